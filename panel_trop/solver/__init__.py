@@ -1,0 +1,1 @@
+"""Arrays in, arrays and a certificate out. No labels and no pandas."""

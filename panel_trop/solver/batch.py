@@ -1,0 +1,167 @@
+"""The solver's interface: arrays in, predictions and a certificate out."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Floats, Integers, solve_batch
+from panel_trop.solver.workspace import allocate
+
+__all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Solutions", "solve"]
+
+_local = threading.local()
+_NEVER = np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """When a solve stops: both the relative duality gap and the change in the fit are small.
+
+    `change` is in standard deviations of the outcome net of its row and column means.
+    """
+
+    gap: float
+    change: float
+    max_sweeps: int = 3000
+    refinements: int = 0
+
+
+EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
+RESAMPLING = Accuracy(gap=1e-4, change=2e-4)
+ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
+
+
+@dataclass(frozen=True)
+class Problems:
+    """P weighted problems on one panel, solved in order, each started from the one before.
+
+    Attributes
+    ----------
+    unit_distances, time_distances : (·, N) and (·, T) arrays
+        Tables of distances, shared by the problems.
+    table : (P, 6) integer array
+        The row of each distance table; the unit and period of one more masked cell, or −1;
+        and the start and end of the problem's rows in `targets`.
+    lambdas : (P, 3) array
+        ``λ_unit, λ_time, λ_nn``. With `PROBE` as ``λ_nn`` the solve reports ``λ_max``.
+    targets : (C, 2) integer array
+        The unit and period of each cell to predict.
+    """
+
+    unit_distances: Floats
+    time_distances: Floats
+    table: Integers
+    lambdas: Floats
+    targets: Integers
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The fit at each target (NaN if nothing connects it), and a report for each problem.
+
+    `gap` bounds the relative duality gap. It is inf for a solve that was not certified, and
+    NaN where the covariates are not identified. `factors` can start a later call.
+    """
+
+    fitted: Floats
+    gap: Floats
+    rank: Floats
+    sweeps: Floats
+    lambda_max: Floats
+    coefficients: Floats
+    factors: Floats
+
+
+@contextmanager
+def stoppable(flag: Integers) -> Iterator[None]:
+    """Make this thread's solves raise `InterruptedError` soon after ``flag[0]`` is set."""
+    before = getattr(_local, "stop", _NEVER)
+    _local.stop = flag
+    try:
+        yield
+    finally:
+        _local.stop = before
+
+
+def _own(array: NDArray[np.generic], dtype: type = np.float64) -> NDArray[np.generic]:
+    result: NDArray[np.generic] = np.ascontiguousarray(array, dtype)
+    return result if result.flags.writeable else result.copy()
+
+
+def solve(
+    outcome: Floats,
+    usable: NDArray[np.bool_],
+    problems: Problems,
+    *,
+    covariates: Floats | None = None,
+    counts: Floats | None = None,
+    accuracy: Accuracy = EXACT,
+    start: Floats | None = None,
+) -> Solutions:
+    """Minimise ``Σ w (Y − α − β − Xφ − L)² + λ_nn ‖L‖_*`` for each problem.
+
+    The weights are ``w_js = exp(−λ_unit d_j) exp(−λ_time d_s)`` on usable cells.
+
+    Parameters
+    ----------
+    outcome, usable : (N, T) arrays
+        The outcome is read only where `usable` is true.
+    covariates : (K, N, T) array, optional
+        Finite everywhere.
+    counts : (N,) array, optional
+        How many times each unit stands in the panel.
+    start : array, optional
+        `Solutions.factors` of a similar problem. Ignored if its shape does not fit.
+
+    Examples
+    --------
+    >>> y = np.add.outer([0.0, 1.0, 5.0], [0.0, 2.0])
+    >>> one = Problems(np.zeros((1, 3)), np.zeros((1, 2)), np.array([[0, 0, 2, 1, 0, 1]]),
+    ...                np.array([[0.0, 0.0, 1.0]]), np.array([[2, 1]]))
+    >>> solve(y, np.ones((3, 2), bool), one).fitted.round(9)
+    array([7.])
+    """
+    n_units, n_periods = outcome.shape
+    x = np.empty((0, n_units, n_periods)) if covariates is None else covariates
+    shapes = (usable.shape, x.shape[1:], (problems.unit_distances.shape[1], n_periods))
+    if shapes != (outcome.shape,) * 3 or problems.time_distances.shape[1] != n_periods:
+        raise ValueError("The panel, its mask, covariates and distances differ in shape.")
+    sides = [
+        (np.ones(n_units) if counts is None else counts, problems.unit_distances),
+        (np.ones(n_periods), problems.time_distances),
+    ]
+    table, lambdas, targets = problems.table, problems.lambdas, problems.targets
+    if n_units < n_periods:
+        outcome, usable, x, sides = outcome.T, usable.T, x.transpose(0, 2, 1), sides[::-1]
+        table, lambdas = table[:, [1, 0, 3, 2, 4, 5]], lambdas[:, [1, 0, 2]]
+        targets = targets[:, ::-1]
+    short = outcome.shape[1]
+    factors, rank = np.empty((short, short)), 0
+    if start is not None and start.shape[1] == short:
+        rank = len(start)
+        factors[:rank] = start
+    fitted = np.full(len(targets), np.nan)
+    report = np.full((len(table), REPORT_COLUMNS + len(x)), np.nan)
+    settings = np.array([accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements])
+    stop = getattr(_local, "stop", _NEVER)
+    memory, addresses = allocate(len(outcome), short, len(x))
+    rank = solve_batch.load()(
+        addresses,
+        *map(_own, (outcome, usable, x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
+        _own(table, np.int64),
+        _own(lambdas),
+        _own(targets, np.int64),
+        *(settings, stop, factors, rank, fitted, report),
+    )
+    del memory
+    if stop[0]:
+        raise InterruptedError
+    gap, ranks, sweeps, lambda_max = report[:, :REPORT_COLUMNS].T
+    coefficients = report[:, REPORT_COLUMNS:]
+    return Solutions(fitted, gap, ranks, sweeps, lambda_max, coefficients, factors[:rank])

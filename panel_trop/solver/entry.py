@@ -1,0 +1,175 @@
+"""The compiled entry point: a list of problems on one panel, each started from the last."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panel_trop.solver.certificate import gradient, power_iteration
+from panel_trop.solver.dense import clear, multiply, padded, transpose
+from panel_trop.solver.fixed_effects import connected, prepare
+from panel_trop.solver.jit import EntryPoint, kernel
+from panel_trop.solver.low_rank import solve_one
+from panel_trop.solver.records import reader
+from panel_trop.solver.regression import apply_covariates, prepare_covariates
+from panel_trop.solver.simd import Buffer, view, window
+from panel_trop.solver.weights import find_groups, isolate, rejoin, weigh_cells, weigh_lines
+from panel_trop.solver.workspace import Covariates, History, Links, Scratch, Side
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+PROBE = -1.0  # as λ_nn: solve with no low-rank term, and report λ_max
+REPORT_COLUMNS = 4  # gap, rank, sweeps, λ_max; the coefficients follow
+
+_side, _links, _covariates = reader(Side), reader(Links), reader(Covariates)
+_scratch, _history = reader(Scratch), reader(History)
+
+
+@kernel
+def _read_panel(
+    rows: Side, columns: Side, x: Covariates, scratch: Scratch, y: Buffer, mask: Buffer, raw: Buffer
+) -> float:
+    """Copy the panel in, less its row and column means and divided by the returned scale."""
+    n, m, outcome = rows.size, columns.size, scratch.outcome
+    for j in range(n):
+        sums = cells = 0.0
+        for s in range(m):
+            columns.mask[j, s] = mask[j, s]
+            if mask[j, s] > 0.0:
+                sums += y[j, s]
+                cells += 1.0
+            for k in range(x.size):
+                x.raw[k * m + s, j] = raw[k * n + j, s]
+        rows.baseline[j] = sums / max(cells, 1.0)
+    transpose(rows.mask, columns.mask, n, m)
+    squares = everything = 0.0
+    for s in range(m):
+        sums = cells = 0.0
+        for j in range(n):
+            if rows.mask[s, j] > 0.0:
+                outcome[s, j] = y[j, s] - rows.baseline[j]
+                sums += outcome[s, j]
+                cells += 1.0
+        columns.baseline[s] = sums / max(cells, 1.0)
+        everything += cells
+        for j in range(n):
+            outcome[s, j] -= columns.baseline[s] * rows.mask[s, j]
+            squares += outcome[s, j] * outcome[s, j]
+    scale = math.sqrt(squares / everything) if squares > 0.0 else 1.0
+    for s in range(m):
+        for j in range(n):
+            outcome[s, j] /= scale
+    return scale
+
+
+@kernel
+def _read_counts(side: Side, counts: Buffer) -> None:
+    for j in range(side.size):
+        side.count[j] = counts[j]
+        side.root[j] = math.sqrt(counts[j])
+        side.real[j] = 1.0
+
+
+@kernel
+def _largest_gradient(rows: Side, columns: Side, scratch: Scratch) -> float:
+    m = columns.size
+    gradient(rows, columns, 1.0, scratch)
+    multiply(scratch.square, scratch.tall, scratch.tall, m, rows.size, m, True)
+    clear(scratch.line, 0, m)
+    for s in range(m):
+        scratch.line[s] = math.sqrt(scratch.square[s, s]) * (1.5 + math.sin(1.0 + s * s))
+    return math.sqrt(max(power_iteration(m, 60, scratch), 0.0))
+
+
+def _solve_batch(
+    addresses: Integers,
+    y: Floats,
+    mask: Floats,
+    covariates: Floats,
+    row_counts: Floats,
+    column_counts: Floats,
+    row_distances: Floats,
+    column_distances: Floats,
+    problem_table: Integers,
+    rate_table: Floats,
+    target_table: Integers,
+    settings: Floats,
+    stop: Integers,
+    start: Floats,
+    rank: int,
+    fitted_out: Floats,
+    report_out: Floats,
+) -> int:
+    n, m = y.shape
+    problems, rates, targets = view(problem_table), view(rate_table), view(target_table)
+    fitted, report, factor = view(fitted_out), view(report_out), view(start)
+    table = view(addresses)
+    columns, rows = _side(table), _side(window(table, 1, 0))
+    links, x = _links(window(table, 2, 0)), _covariates(window(table, 3, 0))
+    scratch, history = _scratch(window(table, 4, 0)), _history(window(table, 5, 0))
+    scale = _read_panel(rows, columns, x, scratch, view(y), view(mask), view(covariates))
+    _read_counts(rows, view(row_counts))
+    _read_counts(columns, view(column_counts))
+    find_groups(rows, m, scratch.tags)
+    find_groups(columns, n, scratch.tags)
+    for k in range(rank):
+        for s in range(m):
+            columns.factor[k, s] = factor[k, s]
+    for p in range(problem_table.shape[0]):
+        if stop[0]:
+            break
+        j0, s0 = problems[p, 2], problems[p, 3]
+        row_group = column_group = 0
+        if j0 >= 0:
+            rows.mask[s0, j0] = columns.mask[j0, s0] = 0.0
+            row_group, column_group = isolate(rows, j0), isolate(columns, s0)
+        row_distance = window(view(row_distances), problems[p, 0], 0)
+        column_distance = window(view(column_distances), problems[p, 1], 0)
+        lift = weigh_lines(rows, row_distance, rates[p, 0], scratch.line)
+        lift += weigh_lines(columns, column_distance, rates[p, 1], scratch.line)
+        penalty = math.inf if rates[p, 2] == PROBE else rates[p, 2] / scale * math.exp(lift)
+        weigh_cells(rows, columns, penalty, scratch)
+        weigh_cells(columns, rows, penalty, scratch)
+        prepare(rows, columns, links)
+        usable = x.size == 0 or prepare_covariates(rows, columns, links, x, scratch)
+        if usable:
+            if p == 0 or x.size or not report[p - 1, 0] < math.inf:
+                clear(x.coefficient, 0, x.size)
+                apply_covariates(rows, columns, x, scratch)
+            found, sweeps, gap = solve_one(
+                rows, columns, links, x, scratch, history, penalty, rank, view(settings), view(stop)
+            )
+            if penalty < math.inf:
+                rank = found if gap < math.inf else 0
+            if not gap < math.inf:  # whatever went wrong must not reach the next problem
+                clear(history.state, 0, history.head + m * padded(m))
+                clear(scratch.line, 0, 4 * padded(n))
+            report[p, 0], report[p, 1], report[p, 2] = gap, found, sweeps
+            if rates[p, 2] == PROBE:
+                report[p, 3] = _largest_gradient(rows, columns, scratch) * scale * math.exp(-lift)
+            for k in range(x.size):
+                report[p, REPORT_COLUMNS + k] = x.coefficient[k] * scale
+            for c in range(problems[p, 4], problems[p, 5]):
+                j, s = targets[c, 0], targets[c, 1]
+                if connected(rows, columns, links, j, s):
+                    fit = (scratch.outcome[s, j] - scratch.residual[s, j]) * scale
+                    fitted[c] = fit + rows.baseline[j] + columns.baseline[s]
+        if j0 >= 0:
+            rows.mask[s0, j0] = columns.mask[j0, s0] = 1.0
+            rejoin(rows, j0, row_group)
+            rejoin(columns, s0, column_group)
+    for k in range(rank):
+        for s in range(m):
+            factor[k, s] = columns.factor[k, s]
+    return rank
+
+
+solve_batch = EntryPoint(
+    _solve_batch,
+    "i8(i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[::1], f8[::1], f8[:, ::1],"
+    " f8[:, ::1], i8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1], i8[::1], f8[:, ::1], i8,"
+    " f8[::1], f8[:, ::1])",
+)

@@ -1,0 +1,74 @@
+"""Compilation: options, the on-disk cache and the notice on first use."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_NOTICE = "panel-trop: compiling the solver. This happens once and takes about 15 seconds."
+_NOTICE_DELAY = 2.0
+_lock = threading.Lock()
+
+
+def kernel(function: F) -> F:
+    """Mark a function that only compiled code calls. It cannot allocate."""
+    decorate = register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(F, decorate(function))
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Hash the whole solver: numba alone would notice edits to an entry point's own file only."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+class EntryPoint:
+    """A function that Python calls: one signature, cached on disk, run without the GIL.
+
+    It compiles on a background thread, so Ctrl-C interrupts the wait.
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: str) -> None:
+        self._function = function
+        self._signature = signature
+        self._compiled: Future[Any] | None = None
+
+    def _compile(self, future: Future[Any]) -> None:
+        self._function.__qualname__ = f"{self._function.__name__}_{_source_digest()}"
+        compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
+        try:
+            try:
+                future.set_result(compile_(cache=True)(self._function))
+            except (RuntimeError, OSError):  # no folder can hold the cache
+                future.set_result(compile_(cache=False)(self._function))
+        except Exception as error:
+            future.set_exception(error)
+
+    def load(self) -> Any:
+        """Return the compiled function, from the cache if it is there."""
+        with _lock:
+            first = self._compiled is None
+            if self._compiled is None:
+                self._compiled = Future()
+                threading.Thread(target=self._compile, args=(self._compiled,), daemon=True).start()
+        future = self._compiled
+        if first and not wait([future], _NOTICE_DELAY).done:
+            print(_NOTICE, file=sys.stderr, flush=True)
+        while not future.done():
+            wait([future], 0.1)
+        return future.result()

@@ -1,0 +1,131 @@
+"""One problem: alternate ridge regressions until the point is certified and the fit is still."""
+
+from __future__ import annotations
+
+import math
+
+from panel_trop.solver.anderson import INPUT, SAFE, extrapolate
+from panel_trop.solver.certificate import duality_gap, grow
+from panel_trop.solver.dense import assign, multiply, padded
+from panel_trop.solver.factors import align, drop_dead, rebalance, squared_norm
+from panel_trop.solver.jit import kernel
+from panel_trop.solver.regression import apply_covariates, regress
+from panel_trop.solver.ridge import ridge_step
+from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store
+from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
+
+GAP, CHANGE, MAX_SWEEPS, REFINEMENTS = range(4)  # entries of the settings
+_EARLY = 0.03  # look for missing directions each time the change has fallen by this factor
+
+
+@kernel
+def _subtract_low_rank(rows: Side, columns: Side, rank: int, scratch: Scratch) -> None:
+    n, m, residual = rows.size, columns.size, scratch.residual
+    multiply(residual, columns.factor, rows.factor, m, rank, n, True)
+    for s in range(m):
+        for j in range(0, n, LANES):
+            store(residual, s, j, load(rows.y, s, j) - load(residual, s, j))
+
+
+@kernel
+def _movement(rows: Side, m: int, scratch: Scratch) -> float:
+    """Return the largest change in any cell's fit since the last call."""
+    largest = splat(0.0)
+    for j in range(0, rows.size, LANES):
+        real = load(rows.real, 0, j)
+        for s in range(m):
+            now = load(scratch.residual, s, j)
+            step = (now - load(scratch.previous, s, j)) * real
+            largest = maximum(largest, step * step)
+            store(scratch.previous, s, j, now)
+    return math.sqrt(peak(largest))
+
+
+@kernel
+def solve_one(
+    rows: Side,
+    columns: Side,
+    links: Links,
+    x: Covariates,
+    scratch: Scratch,
+    history: History,
+    penalty: float,
+    rank: int,
+    settings: Buffer,
+    stop: Buffer,
+) -> tuple[int, int, float]:
+    """Solve from the first `rank` directions of V, leaving the answer in ``scratch.residual``.
+
+    Returns the rank, the number of sweeps, and the relative duality gap: inf if the sweeps
+    ran out before the point was certified. A start of low rank is tried only after ``L = 0``,
+    which needs no sweep. An accelerated step that raises the objective is taken back.
+    """
+    m, past, state = columns.size, history.past, history.state
+    warm = rank if penalty < math.inf else 0
+    rank = steps = sweep = waited = 0
+    best = next_check = math.inf
+    boost, floor = 0.7, 0.05  # see rebalance and drop_dead
+    risky = False
+    while True:
+        if rank:
+            sweep += 1
+            waited += 1
+            size = history.head + rank * padded(m)
+            if x.size:
+                apply_covariates(rows, columns, x, scratch)
+            assign(past, INPUT, 1.0, state, 0, size)
+            objective = ridge_step(rows, columns, rank, scratch)
+            for k in range(rank):
+                history.sigma[k] = squared_norm(columns, k)
+                objective += 0.5 * penalty * history.sigma[k]
+            if risky and not objective <= best * (1.0 + 1e-11):
+                assign(state, 0, 1.0, past, SAFE, size)
+                steps, risky = 0, False
+                boost *= 0.8
+                continue
+            if not objective < math.inf:
+                return rank, sweep, math.inf
+            best = objective
+            ridge_step(columns, rows, rank, scratch)
+        _subtract_low_rank(rows, columns, rank, scratch)
+        regress(rows, columns, links, x, scratch)
+        if penalty == math.inf:
+            return 0, 0, 0.0
+        if rank == 0 and x.size:
+            apply_covariates(rows, columns, x, scratch)
+        change = _movement(rows, m, scratch)
+        still = change <= settings[CHANGE] or rank == 0
+        last = sweep >= settings[MAX_SWEEPS] or stop[0] != 0
+        if last and not still:
+            return rank, sweep, math.inf
+        if rank == 0 and warm > 2:
+            rank, warm = warm, 0
+            next_check = _EARLY
+            continue
+        if still or change < next_check or waited >= 8:
+            refinements = int(settings[REFINEMENTS]) if still else -1
+            gap = duality_gap(rows, columns, rank, penalty, settings[GAP], refinements, scratch)
+            if gap < math.inf or last:
+                return rank, sweep, gap
+            next_check, waited = _EARLY * min(change, 1.0), 0
+            if warm:
+                rank, warm = warm, 0
+                continue
+            margin = 0.1 * settings[GAP] + (0.1 * change if rank else 0.0)
+            grown = grow(rows, columns, rank, penalty, margin, scratch)
+            if grown > rank:
+                rank, steps, risky = grown, 0, False
+                floor *= 0.5
+                continue
+            if rank == 0:
+                return 0, sweep, math.inf
+        size = history.head + rank * padded(m)
+        assign(past, SAFE, 1.0, state, 0, size)
+        rebalance(rows, columns, rank, boost, scratch, history)
+        kept = drop_dead(rows, columns, rank, floor, history)
+        if kept < rank:
+            rank, best = kept, math.inf
+        extrapolate(history, steps, history.head + rank * padded(m))
+        steps += 1
+        risky = True
+        align(columns, rank, min(steps, DEPTH), scratch, history)

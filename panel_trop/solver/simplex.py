@@ -1,0 +1,97 @@
+"""Least squares on the simplex, solved exactly, for the synthetic-control family."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from panel_trop.solver.entry import Floats
+
+_ACTIVE_SET_LIMIT = 250  # donors up to which the active-set method is the faster one
+_TIE_BREAK = 1e-10  # smallest ridge, relative to the mean squared column
+CERTIFIED = 1e-6
+
+
+def simplex_weights(
+    donors: Floats, target: Floats, ridge: float = 0.0, counts: Floats | None = None
+) -> tuple[Floats, float]:
+    """Minimise ``‖donors @ w − target‖² + ridge Σ w² / counts`` over ``w ≥ 0, Σ w = 1``.
+
+    Where several `w` fit equally well, the one of least norm is returned. The second result
+    is the Frank-Wolfe gap relative to the objective at equal weights, or inf if that is not
+    below `CERTIFIED`.
+
+    Examples
+    --------
+    >>> simplex_weights(np.array([[0.0, 4.0]]), np.array([1.0]))[0].round(6)
+    array([0.75, 0.25])
+    """
+    n = donors.shape[1]
+    counts = np.ones(n) if counts is None else counts
+    equal = counts / counts.sum()
+    gaps = donors - target[:, None]
+    scale = float((gaps * gaps).sum(axis=0) @ equal)
+    if n == 1 or scale == 0.0:
+        return equal, 0.0
+    gaps = gaps / np.sqrt(scale)
+    ridge = max(ridge / scale, _TIE_BREAK)
+    method = _active_set if n <= _ACTIVE_SET_LIMIT else _dual_newton
+    weights = method(gaps, ridge, counts)
+    slope = gaps.T @ (gaps @ weights) + ridge * weights / counts
+    gap = 2.0 * float(slope @ weights - slope.min()) / (1.0 + ridge / counts.sum())
+    return weights, max(gap, 0.0) if gap < CERTIFIED else np.inf
+
+
+def _active_set(gaps: Floats, ridge: float, counts: Floats) -> Floats:
+    """The point of a convex hull nearest to zero is a rescaled non-negative regression."""
+    from scipy.optimize import nnls
+
+    n = len(counts)
+    design = np.vstack([np.ones(n), gaps, np.diag(np.sqrt(ridge / counts))])
+    right = np.zeros(len(design))
+    right[0] = 1.0
+    solution: Floats = nnls(design, right, maxiter=50 * n)[0]
+    return solution / solution.sum()
+
+
+def _project(scores: Floats, counts: Floats) -> Floats:
+    """Return ``counts × max(scores − c, 0)`` with the c that makes it sum to one."""
+    scores = scores - scores.max()
+    order = np.argsort(-scores)
+    levels = (np.cumsum((counts * scores)[order]) - 1.0) / np.cumsum(counts[order])
+    weights: Floats = counts * np.maximum(scores - levels.max(), 0.0)
+    return weights / weights.sum()
+
+
+def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
+    """Newton's method on the residual, which is short, while the ridge falls to its value."""
+
+    def dual(residual: Floats, rho: float) -> tuple[float, Floats]:
+        w = _project(-(residual @ gaps) / rho, counts)
+        return float(2.0 * residual @ (gaps @ w) + rho * w @ (w / counts) - residual @ residual), w
+
+    residual = np.zeros(len(gaps))
+    stages = max(1, int(np.ceil(np.log10(counts.sum() / ridge))) + 1)
+    for rho in ridge * 10.0 ** np.arange(stages - 1, -1, -1):
+        value, weights = dual(residual, rho)
+        for _ in range(100):
+            active = weights > 0.0
+            block, mass = gaps[:, active], counts[active]
+            block = block - (block @ mass / mass.sum())[:, None]
+            hessian = np.eye(len(gaps)) + (block * mass) @ block.T / rho
+            step = np.linalg.solve(hessian, gaps @ weights - residual)
+            for length in 0.5 ** np.arange(40.0):
+                trial, moved = dual(residual + length * step, rho)
+                if trial >= value - 1e-13 * abs(value):
+                    break
+            residual, value, weights = residual + length * step, trial, moved
+            if length == 1.0 and np.array_equal(weights > 0.0, active):
+                break
+    return _polish(gaps, ridge, counts, weights)
+
+
+def _polish(gaps: Floats, ridge: float, counts: Floats, weights: Floats) -> Floats:
+    """Solve again on a small support: the dual divides its rounding error by the ridge."""
+    active = weights > 0.0
+    if active.sum() <= _ACTIVE_SET_LIMIT:
+        weights[active] = _active_set(gaps[:, active], ridge, counts[active])
+    return weights

@@ -1,0 +1,145 @@
+"""Decides which cells can be used, and says what was set aside and why."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panel_trop.data.source import Source, name_cells
+from panel_trop.exceptions import (
+    MissingDataWarning,
+    PanelError,
+    PanelTropWarning,
+    TreatedCellsLostWarning,
+    UnidentifiedCellsWarning,
+    counted,
+    listed,
+)
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """N × T masks. `targets` are the `treated` cells that can be predicted."""
+
+    untreated: Mask
+    treated: Mask
+    targets: Mask
+
+
+def linked(untreated: Mask) -> Mask:
+    """Flag the cells whose unit and period a chain of untreated cells connects."""
+    units, periods = untreated.any(axis=1), untreated.any(axis=0)
+    if untreated.sum(axis=1).max() == periods.sum():
+        return np.outer(units, periods)
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    n, size = len(untreated), sum(untreated.shape)
+    i, t = np.nonzero(untreated)
+    graph = coo_array((np.ones(len(i), bool), (i, n + t)), shape=(size, size))
+    component = connected_components(graph, directed=False)[1]
+    same: Mask = component[:n, None] == component[None, n:]
+    return same
+
+
+def _left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:
+    (unit, time), units, periods = source.index, source.units, source.periods.labels
+    lost = cells.treated & ~cells.targets
+    always = lost.any(axis=1) & ~cells.untreated.any(axis=1)
+    lost = lost & ~always[:, None]
+    everyone = lost.any(axis=0) & ~cells.untreated.any(axis=0)
+    lost = lost & ~everyone
+    messages = []
+    if always.any():
+        messages.append(
+            f"{counted(int(always.sum()), 'always-treated unit')} in {unit!r}, with no usable "
+            f"untreated period, left out of the average: {listed(units[always])}."
+        )
+    if everyone.any():
+        messages.append(
+            f"{counted(int(everyone.sum()), 'period')} in {time!r}, in which all units are "
+            f"treated, left out of the average: {listed(periods[everyone])}."
+        )
+    if lost.any():
+        messages.append(
+            f"{counted(int(lost.sum()), 'treated cell')}, which no chain of untreated cells "
+            f"connects to the rest, left out of the average: {name_cells(units, periods, lost)}."
+        )
+    return [UnidentifiedCellsWarning(message) for message in messages]
+
+
+def _no_control(source: Source, name: str, cells: Cells) -> PanelError:
+    n_units, n_periods = source.shape
+    cause = ""
+    if 2 * n_periods > len(source.rows) > n_periods - 1 and n_units > 1:
+        cause = f" Nearly every row has its own {source.index[1]!r}: round it to a period."
+    elif not cells.untreated[cells.treated.any(axis=1)].any():
+        cause = " The treatment must be 1 only in the treated periods, not for the whole group."
+    return PanelError(
+        f"There is no usable control for {name!r}: a treated cell needs an untreated period of "
+        f"its own unit, and an untreated unit in its own period. None has both; see "
+        f"{name_cells(source.units, source.periods.labels, cells.treated)}.{cause}"
+    )
+
+
+def screen(
+    source: Source,
+    names: tuple[str, str],
+    outcome: NDArray[np.float64],
+    treatment: NDArray[np.float64],
+    covariate_gaps: Mapping[str, Mask],
+    needs_treatment: bool = True,
+) -> tuple[Cells, list[PanelTropWarning]]:
+    """Return the usable cells and the notices about the rest. `names` are outcome, treatment."""
+
+    def where(flagged: Mask) -> str:
+        return name_cells(source.units, source.periods.labels, flagged)
+
+    present = source.spread(np.ones(len(source.rows), bool), False)
+    gaps = {names[0]: np.isnan(outcome), names[1]: np.isnan(treatment), **covariate_gaps}
+    gaps = {name: gap & present for name, gap in gaps.items()}
+    masked = np.any(list(gaps.values()), axis=0)
+    on = treatment == 1.0
+    untreated, treated = present & ~masked & ~on, on & ~masked
+    notices: list[PanelTropWarning] = []
+    if masked.any():
+        causes = [f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any()]
+        count = counted(int(masked.sum()), "cell")
+        message = f"{count} masked for missing values ({', '.join(causes)}): {where(masked)}."
+        notices.append(MissingDataWarning(message))
+    if not needs_treatment and untreated.any():
+        return Cells(untreated, treated, treated), notices
+    if needs_treatment and not on.any():
+        raise PanelError(f"There is no treated cell: {names[1]!r} is never 1.")
+    measured = on & ~gaps[names[0]]
+    if not measured.any():
+        raise PanelError(f"{names[0]!r} is missing in every treated cell: {where(on)}.")
+    if 2 * treated.sum() < measured.sum():
+        costs = [
+            f"{name!r} is missing in {(gap & measured).sum():,}"
+            for name, gap in covariate_gaps.items()
+            if (gap & measured).any()
+        ]
+        raise PanelError(
+            f"Covariates cost more than half of the {measured.sum():,} treated cells: "
+            f"{', '.join(costs)}; see {where(measured & masked)}. What is left would not "
+            "estimate the same effect. Drop the covariate, or fill its gaps."
+        )
+    cells = Cells(untreated, treated, treated & linked(untreated))
+    if not cells.targets.any():
+        raise _no_control(source, names[1], cells)
+    if (on & masked).any():
+        causes = [name for name, gap in gaps.items() if (gap & on).any()]
+        message = (
+            f"The average uses {cells.targets.sum():,} of {on.sum():,} treated cells, because "
+            f"{listed(causes)} has gaps at {where(on & masked)}."
+        )
+        notices.append(TreatedCellsLostWarning(message))
+    if not np.array_equal(cells.targets, treated):
+        notices += _left_out(source, cells)
+    return cells, notices

@@ -1,0 +1,93 @@
+"""What all plots share: the axes, plain-text labels, a time axis, and one style.
+
+The colours are Okabe and Ito's, and every series also has its own line, marker or hatch, so
+that a figure reads in grey.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.exceptions import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLACK, BLUE, ORANGE, GREY, LIGHT = "#000000", "#0072B2", "#D55E00", "#777777", "#D9D9D9"
+_COLOURS = (BLACK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+
+
+def styles() -> Iterator[dict[str, Any]]:
+    """Yield the colour, marker and line of one series after another."""
+    cycles = map(itertools.cycle, (_COLOURS, "os^DvPX*", ("-", "--", "-.", ":")))
+    for colour, marker, line in zip(*cycles, strict=False):
+        yield {"color": colour, "marker": marker, "linestyle": line}
+
+
+def text(item: object, width: int = 60) -> str:
+    """Return a label that matplotlib shows as it is, and does not read as mathematics."""
+    shown = str(item).removesuffix(" 00:00:00")
+    shown = shown if len(shown) <= width else shown[: width - 1] + "…"
+    return shown.replace("$", r"\$")
+
+
+def canvas(ax: Axes | None) -> Axes:
+    """Return `ax`, or the axes of a new figure."""
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(7.0, 4.2), layout="constrained")[1]
+    assert ax is not None
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label_positions(axis: Any, labels: pd.Index, most: int) -> None:
+    """Put at most `most` of the labels at their positions."""
+    ticks = np.arange(0, len(labels), -(-len(labels) // most))
+    axis.set_ticks(ticks, [text(item, 24) for item in labels[ticks]])
+
+
+def time_axis(ax: Axes, periods: pd.Index) -> Any:
+    """Set up the x axis for some periods, and return their coordinates."""
+    ax.set_xlabel(text(periods.name))
+    if isinstance(periods, pd.PeriodIndex):
+        periods = periods.to_timestamp()
+    elif all(isinstance(item, dt.date) for item in periods):
+        periods = pd.DatetimeIndex(pd.to_datetime(periods, utc=periods.dtype == object))
+    if isinstance(periods, pd.DatetimeIndex):
+        dates = require("matplotlib.dates", "plot")
+        locator = dates.AutoDateLocator(maxticks=9)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return dates.date2num(periods.tz_localize(None).to_numpy())
+    if periods.dtype.kind in "iuf":
+        values = periods.to_numpy(float)
+        ax.locator_params(axis="x", integer=bool((values == values.round()).all()))
+        return values
+    label_positions(ax.xaxis, periods, 7)
+    return np.arange(len(periods), dtype=float)
+
+
+def draw_status(status: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw a grid of cells that are missing, untreated or treated."""
+    ax = canvas(ax)
+    colours = {"missing": "#FFFFFF", "untreated": "#BFD7EA", "treated": "#7A2E00"}
+    codes = sum(k * (status.to_numpy() == name) for k, name in enumerate(colours))
+    palette = require("matplotlib.colors", "plot").ListedColormap(list(colours.values()))
+    ax.imshow(codes, palette, vmin=-0.5, vmax=2.5, aspect="auto", interpolation="nearest")
+    label_positions(ax.xaxis, status.columns, 8)
+    label_positions(ax.yaxis, status.index, 20)
+    ax.tick_params(labelsize="small")
+    ax.set(xlabel=text(status.columns.name), ylabel=text(status.index.name))
+    patch = require("matplotlib.patches", "plot").Patch
+    keys = [patch(facecolor=colour, edgecolor=GREY, label=name) for name, colour in colours.items()]
+    ax.legend(
+        handles=keys[::-1], loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
+    )
+    return ax

@@ -1,0 +1,161 @@
+"""Runs tasks on threads, or on the active joblib back end.
+
+Callers cut their work into tasks without regard to the number of workers, and get the results
+in order, so no number depends on where the work ran.
+"""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+
+from panel_trop.options import RunOptions
+from panel_trop.progress import Progress
+from panel_trop.solver.batch import stoppable
+from panel_trop.solver.entry import Integers
+
+S = TypeVar("S")
+T = TypeVar("T")
+R = TypeVar("R")
+
+_TRIVIAL_WORK = 3e6  # in cells swept: a few milliseconds, not worth a thread
+
+
+class Runner:
+    """Runs tasks one after another, silently. Work inside a task uses this."""
+
+    def stage(self, label: str, steps: float, later: float = 0.0) -> None:
+        """Announce a stage of the job; see `Progress.stage`."""
+
+    def map(
+        self,
+        function: Callable[[S, T], R],
+        shared: S,
+        tasks: Sequence[T],
+        steps: Iterable[float],
+        work: float = np.inf,
+    ) -> list[R]:
+        """Return ``function(shared, task)`` for each task.
+
+        `shared` holds the panel. `steps` is each task's share of
+        the stage, and `work` the rough cost of them all.
+        """
+        return [function(shared, task) for task in tasks]
+
+
+SERIAL = Runner()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _guarded(
+    stop: Integers, function: Callable[[Any, T], R], shared: object, task: T, part: str = ""
+) -> R:
+    with stoppable(stop):
+        return function(getattr(shared, part) if part else shared, task)
+
+
+class Workers(Runner):
+    """Runs tasks in parallel, with progress. A context manager: leaving it stops the work.
+
+    The default is a thread pool of its own, because joblib polls its workers every 10 ms,
+    which is longer than a whole step of the tuning. Tasks share `holds`, or one of its
+    attributes, so it is all that a cluster needs to be sent.
+    """
+
+    def __init__(
+        self, options: RunOptions, remedy: str = "Fewer reps would be faster.", holds: object = None
+    ) -> None:
+        self._holds = holds
+        self._progress = Progress(options.progress, remedy)
+        self._stop = np.zeros(1, np.int64)
+        self._exit = ExitStack()
+        self._pool: ThreadPoolExecutor | None = None
+        self._sent: Any = None
+        backend, configured = get_active_backend()
+        chosen = type(get_active_backend(prefer="threads")[0]) is type(backend)
+        self._backend = backend if chosen else None
+        default = options.n_jobs in (-1, None) and configured is not None
+        self._n_jobs = configured if default else options.n_jobs or 1
+
+    def __enter__(self) -> Workers:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stop[0] = 1
+        if self._pool is not None:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+        self._progress.close()
+        self._exit.close()
+
+    def stage(self, label: str, steps: float, later: float = 0.0) -> None:
+        self._progress.stage(label, steps, later)
+
+    def map(
+        self,
+        function: Callable[[S, T], R],
+        shared: S,
+        tasks: Sequence[T],
+        steps: Iterable[float],
+        work: float = np.inf,
+    ) -> list[R]:
+        outputs: Iterable[R]
+        if self._backend is not None:
+            outputs = self._on_backend(function, shared, tasks)
+        elif work < _TRIVIAL_WORK:
+            outputs = (function(shared, task) for task in tasks)
+        else:
+            outputs = self._on_threads(function, shared, tasks)
+        results = []
+        for output, size in zip(outputs, steps, strict=False):
+            results.append(output)
+            self._progress.advance(size)
+        return results
+
+    def _on_threads(
+        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
+    ) -> Iterator[R]:
+        if self._pool is None:
+            workers = self._n_jobs if self._n_jobs > 0 else joblib.cpu_count() + 1 + self._n_jobs
+            self._pool = ThreadPoolExecutor(max(workers, 1), "panel-trop")
+            self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
+        futures = [self._pool.submit(_guarded, self._stop, function, shared, t) for t in tasks]
+        for future in futures:
+            while not future.done():  # a timeout lets Ctrl-C through on every system
+                try:
+                    future.exception(timeout=0.2)
+                except TimeoutError:
+                    self._progress.advance(0.0)
+            yield future.result()
+
+    def _on_backend(
+        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
+    ) -> Iterable[R]:
+        backend: Any = self._backend
+        payload, part = shared, ""
+        if hasattr(backend, "client") and self._holds is not None:  # Dask
+            if self._sent is None:
+                # Unlike scattered data, a task's result is made again if its worker dies.
+                self._sent = backend.client.submit(
+                    pickle.loads, pickle.dumps(self._holds), pure=False
+                )
+            names = {id(value): name for name, value in vars(self._holds).items()}
+            if shared is self._holds or id(shared) in names:
+                payload, part = self._sent, names.get(id(shared), "")
+        streams = getattr(backend, "supports_return_generator", False)
+        run = joblib.Parallel(self._n_jobs, return_as="generator" if streams else "list")
+        calls = (joblib.delayed(_guarded)(self._stop, function, payload, t, part) for t in tasks)
+        outputs: Iterable[R] = run(calls)
+        return outputs

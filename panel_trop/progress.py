@@ -1,0 +1,76 @@
+"""The progress bar, and the one notice before a long job."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any
+
+BAR_DELAY = 2.0  # seconds of work before a bar appears or a forecast is believed
+LONG_JOB = 120.0
+
+
+def _has_a_viewer() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """Counts the steps of a job that runs in stages of differing speed.
+
+    The forecast applies the current stage's speed to all the steps that remain.
+    """
+
+    def __init__(self, show: bool | str, remedy: str) -> None:
+        self._show = _has_a_viewer() if show == "auto" else bool(show)
+        self._delay = BAR_DELAY if show == "auto" else 0.0
+        self._remedy = remedy
+        self._started = self._stage_started = time.monotonic()
+        self._label = ""
+        self._done = self._total = self._later = 0.0
+        self._told = False
+        self._bar: Any = None
+
+    def stage(self, label: str, steps: float, later: float = 0.0) -> None:
+        """Begin a stage of about `steps` steps, with `later` more in the stages after it."""
+        self.close()
+        self._label, self._total, self._later, self._done = label, steps, later, 0.0
+        self._stage_started = time.monotonic()
+
+    def advance(self, steps: float) -> None:
+        """Record finished steps."""
+        self._done += steps
+        self._total = max(self._total, self._done)
+        now = time.monotonic()
+        if not self._told and self._done and now - self._stage_started > BAR_DELAY:
+            pace = (now - self._stage_started) / self._done
+            remaining = pace * (self._total - self._done + self._later)
+            if remaining > LONG_JOB:
+                self._tell(remaining)
+        if self._show and now - self._started >= self._delay:
+            self._draw()
+
+    def _tell(self, seconds: float) -> None:
+        self._told = True
+        span = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.0f} minutes"
+        print(f"panel-trop: this will take about {span}. {self._remedy}", file=sys.stderr)
+
+    def _draw(self) -> None:
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+            self._bar = tqdm(
+                desc=self._label,
+                total=self._total,
+                initial=self._done,
+                bar_format=layout,
+                leave=False,
+            )
+        self._bar.total = self._total
+        self._bar.update(self._done - self._bar.n)
+
+    def close(self) -> None:
+        """Remove the bar."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

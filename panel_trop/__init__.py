@@ -1,0 +1,61 @@
+"""The Triply Robust Panel estimator, and the estimators that it is compared with.
+
+The names in ``__all__`` are the public interface. Submodules other than ``datasets`` are private.
+"""
+
+from panel_trop import accessors as _accessors  # noqa: F401 (registers df.trop and ds.trop)
+from panel_trop import datasets
+from panel_trop.data.panel import Panel
+from panel_trop.estimators.distances import UnitView, mahalanobis, seasonal
+from panel_trop.exceptions import (
+    ConstantEffectWarning,
+    ConvergenceWarning,
+    DroppedCovariateWarning,
+    FailedDrawsWarning,
+    FormulaError,
+    InferenceWarning,
+    MissingDataWarning,
+    PanelError,
+    PanelTropWarning,
+    SimilarLabelsWarning,
+    TreatedCellsLostWarning,
+    TuningWarning,
+    UnevenSpacingWarning,
+    UnidentifiedCellsWarning,
+)
+from panel_trop.model import TROP, did, difp, mc, sc, sdid, trop
+from panel_trop.results.compare import compare
+from panel_trop.results.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "TROP",
+    "ConstantEffectWarning",
+    "ConvergenceWarning",
+    "DroppedCovariateWarning",
+    "FailedDrawsWarning",
+    "FormulaError",
+    "InferenceWarning",
+    "MissingDataWarning",
+    "Panel",
+    "PanelError",
+    "PanelTropWarning",
+    "Result",
+    "SimilarLabelsWarning",
+    "TreatedCellsLostWarning",
+    "TuningWarning",
+    "UnevenSpacingWarning",
+    "UnidentifiedCellsWarning",
+    "UnitView",
+    "compare",
+    "datasets",
+    "did",
+    "difp",
+    "mahalanobis",
+    "mc",
+    "sc",
+    "sdid",
+    "seasonal",
+    "trop",
+]

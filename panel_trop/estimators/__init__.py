@@ -1,0 +1,1 @@
+"""Estimators on unlabelled samples: TROP and the synthetic-control family."""

@@ -1,0 +1,92 @@
+"""The first stage: the outcome on covariates and two-way fixed effects, over untreated cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.solver.batch import Problems, solve
+
+_ABSORBED = 1e-9  # of a covariate's variation
+_COLLINEAR = 1e-6  # of what the fixed effects leave
+
+
+def two_way_fit(values: Floats, usable: Mask, counts: Floats | None = None) -> Floats:
+    """Return the least-squares unit plus period effects in every cell; NaN if undetermined."""
+    n_units, n_periods = values.shape
+    everywhere = np.indices(values.shape).reshape(2, -1).T
+    table = np.array([[0, 0, -1, -1, 0, values.size]])
+    flat = (np.zeros((1, n_units)), np.zeros((1, n_periods)))
+    problem = Problems(*flat, table, np.array([[0.0, 0.0, np.inf]]), everywhere)
+    return solve(values, usable, problem, counts=counts).fitted.reshape(values.shape)
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """`coefficients` is NaN for a covariate that is absorbed or collinear.
+
+    `design` and `residuals` are net of the fixed effects, with a row for each untreated cell.
+    """
+
+    coefficients: Floats
+    absorbed: Mask
+    adjusted: Floats
+    design: Floats
+    residuals: Floats
+
+    @property
+    def kept(self) -> Mask:
+        kept: Mask = ~np.isnan(self.coefficients)
+        return kept
+
+
+def _first_stage(sample: Sample) -> FirstStage:
+    usable, k = sample.untreated, len(sample.covariates)
+    coefficients, absorbed = np.full(k, np.nan), np.zeros(k, bool)
+    if k == 0 or not usable.any():
+        return FirstStage(coefficients, absorbed, sample.outcome, np.empty((0, 0)), np.empty(0))
+    root = np.sqrt(sample.counts)[np.nonzero(usable)[0]]
+
+    def within(values: Floats) -> Floats:
+        net: Floats = (values - two_way_fit(values, usable, sample.counts))[usable] * root
+        return net
+
+    columns, basis, kept = [], np.empty((0, len(root))), []
+    for index, values in enumerate(sample.covariates):
+        column = rest = within(values)
+        size, raw = np.linalg.norm(column), values[usable]
+        floor = _ABSORBED * np.linalg.norm(raw - raw.mean()) + 1e-14 * np.linalg.norm(raw)
+        absorbed[index] = size <= floor
+        for _ in range(2):  # twice, for orthogonality to rounding
+            rest = rest - (basis @ rest) @ basis
+        if not absorbed[index] and np.linalg.norm(rest) > _COLLINEAR * size:
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+            columns.append(column)
+            kept.append(index)
+    design, outcome = np.reshape(columns, (len(kept), len(root))).T, within(sample.outcome)
+    slopes = np.linalg.solve(basis @ design, basis @ outcome)
+    coefficients[kept] = slopes
+    adjusted = sample.outcome - np.einsum("k,knt->nt", slopes, sample.covariates[kept])
+    return FirstStage(coefficients, absorbed, adjusted, design, outcome - design @ slopes)
+
+
+def first_stage(sample: Sample) -> FirstStage:
+    """Return the sample's first stage, computed once."""
+    return sample.remember("first stage", lambda: _first_stage(sample))
+
+
+def clustered_covariance(sample: Sample, clusters: Rows) -> Floats:
+    """Return the covariance of the first-stage coefficients, clustered, with G / (G − 1)."""
+    stage = first_stage(sample)
+    groups = clusters[np.nonzero(sample.untreated)[0]]
+    scores = np.zeros((groups.max() + 1, stage.design.shape[1]))
+    sizes = np.linalg.norm(stage.design, axis=0)
+    design = stage.design / sizes
+    np.add.at(scores, groups, design * stage.residuals[:, None])
+    influence = np.linalg.solve(design.T @ design, scores.T) / sizes[:, None]
+    n = len(scores)
+    covariance: Floats = influence @ influence.T * (n / (n - 1) if n > 1 else np.nan)
+    return covariance

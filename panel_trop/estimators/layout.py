@@ -1,0 +1,193 @@
+"""Which weighted problems a method poses, and the distances in each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats, UnitView, checked
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.options import Lambdas
+from panel_trop.solver.batch import Problems
+from panel_trop.solver.distances import path_distances
+
+
+@dataclass(frozen=True)
+class Layout:
+    """P problems. Problem p measures distances from ``blocks[block[p]]`` and ``centre[p]``.
+
+    It predicts ``cells[bounds[p]:bounds[p + 1]]``, and stands for ``merged[p]`` identical ones.
+    With `held_out`, it has one untreated cell, which it masks.
+    """
+
+    blocks: Sequence[Rows]
+    block: Rows
+    centre: Floats
+    cells: Rows
+    bounds: Rows
+    merged: Floats
+    held_out: bool = False
+
+    def __len__(self) -> int:
+        return len(self.block)
+
+    def part(self, start: int, stop: int) -> Layout:
+        """Return some consecutive problems."""
+        if start == 0 and stop >= len(self):
+            return self
+        bounds, chosen = self.bounds[start : stop + 1], slice(start, stop)
+        used, block = np.unique(self.block[chosen], return_inverse=True)
+        return Layout(
+            [self.blocks[k] for k in used],
+            block,
+            self.centre[chosen],
+            self.cells[bounds[0] : bounds[-1]],
+            bounds - bounds[0],
+            self.merged[chosen],
+            self.held_out,
+        )
+
+
+def held_out_layout(cells: Rows) -> Layout:
+    """Return the problems of equation 5: each untreated cell is hidden and predicted."""
+    index = np.arange(len(cells) + 1)
+    centre = cells[:, 1].astype(float)
+    return Layout(list(cells[:, :1]), index[:-1], centre, cells, index, np.ones(len(cells)), True)
+
+
+def _spells(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
+    """Return the first and last period of each cell's spell. Only an untreated cell ends one."""
+    i, t = np.nonzero(sample.treated)
+    n_periods = sample.treated.shape[1]
+    key = i * n_periods + np.cumsum(sample.untreated, axis=1)[i, t]
+    own = key[np.searchsorted(i * n_periods + t, unit * n_periods + period)]
+    return t[np.searchsorted(key, own)], t[np.searchsorted(key, own, "right") - 1]
+
+
+def _nearest_targets(sample: Sample, owner: Rows) -> tuple[Rows, Rows]:
+    """Return the treated units' untreated cells, and the problem of the nearest target."""
+    units, steps = sample.treated_units, np.arange(sample.targets.shape[1])
+    targets, far = sample.targets[units], 3 * len(steps)
+    before = np.maximum.accumulate(np.where(targets, steps, -far), axis=1)
+    after = np.minimum.accumulate(np.where(targets, steps, far)[:, ::-1], axis=1)[:, ::-1]
+    nearest = np.where(steps - before <= after - steps, before, after)
+    owners = np.zeros(targets.shape, np.intp)
+    owners[targets] = owner
+    i, t = np.nonzero(sample.untreated[units])
+    return np.column_stack([units[i], t]), owners[i, nearest[i, t]]
+
+
+def target_layout(
+    sample: Sample, method: str, lambdas: Lambdas | None = None, detailed: bool = False
+) -> Layout:
+    """Return a method's problems, in an order that suits warm starts.
+
+    Given `lambdas`, problems that a zero rate makes identical are merged. `detailed` adds
+    the untreated cells of treated units to the cells predicted.
+    """
+    unit, period = np.nonzero(sample.targets)
+    n_periods = sample.targets.shape[1]
+    if method == "local":
+        units = sample.treated_units
+        blocks, block, twice_centre = list(units[:, None]), units.searchsorted(unit), 2 * period
+        share = sample.counts[unit]
+    else:
+        first, last = _spells(sample, unit, period)
+        if method == "joint":
+            first, last = np.full_like(first, first.min()), np.full_like(last, last.max())
+        spells, block = np.unique(first * n_periods + last, return_inverse=True)
+        blocks = [np.unique(unit[block == k]) for k in range(len(spells))]
+        twice_centre = first + last + 1
+        share = 1.0 / np.bincount(block)[block]
+    if lambdas is not None and lambdas.unit == 0.0:
+        blocks, block = blocks[:1], np.zeros_like(block)
+    if lambdas is not None and lambdas.time == 0.0:
+        twice_centre = np.zeros_like(twice_centre)
+    keys, owner = np.unique(twice_centre * len(blocks) + block, return_inverse=True)
+    cells, merged = np.column_stack([unit, period]), np.bincount(owner, share)
+    if detailed:
+        more, their_owner = _nearest_targets(sample, owner)
+        cells, owner = np.concatenate([cells, more]), np.concatenate([owner, their_owner])
+    order = np.argsort(owner, kind="stable")
+    bounds = owner[order].searchsorted(np.arange(len(keys) + 1))
+    return Layout(
+        blocks, keys % len(blocks), keys // len(blocks) / 2.0, cells[order], bounds, merged
+    )
+
+
+def _visible(sample: Sample) -> Floats:
+    return sample.remember(
+        "visible", lambda: np.where(sample.untreated, first_stage(sample).adjusted, np.nan)
+    )
+
+
+def _mean_path(sample: Sample, units: Rows) -> Floats:
+    weights = sample.counts[units, None] * sample.untreated[units]
+    sums = (np.where(weights > 0.0, _visible(sample)[units], 0.0) * weights).sum(axis=0)
+    mass = weights.sum(axis=0)
+    path: Floats = sums / np.where(mass > 0.0, mass, np.nan)
+    return path
+
+
+def _own_distances(sample: Sample, layout: Layout) -> Floats:
+    metric, rows = sample.metric, []
+    assert metric.unit is not None and metric.labels is not None
+    labels = metric.labels[sample.rows]
+    columns = {name: values[sample.rows] for name, values in metric.columns.items()}
+    for index, units in enumerate(layout.blocks):
+        outcomes = _visible(sample).copy()
+        if layout.held_out:
+            outcomes[tuple(layout.cells[index])] = np.nan
+        view = UnitView(outcomes, units.copy(), labels, sample.counts.copy(), columns)
+        rows.append(checked("unit_distance", metric.unit(view), len(labels)))
+    return np.array(rows)
+
+
+def unit_distances(sample: Sample, layout: Layout) -> Floats:
+    """Return each block's distances. A unit that cannot be compared gets the largest found."""
+    if sample.metric.unit is not None:
+        distances = _own_distances(sample, layout)
+    else:
+        visible = _visible(sample)
+        paths = np.array(
+            [visible[b[0]] if len(b) == 1 else _mean_path(sample, b) for b in layout.blocks]
+        )
+        if layout.held_out:
+            paths[np.arange(len(paths)), layout.cells[:, 1]] = np.nan
+        distances = path_distances(visible, paths)
+    unknown = np.isnan(distances)
+    if unknown.any():
+        largest = np.where(unknown, 0.0, distances).max(axis=1, keepdims=True)
+        distances = np.where(unknown, largest, distances)
+    return distances
+
+
+def time_distances(sample: Sample, centres: Floats) -> Floats:
+    """Return the distance of every period from each centre."""
+    positions, own = np.arange(sample.outcome.shape[1], dtype=float), sample.metric.time
+    if own is None:
+        return np.abs(positions - centres[:, None])
+    distinct, index = np.unique(centres, return_inverse=True)
+    rows = [own(positions.copy(), float(centre)) for centre in distinct]
+    return np.array([checked("time_distance", row, len(positions)) for row in rows])[index]
+
+
+def pose(sample: Sample, layout: Layout, lambdas: Lambdas | None = None) -> Problems:
+    """Return the problems as the solver takes them. Without `lambdas`, those are left unset."""
+    size = len(layout)
+    table = np.full((size, 6), -1, np.int64)
+    table[:, 0], table[:, 1] = layout.block, np.arange(size)
+    table[:, 4], table[:, 5] = layout.bounds[:-1], layout.bounds[1:]
+    if layout.held_out:
+        table[:, 2:4] = layout.cells
+    rates = np.full((size, 3), np.nan)
+    if lambdas is not None:
+        rates[:] = lambdas.unit, lambdas.time, lambdas.nn
+    if lambdas is not None and lambdas.unit == 0.0:
+        across = np.zeros((len(layout.blocks), len(sample.outcome)))
+    else:
+        across = unit_distances(sample, layout)
+    return Problems(across, time_distances(sample, layout.centre), table, rates, layout.cells)

@@ -1,0 +1,53 @@
+"""Orders the units by their content, so that no random choice depends on names or row order."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask, Rows, Sample
+
+
+@functools.lru_cache(maxsize=8)
+def _mixing(n_periods: int) -> Floats:
+    return np.random.default_rng(0).random((3, n_periods))
+
+
+def _signature(values: Floats, cells: Mask) -> Floats:
+    """Reduce each unit's cells to one number that a shift or a rescaling leaves alone."""
+    cells = cells & ~np.isnan(values)
+    used = values[cells]
+    if not len(used):
+        return np.zeros(len(values))
+    centre = used.mean()
+    used = used - centre
+    squares = used * used
+    spread = np.sqrt(squares.mean())
+    if spread <= 1e-13 * abs(centre):
+        return np.zeros(len(values))
+    scaled = np.where(cells, values - centre, 0.0) / np.copysign(spread, (squares * used).sum())
+    signature: Floats = (scaled * _mixing(values.shape[1])[0]).sum(axis=1)
+    return signature
+
+
+def content_order(sample: Sample, extras: Iterable[Floats], clusters: Rows | None) -> Rows:
+    """Return the units in order.
+
+    Treated outcomes only order units that are alike in everything that tuning sees.
+    """
+    mixing = _mixing(sample.outcome.shape[1])
+    key = _signature(sample.outcome, sample.untreated)
+    key += (sample.untreated * mixing[1] + sample.treated * mixing[2]).sum(axis=1)
+    order = np.argsort(key, kind="stable")
+    if np.diff(key[order]).all():
+        return order
+    used = sample.untreated | sample.treated
+    keys = [key, *(_signature(values, used) for values in (*sample.covariates, *extras))]
+    treated = _signature(sample.outcome, sample.treated)
+    for values in (key, treated):
+        if clusters is not None:
+            keys.append(np.bincount(clusters, values)[clusters].round(9))
+    return np.lexsort([treated, *keys[::-1]])

@@ -1,0 +1,115 @@
+"""The arrays that an estimator sees: the panel itself, or one draw from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panel_trop.estimators.distances import Floats, TimeDistance, UnitDistance
+
+T = TypeVar("T")
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """The user's distances, and what they read, in the order of the panel's units."""
+
+    time: TimeDistance | None = None
+    unit: UnitDistance | None = None
+    labels: NDArray[Any] | None = None
+    columns: Mapping[Hashable, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """N units over T periods. The outcome counts only where a cell is untreated or treated.
+
+    Attributes
+    ----------
+    untreated, treated : (N, T) masks
+    targets : (N, T) mask
+        The treated cells whose effects are wanted.
+    covariates : (K, N, T) array
+        Zero in the other cells.
+    counts : (N,) array
+        How often each unit was drawn.
+    rows : (N,) array
+        Each unit's row in the panel.
+    """
+
+    outcome: Floats
+    untreated: Mask
+    treated: Mask
+    targets: Mask
+    covariates: Floats
+    counts: Floats
+    rows: Rows
+    metric: Metric = field(default_factory=Metric)
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_memory": {}}
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return ``build()``, computed once in each process that holds this sample."""
+        if key not in self._memory:
+            self._memory[key] = build()
+        value: T = self._memory[key]
+        return value
+
+    def forget(self) -> None:
+        """Free what `remember` holds."""
+        self._memory.clear()
+
+    @property
+    def controls(self) -> Rows:
+        """The units that are never treated."""
+        return np.flatnonzero(~self.treated.any(axis=1))
+
+    @property
+    def treated_units(self) -> Rows:
+        """The units that have a target."""
+        return np.flatnonzero(self.targets.any(axis=1))
+
+    def take(self, units: Rows, counts: Floats | None = None) -> Sample:
+        """Return the sample of some units."""
+        return Sample(
+            self.outcome[units],
+            self.untreated[units],
+            self.treated[units],
+            self.targets[units],
+            self.covariates[:, units],
+            self.counts[units] if counts is None else counts,
+            self.rows[units],
+            self.metric,
+        )
+
+    def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
+        """Give control `units` the treated cells and the gaps of `models` in `other`."""
+        untreated, treated, targets = (
+            self.untreated.copy(),
+            self.treated.copy(),
+            self.targets.copy(),
+        )
+        treated[units] = other.treated[models] & untreated[units]
+        targets[units] = other.targets[models] & untreated[units]
+        untreated[units] &= other.untreated[models]
+        return replace(self, untreated=untreated, treated=treated, targets=targets)
+
+    def hiding(self, cells: Mask) -> Sample:
+        """Treat some untreated cells too, and make them the only targets."""
+        treated = self.treated | cells
+        return replace(self, untreated=self.untreated & ~cells, treated=treated, targets=cells)
+
+
+def plain_sample(outcome: Floats, treated: Mask) -> Sample:
+    """Return the sample of an outcome with no covariates, NaN where it is missing."""
+    seen, n = ~np.isnan(outcome), len(outcome)
+    on, none = treated & seen, np.empty((0, *outcome.shape))
+    return Sample(outcome, seen & ~treated, on, on, none, np.ones(n), np.arange(n))

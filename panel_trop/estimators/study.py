@@ -1,0 +1,190 @@
+"""From a labelled panel to the sample that is estimated, with its weights and clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import joblib
+import numpy as np
+
+from panel_trop.data.panel import PanelData
+from panel_trop.data.source import name_cells, similar_labels
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
+from panel_trop.estimators.ordering import content_order
+from panel_trop.estimators.sample import Mask, Metric, Rows, Sample
+from panel_trop.exceptions import (
+    DroppedCovariateWarning,
+    MissingDataWarning,
+    PanelError,
+    PanelTropWarning,
+    listed,
+)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options that name columns of the data, or measure distances in it."""
+
+    time_distance: TimeDistance | None = None
+    unit_distance: UnitDistance | None = None
+    effect_weights: Hashable | None = None
+    cluster: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("time_distance", "unit_distance"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise PanelError(
+                    f"{name} must be None or a callable, such as pt.seasonal(12) for time "
+                    f"or pt.mahalanobis(['x']) for units, not {getattr(self, name)!r}."
+                )
+        if isinstance(self.unit_distance, Seasonal) or hasattr(self.time_distance, "columns"):
+            raise PanelError("seasonal is a time_distance, and mahalanobis a unit_distance.")
+        for name in ("effect_weights", "cluster"):
+            if not isinstance(getattr(self, name), str | int | None):
+                raise PanelError(f"{name} must be the name of one column of the data.")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A sample, with what averages and resampling need.
+
+    `weights` (N × T) weight the cell effects. `clusters` numbers each unit's cluster, in order
+    of first appearance. The sample has the covariates named in `covariates`.
+    """
+
+    sample: Sample
+    weights: Floats
+    clusters: Rows
+    covariates: tuple[str, ...] = ()
+    notices: tuple[PanelTropWarning, ...] = ()
+
+    @classmethod
+    def of(cls, sample: Sample) -> Study:
+        """Return the study with equal weights, in which each unit is a cluster."""
+        return cls(sample, np.ones(sample.outcome.shape), np.arange(len(sample.outcome)))
+
+    @property
+    def shares(self) -> Floats:
+        """Each target's share of the average, in row-major order."""
+        weights = self.weights[self.sample.targets]
+        shares: Floats = weights / weights.sum()
+        return shares
+
+
+def to_panel(panel: PanelData, sample: Sample, values: Mask | Floats) -> np.ndarray:
+    """Put the rows of an array over the sample in the panel's order; the rest is NaN or False."""
+    shape = (len(panel.units), *values.shape[1:])
+    result = np.zeros(shape, bool) if values.dtype == bool else np.full(shape, np.nan)
+    result[sample.rows] = values
+    return result
+
+
+def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats:
+    if name is None:
+        return np.ones(panel.outcome.shape)
+    weights, targets = panel.numbers(name), panel.cells.targets
+    bad = targets & ~(weights >= 0.0)
+    if bad.any():
+        raise PanelError(
+            f"effect_weights={name!r} is missing or negative in treated cells: "
+            f"{name_cells(panel.units, panel.periods, bad)}."
+        )
+    if not weights[targets].any():
+        raise PanelError(f"effect_weights={name!r} is zero in every treated cell.")
+    return weights
+
+
+def _clusters(panel: PanelData, name: Hashable) -> tuple[Rows, list[PanelTropWarning]]:
+    codes, labels = panel.categories(name)
+    highest = codes.max(axis=1)
+    for bad, problem in (
+        (highest < 0, "is missing for"),
+        (((codes >= 0) & (codes != highest[:, None])).any(axis=1), "varies within"),
+    ):
+        if (bad := bad & panel.cells.untreated.any(axis=1)).any():
+            raise PanelError(
+                f"cluster={name!r} must group whole units, but it {problem} "
+                f"{listed(panel.units[bad])}."
+            )
+    return highest, similar_labels(name, labels)
+
+
+def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropWarning]]:
+    time, unit = choices.time_distance, choices.unit_distance
+    if time is None and unit is None:
+        return Metric(), []
+    notices = []
+    if isinstance(time, Seasonal):
+        notices += panel.source.periods.spacing_notices("seasonal()")
+    columns = {name: panel.numbers(name) for name in getattr(unit, "columns", ())}
+    for name, values in columns.items():
+        values.flags.writeable = False
+        used = panel.cells.untreated.any(axis=1)
+        blank = used & ~(panel.cells.untreated & ~np.isnan(values)).any(axis=1)
+        message = (
+            f"unit_distance reads {name!r}, which has no value for {listed(panel.units[blank])}"
+        )
+        if (blank & panel.cells.targets.any(axis=1)).any():
+            raise PanelError(f"{message}. A treated unit needs one in an untreated period.")
+        if blank.any():
+            notices.append(MissingDataWarning(f"{message}."))
+    time, unit = (  # so that a result with a lambda in it can be pickled
+        None if function is None else joblib.wrap_non_picklable_objects(function)
+        for function in (time, unit)
+    )
+    return Metric(time, unit, panel.units.to_numpy(), columns), notices
+
+
+def _drop_covariates(study: Study) -> Study:
+    stage, names = first_stage(study.sample), np.array(study.covariates, object)
+    if stage.kept.all():
+        return study
+    reasons = {
+        "absorbed by the fixed effects": stage.absorbed,
+        "collinear with earlier ones": ~stage.kept & ~stage.absorbed,
+    }
+    notices = [
+        DroppedCovariateWarning(
+            f"Covariates dropped as {reason} on the untreated cells: {listed(names[which], 20)}."
+        )
+        for reason, which in reasons.items()
+        if which.any()
+    ]
+    return replace(
+        study,
+        sample=replace(study.sample, covariates=study.sample.covariates[stage.kept]),
+        covariates=tuple(names[stage.kept]),
+        notices=(*study.notices, *notices),
+    )
+
+
+def build_study(panel: PanelData, choices: Choices) -> Study:
+    """Keep the units that have an untreated cell, in an order that their content decides."""
+    cells, n_units = panel.cells, len(panel.units)
+    weights = _effect_weights(panel, choices.effect_weights)
+    metric, notices = _metric(panel, choices)
+    covariates = np.reshape(list(panel.covariates.values()), (-1, *panel.outcome.shape))
+    sample = Sample(
+        panel.outcome,
+        cells.untreated,
+        cells.treated,
+        cells.targets,
+        np.where(cells.untreated | cells.treated, covariates, 0.0),
+        np.ones(n_units),
+        np.arange(n_units),
+        metric,
+    ).take(np.flatnonzero(cells.untreated.any(axis=1)))
+    groups = None
+    if choices.cluster is not None:
+        groups, more = _clusters(panel, choices.cluster)
+        groups, notices = groups[sample.rows], notices + more
+    extras = (values[sample.rows] for values in (weights, *metric.columns.values()))
+    order = content_order(sample, extras, groups)
+    sample, clusters = sample.take(order), np.arange(len(order))
+    if groups is not None:
+        _, first, index = np.unique(groups[order], return_index=True, return_inverse=True)
+        clusters = np.argsort(np.argsort(first))[index]
+    names, everything = tuple(panel.covariates), (*panel.notices, *notices)
+    return _drop_covariates(Study(sample, weights[sample.rows], clusters, names, everything))

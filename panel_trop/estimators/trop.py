@@ -1,0 +1,116 @@
+"""The Triply Robust Panel estimator at fixed λ: local, pooled and joint."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from panel_trop.estimators.base import CellWeights, Estimate
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.layout import Layout, pose, target_layout
+from panel_trop.estimators.sample import Sample
+from panel_trop.options import NO_WEIGHTS, Lambdas
+from panel_trop.parallel import SERIAL, Runner
+from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
+
+_PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
+
+
+def solve_work(sample: Sample, lambda_nn: float) -> float:
+    """Return the rough cost of one solve, in cells swept."""
+    return sample.outcome.size * (25.0 if 0.0 < lambda_nn < np.inf else 1.0)
+
+
+@dataclass(frozen=True)
+class Trop:
+    """TROP with its three λ fixed. `simultaneous` puts the covariates inside each problem."""
+
+    method: str = "local"
+    simultaneous: bool = False
+    lambdas: Lambdas = NO_WEIGHTS
+    name: str = "TROP"
+
+    def layout(self, sample: Sample, detailed: bool = False) -> Layout:
+        """Return the distinct problems of a fit."""
+        key = (self.method, self.lambdas.time == 0.0, self.lambdas.unit == 0.0, detailed)
+        return sample.remember(
+            key, lambda: target_layout(sample, self.method, self.lambdas, detailed)
+        )
+
+    def _part_size(self, sample: Sample) -> int:
+        return max(2, int(_PART_WORK / solve_work(sample, self.lambdas.nn)))
+
+    def cost(self, sample: Sample) -> tuple[int, float]:
+        solves = len(self.layout(sample, detailed=True))
+        return solves, solves * solve_work(sample, self.lambdas.nn)
+
+    def solve(
+        self, sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None = None
+    ) -> Solutions:
+        """Solve problems on the sample. For joint, τ is the last coefficient."""
+        stage, usable = first_stage(sample), sample.untreated
+        inside = sample.covariates[stage.kept & self.simultaneous]
+        if self.method == "joint":
+            usable, inside = usable | sample.targets, np.concatenate([inside, [sample.targets]])
+        return solve(
+            stage.adjusted,
+            usable,
+            problems,
+            covariates=inside,
+            counts=sample.counts,
+            accuracy=accuracy,
+            start=start,
+        )
+
+    def fit(
+        self,
+        sample: Sample,
+        runner: Runner = SERIAL,
+        detailed: bool = False,
+        start: Floats | None = None,
+    ) -> Estimate:
+        layout, size = self.layout(sample, detailed), self._part_size(sample)
+        tasks = [(self, detailed, first, start) for first in range(0, len(layout), size)]
+        steps = [min(size, len(layout) - task[2]) for task in tasks]
+        work = len(layout) * solve_work(sample, self.lambdas.nn)
+        parts = runner.map(_solve_part, sample, tasks, steps, work)
+        fitted, gaps, ranks, slopes = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("fitted", "gap", "rank", "coefficients")
+        )
+        stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
+        counterfactual = np.full(sample.outcome.shape, np.nan)
+        counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = fitted
+        counterfactual += sample.outcome - stage.adjusted
+        effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
+        if self.method == "joint":
+            effects = np.where(np.isnan(effects), np.nan, slopes[0, -1])
+            counterfactual = np.where(sample.targets, sample.outcome - effects, counterfactual)
+        coefficients = stage.coefficients.copy()
+        if self.simultaneous:  # the solver saw the first stage's residual
+            coefficients[stage.kept] += shares @ slopes[:, : stage.kept.sum()]
+        gap = np.inf if np.isnan(gaps).any() else float(gaps.max())
+        rank = float(shares @ ranks)
+        return Estimate(effects, counterfactual, coefficients, gap, rank, parts[-1].factors)
+
+    def weights(self, sample: Sample) -> Iterator[CellWeights]:
+        layout, size = self.layout(sample), self._part_size(sample)
+        for first in range(0, len(layout), size):
+            part = layout.part(first, first + size)
+            problems = pose(sample, part, self.lambdas)
+            for across, along, _, _, start, stop in problems.table:
+                yield CellWeights(
+                    part.cells[start:stop],
+                    -self.lambdas.unit * problems.unit_distances[across],
+                    -self.lambdas.time * problems.time_distances[along],
+                )
+
+
+def _solve_part(sample: Sample, task: tuple[Trop, bool, int, Floats | None]) -> Solutions:
+    estimator, detailed, first, start = task
+    part = estimator.layout(sample, detailed).part(first, first + estimator._part_size(sample))
+    problems = pose(sample, part, estimator.lambdas)
+    return estimator.solve(sample, problems, EXACT if detailed else RESAMPLING, start)

@@ -1,0 +1,1 @@
+"""Bootstrap, placebo and jackknife, written once for every estimator."""

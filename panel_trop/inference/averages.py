@@ -1,0 +1,48 @@
+"""Weighted averages of cell effects, computed alike in the fit and in each draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
+
+
+def indicator(groups: Rows, size: int, values: Floats | None = None) -> Any:
+    """Return the sparse (size × items) matrix that sums `values` within groups."""
+    data = np.ones(len(groups)) if values is None else values
+    return sparse.csr_array((data, (groups, np.arange(len(groups)))), shape=(size, len(groups)))
+
+
+@dataclass(frozen=True)
+class Averages:
+    """G statistics of C cells: weighted means within groups, optionally summed by `sums`."""
+
+    groups: Rows
+    weights: Floats
+    sums: Any = None  # sparse, G × (number of groups)
+
+    def _members(self) -> Any:
+        return indicator(self.groups, self.groups.max() + 1, self.weights)
+
+    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
+        """Return the statistics of C effects, or of R × C. An empty group gives NaN."""
+        members, counts = self._members(), np.ones(effects.shape) if counts is None else counts
+        mass = members @ counts.T
+        means = members @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
+        result: Floats = (means if self.sums is None else self.sums @ means).T
+        return result
+
+    def loadings(self, owners: Rows) -> Any:
+        """Return each statistic's total coefficient on each owner of cells, as a sparse matrix."""
+        members = self._members()
+        mass = members.sum(axis=1)
+        means = sparse.diags_array(1.0 / np.where(mass > 0.0, mass, 1.0)) @ members
+        loadings = means @ indicator(owners, owners.max() + 1).T
+        result = sparse.csr_array(loadings if self.sums is None else self.sums @ loadings)
+        result.eliminate_zeros()
+        return result

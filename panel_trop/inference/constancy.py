@@ -1,0 +1,36 @@
+"""The test behind the joint method's warning: joint against pooled, on the same draws."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from panel_trop.estimators.trop import Trop
+from panel_trop.exceptions import ConstantEffectWarning, PanelTropWarning
+from panel_trop.inference.coefficients import Covariance
+from panel_trop.inference.intervals import p_values
+from panel_trop.inference.uncertainty import Uncertainty, deviations, root_mean_square
+from panel_trop.parallel import Runner
+
+_SIZE = 0.05
+
+
+def constancy_notices(
+    uncertainty: Uncertainty, joint: Trop, att: float, covariance: Covariance, runner: Runner
+) -> list[PanelTropWarning]:
+    """Warn if joint and pooled differ by more than the draws can explain."""
+    study, kind = uncertainty.study, uncertainty.verdict.kind
+    if uncertainty.verdict.plan is None:
+        return []
+    effects = replace(joint, method="pooled").fit(study.sample, runner, detailed=True).effects
+    pooled = float(effects[study.sample.targets] @ study.shares)
+    contrasts = uncertainty.draws(kind, runner).contrasts[:, None] * covariance.noise_factor
+    solver_error = 1e-4 * np.std(study.sample.outcome[study.sample.untreated])
+    error = np.maximum(root_mean_square(deviations(kind, contrasts)), solver_error)
+    (pvalue,) = p_values(np.array([att - pooled]), error, covariance.df[:1])
+    message = (
+        f"The data reject a constant effect: joint gives {att:.4g} and pooled {pooled:.4g} "
+        f"(p = {pvalue:.2g}). The joint estimate is then biased. Use method='pooled'."
+    )
+    return [ConstantEffectWarning(message)] if pvalue < _SIZE else []

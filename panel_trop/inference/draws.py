@@ -1,0 +1,134 @@
+"""Runs a plan. Every treated cell's effect is kept, so that any average can reuse the draws."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.study import Study
+from panel_trop.estimators.trop import Trop
+from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
+from panel_trop.inference.plans import Plan
+from panel_trop.options import TuningOptions
+from panel_trop.parallel import Runner
+from panel_trop.tuning.search import tune
+
+_TASK_WORK = 2e6
+_RETUNING_WORK = 1e4  # solves, roughly
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """What is repeated in each draw.
+
+    With `retune` the λ are chosen again. With `hidden`, those untreated cells are the targets.
+    `rival` is fitted as well, at the same λ, and the difference of the two averages is kept.
+    """
+
+    estimator: Estimator
+    retune: TuningOptions | None = None
+    hidden: Mask | None = None
+    rival: str | None = None
+    start: Floats | None = None
+
+    def subject(self, study: Study) -> Sample:
+        """Return the sample whose targets are estimated."""
+        return study.sample if self.hidden is None else study.sample.hiding(self.hidden)
+
+    def fit(self, sample: Sample) -> tuple[Estimate, Estimate | None]:
+        """Return the estimate, and the rival's."""
+        estimator, rival = self.estimator, None
+        if isinstance(estimator, Trop) and self.retune is not None:
+            estimator = replace(estimator, lambdas=tune(sample, estimator, self.retune).lambdas)
+        estimate = estimator.fit(sample, start=self.start)
+        if isinstance(estimator, Trop) and self.rival is not None:
+            rival = replace(estimator, method=self.rival).fit(sample, start=estimate.factors)
+        return estimate, rival
+
+
+@dataclass(frozen=True)
+class Draws:
+    """R draws of the effects at C targets.
+
+    `counts` (R × C) says how often a cell's unit is in the draw: zero where the effect is
+    absent, and throughout a draw that failed. `contrasts` are the differences from the rival.
+    """
+
+    kind: str
+    effects: Floats
+    counts: Floats
+    coefficients: Floats
+    contrasts: Floats
+    certified: Mask
+
+    @property
+    def failed(self) -> int:
+        return int((~self.counts.any(axis=1)).sum())
+
+    def notices(self, purpose: str = "") -> list[PanelTropWarning]:
+        """Report the draws that failed or were not certified."""
+        total = f"of {len(self.effects):,} {self.kind} draws{purpose}"
+        notices: list[PanelTropWarning] = []
+        if self.failed:
+            notices.append(
+                FailedDrawsWarning(
+                    f"{self.failed:,} {total} could not be estimated, because no treated cell "
+                    "had a comparison in them. The standard error rests on the others."
+                )
+            )
+        if doubtful := int((~self.certified).sum()):
+            notices.append(ConvergenceWarning(f"{doubtful:,} {total} were not certified."))
+        return notices
+
+
+def _one_draw(
+    study: Study, subject: Sample, procedure: Procedure, plan: Plan, index: int
+) -> tuple[Floats, Floats, Floats, float, bool]:
+    effects, rivals = np.full((2, *subject.outcome.shape), np.nan)
+    counts, certified = np.zeros(subject.outcome.shape, np.float32), True
+    coefficients = np.full(len(subject.covariates), np.nan)
+    for resample in plan.draw(study, index):
+        sample = resample.apply(subject)
+        if not sample.targets.any() or not sample.untreated.any():
+            continue
+        estimate, rival = procedure.fit(sample)
+        effects[resample.models] = estimate.effects[resample.actors]
+        counts[resample.models] = resample.counts[resample.actors, None]
+        if rival is not None:
+            rivals[resample.models] = rival.effects[resample.actors]
+        coefficients = estimate.coefficients
+        certified &= estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
+    cells = subject.targets
+    effects, rivals, counts = effects[cells], rivals[cells], counts[cells]
+    counts[np.isnan(effects)] = 0.0
+    both = np.where(np.isnan(rivals), 0.0, counts * study.weights[cells])
+    contrast = np.nansum(both * (effects - rivals)) / both.sum() if both.any() else np.nan
+    return np.nan_to_num(effects), counts, coefficients, contrast, certified
+
+
+def _some_draws(
+    study: Study, task: tuple[Procedure, Plan, range]
+) -> list[tuple[Floats, Floats, Floats, float, bool]]:
+    procedure, plan, indices = task
+    subject = procedure.subject(study)
+    return [_one_draw(study, subject, procedure, plan, index) for index in indices]
+
+
+def run_draws(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> Draws:
+    """Estimate every draw of the plan."""
+    solves, work = procedure.estimator.cost(procedure.subject(study))
+    if procedure.retune is not None:
+        work += _RETUNING_WORK * study.sample.outcome.size
+    work += 1e5  # the Python around a draw
+    step = math.ceil(_TASK_WORK / work)
+    tasks = [(procedure, plan, range(plan.size)[k : k + step]) for k in range(0, plan.size, step)]
+    runner.stage(f"{plan.kind.capitalize()} draws", plan.size * solves)
+    steps = [len(task[2]) * solves for task in tasks]
+    parts = runner.map(_some_draws, study, tasks, steps, plan.size * work)
+    columns = zip(*(draw for part in parts for draw in part), strict=True)
+    return Draws(plan.kind, *(np.array(column) for column in columns))

@@ -1,0 +1,51 @@
+"""Are the treated units noisier than the controls? The placebo assumes that they are not."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Sample
+
+_MATERIAL = 1.25  # a smaller ratio costs a 95% interval under seven points of coverage
+_SIZE = 0.05
+
+
+def _unit_noise(sample: Sample) -> tuple[Floats, Floats]:
+    """Return each unit's variance relative to the controls', and its degrees of freedom.
+
+    It is measured on changes between untreated periods, net of the controls' mean change and of
+    the unit's own drift, so that trends and slow factors do not count as noise.
+    """
+    changes = np.diff(np.where(sample.untreated, first_stage(sample).adjusted, np.nan), axis=1)
+    seen = ~np.isnan(changes)
+    seen &= seen[sample.controls].sum(axis=0) > 1
+    changes, n = np.where(seen, changes, 0.0), np.maximum(seen[sample.controls].sum(axis=0), 2)
+    changes = seen * (changes - changes[sample.controls].sum(axis=0) / n)
+    cells = seen.sum(axis=1)
+    squares = seen * (changes - (changes.sum(axis=1) / np.maximum(cells, 1))[:, None]) ** 2
+    expected = seen @ (squares[sample.controls].sum(axis=0) / n * (n + 1) / (n - 1))
+    known = (expected > 1e-24 * np.var(sample.outcome[sample.untreated])) & (cells > 1)
+    ratio = np.where(known, squares.sum(axis=1) / np.where(known, expected, 1.0), 1.0)
+    return ratio, np.where(known, 2.0 * (cells - 1) / 3.0, 0.0)  # adjacent changes overlap
+
+
+def excess_noise(sample: Sample, loadings: Any) -> Floats:
+    """Return, for each statistic, how many times noisier its units are than the controls.
+
+    `loadings` is statistics × units. The result is 1 unless the excess is both material and
+    significant, so it never narrows an interval.
+    """
+    ratio, freedom = sample.remember("noise", lambda: _unit_noise(sample))
+    squares, n = loadings.power(2), loadings.shape[1]
+    known = (freedom > 0.0)[:n].astype(float)
+    mass = squares @ known
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = squares @ (ratio[:n] * known) / mass
+        df = mass**2 / (squares.power(2) @ (known / np.maximum(freedom[:n], 1e-9)))
+        clear = variance > np.maximum(special.chdtri(df, _SIZE) / df, _MATERIAL**2)
+    return np.sqrt(np.where(clear, variance, 1.0))

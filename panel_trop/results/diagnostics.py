@@ -1,0 +1,115 @@
+"""How concentrated the weights are, how well they balance, and how much the λ matter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.estimators.covariates import first_stage, two_way_fit
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.trop import Trop
+from panel_trop.exceptions import ConvergenceWarning, PanelError, emit
+from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
+from panel_trop.results.fit import Fit
+from panel_trop.results.weights import normalised
+from panel_trop.tuning.search import tune
+
+_FACTORS = 4
+_NEAR = 10  # candidates at most
+_SWITCHES = {
+    "no time weights": (0,),
+    "no unit weights": (1,),
+    "no low-rank term": (2,),
+    "all off (DID)": (0, 1, 2),
+}
+
+
+def _factors(fit: Fit) -> tuple[Floats, Floats]:
+    """Return Γ and Λ: the leading factors of the untreated outcomes, net of fixed effects.
+
+    Treated cells take their counterfactual, and missing ones the fixed effects.
+    """
+    sample = fit.study.sample
+    outcome = first_stage(sample).adjusted - np.where(sample.targets, fit.estimate.effects, 0.0)
+    known = sample.untreated | sample.targets
+    residual = np.where(known, np.nan_to_num(outcome - two_way_fit(outcome, known)), 0.0)
+    left, values, right = np.linalg.svd(residual, full_matrices=False)
+    root = np.sqrt(values[:_FACTORS])
+    return left[:, :_FACTORS] * root, right[:_FACTORS].T * root
+
+
+def _concentration(weights: Floats, available: int) -> list[float]:
+    """Return the weight on the heaviest five and the heaviest half, and Kish's number."""
+    if not weights.any():
+        return [np.nan] * 3
+    ranked = np.sort(weights)[::-1]
+    return [ranked[:5].sum(), ranked[: max(available // 2, 1)].sum(), 1.0 / (weights @ weights)]
+
+
+def diagnostics(fit: Fit) -> pd.Series:
+    """See `Result.diagnostics`."""
+    sample, (loadings, factors) = fit.study.sample, _factors(fit)
+    totals, mass = np.zeros(8), fit.study.weights[sample.targets].sum()
+    for part in fit.estimator.weights(sample):
+        unit, period = part.cells.T
+        shares = fit.study.weights[unit, period] / mass
+        for t in np.unique(period):
+            donors, here = sample.untreated[:, t], period == t
+            across = normalised(part.unit, donors)
+            gaps = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
+            totals[:3] += shares[here].sum() * np.array(_concentration(across, donors.sum()))
+            totals[6] += shares[here] @ gaps
+        patterns, pattern = np.unique(sample.untreated[unit], axis=0, return_inverse=True)
+        for k, usable in enumerate(patterns):
+            along, here = normalised(part.time, usable), pattern.ravel() == k
+            gaps = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
+            totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
+            totals[7] += shares[here] @ gaps
+    misses = (sample.outcome - fit.estimate.counterfactual)[sample.untreated]
+    misses = misses[~np.isnan(misses)]
+    scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.tuned.lambdas]
+    figures = {
+        "closest_5_periods": totals[3],
+        "closest_5_units": totals[0],
+        "closest_half_units": totals[1],
+        "effective_periods": totals[5],
+        "effective_units": totals[2],
+        "rank": fit.estimate.rank,
+        "unit_imbalance": totals[6],
+        "time_imbalance": totals[7],
+        "in_sample_rmse": np.sqrt(np.mean(misses**2)) if len(misses) else np.nan,
+        "cv_rmse": np.sqrt(scores[0]) if scores else np.nan,
+    }
+    return pd.Series(figures, name=fit.estimator.name, dtype=float)
+
+
+def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
+    """See `Result.sensitivity`."""
+    estimator, options, sample = fit.estimator, fit.tuning, fit.study.sample
+    if not isinstance(estimator, Trop) or options is None:
+        raise PanelError(f"{estimator.name} has no λ to vary, so it has no sensitivity().")
+    if not within >= 0.0:
+        raise PanelError(f"within must be a share of the best score, such as 0.1, not {within!r}.")
+    scores = {Lambdas(*row[:3]): row[3] for row in fit.tuned.tried if not np.isnan(row[3])}
+    chosen = fit.tuned.lambdas
+    limit = scores.get(chosen, np.nan) * (1.0 + within)
+    near = sorted((c for c in scores if c != chosen and scores[c] <= limit), key=scores.__getitem__)
+    variants = {"chosen": chosen} | {f"near-optimal {k}": c for k, c in enumerate(near[:_NEAR], 1)}
+    rows, doubtful = [], []
+    with fit.workers() as workers:
+        for name, off in _SWITCHES.items():
+            time, unit, nn = (NO_WEIGHTS[k] if k in off else options.grids[k] for k in range(3))
+            tuned = tune(sample, estimator, replace(options, grids=(time, unit, nn)), workers)
+            scores = {Lambdas(*row[:3]): row[3] for row in tuned.tried} | scores
+            variants[name] = tuned.lambdas
+        for name, lambdas in variants.items():
+            estimate = replace(estimator, lambdas=lambdas).fit(sample, workers, detailed=True)
+            att = estimate.effects[sample.targets] @ fit.study.shares
+            rows.append([*lambdas, scores.get(lambdas, np.nan), att])
+            doubtful += [name] * (not estimate.gap < np.inf)
+    sample.forget()
+    emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")] if doubtful else [])
+    index = pd.Index(list(variants), name="variant")
+    return pd.DataFrame(rows, index, [*LAMBDA_NAMES, "score", "estimate"])

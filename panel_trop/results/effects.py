@@ -1,0 +1,90 @@
+"""Effects by event time, period, cohort, unit or any column."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.source import names_in
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
+from panel_trop.exceptions import PanelError, emit, listed, suggestion
+from panel_trop.inference.averages import Averages, indicator
+from panel_trop.inference.intervals import Spread, half_widths, p_values
+from panel_trop.options import check_level
+from panel_trop.results.fit import Fit
+
+KEYWORDS = ("event_time", "period", "cohort", "unit")
+
+
+def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
+    """Return each target's group, and the labels of the groups."""
+    panel, (unit, period) = fit.panel, fit.cells
+    if not isinstance(by, str | int) or not (by in KEYWORDS or panel.source.has(by)):
+        hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
+        raise PanelError(f"by={by!r} is not one of {listed(KEYWORDS)} or a column. {hint}")
+    if by == "event_time":
+        values, groups = np.unique(period - panel.adoption[unit], return_inverse=True)
+        return groups, pd.Index(values, name=by)
+    if by in ("period", panel.source.index[1]):
+        codes, labels = period, panel.periods
+    elif by == "cohort":
+        codes, labels = panel.adoption[unit], panel.periods
+    elif by == "unit":
+        codes, labels = unit, panel.units
+    else:
+        grid, labels = panel.categories(by)
+        codes = grid[unit, period]
+        if (codes < 0).any():  # a group of its own, so that the groups still add up
+            codes = np.where(codes < 0, len(labels), codes)
+            labels = pd.Index([*labels, np.nan], dtype=object)
+    used, groups = np.unique(codes, return_inverse=True)
+    return groups, labels[used].rename(by)
+
+
+def _summed_over_time(fit: Fit, groups: Rows, is_time: bool) -> Averages:
+    """Sum along a time axis, or else sum each group's means over its periods."""
+    shares, size = fit.study.shares, int(groups.max()) + 1
+    if is_time:
+        later, earlier = np.tril_indices(size)
+        return Averages(groups, shares, indicator(later, size) @ indicator(earlier, size).T)
+    n_periods = len(fit.panel.periods)
+    pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
+    return Averages(parts, shares, indicator(pairs // n_periods, size))
+
+
+def interval_table(
+    estimates: Floats, spread: Spread, level: float, counts: Rows, weights: Floats, index: pd.Index
+) -> pd.DataFrame:
+    """Return the columns that every table of effects has."""
+    half = half_widths(spread.errors, spread.df, level)
+    columns = {
+        "estimate": estimates,
+        "std_error": spread.errors,
+        "lower": estimates - half,
+        "upper": estimates + half,
+        "pvalue": p_values(estimates, spread.errors, spread.df),
+        "n_cells": counts,
+        "weight": weights,
+    }
+    table = pd.DataFrame(columns, index)
+    table.attrs["cov_type"] = tuple(spread.kinds.tolist())
+    return table
+
+
+def effects(fit: Fit, by: Hashable, cumulative: bool, level: float) -> pd.DataFrame:
+    """See `Result.effects`."""
+    fit.refuse_joint("effects(by=...)")
+    check_level(level)
+    groups, index = grouping(fit, by)
+    averages = Averages(groups, fit.study.shares)
+    if cumulative:
+        is_time = by in ("event_time", "period", fit.panel.source.index[1])
+        averages = _summed_over_time(fit, groups, is_time)
+    with fit.workers() as workers:
+        spread, notices = fit.uncertainty.spread(averages, workers)
+    emit(notices)
+    sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares)
+    return interval_table(averages.of(fit.effects), spread, level, sizes, weights, index)

@@ -1,0 +1,81 @@
+"""Everything that a finished fit holds. The other modules here only read it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.panel import PanelData
+from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.study import Study
+from panel_trop.exceptions import PanelError, PanelTropWarning
+from panel_trop.inference.coefficients import Covariance
+from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.options import LAMBDA_NAMES, RunOptions, TuningOptions
+from panel_trop.parallel import Workers
+from panel_trop.tuning.search import Tuned
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Arrays are in the sample's order of units; ``study.sample.rows`` maps it to the panel's."""
+
+    panel: PanelData
+    study: Study
+    estimator: Estimator
+    estimate: Estimate
+    tuning: TuningOptions | None
+    tuned: Tuned
+    uncertainty: Uncertainty
+    covariance: Covariance
+    weighted_by: object
+    notices: tuple[PanelTropWarning, ...]
+    run: RunOptions
+
+    @property
+    def effects(self) -> Floats:
+        """The effect at each target, in row-major order."""
+        effects: Floats = self.estimate.effects[self.study.sample.targets]
+        return effects
+
+    @property
+    def att(self) -> float:
+        return float(self.effects @ self.study.shares)
+
+    @property
+    def cells(self) -> tuple[Rows, Rows]:
+        """The panel's row and column of each target."""
+        unit, period = np.nonzero(self.study.sample.targets)
+        return self.study.sample.rows[unit], period
+
+    @property
+    def method(self) -> str | None:
+        """TROP's method; None for the synthetic-control family."""
+        return getattr(self.estimator, "method", None)
+
+    @property
+    def title(self) -> str:
+        name = self.estimator.name
+        return f"{name} ({self.method})" if name == "TROP" else name
+
+    def tuning_table(self) -> pd.DataFrame:
+        """Return the candidates in the order in which they were tried."""
+        columns = [*LAMBDA_NAMES, "score", "n_cells"]
+        table = pd.DataFrame(np.reshape(self.tuned.tried, (-1, len(columns))), columns=columns)
+        return table.astype({"n_cells": int})
+
+    def workers(self) -> Workers:
+        """Return the workers for draws that are run after the fit."""
+        return Workers(self.run, holds=self.study)
+
+    def refuse_joint(self, what: str) -> None:
+        """Raise if the method has only one effect."""
+        if self.method == "joint":
+            raise PanelError(
+                f"{what} has no meaning for method='joint', which assumes one constant effect. "
+                "Fit with method='pooled'."
+            )

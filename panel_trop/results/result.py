@@ -1,0 +1,270 @@
+"""The result that every estimator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panel_trop.data.panel import Panel
+from panel_trop.estimators.distances import Floats
+from panel_trop.exceptions import PanelTropWarning, require
+from panel_trop.inference.intervals import half_widths, p_values
+from panel_trop.options import Lambdas
+from panel_trop.results import adapters, diagnostics, effects, event_study, export, plots
+from panel_trop.results.event_study import PretrendTest
+from panel_trop.results.fit import Fit
+from panel_trop.results.placebo import PlaceboTest, placebo_test
+from panel_trop.results.plot_data import plot_data
+from panel_trop.results.summary import n_observations, summarise
+from panel_trop.results.table import Summary
+from panel_trop.results.weights import Weights, weights
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A finished fit. It cannot be changed, and reading an attribute never refits.
+
+    Methods that need more draws run them once and keep them. A pickle is for the version
+    that wrote it; `to_xarray` is for keeping.
+    """
+
+    _fit: Fit
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        names = [self._fit.panel.treatment_name, *self._fit.study.covariates]
+        return pd.Series(values, names, name=name, copy=True)
+
+    @property
+    def att(self) -> float:
+        """The average effect on the treated."""
+        return self._fit.att
+
+    @property
+    def params(self) -> pd.Series:
+        """The average effect, then the covariates' coefficients."""
+        return self._series(np.r_[self.att, self._fit.estimate.coefficients], "parameter")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`; NaN where the kind of inference does not give it."""
+        index = self.params.index
+        return pd.DataFrame(self._fit.covariance.matrix, index, index, copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._series(np.sqrt(np.diag(self._fit.covariance.matrix)), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """`params` over `std_errors`."""
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from the same t distribution as `conf_int`."""
+        estimates, errors = self.params.to_numpy(), self.std_errors.to_numpy()
+        return self._series(p_values(estimates, errors, self._fit.covariance.df), "pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return confidence intervals, in the columns ``lower`` and ``upper``."""
+        half = half_widths(self.std_errors.to_numpy(), self._fit.covariance.df, level)
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower`` and ``upper``."""
+        columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
+        return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("term")
+
+    @property
+    def nobs(self) -> int:
+        """The number of cells used, treated and untreated."""
+        return n_observations(self._fit)
+
+    @property
+    def summary(self) -> Summary:
+        """The summary table, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``."""
+        return summarise(self._fit, self.tidy())
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of inference that was used; never ``"auto"``."""
+        return self._fit.uncertainty.verdict.kind
+
+    @property
+    def lambdas(self) -> Lambdas:
+        """``.time``, ``.unit`` and ``.nn``. NaN for SC, DIFP and SDID, which have none."""
+        return self._fit.estimator.lambdas
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """Each candidate tried, with its mean squared error: NaN if it was dropped early."""
+        return self._fit.tuning_table()
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solve behind the estimate was certified optimal."""
+        return self.duality_gap < np.inf
+
+    @property
+    def duality_gap(self) -> float:
+        """A bound on the worst relative duality gap; inf if a solve was not certified."""
+        return self._fit.estimate.gap
+
+    @property
+    def cell_effects(self) -> pd.Series:
+        """The effect in each treated cell, indexed by (unit, period)."""
+        panel, (unit, period) = self._fit.panel, self._fit.cells
+        order = np.lexsort((period, unit))
+        index = pd.MultiIndex.from_arrays([panel.units[unit[order]], panel.periods[period[order]]])
+        return pd.Series(self._fit.effects[order], index, name="effect")
+
+    @property
+    def draws(self) -> Floats:
+        """The average effect in each draw behind the standard error; NaN in one that failed."""
+        return self._fit.covariance.draws.copy()
+
+    @property
+    def warnings(self) -> tuple[PanelTropWarning, ...]:
+        """The warnings that the fit gave."""
+        return self._fit.notices
+
+    @property
+    def panel(self) -> Panel:
+        """The panel that was fitted."""
+        return Panel(self._fit.panel)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return ``observed``, ``counterfactual``, ``effect`` and ``treated``, for netCDF.
+
+        The dimensions are ``unit`` and ``time``. On a treated unit's untreated cells,
+        ``counterfactual`` is the in-sample fit of its nearest treated cell's problem.
+        """
+        return export.to_xarray(self._fit)
+
+    def effects(
+        self, by: Hashable = "event_time", *, cumulative: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the average effect in each group of treated cells.
+
+        Parameters
+        ----------
+        by : {"event_time", "period", "cohort", "unit"} or a column
+            Event time counts periods since the unit's first treatment. The four keywords
+            come before columns of the same name.
+        cumulative : bool
+            Sum over time: a running sum by event time or period, and otherwise each group's
+            total over its periods.
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``lower``, ``upper``, ``pvalue``, ``n_cells`` and
+            ``weight``, the group's share of `att`. ``attrs["cov_type"]`` names each row's kind
+            of inference: a group with too few treated units gets the placebo.
+        """
+        return effects.effects(self._fit, by, cumulative, level)
+
+    def event_study(self, leads: int = 5, *, level: float = 0.95) -> pd.DataFrame:
+        """Return `effects` by event time, after up to `leads` rows predicted out of sample.
+
+        ``band_lower`` and ``band_upper`` cover all the rows at once. A lead's ``weight`` is 0.
+        """
+        return event_study.event_study(self._fit, leads, level)
+
+    def pretrend_test(self, leads: int = 5) -> PretrendTest:
+        """Test that all the leads of `event_study` are zero."""
+        return event_study.pretrend_test(self._fit, leads)
+
+    def placebo_test(self) -> PlaceboTest:
+        """Rank the estimate among those of controls that are given the treated paths."""
+        return placebo_test(self._fit)
+
+    def weights(self, unit: Hashable | None = None, period: Hashable | None = None) -> Weights:
+        """Return the ``.unit`` and ``.time`` weights.
+
+        Given both arguments, they are those of one treated cell, as they enter its loss.
+        Otherwise each cell's are normalised, and averaged over the treated cells that match.
+        """
+        return weights(self._fit, unit, period)
+
+    def diagnostics(self) -> pd.Series:
+        """Return the weights' concentration and imbalance, the rank, and the fit."""
+        return diagnostics.diagnostics(self._fit)
+
+    def sensitivity(self, within: float = 0.1) -> pd.DataFrame:
+        """Return the estimate at near-optimal λ, and with each component switched off.
+
+        Near-optimal candidates score `within` this share of the best. With a component off,
+        the λ that were tuned are tuned again.
+        """
+        return diagnostics.sensitivity(self._fit, within)
+
+    def plot_data(
+        self, kind: str = "trajectory", *, leads: int = 5, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the numbers behind `plot`."""
+        return plot_data(self._fit, kind, leads, level)
+
+    def plot(
+        self,
+        kind: str = "trajectory",
+        ax: Axes | None = None,
+        *,
+        leads: int = 5,
+        level: float = 0.95,
+    ) -> Axes:
+        """Draw a figure and return its Axes. Needs the ``plot`` extra.
+
+        `kind` is ``"trajectory"``, ``"gap"``, ``"event_study"``, ``"weights"``, ``"placebo"``
+        or ``"tuning"``.
+        """
+        require("matplotlib", "plot")
+        return plots.draw(self._fit, kind, plot_data(self._fit, kind, leads, level), ax, level)
+
+    def to_linearmodels(self) -> Any:
+        """Return an object that ``linearmodels.panel.compare`` accepts."""
+        return adapters.to_linearmodels(self._fit, self.tidy())
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fit.panel.outcome_name
+
+    @property
+    def __maketables_fixef_string__(self) -> str:
+        return "+".join(adapters.fixed_effects(self._fit))
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.cov_type, "clustervar": self._fit.uncertainty.options.cluster}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(adapters.STAT_LABELS)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "estimator", "n_treated", "se_type"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return adapters.table_stat(self._fit, key)
+
+    def __repr__(self) -> str:
+        return self.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary.as_html()

@@ -1,0 +1,105 @@
+"""What the summary of one fit says."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.inference.plans import strata
+from panel_trop.inference.rules import noun
+from panel_trop.options import LAMBDA_NAMES
+from panel_trop.results.fit import Fit
+from panel_trop.results.table import Block, Summary, number
+
+_CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
+
+
+def lambda_texts(fit: Fit) -> dict[str, str]:
+    """Return the three λ as text; nothing for an estimator that has none."""
+    pairs = zip(LAMBDA_NAMES, fit.estimator.lambdas, strict=True)
+    return {name: f"{value:.4g}" for name, value in pairs if not np.isnan(value)}
+
+
+def n_observations(fit: Fit) -> int:
+    """Count the cells that the estimate uses."""
+    return int(fit.study.sample.untreated.sum() + fit.study.sample.targets.sum())
+
+
+def _design(fit: Fit) -> dict[str, str]:
+    panel, sample = fit.panel, fit.study.sample
+    used, treated = int(sample.targets.sum()), int((panel.treatment == 1.0).sum())
+    return {
+        "Dep. Variable": panel.outcome_name,
+        "Design": panel.design,
+        "No. Observations": f"{n_observations(fit):,}",
+        "Units": f"{len(sample.outcome):,}",
+        "Periods": f"{len(panel.periods):,}",
+        "Treated units": f"{len(sample.treated_units):,}",
+        "Control units": f"{len(sample.controls):,}",
+        "Treated cells": f"{used:,}" if used == treated else f"{used:,} of {treated:,}",
+    }
+
+
+def _estimation(fit: Fit) -> dict[str, str]:
+    facts = {"Estimator": fit.title, **lambda_texts(fit)}
+    if fit.method is not None:
+        facts["Tuning"] = _CRITERIA[fit.tuned.cv]
+    facts["Cov. Estimator"] = fit.uncertainty.verdict.kind
+    if len(draws := fit.covariance.draws):
+        done = int((~np.isnan(draws)).sum())
+        facts["Draws"] = f"{done:,}" if done == len(draws) else f"{done:,} of {len(draws):,}"
+    gap = fit.estimate.gap
+    facts["Duality gap"] = "not certified" if gap == np.inf else f"{gap:.1e}" if gap else "0"
+    return facts
+
+
+def _inference_notes(fit: Fit) -> list[str]:
+    options, kind, df = fit.uncertainty.options, fit.uncertainty.verdict.kind, fit.covariance.df[0]
+    if np.isnan(df):
+        return []
+    what, notes = noun(options), []
+    if options.cluster is not None:
+        notes.append(f"Clustered by {options.cluster!r}: {strata(fit.study).total:,} clusters.")
+    tuning = "chosen again in each draw" if options.retune else "held fixed"
+    held = f" The lambdas are {tuning}." if fit.tuned.tried else ""
+    notes.append(f"Intervals use t({df:.0f}), and assume that {what}s are independent.{held}")
+    if fit.covariance.noise_factor > 1.0:
+        notes.append(
+            "The placebo assumes that treated and control units are equally noisy. Before "
+            f"treatment they are not, so its draws are scaled by {fit.covariance.noise_factor:.2f}."
+        )
+    elif kind == "placebo":
+        notes.append("The placebo assumes that treated and control units are equally noisy.")
+    return [*notes, "No interval allows for bias from selection that the model does not capture."]
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes = []
+    if fit.method == "joint":
+        notes.append(
+            "The joint method assumes one constant effect in every treated cell, and is biased "
+            "if the effect varies."
+        )
+    if fit.study.covariates:
+        inside = getattr(fit.estimator, "simultaneous", False)
+        notes.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
+    if fit.weighted_by is not None:
+        notes.append(f"Cell effects are weighted by {fit.weighted_by!r}.")
+    return [*notes, *_inference_notes(fit), *(f"Warning: {notice}" for notice in fit.notices)]
+
+
+def summarise(fit: Fit, tidy: pd.DataFrame) -> Summary:
+    """Return the summary, given the table of coefficients."""
+    pairs = itertools.zip_longest(
+        _design(fit).items(), _estimation(fit).items(), fillvalue=("", "")
+    )
+    facts = [[a + ":" * bool(a), b, c + ":" * bool(c), d] for (a, b), (c, d) in pairs]
+    rows = [["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]]
+    for name, values in zip(tidy.index, tidy.to_numpy(), strict=True):
+        cells = [number(value) or "NaN" for value in values]
+        cells[3] = "NaN" if np.isnan(values[3]) else f"{values[3]:.4f}"
+        rows.append([str(name), *cells])
+    blocks = Block(facts, "lrlr"), Block(rows, "lrrrrrr", header=True)
+    return Summary(f"{fit.estimator.name} Estimation Summary", blocks, tuple(_notes(fit)))

@@ -1,0 +1,67 @@
+"""The unit and time weights behind a fit, in the user's labels."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask
+from panel_trop.estimators.study import to_panel
+from panel_trop.exceptions import PanelError, label, suggestion
+from panel_trop.results.fit import Fit
+
+
+class Weights(NamedTuple):
+    """A Series of weights over the units, and one over the periods."""
+
+    unit: pd.Series
+    time: pd.Series
+
+
+def normalised(logs: Floats, allowed: Mask | bool = True) -> Floats:
+    """Return weights that sum to one where `allowed`; zeros if there are none."""
+    logs = np.where(allowed, logs, -np.inf)
+    if logs.max() == -np.inf:
+        return np.zeros(len(logs))
+    weights: Floats = np.exp(logs - logs.max())
+    return weights / weights.sum()
+
+
+def _position(labels: pd.Index, wanted: Hashable) -> int:
+    try:
+        found = np.arange(len(labels))[labels.get_loc(wanted)]
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        found = np.empty(0, int)
+    if np.size(found) != 1:
+        raise PanelError(f"{labels.name!r} has no {label(wanted)}. {suggestion(wanted, labels)}")
+    return int(np.ravel(found)[0])
+
+
+def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights:
+    """See `Result.weights`."""
+    panel, sample = fit.panel, fit.study.sample
+    wanted = sample.targets.copy()
+    if unit is not None:
+        wanted &= (sample.rows == _position(panel.units, unit))[:, None]
+    if period is not None:
+        wanted &= np.arange(len(panel.periods)) == _position(panel.periods, period)
+    if not wanted.any():
+        given = label(tuple(part for part in (unit, period) if part is not None))
+        raise PanelError(f"There is no treated cell at {given}, so there are no weights.")
+    one_cell = unit is not None and period is not None
+    shares = np.where(wanted, fit.study.weights, 0.0)
+    shares = shares / shares.sum() if shares.any() else wanted / wanted.sum()
+    across, along = np.zeros(len(wanted)), np.zeros(len(panel.periods))
+    for part in fit.estimator.weights(sample):
+        if share := shares[part.cells[:, 0], part.cells[:, 1]].sum():
+            scale = np.exp if one_cell else normalised
+            across, along = across + share * scale(part.unit), along + share * scale(part.time)
+    across = np.nan_to_num(to_panel(panel, sample, across))
+    return Weights(
+        pd.Series(across, panel.units, name="weight"),
+        pd.Series(along, panel.periods, name="weight"),
+    )

@@ -1,0 +1,1 @@
+"""Cross-validation criteria, grids from the data, and the search."""

@@ -1,0 +1,144 @@
+"""The two cross-validation criteria, each cut into folds that every candidate is scored on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.layout import held_out_layout, pose, target_layout
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.trop import Trop
+from panel_trop.options import Lambdas, TuningOptions
+from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
+
+FEWEST_CONTROLS = 4  # for the placebo criterion
+_HELD_OUT_CELLS = 300
+_FOLD_CELLS = 30
+_PLACEBO_CELLS, _PLACEBO_PATHS = 400, 40
+_REMEMBERED = 2e7  # numbers held by all the folds, past which they are rebuilt when needed
+
+
+@dataclass(frozen=True)
+class FoldScores:
+    """For each candidate: squared errors (NaN where nothing connects a cell), and λ_max."""
+
+    errors: Floats
+    lambda_max: Floats
+    certified: Floats
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Leave-one-out (equation 5) or placebo cross-validation.
+
+    It holds no data, so it is cheap to send to a worker. `solves` is the number of problems in
+    one fold, and the first `early` folds are enough to drop a hopeless candidate.
+    """
+
+    estimator: Trop
+    options: TuningOptions
+    n_folds: int
+    solves: int
+    early: int
+
+    def _held_out(self, sample: Sample) -> list[Rows]:
+        cells = np.argwhere(sample.untreated)
+        cells = cells[np.random.default_rng([self.options.seed, 1]).permutation(len(cells))]
+        cells = cells[: _cells_wanted(self.options, len(cells))]
+        split = self.early * _FOLD_CELLS
+        for part in (cells[:split], cells[split:]):  # neighbours in time start each other well
+            part[:] = part[np.lexsort(part.T)]
+        return np.split(cells, range(_FOLD_CELLS, len(cells), _FOLD_CELLS))
+
+    def _placebo(self, sample: Sample, index: int) -> Sample:
+        """Give treated paths to some controls. Each control has its turn before any repeats."""
+        controls, treated = sample.controls, sample.treated_units
+        size = _paths_per_fold(sample)
+        turn, step = divmod(index, math.ceil(len(controls) / size))
+        order = np.random.default_rng([self.options.seed, 2, turn]).permutation(controls)
+        chosen = np.take(order, range(step * size, (step + 1) * size), mode="wrap")
+        models = np.random.default_rng([self.options.seed, 3, index]).permutation(treated)[:size]
+        nothing = np.zeros_like(sample.treated)
+        return replace(sample, treated=nothing, targets=nothing).imitate(chosen, sample, models)
+
+    def _build(self, sample: Sample, index: int) -> tuple[Sample | None, Problems | None]:
+        if self.options.cv == "loo":
+            key = ("held out", self.options.seed, self.options.cv_cells)
+            cells = sample.remember(key, lambda: self._held_out(sample))[index]
+            return None, pose(sample, held_out_layout(cells))
+        fold = self._placebo(sample, index)
+        if not fold.targets.any():
+            return fold, None
+        return fold, pose(fold, target_layout(fold, self.estimator.method))
+
+    def fold(self, sample: Sample, index: int) -> tuple[Sample, Problems | None]:
+        """Return a fold's sample and problems; None if it has no cell to predict."""
+        held = self.n_folds * len(sample.outcome) * (self.solves + 4 * sample.outcome.shape[1])
+        if held > _REMEMBERED:
+            fold, problems = self._build(sample, index)
+        else:
+            key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
+            fold, problems = sample.remember((key, index), lambda: self._build(sample, index))
+        return fold or sample, problems
+
+    def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
+        """Score candidates on one fold, each started from the one before."""
+        fold, problems = self.fold(sample, index)
+        n = len(candidates)
+        if problems is None:
+            return FoldScores(np.empty((n, 0)), np.empty((n, 0)), np.ones(n))
+        size, cells = len(problems.table), problems.targets
+        table = np.tile(problems.table, (n, 1))
+        table[:, 4:] += np.repeat(np.arange(n) * len(cells), size)[:, None]
+        rates = np.repeat([(c.unit, c.time, c.nn) for c in candidates], size, axis=0)
+        joint = self.estimator.method == "joint"
+        targets = cells[:0] if joint else np.tile(cells, (n, 1))
+        table[:, 4:] *= not joint
+        batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
+        accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
+        solved = self.estimator.solve(fold, batch, accuracy)
+        gaps = solved.gap.reshape(n, size)
+        if joint:  # every cell's effect is τ
+            errors = np.repeat(solved.coefficients[:, -1:], len(cells), axis=1)
+        else:
+            outcome = first_stage(fold).adjusted[cells[:, 0], cells[:, 1]]
+            errors = outcome - solved.fitted.reshape(n, -1)
+        certified = (gaps < np.inf).all(axis=1)
+        errors = np.where(np.isnan(errors) & ~certified[:, None], np.inf, errors)
+        return FoldScores(errors * errors, solved.lambda_max.reshape(n, size), certified)
+
+
+def _cells_wanted(options: TuningOptions, available: int) -> int:
+    wanted = {"auto": _HELD_OUT_CELLS, "all": available}.get(str(options.cv_cells))
+    return min(available, wanted or int(options.cv_cells))
+
+
+def _paths_per_fold(sample: Sample) -> int:
+    return min(len(sample.treated_units), len(sample.controls) // 2)
+
+
+def make_criterion(sample: Sample, estimator: Trop, options: TuningOptions) -> Criterion:
+    """Decide how many folds there are. Tuning always sees the first stage's residual."""
+    if options.cv == "loo":
+        cells = _cells_wanted(options, int(sample.untreated.sum()))
+        return Criterion(Trop(), options, math.ceil(cells / _FOLD_CELLS), _FOLD_CELLS, 2)
+    paths, treated = _paths_per_fold(sample), len(sample.treated_units)
+    cells = paths * sample.targets.sum() / treated
+    one_turn = math.ceil(len(sample.controls) / paths)
+    if options.cv_cells == "all":
+        n_folds = one_turn
+    elif options.cv_cells != "auto":
+        n_folds = math.ceil(int(options.cv_cells) / cells)
+    elif estimator.method == "joint":  # a fold gives only one error
+        n_folds = _PLACEBO_PATHS if cells < 5 * _PLACEBO_CELLS else _PLACEBO_PATHS // 4
+    else:
+        n_folds = max(4, math.ceil(max(_PLACEBO_CELLS / cells, _PLACEBO_PATHS / paths)))
+    if treated == 1:  # a second turn would repeat the first
+        n_folds = min(n_folds, one_turn)
+    solves = math.ceil(len(target_layout(sample, estimator.method)) * paths / treated)
+    return Criterion(Trop(estimator.method), options, n_folds, solves, math.ceil(n_folds / 4))

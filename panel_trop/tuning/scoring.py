@@ -1,0 +1,116 @@
+"""Scores candidates on a criterion's folds, and drops the hopeless ones after the first few."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.trop import solve_work
+from panel_trop.options import Lambdas
+from panel_trop.parallel import Runner
+from panel_trop.solver.batch import PROBE
+from panel_trop.tuning.criteria import Criterion, FoldScores
+
+_TASK_WORK = 1e6
+_FEWEST_FOR_RACING = 8  # errors in the early folds
+
+
+def _score_fold(sample: Sample, task: tuple[Criterion, int, Sequence[Lambdas]]) -> FoldScores:
+    criterion, index, candidates = task
+    return criterion.score(sample, index, candidates)
+
+
+def _hopeless(errors: Floats, best: Floats) -> bool:
+    """Say whether errors are clearly worse than the best candidate's on the same cells."""
+    if not np.isfinite(errors).all():
+        return bool(np.isfinite(best).all())
+    ratio, excess = errors.mean() / max(best.mean(), 1e-300), (errors - best) / errors.max()
+    clear = excess.mean() * np.sqrt(len(excess)) > 2.0 * excess.std()
+    return bool(ratio > 3.0 or (ratio > 1.3 and clear))
+
+
+class Scorer:
+    """Remembers every candidate's errors, in the order in which they were tried."""
+
+    def __init__(self, sample: Sample, criterion: Criterion, runner: Runner) -> None:
+        self._sample, self._criterion, self._runner = sample, criterion, runner
+        racing = criterion.options.cv_cells == "auto"
+        self._split = min(criterion.early, criterion.n_folds) if racing else criterion.n_folds
+        self._lambda_max: dict[tuple[float, float], float] = {}
+        self.early: dict[Lambdas, Floats] = {}
+        self.scores: dict[Lambdas, float] = {}
+        self.cells: dict[Lambdas, int] = {}
+        self.uncertified: set[Lambdas] = set()
+
+    def _batches(self, candidates: Sequence[Lambdas]) -> Iterator[tuple[list[Lambdas], float]]:
+        batch, work = [], 0.0
+        for candidate in candidates:
+            batch.append(candidate)
+            work += self._criterion.solves * solve_work(self._sample, candidate.nn)
+            if work >= 0.5 * _TASK_WORK:
+                yield batch, work
+                batch, work = [], 0.0
+        if batch:
+            yield batch, work
+
+    def _run(self, candidates: Sequence[Lambdas], folds: range, field: str) -> list[Floats]:
+        """Return, for each candidate, one field of its `FoldScores` over the folds."""
+        if not candidates or not folds:
+            return [np.empty(0)] * len(candidates)
+        batches = list(self._batches(candidates))
+        tasks = [(self._criterion, fold, batch) for batch, _ in batches for fold in folds]
+        steps = [len(task[2]) * self._criterion.solves for task in tasks]
+        work = len(folds) * sum(work for _, work in batches)
+        results = self._runner.map(_score_fold, self._sample, tasks, steps, work)
+        rows: list[Floats] = []
+        for k, (batch, _) in enumerate(batches):
+            parts = results[k * len(folds) : (k + 1) * len(folds)]
+            certified = np.all([part.certified for part in parts], axis=0)
+            self.uncertified.update(c for c, ok in zip(batch, certified, strict=True) if not ok)
+            rows += list(np.concatenate([getattr(part, field) for part in parts], axis=1))
+        return [row[~np.isnan(row)] for row in rows]
+
+    def lambda_max(self, rates: Iterable[tuple[float, float]]) -> list[float]:
+        """Return the median λ_nn above which the low-rank term is zero, at each pair of rates."""
+        pairs = list(rates)
+        new = [pair for pair in dict.fromkeys(pairs) if pair not in self._lambda_max]
+        folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
+        found = self._run([Lambdas(*pair, PROBE) for pair in new], folds, "lambda_max")
+        for pair, values in zip(new, found, strict=True):
+            self._lambda_max[pair] = float(np.median(values)) if len(values) else 0.0
+        return [self._lambda_max[pair] for pair in pairs]
+
+    def _contenders(self, candidates: list[Lambdas]) -> list[Lambdas]:
+        errors = [self.early[candidate] for candidate in candidates]
+        if self._criterion.estimator.method == "joint":  # a fold's cells share one error
+            errors = [e[np.r_[True, errors[0][1:] != errors[0][:-1]][: len(e)]] for e in errors]
+        sizes = {len(e) for e in errors}
+        if len(sizes) > 1 or min(sizes) < _FEWEST_FOR_RACING or not np.any(errors):
+            return candidates
+        best = min(errors, key=np.mean)
+        return [
+            c
+            for c, e in zip(candidates, errors, strict=True)
+            if not (e.any() and _hopeless(e, best))
+        ]
+
+    def score(self, candidates: Sequence[Lambdas]) -> list[float]:
+        """Return each candidate's mean squared error; inf if it was dropped or has none."""
+        distinct = list(dict.fromkeys(candidates))
+        new = [candidate for candidate in distinct if candidate not in self.early]
+        for candidate, errors in zip(
+            new, self._run(new, range(self._split), "errors"), strict=True
+        ):
+            self.early[candidate], self.cells[candidate] = errors, len(errors)
+        rest = range(self._split, self._criterion.n_folds)
+        alive = [
+            c for c in (self._contenders(distinct) if rest else distinct) if c not in self.scores
+        ]
+        for candidate, later in zip(alive, self._run(alive, rest, "errors"), strict=True):
+            errors = np.concatenate([self.early[candidate], later])
+            self.scores[candidate] = float(errors.mean()) if len(errors) else np.inf
+            self.cells[candidate] = len(errors)
+        return [self.scores.get(candidate, np.inf) for candidate in candidates]

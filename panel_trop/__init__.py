@@ -26,6 +26,9 @@ from panel_trop.exceptions import (
 from panel_trop.model import TROP, did, difp, mc, sc, sdid, trop
 from panel_trop.results.compare import compare
 from panel_trop.results.result import Result
+from panel_trop.simulation.backtest import backtest
+from panel_trop.simulation.design import calibrate, simulate
+from panel_trop.simulation.diagnose import diagnose
 
 __version__ = "0.1.0"
 
@@ -48,8 +51,11 @@ __all__ = [
     "UnevenSpacingWarning",
     "UnidentifiedCellsWarning",
     "UnitView",
+    "backtest",
+    "calibrate",
     "compare",
     "datasets",
+    "diagnose",
     "did",
     "difp",
     "mahalanobis",
@@ -57,5 +63,6 @@ __all__ = [
     "sc",
     "sdid",
     "seasonal",
+    "simulate",
     "trop",
 ]

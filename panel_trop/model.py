@@ -18,7 +18,7 @@ from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.study import Choices
 from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
-from panel_trop.exceptions import PanelError, suggestion
+from panel_trop.exceptions import PanelError
 from panel_trop.options import (
     LAMBDA_NAMES,
     InferenceOptions,
@@ -26,6 +26,7 @@ from panel_trop.options import (
     RunOptions,
     TuningOptions,
     check_choice,
+    check_names,
     read_lambda,
 )
 from panel_trop.results.result import Result
@@ -161,12 +162,6 @@ _RUN = tuple(field.name for field in fields(RunOptions))
 _SHARED = (*_INFERENCE, *_RUN, "covariate_method", "effect_weights", "max_cells")
 
 
-def _check_names(function: str, options: Collection[str], allowed: Collection[str]) -> None:
-    for name in options:
-        if name not in allowed:
-            raise TypeError(f"{function}() has no option {name!r}. {suggestion(name, allowed)}")
-
-
 def _among(options: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in names}
 
@@ -178,7 +173,7 @@ def _regression(name: str, formula: str, data: Data, options: dict[str, Any]) ->
 
 
 def _synthetic(name: str, formula: str, data: Data, options: dict[str, Any]) -> Result:
-    _check_names(name.lower(), options, _SHARED)
+    check_names(name.lower(), options, _SHARED)
     check_choice(
         "covariate_method", options.get("covariate_method", "residualize"), ["residualize"]
     )
@@ -211,7 +206,7 @@ def trop(formula: str, data: Data, **options: Any) -> Result:
     >>> result.cov_type, round(result.att)
     ('placebo', -20)
     """
-    _check_names("trop", options, (*_MODEL, *_FIT))
+    check_names("trop", options, (*_MODEL, *_FIT))
     return _regression("TROP", formula, data, options)
 
 
@@ -221,7 +216,7 @@ def did(formula: str, data: Data, **options: Any) -> Result:
     It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
     `options` are TROP's for inference, covariates and ``effect_weights``.
     """
-    _check_names("did", options, _SHARED)
+    check_names("did", options, _SHARED)
     off = {"lambda_time": 0.0, "lambda_unit": 0.0, "lambda_nn": math.inf}
     return _regression("DID", formula, data, options | off)
 
@@ -231,7 +226,7 @@ def mc(formula: str, data: Data, **options: Any) -> Result:
 
     `options` are those of `did`, and ``lambda_nn``, ``cv``, ``cv_cells`` and ``search``.
     """
-    _check_names("mc", options, (*_SHARED, "lambda_nn", "cv", "cv_cells", "search"))
+    check_names("mc", options, (*_SHARED, "lambda_nn", "cv", "cv_cells", "search"))
     return _regression("MC", formula, data, options | {"lambda_time": 0.0, "lambda_unit": 0.0})
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeAlias
 
-from panel_trop.exceptions import PanelError, listed
+from panel_trop.exceptions import PanelError, listed, suggestion
 
 LambdaOption: TypeAlias = float | Iterable[float] | None
 Grid: TypeAlias = float | tuple[float, ...] | None
@@ -30,6 +30,13 @@ def check_choice(name: str, value: object, allowed: Sequence[str]) -> None:
     """Refuse a value that is not one of `allowed`."""
     if not isinstance(value, str) or value not in allowed:
         raise PanelError(f"{name}={value!r} is not known. Use one of {listed(allowed, 20)}.")
+
+
+def check_names(function: str, options: Iterable[str], allowed: Sequence[str]) -> None:
+    """Refuse an unknown keyword, as Python would, but with the nearest name."""
+    for name in options:
+        if name not in allowed:
+            raise TypeError(f"{function}() has no option {name!r}. {suggestion(name, allowed)}")
 
 
 def check_integer(name: str, value: Any, least: int) -> int:

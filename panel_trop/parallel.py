@@ -21,13 +21,16 @@ from threadpoolctl import ThreadpoolController
 from panel_trop.options import RunOptions
 from panel_trop.progress import Progress
 from panel_trop.solver.batch import stoppable
-from panel_trop.solver.entry import Integers
+from panel_trop.solver.distances import distance_kernel
+from panel_trop.solver.entry import Integers, solve_batch
 
 S = TypeVar("S")
 T = TypeVar("T")
 R = TypeVar("R")
 
-_TRIVIAL_WORK = 3e6  # in cells swept: a few milliseconds, not worth a thread
+# Work is counted in cells swept, about five nanoseconds each.
+_WORTH_SHARING = 3e5
+_WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
 
 
 class Runner:
@@ -91,6 +94,8 @@ class Workers(Runner):
         self._n_jobs = configured if default else options.n_jobs or 1
 
     def __enter__(self) -> Workers:
+        for entry in (solve_batch, distance_kernel):  # so that no forecast counts the compiling
+            entry.load()
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -114,7 +119,9 @@ class Workers(Runner):
         outputs: Iterable[R]
         if self._backend is not None:
             outputs = self._on_backend(function, shared, tasks)
-        elif work < _TRIVIAL_WORK:
+        elif work < (
+            _WORTH_SHARING if len(tasks) > 1 and self._n_jobs != 1 else _WORTH_INTERRUPTING
+        ):
             outputs = (function(shared, task) for task in tasks)
         else:
             outputs = self._on_threads(function, shared, tasks)

@@ -25,9 +25,9 @@ def _labels(given: Any, found: pd.Index | None, size: int, name: str) -> pd.Inde
 def _grid(name: str, array: Any, wide: pd.DataFrame | None) -> Any:
     """Return plain values. Labelled tables are aligned with the outcome's labels."""
     if isinstance(array, pd.DataFrame) and wide is not None:
-        if not (array.index.equals(wide.index) and array.columns.equals(wide.columns)):
-            if set(array.index) != set(wide.index) or set(array.columns) != set(wide.columns):
-                raise PanelError(f"{name!r} does not have the outcome's units and periods.")
+        if set(array.index) != set(wide.index) or set(array.columns) != set(wide.columns):
+            raise PanelError(f"{name!r} does not have the outcome's units and periods.")
+        if array.index.is_unique and array.columns.is_unique:  # repeats are refused later
             array = array.loc[wide.index, wide.columns]
     if isinstance(array, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(array), np.nan, array.data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -157,7 +158,7 @@ def factorise(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
         return codes, labels
     rank = np.full(len(items) + 1, -1)
     rank[order] = np.arange(len(order))
-    return rank[codes], labels[order]
+    return rank[codes], labels.take(np.array(order, np.intp))
 
 
 def similar_labels(name: Hashable, labels: Iterable[object]) -> list[PanelTropWarning]:
@@ -224,10 +225,8 @@ def read_source(data: Any, index: tuple[str, str] | None, max_cells: int) -> Sou
     position, periods = read_periods(labels.rename(index[1]))
     cells = unit[rows] * len(periods.labels) + position[time[rows]]
     source = Source(frame, rows, index, units.rename(index[0]), periods, cells)
-    repeated = np.bincount(cells)[cells] > 1
-    if repeated.any():
-        flagged = np.zeros(source.shape, bool)
-        flagged.flat[cells[repeated]] = True
+    flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
+    if flagged.any():
         raise PanelError(
             f"Each ({index[0]}, {index[1]}) pair must have one row, but some are repeated: "
             f"{name_cells(units, periods.labels, flagged)}. Remove or aggregate the duplicates."

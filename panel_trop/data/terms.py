@@ -144,7 +144,7 @@ class Terms:
         if read.is_numeric(values):
             if isinstance(values.dtype, np.dtype) and values.dtype.kind == "b":
                 return values
-            numbers = values.to_numpy(float, na_value=np.nan)
+            numbers = read.as_floats(values)
             read.check_finite(name, numbers, self.source.where)
             return pd.Series(numbers) if values.dtype.kind != "b" else values.astype("boolean")
         if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):

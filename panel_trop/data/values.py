@@ -25,10 +25,18 @@ def is_numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "biuf"
 
 
+def as_floats(values: pd.Series) -> NDArray[np.float64]:
+    """Return a numeric column as floats, with NaN for what is missing."""
+    if isinstance(values.dtype, np.dtype):
+        return np.asarray(values.array, float)
+    floats: NDArray[np.float64] = values.to_numpy(float, na_value=np.nan)
+    return floats
+
+
 def is_missing(values: pd.Series) -> NDArray[np.bool_]:
     """Flag missing values. Blank text is missing, and so is a NaN inside a nullable type."""
     if is_numeric(values):
-        return np.isnan(values.to_numpy(float, na_value=np.nan))
+        return np.isnan(as_floats(values))
     blank = [isinstance(item, str) and not item.strip() for item in values.tolist()]
     missing: NDArray[np.bool_] = values.isna().to_numpy(bool) | np.array(blank, bool)
     return missing
@@ -52,7 +60,7 @@ def try_numbers(
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """Return the values as floats, and flags for those that are not plainly numbers."""
     if is_numeric(values):
-        return values.to_numpy(float, na_value=np.nan), np.zeros(len(values), bool)
+        return as_floats(values), np.zeros(len(values), bool)
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:

@@ -35,7 +35,7 @@ def _check_block(panel: PanelData, study: Study) -> None:
     if (holes := inside & study.sample.untreated).any():
         raise PanelError(
             "method='joint' needs one block, in which all treated units are treated in the same "
-            f"run of periods. These cells of the block are untreated: {locate(panel, study, holes)}. "
+            f"run of periods. Some of its cells are untreated: {locate(panel, study, holes)}. "
             "Use method='pooled' or 'local'."
         )
 

@@ -58,6 +58,13 @@ def held_out_layout(cells: Rows) -> Layout:
     return Layout(list(cells[:, :1]), index[:-1], centre, cells, index, np.ones(len(cells)), True)
 
 
+def _distinct(values: Rows) -> tuple[Rows, Rows]:
+    """`np.unique` with the inverse, at a fraction of its overhead, which every draw pays."""
+    ordered = np.sort(values)
+    keys = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+    return keys, keys.searchsorted(values)
+
+
 def _spells(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
     """Return the first and last period of each cell's spell. Only an untreated cell ends one."""
     i, t = np.nonzero(sample.treated)
@@ -98,16 +105,16 @@ def target_layout(
         first, last = _spells(sample, unit, period)
         if method == "joint":
             first, last = np.full_like(first, first.min()), np.full_like(last, last.max())
-        spells, block = np.unique(first * n_periods + last, return_inverse=True)
-        blocks = [np.unique(unit[block == k]) for k in range(len(spells))]
+        spells, block = _distinct(first * n_periods + last)
+        blocks = [_distinct(unit[block == k])[0] for k in range(len(spells))]
         twice_centre = first + last + 1
         share = 1.0 / np.bincount(block)[block]
     if lambdas is not None and lambdas.unit == 0.0:
         blocks, block = blocks[:1], np.zeros_like(block)
     if lambdas is not None and lambdas.time == 0.0:
         twice_centre = np.zeros_like(twice_centre)
-    keys, owner = np.unique(twice_centre * len(blocks) + block, return_inverse=True)
-    cells, merged = np.column_stack([unit, period]), np.bincount(owner, share)
+    keys, owner = _distinct(twice_centre * len(blocks) + block)
+    cells, merged = np.array([unit, period]).T, np.bincount(owner, share)
     if detailed:
         more, their_owner = _nearest_targets(sample, owner)
         cells, owner = np.concatenate([cells, more]), np.concatenate([owner, their_owner])

@@ -52,7 +52,7 @@ class Trop:
     ) -> Solutions:
         """Solve problems on the sample. For joint, τ is the last coefficient."""
         stage, usable = first_stage(sample), sample.untreated
-        inside = sample.covariates[stage.kept & self.simultaneous]
+        inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
         if self.method == "joint":
             usable, inside = usable | sample.targets, np.concatenate([inside, [sample.targets]])
         return solve(
@@ -77,14 +77,13 @@ class Trop:
         steps = [min(size, len(layout) - task[2]) for task in tasks]
         work = len(layout) * solve_work(sample, self.lambdas.nn)
         parts = runner.map(_solve_part, sample, tasks, steps, work)
-        fitted, gaps, ranks, slopes = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("fitted", "gap", "rank", "coefficients")
-        )
+        solved = Solutions.joined(parts)
+        slopes = solved.coefficients
         stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
         counterfactual = np.full(sample.outcome.shape, np.nan)
-        counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = fitted
-        counterfactual += sample.outcome - stage.adjusted
+        counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = solved.fitted
+        if len(sample.covariates):
+            counterfactual += sample.outcome - stage.adjusted
         effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
         if self.method == "joint":
             effects = np.where(np.isnan(effects), np.nan, slopes[0, -1])
@@ -92,9 +91,9 @@ class Trop:
         coefficients = stage.coefficients.copy()
         if self.simultaneous:  # the solver saw the first stage's residual
             coefficients[stage.kept] += shares @ slopes[:, : stage.kept.sum()]
-        gap = np.inf if np.isnan(gaps).any() else float(gaps.max())
-        rank = float(shares @ ranks)
-        return Estimate(effects, counterfactual, coefficients, gap, rank, parts[-1].factors)
+        gap, rank = float(solved.gap.max()), float(shares @ solved.rank)
+        gap = gap if gap < np.inf else np.inf
+        return Estimate(effects, counterfactual, coefficients, gap, rank, solved.factors)
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
         layout, size = self.layout(sample), self._part_size(sample)

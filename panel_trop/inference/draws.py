@@ -19,6 +19,7 @@ from panel_trop.parallel import Runner
 from panel_trop.tuning.search import tune
 
 _TASK_WORK = 2e6
+_PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain nothing from threads
 _RETUNING_WORK = 1e4  # solves, roughly
 
 
@@ -104,11 +105,15 @@ def _one_draw(
         coefficients = estimate.coefficients
         certified &= estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
     cells = subject.targets
-    effects, rivals, counts = effects[cells], rivals[cells], counts[cells]
-    counts[np.isnan(effects)] = 0.0
-    both = np.where(np.isnan(rivals), 0.0, counts * study.weights[cells])
-    contrast = np.nansum(both * (effects - rivals)) / both.sum() if both.any() else np.nan
-    return np.nan_to_num(effects), counts, coefficients, contrast, certified
+    effects, counts, contrast = effects[cells], counts[cells], np.nan
+    absent = np.isnan(effects)
+    effects[absent] = counts[absent] = 0.0
+    if procedure.rival is not None:
+        both = np.where(np.isnan(rivals[cells]), 0.0, counts * study.weights[cells])
+        contrast = (
+            np.nansum(both * (effects - rivals[cells])) / both.sum() if both.any() else np.nan
+        )
+    return effects, counts, coefficients, contrast, certified
 
 
 def _some_draws(
@@ -124,11 +129,10 @@ def run_draws(study: Study, procedure: Procedure, plan: Plan, runner: Runner) ->
     solves, work = procedure.estimator.cost(procedure.subject(study))
     if procedure.retune is not None:
         work += _RETUNING_WORK * study.sample.outcome.size
-    work += 1e5  # the Python around a draw
-    step = math.ceil(_TASK_WORK / work)
+    step = math.ceil(_TASK_WORK / (work + _PYTHON_WORK))
     tasks = [(procedure, plan, range(plan.size)[k : k + step]) for k in range(0, plan.size, step)]
     runner.stage(f"{plan.kind.capitalize()} draws", plan.size * solves)
     steps = [len(task[2]) * solves for task in tasks]
-    parts = runner.map(_some_draws, study, tasks, steps, plan.size * work)
+    parts = runner.map(_some_draws, study, tasks, steps, plan.size * work * (work > _PYTHON_WORK))
     columns = zip(*(draw for part in parts for draw in part), strict=True)
     return Draws(plan.kind, *(np.array(column) for column in columns))

@@ -45,9 +45,10 @@ class Plan(Protocol):
 
 @dataclass(frozen=True)
 class Strata:
-    """The clusters with a target, those that are never treated, and the number of all."""
+    """The clusters with a target, all the others, and those of them that are never treated."""
 
     treated: Rows
+    others: Rows
     controls: Rows
     total: int
 
@@ -59,7 +60,8 @@ def strata(study: Study) -> Strata:
         sample, clusters = study.sample, study.clusters
         exposed = np.bincount(clusters, sample.treated.any(axis=1)) > 0
         treated = np.unique(clusters[sample.treated_units])
-        return Strata(treated, np.flatnonzero(~exposed), len(exposed))
+        others = np.setdiff1d(np.arange(len(exposed)), treated)
+        return Strata(treated, others, np.flatnonzero(~exposed), len(exposed))
 
     return study.sample.remember("strata", build)
 
@@ -81,11 +83,12 @@ class Bootstrap:
 
     def draw(self, study: Study, index: int) -> list[Resample]:
         groups, rng = strata(study), np.random.default_rng([self.seed, 4, index])
-        others = np.setdiff1d(np.arange(groups.total), groups.treated, assume_unique=True)
-        parts = [groups.treated, others]
-        if len(others) == 1 and len(groups.treated) > 1:  # alone, it would be in every draw
+        parts = [groups.treated, groups.others]
+        if len(groups.others) == 1 and len(groups.treated) > 1:  # alone, it would be in every draw
             parts = [np.arange(groups.total)]
-        drawn = np.concatenate([rng.choice(part, len(part)) for part in parts if len(part)])
+        drawn = np.concatenate(
+            [part[(rng.random(len(part)) * len(part)).astype(int)] for part in parts]
+        )
         return _with_counts(study, np.bincount(drawn, minlength=groups.total).astype(float))
 
 

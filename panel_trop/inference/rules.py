@@ -57,7 +57,7 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
     if kind == "none":
         return Verdict(kind)
     groups, obstacle = strata(study), placebo_obstacle(study, options)
-    n_treated, n_others = len(groups.treated), groups.total - len(groups.treated)
+    n_treated, n_others = len(groups.treated), len(groups.others)
     few = n_treated < FEWEST_TREATED or _is_concentrated(study)
     if kind == "auto":
         kind = "placebo" if n_treated < FEWEST_TREATED or (few and not obstacle) else "bootstrap"
@@ -89,5 +89,5 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
 
 def most_freedom(study: Study) -> float:
     """Return the cap that a handful of controls puts on the degrees of freedom."""
-    n_others = strata(study).total - len(strata(study).treated)
+    n_others = len(strata(study).others)
     return n_others - 1.0 if 1 < n_others < _FEWEST_CONTROLS else np.inf

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,6 +76,15 @@ class Solutions:
     lambda_max: Floats
     coefficients: Floats
     factors: Floats
+
+    @staticmethod
+    def joined(parts: Sequence[Solutions]) -> Solutions:
+        """Return the solutions of several calls as those of one."""
+        if len(parts) == 1:
+            return parts[0]
+        names = [field.name for field in fields(Solutions)][:-1]
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return replace(parts[-1], **arrays)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The duality gap, and the directions that a point which is not optimal lacks.
 
-With ``G = 2 w∘residual`` and exact fixed effects, ``cG`` is dual feasible when ``c‖G‖ ≤ λ``. The gap
-is then ``(1 − c)² loss + λ‖L‖_* − c⟨G, L⟩``. The operator norm is never computed: a Cholesky
+With ``G = 2 w∘residual`` and exact fixed effects, ``cG`` is dual feasible when ``c‖G‖ ≤ λ``. The
+gap is then ``(1 − c)² loss + λ‖L‖_* − c⟨G, L⟩``. The operator norm is never computed: a Cholesky
 factorisation of ``b²I − GᵀG`` proves ``‖G‖ < b``, or else yields a direction that violates it.
 """
 

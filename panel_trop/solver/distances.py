@@ -22,11 +22,11 @@ def _path_distances(outcomes: Floats, paths: Floats, out: Floats) -> None:
             out[p, j] = math.sqrt(squares / cells)
 
 
-_compiled = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+distance_kernel = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[:, ::1])")
 
 
 def path_distances(outcomes: Floats, paths: Floats) -> Floats:
     """Return the (P, N) distances over the periods in which neither is NaN; NaN if none."""
     out = np.empty((len(paths), len(outcomes)))
-    _compiled.load()(*(np.require(a, np.float64, "CW") for a in (outcomes, paths)), out)
+    distance_kernel.load()(*(np.require(a, np.float64, "CW") for a in (outcomes, paths)), out)
     return out

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _NOTICE = "panel-trop: compiling the solver. This happens once and takes about 15 seconds."
-_NOTICE_DELAY = 2.0
 _lock = threading.Lock()
 
 
@@ -37,13 +37,29 @@ def _source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
+class _Announcer(event.Listener):
+    """Prints the notice when a compilation starts, which a cached solver never does."""
+
+    def __init__(self, pending: bool) -> None:
+        self._pending = pending
+
+    def on_start(self, _: object) -> None:
+        if self._pending:
+            self._pending = False
+            print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, _: object) -> None:
+        """Nothing is said at the end."""
+
+
 class EntryPoint:
     """A function that Python calls: one signature, cached on disk, run without the GIL.
 
     It compiles on a background thread, so Ctrl-C interrupts the wait.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: str) -> None:
+    def __init__(self, function: Callable[..., Any], signature: str, slow: bool = False) -> None:
+        self._slow = slow
         self._function = function
         self._signature = signature
         self._compiled: Future[Any] | None = None
@@ -51,10 +67,13 @@ class EntryPoint:
     def _compile(self, future: Future[Any]) -> None:
         self._function.__qualname__ = f"{self._function.__name__}_{_source_digest()}"
         compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
+        announcer = _Announcer(self._slow)
         try:
             try:
-                future.set_result(compile_(cache=True)(self._function))
+                with event.install_listener("numba:compile", announcer):
+                    future.set_result(compile_(cache=True)(self._function))
             except (RuntimeError, OSError):  # no folder can hold the cache
+                announcer.on_start(None)
                 future.set_result(compile_(cache=False)(self._function))
         except Exception as error:
             future.set_exception(error)
@@ -62,13 +81,10 @@ class EntryPoint:
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""
         with _lock:
-            first = self._compiled is None
             if self._compiled is None:
                 self._compiled = Future()
                 threading.Thread(target=self._compile, args=(self._compiled,), daemon=True).start()
         future = self._compiled
-        if first and not wait([future], _NOTICE_DELAY).done:
-            print(_NOTICE, file=sys.stderr, flush=True)
         while not future.done():
             wait([future], 0.1)
         return future.result()

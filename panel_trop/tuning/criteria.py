@@ -114,8 +114,10 @@ class Criterion:
 
 
 def _cells_wanted(options: TuningOptions, available: int) -> int:
-    wanted = {"auto": _HELD_OUT_CELLS, "all": available}.get(str(options.cv_cells))
-    return min(available, wanted or int(options.cv_cells))
+    if isinstance(options.cv_cells, str):  # a sample of most cells would add noise and save little
+        everything = options.cv_cells == "all" or available < 2 * _HELD_OUT_CELLS
+        return available if everything else _HELD_OUT_CELLS
+    return min(available, options.cv_cells)
 
 
 def _paths_per_fold(sample: Sample) -> int:

@@ -59,7 +59,7 @@ def make_axes(sample: Sample, criterion: Criterion, grids: tuple[Grid, Grid, Gri
     """Return the axes of λ_time, λ_unit and λ_nn."""
     posed = (criterion.fold(sample, index)[1] for index in range(criterion.n_folds))
     problems = next((fold for fold in posed if fold is not None), None)
-    own = [Axis((0.0,), 1), Axis((0.0,), 1), Axis(_FRACTIONS, 5, relative=True)]
+    own = [Axis((0.0,), 1), Axis((0.0,), 1), Axis(_FRACTIONS, 4, relative=True)]
     if problems is not None:
         largest = problems.unit_distances.max()
         own[:2] = (

@@ -112,7 +112,7 @@ class _Search:
         alone = [self.line(origin, axis) for axis in (TIME, UNIT, NN)]
         together = tuple(point[axis] for axis, point in enumerate(alone))
         weights_first = self.line(self.line(alone[TIME], UNIT), NN)
-        low_rank_first = self.line(self.line(alone[NN], TIME), UNIT)
+        low_rank_first = self.line(alone[NN], TIME)
         ends = [self.descend(weights_first), self.descend(low_rank_first)]
         return self.descend(self.best([*ends, together]))
 

@@ -1,0 +1,1 @@
+"""Calibrated designs, backtests, and studies that compare estimators on the same draws."""

@@ -1,0 +1,158 @@
+"""Runs every estimator on the same draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.study import Study
+from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelError, emit
+from panel_trop.inference.draws import Procedure
+from panel_trop.inference.intervals import half_widths
+from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.options import LAMBDA_NAMES, InferenceOptions, RunOptions, check_integer
+from panel_trop.parallel import SERIAL, Workers
+from panel_trop.results.result import Result
+from panel_trop.simulation.contestants import Contestant, Specs, line_up
+from panel_trop.simulation.report import StudyResult
+from panel_trop.simulation.worlds import World
+
+_REMEDY = 'To make it faster, stop it and use fewer reps, or "pooled" in place of "trop".'
+
+
+@dataclass(frozen=True)
+class StudyOptions:
+    """`inference_reps` is the number of draws behind each interval; None for no intervals."""
+
+    reps: int
+    estimators: Specs
+    retune: bool
+    inference_reps: int | None
+    seed: int
+    run: RunOptions
+
+    def __post_init__(self) -> None:
+        check_integer("reps", self.reps, 2)
+        check_integer("seed", self.seed, 0)
+        if self.inference_reps is not None:
+            check_integer("inference_reps", self.inference_reps, 2)
+
+
+class Trial(NamedTuple):
+    """One estimator on one draw."""
+
+    error: float = np.nan
+    cell_mse: float = np.nan
+    truth: float = np.nan
+    half_width: float = np.nan
+    certified: bool = True
+    failure: str = "no treated cell had a comparison"
+
+
+def _scored(effects: Floats, truth: Floats, half_width: float, certified: bool) -> Trial:
+    found = ~np.isnan(effects)
+    if not found.any():
+        return Trial()
+    errors = (effects - truth)[found]
+    return Trial(errors.mean(), np.mean(errors**2), truth[found].mean(), half_width, certified)
+
+
+def _own_trial(contestant: Contestant, world: World, sample: Sample, truth: Floats) -> Trial:
+    assert contestant.function is not None
+    try:
+        answer = contestant.function(world.labels.frame(sample))
+    except InterruptedError:
+        raise
+    except Exception as error:
+        return Trial(failure=f"{type(error).__name__}: {error}")
+    if isinstance(answer, Result):
+        units, cells = world.labels.units[sample.rows], answer.cell_effects.index
+        i = units.get_indexer(cells.get_level_values(0))
+        t = world.labels.periods.get_indexer(cells.get_level_values(1))
+        half_width = answer.conf_int()["upper"].iloc[0] - answer.att
+        if min(i.min(), t.min()) >= 0:
+            scored = _scored(answer.cell_effects.to_numpy(), truth[i, t], half_width, True)
+            return scored._replace(error=answer.att - scored.truth)
+    att = getattr(answer, "att", answer)
+    if not isinstance(att, Real) or not np.isfinite(float(att)):
+        return Trial(failure=f"it returned {att!r:.60}, and not a number or an object with .att")
+    mean = float(truth[sample.targets].mean())
+    return Trial(float(att) - mean, truth=mean)
+
+
+def _trial(
+    contestant: Contestant, sample: Sample, truth: Floats, inference: InferenceOptions
+) -> Trial:
+    estimator = contestant.tuned_for(sample)
+    estimate, half_width = estimator.fit(sample), np.nan
+    if inference.cov_type != "none":
+        uncertainty = Uncertainty(Study.of(sample), Procedure(estimator), inference)
+        spread, _ = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)
+        half_width = half_widths(spread.errors, spread.df, 0.95)[0]
+    return _scored(estimate.effects, truth, half_width, estimate.gap < np.inf)
+
+
+def _one_draw(
+    world: World, task: tuple[Mapping[str, Contestant], int, int, int | None]
+) -> list[Trial]:
+    contestants, seed, index, inference_reps = task
+    sample, truth = world.draw((seed, 0, index))
+    if not sample.targets.any():
+        return [Trial()] * len(contestants)
+    kind = "none" if inference_reps is None else "auto"
+    inference = InferenceOptions(kind, inference_reps or 0, seed=index)
+    return [
+        _trial(contestant, sample, truth, inference)
+        if contestant.function is None
+        else _own_trial(contestant, world, sample, truth)
+        for contestant in contestants.values()
+    ]
+
+
+def _report_trouble(name: str, trials: list[Trial]) -> None:
+    failed = [trial for trial in trials if np.isnan(trial.error)]
+    total = f"of {len(trials):,} draws"
+    if len(failed) == len(trials):
+        raise PanelError(f"{name!r} failed in every draw: {failed[0].failure}")
+    if failed:
+        message = f"{name!r} failed in {len(failed):,} {total}, first because {failed[0].failure}."
+        emit([FailedDrawsWarning(message)])
+    if doubtful := sum(not trial.certified for trial in trials):
+        emit([ConvergenceWarning(f"{name!r} was not certified in {doubtful:,} {total}.")])
+
+
+def run_study(world: World, options: StudyOptions) -> StudyResult:
+    """Tune once unless `retune` is set, and score every estimator on every draw."""
+    contestants = line_up(options.estimators, world.paths, options.seed)
+    with Workers(options.run, _REMEDY, holds=world) as workers:
+        if not options.retune and any(c.tuning for c in contestants.values()):
+            samples = [s for s in world.tuning_samples(options.seed) if s.targets.any()]
+            if not samples:
+                raise PanelError("The draws for tuning have no observed treated cell.")
+            contestants = {name: c.tuned_once(samples, workers) for name, c in contestants.items()}
+        workers.stage("Simulating", options.reps)
+        tasks = [
+            (contestants, options.seed, k, options.inference_reps) for k in range(options.reps)
+        ]
+        draws = workers.map(_one_draw, world, tasks, [1.0] * len(tasks))
+    by_name = {name: [draw[k] for draw in draws] for k, name in enumerate(contestants)}
+    for name, trials in by_name.items():
+        _report_trouble(name, trials)
+    fields = {
+        field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
+        for field in ("error", "cell_mse", "truth", "half_width")
+    }
+    fixed = {
+        name: c.estimator.lambdas
+        for name, c in contestants.items()
+        if c.tuning is None and c.estimator is not None and not np.isnan(c.estimator.lambdas.nn)
+    }
+    lambdas = pd.DataFrame(list(fixed.values()), list(fixed), list(LAMBDA_NAMES))
+    return StudyResult(fields, lambdas, world.scale, options.inference_reps is not None)

@@ -64,8 +64,10 @@ def _blas() -> ThreadpoolController:
 
 
 def _guarded(
-    stop: Integers, function: Callable[[Any, T], R], shared: object, task: T, part: str = ""
+    stop: Integers, function: Callable[[Any, T], R], shared: Any, task: T, part: str = ""
 ) -> R:
+    if type(shared).__module__.startswith("distributed"):  # joblib ran it here, not on Dask
+        shared = shared.result()
     with stoppable(stop):
         return function(getattr(shared, part) if part else shared, task)
 
@@ -79,7 +81,7 @@ class Workers(Runner):
     """
 
     def __init__(
-        self, options: RunOptions, remedy: str = "Fewer reps would be faster.", holds: object = None
+        self, options: RunOptions, holds: object, remedy: str = "Fewer reps would be faster."
     ) -> None:
         self._holds = holds
         self._progress = Progress(options.progress, remedy)
@@ -152,7 +154,7 @@ class Workers(Runner):
     ) -> Iterable[R]:
         backend: Any = self._backend
         payload, part = shared, ""
-        if hasattr(backend, "client") and self._holds is not None:  # Dask
+        if hasattr(backend, "client") and backend.effective_n_jobs(self._n_jobs) > 1:  # Dask
             if self._sent is None:
                 # Unlike scattered data, a task's result is made again if its worker dies.
                 self._sent = backend.client.submit(

@@ -65,10 +65,7 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
             "steep that nothing determines the coefficients. Use a smaller lambda_time or "
             "lambda_unit, or covariate_method='residualize'."
         )
-    message = (
-        "A solve stopped before it was certified optimal, so the estimate may be inexact. "
-        "A larger lambda_nn is easier to solve."
-    )
+    message = "A solve stopped before it was certified optimal, so the estimate may be inexact."
     return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
 
 
@@ -80,7 +77,7 @@ def run(panel: PanelData, request: Request) -> Result:
     emit(study.notices)
     sample, plan = study.sample, decide(study, options).plan
     n_fits, tuned = 1 + (plan.size if plan else 0), Tuned(estimator.lambdas)
-    with Workers(request.run, _remedy(request), holds=study) as workers:
+    with Workers(request.run, study, _remedy(request)) as workers:
         if isinstance(estimator, Trop) and request.tuning is not None:
             later = 0
             if request.tuning.fixed is None:

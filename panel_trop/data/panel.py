@@ -68,7 +68,7 @@ class PanelData:
     @property
     def design(self) -> str:
         """``"block"``, ``"staggered"``, ``"on and off"`` or ``"untreated"``."""
-        on = (self.treatment == 1.0) & self.cells.targets.any(axis=1)[:, None]
+        on = (self.treatment == 1.0) & self.cells.targets.any(axis=1, keepdims=True)
         if not on.any():
             return "untreated"
         if self.reversals.any():

@@ -135,7 +135,8 @@ def _text_clock(labels: pd.Index) -> Clock:
     first = readings[0] - readings[0].min()
     numeric = NUMBER.fullmatch(texts[0]) is not None
     for other in readings[1:]:
-        same_order = np.array_equal(*(np.unique(c, return_inverse=True)[1] for c in (first, other)))
+        ranks = [np.unique(clock, return_inverse=True)[1] for clock in (first, other)]
+        same_order = np.array_equal(ranks[0], ranks[1])
         if not (same_order and (numeric or np.array_equal(first, other - other.min()))):
             raise PanelError(
                 f"The periods in {labels.name!r} have two readings, such as day first or month "

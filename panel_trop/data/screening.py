@@ -50,7 +50,7 @@ def linked(untreated: Mask) -> Mask:
 def _left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:
     (unit, time), units, periods = source.index, source.units, source.periods.labels
     lost = cells.treated & ~cells.targets
-    always = lost.any(axis=1) & ~cells.untreated.any(axis=1)
+    always = np.logical_and(lost.any(axis=1), ~cells.untreated.any(axis=1))
     lost = lost & ~always[:, None]
     everyone = lost.any(axis=0) & ~cells.untreated.any(axis=0)
     lost = lost & ~everyone

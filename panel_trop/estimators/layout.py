@@ -114,7 +114,7 @@ def target_layout(
     if lambdas is not None and lambdas.time == 0.0:
         twice_centre = np.zeros_like(twice_centre)
     keys, owner = _distinct(twice_centre * len(blocks) + block)
-    cells, merged = np.array([unit, period]).T, np.bincount(owner, share)
+    cells, merged = np.array([unit, period]).T, np.bincount(owner, share).astype(float)
     if detailed:
         more, their_owner = _nearest_targets(sample, owner)
         cells, owner = np.concatenate([cells, more]), np.concatenate([owner, their_owner])

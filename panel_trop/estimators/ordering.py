@@ -49,5 +49,5 @@ def content_order(sample: Sample, extras: Iterable[Floats], clusters: Rows | Non
     treated = _signature(sample.outcome, sample.treated)
     for values in (key, treated):
         if clusters is not None:
-            keys.append(np.bincount(clusters, values)[clusters].round(9))
+            keys.append(np.bincount(clusters, values).astype(float)[clusters].round(9))
     return np.lexsort([treated, *keys[::-1]])

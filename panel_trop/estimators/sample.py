@@ -75,7 +75,7 @@ class Sample:
     @property
     def treated_units(self) -> Rows:
         """The units that have a target."""
-        return self.targets.any(axis=1).nonzero()[0]
+        return np.nonzero(self.targets.any(axis=1))[0]
 
     def take(self, units: Rows, counts: Floats | None = None) -> Sample:
         """Return the sample of some units."""

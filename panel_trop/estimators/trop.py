@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from panel_trop.estimators.base import CellWeights, Estimate
-from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.covariates import first_stage, two_way_fit
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
@@ -22,6 +23,13 @@ _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not d
 def solve_work(sample: Sample, lambda_nn: float) -> float:
     """Return the rough cost of one solve, in cells swept."""
     return sample.outcome.size * (25.0 if 0.0 < lambda_nn < np.inf else 1.0)
+
+
+def _rough_effect(sample: Sample) -> float:
+    """Return DID's estimate. Joint takes it out first, so a large effect costs no accuracy."""
+    outcome = first_stage(sample).adjusted
+    gaps = (outcome - two_way_fit(outcome, sample.untreated))[sample.targets]
+    return float(np.nansum(gaps) / max((~np.isnan(gaps)).sum(), 1))
 
 
 @dataclass(frozen=True)
@@ -51,19 +59,21 @@ class Trop:
         self, sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None = None
     ) -> Solutions:
         """Solve problems on the sample. For joint, τ is the last coefficient."""
-        stage, usable = first_stage(sample), sample.untreated
+        stage = first_stage(sample)
         inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
-        if self.method == "joint":
-            usable, inside = usable | sample.targets, np.concatenate([inside, [sample.targets]])
-        return solve(
-            stage.adjusted,
-            usable,
-            problems,
-            covariates=inside,
-            counts=sample.counts,
-            accuracy=accuracy,
-            start=start,
+        run = partial(
+            solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
         )
+        if self.method != "joint":
+            return run(stage.adjusted, sample.untreated, covariates=inside)
+        rough = sample.remember("rough effect", lambda: _rough_effect(sample))
+        solved = run(
+            stage.adjusted - rough * sample.targets,
+            sample.untreated | sample.targets,
+            covariates=np.concatenate([inside, [sample.targets]]),
+        )
+        solved.coefficients[:, -1] += rough
+        return solved
 
     def fit(
         self,

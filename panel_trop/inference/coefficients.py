@@ -65,7 +65,7 @@ def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     if size > 1:
         matrix[1:, 1:], more = _beside_placebo(uncertainty, runner)
         notices += more
-    excess = float(uncertainty.noise_factors(overall, study.sample.targets)[0])
+    excess = float(uncertainty.noise_factors(overall, study.sample)[0])
     if uncertainty.options.cov_type != "placebo":
         factor = excess
     elif excess > 1.0:

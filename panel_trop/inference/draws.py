@@ -91,7 +91,7 @@ def _one_draw(
     study: Study, subject: Sample, procedure: Procedure, plan: Plan, index: int
 ) -> tuple[Floats, Floats, Floats, float, bool]:
     effects, rivals = np.full((2, *subject.outcome.shape), np.nan)
-    counts, certified = np.zeros(subject.outcome.shape, np.float32), True
+    counts, certified = np.zeros(subject.outcome.shape), True
     coefficients = np.full(len(subject.covariates), np.nan)
     for resample in plan.draw(study, index):
         sample = resample.apply(subject)

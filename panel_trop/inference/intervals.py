@@ -55,7 +55,7 @@ class Spread:
         """
         rng, normal, seen = np.random.default_rng(0), np.zeros(_SIMULATIONS), np.zeros(1)
         for kind, scaled in self._standardised():
-            root = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r")
+            root = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0))[1]
             root = root * np.where(np.diag(root) < 0.0, -1.0, 1.0)[:, None]
             simulated = rng.standard_normal((_SIMULATIONS, len(root))) @ root
             normal = np.maximum(normal, np.abs(simulated).max(axis=1))

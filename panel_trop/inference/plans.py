@@ -69,7 +69,7 @@ def strata(study: Study) -> Strata:
 def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
     counts = per_cluster[study.clusters].astype(float)
     units = np.flatnonzero(counts)
-    actors = np.flatnonzero(study.sample.targets.any(axis=1)[units])
+    actors = np.flatnonzero(study.sample.targets[units].any(axis=1))
     return [Resample(units, counts[units], actors, units[actors])]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
+from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference import rules
@@ -76,9 +76,9 @@ class Uncertainty:
         shares = self.study.shares
         return Averages(np.zeros(len(shares), np.intp), shares)
 
-    def noise_factors(self, averages: Averages, targets: Mask) -> Floats:
+    def noise_factors(self, averages: Averages, sample: Sample) -> Floats:
         """Return how many times noisier than the controls each statistic's units are."""
-        return excess_noise(self.study.sample, averages.loadings(np.nonzero(targets)[0]))
+        return excess_noise(sample, averages.loadings(np.nonzero(sample.targets)[0]))
 
     def _too_small(self, averages: Averages, targets: Mask) -> tuple[Mask, Floats]:
         """Flag the statistics that rest on too few clusters, and count each one's clusters."""
@@ -100,8 +100,8 @@ class Uncertainty:
         placebo, unless `as_asked` holds it to the fit's own kind.
         """
         subject = subject or self.main
-        targets, own = subject.procedure.subject(self.study).targets, self.verdict.kind
-        small, sizes = self._too_small(averages, targets)
+        sample, own = subject.procedure.subject(self.study), self.verdict.kind
+        small, sizes = self._too_small(averages, sample.targets)
         kinds = np.full(len(sizes), own if self.verdict.plan else "none", "U9")
         notices: list[PanelTropWarning] = []
         n_controls = len(strata(self.study).controls)
@@ -123,7 +123,7 @@ class Uncertainty:
                 notices += draws.notices()
             parts[kind] = deviations(kind, averages.of(draws.effects, draws.counts))
         if "placebo" in parts and self.options.cov_type != "placebo":
-            parts["placebo"] = parts["placebo"] * self.noise_factors(averages, targets)
+            parts["placebo"] = parts["placebo"] * self.noise_factors(averages, sample)
         table = np.full((max(map(len, parts.values()), default=0), len(sizes)), np.nan)
         for kind, values in parts.items():
             table[: len(values), kinds == kind] = values[:, kinds == kind]

@@ -45,7 +45,11 @@ def _concentration(weights: Floats, available: int) -> list[float]:
     if not weights.any():
         return [np.nan] * 3
     ranked = np.sort(weights)[::-1]
-    return [ranked[:5].sum(), ranked[: max(available // 2, 1)].sum(), 1.0 / (weights @ weights)]
+    return [
+        ranked[:5].sum(),
+        ranked[: max(available // 2, 1)].sum(),
+        1.0 / float(weights @ weights),
+    ]
 
 
 def diagnostics(fit: Fit) -> pd.Series:

@@ -86,5 +86,5 @@ def effects(fit: Fit, by: Hashable, cumulative: bool, level: float) -> pd.DataFr
     with fit.workers() as workers:
         spread, notices = fit.uncertainty.spread(averages, workers)
     emit(notices)
-    sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares)
+    sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares).astype(float)
     return interval_table(averages.of(fit.effects), spread, level, sizes, weights, index)

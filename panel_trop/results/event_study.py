@@ -57,7 +57,7 @@ def _hidden_cells(fit: Fit, event_time: Rows, leads: int) -> Mask:
     """Flag the leads. Each unit keeps its first untreated cell, to fix its level."""
     sample = fit.study.sample
     hidden = sample.untreated & (event_time >= -leads) & (event_time < 0)
-    hidden &= sample.targets.any(axis=1)[:, None] & (np.cumsum(sample.untreated, axis=1) > 1)
+    hidden &= sample.targets.any(axis=1, keepdims=True) & (np.cumsum(sample.untreated, axis=1) > 1)
     hidden &= (sample.untreated & ~hidden).any(axis=0)  # a period keeps its last comparisons
     return hidden & linked(sample.untreated & ~hidden)
 
@@ -98,7 +98,7 @@ def event_study(fit: Fit, leads: int, level: float) -> pd.DataFrame:
     groups, index = grouping(fit, "event_time")
     averages = Averages(groups, fit.study.shares)
     estimates, sizes = averages.of(fit.effects), np.bincount(groups)
-    weights = np.bincount(groups, fit.study.shares)
+    weights = np.bincount(groups, fit.study.shares).astype(float)
     with fit.workers() as workers:
         spread, notices = fit.uncertainty.spread(averages, workers)
         if leads:

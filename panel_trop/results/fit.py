@@ -70,7 +70,7 @@ class Fit:
 
     def workers(self) -> Workers:
         """Return the workers for draws that are run after the fit."""
-        return Workers(self.run, holds=self.study)
+        return Workers(self.run, self.study)
 
     def refuse_joint(self, what: str) -> None:
         """Raise if the method has only one effect."""

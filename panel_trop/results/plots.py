@@ -45,7 +45,7 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     fitted = data["counterfactual"]
     ax.plot(x, fitted.where(beside), color=BLUE, ls=":", label="In-sample fit")
     size = 4 if len(x) <= 60 else 2
-    style = {"color": ORANGE, "ls": "--", "marker": "o", "ms": size}
+    style: dict[str, Any] = {"color": ORANGE, "ls": "--", "marker": "o", "ms": size}
     ax.plot(x, fitted.where(treated), label=f"Counterfactual ({fit.estimator.name})", **style)
     ax.set_ylabel(text(fit.panel.outcome_name))
 
@@ -86,7 +86,8 @@ def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
 def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     units = data[(data["side"] == "unit") & (data["weight"] > 0.0)]
     top = units.sort_values("weight", ascending=False, kind="stable").head(_UNITS_SHOWN)
-    for treated, style in ((False, {"color": BLUE}), (True, {"color": "white", "hatch": "////"})):
+    looks: list[dict[str, Any]] = [{"color": BLUE}, {"color": "white", "hatch": "////"}]
+    for treated, style in zip((False, True), looks, strict=True):
         rows = np.flatnonzero(top["treated"] == treated)
         if len(rows):
             label = "Treated unit" if treated else "Control"

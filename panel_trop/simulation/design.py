@@ -59,7 +59,7 @@ DESIGN_OPTIONS = tuple(field.name for field in fields(DesignOptions))
 
 
 def _flagged(panel: PanelData, sample: Sample, policy: Hashable | None, kind: str) -> Mask:
-    flagged: Mask = sample.targets.any(axis=1)
+    flagged: Mask = sample.targets.sum(axis=1) > 0
     if policy is not None:
         source = panel.source
         values = source.spread(read_treatment(str(policy), source.column(policy), source.where))

@@ -61,7 +61,9 @@ def _scored(effects: Floats, truth: Floats, half_width: float, certified: bool) 
     if not found.any():
         return Trial()
     errors = (effects - truth)[found]
-    return Trial(errors.mean(), np.mean(errors**2), truth[found].mean(), half_width, certified)
+    return Trial(
+        errors.mean(), float(np.mean(errors**2)), truth[found].mean(), half_width, certified
+    )
 
 
 def _own_trial(contestant: Contestant, world: World, sample: Sample, truth: Floats) -> Trial:
@@ -131,7 +133,7 @@ def _report_trouble(name: str, trials: list[Trial]) -> None:
 def run_study(world: World, options: StudyOptions) -> StudyResult:
     """Tune once unless `retune` is set, and score every estimator on every draw."""
     contestants = line_up(options.estimators, world.paths, options.seed)
-    with Workers(options.run, _REMEDY, holds=world) as workers:
+    with Workers(options.run, world, _REMEDY) as workers:
         if not options.retune and any(c.tuning for c in contestants.values()):
             samples = [s for s in world.tuning_samples(options.seed) if s.targets.any()]
             if not samples:

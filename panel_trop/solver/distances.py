@@ -28,5 +28,5 @@ distance_kernel = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[:
 def path_distances(outcomes: Floats, paths: Floats) -> Floats:
     """Return the (P, N) distances over the periods in which neither is NaN; NaN if none."""
     out = np.empty((len(paths), len(outcomes)))
-    distance_kernel.load()(*(np.require(a, np.float64, "CW") for a in (outcomes, paths)), out)
+    distance_kernel.load()(*(np.require(a, np.float64, ["C", "W"]) for a in (outcomes, paths)), out)
     return out

@@ -30,15 +30,17 @@ def simplex_weights(
     equal = counts / counts.sum()
     gaps = donors - target[:, None]
     scale = float((gaps * gaps).sum(axis=0) @ equal)
-    if n == 1 or scale == 0.0:
+    if n == 1 or scale <= 1e-26 * float(target @ target):  # all donors fit, up to rounding
         return equal, 0.0
     gaps = gaps / np.sqrt(scale)
     ridge = max(ridge / scale, _TIE_BREAK)
-    method = _active_set if n <= _ACTIVE_SET_LIMIT else _dual_newton
-    weights = method(gaps, ridge, counts)
-    slope = gaps.T @ (gaps @ weights) + ridge * weights / counts
-    gap = 2.0 * float(slope @ weights - slope.min()) / (1.0 + ridge / counts.sum())
-    return weights, max(gap, 0.0) if gap < CERTIFIED else np.inf
+    for method in (_active_set, _dual_newton)[n > _ACTIVE_SET_LIMIT :]:
+        weights = method(gaps, ridge, counts)
+        slope = gaps.T @ (gaps @ weights) + ridge * weights / counts
+        gap = 2.0 * float(slope @ weights - slope.min()) / (1.0 + ridge / counts.sum())
+        if gap < CERTIFIED:
+            return weights, max(gap, 0.0)
+    return weights, np.inf
 
 
 def _active_set(gaps: Floats, ridge: float, counts: Floats) -> Floats:

@@ -6,6 +6,7 @@ The panel is turned so that its ``n`` rows are the long side and its ``m`` colum
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,7 +107,7 @@ RECORDS = (Side, Side, Links, Covariates, Scratch, History)  # rows of the addre
 def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
     """Return the table of byte offsets and strides, and the number of doubles in all."""
 
-    def side(size: int, other: int) -> dict[str, tuple[int, int] | int]:
+    def side(size: int, other: int) -> dict[str, Any]:
         panels = dict.fromkeys(("y", "mask", "share"), (other, size))
         return {"size": size, "factor": (m, size), "link": (size, other), **panels}
 
@@ -114,7 +115,7 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
         return -(-size // LANES) * LANES
 
     slots, head = 32 if m <= 128 else 4, whole(k) + whole(m)
-    shapes: list[tuple[int, dict[str, tuple[int, int] | int]]] = [  # (default length, the rest)
+    shapes: list[tuple[int, dict[str, Any]]] = [  # (default length, the rest)
         (m, side(m, n)),
         (n, side(n, m)),
         (m, {"chain": (m, m), "offset": (m, m), "block": (n, m)}),

@@ -11,7 +11,7 @@ import numpy as np
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import held_out_layout, pose, target_layout
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas, TuningOptions
 from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
@@ -29,7 +29,7 @@ class FoldScores:
 
     errors: Floats
     lambda_max: Floats
-    certified: Floats
+    certified: Mask
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Criterion:
         fold, problems = self.fold(sample, index)
         n = len(candidates)
         if problems is None:
-            return FoldScores(np.empty((n, 0)), np.empty((n, 0)), np.ones(n))
+            return FoldScores(np.empty((n, 0)), np.empty((n, 0)), np.ones(n, bool))
         size, cells = len(problems.table), problems.targets
         table = np.tile(problems.table, (n, 1))
         table[:, 4:] += np.repeat(np.arange(n) * len(cells), size)[:, None]
@@ -108,7 +108,7 @@ class Criterion:
         else:
             outcome = first_stage(fold).adjusted[cells[:, 0], cells[:, 1]]
             errors = outcome - solved.fitted.reshape(n, -1)
-        certified = (gaps < np.inf).all(axis=1)
+        certified = gaps.max(axis=1) < np.inf
         errors = np.where(np.isnan(errors) & ~certified[:, None], np.inf, errors)
         return FoldScores(errors * errors, solved.lambda_max.reshape(n, size), certified)
 

@@ -23,6 +23,7 @@ TIME, UNIT, NN = range(3)
 
 _TIE = 1e-9  # relative differences below this are rounding, and the earlier candidate stays
 _WORTH_EXTENDING = 1e-3
+_NEGLIGIBLE = 1e-8  # of the outcome's spread. Under a smaller λ_nn, rounding decides the fit
 _FEWEST_CELLS = 4
 _TYPICAL_CANDIDATES = 35  # in full scorings; only the progress bar uses it
 
@@ -52,7 +53,7 @@ class _Search:
         largest = dict(zip(rates, self.scorer.lambda_max(rates), strict=True))
         scales = [largest.get((c.time, c.unit), 0.0) for c in raw]
         return [
-            c._replace(nn=c.nn * scale if scale > self.negligible else math.inf)
+            c._replace(nn=c.nn * scale if scale and c.nn * scale > self.negligible else math.inf)
             for c, scale in zip(raw, scales, strict=True)
         ]
 
@@ -107,14 +108,17 @@ class _Search:
                 return point
 
     def cycle(self) -> Point:
-        """Tune each λ alone, as the paper does, and cycle from there and from two other starts."""
+        """Tune each λ alone, as the paper does, and cycle from there and from other starts."""
         origin = (0, 0, 0)
         alone = [self.line(origin, axis) for axis in (TIME, UNIT, NN)]
         together = tuple(point[axis] for axis, point in enumerate(alone))
         weights_first = self.line(self.line(alone[TIME], UNIT), NN)
         low_rank_first = self.line(alone[NN], TIME)
         ends = [self.descend(weights_first), self.descend(low_rank_first)]
-        return self.descend(self.best([*ends, together]))
+        best = self.descend(self.best([*ends, together]))
+        if best[NN] + 1 < len(self.axes[NN].values):  # a richer model may want other time weights
+            best = self.descend(self.best([best, self.line(_moved(best, NN, 1), TIME)]))
+        return best
 
     def grid(self) -> Point:
         """Try every combination of the base grids."""
@@ -167,7 +171,7 @@ def tune(
         expected = min(expected, _TYPICAL_CANDIDATES)
     runner.stage("Tuning", expected * criterion.n_folds * criterion.solves, later)
     scorer = Scorer(sample, criterion, runner)
-    search = _Search(axes, scorer, 1e-11 * float(np.std(sample.outcome[sample.untreated])))
+    search = _Search(axes, scorer, _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated])))
     (chosen,) = search.candidates([search.cycle() if options.search == "cycle" else search.grid()])
     scorable = min(_FEWEST_CELLS, options.cv_cells if isinstance(options.cv_cells, int) else 99)
     if scorer.cells[chosen] < scorable or not scorer.scores.get(chosen, math.inf) < math.inf:

@@ -1,0 +1,55 @@
+"""What the benchmarks share: the panels, the command line, and Markdown output."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+import panel_trop as pt
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+OUTPUT = ROOT / "benchmarks" / "output"
+
+
+def panel(name: str) -> pd.DataFrame | None:
+    """Return a public panel from ``../shared/data``, or the bundled copy, or None."""
+    if (SHARED / f"{name}.csv").exists():
+        return pd.read_csv(SHARED / f"{name}.csv")
+    if hasattr(pt.datasets, f"load_{name}"):
+        return getattr(pt.datasets, f"load_{name}")()
+    print(f"Skipping {name}: it is not bundled, and ../shared/data does not have it.")
+    return None
+
+
+def report(name: str, rows: list[dict[str, object]], note: str = "") -> None:
+    """Print rows as a Markdown table, and write it to ``benchmarks/output``."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns), *([row.get(c, "") for c in columns] for row in rows)]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    text = f"{table}\n\n{note}".strip() + "\n"
+    OUTPUT.mkdir(exist_ok=True)
+    (OUTPUT / f"{name}.md").write_text(text, encoding="utf-8")
+    print(f"\n## {name}\n\n{text}", flush=True)
+
+
+def main(
+    description: str | None,
+    parts: Mapping[str, Callable[[argparse.Namespace], None]],
+    **options: int,
+) -> None:
+    """Run the parts named on the command line, or all of them. `options` are integer flags."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    for name, default in options.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    warnings.simplefilter("once", pt.PanelTropWarning)
+    for name in arguments.parts or parts:
+        parts[name](arguments)

@@ -1,0 +1,230 @@
+"""Time panel-trop beside diff-diff and the authors' trop, and against itself.
+
+Every figure is a ratio within this run. Peers get one thread, and so do we, except in "cores".
+"""
+
+from __future__ import annotations
+
+import os
+
+for variable in ("OMP", "OPENBLAS", "MKL", "RAYON"):
+    os.environ[f"{variable}_NUM_THREADS"] = "1"
+
+import argparse
+import importlib.metadata
+import math
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import published
+from common import main, panel, report
+from paper import designs
+
+import panel_trop as pt
+
+SMOKING, CASTLE = "packs ~ treated | state + year", "l_homicide ~ post | state + year"
+DRAWN = "y ~ treated | unit + time"
+FIXED = {  # case: (file, formula, (λ_time, λ_unit, λ_nn), the exact answer from ../shared)
+    "prop99-mc": ("prop99", SMOKING, (0, 0, 100), -20.326675),
+    "prop99-weights": ("prop99", SMOKING, (0.3, 0.05, math.inf), -22.731026),
+    "prop99-full": ("prop99", SMOKING, (0.1, 0.02, 20), -22.701769),
+    "germany-full": ("germany", "gdp ~ treated | country + year", (0.2, 0.0002, 500), -558.74322),
+    "castle-staggered": ("castle", CASTLE, (0.2, 1, 0.5), 0.068736355),
+}
+
+
+def timed(*calls: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Return each call's median time. The calls take turns, so that they share any slow spell."""
+    seconds: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, record in zip(calls, seconds, strict=True):
+            start, n = time.perf_counter(), 0
+            while not n or time.perf_counter() - start < 0.2:
+                call()
+                n += 1
+            record.append((time.perf_counter() - start) / n)
+    return [statistics.median(record) for record in seconds]
+
+
+def fit(formula: str, data, lambdas: tuple[float, float, float], **options):
+    names = dict(zip(("lambda_time", "lambda_unit", "lambda_nn"), lambdas, strict=True))
+    return pt.trop(formula, data, cov_type="none", n_jobs=1, **names, **options)
+
+
+def with_mean(rows: list[dict[str, object]], column: str) -> list[dict[str, object]]:
+    mean = statistics.geometric_mean(row[column] for row in rows)
+    return [*rows, {next(iter(rows[0])): "Geometric mean", column: round(mean, 1)}]
+
+
+def fixed_case(case: str, data) -> dict[str, object]:
+    from diff_diff import TROP
+
+    _, formula, lambdas, exact = FIXED[case]
+    y, _, d, _, unit, _, period = formula.split()
+    finite = tuple(min(float(value), 1e10) for value in lambdas)
+
+    def ours() -> float:
+        return fit(formula, data, lambdas).att
+
+    def theirs() -> float:
+        return TROP()._fit_with_fixed_lambda(data, y, d, unit, period, finite)
+
+    errors = [f"{abs(call() - exact) / data[y].std():.0e}" for call in (ours, theirs)]
+    mine, peer = timed(ours, theirs, rounds=3)
+    row = {"Case": case, "Ours, ms": f"{1e3 * mine:.1f}", "diff-diff, ms": f"{1e3 * peer:.0f}"}
+    return row | {"Ratio": round(peer / mine), "Our error": errors[0], "Its error": errors[1]}
+
+
+def fixed(arguments: argparse.Namespace) -> None:
+    import diff_diff
+
+    rows = [fixed_case(c, d) for c in FIXED if (d := panel(FIXED[c][0])) is not None]
+    peer = f"diff-diff {diff_diff.__version__}, Rust back end: {diff_diff.HAS_RUST_BACKEND}."
+    report("fixed", with_mean(rows, "Ratio"), f"Errors are in standard deviations. {peer}")
+
+
+def exact_pooled(y: np.ndarray, w: np.ndarray, result) -> float:
+    """Solve the same weighted problem with CVXPY, far past its default accuracy."""
+    import cvxpy as cp
+
+    unit, period = result.cell_effects.index[0]
+    across, along = result.weights(unit, period)
+    root = np.sqrt(np.outer(across, along) * ~w)
+    low, alpha, beta = cp.Variable(y.shape), cp.Variable((len(y), 1)), cp.Variable((1, y.shape[1]))
+    fitted = low + alpha @ np.ones((1, y.shape[1])) + np.ones((len(y), 1)) @ beta
+    loss = cp.sum_squares(cp.multiply(root, y - fitted)) + result.lambdas.nn * cp.normNuc(low)
+    cp.Problem(cp.Minimize(loss)).solve(cp.SCS, eps=1e-9, max_iters=20_000)
+    return float((y - fitted.value)[w].mean())
+
+
+def pooled_case(name: str, design) -> dict[str, object]:
+    from trop import TROP_TWFE_average
+
+    (unit, period, nn), data = published.TABLE_2[name][0], design.draw(1)
+    y, w = (data.pivot(index="unit", columns="time", values=v).to_numpy() for v in ("y", "treated"))
+
+    def ours():
+        return fit(DRAWN, data, (period, unit, nn), method="pooled")
+
+    def theirs() -> float:
+        return TROP_TWFE_average(y, w, np.flatnonzero(w.any(axis=1)), unit, period, nn, 10)
+
+    exact = exact_pooled(y, w > 0, ours())
+    mine, peer = timed(ours, theirs, rounds=3)
+    row = {"Design": name, "Ours, ms": f"{1e3 * mine:.1f}", "trop, ms": f"{1e3 * peer:.0f}"}
+    errors = {
+        "Our error": f"{abs(ours().att - exact):.0e}",
+        "Its error": f"{abs(theirs() - exact):.0e}",
+    }
+    return row | {"Ratio": round(peer / mine)} | errors
+
+
+def pooled(arguments: argparse.Namespace) -> None:
+    rows = [pooled_case(*pair) for pair in designs(["Smoking", "CPS log wage", "Penn"])]
+    report("pooled", with_mean(rows, "Ratio"), f"trop {importlib.metadata.version('trop')}.")
+
+
+def svd_case(name: str, design) -> dict[str, object]:
+    (unit, period, nn), data = published.TABLE_2[name][0], design.draw(1)
+    y = data.pivot(index="unit", columns="time", values="y").to_numpy()
+    whole, one = timed(
+        lambda: fit(DRAWN, data, (period, unit, nn)), lambda: np.linalg.svd(y, full_matrices=False)
+    )
+    solves = data["treated"].sum() if unit else 10  # with no unit weights, a period is one solve
+    row = {"Design": name, "Solves": solves, "Each, µs": round(1e6 * whole / solves)}
+    return row | {"SVD, µs": round(1e6 * one), "SVDs": round(whole / solves / one, 2)}
+
+
+def svds(arguments: argparse.Namespace) -> None:
+    rows = [svd_case(*pair) for pair in designs(["Smoking", "CPS log wage", "Penn", "Germany"])]
+    report(
+        "svds", with_mean(rows, "SVDs"), "The whole call's time, divided by its distinct solves."
+    )
+
+
+def cores(arguments: argparse.Namespace) -> None:
+    data = panel("castle")
+    calls = (lambda n=n: pt.trop(CASTLE, data, n_jobs=n) for n in (1, 2))
+    one, two = timed(*calls, rounds=15)
+    report("cores", [{"One, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{one / two:.2f}"}])
+
+
+def python(code: str, timeout: float | None = None, **environment: str) -> tuple[float, str]:
+    """Run code in a new process, and return the seconds that it took and all that it printed."""
+    start, command = time.perf_counter(), [sys.executable, "-c", code]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=timeout, env=os.environ | environment
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return time.perf_counter() - start, done.stdout + done.stderr
+
+
+TALL = """
+import resource, time, numpy as np, panel_trop as pt
+rng, n = np.random.default_rng(0), {n}
+y = rng.normal(size=(n, 2)) @ rng.normal(size=(2, 8)).cumsum(axis=1) + rng.normal(size=(n, 8))
+w = (np.arange(n) < n // 10)[:, None] & (np.arange(8) >= 5)
+pt.TROP(pt.Panel.from_arrays(y[::50], w[::50])).fit(cov_type="none")
+start = time.perf_counter()
+result = pt.TROP(pt.Panel.from_arrays(y, w), method="pooled").fit()
+seconds = time.perf_counter() - start
+print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result.lambdas.nn)
+"""
+
+
+def scale(arguments: argparse.Namespace) -> None:
+    rows, first = [], None
+    for n in (3_000, 30_000):
+        seconds, memory, nn = map(float, python(TALL.format(n=n))[1].split()[:3])
+        first = first or seconds
+        row = {
+            "Panel": f"{n:,} × 8",
+            "Seconds": f"{seconds:.1f}",
+            "Ratio": f"{seconds / first:.1f}",
+        }
+        rows.append(row | {"Peak memory, MB": round(memory), "λ_nn": f"{nn:.3g}"})
+    if (data := panel("naturalization")) is not None:
+        start = time.perf_counter()
+        pt.trop("nat_rate_ord ~ indirect | bfs + year", data, method="pooled")
+        rows.append({"Panel": "naturalization", "Seconds": f"{time.perf_counter() - start:.1f}"})
+    report("scale", rows, "Pooled, with tuning and 200 draws, on all cores.")
+
+
+def first_call(arguments: argparse.Namespace) -> None:
+    code = f"import panel_trop as pt; pt.trop({SMOKING!r}, pt.datasets.load_prop99())"
+    with tempfile.TemporaryDirectory() as cache:
+        runs = {name: python(code, NUMBA_CACHE_DIR=cache) for name in ("First", "Later")}
+    rows = [
+        {"Process": k, "Seconds": f"{s:.1f}", "Compiled": "compiling" in out}
+        for k, (s, out) in runs.items()
+    ]
+    report("first_call", rows, "A new process: the import and the default call on Proposition 99.")
+
+
+def default(arguments: argparse.Namespace) -> None:
+    data = pt.datasets.load_prop99()
+    (ours,) = timed(lambda: pt.trop(SMOKING, data, n_jobs=1), rounds=9)
+    code = (
+        "import diff_diff, panel_trop as pt; data = pt.datasets.load_prop99();"
+        "diff_diff.TROP().fit(data, 'packs', 'treated', 'state', 'year')"
+    )
+    limit, bound = (arguments.bound + 10) * ours, ""  # the extra covers its start-up
+    try:
+        limit = python(code, limit)[0]
+    except subprocess.TimeoutExpired:
+        bound = "more than "
+    row = {"Ours, s": f"{ours:.2f}", "diff-diff, s": f"{bound}{limit:.0f}"}
+    report("default", [row | {"Ratio": f"{bound}{limit / ours:.0f}"}])
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="diff_diff|cvxpy")
+    parts = (fixed, pooled, svds, cores, scale, first_call, default)
+    main(__doc__, {part.__name__: part for part in parts}, bound=1000)

@@ -1,0 +1,30 @@
+"""Settings and fixtures for the tests and the docstring examples."""
+
+import os
+
+import pytest
+from hypothesis import Phase, settings
+
+import panel_trop as pt
+from tests.helpers import CASTLE, SMOKING, generate
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, phases=[Phase.generate]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    return generate()
+
+
+@pytest.fixture(scope="session")
+def smoking():
+    return pt.trop(SMOKING, pt.datasets.load_prop99())
+
+
+@pytest.fixture(scope="session")
+def castle():
+    return pt.trop(CASTLE, pt.datasets.load_castle(), reps=100)

@@ -1,0 +1,139 @@
+"""Input that gets a clear error."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+from tests.helpers import FORMULA, WITH_X, generate
+
+
+def times(labels):
+    return lambda d: d.assign(time=np.array(labels)[d["time"] - 2000])
+
+
+FRAMES = {
+    r"repeated: \('u00', 2003\)": lambda d: pd.concat([d, d.iloc[[3]]]),
+    r"'unit' is missing in 1 row.*2004": lambda d: d.assign(unit=d["unit"].mask(d.index == 4)),
+    r"'unit' is missing in 1 row.*2005": lambda d: d.assign(unit=d["unit"].mask(d.index == 5, " ")),
+    r"'time' is missing in 1 row.*'u01'": lambda d: d.assign(time=d["time"].mask(d.index == 14)),
+    r"no treated cell: 'treated'": lambda d: d.assign(treated=0),
+    r"no usable control.*'u00', 2007": lambda d: d.assign(treated=d["time"] >= 2007),
+    r"no usable control.*whole group": lambda d: d.assign(treated=d["unit"] == "u00"),
+    r"binary.*'2', '1'": lambda d: d.assign(treated=d["treated"] + 1),
+    r"binary.*'0.5'": lambda d: d.assign(treated=d["treated"] / 2),
+    r"binary.*'off', 'on'": lambda d: d.assign(treated=d["treated"].map({0: "off", 1: "on"})),
+    r"'y' is infinite.*'u02', 2001": lambda d: d.assign(y=d["y"].mask(d.index == 21, np.inf)),
+    r"'x' is infinite": lambda d: d.assign(x=d["x"].mask(d.index == 21, -np.inf)),
+    r"'1,234'.*thousands": lambda d: d.assign(y="1,234"),
+    r"'x' has.*'n/a'": lambda d: d.assign(x=d["x"].astype(object).mask(d.index == 3, "n/a")),
+    r"'x' has.*decimal": lambda d: d.assign(x=d["x"].astype(str).str.replace(".", ",")),
+    r"two readings.*to_datetime": times([f"01/{m:02d}/2019" for m in range(1, 11)]),
+    r"two readings.*2019.1": times([f"2019.{m}" for m in range(2, 12)]),
+    r"no order.*ordered=True": times(list("abcdefghij")),
+    r"no order.*Jan-19": times(pd.date_range("2019", periods=10, freq="MS").strftime("%b-%y")),
+    r"2 columns are named 'y'": lambda d: pd.concat([d, d["y"]], axis=1),
+    r"no rows": lambda d: d.iloc[:0],
+    r"DataFrame or an xarray Dataset": lambda d: d.to_numpy(),
+}
+
+
+@pytest.mark.parametrize(("message", "change"), FRAMES.items(), ids=list(FRAMES))
+def test_frames(message, change, data):
+    with pytest.raises(pt.PanelError, match=message):
+        pt.trop(WITH_X, change(data))
+
+
+@pytest.mark.parametrize(
+    ("formula", "kind", "message"),
+    [
+        ("y ~ treatd | unit + time", pt.FormulaError, "Did you mean 'treated'"),
+        ("y ~ treated + log(X) | unit + time", pt.FormulaError, "Did you mean 'x'"),
+        ("y ~ treated | Unit + time", pt.FormulaError, "Did you mean 'unit'"),
+        ("y ~ treated | unit", pt.FormulaError, "exactly two names"),
+        ("y ~ treated | unit + time + x", pt.FormulaError, "exactly two names"),
+        ("y ~ treated | unit + C(time)", pt.FormulaError, "plain column names"),
+        ("y ~ treated | unit | time", pt.FormulaError, "more than one bar"),
+        ("y ~ treated", pt.FormulaError, "after a bar"),
+        ("treated | unit + time", pt.FormulaError, "one outcome"),
+        ("y + x ~ treated | unit + time", pt.FormulaError, "one outcome"),
+        ("y ~ (treated | unit + time", pt.FormulaError, "Cannot read"),
+        ("", pt.FormulaError, "outcome ~ treatment"),
+        (None, pt.FormulaError, "must be text"),
+        ("y ~ 1 | unit + time", pt.FormulaError, "no treatment"),
+        ("y ~ treated * x | unit + time", pt.FormulaError, r"effects\(by="),
+        ("y ~ treated + I(x.shift(1)) | unit + time", pt.FormulaError, r"Use lag\(x\)"),
+        ("y ~ treated + nothing(x) | unit + time", pt.FormulaError, "nothing"),
+        ("log(y - y) ~ treated | unit + time", pt.PanelError, "infinite"),
+        ("y ~ treated + log(treated) | unit + time", pt.PanelError, "infinite"),
+        ("log(y) ~ treated | unit + time", pt.PanelError, "undefined"),
+        ("y ~ poly(x, 2) | unit + time", pt.PanelError, "several columns"),
+        ("y ~ C(time) | unit + time", pt.PanelError, "binary"),
+        ("y ~ treated | time + unit", pt.PanelError, "no usable control"),
+    ],
+)
+def test_formulas(formula, kind, message, data):
+    if formula and formula.endswith("time + unit"):
+        data = data.assign(treated=data["unit"] == "u00")
+    with pytest.raises(kind, match=message):
+        pt.trop(formula, data)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lambda_time": -1}, "negative"),
+        ({"lambda_unit": [0, -1]}, "negative"),
+        ({"lambda_nn": 0}, "inf"),
+        ({"lambda_time": np.inf}, "finite"),
+        ({"lambda_nn": np.nan}, "a number"),
+        ({"lambda_nn": "1"}, "a number"),
+        ({"lambda_nn": []}, "empty"),
+        ({"method": "global"}, "'local', 'pooled', 'joint'"),
+        ({"cov_type": "robust"}, "'bootstrap', 'placebo'"),
+        ({"cv": "kfold"}, "'loo', 'placebo'"),
+        ({"cv_cells": 0}, "at least 1"),
+        ({"search": "all"}, "'cycle', 'grid'"),
+        ({"reps": 1}, "at least 2"),
+        ({"seed": None}, "whole number"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"progress": "yes"}, "'auto'"),
+        ({"time_distance": 12}, "callable"),
+        ({"cluster": "time"}, "varies within 'u00'"),
+    ],
+)
+def test_options(options, message, data):
+    with pytest.raises(pt.PanelError, match=message):
+        pt.trop(FORMULA, data, **options)
+
+
+def test_an_option_that_does_not_apply_is_not_ignored(data):
+    with pytest.raises(TypeError, match="Did you mean 'lambda_nn'"):
+        pt.trop(FORMULA, data, lambda_n=1)
+    with pytest.raises(TypeError, match="no option 'lambda_time'"):
+        pt.sdid(FORMULA, data, lambda_time=1)
+
+
+def test_the_size_limit(data):
+    rows = np.arange(100_000)
+    stamps = pd.DataFrame(
+        {"unit": rows % 1000, "time": pd.to_datetime(rows, unit="s"), "y": 1.0, "treated": 0}
+    )
+    with pytest.raises(pt.PanelError, match=r"100,000,000 cells.*timestamp.*max_cells"):
+        pt.trop(FORMULA, stamps)
+    with pytest.raises(pt.PanelError, match="limit of 139"):
+        pt.did(FORMULA, data, max_cells=139)
+    assert pt.did(FORMULA, data, max_cells=140, cov_type="none").nobs == 140
+
+
+def test_a_file_read_with_the_wrong_settings():
+    text = generate().to_csv(sep=";", decimal=",", index=False)
+    with pytest.raises(pt.PanelError, match="decimal"):
+        pt.trop(FORMULA, pd.read_csv(io.StringIO(text), sep=";"))
+
+
+def test_arrays_of_different_shapes():
+    with pytest.raises(pt.PanelError, match=r"\(3, 4\).*\(4, 3\)"):
+        pt.Panel.from_arrays(np.zeros((3, 4)), np.zeros((4, 3)))

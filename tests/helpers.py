@@ -1,0 +1,72 @@
+"""Generated panels and independent answers that the tests share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+
+ROOT = Path(__file__).resolve().parents[1]
+FORMULA = "y ~ treated | unit + time"
+WITH_X = "y ~ treated + x | unit + time"
+SMOKING = "packs ~ treated | state + year"
+CASTLE = "l_homicide ~ post | state + year"
+FIXED = {"lambda_time": 0.2, "lambda_unit": 0.3, "lambda_nn": 1.0}
+POINT = FIXED | {"cov_type": "none"}
+OFF = {"lambda_time": 0, "lambda_unit": 0, "lambda_nn": np.inf}
+
+
+def public(name):
+    """Return a panel from ../shared/data, or the bundled copy; skip the test without either."""
+    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    if path.exists():
+        return pd.read_csv(path)
+    if name in ("prop99", "cps", "penn", "castle"):
+        return getattr(pt.datasets, f"load_{name}")()
+    return pytest.skip(f"../shared/data/{name}.csv is absent")
+
+
+def long(**arrays):
+    unit, time = np.indices(arrays["y"].shape).reshape(2, -1)
+    columns = {name: np.ravel(values) for name, values in arrays.items()}
+    return pd.DataFrame({"unit": [f"u{i:02d}" for i in unit], "time": 2000 + time, **columns})
+
+
+def wide(data, column):
+    return data.pivot(index="unit", columns="time", values=column).to_numpy(float)
+
+
+def generate(n=14, t=10, starts=(7, 7), seed=0, effect=1.0, noise=0.3, factors=1.0):
+    """Return a two-factor panel whose first units are treated from the periods `starts`."""
+    rng = np.random.default_rng(seed)
+    treated = np.arange(t) >= np.r_[starts, [t] * (n - len(starts))][:, None]
+    x = rng.normal(size=(n, t))
+    y = factors * rng.normal(size=(n, 2)) @ rng.normal(size=(2, t))
+    y += rng.normal(size=(n, 1)) + rng.normal(size=t) + noise * rng.normal(size=(n, t))
+    return long(y=y + effect * treated, treated=treated.astype(int), x=x)
+
+
+def convex_fit(y, weights, penalty, covariates=()):
+    """State the problem to CVXPY. Returns the fit, L and the coefficients."""
+    import cvxpy as cp
+
+    n, t = y.shape
+    low, alpha, beta = cp.Variable((n, t)), cp.Variable((n, 1)), cp.Variable((1, t))
+    slopes = [cp.Variable() for _ in covariates]
+    fit = low + alpha @ np.ones((1, t)) + np.ones((n, 1)) @ beta
+    fit += sum(slope * x for slope, x in zip(slopes, covariates, strict=True))
+    loss = cp.sum_squares(cp.multiply(np.sqrt(weights), np.nan_to_num(y) - fit))
+    problem = cp.Problem(cp.Minimize(loss + penalty * cp.normNuc(low)))
+    problem.solve(cp.SCS, eps=1e-10, max_iters=200_000)
+    return fit.value, low.value, [float(slope.value) for slope in slopes]
+
+
+def run_python(code, **options):
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == 0, done.stderr
+    return done

@@ -1,0 +1,124 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import joblib
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import panel_trop as pt
+from panel_trop import progress
+from tests.helpers import FORMULA, SMOKING, WITH_X, generate, run_python
+
+DATA = generate(n=24, t=12, starts=(7, 8, 9, 9, 10))
+
+
+def everything(**options):
+    result = pt.trop(WITH_X, DATA, reps=40, **options)
+    return pd.concat([result.tidy(), result.tuning, result.event_study(2)])
+
+
+@pytest.fixture(scope="module")
+def local():
+    return everything(n_jobs=1)
+
+
+@pytest.fixture
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+@pytest.mark.parametrize("n_jobs", [2, 5])
+def test_any_number_of_threads_gives_the_same_numbers(n_jobs, local):
+    assert everything(n_jobs=n_jobs).equals(local)
+
+
+def test_a_joblib_back_end_is_honoured(local):
+    with joblib.parallel_config("loky", n_jobs=2):
+        assert everything().equals(local)
+        pids = pt.simulate(FORMULA, DATA, reps=4, estimators={"pid": lambda _: os.getpid()}).errors
+    assert os.getpid() not in pids["pid"].tolist()
+
+
+def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
+    client, local, monkeypatch, tmp_path
+):
+    from panel_trop.estimators.sample import Sample
+
+    sent, state = [], Sample.__getstate__
+    monkeypatch.setattr(Sample, "__getstate__", lambda self: sent.append(1) or state(self))
+    marker, calls, here = tmp_path / "died", tmp_path / "calls", os.getpid()
+
+    def deadly(positions, target):
+        """The default distance, which ends the worker that makes the 40th call."""
+        with calls.open("a") as file:
+            file.write(".")
+        if os.getpid() != here and calls.stat().st_size >= 40 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return abs(positions - target)
+
+    with joblib.parallel_config("dask"):
+        result = pt.trop(WITH_X, DATA, reps=40, time_distance=deadly)
+        assert len(sent) == 1 and marker.exists()
+        assert pd.concat([result.tidy(), result.tuning, result.event_study(2)]).equals(local)
+        remote = pt.simulate(FORMULA, DATA, reps=6, estimators=["pooled", "sdid"]).table
+    assert remote.equals(pt.simulate(FORMULA, DATA, reps=6, estimators=["pooled", "sdid"]).table)
+
+
+LONG_JOB = """
+import numpy as np, panel_trop as pt
+y, w = np.random.default_rng(0).normal(size=(500, 300)), np.zeros((500, 300))
+w[:200, 150:] = 1
+try:
+    model = pt.TROP(pt.Panel.from_arrays(y, w))
+    model.fit(lambda_time=1e-3, lambda_unit=1, lambda_nn=5, progress=True)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_ends_a_job_that_would_take_days():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", LONG_JOB], **pipes) as process:
+        guard = threading.Timer(200, process.kill)
+        guard.start()
+        seen = ""
+        while "Fitting" not in seen and process.poll() is None:
+            seen += process.stderr.read(1)
+        process.send_signal(signal.SIGINT)
+        output = process.communicate()[0]
+        guard.cancel()
+    assert output == "stopped\n" and process.returncode == 0
+
+
+def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):
+    clock = iter(range(0, 10**6, 3))
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    pt.trop(FORMULA, DATA, reps=300)
+    errors = capsys.readouterr().err
+    assert errors.count("will take about") == 1 and 'method="pooled"' in errors
+
+
+def test_short_work_prints_nothing(capsys):
+    pt.did(FORMULA, DATA, reps=5)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_later_process_compiles_nothing_when_the_package_folder_cannot_be_written(tmp_path):
+    package = tmp_path / "panel_trop"
+    shutil.copytree(Path(pt.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "solver" / "__pycache__").touch()  # a file in its place stops even root
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    code = f"import panel_trop as pt; pt.did({SMOKING!r}, pt.datasets.load_prop99())"
+    first, later = (run_python(code, cwd=tmp_path, env=environment).stderr for _ in range(2))
+    assert first.count("\n") == 1 and "compiling" in first and later == ""

@@ -37,8 +37,11 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     x, treated = time_axis(ax, data.index), (data["treated_share"] > 0.0).to_numpy()
     _shade(ax, x, data["treated_share"].to_numpy())
     units = fit.study.sample.rows[fit.study.sample.treated_units]
+    up_to = "up to " * bool(data["n_units"].min() < len(units))
     who = (
-        text(fit.panel.units[units[0]], 40) if len(units) == 1 else f"mean of {len(units):,} units"
+        text(fit.panel.units[units[0]], 40)
+        if len(units) == 1
+        else f"mean of {up_to}{len(units):,} units"
     )
     ax.plot(x, data["observed"], color=BLACK, label=f"Observed, {who}")
     beside = ~treated | np.r_[False, ~treated[:-1]] | np.r_[~treated[1:], False]
@@ -98,7 +101,7 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.set_ylim(len(top) - 0.4, -0.6)
     times = data[data["side"] == "time"]
     if times["weight"].any():
-        inset = canvas(ax.inset_axes((0.58, 0.2, 0.4, 0.45)))
+        inset = canvas(ax.inset_axes((0.58, 0.25, 0.4, 0.55)))
         x = time_axis(inset, fit.panel.periods)
         inset.stairs(times["weight"], _edges(x), fill=True, color=GREY)
         inset.set_title("Time weight", fontsize="small")
@@ -149,8 +152,7 @@ def draw(fit: Fit, kind: str, data: pd.DataFrame, ax: Axes | None, level: float)
     """Draw one kind of plot from its numbers."""
     ax = canvas(ax)
     _DRAW[kind](ax, fit, data, level)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            frameon=False, fontsize="small", loc="upper right" if kind == "weights" else "best"
-        )
+    if entries := len(ax.get_legend_handles_labels()[0]):  # above the axes, clear of the data
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
+        ax.legend(frameon=False, fontsize="small", ncols=3 if entries == 3 else 2, **place)
     return ax

@@ -17,7 +17,7 @@ from panel_trop.options import Lambdas, TuningOptions
 from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
 
 FEWEST_CONTROLS = 4  # for the placebo criterion
-_HELD_OUT_CELLS = 300
+_HELD_OUT_CELLS = 600  # with half as many, the choice on a noisy panel depends on the seed
 _FOLD_CELLS = 30
 _PLACEBO_CELLS, _PLACEBO_PATHS = 400, 40
 _REMEMBERED = 2e7  # numbers held by all the folds, past which they are rebuilt when needed
@@ -37,22 +37,21 @@ class Criterion:
     """Leave-one-out (equation 5) or placebo cross-validation.
 
     It holds no data, so it is cheap to send to a worker. `solves` is the number of problems in
-    one fold, and the first `early` folds are enough to drop a hopeless candidate.
+    one fold, and hopeless candidates are dropped after each number of folds in `gates`.
     """
 
     estimator: Trop
     options: TuningOptions
     n_folds: int
     solves: int
-    early: int
+    gates: tuple[int, ...]
 
     def _held_out(self, sample: Sample) -> list[Rows]:
         cells = np.argwhere(sample.untreated)
         cells = cells[np.random.default_rng([self.options.seed, 1]).permutation(len(cells))]
         cells = cells[: _cells_wanted(self.options, len(cells))]
-        split = self.early * _FOLD_CELLS
-        for part in (cells[:split], cells[split:]):  # neighbours in time start each other well
-            part[:] = part[np.lexsort(part.T)]
+        for part in np.split(cells, [gate * _FOLD_CELLS for gate in self.gates]):
+            part[:] = part[np.lexsort(part.T)]  # neighbours in time start each other well
         return np.split(cells, range(_FOLD_CELLS, len(cells), _FOLD_CELLS))
 
     def _placebo(self, sample: Sample, index: int) -> Sample:
@@ -114,10 +113,8 @@ class Criterion:
 
 
 def _cells_wanted(options: TuningOptions, available: int) -> int:
-    if isinstance(options.cv_cells, str):  # a sample of most cells would add noise and save little
-        everything = options.cv_cells == "all" or available < 2 * _HELD_OUT_CELLS
-        return available if everything else _HELD_OUT_CELLS
-    return min(available, options.cv_cells)
+    wanted = {"auto": _HELD_OUT_CELLS, "all": available}.get(str(options.cv_cells))
+    return min(available, wanted or int(options.cv_cells))
 
 
 def _paths_per_fold(sample: Sample) -> int:
@@ -128,7 +125,7 @@ def make_criterion(sample: Sample, estimator: Trop, options: TuningOptions) -> C
     """Decide how many folds there are. Tuning always sees the first stage's residual."""
     if options.cv == "loo":
         cells = _cells_wanted(options, int(sample.untreated.sum()))
-        return Criterion(Trop(), options, math.ceil(cells / _FOLD_CELLS), _FOLD_CELLS, 2)
+        return Criterion(Trop(), options, math.ceil(cells / _FOLD_CELLS), _FOLD_CELLS, (2, 6, 12))
     paths, treated = _paths_per_fold(sample), len(sample.treated_units)
     cells = paths * sample.targets.sum() / treated
     one_turn = math.ceil(len(sample.controls) / paths)
@@ -143,4 +140,4 @@ def make_criterion(sample: Sample, estimator: Trop, options: TuningOptions) -> C
     if treated == 1:  # a second turn would repeat the first
         n_folds = min(n_folds, one_turn)
     solves = math.ceil(len(target_layout(sample, estimator.method)) * paths / treated)
-    return Criterion(Trop(estimator.method), options, n_folds, solves, math.ceil(n_folds / 4))
+    return Criterion(Trop(estimator.method), options, n_folds, solves, (math.ceil(n_folds / 4),))

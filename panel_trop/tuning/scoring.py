@@ -1,7 +1,8 @@
-"""Scores candidates on a criterion's folds, and drops the hopeless ones after the first few."""
+"""Scores candidates on a criterion's folds, and drops the hopeless ones on the way."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -24,12 +25,18 @@ def _score_fold(sample: Sample, task: tuple[Criterion, int, Sequence[Lambdas]]) 
 
 
 def _hopeless(errors: Floats, best: Floats) -> bool:
-    """Say whether errors are clearly worse than the best candidate's on the same cells."""
+    """Say whether errors are clearly worse than the best candidate's on the same cells.
+
+    The more cells there are, the smaller the excess that counts, provided that it is twice its
+    standard error.
+    """
     if not np.isfinite(errors).all():
         return bool(np.isfinite(best).all())
     ratio, excess = errors.mean() / max(best.mean(), 1e-300), (errors - best) / errors.max()
     clear = excess.mean() * np.sqrt(len(excess)) > 2.0 * excess.std()
-    return bool(ratio > 3.0 or (ratio > 1.3 and clear))
+    return bool(
+        ratio > 1.0 + 120.0 / min(len(excess), 240) or (clear and ratio > 1.0 + 15.0 / len(excess))
+    )
 
 
 class Scorer:
@@ -37,10 +44,11 @@ class Scorer:
 
     def __init__(self, sample: Sample, criterion: Criterion, runner: Runner) -> None:
         self._sample, self._criterion, self._runner = sample, criterion, runner
-        racing = criterion.options.cv_cells == "auto"
-        self._split = min(criterion.early, criterion.n_folds) if racing else criterion.n_folds
+        gates = criterion.gates if criterion.options.cv_cells == "auto" else ()
+        ends = [0, *(gate for gate in gates if gate < criterion.n_folds), criterion.n_folds]
+        self._rounds = list(itertools.starmap(range, itertools.pairwise(ends)))
         self._lambda_max: dict[tuple[float, float], float] = {}
-        self.early: dict[Lambdas, Floats] = {}
+        self._errors: dict[Lambdas, list[Floats]] = {}  # one array for each round
         self.scores: dict[Lambdas, float] = {}
         self.cells: dict[Lambdas, int] = {}
         self.uncertified: set[Lambdas] = set()
@@ -83,8 +91,8 @@ class Scorer:
             self._lambda_max[pair] = float(np.median(values)) if len(values) else 0.0
         return [self._lambda_max[pair] for pair in pairs]
 
-    def _contenders(self, candidates: list[Lambdas]) -> list[Lambdas]:
-        errors = [self.early[candidate] for candidate in candidates]
+    def _contenders(self, candidates: list[Lambdas], rounds: int) -> list[Lambdas]:
+        errors = [np.concatenate(self._errors[candidate][:rounds]) for candidate in candidates]
         if self._criterion.estimator.method == "joint":  # a fold's cells share one error
             errors = [e[np.r_[True, errors[0][1:] != errors[0][:-1]][: len(e)]] for e in errors]
         sizes = {len(e) for e in errors}
@@ -99,18 +107,16 @@ class Scorer:
 
     def score(self, candidates: Sequence[Lambdas]) -> list[float]:
         """Return each candidate's mean squared error; inf if it was dropped or has none."""
-        distinct = list(dict.fromkeys(candidates))
-        new = [candidate for candidate in distinct if candidate not in self.early]
-        for candidate, errors in zip(
-            new, self._run(new, range(self._split), "errors"), strict=True
-        ):
-            self.early[candidate], self.cells[candidate] = errors, len(errors)
-        rest = range(self._split, self._criterion.n_folds)
-        alive = [
-            c for c in (self._contenders(distinct) if rest else distinct) if c not in self.scores
-        ]
-        for candidate, later in zip(alive, self._run(alive, rest, "errors"), strict=True):
-            errors = np.concatenate([self.early[candidate], later])
-            self.scores[candidate] = float(errors.mean()) if len(errors) else np.inf
-            self.cells[candidate] = len(errors)
+        alive = list(dict.fromkeys(candidates))
+        for done, folds in enumerate(self._rounds):
+            if all(candidate in self.scores for candidate in alive):
+                break
+            alive = self._contenders(alive, done) if done else alive
+            due = [c for c in alive if len(self._errors.setdefault(c, [])) == done]
+            for candidate, errors in zip(due, self._run(due, folds, "errors"), strict=True):
+                self._errors[candidate].append(errors)
+                seen = np.concatenate(self._errors[candidate])
+                self.cells[candidate] = len(seen)
+                if folds is self._rounds[-1]:
+                    self.scores[candidate] = float(seen.mean()) if len(seen) else np.inf
         return [self.scores.get(candidate, np.inf) for candidate in candidates]

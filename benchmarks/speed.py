@@ -151,7 +151,7 @@ def svds(arguments: argparse.Namespace) -> None:
 def cores(arguments: argparse.Namespace) -> None:
     data = panel("castle")
     calls = (lambda n=n: pt.trop(CASTLE, data, n_jobs=n) for n in (1, 2))
-    one, two = timed(*calls, rounds=15)
+    one, two = timed(*calls, rounds=9)
     report("cores", [{"One, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{one / two:.2f}"}])
 
 

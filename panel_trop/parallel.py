@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import functools
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -88,6 +88,7 @@ class Workers(Runner):
         self._stop = np.zeros(1, np.int64)
         self._exit = ExitStack()
         self._pool: ThreadPoolExecutor | None = None
+        self._threads = 1
         self._sent: Any = None
         backend, configured = get_active_backend()
         chosen = type(get_active_backend(prefer="threads")[0]) is type(backend)
@@ -119,35 +120,45 @@ class Workers(Runner):
         work: float = np.inf,
     ) -> list[R]:
         outputs: Iterable[R]
+        shareable = len(tasks) > 1 and self._n_jobs != 1
         if self._backend is not None:
             outputs = self._on_backend(function, shared, tasks)
-        elif work < (
-            _WORTH_SHARING if len(tasks) > 1 and self._n_jobs != 1 else _WORTH_INTERRUPTING
-        ):
+        elif work < (_WORTH_SHARING if shareable else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)
         else:
-            outputs = self._on_threads(function, shared, tasks)
+            return self._on_threads(function, shared, tasks, list(steps))
         results = []
-        for output, size in zip(outputs, steps, strict=False):
+        for output, size in zip(outputs, steps, strict=True):
             results.append(output)
             self._progress.advance(size)
         return results
 
     def _on_threads(
-        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
-    ) -> Iterator[R]:
+        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T], steps: list[float]
+    ) -> list[R]:
+        """Let each thread take tasks until none is left. Waking for each task would cost more."""
         if self._pool is None:
-            workers = self._n_jobs if self._n_jobs > 0 else joblib.cpu_count() + 1 + self._n_jobs
-            self._pool = ThreadPoolExecutor(max(workers, 1), "panel-trop")
+            self._threads = max(joblib.cpu_count() + 1 + self._n_jobs, 1)
+            self._threads = self._n_jobs if self._n_jobs > 0 else self._threads
+            self._pool = ThreadPoolExecutor(self._threads, "panel-trop")
             self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
-        futures = [self._pool.submit(_guarded, self._stop, function, shared, t) for t in tasks]
-        for future in futures:
-            while not future.done():  # a timeout lets Ctrl-C through on every system
-                try:
-                    future.exception(timeout=0.2)
-                except TimeoutError:
-                    self._progress.advance(0.0)
-            yield future.result()
+        results: dict[int, R] = {}
+        indices, reported = iter(range(len(tasks))), 0
+
+        def drain() -> None:
+            with stoppable(self._stop):
+                while not self._stop[0] and (index := next(indices, None)) is not None:
+                    results[index] = function(shared, tasks[index])
+
+        running = {self._pool.submit(drain) for _ in range(min(self._threads, len(tasks)))}
+        while running:  # the timeout lets progress and Ctrl-C through
+            ended, running = wait(running, 0.1, FIRST_EXCEPTION)
+            for future in ended:
+                future.result()
+            finished = list(results)[reported:]
+            self._progress.advance(sum(steps[index] for index in finished))
+            reported += len(finished)
+        return [results[index] for index in range(len(tasks))]
 
     def _on_backend(
         self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]

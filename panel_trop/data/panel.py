@@ -84,7 +84,7 @@ class PanelData:
     def categories(self, name: Hashable) -> tuple[NDArray[np.intp], pd.Index]:
         """Return a column as N × T codes, −1 where it is missing, and their labels."""
         codes, labels = factorise(self.source.column(name))
-        return self.source.spread(codes, -1), labels.rename(name)
+        return self.source.spread(codes, -1), labels
 
 
 def _assemble(
@@ -101,7 +101,7 @@ def _assemble(
     labels = (names[0], names[1] or "")
     cells, screened = screen(source, labels, outcome, treatment, grids, names[1] is not None)
     if source.units.dtype.kind not in "iuf":
-        notices = similar_labels(source.index[0], source.units.tolist()) + notices
+        notices = similar_labels(source.index[0], np.asarray(source.units, object)) + notices
     everything = (*notices, *screened)
     return PanelData(source, *names, outcome, treatment, covariates, cells, everything, formula)
 

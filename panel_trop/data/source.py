@@ -140,25 +140,25 @@ def _as_frame(data: Any, index: tuple[str, str] | None) -> tuple[pd.DataFrame, t
 
 def factorise(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
     """Return codes and sorted labels. A missing or blank label has the code −1."""
+    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
     try:
-        codes, labels = pd.factorize(values)
+        codes, labels = pd.factorize(values.to_numpy() if plain else values.array)
     except TypeError as error:
         raise PanelError(f"{values.name!r} holds lists or other objects, not labels.") from error
-    if isinstance(labels, pd.CategoricalIndex) and not labels.ordered:
-        labels = labels.astype(labels.categories.dtype)
-    items = labels.tolist()
+    ordered = isinstance(labels, pd.Categorical) and labels.ordered
+    if isinstance(labels, pd.Categorical) and not ordered:
+        labels = labels.categories.array.take(labels.codes)
+    items = np.asarray(labels, object).tolist()
     order = [k for k, item in enumerate(items) if not isinstance(item, str) or item.strip()]
     try:
-        order.sort(
-            key=(labels.codes if isinstance(labels, pd.CategoricalIndex) else items).__getitem__
-        )
+        order.sort(key=(labels.codes if ordered else items).__getitem__)
     except TypeError:
         order.sort(key=lambda k: repr(items[k]))
-    if order == list(range(len(items))):
-        return codes, labels
-    rank = np.full(len(items) + 1, -1)
-    rank[order] = np.arange(len(order))
-    return rank[codes], labels.take(np.array(order, np.intp))
+    if order != list(range(len(items))):
+        rank = np.full(len(items) + 1, -1)
+        rank[order] = np.arange(len(order))
+        codes, labels = rank[codes], labels.take(np.array(order, np.intp))
+    return codes, pd.Index(labels, name=values.name, tupleize_cols=False)
 
 
 def similar_labels(name: Hashable, labels: Iterable[object]) -> list[PanelTropWarning]:
@@ -222,9 +222,9 @@ def read_source(data: Any, index: tuple[str, str] | None, max_cells: int) -> Sou
     if not len(rows):
         raise PanelError("The data have no rows.")
     check_size((len(units), len(labels)), index, len(rows), max_cells)
-    position, periods = read_periods(labels.rename(index[1]))
+    position, periods = read_periods(labels)
     cells = unit[rows] * len(periods.labels) + position[time[rows]]
-    source = Source(frame, rows, index, units.rename(index[0]), periods, cells)
+    source = Source(frame, rows, index, units, periods, cells)
     flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
     if flagged.any():
         raise PanelError(

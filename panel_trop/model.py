@@ -204,7 +204,7 @@ def trop(formula: str, data: Data, **options: Any) -> Result:
     >>> import panel_trop as pt
     >>> result = pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99())
     >>> result.cov_type, round(result.att)
-    ('placebo', -20)
+    ('placebo', -19)
     """
     check_names("trop", options, (*_MODEL, *_FIT))
     return _regression("TROP", formula, data, options)

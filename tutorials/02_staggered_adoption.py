@@ -1,0 +1,47 @@
+# %% [markdown]
+# # Staggered adoption, covariates and an event study
+#
+# Between 2006 and 2010, 21 states widened the right to use lethal force in self-defence.
+# Did homicides change? The data are from Cheng and Hoekstra (2013).
+
+# %%
+import panel_trop as pt
+
+data = pt.datasets.load_castle()
+formula = "l_homicide ~ post + unemployrt + poverty | state + year"
+pt.Panel.from_formula(formula, data).plot()
+
+# %% [markdown]
+# The first term after `~` is the treatment, and the others are covariates. Staggering needs no
+# option: each treated cell is predicted from untreated cells alone. With 21 treated states the
+# standard errors come from the bootstrap.
+
+# %%
+result = pt.trop(formula, data)
+print(result.summary)
+
+# %% [markdown]
+# Leads are predicted as if the laws had come three years earlier. If the model is right and
+# nobody anticipated the laws, they are zero up to noise.
+
+# %%
+print(result.event_study(leads=3).round(3))
+print(result.pretrend_test(leads=3))
+result.plot("event_study", leads=3)
+
+# %% [markdown]
+# Any column can group the effects. Most cohorts have fewer than five states, too few for the
+# bootstrap, so their standard errors come from the placebo.
+
+# %%
+cohorts = result.effects(by="cohort")
+print(cohorts.assign(inference=cohorts.attrs["cov_type"]).round(3))
+print(result.effects(by="region").round(3))
+
+# %% [markdown]
+# The average so far counts each state and year once. Weighted by population it is the effect
+# on the average resident.
+
+# %%
+weighted = pt.trop(formula, data, effect_weights="popwt")
+print(pt.compare({"Equal weights": result, "By population": weighted}).summary)

@@ -142,7 +142,8 @@ def table5(arguments: argparse.Namespace) -> None:
 def table6(arguments: argparse.Namespace) -> None:
     rows, columns = [], ["closest_5_periods", "closest_5_units", "closest_half_units"]
     for name, simulated in designs(published.TABLE_6):
-        options = joint(published.TABLE_2[name][0]) | {"cov_type": "none"}
+        unit, time, nn = published.TABLE_2[name][0]
+        options = joint((unit / 2, time / 2, nn)) | {"cov_type": "none"}  # the printed rates
         fits = (
             pt.trop("y ~ treated | unit + time", simulated.draw(k), **options) for k in range(20)
         )

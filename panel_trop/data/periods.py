@@ -28,6 +28,10 @@ _PARTS_OF_A_YEAR = [  # (pattern, parts in a year)
     (rf"(?P<part>\d\d?)[-/]{_YEAR}", 12),
 ]
 _WEEK = rf"{_YEAR}[-/ :_]?w(?P<part>\d\d?)"
+_NUMBERED = (  # only words for times: "firm 3" here means that the unit and the time are swapped
+    r"(?P<word>[tpdwmqy]|[fa]y|yr|wk|time|period|wave|round|step|term|semester|day|week|month|"
+    r"quarter|year)[ _]?(?P<number>\d+)"
+)
 _NAMED_MONTHS = ("{m} %Y", "%Y {m}", "%d {m} %Y", "{m} %d %Y", "%Y {m} %d", "%d{m}%Y", "{m}%Y")
 _DATE_FORMATS = [
     *(form.format(m=month) for form in _NAMED_MONTHS for month in ("%b", "%B")),
@@ -115,7 +119,7 @@ def _readings(texts: Sequence[str]) -> list[Clock]:
     found = _matches(rf"{_YEAR}[-/](?P<next>\d\d|\d{{4}})", texts)  # school years, as 2019/20
     if found and all((int(m["year"]) + 1 - int(m["next"])) % 100 == 0 for m in found):
         return [np.array([float(m["year"]) for m in found])]
-    found = _matches(r"(?P<word>[a-z]+)[ _]?(?P<number>\d+)", texts)  # wave 3, FY2019
+    found = _matches(_NUMBERED, texts)
     if found and len({m["word"] for m in found}) == 1:
         return [np.array([float(m["number"]) for m in found])]
     return list(_calendar_readings(texts))

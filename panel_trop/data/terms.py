@@ -11,7 +11,7 @@ import ast
 import builtins
 import re
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -71,13 +71,21 @@ class _Rewriter(ast.NodeTransformer):
                 parts = [node.left, *node.comparators]
             elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
                 parts = [node.func.value, *node.args]
-            constants = [n for part in parts for n in ast.walk(part) if isinstance(n, ast.Constant)]
-            if any(isinstance(constant.value, str) for constant in constants):
+            if any(self._is_text(inner) for part in parts for inner in ast.walk(part)):
                 self._as_text.update(map(id, parts))
             if isinstance(node, ast.Attribute) and node.attr == "str":
                 self._as_text.add(id(node.value))
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "C":
                 self._as_text.update(map(id, node.args[:1]))
+
+    def _is_text(self, node: ast.AST) -> bool:
+        """Say whether a node is a string, or one of the caller's names that holds some."""
+        value = node.value if isinstance(node, ast.Constant) else None
+        if isinstance(node, ast.Name) and not self.terms.source.has(node.id):
+            value = self.terms.names.get(node.id)
+        if isinstance(value, Collection) and getattr(value, "ndim", 1) == 1:
+            return isinstance(value, str) or isinstance(next(iter(value), None), str)
+        return False
 
     def _bind(self, values: pd.Series) -> ast.Name:
         name = f"_column{len(self.terms.columns)}_"
@@ -142,7 +150,9 @@ class Terms:
     def clean(self, name: str, values: pd.Series, as_text: bool) -> pd.Series:
         """Return plain NumPy values: numbers wherever the column plainly holds numbers."""
         if read.is_numeric(values):
-            if isinstance(values.dtype, np.dtype) and values.dtype.kind == "b":
+            if isinstance(values.dtype, np.dtype) and values.dtype.kind in (
+                "biu" if as_text else "b"
+            ):
                 return values
             numbers = read.as_floats(values)
             read.check_finite(name, numbers, self.source.where)
@@ -156,6 +166,10 @@ class Terms:
                 return pd.Series(numbers)
             if not categorical and _looks_numeric(values):
                 raise read.not_numbers(name, values, bad, self.source.where)
+        periods = self.source.periods.labels
+        if name == periods.name and list(periods) != sorted(periods, key=str):
+            position = self.source.cells % len(periods)  # so that >= compares times, not letters
+            return pd.Series(pd.Categorical.from_codes(position, list(periods), ordered=True))
         plain = values if categorical else values.astype(object)
         return plain.mask(read.is_missing(values))
 

@@ -68,6 +68,8 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
     treated = counted(n_treated, f"treated {noun(options)}")
     if kind == "jackknife" and n_treated < 2:
         return _unavailable(kind, f"The jackknife needs two treated {noun(options)}s, not one.")
+    if groups.total < 2:
+        return _unavailable(kind, f"The {kind} needs more than one {noun(options)}.")
     sample = study.sample
     compared = sample.untreated[sample.treated_units][:, sample.targets.any(axis=0)].any()
     alone = not compared and groups.total == n_treated + 1 and len(groups.controls) == 1

@@ -26,6 +26,11 @@ from panel_trop.parallel import Runner
 from panel_trop.results.effects import grouping, interval_table
 from panel_trop.results.fit import Fit
 
+_NO_LEADS = (
+    "No lead can be predicted: a treated unit needs two untreated periods before its treatment, "
+    "and other units to compare with in the later one."
+)
+
 
 @dataclass(frozen=True)
 class PretrendTest:
@@ -62,7 +67,7 @@ def _hidden_cells(fit: Fit, event_time: Rows, leads: int) -> Mask:
     return hidden & linked(sample.untreated & ~hidden)
 
 
-def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]) -> _Leads:
+def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]) -> _Leads | None:
     sample, weights = fit.study.sample, fit.study.weights
     event_time = np.arange(len(fit.panel.periods)) - fit.panel.adoption[sample.rows, None]
     hidden, estimator = _hidden_cells(fit, event_time, leads), fit.estimator
@@ -70,10 +75,7 @@ def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]
         estimator = replace(estimator, method="pooled")
     estimate = estimator.fit(sample.hiding(hidden), runner, detailed=True) if hidden.any() else None
     if estimate is None or np.isnan(estimate.effects).all():
-        raise PanelError(
-            "No lead can be predicted: a treated unit needs two untreated periods before its "
-            "treatment, and other units to compare with in the later one. Pass leads=0."
-        )
+        return None
     if not estimate.gap < np.inf:
         notices.append(ConvergenceWarning("A solve behind the leads was not certified."))
     at_targets = np.where(sample.targets, weights, 0.0).sum(axis=1)
@@ -101,8 +103,10 @@ def event_study(fit: Fit, leads: int, level: float) -> pd.DataFrame:
     weights = np.bincount(groups, fit.study.shares).astype(float)
     with fit.workers() as workers:
         spread, notices = fit.uncertainty.spread(averages, workers)
-        if leads:
-            before = _leads(fit, leads, workers, notices)
+        before = _leads(fit, leads, workers, notices) if leads else None
+        if leads and before is None:
+            notices.append(InferenceWarning(_NO_LEADS))
+        if before is not None:
             spread = side_by_side([before.spread, spread])
             estimates, sizes = np.r_[before.estimates, estimates], np.r_[before.n_cells, sizes]
             weights = np.r_[np.zeros(len(before.times)), weights]
@@ -121,6 +125,8 @@ def pretrend_test(fit: Fit, leads: int) -> PretrendTest:
     notices: list[PanelTropWarning] = []
     with fit.workers() as workers:
         before = _leads(fit, check_integer("leads", leads, 1), workers, notices)
+    if before is None:
+        raise PanelError(_NO_LEADS)
     stat, pvalue = before.spread.joint_test(before.estimates)
     if np.isnan(pvalue):
         notices.append(InferenceWarning("The test is NaN, because no lead has a standard error."))

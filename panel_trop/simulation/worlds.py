@@ -79,7 +79,8 @@ def treated_paths(
 ) -> Mask:
     """Return the real treated paths, or as many as asked for, or a block at the end."""
     n_units, n_periods = sample.outcome.shape
-    paths = panel.treatment[sample.rows[sample.treated_units]] == 1.0
+    status = pd.DataFrame(panel.treatment[sample.rows[sample.treated_units]])
+    paths = status.ffill(axis=1).to_numpy() == 1.0  # a gap does not end a spell
     if n_treated is None:
         n_treated = len(paths) or max(1, min(10, n_units // 4))
     n_treated = check_integer("n_treated", n_treated, 1)

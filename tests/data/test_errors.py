@@ -71,12 +71,10 @@ def test_frames(message, change, data):
         ("log(y) ~ treated | unit + time", pt.PanelError, "undefined"),
         ("y ~ poly(x, 2) | unit + time", pt.PanelError, "several columns"),
         ("y ~ C(time) | unit + time", pt.PanelError, "binary"),
-        ("y ~ treated | time + unit", pt.PanelError, "no usable control"),
+        ("y ~ treated | time + unit", pt.PanelError, "the unit comes first"),
     ],
 )
 def test_formulas(formula, kind, message, data):
-    if formula and formula.endswith("time + unit"):
-        data = data.assign(treated=data["unit"] == "u00")
     with pytest.raises(kind, match=message):
         pt.trop(formula, data)
 

@@ -65,3 +65,19 @@ def test_formulas_see_the_callers_names(data):
 def test_the_treatment_is_the_first_term_whatever_its_degree(data):
     result = pt.trop("y ~ on:treated + x | unit + time", data.assign(on=True), **POINT)
     assert list(result.params.index) == ["on:treated", "x"]
+
+
+def test_text_is_compared_as_text_and_periods_as_times():
+    clean = generate(t=12)
+    data = clean.assign(
+        unit=clean["unit"].str[1:], time=[f"2019m{t - 1999}" for t in clean["time"]]
+    )
+    chosen = ["00", "01"]  # noqa: F841 (the formula reads it)
+    rule = "y ~ I(unit.isin(chosen) & (time >= '2019m8')) | unit + time"
+    assert (
+        pt.trop(rule, data, **POINT).att == pt.trop("y ~ treated | unit + time", clean, **POINT).att
+    )
+
+
+def test_integer_categories_keep_their_names(data):
+    assert list(covariates("C(g)", data.assign(g=np.arange(140) % 3))) == ["C(g)[T.1]", "C(g)[T.2]"]

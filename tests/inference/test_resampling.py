@@ -147,3 +147,9 @@ def test_the_seed_decides_the_draws():
     data = generate(starts=(7,) * 5)
     first, same, other = (pt.did(FORMULA, data, seed=seed, reps=9).draws for seed in (1, 1, 2))
     assert (first == same).all() and (first != other).all()
+
+
+def test_one_cluster_has_no_standard_error(data):
+    with pytest.warns(pt.InferenceWarning, match="more than one cluster"):
+        result = pt.did(WITH_X, data.assign(world=1), cluster="world", cov_type="bootstrap")
+    assert result.std_errors.isna().all()

@@ -79,8 +79,11 @@ def test_leads_are_a_refit_with_earlier_treatment(method):
 
 def test_leads_stop_where_the_data_do():
     assert pt.did(FORMULA, generate(starts=(3, 3))).event_study(5).index[0] == -2
+    short = pt.did(FORMULA, generate(starts=(1, 1)))
+    with pytest.warns(pt.InferenceWarning, match="No lead"):
+        assert short.event_study().index[0] == 0
     with pytest.raises(pt.PanelError, match="No lead"):
-        pt.did(FORMULA, generate(starts=(1, 1))).event_study()
+        short.pretrend_test()
 
 
 def test_event_time_runs_on_when_treatment_switches_off(data):

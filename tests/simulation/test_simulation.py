@@ -176,3 +176,9 @@ def test_diagnose():
     assert table[list(expected)].to_dict() == pytest.approx(expected, abs=0.006)
     additive = pt.diagnose(FORMULA, generate(n=60, t=20, factors=0, effect=9))
     assert additive["decrease"] < 0 and additive["rejected"] < 0.15
+
+
+def test_a_gap_in_a_treated_path_is_not_a_reversal(data):
+    assert (
+        pt.backtest(FORMULA, data.drop(8), estimators=["sdid"], reps=5).table["draws"].item() == 5
+    )

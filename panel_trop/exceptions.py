@@ -40,7 +40,7 @@ class DroppedCovariateWarning(PanelTropWarning):
 
 
 class SimilarLabelsWarning(PanelTropWarning):
-    """Labels differ only by letter case or outer spaces. They are kept apart."""
+    """Labels look like one thing typed in two ways. They are kept apart."""
 
 
 class UnevenSpacingWarning(PanelTropWarning):

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from panel_trop.data.arrays import long_table
 from panel_trop.data.formula import parse, term_name
+from panel_trop.data.labels import similar_units
 from panel_trop.data.screening import Cells, screen
-from panel_trop.data.source import MAX_CELLS, Source, factorise, read_source, similar_labels
+from panel_trop.data.source import MAX_CELLS, Source, factorise, read_source
 from panel_trop.data.terms import Terms, caller_names
 from panel_trop.data.values import read_numbers, read_treatment
 from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning, emit, listed
@@ -100,9 +101,7 @@ def _assemble(
     grids = {name: source.spread(gap, False) for name, gap in gaps.items()}
     labels = (names[0], names[1] or "")
     cells, screened = screen(source, labels, outcome, treatment, grids, names[1] is not None)
-    if source.units.dtype.kind not in "iuf":
-        notices = similar_labels(source.index[0], np.asarray(source.units, object)) + notices
-    everything = (*notices, *screened)
+    everything = (*similar_units(source), *notices, *screened)
     return PanelData(source, *names, outcome, treatment, covariates, cells, everything, formula)
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +17,6 @@ from panel_trop.data.values import is_missing
 from panel_trop.exceptions import (
     FormulaError,
     PanelError,
-    PanelTropWarning,
-    SimilarLabelsWarning,
     counted,
     listed,
     suggestion,
@@ -159,19 +156,6 @@ def factorise(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
         rank[order] = np.arange(len(order))
         codes, labels = rank[codes], labels.take(np.array(order, np.intp))
     return codes, pd.Index(labels, name=values.name, tupleize_cols=False)
-
-
-def similar_labels(name: Hashable, labels: Iterable[object]) -> list[PanelTropWarning]:
-    """Warn of labels that are probably one thing typed in two ways."""
-    groups = defaultdict(list)
-    for item in labels:
-        groups[str(item).strip().casefold()].append(item)
-    alike = [tuple(group) for group in groups.values() if len(group) > 1]
-    message = (
-        f"Some labels in {name!r} differ only by letter case, outer spaces or type, "
-        f"and are kept apart: {listed(alike)}."
-    )
-    return [SimilarLabelsWarning(message)] if alike else []
 
 
 def check_size(shape: tuple[int, int], names: tuple[str, str], n_rows: int, limit: int) -> None:

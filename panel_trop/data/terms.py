@@ -26,7 +26,8 @@ from numpy.typing import NDArray
 
 from panel_trop.data import values as read
 from panel_trop.data.formula import is_column, term_name
-from panel_trop.data.source import Source, names_in, similar_labels
+from panel_trop.data.labels import similar_labels
+from panel_trop.data.source import Source, names_in
 from panel_trop.exceptions import (
     FormulaError,
     PanelError,

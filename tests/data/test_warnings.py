@@ -120,3 +120,10 @@ def test_a_two_by_two_panel_gives_the_estimate_and_nan():
     result = warned(pt.TuningWarning, "too few untreated cells", FORMULA, data, reps=9)
     assert result.att == pytest.approx(3) and np.isnan(result.std_errors.iloc[0])
     assert "needs more never-treated units" in str(result.summary)
+
+
+@pytest.mark.parametrize("typo", ["u04.", "\uff5504", "u\u030104", "<b>u04</b>", "u\t04"])
+def test_a_typo_that_splits_a_unit(typo, data):
+    assert not pt.trop(FORMULA, data.replace({"unit": {"u05": typo}}).drop(99), **POINT).warnings
+    data.loc[43, "unit"] = typo
+    warned(pt.SimilarLabelsWarning, "punctuation", FORMULA, data)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from panel_trop.solver.dense import assign, dot, multiply, padded, transpose
+from panel_trop.solver.dense import accumulate, assign, dot, multiply, padded, transpose
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.simd import LANES, Buffer, load, splat, store, total, window
 from panel_trop.solver.workspace import DEPTH, History, Scratch, Side
@@ -20,6 +20,15 @@ def squared_norm(side: Side, k: int) -> float:
         value = load(side.factor, k, j)
         sums += value * value * load(side.count, 0, j)
     return total(sums)
+
+
+@kernel
+def centre(side: Side, rank: int) -> None:
+    """Lower the penalty by taking each factor's mean out. The other side's effects absorb it."""
+    everyone = dot(side.count, 0, side.real, 0, side.size)
+    for k in range(rank):
+        mean = dot(side.factor, k, side.count, 0, side.size) / everyone
+        accumulate(side.factor, k, -mean, side.real, 0, side.size)
 
 
 @kernel

@@ -6,25 +6,16 @@ import math
 
 from panel_trop.solver.anderson import INPUT, SAFE, extrapolate
 from panel_trop.solver.certificate import duality_gap, grow
-from panel_trop.solver.dense import assign, multiply, padded
-from panel_trop.solver.factors import align, drop_dead, rebalance, squared_norm
+from panel_trop.solver.dense import assign, padded
+from panel_trop.solver.factors import align, centre, drop_dead, rebalance, squared_norm
 from panel_trop.solver.jit import kernel
-from panel_trop.solver.regression import apply_covariates, regress
+from panel_trop.solver.regression import apply_covariates, profile_step, regress, subtract_low_rank
 from panel_trop.solver.ridge import ridge_step
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store
 from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
 
 GAP, CHANGE, MAX_SWEEPS, REFINEMENTS = range(4)  # entries of the settings
 _EARLY = 0.03  # look for missing directions each time the change has fallen by this factor
-
-
-@kernel
-def _subtract_low_rank(rows: Side, columns: Side, rank: int, scratch: Scratch) -> None:
-    n, m, residual = rows.size, columns.size, scratch.residual
-    multiply(residual, columns.factor, rows.factor, m, rank, n, True)
-    for s in range(m):
-        for j in range(0, n, LANES):
-            store(residual, s, j, load(rows.y, s, j) - load(residual, s, j))
 
 
 @kernel
@@ -71,9 +62,10 @@ def solve_one(
             sweep += 1
             waited += 1
             size = history.head + rank * padded(m)
-            if x.size:
-                apply_covariates(rows, columns, x, scratch)
             assign(past, INPUT, 1.0, state, 0, size)
+            if x.size:
+                profile_step(rows, columns, x, rank, steps % 4 == 0, scratch)
+                apply_covariates(rows, columns, x, scratch)
             objective = ridge_step(rows, columns, rank, scratch)
             for k in range(rank):
                 history.sigma[k] = squared_norm(columns, k)
@@ -86,14 +78,18 @@ def solve_one(
             if not objective < math.inf:
                 return rank, sweep, math.inf
             best = objective
+            centre(rows, rank)
             ridge_step(columns, rows, rank, scratch)
-        _subtract_low_rank(rows, columns, rank, scratch)
+            centre(columns, rank)
+        elif x.size:
+            apply_covariates(rows, columns, x, scratch)
+        subtract_low_rank(rows, columns, rank, scratch)
         regress(rows, columns, links, x, scratch)
         if penalty == math.inf:
             return 0, 0, 0.0
-        if rank == 0 and x.size:
-            apply_covariates(rows, columns, x, scratch)
         change = _movement(rows, m, scratch)
+        for k in range(x.size if rank else 0):  # L may hide a change in φ from the fit
+            change = max(change, abs(x.coefficient[k] - past[INPUT, k]) * x.reach[k])
         still = change <= settings[CHANGE] or rank == 0
         last = sweep >= settings[MAX_SWEEPS] or stop[0] != 0
         if last and not still:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from panel_trop.solver.dense import dot, multiply, transpose
+from panel_trop.solver.dense import multiply, transpose
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, splat, store, total, window
 from panel_trop.solver.workspace import Scratch, Side
@@ -109,10 +109,6 @@ def ridge_step(side: Side, other: Side, rank: int, scratch: Scratch) -> float:
             store(shrunk, k, 0, load(shrunk, k, 0) + value * value * (ridge * scale))
         store(side.effect, 0, j, mean)
         objective += load(side.mass, 0, j) * loss
-    everyone = dot(side.count, 0, side.real, 0, side.size)
     for k in range(rank):
         side.leverage[k] = 1.0 - total(load(shrunk, k, 0)) / (total(load(size, k, 0)) + 1e-300)
-        centre = dot(factor, k, side.count, 0, side.size) / everyone
-        for j in range(0, side.size, LANES):  # the other side's effects absorb the mean
-            store(factor, k, j, load(factor, k, j) - centre * load(side.real, 0, j))
     return total(objective)

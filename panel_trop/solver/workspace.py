@@ -65,9 +65,10 @@ class Covariates:
 
     size: int
     raw: Buffer
-    centred: Buffer  # less an additive part
     partialled: Buffer  # less its weighted fixed effects
+    reach: Buffer  # the largest absolute value of each
     gram: Buffer
+    curvature: Buffer  # the same matrix once U has absorbed what it can
     coefficient: Buffer
 
 
@@ -121,8 +122,8 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
         (m, {"chain": (m, m), "offset": (m, m), "block": (n, m)}),
         (
             0,
-            {"size": k, "gram": (k, k)}
-            | dict.fromkeys(("raw", "centred", "partialled"), (k * m, n)),
+            {"size": k, "reach": (1, k), "gram": (k, k), "curvature": (k, k)}
+            | dict.fromkeys(("raw", "partialled"), (k * m, n)),
         ),
         (
             2 * n + slots,

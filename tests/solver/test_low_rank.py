@@ -129,3 +129,26 @@ def test_the_gap_bounds_the_true_excess(tolerance):
         objective(convex_fit(y, weights, 0.2)[0]),
     )
     assert 0 < (reached - best) / reached <= loose.gap[0] <= tolerance
+
+
+@pytest.mark.parametrize("fraction", [0.02, 0.5, 1.5])
+def test_the_start_does_not_change_the_answer(fraction):
+    rng, y, usable, across, along = problem(6, 15, 10)
+    x = rng.normal(size=(1, 15, 10))
+    largest = solve(y, usable, everywhere(across, along, PROBE), covariates=x).lambda_max[0]
+    posed = everywhere(across, along, fraction * largest)
+    cold, warm = (
+        solve(y, usable, posed, covariates=x, start=s) for s in (None, rng.normal(size=(6, 10)))
+    )
+    np.testing.assert_allclose(warm.fitted, cold.fitted, atol=1e-4)
+    np.testing.assert_allclose(warm.coefficients, cold.coefficients, atol=1e-4)
+
+
+def test_a_covariate_that_the_low_rank_term_nearly_absorbs():
+    _, y, _, _, _ = problem(7, 12, 14)
+    block = np.outer(np.arange(12) < 6, np.arange(14) >= 9) * 1.0
+    flat = everywhere(np.zeros(12), np.zeros(14), 1e-3)
+    ours = solve(y, np.ones(y.shape, bool), flat, covariates=block[None])
+    assert ours.gap[0] <= 1e-5 and ours.sweeps[0] < 100
+    exact = convex_fit(y, np.full(y.shape, 1e3), 1.0, [block])[2]
+    np.testing.assert_allclose(ours.coefficients[0], exact, atol=1e-4)

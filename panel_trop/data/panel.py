@@ -12,11 +12,12 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panel_trop.data.arrays import long_table
+from panel_trop.data.expressions import caller_names
 from panel_trop.data.formula import parse, term_name
 from panel_trop.data.labels import similar_units
 from panel_trop.data.screening import Cells, screen
 from panel_trop.data.source import MAX_CELLS, Source, factorise, read_source
-from panel_trop.data.terms import Terms, caller_names
+from panel_trop.data.terms import Terms
 from panel_trop.data.values import read_numbers, read_treatment
 from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning, emit, listed
 from panel_trop.options import check_integer

@@ -13,6 +13,7 @@ for variable in ("OMP", "OPENBLAS", "MKL", "RAYON"):
 import argparse
 import importlib.metadata
 import math
+import resource
 import statistics
 import subprocess
 import sys
@@ -155,12 +156,10 @@ def cores(arguments: argparse.Namespace) -> None:
     report("cores", [{"One, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{one / two:.2f}"}])
 
 
-def python(code: str, timeout: float | None = None, **environment: str) -> tuple[float, str]:
+def python(code: str, **environment: str) -> tuple[float, str]:
     """Run code in a new process, and return the seconds that it took and all that it printed."""
     start, command = time.perf_counter(), [sys.executable, "-c", code]
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=timeout, env=os.environ | environment
-    )
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return time.perf_counter() - start, done.stdout + done.stderr
@@ -208,20 +207,35 @@ def first_call(arguments: argparse.Namespace) -> None:
     report("first_call", rows, "A new process: the import and the default call on Proposition 99.")
 
 
+PEER_DEFAULT = """
+import resource, time, diff_diff, panel_trop as pt
+data = pt.datasets.load_prop99()
+start = time.process_time()
+resource.setrlimit(resource.RLIMIT_CPU, (int(start) + {limit} + 1,) * 2)
+diff_diff.TROP().fit(data, "packs", "treated", "state", "year")
+print(time.process_time() - start)
+"""
+
+
 def default(arguments: argparse.Namespace) -> None:
-    data = pt.datasets.load_prop99()
-    (ours,) = timed(lambda: pt.trop(SMOKING, data, n_jobs=1), rounds=9)
-    code = (
-        "import diff_diff, panel_trop as pt; data = pt.datasets.load_prop99();"
-        "diff_diff.TROP().fit(data, 'packs', 'treated', 'state', 'year')"
+    """Both are timed in processor seconds, so that other work during the long wait is harmless."""
+    data, times = pt.datasets.load_prop99(), []
+    for _ in range(10):
+        start = time.process_time()
+        pt.trop(SMOKING, data, n_jobs=1)
+        times.append(time.process_time() - start)
+    ours = statistics.median(times)
+    limit = math.ceil(arguments.bound * ours)
+    command = [sys.executable, "-c", PEER_DEFAULT.format(limit=limit)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    if done.returncode and (done.returncode > 0 or used.ru_utime + used.ru_stime < limit):
+        raise RuntimeError(f"diff-diff ended early with code {done.returncode}: {done.stderr}")
+    theirs, bound = (
+        (limit, "more than ") if done.returncode else (float(done.stdout.split()[-1]), "")
     )
-    limit, bound = (arguments.bound + 10) * ours, ""  # the extra covers its start-up
-    try:
-        limit = python(code, limit)[0]
-    except subprocess.TimeoutExpired:
-        bound = "more than "
-    row = {"Ours, s": f"{ours:.2f}", "diff-diff, s": f"{bound}{limit:.0f}"}
-    report("default", [row | {"Ratio": f"{bound}{limit / ours:.0f}"}])
+    row = {"Ours, s": f"{ours:.2f}", "diff-diff, s": f"{bound}{theirs:.0f}"}
+    report("default", [row | {"Ratio": f"{bound}{theirs / ours:.0f}"}])
 
 
 if __name__ == "__main__":

@@ -156,7 +156,8 @@ class Workers(Runner):
             for future in ended:
                 future.result()
             finished = list(results)[reported:]
-            self._progress.advance(sum(steps[index] for index in finished))
+            done = sum(steps[index] for index in finished)
+            self._progress.advance(done, underway=sum(steps[: self._threads]))
             reported += len(finished)
         return [results[index] for index in range(len(tasks))]
 

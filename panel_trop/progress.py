@@ -36,13 +36,13 @@ class Progress:
         self._label, self._total, self._later, self._done = label, steps, later, 0.0
         self._stage_started = time.monotonic()
 
-    def advance(self, steps: float) -> None:
-        """Record finished steps."""
+    def advance(self, steps: float, underway: float = 0.0) -> None:
+        """Record finished steps. Until there are any, those `underway` bound the forecast."""
         self._done += steps
         self._total = max(self._total, self._done)
-        now = time.monotonic()
-        if not self._told and self._done and now - self._stage_started > BAR_DELAY:
-            pace = (now - self._stage_started) / self._done
+        now, measured = time.monotonic(), self._done or underway
+        if not self._told and measured and now - self._stage_started > BAR_DELAY:
+            pace = (now - self._stage_started) / measured
             remaining = pace * (self._total - self._done + self._later)
             if remaining > LONG_JOB:
                 self._tell(remaining)
@@ -52,7 +52,8 @@ class Progress:
     def _tell(self, seconds: float) -> None:
         self._told = True
         span = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.0f} minutes"
-        print(f"panel-trop: this will take about {span}. {self._remedy}", file=sys.stderr)
+        bound = "about" if self._done else "more than"
+        print(f"panel-trop: this will take {bound} {span}. {self._remedy}", file=sys.stderr)
 
     def _draw(self) -> None:
         if self._bar is None:

@@ -92,7 +92,7 @@ def test_ctrl_c_ends_a_job_that_would_take_days():
         guard = threading.Timer(200, process.kill)
         guard.start()
         seen = ""
-        while "Fitting" not in seen and process.poll() is None:
+        while not ("Fitting" in seen and "will take" in seen) and process.poll() is None:
             seen += process.stderr.read(1)
         process.send_signal(signal.SIGINT)
         output = process.communicate()[0]
@@ -105,7 +105,7 @@ def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     pt.trop(FORMULA, DATA, reps=300)
     errors = capsys.readouterr().err
-    assert errors.count("will take about") == 1 and 'method="pooled"' in errors
+    assert errors.count("will take") == 1 and 'method="pooled"' in errors
 
 
 def test_short_work_prints_nothing(capsys):

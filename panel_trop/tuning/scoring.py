@@ -105,9 +105,14 @@ class Scorer:
             if not (e.any() and _hopeless(e, best))
         ]
 
+    def _unusable(self, candidate: Lambdas) -> bool:
+        """Rule out a λ_nn of our own choosing whose solves could not be certified."""
+        own = self._criterion.options.grids[2] is None and candidate.nn < np.inf
+        return own and candidate in self.uncertified
+
     def score(self, candidates: Sequence[Lambdas]) -> list[float]:
         """Return each candidate's mean squared error; inf if it was dropped or has none."""
-        alive = list(dict.fromkeys(candidates))
+        alive = [c for c in dict.fromkeys(candidates) if not self._unusable(c)]
         for done, folds in enumerate(self._rounds):
             if all(candidate in self.scores for candidate in alive):
                 break
@@ -117,6 +122,8 @@ class Scorer:
                 self._errors[candidate].append(errors)
                 seen = np.concatenate(self._errors[candidate])
                 self.cells[candidate] = len(seen)
-                if folds is self._rounds[-1]:
+                if self._unusable(candidate):
+                    alive.remove(candidate)
+                elif folds is self._rounds[-1]:
                     self.scores[candidate] = float(seen.mean()) if len(seen) else np.inf
         return [self.scores.get(candidate, np.inf) for candidate in candidates]

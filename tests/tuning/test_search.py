@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panel_trop as pt
+from panel_trop.solver.batch import Accuracy
 from tests.helpers import FORMULA, POINT, SMOKING, WITH_X, generate
 
 
@@ -102,3 +103,11 @@ def test_placebo_tuning_falls_back_and_says_so():
     with pytest.warns(pt.TuningWarning, match="Leave-one-out was used"):
         result = pt.trop(FORMULA, generate(n=5), method="pooled", cov_type="none")
     assert "leave-one-out" in str(result.summary)
+
+
+def test_a_candidate_that_cannot_be_certified_is_not_chosen(data, monkeypatch):
+    monkeypatch.setattr("panel_trop.tuning.criteria.ROUGH", Accuracy(1e-9, 1e-9, max_sweeps=1))
+    result = pt.trop(FORMULA, data, cov_type="none")
+    assert result.lambdas.nn == np.inf and result.tuning["score"].isna().any()
+    with pytest.warns(pt.ConvergenceWarning, match="tuning score"):
+        pt.trop(FORMULA, data, **POINT | {"lambda_nn": [0.1]})

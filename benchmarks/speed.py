@@ -58,9 +58,9 @@ def fit(formula: str, data, lambdas: tuple[float, float, float], **options):
     return pt.trop(formula, data, cov_type="none", n_jobs=1, **names, **options)
 
 
-def with_mean(rows: list[dict[str, object]], column: str) -> list[dict[str, object]]:
-    mean = statistics.geometric_mean(row[column] for row in rows)
-    return [*rows, {next(iter(rows[0])): "Geometric mean", column: round(mean, 1)}]
+def with_mean(rows: list[dict[str, object]], *columns: str) -> list[dict[str, object]]:
+    means = {c: round(statistics.geometric_mean(row[c] for row in rows), 1) for c in columns}
+    return [*rows, {next(iter(rows[0])): "Geometric mean", **means}]
 
 
 def fixed_case(case: str, data) -> dict[str, object]:
@@ -117,18 +117,26 @@ def pooled_case(name: str, design) -> dict[str, object]:
         return TROP_TWFE_average(y, w, np.flatnonzero(w.any(axis=1)), unit, period, nn, 10)
 
     exact = exact_pooled(y, w > 0, ours())
-    mine, peer = timed(ours, theirs, rounds=3)
+    model = pt.TROP.from_formula(DRAWN, data, method="pooled")
+    lambdas = {"lambda_time": period, "lambda_unit": unit, "lambda_nn": nn}
+    mine, ready, peer = timed(
+        ours, lambda: model.fit(cov_type="none", n_jobs=1, **lambdas), theirs, rounds=3
+    )
     row = {"Design": name, "Ours, ms": f"{1e3 * mine:.1f}", "trop, ms": f"{1e3 * peer:.0f}"}
     errors = {
         "Our error": f"{abs(ours().att - exact):.0e}",
         "Its error": f"{abs(theirs() - exact):.0e}",
     }
-    return row | {"Ratio": round(peer / mine)} | errors
+    return row | {"Ratio": round(peer / mine), "Ratio, `fit` alone": round(peer / ready)} | errors
 
 
 def pooled(arguments: argparse.Namespace) -> None:
     rows = [pooled_case(*pair) for pair in designs(["Smoking", "CPS log wage", "Penn"])]
-    report("pooled", with_mean(rows, "Ratio"), f"trop {importlib.metadata.version('trop')}.")
+    report(
+        "pooled",
+        with_mean(rows, "Ratio", "Ratio, `fit` alone"),
+        f"trop {importlib.metadata.version('trop')}.",
+    )
 
 
 def svd_case(name: str, design) -> dict[str, object]:

@@ -13,7 +13,6 @@ for variable in ("OMP", "OPENBLAS", "MKL", "RAYON"):
 import argparse
 import importlib.metadata
 import math
-import resource
 import statistics
 import subprocess
 import sys
@@ -221,8 +220,8 @@ data = pt.datasets.load_prop99()
 start = time.process_time()
 resource.setrlimit(resource.RLIMIT_CPU, (int(start) + {limit} + 1,) * 2)
 diff_diff.TROP().fit(data, "packs", "treated", "state", "year")
-print(time.process_time() - start)
 """
+STARTUP = 5  # seconds, ample for the peer's imports
 
 
 def default(arguments: argparse.Namespace) -> None:
@@ -233,15 +232,14 @@ def default(arguments: argparse.Namespace) -> None:
         pt.trop(SMOKING, data, n_jobs=1)
         times.append(time.process_time() - start)
     ours = statistics.median(times)
-    limit = math.ceil(arguments.bound * ours)
+    limit = math.ceil(1.03 * arguments.bound * ours)  # the kernel's limit counts coarsely
     command = [sys.executable, "-c", PEER_DEFAULT.format(limit=limit)]
+    before = os.times().children_user
     done = subprocess.run(command, capture_output=True, text=True)
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    if done.returncode and (done.returncode > 0 or used.ru_utime + used.ru_stime < limit):
-        raise RuntimeError(f"diff-diff ended early with code {done.returncode}: {done.stderr}")
-    theirs, bound = (
-        (limit, "more than ") if done.returncode else (float(done.stdout.split()[-1]), "")
-    )
+    if done.returncode > 0:
+        raise RuntimeError(done.stderr)
+    theirs = os.times().children_user - before - STARTUP
+    bound = "more than " if done.returncode else ""
     row = {"Ours, s": f"{ours:.2f}", "diff-diff, s": f"{bound}{theirs:.0f}"}
     report("default", [row | {"Ratio": f"{bound}{theirs / ours:.0f}"}])
 

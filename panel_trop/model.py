@@ -20,7 +20,9 @@ from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import PanelError
 from panel_trop.options import (
+    DEFAULT_CV,
     LAMBDA_NAMES,
+    METHODS,
     InferenceOptions,
     LambdaOption,
     RunOptions,
@@ -75,7 +77,7 @@ class TROP:
     ) -> None:
         if not isinstance(panel, Panel):
             raise PanelError("TROP takes a Panel. For a formula and data, use TROP.from_formula.")
-        check_choice("method", method, ("local", "pooled", "joint"))
+        check_choice("method", method, METHODS)
         check_choice("covariate_method", covariate_method, ("residualize", "simultaneous"))
         pipeline.require_treatment(panel._data)
         self._panel = panel
@@ -144,7 +146,7 @@ class TROP:
         values = (lambda_time, lambda_unit, lambda_nn)
         time, unit, nn = map(read_lambda, LAMBDA_NAMES, values)
         if cv is None:
-            cv = "loo" if self._estimator.method == "local" else "placebo"
+            cv = DEFAULT_CV[self._estimator.method]
         request = pipeline.Request(
             self._estimator,
             replace(self._choices, cluster=cluster),

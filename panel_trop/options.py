@@ -12,6 +12,8 @@ from panel_trop.exceptions import PanelError, listed, suggestion
 
 LambdaOption: TypeAlias = float | Iterable[float] | None
 Grid: TypeAlias = float | tuple[float, ...] | None
+DEFAULT_CV = {"local": "loo", "pooled": "placebo", "joint": "placebo"}
+METHODS = tuple(DEFAULT_CV)
 LAMBDA_NAMES = ("lambda_time", "lambda_unit", "lambda_nn")
 
 

@@ -73,6 +73,13 @@ class Study:
         shares: Floats = weights / weights.sum()
         return shares
 
+    @property
+    def unit_weights(self) -> Floats:
+        """Each unit's mean weight over its targets, which stands in at its untreated cells."""
+        targets = self.sample.targets
+        totals: Floats = np.where(targets, self.weights, 0.0).sum(axis=1)
+        return totals / np.maximum(targets.sum(axis=1), 1)
+
 
 def to_panel(panel: PanelData, sample: Sample, values: Mask | Floats) -> np.ndarray:
     """Put the rows of an array over the sample in the panel's order; the rest is NaN or False."""

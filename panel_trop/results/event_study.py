@@ -68,7 +68,7 @@ def _hidden_cells(fit: Fit, event_time: Rows, leads: int) -> Mask:
 
 
 def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]) -> _Leads | None:
-    sample, weights = fit.study.sample, fit.study.weights
+    sample = fit.study.sample
     event_time = np.arange(len(fit.panel.periods)) - fit.panel.adoption[sample.rows, None]
     hidden, estimator = _hidden_cells(fit, event_time, leads), fit.estimator
     if isinstance(estimator, Trop) and estimator.method == "joint":
@@ -78,11 +78,9 @@ def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]
         return None
     if not estimate.gap < np.inf:
         notices.append(ConvergenceWarning("A solve behind the leads was not certified."))
-    at_targets = np.where(sample.targets, weights, 0.0).sum(axis=1)
-    per_unit = at_targets / np.maximum(sample.targets.sum(axis=1), 1)
     found = ~np.isnan(estimate.effects[hidden])
     times, groups = np.unique(event_time[hidden], return_inverse=True)
-    averages = Averages(groups, per_unit[np.nonzero(hidden)[0]] * found)
+    averages = Averages(groups, fit.study.unit_weights[np.nonzero(hidden)[0]] * found)
     procedure = replace(
         fit.uncertainty.main.procedure, estimator=estimator, hidden=hidden, rival=None
     )

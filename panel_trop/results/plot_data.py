@@ -30,9 +30,7 @@ class _Timeline:
             first, last = times[self.shown].min(), times[self.shown].max()
             self.slot, self.by = times - first, "event_time"
             self.index = pd.Index(np.arange(first, last + 1), name="event time")
-        at_targets = np.where(sample.targets, fit.study.weights, 0.0)
-        per_unit = at_targets.sum(axis=1) / np.maximum(sample.targets.sum(axis=1), 1)
-        self.weights = np.where(sample.targets, at_targets, per_unit[:, None])
+        self.weights = np.where(sample.targets, fit.study.weights, fit.study.unit_weights[:, None])
 
     def total(self, values: Floats, cells: Mask) -> Floats:
         cells = cells & self.shown

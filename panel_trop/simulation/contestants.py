@@ -15,7 +15,14 @@ from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import PanelError, PanelTropWarning, emit, listed, suggestion
-from panel_trop.options import LAMBDA_NAMES, TuningOptions, check_choice, read_lambda
+from panel_trop.options import (
+    DEFAULT_CV,
+    LAMBDA_NAMES,
+    METHODS,
+    TuningOptions,
+    check_choice,
+    read_lambda,
+)
 from panel_trop.parallel import Runner
 from panel_trop.tuning.search import tune
 
@@ -83,10 +90,10 @@ def _contestant(spec: Spec, seed: int) -> Contestant:
         if name not in _OPTIONS:
             raise PanelError(f"A study's TROP has no option {name!r}. {suggestion(name, _OPTIONS)}")
     method = spec.get("method", "local")
-    check_choice("method", method, ("local", "pooled", "joint"))
+    check_choice("method", method, METHODS)
     time, unit, nn = (read_lambda(name, spec.get(name)) for name in LAMBDA_NAMES)
     given = {name: spec[name] for name in ("cv_cells", "search") if name in spec}
-    cv = spec.get("cv") or ("loo" if method == "local" else "placebo")
+    cv = spec.get("cv") or DEFAULT_CV[method]
     options = TuningOptions((time, unit, nn), cv, seed=seed, **given)
     if options.fixed is not None:
         return Contestant(Trop(method, lambdas=options.fixed))

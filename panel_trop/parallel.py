@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import pickle
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -58,9 +59,33 @@ class Runner:
 SERIAL = Runner()
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+class _OneBlasThread:
+    """Holds BLAS to one thread while any fit runs. The setting is shared by the whole process."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit = ExitStack()
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be seen)
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _guarded(
@@ -141,7 +166,7 @@ class Workers(Runner):
             self._threads = max(joblib.cpu_count() + 1 + self._n_jobs, 1)
             self._threads = self._n_jobs if self._n_jobs > 0 else self._threads
             self._pool = ThreadPoolExecutor(self._threads, "panel-trop")
-            self._exit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self._exit.enter_context(_ONE_BLAS_THREAD)
         results: dict[int, R] = {}
         indices, reported = iter(range(len(tasks))), 0
 

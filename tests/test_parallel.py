@@ -4,11 +4,13 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import joblib
 import pandas as pd
 import pytest
+import threadpoolctl
 from distributed import Client, LocalCluster
 
 import panel_trop as pt
@@ -74,7 +76,8 @@ def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
 
 
 LONG_JOB = """
-import numpy as np, panel_trop as pt
+import signal, numpy as np, panel_trop as pt
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 y, w = np.random.default_rng(0).normal(size=(500, 300)), np.zeros((500, 300))
 w[:200, 150:] = 1
 try:
@@ -113,7 +116,7 @@ def test_short_work_prints_nothing(capsys):
     assert capsys.readouterr() == ("", "")
 
 
-def test_a_later_process_compiles_nothing_when_the_package_folder_cannot_be_written(tmp_path):
+def test_the_cache_works_from_a_read_only_folder_and_mends_itself(tmp_path):
     package = tmp_path / "panel_trop"
     shutil.copytree(Path(pt.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "solver" / "__pycache__").touch()  # a file in its place stops even root
@@ -122,3 +125,35 @@ def test_a_later_process_compiles_nothing_when_the_package_folder_cannot_be_writ
     code = f"import panel_trop as pt; pt.did({SMOKING!r}, pt.datasets.load_prop99())"
     first, later = (run_python(code, cwd=tmp_path, env=environment).stderr for _ in range(2))
     assert first.count("\n") == 1 and "compiling" in first and later == ""
+    for suffix, content in (("nbc", b""), ("nbi", b"\x80\x04damaged")):
+        (file,) = (tmp_path / "cache").rglob(f"*_path_distances*.{suffix}")
+        file.write_bytes(content)
+        run_python(code, cwd=tmp_path, env=environment)
+        assert file.stat().st_size > 100
+
+
+def test_overlapping_fits_restore_the_number_of_blas_threads():
+    """The first fit to start is the first to end, so the second finds the limit in force."""
+    inside, ended = [threading.Event(), threading.Event()], threading.Event()
+
+    def fit(k):
+        def waiting(_):
+            inside[k].set()
+            return float((inside[1], ended)[k].wait(60))
+
+        assert k == 0 or inside[0].wait(60)
+        pt.simulate(FORMULA, DATA, reps=2, n_jobs=2, estimators=[waiting])
+        ended.set()
+
+    def counts():
+        return {
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        } - {1}
+
+    pt.sdid(FORMULA, DATA, cov_type="none")
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as users:
+        before = counts()
+        list(users.map(fit, (0, 1)))
+        assert counts() == before == {2}

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -67,16 +68,15 @@ class EntryPoint:
     def _compile(self, future: Future[Any]) -> None:
         self._function.__qualname__ = f"{self._function.__name__}_{_source_digest()}"
         compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
-        announcer = _Announcer(self._slow)
-        try:
-            try:
-                with event.install_listener("numba:compile", announcer):
-                    future.set_result(compile_(cache=True)(self._function))
-            except (RuntimeError, OSError):  # no folder can hold the cache
-                announcer.on_start(None)
-                future.set_result(compile_(cache=False)(self._function))
-        except Exception as error:
-            future.set_exception(error)
+        with event.install_listener("numba:compile", _Announcer(self._slow)):
+            for attempt in ("cached", "afresh", "uncached"):
+                try:
+                    if attempt == "afresh":  # a damaged file can raise nearly anything
+                        FunctionCache(self._function).flush()
+                    return future.set_result(compile_(cache=attempt != "uncached")(self._function))
+                except Exception as error:  # or no folder can hold the cache
+                    failure = error
+        future.set_exception(failure)
 
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""

@@ -14,12 +14,35 @@ import panel_trop as pt
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 OUTPUT = ROOT / "benchmarks" / "output"
+STUDIES = {
+    "basque": "gdpcap ~ treated | region + year",
+    "boatlift": "log_wage ~ treated | city + year",
+    "castle": "l_homicide ~ post | state + year",
+    "cps": "log_wage ~ min_wage + hours + urate | state + year",
+    "germany": "gdp ~ treated + infrate | country + year",
+    "kansas": "log_gdp ~ treated | state + quarter",
+    "market_test": "sales ~ treated | city + date",
+    "naturalization": "nat_rate_ord ~ indirect | bfs + year",
+    "penn": "log_gdp ~ 1 | country + year",
+    "prop99": "packs ~ treated | state + year",
+    "seattle": "crimes ~ treated | block + quarter",
+    "teen_jobs": "log_jobs ~ adopted(first_year) | county + year",
+    "turnout": "turnout ~ policy_edr + policy_mail_in + policy_motor | abb + year",
+}
+
+
+def corpus() -> dict[str, pd.DataFrame]:
+    """Return the wide panels in ``../shared/corpus``, by name."""
+    paths = sorted(SHARED.with_name("corpus").glob("*.csv"))
+    if not paths:
+        print("Skipping the corpus: ../shared/corpus is absent.")
+    return {path.stem: pd.read_csv(path, index_col=0) for path in paths}
 
 
 def panel(name: str) -> pd.DataFrame | None:
     """Return a public panel from ``../shared/data``, or the bundled copy, or None."""
-    if (SHARED / f"{name}.csv").exists():
-        return pd.read_csv(SHARED / f"{name}.csv")
+    for path in SHARED.glob(f"{name}.csv*"):
+        return pd.read_csv(path)
     if hasattr(pt.datasets, f"load_{name}"):
         return getattr(pt.datasets, f"load_{name}")()
     print(f"Skipping {name}: it is not bundled, and ../shared/data does not have it.")

@@ -29,6 +29,7 @@ class Design:
     events: bool = False
     cov_type: str = "auto"
     cluster: str | None = None
+    controls: int = 40
 
 
 def persistent(rng: np.random.Generator, rows: int, rho: float) -> np.ndarray:
@@ -40,7 +41,7 @@ def persistent(rng: np.random.Generator, rows: int, rho: float) -> np.ndarray:
 def generate(design: Design, seed: int) -> tuple[pd.DataFrame, float]:
     """Return a panel and its true average effect. The first units are the treated ones."""
     rng, n1 = np.random.default_rng([7, seed]), design.treated
-    n = n1 + 40
+    n = n1 + design.controls
     loadings, noise = rng.standard_normal((n, 2)), persistent(rng, n, 0.5)
     factors = 1.5 * persistent(rng, 2, 0.9)
     if design.case == "confounded":  # units with a high loading on a trend select in
@@ -49,7 +50,9 @@ def generate(design: Design, seed: int) -> tuple[pd.DataFrame, float]:
     if design.case == "twice as noisy":
         noise[:n1] *= 2.0
     cluster = np.arange(n) // CLUSTER_SIZE
-    if design.case == "shared shocks":
+    if design.case == "clusters of 20, 1, 1 and 1":  # and controls in pairs
+        cluster = np.r_[np.zeros(20, int), 1, 2, 3, 4 + np.arange(design.controls) // 2]
+    if design.case == "shared shocks" or design.case.startswith("clusters"):
         noise = (noise + persistent(rng, cluster.max() + 1, 0.5)[cluster]) / np.sqrt(2.0)
     start = np.full(n, PERIODS + LEADS)
     start[:n1] = rng.integers(PERIODS - 5, PERIODS, n1) if design.staggered else PERIODS - 4
@@ -59,18 +62,24 @@ def generate(design: Design, seed: int) -> tuple[pd.DataFrame, float]:
     y += effect + (design.case == "anticipation") * 2.0 * (time == -1)
     unit, period = np.indices(y.shape).reshape(2, -1)
     columns = {"y": y.ravel(), "treated": (time >= 0).ravel(), "group": cluster[unit]}
+    columns |= {"people": (unit + 1.0) ** -1.1, "first_four": unit < 4}
     return pd.DataFrame({"unit": unit, "time": period, **columns}), effect[time >= 0].mean()
 
 
 def one_run(design: Design, lambdas: dict[str, float], seed: int, draws: int) -> dict[str, float]:
     data, truth = generate(design, seed)
     options = {"cov_type": design.cov_type, "cluster": design.cluster, "reps": draws, "seed": seed}
+    if design.case == "weights like populations":
+        options["effect_weights"] = "people"
     with warnings.catch_warnings(), joblib.parallel_config("sequential"):
         warnings.simplefilter("ignore", pt.PanelTropWarning)
         result = pt.trop(FORMULA, data, n_jobs=1, **options, **lambdas)
-        lower, upper = result.conf_int().iloc[0]
-        run = {"error": result.att - truth, "covered": lower <= truth <= upper}
-        run |= {"width": upper - lower, "placebo": result.cov_type == "placebo"}
+        row, kind = result.tidy().iloc[0], result.cov_type
+        if design.case == "a group of four":
+            groups = result.effects("first_four")
+            row, kind = groups.loc[True], groups.attrs["cov_type"][-1]
+        run = {"error": row["estimate"] - truth, "covered": row["lower"] <= truth <= row["upper"]}
+        run |= {"width": row["upper"] - row["lower"], "placebo": kind == "placebo"}
         if design.events:
             path = result.event_study(LEADS)
             true = (path.index >= 0) + (design.case == "anticipation") * 2.0 * (path.index == -1)
@@ -96,6 +105,7 @@ def study(design: Design, arguments: argparse.Namespace) -> dict[str, object]:
     runs = pd.DataFrame(joblib.Parallel(arguments.jobs)(calls)).astype(float)
     rmse = np.sqrt((runs["error"] ** 2).mean())
     words = ["staggered" if design.staggered else "block", design.case]
+    words += [f"{design.controls} controls"] * (design.controls != 40)
     words += ["tuned in each run"] * design.retuned + ["`cluster=`"] * bool(design.cluster)
     words += ["unscaled"] * (design.cov_type == "placebo")
     row = {
@@ -119,6 +129,12 @@ DESIGNS = {
         *(Design(n, case="anticipation", events=True) for n in (3, 10)),
     ],
     "retuned": [Design(3, retuned=True), Design(10, True, retuned=True)],
+    "lopsided": [
+        Design(6, case="a group of four", controls=6),
+        Design(30, controls=5),
+        Design(20, case="weights like populations"),
+        Design(23, case="clusters of 20, 1, 1 and 1", cluster="group", controls=60),
+    ],
     "hard": [
         *(Design(n, case="confounded") for n in (3, 10)),
         *(

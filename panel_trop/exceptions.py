@@ -43,6 +43,10 @@ class SimilarLabelsWarning(PanelTropWarning):
     """Labels look like one thing typed in two ways. They are kept apart."""
 
 
+class SuspectDataWarning(PanelTropWarning):
+    """The data or the formula probably hold a mistake, such as −9999 for a missing value."""
+
+
 class UnevenSpacingWarning(PanelTropWarning):
     """Periods are unevenly spaced, and a season or a lag counts them by position."""
 

@@ -8,11 +8,9 @@ from collections.abc import Collection, Hashable
 from dataclasses import fields, replace
 from typing import Any, TypeAlias
 
-import pandas as pd
-import xarray as xr
-
 from panel_trop import pipeline
-from panel_trop.data.panel import Panel, read_panel
+from panel_trop.data.aggregation import Aggregation
+from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.source import MAX_CELLS
 from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.study import Choices
@@ -33,7 +31,7 @@ from panel_trop.options import (
 )
 from panel_trop.results.result import Result
 
-Data: TypeAlias = pd.DataFrame | xr.Dataset
+Data: TypeAlias = Any  # a frame of any library, a Dataset, or a dict of columns
 
 
 class TROP:
@@ -86,13 +84,22 @@ class TROP:
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Data, *, max_cells: int = MAX_CELLS, **options: Any
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        aggregate: str | None = None,
+        row_weights: Hashable | None = None,
+        absent: str | None = None,
+        max_cells: int = MAX_CELLS,
+        **options: Any,
     ) -> TROP:
         """Make the model from ``"outcome ~ treatment + covariates | unit + time"``.
 
-        `options` are those of `TROP`, and `max_cells` that of `Panel.from_formula`.
+        `options` are those of `TROP`, and the others those of `Panel.from_formula`.
         """
-        return cls(Panel(read_panel(formula, data, max_cells)), **options)
+        aggregation = Aggregation(aggregate, row_weights, absent)
+        return cls(Panel(panel_of(formula, data, max_cells, aggregation)), **options)
 
     @property
     def panel(self) -> Panel:
@@ -157,24 +164,30 @@ class TROP:
         return pipeline.run(self._panel._data, request)
 
 
-_MODEL = (*list(inspect.signature(TROP).parameters)[1:], "max_cells")
+_READING = ("aggregate", "row_weights", "absent", "max_cells")
+_MODEL = tuple(inspect.signature(TROP).parameters)[1:]
 _FIT = tuple(inspect.signature(TROP.fit).parameters)[1:]
 _INFERENCE = tuple(field.name for field in fields(InferenceOptions))
 _RUN = tuple(field.name for field in fields(RunOptions))
-_SHARED = (*_INFERENCE, *_RUN, "covariate_method", "effect_weights", "max_cells")
+_SHARED = (*_INFERENCE, *_RUN, "covariate_method", "effect_weights", *_READING)
 
 
 def _among(options: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in names}
 
 
-def _regression(name: str, formula: str, data: Data, options: dict[str, Any]) -> Result:
-    model = TROP.from_formula(formula, data, **_among(options, _MODEL))
+def _panel(formula: str | Panel, data: Data, options: dict[str, Any]) -> Panel:
+    aggregation = Aggregation(*map(options.get, _READING[:3]))
+    return Panel(panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation))
+
+
+def _regression(name: str, formula: str | Panel, data: Data, options: dict[str, Any]) -> Result:
+    model = TROP(_panel(formula, data, options), **_among(options, _MODEL))
     model._estimator = replace(model._estimator, name=name)
     return model.fit(**_among(options, _FIT))
 
 
-def _synthetic(name: str, formula: str, data: Data, options: dict[str, Any]) -> Result:
+def _synthetic(name: str, formula: str | Panel, data: Data, options: dict[str, Any]) -> Result:
     check_names(name.lower(), options, _SHARED)
     check_choice(
         "covariate_method", options.get("covariate_method", "residualize"), ["residualize"]
@@ -186,10 +199,10 @@ def _synthetic(name: str, formula: str, data: Data, options: dict[str, Any]) -> 
         InferenceOptions(**_among(options, _INFERENCE)),
         RunOptions(**_among(options, _RUN)),
     )
-    return pipeline.run(read_panel(formula, data, **_among(options, ("max_cells",))), request)
+    return pipeline.run(_panel(formula, data, options)._data, request)
 
 
-def trop(formula: str, data: Data, **options: Any) -> Result:
+def trop(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     """Estimate the effect of a treatment with the Triply Robust Panel estimator.
 
     Parameters
@@ -208,11 +221,11 @@ def trop(formula: str, data: Data, **options: Any) -> Result:
     >>> result.cov_type, round(result.att)
     ('placebo', -19)
     """
-    check_names("trop", options, (*_MODEL, *_FIT))
+    check_names("trop", options, (*_READING, *_MODEL, *_FIT))
     return _regression("TROP", formula, data, options)
 
 
-def did(formula: str, data: Data, **options: Any) -> Result:
+def did(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
     It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
@@ -223,7 +236,7 @@ def did(formula: str, data: Data, **options: Any) -> Result:
     return _regression("DID", formula, data, options | off)
 
 
-def mc(formula: str, data: Data, **options: Any) -> Result:
+def mc(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     """Matrix completion: TROP with no unit or time weights.
 
     `options` are those of `did`, and ``lambda_nn``, ``cv``, ``cv_cells`` and ``search``.
@@ -232,7 +245,7 @@ def mc(formula: str, data: Data, **options: Any) -> Result:
     return _regression("MC", formula, data, options | {"lambda_time": 0.0, "lambda_unit": 0.0})
 
 
-def sc(formula: str, data: Data, **options: Any) -> Result:
+def sc(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     """Synthetic control: simplex weights on the never-treated units, and no intercept.
 
     `options` are those of `did`. Covariates are residualized.
@@ -240,7 +253,7 @@ def sc(formula: str, data: Data, **options: Any) -> Result:
     return _synthetic("SC", formula, data, options)
 
 
-def difp(formula: str, data: Data, **options: Any) -> Result:
+def difp(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     """Synthetic control with an intercept, after Doudchenko and Imbens, and Ferman and Pinto.
 
     `options` are those of `sc`.
@@ -248,7 +261,7 @@ def difp(formula: str, data: Data, **options: Any) -> Result:
     return _synthetic("DIFP", formula, data, options)
 
 
-def sdid(formula: str, data: Data, **options: Any) -> Result:
+def sdid(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     """Synthetic difference in differences, after Arkhangelsky and others (2021).
 
     `options` are those of `sc`.

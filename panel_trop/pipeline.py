@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.data.panel import PanelData
+from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.designs import locate, suit
 from panel_trop.estimators.study import Choices, Study, build_study

@@ -30,6 +30,14 @@ def public(name):
     return pytest.skip(f"../shared/data/{name}.csv is absent")
 
 
+def corpus():
+    """Return the outcomes of the panels in ../shared/corpus by name, or skip the test."""
+    paths = sorted((ROOT.parent / "shared" / "corpus").glob("*.csv"))
+    if not paths:
+        pytest.skip("../shared/corpus is absent")
+    return {path.stem: pd.read_csv(path, index_col=0).to_numpy(float) for path in paths}
+
+
 def long(**arrays):
     unit, time = np.indices(arrays["y"].shape).reshape(2, -1)
     columns = {name: np.ravel(values) for name, values in arrays.items()}

@@ -1,259 +1,265 @@
-"""Evaluates the expressions in a formula, by position and with missing values kept missing.
+"""Rewrites an expression in a formula over prepared operands, from the inside out.
 
-Each column that an expression uses is replaced by a cleaned copy under a private name, and each
-``lag(...)`` by its finished values. The expression then sees only the rows where all of those
-are present, so that ``I(x > 0)`` cannot turn a gap into False, nor ``scale(x)`` spread it.
+Nothing here goes by the name of the user's function or method. What a call does with text that
+reads as numbers, with gaps, and with the order of the rows is found by trying it.
 """
 
 from __future__ import annotations
 
 import ast
 import builtins
+import copy
 import re
-from collections import ChainMap
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
-from numpy.typing import NDArray
 
 from panel_trop.data import values as read
-from panel_trop.data.formula import is_column
-from panel_trop.data.source import Source, names_in
-from panel_trop.exceptions import (
-    FormulaError,
-    PanelError,
-    PanelTropWarning,
-    caller,
-    suggestion,
-)
+from panel_trop.data.adoption import adopted
+from panel_trop.data.comparisons import OPERATORS, compare_times
+from panel_trop.data.evaluation import ARRAYS, informativeness, run, way_with_gaps
+from panel_trop.data.frames import names_in, no_column
+from panel_trop.data.operands import Operand, read_operand
+from panel_trop.data.scope import Scope
+from panel_trop.exceptions import FormulaError
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")
-_HANDLES_GAPS = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
-_ROW_ORDER = {"shift", "diff", "cumsum", "cumprod", "pct_change", "rolling", "ffill", "bfill"}
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
-def caller_names() -> Mapping[str, Any]:
-    """Return the names that the user's code can see."""
-    frame = caller()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+def _inputs(node: ast.AST) -> list[ast.expr]:
+    """Return what an operation takes. A method's own object comes first."""
+    if isinstance(node, ast.Call):
+        own = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+        return [*own, *node.args, *(keyword.value for keyword in node.keywords)]
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
-@contextmanager
-def evaluating(text: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into a `FormulaError` that quotes it."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except (PanelError, FormulaError):
-        raise
-    except Exception as error:
-        raise FormulaError(f"Cannot evaluate {text}: {error.__cause__ or error}") from error
+def calls(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name
+
+
+def _as_comparison(node: ast.Call) -> ast.expr | None:
+    """Write ``a.ge(b)`` and ``a.between(b, c)`` with the operators that they stand for."""
+    if not isinstance(node.func, ast.Attribute) or node.keywords:
+        return None
+    own, method = node.func.value, node.func.attr
+    if method in OPERATORS and len(node.args) == 1:
+        return ast.Compare(own, [OPERATORS[method]()], node.args)
+    if method == "between" and len(node.args) == 2:
+        above = ast.Compare(copy.deepcopy(own), [ast.GtE()], node.args[:1])
+        return ast.BinOp(above, ast.BitAnd(), ast.Compare(own, [ast.LtE()], node.args[1:]))
+    return None
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Rewrites one expression over private names, and notes the columns that it needs."""
+    def __init__(self, scope: Scope, quoted: dict[str, str]) -> None:
+        self.scope, self.quoted = scope, quoted
+        self._local: set[str] = set()  # the variables of a lambda or a comprehension
 
-    def __init__(self, owner: Expressions, quoted: dict[str, str], tree: ast.AST) -> None:
-        self.owner, self.quoted = owner, quoted
-        self.used: list[str] = []
-        self._as_text: set[int] = set()  # names compared with text, or used as categories
-        for node in ast.walk(tree):
-            parts: Sequence[ast.AST] = ()
-            if isinstance(node, ast.Compare):
-                parts = [node.left, *node.comparators]
-            elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-                parts = [node.func.value, *node.args]
-            if any(self._is_text(inner) for part in parts for inner in ast.walk(part)):
-                self._as_text.update(map(id, parts))
-            if isinstance(node, ast.Attribute) and node.attr == "str":
-                self._as_text.add(id(node.value))
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "C":
-                self._as_text.update(map(id, node.args[:1]))
+    def _is_column(self, name: str) -> bool:
+        """A column comes before the caller's names, and a near match only before built-in ones."""
+        source = self.scope.source
+        if name in self._local:
+            return False
+        if name in self.quoted or name in names_in(source.frame):
+            return True
+        if name in self.scope.names:
+            return False
+        if name in ("adopted", "lag") or name in TRANSFORMS or hasattr(builtins, name):
+            reserved = name in ("int", "float", "bool", "str", "contr")
+            reserved |= isinstance(TRANSFORMS.get(name), ModuleType)
+            return not reserved and source.find(name) is not None
+        if source.find(name) is None:
+            raise no_column(source.frame, name)
+        return True
 
-    def _is_text(self, node: ast.AST) -> bool:
-        """Say whether a node is a string, or one of the caller's names that holds some."""
-        value = node.value if isinstance(node, ast.Constant) else None
-        if isinstance(node, ast.Name) and not self.owner.source.has(node.id):
-            value = self.owner.names.get(node.id)
-        if isinstance(value, Collection) and getattr(value, "ndim", 1) == 1:
-            return isinstance(value, str) or isinstance(next(iter(value), None), str)
-        return False
+    def _reads_data(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return self._is_column(node.id)
+        if isinstance(node, _SCOPES) or calls(node, "lag") or calls(node, "adopted"):
+            return True
+        parts = _inputs(node) if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        return any(map(self._reads_data, parts))
 
-    def _bind(self, values: pd.Series) -> ast.Name:
-        self.used.append(self.owner.bind(values))
-        return ast.Name(self.used[-1], ast.Load())
+    def _outside(self, node: ast.expr) -> pd.Series | None:
+        """Return the caller's own values, if there is one for each row of the data."""
+        frame, text = self.scope.source.frame, ast.unparse(node)
+        value: Any = run(text, {}, self.scope.names)
+        if not isinstance(value, ARRAYS) or value.shape != (len(frame),):
+            return None
+        if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+            raise FormulaError(f"{text!r} is not indexed like the data. Make it a column.")
+        return self.scope.source.align(pd.Series(value))
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, _SCOPES):
+            return self._nested(node)
+        if self._local or not isinstance(node, ast.expr):
+            return super().visit(node)
+        if isinstance(node, ast.Starred | ast.Slice | ast.Tuple | ast.JoinedStr):
+            return self.generic_visit(node)
+        if not self._reads_data(node):
+            if (values := self._outside(node)) is None:
+                return node
+            inner = [
+                part for part in _inputs(node) if not isinstance(part, ast.Starred | ast.Slice)
+            ]
+            if not isinstance(node, ast.Call) or all(self._outside(p) is None for p in inner):
+                return self.scope.bind(read_operand(ast.unparse(node), values))
+        if isinstance(node, ast.Call):
+            return self._call(node)
+        node = super().visit(node)
+        if isinstance(node, ast.Compare) and (finished := compare_times(self.scope, node)):
+            return finished
+        self._choose_readings(node)
+        return node
+
+    def _nested(self, node: ast.AST) -> ast.AST:
+        outer = self._local
+        own = [n.arg for n in ast.walk(node) if isinstance(n, ast.arg)]
+        own += [
+            n.id for n in ast.walk(node) if isinstance(n, ast.Name) and type(n.ctx) is ast.Store
+        ]
+        self._local = outer | {*own, ""}
+        self.generic_visit(node)
+        self._local = outer
+        return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = self.quoted.get(node.id, node.id)
-        values = self.owner.lookup(name)
-        if values is None:
+        if not self._is_column(node.id):
             return node
-        return self._bind(self.owner.clean(name, values, id(node) in self._as_text))
+        name, source = self.quoted.get(node.id, node.id), self.scope.source
+        if source.find(name) is None and name in self.scope.names:
+            return self.visit(ast.Name(name, ast.Load()))
+        return self.scope.bind(read_operand(name, source.column(name), source))
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Attribute) and node.func.attr in _ROW_ORDER:
-            raise FormulaError(
-                f"{node.func.attr}() follows the order of the rows, and runs from one unit into "
-                "the next. Use lag(x), or make the column first with groupby."
-            )
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        if node.func.id != "lag":  # a column may share a function's name
-            function, node.func = node.func, ast.Constant(None)
-            self.generic_visit(node)
-            node.func = function
+    def _call(self, node: ast.Call) -> ast.expr:
+        if (comparison := _as_comparison(node)) is not None:
+            rewritten: ast.expr = self.visit(comparison)
+            return rewritten
+        if isinstance(node.func, ast.Attribute):
+            node.func.value = self.visit(node.func.value)
+        node.args = [self.visit(argument) for argument in node.args]
+        for keyword in node.keywords:
+            keyword.value = self.visit(keyword.value)
+        if calls(node, "I") and len(node.args) == 1 and "I" not in self.scope.names:
+            return node.args[0]
+        if calls(node, "lag"):
+            return self._lag(node)
+        if calls(node, "adopted") and not callable(self.scope.names.get("adopted")):
+            return self._adopted(node)
+        self._choose_readings(node)
+        return self._settle_gaps(node)
+
+    def _choose_readings(self, node: ast.AST) -> None:
+        """Give an operation text or the numbers that it stands for.
+
+        Arithmetic and order take numbers, and ``C()`` takes text. Elsewhere the reading that
+        fails, or that tells no rows apart, loses; on a tie, labels are text.
+        """
+        scope = self.scope
+        direct = {
+            n.id: op for n in _inputs(node) if isinstance(n, ast.Name) and (op := scope.operand(n))
+        }
+        dual = {name: operand for name, operand in direct.items() if operand.text}
+        unread = [op for op in direct.values() if op.is_unread]
+        if not dual and not unread:
+            return
+        ordering = isinstance(node, ast.Compare) and type(node.ops[0]) not in (ast.Eq, ast.NotEq)
+        counting = ordering or isinstance(node, ast.BinOp | ast.UnaryOp)
+
+        with_text = any(isinstance(getattr(n, "value", None), str) for n in _inputs(node))
+        if unread and counting and not with_text:
+            raise unread[0].refusal(scope.source)
+
+        def score(choice: dict[str, Operand]) -> int:
+            scope.operands |= choice
+            columns = scope.columns(node, ~scope.absent(node))
+            return informativeness(ast.unparse(node), columns, scope.names)
+
+        text = {name: operand.text or operand for name, operand in dual.items()}
+        usual = {n: text[n] if dual[n].is_label and not counting else dual[n] for n in dual}
+        choices = [text] if calls(node, "C") else [usual, dual, text]
+        if isinstance(node, ast.BinOp):  # text can only be joined, and only if adding fails
+            choices = [dual, text] if isinstance(node.op, ast.Add) and not score(dual) else [dual]
+        scores = [score(choices[0])]
+        while max(scores) < 2 and len(scores) < len(choices):
+            scores.append(score(choices[len(scores)]))
+        scope.operands |= choices[int(np.argmax(scores))]
+        if unread and max(scores) == 0:
+            raise unread[0].refusal(scope.source)
+
+    def _settle_gaps(self, node: ast.Call) -> ast.expr:
+        """Finish a call that fills or finds gaps. It answers for its own input's gaps only."""
+        scope = self.scope
+        subject = next((part for part in _inputs(node) if scope.used(part)), None)
+        if subject is None or not scope.gaps(node) or calls(node, "C"):
             return node
-        extra = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        names = dict(self.owner.names)
-        offsets = [eval(ast.unparse(argument), names) for argument in extra] or [1]
-        if not node.args or len(offsets) > 1 or not isinstance(offsets[0], int | np.integer):
+        try:
+            values = scope.series(subject)
+        except ValueError:  # it is no column, as a groupby is not
+            return node
+        stand_in, everywhere = scope.derive(values, subject), np.ones(scope.size, bool)
+        call = copy.deepcopy(node, {id(subject): stand_in})
+        if (derived := scope.operands[stand_in.id]).text and not read.is_numeric(values):
+            scope.operands[stand_in.id] = derived.text
+        way = way_with_gaps(
+            ast.unparse(call), stand_in.id, scope.columns(call, everywhere), scope.names
+        )
+        if way is None:
+            return node
+        result = scope.derive(scope.series(call, everywhere), node)
+        for name, rows in scope.gaps(subject).items() if way == "finds" else ():
+            scope.excuse(name, rows)
+        return result
+
+    def _lag(self, node: ast.Call) -> ast.expr:
+        """Return each row's value some periods earlier in its unit, missing in a gap."""
+        scope, source = self.scope, self.scope.source
+        extra = [run(ast.unparse(part), {}, scope.names) for part in _inputs(node)[1:]] or [1]
+        if not node.args or len(extra) > 1 or not isinstance(extra[0], int | np.integer):
             raise FormulaError("Write a lag as lag(x) or lag(x, 2), with a whole number.")
-        inner = self.owner.evaluate_text(ast.unparse(node.args[0]), self.quoted)
-        return self._bind(self.owner.lag(inner, int(offsets[0])))
-
-
-class Expressions:
-    """Evaluates expressions on one source. Every result has one value for each of its rows."""
-
-    def __init__(self, source: Source, names: Mapping[str, Any]) -> None:
-        self.source, self.names = source, names
-        self.columns: dict[str, pd.Series] = {}
-        self.notices: list[PanelTropWarning] = []
-
-    def bind(self, values: pd.Series) -> str:
-        """Keep a column under a new private name, and return the name."""
-        name = f"_column{len(self.columns)}_"
-        self.columns[name] = values.reset_index(drop=True)
-        return name
-
-    def lookup(self, name: str) -> pd.Series | None:
-        """Return the values behind a name, or None for a function or a constant."""
-        source = self.source
-        if source.has(name):
-            return source.column(name)
-        if name not in self.names:
-            if name in TRANSFORMS or hasattr(builtins, name):
-                return None
-            known = names_in(source.frame)
-            raise FormulaError(f"The data have no column {name!r}. {suggestion(name, known)}")
-        value = self.names[name]
-        if not isinstance(value, np.ndarray | pd.Series) or value.shape != (len(source.frame),):
-            return None
-        if isinstance(value, pd.Series) and not value.index.equals(source.frame.index):
-            raise FormulaError(f"{name!r} is not indexed like the data. Make it a column.")
-        return pd.Series(value).iloc[source.rows]
-
-    def clean(self, name: str, values: pd.Series, as_text: bool) -> pd.Series:
-        """Return plain NumPy values: numbers wherever the column plainly holds numbers."""
-        if read.is_numeric(values):
-            if isinstance(values.dtype, np.dtype) and values.dtype.kind in (
-                "biu" if as_text else "b"
-            ):
-                return values
-            numbers = read.as_floats(values)
-            read.check_finite(name, numbers, self.source.where)
-            return pd.Series(numbers) if values.dtype.kind != "b" else values.astype("boolean")
-        if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
-            return values
-        categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        if not as_text:
-            numbers, bad = read.try_numbers(values)
-            if not bad.any():
-                return pd.Series(numbers)
-            if not categorical and _looks_numeric(values):
-                raise read.not_numbers(name, values, bad, self.source.where)
-        periods = self.source.periods.labels
-        if name == periods.name and list(periods) != sorted(periods, key=str):
-            position = self.source.cells % len(periods)  # so that >= compares times, not letters
-            return pd.Series(pd.Categorical.from_codes(position, list(periods), ordered=True))
-        plain = values if categorical else values.astype(object)
-        return plain.mask(read.is_missing(values))
-
-    def lag(self, values: pd.Series, offset: int) -> pd.Series:
-        """Return each row's value `offset` periods earlier in its unit, missing in a gap."""
-        source, n_periods = self.source, self.source.shape[1]
-        if not any("lag()" in str(notice) for notice in self.notices):
-            self.notices += source.periods.spacing_notices("lag()")
-        row_of = source.spread(np.arange(len(values)), -1).ravel()
-        period = source.cells % n_periods - offset
+        values, (_, n_periods) = scope.series(node.args[0]), source.shape
+        if source.repeated and values.dtype.kind in "iuf":
+            values = pd.Series(source.average(read.as_floats(values)).ravel()[source.cells])
+        elif source.repeated:
+            codes = read.distinct(values)[0]
+            source.shared(scope.text, np.where(codes < 0, np.nan, codes))
+        known, row_of = np.flatnonzero(~read.is_missing(values)), np.full(np.prod(source.shape), -1)
+        row_of[source.cells[known]] = known
+        period = source.cells % n_periods - int(extra[0])
         inside = (period >= 0) & (period < n_periods)
-        rows = np.where(inside, row_of[np.where(inside, source.cells - offset, 0)], -1)
-        return values.reset_index(drop=True).reindex(rows)
+        rows = np.where(inside, row_of[np.where(inside, source.cells - int(extra[0]), 0)], -1)
+        lagged = scope.derive(
+            (values.convert_dtypes() if values.dtype.kind in "iu" else values).reindex(rows), node
+        )
+        scope.lagged.append(scope.operands[lagged.id].columns if extra[0] > 0 else frozenset())
+        return lagged
 
-    def _rewrite(self, text: str, quoted: dict[str, str]) -> tuple[str, list[str]]:
-        def alias(match: re.Match[str]) -> str:
-            quoted[f"_quoted{len(quoted)}_"] = next(g for g in match.groups() if g is not None)
-            return f"_quoted{len(quoted) - 1}_"
-
-        tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval")
-        rewriter = _Rewriter(self, quoted, tree)
-        return ast.unparse(rewriter.visit(tree)), rewriter.used
-
-    def _absent(self, code: str, used: Sequence[str]) -> NDArray[np.bool_]:
-        absent = np.zeros(len(self.source.rows), bool)
-        for name in () if _HANDLES_GAPS.search(code) else used:
-            absent |= read.is_missing(self.columns[name])
-        return absent
-
-    def _frame(self, used: Sequence[str], keep: NDArray[np.bool_]) -> pd.DataFrame:
-        frame = pd.DataFrame(index=pd.RangeIndex(int(keep.sum())))
-        for name in used:
-            values = self.columns[name][keep].reset_index(drop=True)
-            if isinstance(values.dtype, pd.CategoricalDtype):
-                values = values.cat.remove_unused_categories()
-            elif pd.api.types.infer_dtype(values) == "boolean" and values.notna().all():
-                values = values.astype(bool)
-            frame[name] = values
-        return frame
-
-    def evaluate_text(self, text: str, quoted: dict[str, str]) -> pd.Series:
-        """Return the values of a Python expression."""
-        with evaluating(text):
-            code, used = self._rewrite(text, quoted)
-            keep = ~self._absent(code, used)
-            frame = self._frame(used, keep)
-            scope = LayeredMapping({name: frame[name] for name in used}, self.names, TRANSFORMS)
-            result = stateful_eval(code, scope, None, None, None)
-            result = getattr(result, "__wrapped__", result)
-            shape = (len(frame), len(result)) if isinstance(result, dict) else np.shape(result)
-            if shape not in ((len(frame),), (len(frame), 1)):
-                raise PanelError(
-                    f"{text} must give one column, with a value for each row, but it gives "
-                    "several columns or a constant."
-                )
-            if isinstance(result, dict):
-                (result,) = result.values()
-            values = pd.Series(np.asarray(result).reshape(-1), np.flatnonzero(keep))
-        undefined = np.zeros(len(keep), bool)
-        undefined[keep] = values.isna().to_numpy()
-        self._check_defined(text, undefined)
-        return values.reindex(np.arange(len(keep)))
-
-    def _check_defined(self, text: str, undefined: NDArray[np.bool_]) -> None:
-        if undefined.any():
-            raise PanelError(
-                f"{text} is undefined at {self.source.where(undefined)}, where the data are not "
-                "missing. A logarithm of a negative number does this. Correct those cells, or "
-                "set them to NaN to mask them."
-            )
-
-    def evaluate(self, factor: Factor) -> pd.Series:
-        """Return the values of one factor."""
-        if is_column(factor):
-            return self.source.column(factor.expr)
-        return self.evaluate_text(factor.expr, {})
+    def _adopted(self, node: ast.Call) -> ast.expr:
+        scope = self.scope
+        if len(node.args) != 1 or node.keywords or not scope.used(node):
+            raise FormulaError("adopted() takes one column: the date on which treatment begins.")
+        columns = frozenset().union(*(operand.columns for operand in scope.used(node).values()))
+        on, notes = adopted(", ".join(sorted(columns)), scope.series(node.args[0]), scope.source)
+        scope.dates |= columns
+        scope.notes += notes
+        return scope.derive(pd.Series(on), node)
 
 
-def _looks_numeric(values: pd.Series) -> bool:
-    """Say whether text is mostly numbers in some disguise, and so is not a set of categories."""
-    texts = [str(item).strip() for item in values.dropna().tolist()]
-    disguised = re.compile(r"[-+(]?[$€£]?\s?[\d.,' ]*\d(e[+-]?\d+)?\s?[%$€£)]?", re.IGNORECASE)
-    distinct = set(texts)
-    return 2 * sum(disguised.fullmatch(text) is not None for text in distinct) > len(distinct)
+def rewrite(scope: Scope, text: str) -> ast.expr:
+    """Return the expression over the private names of `scope`."""
+    quoted: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        quoted[f"_quoted{len(quoted)}_"] = next(g for g in match.groups() if g is not None)
+        return f"_quoted{len(quoted) - 1}_"
+
+    scope.text = text
+    tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval").body
+    node: ast.expr = _Rewriter(scope, quoted).visit(tree)
+    return node

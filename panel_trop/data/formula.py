@@ -7,22 +7,37 @@ from dataclasses import dataclass
 from typing import Any
 
 from formulaic import Formula
-from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from panel_trop.data.frames import Index
 from panel_trop.exceptions import FormulaError
 
 _SHAPE = 'Write it as "outcome ~ treatment + covariates | unit + time".'
+_EFFECTS = {"EntityEffects": "unit", "FixedEffects": "unit", "TimeEffects": "time"}
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The parts of a formula. `treatment` is None for ``~ 1``, and `index` without a bar."""
+    """The parts of a formula. `treatment` is None for ``~ 1``, and `index` without a bar.
+
+    In ``group * post`` the treatment is the product, and `parents` are its factors, which the
+    fixed effects must absorb. `effects` are linearmodels' names for the fixed effects.
+    """
 
     outcome: Factor
     treatment: Term | None
     covariates: tuple[Term, ...]
-    index: tuple[str, str] | None
+    index: Index | None
+    parents: tuple[Factor, ...] = ()
+    effects: frozenset[str] = frozenset()
+
+    @property
+    def columns(self) -> set[object]:
+        """The names that stand alone somewhere, and so mean a column wherever they stand."""
+        terms = (*self.covariates, *([self.treatment] if self.treatment else []))
+        factors = (self.outcome, *(factor for term in terms for factor in term.factors))
+        keys = (name for part in self.index or () for name in part)
+        return {*keys, *(factor.expr for factor in factors if is_column(factor))}
 
 
 def is_column(factor: Factor) -> bool:
@@ -43,7 +58,7 @@ def _terms(part: Any, formula: str) -> list[Term]:
     return terms
 
 
-def _index(part: Any, formula: str) -> tuple[str, str]:
+def _index(part: Any, formula: str) -> Index:
     terms = _terms(part, formula)
     if len(terms) != 2:
         raise FormulaError(
@@ -51,9 +66,33 @@ def _index(part: Any, formula: str) -> tuple[str, str]:
             f"but {formula!r} has {len(terms)}. {_SHAPE}"
         )
     for term in terms:
-        if len(term.factors) != 1 or not is_column(term.factors[0]):
+        if not all(map(is_column, term.factors)):
             raise FormulaError(f"After the bar stand plain column names, not {term}. {_SHAPE}")
-    return term_name(terms[0]), term_name(terms[1])
+    unit, time = (tuple(factor.expr for factor in term.factors) for term in terms)
+    return unit, time
+
+
+def interaction_error(term: Term, treatment: str) -> FormulaError:
+    """Return the error for a term that multiplies the treatment by something else."""
+    return FormulaError(
+        f"{term} interacts the treatment {treatment!r} with another variable. "
+        "For effects by group, fit without it and call effects(by=...). "
+        "If the product itself is the treatment, write it first and alone, as a:b."
+    )
+
+
+def _treatment(terms: list[Term]) -> tuple[list[Term], tuple[Factor, ...]]:
+    """Put the treatment first. Returns the terms, and the parents that were taken out."""
+    products = [term for term in terms[1:] if set(terms[0].factors) <= set(term.factors)]
+    if not products:
+        return terms, ()
+    product = products[0]
+    if len(products) > 1 or len(product.factors) != 2:
+        raise interaction_error(products[-1], term_name(terms[0]))
+    others = [term for term in terms if not set(term.factors) <= set(product.factors)]
+    return [product, *others], tuple(
+        sorted(product.factors, key=lambda f: f not in terms[0].factors)
+    )
 
 
 def parse(formula: str) -> Roles:
@@ -67,7 +106,7 @@ def parse(formula: str) -> Roles:
 def _parse(formula: str) -> Roles:
     try:
         parsed: Any = Formula(formula, _ordering="none")
-    except (FormulaicError, SyntaxError, ValueError, KeyError, IndexError, TypeError) as error:
+    except Exception as error:  # its parser raises many kinds besides its own
         reason = str(error).split("\n")[0]
         raise FormulaError(f"Cannot read the formula {formula!r}: {reason} {_SHAPE}") from error
     left = getattr(parsed, "lhs", None)
@@ -80,11 +119,6 @@ def _parse(formula: str) -> Roles:
     index = _index(parts[1], formula) if len(parts) == 2 else None
     if any(outcome in term.factors for term in terms):
         raise FormulaError(f"The outcome {outcome.expr!r} also stands after the ~ in {formula!r}.")
-    for term in terms[1:]:
-        if set(terms[0].factors) <= set(term.factors):
-            raise FormulaError(
-                f"{term} interacts the treatment {term_name(terms[0])!r} with another variable. "
-                "For effects by group, fit without it and call effects(by=...). "
-                "If the product itself is the treatment, write it first and alone, as a:b."
-            )
-    return Roles(outcome, terms[0] if terms else None, tuple(terms[1:]), index)
+    effects = frozenset(_EFFECTS[term_name(term)] for term in terms if term_name(term) in _EFFECTS)
+    terms, parents = _treatment([term for term in terms if term_name(term) not in _EFFECTS])
+    return Roles(outcome, terms[0] if terms else None, tuple(terms[1:]), index, parents, effects)

@@ -16,7 +16,8 @@ _DECORATION = re.compile(r"<[^>]*>|\x1b\[[\d;]*m|[\W_]")  # markup, colours, pun
 
 
 def _folded(item: object) -> str:
-    return str(item).strip().casefold()
+    parts = item if isinstance(item, tuple) else (item,)
+    return ":".join(str(part).strip().casefold() for part in parts)
 
 
 def _bare(item: object) -> str:
@@ -50,9 +51,9 @@ def similar_units(source: Source) -> list[PanelTropWarning]:
         return []
     name, items = source.index[0], np.asarray(source.units, object).tolist()
     notices = similar_labels(name, items)
-    if len(source.rows) == source.shape[0] * source.shape[1]:
+    present = source.present
+    if present.all():
         return notices
-    present = source.spread(np.ones(len(source.rows), bool), False)
     split = [
         group
         for group in _alike(items, _bare)

@@ -1,130 +1,32 @@
-"""The validated panel."""
+"""The validated panel, as users see it."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.arrays import long_table
-from panel_trop.data.expressions import caller_names
-from panel_trop.data.formula import parse, term_name
-from panel_trop.data.labels import similar_units
-from panel_trop.data.screening import Cells, screen
-from panel_trop.data.source import MAX_CELLS, Source, factorise, read_source
-from panel_trop.data.terms import Terms
-from panel_trop.data.values import read_numbers, read_treatment
-from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning, emit, listed
-from panel_trop.options import check_integer
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.reading import read_columns, read_panel
+from panel_trop.data.source import MAX_CELLS
+from panel_trop.data.wide import from_wide
+from panel_trop.exceptions import FormulaError, PanelError, emit, listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Floats = NDArray[np.float64]
-
-
-@dataclass(frozen=True, eq=False)
-class PanelData:
-    """A panel as the rest of the package reads it: read-only N × T arrays, NaN where missing."""
-
-    source: Source
-    outcome_name: str
-    treatment_name: str | None
-    outcome: Floats
-    treatment: Floats
-    covariates: Mapping[str, Floats]
-    cells: Cells
-    notices: tuple[PanelTropWarning, ...]
-    formula: str | None
-
-    def __post_init__(self) -> None:
-        for array in (self.outcome, self.treatment, *self.covariates.values()):
-            array.flags.writeable = False
-
-    @property
-    def units(self) -> pd.Index:
-        return self.source.units
-
-    @property
-    def periods(self) -> pd.Index:
-        return self.source.periods.labels
-
-    @property
-    def adoption(self) -> NDArray[np.intp]:
-        """The position of each unit's first treated period, or −1."""
-        on = self.treatment == 1.0
-        return np.where(on.any(axis=1), on.argmax(axis=1), -1)
-
-    @property
-    def reversals(self) -> NDArray[np.bool_]:
-        """Flags the untreated cells that come after a treated one."""
-        started = np.logical_or.accumulate(self.treatment == 1.0, axis=1)
-        reversals: NDArray[np.bool_] = started & (self.treatment == 0.0)
-        return reversals
-
-    @property
-    def design(self) -> str:
-        """``"block"``, ``"staggered"``, ``"on and off"`` or ``"untreated"``."""
-        on = (self.treatment == 1.0) & self.cells.targets.any(axis=1, keepdims=True)
-        if not on.any():
-            return "untreated"
-        if self.reversals.any():
-            return "on and off"
-        late = self.treatment[on.any(axis=1), on.any(axis=0).argmax() :] == 0.0
-        return "staggered" if late.any() else "block"
-
-    def numbers(self, name: Hashable) -> Floats:
-        """Return a numeric column of the data as an N × T array."""
-        values = read_numbers(str(name), self.source.column(name), self.source.where)
-        return self.source.spread(values)
-
-    def categories(self, name: Hashable) -> tuple[NDArray[np.intp], pd.Index]:
-        """Return a column as N × T codes, −1 where it is missing, and their labels."""
-        codes, labels = factorise(self.source.column(name))
-        return self.source.spread(codes, -1), labels
-
-
-def _assemble(
-    source: Source,
-    names: tuple[str, str | None],
-    columns: tuple[Floats, Floats, Mapping[str, Floats]],
-    gaps: Mapping[str, NDArray[np.bool_]],
-    notices: list[PanelTropWarning],
-    formula: str | None,
-) -> PanelData:
-    outcome, treatment = source.spread(columns[0]), source.spread(columns[1])
-    covariates = {name: source.spread(values) for name, values in columns[2].items()}
-    grids = {name: source.spread(gap, False) for name, gap in gaps.items()}
-    labels = (names[0], names[1] or "")
-    cells, screened = screen(source, labels, outcome, treatment, grids, names[1] is not None)
-    everything = (*similar_units(source), *notices, *screened)
-    return PanelData(source, *names, outcome, treatment, covariates, cells, everything, formula)
-
-
-def read_panel(formula: str, data: Any, max_cells: int = MAX_CELLS) -> PanelData:
-    """Validate the data behind a formula. The notices are kept, and not yet issued."""
-    roles = parse(formula)
-    source = read_source(data, roles.index, check_integer("max_cells", max_cells, 1))
-    terms = Terms(source, caller_names())
-    outcome = read_numbers(roles.outcome.expr, terms.evaluate(roles.outcome), source.where)
-    if roles.treatment is None:
-        name, treatment = None, np.zeros(len(outcome))
-    else:
-        name, treatment = term_name(roles.treatment), terms.treatment(roles.treatment)
-    covariates, gaps = terms.covariates(roles.covariates) if roles.covariates else ({}, {})
-    names, columns = (roles.outcome.expr, name), (outcome, treatment, covariates)
-    return _assemble(source, names, columns, gaps, terms.notices, formula)
 
 
 class Panel:
     """A validated panel: an outcome, a binary treatment and covariates over units and periods.
 
-    Make one with `from_formula` or `from_arrays`.
+    Make one with `from_formula`, `from_wide` or `from_arrays`. Every estimator takes it in place
+    of a formula and data.
 
     Examples
     --------
@@ -136,25 +38,73 @@ class Panel:
 
     def __init__(self, data: PanelData) -> None:
         if not isinstance(data, PanelData):
-            raise PanelError("Make a Panel with Panel.from_formula or Panel.from_arrays.")
+            raise PanelError("Make a Panel with Panel.from_formula, from_wide or from_arrays.")
         self._data = data
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: pd.DataFrame | xr.Dataset, *, max_cells: int = MAX_CELLS
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        aggregate: str | None = None,
+        row_weights: Hashable | None = None,
+        absent: str | None = None,
+        max_cells: int = MAX_CELLS,
     ) -> Panel:
-        """Read a long DataFrame or a Dataset.
+        """Read a long table or a Dataset.
 
         Parameters
         ----------
         formula : str
             ``"outcome ~ treatment + covariates | unit + time"``.
-        data : DataFrame or Dataset
-            It is never changed.
+        data : DataFrame, Dataset or dict of columns
+            Any frame that narwhals reads, lazy or not. It is never changed.
+        aggregate : {"mean", "sum"}, optional
+            How the outcome is combined where a cell has several rows, such as people or sales.
+            Terms are evaluated on the rows, and covariates are averaged.
+        row_weights : column name, optional
+            Weights the rows of a cell.
+        absent : {"mask", "zero"}, optional
+            With ``"sum"``, what a cell with no rows is. The default masks it, with a warning.
         max_cells : int
             The largest unit × period grid to accept.
         """
-        panel = read_panel(formula, data, max_cells)
+        panel = read_panel(formula, data, max_cells, Aggregation(aggregate, row_weights, absent))
+        emit(panel.notices)
+        return cls(panel)
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Any,
+        treated: Mapping[Hashable, Any],
+        *,
+        units: str | None = None,
+        max_cells: int = MAX_CELLS,
+    ) -> Panel:
+        """Read a table of outcomes with a row for each unit, or a column for each.
+
+        Parameters
+        ----------
+        table : DataFrame
+            The labels of its rows are its index, or one of its columns.
+        treated : dict
+            The first treated period of each treated unit. The units are on whichever axis has
+            these keys.
+        units : {"index", "columns"}, optional
+            Names that axis, where both have the keys.
+        max_cells : int
+            The largest unit × period grid to accept.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> table = pt.datasets.load_prop99().pivot(index="year", columns="state", values="packs")
+        >>> round(pt.sdid(pt.Panel.from_wide(table, treated={"California": 1989})).att, 1)
+        -15.6
+        """
+        panel = from_wide(table, treated, units, max_cells)
         emit(panel.notices)
         return cls(panel)
 
@@ -187,12 +137,7 @@ class Panel:
         if taken := sorted(extra.keys() & {"y", "treated", "unit", "time"}):
             raise FormulaError(f"A covariate cannot be named {listed(taken)}.")
         frame = long_table({"y": Y, "treated": W, **extra}, units, periods, max_cells)
-        source = read_source(frame, ("unit", "time"), max_cells)
-        numbers = {name: read_numbers(name, frame[name], source.where) for name in ("y", *extra)}
-        treatment = read_treatment("treated", frame["treated"], source.where)
-        columns = (numbers.pop("y"), treatment, numbers)
-        gaps = {name: np.isnan(values) for name, values in numbers.items()}
-        panel = _assemble(source, ("y", "treated"), columns, gaps, [], None)
+        panel = read_columns(frame, list(extra), max_cells)
         emit(panel.notices)
         return cls(panel)
 
@@ -247,6 +192,23 @@ class Panel:
         data = self._data
         size = f"{len(data.units):,} units × {len(data.periods):,} periods"
         return f"<Panel of {data.outcome_name}: {size}, {data.design}>"
+
+
+def panel_of(
+    formula: str | Panel, data: Any, max_cells: int, aggregation: Aggregation | None = None
+) -> PanelData:
+    """Return what an estimator was given: a formula with its data, or a Panel alone."""
+    aggregation = aggregation or Aggregation()
+    if not isinstance(formula, Panel):
+        if isinstance(formula, str) and (data is None or isinstance(data, Panel)):
+            raise PanelError("Pass a formula with its data, or a Panel alone.")
+        return read_panel(formula, data, max_cells, aggregation)
+    if data is not None or aggregation != Aggregation() or max_cells != MAX_CELLS:
+        raise PanelError(
+            "A Panel comes alone. The data, aggregate, row_weights, absent and max_cells belong "
+            "to Panel.from_formula."
+        )
+    return formula._data
 
 
 def plain(labels: pd.Index) -> pd.Index:

@@ -1,11 +1,10 @@
-"""Puts period labels in order. Text is read as a time or refused, and never sorted as text."""
+"""Puts period labels in order, and places other times among them. Text is never sorted as text."""
 
 from __future__ import annotations
 
 import datetime as dt
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,41 +13,35 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data.values import NUMBER
-from panel_trop.exceptions import PanelError, PanelTropWarning, UnevenSpacingWarning, listed
-
-Clock = NDArray[np.float64]
-
-_YEAR = r"(?P<year>\d{4})"
-_PARTS_OF_A_YEAR = [  # (pattern, parts in a year)
-    (rf"{_YEAR}[-/ :_]?q(?P<part>\d)", 4),
-    (rf"q(?P<part>\d)[-/ :_]?{_YEAR}", 4),
-    (rf"{_YEAR}[-/ :_]?[hs](?P<part>\d)", 2),
-    (rf"{_YEAR}(?:[-/ :_]?m|[-/_])(?P<part>\d\d?)", 12),
-    (rf"(?P<part>\d\d?)[-/]{_YEAR}", 12),
-]
-_WEEK = rf"{_YEAR}[-/ :_]?w(?P<part>\d\d?)"
-_NUMBERED = (  # only words for times: "firm 3" here means that the unit and the time are swapped
-    r"(?P<word>[tpdwmqy]|[fa]y|yr|wk|time|period|wave|round|step|term|semester|day|week|month|"
-    r"quarter|year)[ _]?(?P<number>\d+)"
+from panel_trop.data import times
+from panel_trop.data.dates import month_number, number_readings, text_readings
+from panel_trop.data.times import Times
+from panel_trop.data.values import Floats
+from panel_trop.exceptions import (
+    PanelError,
+    PanelTropWarning,
+    SuspectDataWarning,
+    UnevenSpacingWarning,
+    listed,
 )
-_NAMED_MONTHS = ("{m} %Y", "%Y {m}", "%d {m} %Y", "{m} %d %Y", "%Y {m} %d", "%d{m}%Y", "{m}%Y")
-_DATE_FORMATS = [
-    *(form.format(m=month) for form in _NAMED_MONTHS for month in ("%b", "%B")),
-    *(
-        day + clock
-        for day in ("%Y %m %d", "%d %m %Y", "%m %d %Y")
-        for clock in ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-    ),
-]
+
+
+class AmbiguousTimes(PanelError):
+    """Labels can be read as times, but in more than one way."""
 
 
 @dataclass(frozen=True)
 class Periods:
-    """The user's labels in time order, and a number for each that shows their spacing."""
+    """The user's labels in time order, with a clock that shows their spacing.
+
+    `readings` say what times they are. There are several where text has readings that agree on
+    the order alone, and none for categories that are not times.
+    """
 
     labels: pd.Index
-    clock: Clock
+    clock: Floats
+    readings: tuple[Times, ...] = ()
+    notices: tuple[PanelTropWarning, ...] = ()
 
     def spacing_notices(self, user: str) -> list[PanelTropWarning]:
         """Warn if the periods are unevenly spaced. `user` names what relies on the spacing."""
@@ -63,71 +56,95 @@ class Periods:
         )
         return [UnevenSpacingWarning(message)]
 
+    def _pairs(self, items: Sequence[Any]) -> list[tuple[Times, Times]]:
+        """Return each way to read the periods and `items` on one scale."""
+        labels, size = self.labels.tolist(), len(self.labels)
+        zone = getattr(labels[0], "tzinfo", None)
+        coded = any(own.calendar for own in self.readings) and isinstance(labels[0], Real | str)
+        if coded and all(isinstance(item, Real) for item in items):  # both may be like 72019
+            labels = [str(item).removesuffix(".0") for item in labels]
+            texts = [str(item).removesuffix(".0") for item in items]
+        else:
+            texts = list(items)
+        if all(isinstance(item, str) for item in (*labels, *texts)):  # the labels show the format
+            pairs = [
+                (own, both.take(slice(size, None)))
+                for both in text_readings([*labels, *texts], every=True)
+                for own in self.readings
+                if np.array_equal(both.start[:size], own.start)
+            ]
+            if pairs:
+                return pairs
+        pairs = []
+        for own in self.readings:
+            for other in _readings(items, zone, recode=False):
+                a, b = (own, other)
+                if own.calendar != other.calendar:
+                    a, b = own.on_calendar(), other.on_calendar()  # type: ignore[assignment]
+                if a is not None and b is not None:
+                    pairs.append((a, b))
+        return pairs
 
-def _date_clock(dates: Any) -> Clock:
-    """Count in months where no two dates share one, since months differ in length."""
-    stamps = pd.DatetimeIndex(dates)
-    if stamps.tz is not None and stamps.normalize().is_unique:
-        stamps = stamps.tz_localize(None)  # a day is one step, also when the clocks change
-    seconds = np.asarray((stamps - stamps.min()) / pd.Timedelta(1, "s"), float)
-    months = np.asarray(stamps.year * 12 + stamps.month, float)
-    steps = np.diff(np.sort(seconds))
-    return months if len(set(months)) == len(months) and len(set(steps)) > 1 else seconds
+    def place(self, items: Sequence[Any], containing: bool = False) -> NDArray[np.intp]:
+        """Return two rows: the first period not before each item, and the first one after it.
+
+        With `containing`, a period such as a month is not before a day inside it.
+        """
+        known = {item: k for k, item in enumerate(self.labels.tolist())}
+        bounds = np.array([known.get(item, -1) for item in items], np.intp) + np.array([[0], [1]])
+        unknown = np.flatnonzero(bounds[0] < 0)
+        if not len(unknown):
+            return bounds
+        others, answers = [items[k] for k in unknown.tolist()], []
+        for own, other in self._pairs(others):
+            first = own.start.searchsorted(other.start)
+            if containing:
+                first = np.minimum(first, own.end.searchsorted(other.start, "right"))
+            after = own.start.searchsorted(other.start, "right"), own.start.searchsorted(other.end)
+            answers.append([first, np.maximum(*after)])
+        problem = f"{listed(others)} among the periods in {self.labels.name!r}"
+        if not answers or not all((np.diff(own.start) >= 0).all() for own in self.readings):
+            raise PanelError(
+                f"Cannot place {problem}, which are {listed(self.labels, 3)}. "
+                "Write them as the periods are written."
+            )
+        if any(not np.array_equal(answer, answers[0]) for answer in answers):
+            raise AmbiguousTimes(
+                f"There are two readings, such as day first or month first, for {problem}. "
+                'Convert both with pd.to_datetime(..., format="%d/%m/%Y") or the like.'
+            )
+        bounds[:, unknown] = answers[0]
+        return bounds
 
 
-def _matches(pattern: str, texts: Sequence[str]) -> list[re.Match[str]]:
-    found = [match for text in texts if (match := re.fullmatch(pattern, text))]
-    return found if len(found) == len(texts) else []
-
-
-def _calendar_readings(texts: Sequence[str]) -> Iterator[Clock]:
-    """Yield every reading as dates that fits all the texts."""
-    if _matches(r"\d{4}-\d\d-\d\d([ t].+)?", texts):
+def _readings(items: Sequence[Any], zone: Any = None, recode: bool = True) -> list[Times]:
+    """Return the readings of some distinct values of any type."""
+    if all(isinstance(item, Real | Decimal | np.bool_) for item in items):
         try:
-            stamps = [pd.Timestamp(text.upper()) for text in texts]
-            zoned = {stamp.tz is not None for stamp in stamps}
-            if len(zoned) == 1:
-                yield _date_clock(pd.to_datetime(stamps, utc=zoned.pop()))
-        except ValueError:
-            pass
-        return
-    plain = [re.sub(r"[-/., ]+", " ", text) for text in texts]
-    for form in _DATE_FORMATS:
-        try:
-            yield _date_clock([dt.datetime.strptime(text, form) for text in plain])
-        except ValueError:
-            continue
+            values = np.array(items, float)
+        except OverflowError:
+            return []
+        if not recode or not np.isfinite(values).all():
+            return [times.numbers(values)]
+        if np.abs(values).max() > 2.0**53:  # neighbours would round to one float
+            least = min(items)
+            return [
+                replace(times.numbers(values), clock=np.array([v - least for v in items], float))
+            ]
+        return number_readings(values)
+    if all(isinstance(item, pd.Period) for item in items):
+        return [times.spans(items)] if len({item.freqstr for item in items}) == 1 else []
+    if all(isinstance(item, dt.timedelta) for item in items):
+        return [times.numbers([item / dt.timedelta(seconds=1) for item in items])]
+    if all(isinstance(item, dt.date | np.datetime64) for item in items):
+        stamps = [pd.Timestamp(item) for item in items]
+        zones = {stamp.tzinfo is None for stamp in stamps}
+        return [times.instants(stamps, zone)] if len(zones) == 1 else []
+    return text_readings([str(item) for item in items], zone)
 
 
-def _readings(texts: Sequence[str]) -> list[Clock]:
-    """Return the ways in which all the texts can be read as times."""
-    if all(NUMBER.fullmatch(text) for text in texts):
-        readings = [np.array([float(text) for text in texts])]
-        if dotted := _matches(rf"{_YEAR}\.(?P<part>[1-9]|1[0-2])", texts):  # 2019.10: October?
-            readings.append(np.array([int(m["year"]) * 12.0 + int(m["part"]) for m in dotted]))
-        if dotted := _matches(rf"(?P<part>0[1-9]|1[0-2])\.{_YEAR}", texts):
-            readings.append(np.array([int(m["year"]) * 12.0 + int(m["part"]) for m in dotted]))
-        return readings
-    for pattern, parts in _PARTS_OF_A_YEAR:
-        found = _matches(pattern, texts)
-        if found and all(1 <= int(m["part"]) <= parts for m in found):
-            return [np.array([float(int(m["year"]) * parts + int(m["part"])) for m in found])]
-    if found := _matches(_WEEK, texts):
-        weeks = np.array([(int(m["year"]), int(m["part"])) for m in found])
-        long_years = np.unique(weeks[weeks[:, 1] > 52, 0])
-        return [52.0 * weeks[:, 0] + weeks[:, 1] + np.searchsorted(long_years, weeks[:, 0])]
-    found = _matches(rf"{_YEAR}[-/](?P<next>\d\d|\d{{4}})", texts)  # school years, as 2019/20
-    if found and all((int(m["year"]) + 1 - int(m["next"])) % 100 == 0 for m in found):
-        return [np.array([float(m["year"]) for m in found])]
-    found = _matches(_NUMBERED, texts)
-    if found and len({m["word"] for m in found}) == 1:
-        return [np.array([float(m["number"]) for m in found])]
-    return list(_calendar_readings(texts))
-
-
-def _text_clock(labels: pd.Index) -> Clock:
-    texts = [" ".join(str(item).split()).casefold() for item in labels]
-    readings = _readings(texts)
+def _certain(labels: pd.Index, readings: list[Times]) -> list[Times]:
+    """Return the most evenly spaced readings, provided that all give one order."""
     column = f"data[{labels.name!r}]"
     if not readings:
         raise PanelError(
@@ -136,51 +153,43 @@ def _text_clock(labels: pd.Index) -> Clock:
             f"pd.Categorical({column}, categories=[...], ordered=True). "
             "After the bar the unit comes first, and then the time."
         )
-    first = readings[0] - readings[0].min()
-    numeric = NUMBER.fullmatch(texts[0]) is not None
-    for other in readings[1:]:
-        ranks = [np.unique(clock, return_inverse=True)[1] for clock in (first, other)]
-        same_order = np.array_equal(ranks[0], ranks[1])
-        if not (same_order and (numeric or np.array_equal(first, other - other.min()))):
-            raise PanelError(
-                f"The periods in {labels.name!r} have two readings, such as day first or month "
-                f"first: {listed(labels)}. Say which, with "
-                f'pd.to_datetime({column}, format="%d/%m/%Y") or the like.'
-            )
-    return readings[0]
+    if not np.isfinite(readings[0].clock).all():
+        raise PanelError(f"{labels.name!r} has an infinite period.")
+    if len(readings) == 1:
+        return readings
+    if any(not np.array_equal(other.ranks, readings[0].ranks) for other in readings[1:]):
+        raise AmbiguousTimes(
+            f"The periods in {labels.name!r} have two readings, such as day first or month "
+            f"first: {listed(labels)}. Say which, with "
+            f'pd.to_datetime({column}, format="%d/%m/%Y") or the like.'
+        )
+    least = min(reading.sparsity for reading in readings)
+    return [reading for reading in readings if reading.sparsity <= 2.0 * least]
 
 
-def _clock(labels: pd.Index) -> Clock:
-    if isinstance(labels, pd.CategoricalIndex):
-        return np.asarray(labels.codes, float)
-    if labels.dtype.kind in "biuf":
-        return labels.to_numpy(float)
-    items = labels.tolist()
-    if all(isinstance(item, pd.Period) for item in items):
-        if len({item.freqstr for item in items}) == 1:
-            return np.array([float(item.ordinal) for item in items])
-    elif all(isinstance(item, dt.timedelta) for item in items):
-        return np.array([item.total_seconds() for item in items])
-    elif all(isinstance(item, Real | Decimal) for item in items):
-        return np.array(items, float)
-    elif all(isinstance(item, dt.date | np.datetime64) for item in items):
-        zones = {getattr(item, "tzinfo", None) for item in items}
-        if len(zones) == 1:
-            return _date_clock(items)
-        if None not in zones:
-            return _date_clock(pd.to_datetime(items, utc=True))
-    return _text_clock(labels)
-
-
-def read_periods(labels: pd.Index) -> tuple[NDArray[np.intp], Periods]:
+def read_periods(labels: pd.Index, part: bool = False) -> tuple[NDArray[np.intp], Periods]:
     """Return each label's position in time, and the periods in order.
 
-    Labels that name the same time, such as ``2019`` and ``"2019 "``, are one period.
+    Labels that name the same time, such as ``2019`` and ``"2019 "``, are one period. A `part`
+    of a date may be the name of a month.
     """
-    clock = _clock(labels)
-    if not np.isfinite(clock).all():
-        raise PanelError(f"{labels.name!r} has an infinite period.")
-    if (clock[1:] > clock[:-1]).all():
-        return np.arange(len(labels)), Periods(labels, clock)
-    times, first, position = np.unique(clock, return_index=True, return_inverse=True)
-    return position, Periods(labels[first], times)
+    items = labels.tolist()
+    if isinstance(labels, pd.CategoricalIndex):
+        clock, readings = np.asarray(labels.codes, float), _readings(items)
+        readings = [r for r in readings if np.array_equal(r.ranks, times.numbers(clock).ranks)]
+    else:
+        named = [month_number(str(item)) for item in items] if part else [None]
+        readings = _certain(labels, _readings(items if None in named else named))
+        clock = readings[0].clock
+    notices: list[PanelTropWarning] = []
+    clock, first, position = np.unique(clock, return_index=True, return_inverse=True)
+    ordered = labels if np.array_equal(first, np.arange(len(labels))) else labels[first]
+    digits = all(isinstance(item, Real) or str(item).strip().isdigit() for item in items)
+    if readings and readings[0].calendar and digits:
+        message = (
+            f"The numbers in {labels.name!r} read as dates, such as month then year, and are put "
+            f"in that order and not by size: {listed(ordered, 8)}. To be certain, convert them "
+            "with pd.to_datetime, or make them an ordered categorical."
+        )
+        notices += [SuspectDataWarning(message)] * (not isinstance(labels, pd.CategoricalIndex))
+    return position, Periods(ordered, clock, tuple(r.take(first) for r in readings), tuple(notices))

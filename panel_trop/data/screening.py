@@ -100,7 +100,7 @@ def screen(
     def where(flagged: Mask) -> str:
         return name_cells(source.units, source.periods.labels, flagged)
 
-    present = source.spread(np.ones(len(source.rows), bool), False)
+    present = source.present
     gaps = {names[0]: np.isnan(outcome), names[1]: np.isnan(treatment), **covariate_gaps}
     gaps = {name: gap & present for name, gap in gaps.items()}
     masked = np.any(list(gaps.values()), axis=0)
@@ -116,6 +116,11 @@ def screen(
         return Cells(untreated, treated, treated), notices
     if needs_treatment and not on.any():
         raise PanelError(f"There is no treated cell: {names[1]!r} is never 1.")
+    if needs_treatment and gaps[names[1]].any() and not (treatment == 0.0).any():
+        raise PanelError(
+            f"The treatment {names[1]!r} is 1 or blank, and a blank is never taken for untreated: "
+            f"{where(gaps[names[1]])}. If it is, fill the blanks with fillna(0)."
+        )
     measured = on & ~gaps[names[0]]
     if not measured.any():
         raise PanelError(f"{names[0]!r} is missing in every treated cell: {where(on)}.")

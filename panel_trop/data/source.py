@@ -3,162 +3,138 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import NDArray
 
-from panel_trop.data.periods import Periods, read_periods
-from panel_trop.data.values import is_missing
-from panel_trop.exceptions import (
-    FormulaError,
-    PanelError,
-    counted,
-    listed,
-    suggestion,
-)
+from panel_trop.data.frames import Index, column_of, match_name, names_in, to_pandas, with_index
+from panel_trop.data.keys import Codes, factorise, read_time, read_units
+from panel_trop.data.periods import Periods
+from panel_trop.data.values import Floats, Mask, distinct, is_missing
+from panel_trop.exceptions import PanelError, counted, listed
 
 MAX_CELLS = 50_000_000
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
 class Source:
-    """A private copy of the table. `rows` are the positions of the rows that are not empty."""
+    """A private copy of the table. `rows` are the positions of the rows that are not empty.
+
+    A cell may have several rows, with `weights`. After the table's own rows come those that
+    were `added` for absent cells.
+    """
 
     frame: pd.DataFrame
-    rows: NDArray[np.intp]
-    index: tuple[str, str]
+    rows: Codes
+    keys: Index
     units: pd.Index
     periods: Periods
-    cells: NDArray[np.intp]  # of each row, as unit × T + period
+    cells: Codes  # of each row, as unit × T + period
+    repeated: bool = False
+    weights: Floats | None = None
+
+    @property
+    def index(self) -> tuple[str, str]:
+        """The names of the unit and the time."""
+        return str(self.units.name), str(self.periods.labels.name)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.units), len(self.periods.labels)
 
-    def has(self, name: Hashable) -> bool:
-        """Say whether a column or an index level has this name."""
-        return name in self.frame.columns or name in self.frame.index.names
+    @property
+    def added(self) -> Mask:
+        return np.arange(len(self.cells)) >= len(self.rows)
+
+    @property
+    def present(self) -> Mask:
+        """Flags the cells that have a row."""
+        return self.spread(np.ones(len(self.cells), bool), False)
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """Return the column or index level that a name refers to."""
+        return match_name(name, names_in(self.frame))
 
     def column(self, name: Hashable) -> pd.Series:
         """Return a column or an index level. Its own index means nothing."""
-        values = _column(self.frame, name)
-        return values if len(self.rows) == len(values) else values.iloc[self.rows]
+        return self.align(column_of(self.frame, name))
+
+    def align(self, values: pd.Series) -> pd.Series:
+        """Return a value for each row, given one for each row of the frame.
+
+        An added row gets the value that its unit, or its period, has throughout.
+        """
+        values = values if len(self.rows) == len(values) else values.iloc[self.rows]
+        size = len(self.rows)
+        if len(self.cells) == size:
+            return values
+        codes, models = distinct(values)[0], np.full(len(self.cells) - size, -1)
+        for line in np.divmod(self.cells, self.shape[1]):
+            model = np.zeros(line.max() + 1, np.intp)
+            model[line[:size]] = np.arange(size)
+            if (codes == codes[model[line[:size]]]).all():
+                models = model[line[size:]]
+                return values.iloc[np.r_[np.arange(size), models]]
+        if values.dtype.kind in "biu":
+            values = values.convert_dtypes()
+        return values.reset_index(drop=True).reindex(np.r_[np.arange(size), models])
 
     def spread(self, values: NDArray[Any], fill: Any = np.nan) -> NDArray[Any]:
-        """Arrange one value for each row as an N × T array."""
-        grid = np.full(self.shape[0] * self.shape[1], fill, values.dtype)
+        """Arrange one value for each row as an N × T array. Rows of a cell must agree."""
+        grid = np.full(math.prod(self.shape), fill, values.dtype)
         grid[self.cells] = values
         return grid.reshape(self.shape)
 
-    def where(self, flagged: NDArray[np.bool_]) -> str:
+    def total(self, values: Floats) -> Floats:
+        """Return each cell's weighted sum over the rows that have a value."""
+        values = np.where(np.isnan(values), 0.0, values)
+        weighted = values if self.weights is None else values * self.weights
+        sums = np.bincount(self.cells, weighted, math.prod(self.shape))
+        return np.asarray(sums, float).reshape(self.shape)
+
+    def average(self, values: Floats) -> Floats:
+        """Return each cell's weighted mean over the rows that have a value; NaN if none has."""
+        if not self.repeated:
+            return self.spread(values)
+        mass = self.total(~np.isnan(values) * 1.0)
+        return self.total(values) / np.where(mass > 0.0, mass, np.nan)
+
+    def shared(self, name: Hashable, values: Floats, advice: str = "") -> Floats:
+        """Return the value that each cell's rows share, or refuse. NaN agrees with anything."""
+        if not self.repeated:
+            return self.spread(values)
+        known, grid = ~np.isnan(values), np.full(math.prod(self.shape), np.nan)
+        grid[self.cells[known]] = values[known]
+        if (differs := known & (values != grid[self.cells])).any():
+            raise PanelError(
+                f"{name!r} must have one value in each ({', '.join(self.index)}) cell, but its "
+                f"rows differ at {self.where(differs)}.{advice}"
+            )
+        return grid.reshape(self.shape)
+
+    def flags(self, flagged: Mask) -> Mask:
+        """Flag the cells that have a flagged row."""
+        grid = np.zeros(math.prod(self.shape), bool)
+        grid[self.cells[flagged]] = True
+        return grid.reshape(self.shape)
+
+    def where(self, flagged: Mask) -> str:
         """Name up to five flagged rows by unit and period."""
-        return name_cells(self.units, self.periods.labels, self.spread(flagged, False))
+        return name_cells(self.units, self.periods.labels, self.flags(flagged))
 
 
-def name_cells(units: pd.Index, periods: pd.Index, flagged: NDArray[np.bool_]) -> str:
+def name_cells(units: pd.Index, periods: pd.Index, flagged: Mask) -> str:
     """Name up to five cells of an N × T mask, and count the rest."""
     i, t = np.nonzero(flagged)
     shown = listed(zip(units[i[:5]], periods[t[:5]], strict=True))
     return shown + (f" and {len(i) - 5:,} more" if len(i) > 5 else "")
 
 
-def names_in(frame: pd.DataFrame) -> list[Hashable]:
-    """Return the names of the columns and index levels."""
-    return [*frame.columns, *(name for name in frame.index.names if name is not None)]
-
-
-def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    if name in frame.columns:
-        values = frame[name]
-        if isinstance(values, pd.DataFrame):
-            raise PanelError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")
-        return values
-    if name is not None and list(frame.index.names).count(name) == 1:
-        return pd.Series(frame.index.get_level_values(name), name=name)
-    raise FormulaError(f"The data have no column {name!r}. {suggestion(name, names_in(frame))}")
-
-
-def _from_dataset(data: xr.Dataset, index: tuple[str, str] | None) -> pd.DataFrame:
-    """Flatten the variables over the unit and the time. A cell with no value is an absent row."""
-    if index is None:
-        raise FormulaError(
-            "With a Dataset, name the unit and the time after a bar, because the order of its "
-            f"dimensions ({listed(data.dims)}) says nothing."
-        )
-    known = [*data.variables, *data.dims]
-    for name in index:
-        if name not in known:
-            raise FormulaError(f"The Dataset has no {name!r}. {suggestion(name, known)}")
-    dims = list(dict.fromkeys([*data[index[0]].dims, *data[index[1]].dims]))
-    data = data.drop_dims([dim for dim in data.dims if dim not in dims])
-    frame = data.to_dataframe(dim_order=dims)
-    full = [name for name in data.data_vars if data[name].ndim == len(dims)]
-    return frame[frame[full].notna().any(axis=1).to_numpy()] if full else frame
-
-
-def _as_frame(data: Any, index: tuple[str, str] | None) -> tuple[pd.DataFrame, tuple[str, str]]:
-    if isinstance(data, xr.Dataset):
-        data = _from_dataset(data, index)
-    elif not isinstance(data, pd.DataFrame | xr.DataArray) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if not isinstance(data, pd.DataFrame):
-        raise PanelError(
-            f"The data must be a pandas DataFrame or an xarray Dataset, not {type(data).__name__}. "
-            "For N × T arrays use Panel.from_arrays."
-        )
-    if isinstance(data.columns, pd.MultiIndex):
-        raise PanelError("The columns have several levels. Give each column one plain name.")
-    frame = data.copy(deep=not _COPY_ON_WRITE)
-    if index is not None:
-        return frame, index
-    if frame.index.nlevels != 2:
-        raise FormulaError(
-            'Name the unit and the time after a bar, as in "y ~ treated | state + year". '
-            "The bar can be left out only when the index has two levels, (unit, time)."
-        )
-    dated = [
-        isinstance(frame.index.get_level_values(k), pd.DatetimeIndex | pd.PeriodIndex)
-        for k in (0, 1)
-    ]
-    if dated == [True, False]:
-        raise FormulaError("The index looks like (time, unit). Name the two after a bar.")
-    unit, time = (
-        str(name) if name is not None else default + "_" * (default in frame.columns)
-        for name, default in zip(frame.index.names, ("unit", "time"), strict=True)
-    )
-    return frame.rename_axis([unit, time]), (unit, time)
-
-
-def factorise(values: pd.Series) -> tuple[NDArray[np.intp], pd.Index]:
-    """Return codes and sorted labels. A missing or blank label has the code −1."""
-    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
-    try:
-        codes, labels = pd.factorize(values.to_numpy() if plain else values.array)
-    except TypeError as error:
-        raise PanelError(f"{values.name!r} holds lists or other objects, not labels.") from error
-    ordered = isinstance(labels, pd.Categorical) and labels.ordered
-    if isinstance(labels, pd.Categorical) and not ordered:
-        labels = labels.categories.array.take(labels.codes)
-    items = np.asarray(labels, object).tolist()
-    order = [k for k, item in enumerate(items) if not isinstance(item, str) or item.strip()]
-    try:
-        order.sort(key=(labels.codes if ordered else items).__getitem__)
-    except TypeError:
-        order.sort(key=lambda k: repr(items[k]))
-    if order != list(range(len(items))):
-        rank = np.full(len(items) + 1, -1)
-        rank[order] = np.arange(len(order))
-        codes, labels = rank[codes], labels.take(np.array(order, np.intp))
-    return codes, pd.Index(labels, name=values.name, tupleize_cols=False)
-
-
-def check_size(shape: tuple[int, int], names: tuple[str, str], n_rows: int, limit: int) -> None:
+def check_size(shape: tuple[int, int], names: Sequence[object], n_rows: int, limit: int) -> None:
     """Refuse a grid past the limit, before it is allocated."""
     if shape[0] * shape[1] <= limit:
         return
@@ -175,44 +151,51 @@ def check_size(shape: tuple[int, int], names: tuple[str, str], n_rows: int, limi
     )
 
 
-def _labelled_rows(
-    frame: pd.DataFrame, index: tuple[str, str], unit: NDArray[np.intp], time: NDArray[np.intp]
-) -> NDArray[np.intp]:
+def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]]) -> Codes:
     """Return the rows to use. A row may lack a label only if it is wholly empty."""
-    unlabelled = np.flatnonzero((unit < 0) | (time < 0))
+    lacking = np.any([codes < 0 for codes, _ in parts], axis=0)
+    unlabelled = np.flatnonzero(lacking)
     if not len(unlabelled):
         return np.arange(len(frame))
-    filled = (unit[unlabelled] >= 0) | (time[unlabelled] >= 0)
+    filled = np.any([codes[unlabelled] >= 0 for codes, _ in parts], axis=0)
     for k in range(frame.shape[1]):
         if not str(frame.columns[k]).startswith("Unnamed: "):  # a saved row number
             filled |= ~is_missing(frame.iloc[unlabelled, k])
-    for name, codes, other in ((index[0], unit, index[1]), (index[1], time, index[0])):
-        bad = unlabelled[filled & (codes[unlabelled] < 0)]
+    for k, (codes, labels) in enumerate(parts):
+        bad, other = unlabelled[filled & (codes[unlabelled] < 0)], parts[0 if k else -1][1].name
         if len(bad):
             raise PanelError(
-                f"{name!r} is missing in {counted(len(bad), 'row')}, at positions {listed(bad)}, "
-                f"where {other!r} is {listed(_column(frame, other).iloc[bad].unique())}. "
+                f"{labels.name!r} is missing in {counted(len(bad), 'row')}, at positions "
+                f"{listed(bad)}, where {other!r} is "
+                f"{listed(column_of(frame, other).iloc[bad].unique())}. "
                 "Fill in the label or remove the row."
             )
-    return np.flatnonzero((unit >= 0) & (time >= 0))
+    return np.flatnonzero(~lacking)
 
 
-def read_source(data: Any, index: tuple[str, str] | None, max_cells: int) -> Source:
-    """Place each row of the data in the grid."""
-    frame, index = _as_frame(data, index)
-    unit, units = factorise(_column(frame, index[0]))
-    time, labels = factorise(_column(frame, index[1]))
-    rows = _labelled_rows(frame, index, unit, time)
+def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool = False) -> Source:
+    """Place each row of the data in the grid. Unless `repeated`, a cell has at most one."""
+    frame = to_pandas(data, index)
+    if index is None:
+        frame, index = with_index(frame)
+    parts, split = [factorise(column_of(frame, n)) for n in (*index[0], *index[1])], len(index[0])
+    rows = _labelled_rows(frame, parts)
     if not len(rows):
         raise PanelError("The data have no rows.")
-    check_size((len(units), len(labels)), index, len(rows), max_cells)
-    position, periods = read_periods(labels)
-    cells = unit[rows] * len(periods.labels) + position[time[rows]]
-    source = Source(frame, rows, index, units, periods, cells)
+    parts = [(codes[rows], labels) for codes, labels in parts]
+    found = tuple(labels.name for _, labels in parts)
+    unit, units = read_units(parts[:split])
+    longest = max((labels for _, labels in parts[split:]), key=len)
+    check_size((len(units), len(longest)), (units.name, longest.name), len(rows), max_cells)
+    position, periods = read_time(parts[split:])
+    cells = unit * len(periods.labels) + position
+    source = Source(frame, rows, (found[:split], found[split:]), units, periods, cells, repeated)
+    check_size(source.shape, source.index, len(rows), max_cells)
     flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
-    if flagged.any():
+    if flagged.any() and not repeated:
         raise PanelError(
-            f"Each ({index[0]}, {index[1]}) pair must have one row, but some are repeated: "
-            f"{name_cells(units, periods.labels, flagged)}. Remove or aggregate the duplicates."
+            f"Each ({', '.join(source.index)}) pair must have one row, but some are repeated: "
+            f"{name_cells(units, periods.labels, flagged)}. Remove the duplicates. If a row is a "
+            'person or a sale, pass aggregate="mean" or aggregate="sum".'
         )
     return source

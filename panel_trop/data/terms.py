@@ -1,79 +1,199 @@
-"""Turns the terms of a formula into a treatment and into coded covariates."""
+"""Turns the terms of a formula into an outcome, a treatment and coded covariates, row by row."""
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
+from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
-from numpy.typing import NDArray
 
 from panel_trop.data import values as read
-from panel_trop.data.expressions import Expressions, evaluating
+from panel_trop.data.evaluation import Names, as_table, evaluating
+from panel_trop.data.expressions import calls, rewrite
 from panel_trop.data.formula import is_column, term_name
+from panel_trop.data.keys import factorise
 from panel_trop.data.labels import similar_labels
-from panel_trop.exceptions import (
-    PanelError,
-    listed,
-)
+from panel_trop.data.operands import read_operand
+from panel_trop.data.scope import Scope
+from panel_trop.data.source import Source
+from panel_trop.data.values import Floats, Mask
+from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
 
 
-class Terms(Expressions):
-    """Evaluates whole terms: products of factors, with categories coded by formulaic."""
+@dataclass(frozen=True)
+class Variable:
+    """A value for each row, with the numeric `columns` that it was made from."""
 
-    def treatment(self, term: Term) -> NDArray[np.float64]:
-        """Return 1, 0 or NaN. In a product, every factor must be binary."""
-        where = self.source.where
-        parts = [read.read_treatment(f.expr, self.evaluate(f), where) for f in term.factors]
-        product: NDArray[np.float64] = np.prod(parts, axis=0)
-        return product
+    name: str
+    values: Floats
+    columns: dict[str, Floats] = field(default_factory=dict)
+    lagged: Sequence[frozenset[str]] = ()
 
-    def _covariate_factor(self, factor: Factor) -> tuple[str, list[str]]:
+
+def _plain(result: Any) -> Any:
+    """Return text as plain strings, which sort by their letters, and numbers as floats."""
+    values = getattr(result, "__wrapped__", result)
+    if not isinstance(values, pd.Series | np.ndarray) or values.dtype != object or values.ndim > 1:
+        return result
+    codes, items = read.distinct(pd.Series(values, dtype=object))
+    plain = [str(item) if isinstance(item, str) else item for item in items]
+    values = pd.Series([*plain, np.nan], dtype=object).take(codes).reset_index(drop=True)
+    if (metadata := getattr(result, "__formulaic_metadata__", None)) is not None:
+        return FactorValues(values, metadata=metadata)
+    numeric = all(isinstance(item, int | float) for item in items)
+    return values.astype(float) if numeric else values
+
+
+class Terms:
+    """Evaluates terms on one source. It gathers `notices`, and `notes` for the summary."""
+
+    def __init__(self, source: Source, names: Names) -> None:
+        self.source, self.names = source, names
+        self.notices: list[PanelTropWarning] = []
+        self.notes: list[str] = []
+
+    def _node(self, scope: Scope, factor: Factor) -> ast.expr:
         if not is_column(factor):
-            with evaluating(factor.expr):
-                return self._rewrite(factor.expr, {})
+            with evaluating(factor.expr, self.notices):
+                return rewrite(scope, factor.expr)
         values = self.source.column(factor.expr)
-        values = self.clean(factor.expr, values, isinstance(values.dtype, pd.CategoricalDtype))
-        if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
-            raise PanelError(f"The covariate {factor.expr!r} holds dates. Make it a number.")
-        if not read.is_numeric(values):
-            self.notices += similar_labels(factor.expr, values.dropna().unique())
-        name = self.bind(values)
-        return name, [name]
+        operand = read_operand(factor.expr, values, self.source)
+        categorical = isinstance(values.dtype, pd.CategoricalDtype)
+        return scope.bind(operand.text if categorical and operand.text else operand)
 
-    def covariates(
-        self, terms: Sequence[Term]
-    ) -> tuple[dict[str, NDArray[np.float64]], dict[str, NDArray[np.bool_]]]:
-        """Return the coded columns by name, and for each term the rows where it is missing."""
+    def _close(self, scope: Scope) -> dict[str, Floats]:
+        """Check and report on the columns that a term read. Returns the numeric ones."""
+        numeric = {}
+        for name, operand in scope.operands.items():
+            if operand.columns == {operand.name} != {name} and read.is_numeric(operand.values):
+                numeric[operand.name] = read.as_floats(operand.values)
+                if operand.name not in scope.dates:
+                    read.check_finite(operand.name, numeric[operand.name], self.source.where)
+                    self.notices += operand.parsed.notices(operand.name) if operand.parsed else []
+        self.notices += self.source.periods.spacing_notices("lag()") if scope.lagged else []
+        self.notes += scope.notes
+        return numeric
+
+    def _series(self, scope: Scope, factor: Factor, node: ast.expr) -> pd.Series:
+        scope.text = factor.expr
+        with evaluating(factor.expr, self.notices):
+            values = scope.series(node)
+        self._check_defined(factor.expr, values.isna().to_numpy() & ~scope.absent(node, True))
+        return values
+
+    def _check_defined(self, text: str, undefined: Mask) -> None:
+        if undefined.any():
+            raise PanelError(
+                f"{text} is undefined at {self.source.where(undefined)}, where the data are not "
+                "missing. A logarithm of a negative number does this. Correct those cells, or "
+                "set them to NaN to mask them."
+            )
+
+    def outcome(self, factor: Factor) -> Variable:
+        """Return the outcome."""
+        name, where = factor.expr, self.source.where
+        if is_column(factor):
+            numbers = read.read_numbers(name, self.source.column(name), where, self.notices)
+            return Variable(name, numbers, {name: numbers})
+        scope = Scope(self.source, self.names)
+        values = self._series(scope, factor, self._node(scope, factor))
+        columns = self._close(scope)
+        return Variable(name, read.read_numbers(name, values, where, self.notices), columns)
+
+    def switches(self, factors: Sequence[Factor]) -> list[Floats]:
+        """Return 1, 0 or NaN for each factor of the treatment, which is their product."""
+        source, scope = self.source, Scope(self.source, self.names, is_treatment=True)
+        nodes = [None if is_column(f) else self._node(scope, f) for f in factors]
+        parts = []
+        for factor, node in zip(factors, nodes, strict=True):
+            values = self._series(scope, factor, node) if node else source.column(factor.expr)
+            parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
+        self._close(scope)
+        for name, zero in scope.zero_dates.items():
+            if zero.any() and (np.prod(parts, axis=0)[zero] == 1.0).all():
+                units = source.units[source.flags(zero).any(axis=1)]
+                message = (
+                    f"{name!r} is 0 for {listed(units)}, so the rule makes them always treated. "
+                    f"If 0 means never, write the treatment as adopted({name})."
+                )
+                self.notices.append(SuspectDataWarning(message))
+        return parts
+
+    def _coded(self, scope: Scope, factor: Factor, node: ast.expr, keep: Mask) -> Any:
+        """Return a factor's values on the kept rows, as formulaic takes them."""
+        operands, name = list(scope.used(node).values()), factor.expr
+        categories, labels = calls(node, "C"), False
+        if isinstance(node, ast.Call) and node.args and (own := scope.operand(node.args[0])):
+            known = categories and self.source.find(own.name) is not None
+            labels = known and isinstance(self.source.column(own.name).dtype, np.dtype)
+        with evaluating(name, self.notices):  # integers name their categories as they are written
+            result = _plain(scope.evaluate(node, keep, floats=not labels))
+        if categories or not isinstance(result, pd.Series):
+            return result
+        if read.is_dated(result):
+            raise PanelError(f"The covariate {name!r} holds dates. Make it a number.")
+        if result.dtype.kind in "iu":
+            return result.astype(float)
+        if not read.is_numeric(result):
+            for operand in operands:
+                if operand.is_unread and result.isin(operand.values).any():
+                    raise operand.refusal(self.source)
+            self.notices += similar_labels(name, factorise(result.rename(name))[1])
+        return result
+
+    def covariates(self, terms: Sequence[Term]) -> tuple[list[Variable], dict[str, Mask]]:
+        """Return the coded columns, and for each term the rows where it is missing."""
         factors = {f.expr: f for term in terms for f in term.factors}
-        coded = {text: self._covariate_factor(factor) for text, factor in factors.items()}
-        absent = {
-            term_name(term): np.any([self._absent(*coded[f.expr]) for f in term.factors], axis=0)
-            for term in terms
-        }
+        scopes = {text: Scope(self.source, self.names) for text in factors}
+        nodes = {text: self._node(scopes[text], factor) for text, factor in factors.items()}
+        inputs = {text: self._close(scope) for text, scope in scopes.items()}
+        gaps = {text: self._gaps(scopes[text], node) for text, node in nodes.items()}
+        absent = {term_name(t): np.any([gaps[f.expr] for f in t.factors], axis=0) for t in terms}
         keep = ~np.any(list(absent.values()), axis=0)
         if not keep.any():
             raise PanelError(f"No row has a value for all of the covariates {listed(absent)}.")
-        private = [
-            Term([Factor(coded[f.expr][0], eval_method="python") for f in term.factors])
+        private = {text: f"_factor{k}_" for k, text in enumerate(factors)}
+        values = {private[t]: self._coded(scopes[t], factors[t], nodes[t], keep) for t in factors}
+        parts = [
+            Term([Factor(private[f.expr], eval_method="lookup") for f in term.factors])
             for term in terms
         ]
         intercept = Term([Factor("1", eval_method="literal")])  # so that a category is left out
-        frame = self._frame([name for _, used in coded.values() for name in used], keep)
-        with evaluating(" + ".join(absent)):
-            matrix: Any = Formula([intercept, *private], _ordering="none").get_model_matrix(
-                frame, context=self.names, na_action="ignore", output="numpy"
+        with evaluating(" + ".join(absent), self.notices):
+            matrix: Any = Formula([intercept, *parts], _ordering="none").get_model_matrix(
+                pd.DataFrame(index=pd.RangeIndex(int(keep.sum()))),
+                context=values,
+                na_action="ignore",
+                output="numpy",
             )
             numbers = np.asarray(matrix, float)
-        columns = {}
+        variables = []
         for k, name in list(enumerate(matrix.model_spec.column_names))[1:]:
-            for text, (code, _) in coded.items():
-                name = name.replace(code, text)
-            columns[name] = np.full(len(keep), np.nan)
-            columns[name][keep] = numbers[:, k]
-            read.check_finite(name, columns[name], self.source.where)
-            self._check_defined(name, keep & np.isnan(columns[name]))
-        return columns, absent
+            texts = [text for text in factors if private[text] in name]
+            for text in texts:
+                name = name.replace(private[text], text)
+            column = np.full(len(keep), np.nan)
+            column[keep] = numbers[:, k]
+            read.check_finite(name, column, self.source.where)
+            self._check_defined(name, keep & np.isnan(column))
+            columns = {key: raw for text in texts for key, raw in inputs[text].items()}
+            lagged = [behind for text in texts for behind in scopes[text].lagged]
+            variables.append(Variable(name, column, columns, lagged))
+        return variables, absent
+
+    def _gaps(self, scope: Scope, node: ast.expr) -> Mask:
+        """Flag the absent rows, and those where an excused gap reaches the result after all."""
+        absent = scope.absent(node)
+        doubtful = scope.absent(node, strict=True) & ~absent
+        if doubtful.any():
+            with evaluating(scope.text, []):
+                table = as_table(scope.evaluate(node, ~absent), int((~absent).sum()))
+            if table is not None:
+                absent[~absent] = doubtful[~absent] & pd.isna(table).any(axis=1)
+        return absent

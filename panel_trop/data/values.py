@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.exceptions import PanelError, listed
+from panel_trop.data.numerals import is_mark, read_numerals, resembles_number
+from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, listed
 
-Locate: TypeAlias = Callable[[NDArray[np.bool_]], str]
+Floats: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Locate: TypeAlias = Callable[[Mask], str]
 
-NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_SWITCH = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+_SWITCH = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -25,67 +27,106 @@ def is_numeric(values: pd.Series) -> bool:
     return values.dtype.kind in "biuf"
 
 
-def as_floats(values: pd.Series) -> NDArray[np.float64]:
+def is_dated(values: pd.Series | pd.Index) -> bool:
+    """Say whether the type itself is dates, durations or `Period`s."""
+    return values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype)
+
+
+def as_floats(values: pd.Series) -> Floats:
     """Return a numeric column as floats, with NaN for what is missing."""
-    if isinstance(values.dtype, np.dtype):
-        return np.asarray(values.array, float)
-    floats: NDArray[np.float64] = values.to_numpy(float, na_value=np.nan)
-    return floats
+    with np.errstate(invalid="ignore"):
+        if isinstance(values.dtype, np.dtype):
+            floats = np.asarray(values.array, float)
+        else:
+            floats = values.to_numpy(float, na_value=np.nan)
+        gaps = np.isnan(floats)  # R's NA is a signalling NaN, which makes all arithmetic warn
+    return np.where(gaps, np.nan, floats) if gaps.any() else floats
 
 
-def is_missing(values: pd.Series) -> NDArray[np.bool_]:
+def distinct(values: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
+    """Return a code for each row, −1 where it is null, and the values that the codes stand for."""
+    try:
+        codes, found = pd.factorize(values)
+    except TypeError:  # lists, or other objects with no hash
+        return np.where(values.isna(), -1, np.arange(len(values))), values.tolist()
+    return codes, found.tolist()
+
+
+def is_missing(values: pd.Series) -> Mask:
     """Flag missing values. Blank text is missing, and so is a NaN inside a nullable type."""
     if is_numeric(values):
         return np.isnan(as_floats(values))
-    blank = [isinstance(item, str) and not item.strip() for item in values.tolist()]
-    missing: NDArray[np.bool_] = values.isna().to_numpy(bool) | np.array(blank, bool)
-    return missing
+    if is_dated(values):
+        return np.asarray(values.isna(), bool)
+    codes, items = distinct(values)
+    return np.array([isinstance(item, str) and not item.strip() for item in items] + [True])[codes]
 
 
-def _read(item: object, words: bool) -> float | None:
-    if isinstance(item, Real | Decimal | np.bool_):
-        return float(item)
-    if not isinstance(item, str):
-        return None
-    text = item.strip().replace("\N{MINUS SIGN}", "-")
-    if not text:
-        return np.nan
-    if NUMBER.fullmatch(text):
-        return float(text)
-    return _SWITCH.get(text.casefold()) if words else None
+@dataclass(frozen=True)
+class Parsed:
+    """A column as floats. `bad` flags what is no number, and `marks` are signs read as NaN."""
 
+    numbers: Floats
+    bad: Mask
+    marks: tuple[str, ...] = ()
+    two_readings: bool = False
 
-def try_numbers(
-    values: pd.Series, words: bool = False
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """Return the values as floats, and flags for those that are not plainly numbers."""
-    if is_numeric(values):
-        return as_floats(values), np.zeros(len(values), bool)
-    try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:
-        return np.full(len(values), np.nan), np.ones(len(values), bool)
-    read = [_read(item, words) for item in distinct.tolist()] + [np.nan]
-    numbers = np.array([np.nan if number is None else number for number in read])
-    return numbers[codes], np.array([number is None for number in read])[codes]
+    def notices(self, name: str) -> list[PanelTropWarning]:
+        """Name the text that was taken for missing."""
+        message = f"In {name!r}, the text {listed(self.marks)} is read as a missing value."
+        return [MissingDataWarning(message)] if self.marks else []
 
-
-def not_numbers(name: str, values: pd.Series, bad: NDArray[np.bool_], where: Locate) -> PanelError:
-    """Return the error for values that should have been numbers."""
-    examples = list(dict.fromkeys(map(str, values[bad].tolist())))
-    advice = "Convert the column with pd.to_numeric, and mark what is missing as NaN."
-    if any(re.search(r"\d,\d", text) for text in examples):
-        advice = (
-            "A comma can mark thousands or decimals: say which when you read the file, "
-            'with pd.read_csv(..., thousands=",") or decimal=",".'
+    def error(self, name: str, values: pd.Series, where: Locate) -> PanelError:
+        """Return the error for the values that should have been numbers."""
+        examples = list(dict.fromkeys(map(str, values[self.bad].tolist())))
+        problem = "values that are not plainly numbers"
+        advice = "Convert the column with pd.to_numeric, and mark what is missing as NaN."
+        if self.two_readings or any("," in text and resembles_number(text) for text in examples):
+            problem = "numbers with two readings" if self.two_readings else problem
+            advice = (
+                "A comma or a point can mark thousands or decimals: say which when you read the "
+                'file, with pd.read_csv(..., thousands=",") or decimal=",".'
+            )
+        return PanelError(
+            f"{name!r} has {problem}: {listed(examples)}, at {where(self.bad)}. {advice}"
         )
-    return PanelError(
-        f"{name!r} has values that are not plainly numbers: {listed(examples)}, "
-        f"at {where(bad)}. {advice}"
-    )
 
 
-def check_finite(name: str, numbers: NDArray[np.float64], where: Locate) -> None:
+def _real(item: object) -> float | None:
+    if not isinstance(item, Real | Decimal | np.bool_):
+        return None
+    try:
+        return float(item)
+    except OverflowError:
+        return np.inf
+
+
+def parse_numbers(values: pd.Series, words: bool = False) -> Parsed:
+    """Read the values as floats. With `words`, yes and no are 1 and 0."""
+    if is_numeric(values):
+        return Parsed(as_floats(values), np.zeros(len(values), bool))
+    codes, items = distinct(values)
+    read = [
+        _SWITCH.get(item.strip().casefold()) if words and isinstance(item, str) else _real(item)
+        for item in items
+    ]
+    texts = [k for k, item in enumerate(items) if isinstance(item, str) and read[k] is None]
+    numerals = read_numerals([items[k] for k in texts])
+    for k, number in zip(texts, numerals.numbers, strict=True):
+        read[k] = number
+    marks = {items[k].strip() for k in texts if read[k] != read[k] and is_mark(items[k])}
+    numbers = np.array([np.nan if number is None else number for number in [*read, None]])
+    bad = np.array([number is None for number in read] + [False])
+    return Parsed(numbers[codes], bad[codes], tuple(sorted(marks)), numerals.two_readings)
+
+
+def looks_numeric(values: pd.Series) -> bool:
+    """Say whether text is mostly numbers in some disguise, and so is not a set of categories."""
+    texts = {str(item) for item in distinct(values)[1]}
+    return 2 * sum(map(resembles_number, texts)) > len(texts)
+
+
+def check_finite(name: str, numbers: Floats, where: Locate) -> None:
     """Refuse infinite values, and those whose squares would overflow."""
     infinite = np.abs(numbers) > 1e100
     if infinite.any():
@@ -96,19 +137,26 @@ def check_finite(name: str, numbers: NDArray[np.float64], where: Locate) -> None
         )
 
 
-def read_numbers(name: str, values: pd.Series, where: Locate) -> NDArray[np.float64]:
+def read_numbers(
+    name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
+) -> Floats:
     """Return finite floats, with NaN for what is missing."""
-    numbers, bad = try_numbers(values)
-    if bad.any():
-        raise not_numbers(name, values, bad, where)
-    check_finite(name, numbers, where)
-    return numbers
+    parsed = parse_numbers(values)
+    if parsed.bad.any():
+        raise parsed.error(name, values, where)
+    check_finite(name, parsed.numbers, where)
+    if notices is not None:
+        notices += parsed.notices(name)
+    return parsed.numbers
 
 
-def read_treatment(name: str, values: pd.Series, where: Locate) -> NDArray[np.float64]:
+def read_treatment(
+    name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
+) -> Floats:
     """Return 1, 0 or NaN for each value."""
-    numbers, bad = try_numbers(values, words=True)
-    bad = bad | ((numbers != 0.0) & (numbers != 1.0) & ~np.isnan(numbers))
+    parsed = parse_numbers(values, words=True)
+    numbers = parsed.numbers
+    bad = parsed.bad | ((numbers != 0.0) & (numbers != 1.0) & ~np.isnan(numbers))
     if bad.any():
         found = sorted(set(map(str, values[~is_missing(values)].tolist())))
         odd = set(map(str, values[bad].tolist()))
@@ -116,6 +164,9 @@ def read_treatment(name: str, values: pd.Series, where: Locate) -> NDArray[np.fl
         raise PanelError(
             f"The treatment {name!r} must be binary: 0/1, True/False or yes/no. It has the "
             f"values {listed(found)}; see {where(bad)}. "
-            'Say which value means treated, as in "y ~ I(group == 2) | unit + time".'
+            'Say which value means treated, as in "y ~ I(group == 2) | unit + time". '
+            f"If it is the date on which treatment begins, write adopted({name})."
         )
+    if notices is not None:
+        notices += parsed.notices(name)
     return numbers

@@ -90,3 +90,14 @@ def clustered_covariance(sample: Sample, clusters: Rows) -> Floats:
     n = len(scores)
     covariance: Floats = influence @ influence.T * (n / (n - 1) if n > 1 else np.nan)
     return covariance
+
+
+def effective_clusters(sample: Sample, clusters: Rows) -> Floats:
+    """Return, for each coefficient, Kish's number of the clusters whose variation decides it."""
+    design = first_stage(sample).design
+    design = design / np.linalg.norm(design, axis=0)
+    partialled = np.linalg.solve(design.T @ design, design.T)
+    groups = clusters[np.nonzero(sample.untreated)[0]]
+    leverage = np.array([np.bincount(groups, row * row) for row in partialled])
+    effective: Floats = leverage.sum(axis=1) ** 2 / (leverage * leverage).sum(axis=1)
+    return effective

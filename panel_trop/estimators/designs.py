@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panel_trop.data.panel import PanelData
+from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.sample import Mask

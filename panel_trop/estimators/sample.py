@@ -41,6 +41,8 @@ class Sample:
         How often each unit was drawn.
     rows : (N,) array
         Each unit's row in the panel.
+    weights : (N, T) array, optional
+        Those of the cell effects in an average. None means equal ones.
     """
 
     outcome: Floats
@@ -51,6 +53,7 @@ class Sample:
     counts: Floats
     rows: Rows
     metric: Metric = field(default_factory=Metric)
+    weights: Floats | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -77,6 +80,17 @@ class Sample:
         """The units that have a target."""
         return np.nonzero(self.targets.any(axis=1))[0]
 
+    @property
+    def cell_weights(self) -> Floats:
+        """The weight of each cell's effect."""
+        return np.ones(self.outcome.shape) if self.weights is None else self.weights
+
+    @property
+    def unit_weights(self) -> Floats:
+        """Each unit's mean weight over its targets, which stands in at its untreated cells."""
+        totals: Floats = np.where(self.targets, self.cell_weights, 0.0).sum(axis=1)
+        return totals / np.maximum(self.targets.sum(axis=1), 1)
+
     def take(self, units: Rows, counts: Floats | None = None) -> Sample:
         """Return the sample of some units."""
         return Sample(
@@ -88,10 +102,18 @@ class Sample:
             self.counts[units] if counts is None else counts,
             self.rows[units],
             self.metric,
+            None if self.weights is None else self.weights[units],
         )
 
     def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
-        """Give control `units` the treated cells and the gaps of `models` in `other`."""
+        """Give control `units` the treated cells, gaps and weights of `models` in `other`.
+
+        A unit may stand for several models that have the same cells.
+        """
+        weights = None
+        if other.weights is not None or len(set(units.tolist())) < len(units):
+            weights = np.zeros(self.outcome.shape)
+            np.add.at(weights, units, 1.0 if other.weights is None else other.weights[models])
         untreated, treated, targets = (
             self.untreated.copy(),
             self.treated.copy(),
@@ -100,12 +122,15 @@ class Sample:
         treated[units] = other.treated[models] & untreated[units]
         targets[units] = other.targets[models] & untreated[units]
         untreated[units] &= other.untreated[models]
-        return replace(self, untreated=untreated, treated=treated, targets=targets)
+        return replace(self, untreated=untreated, treated=treated, targets=targets, weights=weights)
 
     def hiding(self, cells: Mask) -> Sample:
         """Treat some untreated cells too, and make them the only targets."""
-        treated = self.treated | cells
-        return replace(self, untreated=self.untreated & ~cells, treated=treated, targets=cells)
+        treated, weights = self.treated | cells, self.weights
+        if weights is not None:
+            weights = np.where(cells, self.unit_weights[:, None], weights)
+        untreated = self.untreated & ~cells
+        return replace(self, untreated=untreated, treated=treated, targets=cells, weights=weights)
 
 
 def plain_sample(outcome: Floats, treated: Mask) -> Sample:

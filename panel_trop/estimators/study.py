@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 
 from panel_trop.data.labels import similar_labels
-from panel_trop.data.panel import PanelData
+from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
@@ -49,36 +49,28 @@ class Choices:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A sample, with what averages and resampling need.
+    """A sample, with what resampling needs.
 
-    `weights` (N × T) weight the cell effects. `clusters` numbers each unit's cluster, in order
-    of first appearance. The sample has the covariates named in `covariates`.
+    `clusters` numbers each unit's cluster, in order of first appearance. The sample has the
+    covariates named in `covariates`.
     """
 
     sample: Sample
-    weights: Floats
     clusters: Rows
     covariates: tuple[str, ...] = ()
     notices: tuple[PanelTropWarning, ...] = ()
 
     @classmethod
     def of(cls, sample: Sample) -> Study:
-        """Return the study with equal weights, in which each unit is a cluster."""
-        return cls(sample, np.ones(sample.outcome.shape), np.arange(len(sample.outcome)))
+        """Return the study in which each unit is a cluster."""
+        return cls(sample, np.arange(len(sample.outcome)))
 
     @property
     def shares(self) -> Floats:
         """Each target's share of the average, in row-major order."""
-        weights = self.weights[self.sample.targets]
+        weights = self.sample.cell_weights[self.sample.targets]
         shares: Floats = weights / weights.sum()
         return shares
-
-    @property
-    def unit_weights(self) -> Floats:
-        """Each unit's mean weight over its targets, which stands in at its untreated cells."""
-        targets = self.sample.targets
-        totals: Floats = np.where(targets, self.weights, 0.0).sum(axis=1)
-        return totals / np.maximum(targets.sum(axis=1), 1)
 
 
 def to_panel(panel: PanelData, sample: Sample, values: Mask | Floats) -> np.ndarray:
@@ -89,10 +81,10 @@ def to_panel(panel: PanelData, sample: Sample, values: Mask | Floats) -> np.ndar
     return result
 
 
-def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats:
+def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
     if name is None:
-        return np.ones(panel.outcome.shape)
-    weights, targets = panel.numbers(name), panel.cells.targets
+        return None
+    weights, targets = panel.sizes(name), panel.cells.targets
     bad = targets & ~(weights >= 0.0)
     if bad.any():
         raise PanelError(
@@ -101,7 +93,7 @@ def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats:
         )
     if not weights[targets].any():
         raise PanelError(f"effect_weights={name!r} is zero in every treated cell.")
-    return weights
+    return np.where(targets, weights, 0.0)
 
 
 def _clusters(panel: PanelData, name: Hashable) -> tuple[Rows, list[PanelTropWarning]]:
@@ -183,16 +175,18 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         np.ones(n_units),
         np.arange(n_units),
         metric,
+        weights,
     ).take(np.flatnonzero(cells.untreated.any(axis=1)))
     groups = None
     if choices.cluster is not None:
         groups, more = _clusters(panel, choices.cluster)
         groups, notices = groups[sample.rows], notices + more
-    extras = (values[sample.rows] for values in (weights, *metric.columns.values()))
+    given = [] if choices.effect_weights is None else [panel.sizes(choices.effect_weights)]
+    extras = (values[sample.rows] for values in (*given, *metric.columns.values()))
     order = content_order(sample, extras, groups)
     sample, clusters = sample.take(order), np.arange(len(order))
     if groups is not None:
         _, first, index = np.unique(groups[order], return_index=True, return_inverse=True)
         clusters = np.argsort(np.argsort(first))[index]
     names, everything = tuple(panel.covariates), (*panel.notices, *notices)
-    return _drop_covariates(Study(sample, weights[sample.rows], clusters, names, everything))
+    return _drop_covariates(Study(sample, clusters, names, everything))

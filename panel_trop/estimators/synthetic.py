@@ -13,6 +13,7 @@ import numpy as np
 
 from panel_trop.estimators.base import CellWeights, Estimate
 from panel_trop.estimators.covariates import first_stage, two_way_fit
+from panel_trop.estimators.departures import forecast_rule
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.options import Lambdas
@@ -64,6 +65,29 @@ def _completed(sample: Sample) -> Floats:
 
 
 @dataclass(frozen=True)
+class _Balance:
+    """One cohort's weights on all units and periods, and each member's share of its path."""
+
+    donors: Rows
+    unit: Floats
+    time: Floats
+    shares: Floats
+    gap: float
+
+
+def _masses(sample: Sample, cohort: _Cohort) -> tuple[Floats, Floats, float]:
+    """Return the members' and the periods' weights in the average, and its effective cells."""
+    weights, counts = sample.cell_weights[cohort.members], sample.counts[cohort.members]
+    wanted = sample.targets[cohort.members] & cohort.after
+    if not weights[wanted].any():
+        weights = np.ones_like(weights)
+    weights = weights / weights.max()
+    treated = weights * (sample.treated[cohort.members] & cohort.after)
+    cells = (counts @ treated).sum() ** 2 / (counts @ treated**2).sum()
+    return counts * (weights * wanted).sum(axis=1), counts @ treated, float(cells)
+
+
+@dataclass(frozen=True)
 class Synthetic:
     """`name` is ``"SC"``, ``"DIFP"`` or ``"SDID"``."""
 
@@ -77,33 +101,31 @@ class Synthetic:
         cohorts = max(1, len(list(_cohorts(sample))))
         return cohorts, cohorts * 50.0 * sample.outcome.size
 
-    def _balance(
-        self, sample: Sample, outcome: Floats, cohort: _Cohort
-    ) -> tuple[Floats, Floats, float] | None:
-        """Return the weights on all units and periods, and the gap; None if nothing connects."""
+    def _balance(self, sample: Sample, outcome: Floats, cohort: _Cohort) -> _Balance | None:
+        """Fit the path that the estimate averages; None if nothing connects the cohort."""
         used = cohort.before | cohort.after
         donors = sample.controls[np.isfinite(outcome[sample.controls][:, used]).all(axis=1)]
         known = np.isfinite(outcome[cohort.members][:, cohort.before]).all(axis=1)
-        members = cohort.members[known]
-        if not len(donors) or not len(members):
+        size, later, cells = _masses(sample, cohort)
+        if not len(donors) or not (size := size * known).any():
             return None
-        counts, size = sample.counts[donors], sample.counts[members]
+        counts, shares = sample.counts[donors], size / size.sum()
         past = outcome[donors][:, cohort.before]
-        path = size @ outcome[members][:, cohort.before] / size.sum()
+        path = shares[known] @ outcome[cohort.members[known]][:, cohort.before]
         unit, time = np.zeros(len(outcome)), np.zeros(len(used))
         n_before, ridge, gap = past.shape[1], 0.0, 0.0
         if self.name == "DIFP":
             time[cohort.before] = 1.0 / n_before
         if self.name == "SDID":
-            noise = _noise_variance(past, counts)
-            ridge = np.sqrt(size.sum() * cohort.after.sum()) * noise * n_before
-            table = np.column_stack([past, outcome[donors][:, cohort.after].mean(axis=1)])
+            ridge = np.sqrt(cells) * _noise_variance(past, counts) * n_before
+            future = outcome[donors][:, cohort.after] @ later[cohort.after] / later.sum()
+            table = np.column_stack([past, future])
             table = (table - counts @ table / counts.sum()) * np.sqrt(counts)[:, None]
             time[cohort.before], gap = simplex_weights(table[:, :-1], table[:, -1])
         if self.name != "SC":
             past, path = past - past.mean(axis=1, keepdims=True), path - path.mean()
         unit[donors], unit_gap = simplex_weights(past.T, path, ridge, counts)
-        return unit, time, max(gap, unit_gap)
+        return _Balance(donors, unit, time, shares, max(gap, unit_gap))
 
     def fit(
         self,
@@ -115,14 +137,9 @@ class Synthetic:
         stage, outcome = first_stage(sample), _completed(sample)
         counterfactual, worst = np.full(outcome.shape, np.nan), 0.0
         for cohort in _cohorts(sample):
-            if (balance := self._balance(sample, outcome, cohort)) is None:
-                continue
-            unit, time, gap = balance
-            used = cohort.before | cohort.after
-            synthetic = np.where(used, unit[unit > 0.0] @ outcome[unit > 0.0], np.nan)
-            shift = (outcome[cohort.members] - synthetic)[:, time > 0.0] @ time[time > 0.0]
-            counterfactual[cohort.members] = synthetic + shift[:, None]
-            worst = max(worst, gap)
+            if (balance := self._balance(sample, outcome, cohort)) is not None:
+                counterfactual[cohort.members] = _predict(sample, outcome, cohort, balance)
+                worst = max(worst, balance.gap)
         counterfactual += sample.outcome - stage.adjusted
         counterfactual[~(sample.untreated | sample.targets)] = np.nan
         effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
@@ -135,8 +152,36 @@ class Synthetic:
                 continue
             i, t = np.nonzero(sample.targets[cohort.members])
             with np.errstate(divide="ignore"):
-                logs = np.log(balance[0]), np.log(balance[1])
+                logs = np.log(balance.unit), np.log(balance.time)
             yield CellWeights(np.column_stack([cohort.members[i], t]), *logs)
+
+
+def _steady(sample: Sample, cohort: _Cohort, shares: Floats) -> bool:
+    """Say whether the members have the same `shares` of every period's average."""
+    members = cohort.members
+    mass = sample.counts[members, None] * (sample.cell_weights * sample.targets)[members]
+    return bool(np.allclose(mass, np.outer(shares, mass.sum(axis=0)), rtol=1e-9, atol=0.0))
+
+
+def _predict(sample: Sample, outcome: Floats, cohort: _Cohort, balance: _Balance) -> Floats:
+    """Return the cohort's synthetic path, plus a forecast of each member's departure from it.
+
+    The forecasts are linear, so they average to zero with the weights of the fitted path. Where
+    every period is averaged with those weights, an intercept is all the forecast that is needed.
+    """
+    used, time = cohort.before | cohort.after, balance.time[cohort.before]
+    synthetic = np.where(used, balance.unit[balance.donors] @ outcome[balance.donors], np.nan)
+    past, counted = outcome[cohort.members][:, cohort.before], balance.shares > 0.0
+    path = balance.shares[counted] @ past[counted]
+    paths = np.tile(synthetic + (path - synthetic[cohort.before]) @ time, (len(past), 1))
+    if len(past) > 1:
+        level = time if time.any() else np.full(len(time), 1.0 / len(time))
+        paths += ((past - path) @ level)[:, None]
+        if not (time.any() and _steady(sample, cohort, balance.shares)):
+            donors, counts = outcome[balance.donors], sample.counts[balance.donors]
+            rule = forecast_rule(donors[:, cohort.before], donors[:, cohort.after], counts, level)
+            paths[:, cohort.after] += (past - path) @ (rule - level[:, None])
+    return paths
 
 
 def _noise_variance(past: Floats, counts: Floats) -> float:

@@ -20,7 +20,10 @@ def indicator(groups: Rows, size: int, values: Floats | None = None) -> Any:
 
 @dataclass(frozen=True)
 class Averages:
-    """G statistics of C cells: weighted means within groups, optionally summed by `sums`."""
+    """G statistics of C cells: weighted means within groups, optionally summed by `sums`.
+
+    A group with no weight has no mean, and adds nothing to a sum.
+    """
 
     groups: Rows
     weights: Floats
@@ -34,7 +37,12 @@ class Averages:
         members, counts = self._members(), np.ones(effects.shape) if counts is None else counts
         mass = members @ counts.T
         means = members @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
-        result: Floats = (means if self.sums is None else self.sums @ means).T
+        if self.sums is not None:
+            weighty = members.sum(axis=1) > 0.0
+            means[~weighty] = 0.0
+            means = self.sums @ means
+            means[abs(self.sums) @ weighty == 0.0] = np.nan
+        result: Floats = means.T
         return result
 
     def loadings(self, owners: Rows) -> Any:
@@ -46,3 +54,8 @@ class Averages:
         result = sparse.csr_array(loadings if self.sums is None else self.sums @ loadings)
         result.eliminate_zeros()
         return result
+
+
+def overall(shares: Floats) -> Averages:
+    """Return the one average of all the cells."""
+    return Averages(np.zeros(len(shares), np.intp), shares)

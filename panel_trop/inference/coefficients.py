@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.estimators.covariates import clustered_covariance
+from panel_trop.estimators.covariates import clustered_covariance, effective_clusters
 from panel_trop.estimators.distances import Floats
-from panel_trop.exceptions import InferenceWarning, PanelTropWarning
+from panel_trop.estimators.study import Study
+from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
 from panel_trop.inference.draws import run_draws
 from panel_trop.inference.plans import Bootstrap, strata
+from panel_trop.inference.support import widen
 from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.parallel import Runner
+
+_FEWEST_CLUSTERS = 2.0  # effective ones, for a covariate's standard error
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,33 @@ def _beside_placebo(
     return matrix, draws.notices(" for the covariates")
 
 
+def _allow_for_leverage(study: Study, found: Covariance) -> Covariance:
+    """A covariate that varies in few clusters fits their noise, so their residuals hide it."""
+    effective, total = effective_clusters(study.sample, study.clusters), strata(study).total
+    hopeless, n = effective < _FEWEST_CLUSTERS, np.maximum(effective, _FEWEST_CLUSTERS)
+    needed = np.where(2.0 * n < total, n, total)
+    factor = np.sqrt((1.0 - 1.0 / total) / (1.0 - 1.0 / needed))
+    df, factor = widen(found.df[1:], needed - 1.0, factor, 1.1)
+    factor = np.r_[1.0, np.where(hopeless, np.nan, factor)]
+    message = (
+        f"The standard error is NaN for {listed(np.array(study.covariates, object)[hopeless])}: "
+        "nearly all the variation is in one unit or cluster, whose noise cannot be told from it."
+    )
+    return replace(
+        found,
+        matrix=found.matrix * np.outer(factor, factor),
+        df=np.r_[found.df[0], df],
+        notices=(*found.notices, *[InferenceWarning(message)] * bool(hopeless.any())),
+    )
+
+
 def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     """Run the fit's draws, and return the covariance with the treatment first."""
+    found, study = _from_draws(uncertainty, runner), uncertainty.study
+    return _allow_for_leverage(study, found) if len(found.draws) and study.covariates else found
+
+
+def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     study, verdict = uncertainty.study, uncertainty.verdict
     size = 1 + len(study.sample.covariates)
     matrix, df = np.full((size, size), np.nan), np.full(size, np.nan)

@@ -98,10 +98,10 @@ def _one_draw(
         if not sample.targets.any() or not sample.untreated.any():
             continue
         estimate, rival = procedure.fit(sample)
-        effects[resample.models] = estimate.effects[resample.actors]
+        effects[resample.models] = resample.sign * estimate.effects[resample.actors]
         counts[resample.models] = resample.counts[resample.actors, None]
         if rival is not None:
-            rivals[resample.models] = rival.effects[resample.actors]
+            rivals[resample.models] = resample.sign * rival.effects[resample.actors]
         coefficients = estimate.coefficients
         certified &= estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
     cells = subject.targets
@@ -109,7 +109,7 @@ def _one_draw(
     absent = np.isnan(effects)
     effects[absent] = counts[absent] = 0.0
     if procedure.rival is not None:
-        both = np.where(np.isnan(rivals[cells]), 0.0, counts * study.weights[cells])
+        both = np.where(np.isnan(rivals[cells]), 0.0, counts * subject.cell_weights[cells])
         contrast = (
             np.nansum(both * (effects - rivals[cells])) / both.sum() if both.any() else np.nan
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,13 +17,17 @@ from panel_trop.estimators.study import Study
 
 @dataclass(frozen=True)
 class Resample:
-    """Some units of a sample. Those at the positions `actors` stand for its units `models`."""
+    """Some units of a sample. Those at the positions `actors` stand for its units `models`.
+
+    Their effects are multiplied by `sign`.
+    """
 
     units: Rows
     counts: Floats
     actors: Rows
     models: Rows
     placebo: bool = False
+    sign: float = 1.0
 
     def apply(self, sample: Sample) -> Sample:
         """Return the drawn sample."""
@@ -45,10 +49,15 @@ class Plan(Protocol):
 
 @dataclass(frozen=True)
 class Strata:
-    """The clusters with a target, all the others, and those of them that are never treated."""
+    """The clusters with a target, all the others, and those of them that are never treated.
+
+    `controls` are the never-treated clusters that can be compared with a treated one: they are
+    observed in a period that is averaged, and in one in which a treated unit is untreated.
+    """
 
     treated: Rows
     others: Rows
+    untreated: Rows
     controls: Rows
     total: int
 
@@ -61,7 +70,11 @@ def strata(study: Study) -> Strata:
         exposed = np.bincount(clusters, sample.treated.any(axis=1)) > 0
         treated = np.unique(clusters[sample.treated_units])
         others = np.setdiff1d(np.arange(len(exposed)), treated)
-        return Strata(treated, others, np.flatnonzero(~exposed), len(exposed))
+        after = (sample.targets & (sample.cell_weights > 0.0)).any(axis=0)
+        before = sample.untreated[sample.treated_units].any(axis=0)
+        compared = (sample.untreated @ after) & (sample.untreated @ before)
+        controls = np.flatnonzero(~exposed & (np.bincount(clusters, compared) > 0))
+        return Strata(treated, others, np.flatnonzero(~exposed), controls, len(exposed))
 
     return study.sample.remember("strata", build)
 
@@ -108,7 +121,8 @@ class Placebo:
     """The treated clusters are removed, and controls are given their paths.
 
     `listed` holds every assignment, where there are few. `batch` limits how many controls
-    are given a path in one panel.
+    are given a path in one panel. One batch's stand-ins are the next one's donors, so their
+    errors would cancel in an average; a random sign for each batch prevents that.
     """
 
     size: int
@@ -121,31 +135,54 @@ class Placebo:
         groups, rng = strata(study), np.random.default_rng([self.seed, 5, index])
         if self.listed is not None:
             chosen = groups.controls[list(self.listed[index])]
-            return [_assign(study, groups.treated, chosen, rng)]
+            return _assign(study, groups.treated, chosen, rng)
         n_batches = math.ceil(len(groups.treated) / self.batch)
         batches = np.array_split(rng.permutation(groups.treated), n_batches)
         pool = np.resize(rng.permutation(groups.controls), len(groups.treated))
         chosen_ones = np.split(pool, np.cumsum([len(batch) for batch in batches])[:-1])
-        return [_assign(study, *pair, rng) for pair in zip(batches, chosen_ones, strict=True)]
+        parts = [_assign(study, *pair, rng) for pair in zip(batches, chosen_ones, strict=True)]
+        signs = np.r_[1.0, rng.choice([-1.0, 1.0], n_batches - 1)]
+        return [replace(r, sign=s) for part, s in zip(parts, signs, strict=True) for r in part]
 
 
-def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator) -> Resample:
-    """Give each chosen cluster a treated one's paths, unit for unit. Spare units leave."""
+def _roles(sample: Sample, members: Rows, n_hosts: int) -> list[Rows]:
+    """Return the members that each stand-in unit plays, in one round after another.
+
+    With too few units, those with the same cells share one, and the others wait their turn.
+    """
+    wanted = sample.targets[members].any(axis=1)
+    if wanted.sum() <= n_hosts:
+        return list(members[np.argsort(~wanted, kind="stable")][:n_hosts, None])
+    members = members[wanted]
+    cells = np.hstack([sample.untreated[members], sample.treated[members], sample.targets[members]])
+    kinds = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    roles = [members[kinds == kind] for kind in dict.fromkeys(kinds.tolist())]
+    while len(roles) < n_hosts:
+        largest = roles.pop(int(np.argmax([len(role) for role in roles])))
+        roles += np.array_split(largest, 2)
+    return roles
+
+
+def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator) -> list[Resample]:
+    """Give each chosen cluster the paths of all of a treated one's units. Spare units leave."""
     clusters, groups = study.clusters, strata(study)
-    keep = np.isin(clusters, groups.controls)
+    donors = np.isin(clusters, groups.untreated) & ~np.isin(clusters, chosen)
+    rounds: dict[int, list[tuple[int, int]]] = {}
     if groups.total == len(clusters):
-        actors, models = chosen, treated
-    else:
-        pairs = []
-        for real, stand_in in zip(treated, chosen, strict=True):
-            members = rng.permutation(np.flatnonzero(clusters == real))
-            members = members[np.argsort(~study.sample.targets[members].any(axis=1), kind="stable")]
-            hosts = rng.permutation(np.flatnonzero(clusters == stand_in))
-            keep[hosts[len(members) :]] = False
-            pairs += list(zip(hosts, members, strict=False))
-        actors, models = np.array(pairs).T
-    units = np.flatnonzero(keep)
-    return Resample(units, np.ones(len(units)), units.searchsorted(actors), models, placebo=True)
+        rounds[0] = list(zip(chosen, treated, strict=True))
+    for real, stand_in in zip(treated, chosen, strict=True) if not rounds else ():
+        members = rng.permutation(np.flatnonzero(clusters == real))
+        hosts = rng.permutation(np.flatnonzero(clusters == stand_in))
+        for k, role in enumerate(_roles(study.sample, members, len(hosts))):
+            rounds.setdefault(k // len(hosts), []).extend((hosts[k % len(hosts)], m) for m in role)
+    resamples = []
+    for pairs in rounds.values():
+        (actors, models), keep = np.array(pairs).T, donors.copy()
+        keep[actors] = True
+        units = np.flatnonzero(keep)
+        places = np.asarray(units.searchsorted(actors))
+        resamples.append(Resample(units, np.ones(len(units)), places, models, True))
+    return resamples
 
 
 def _assignments(free: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
@@ -171,7 +208,7 @@ def placebo_plan(study: Study, reps: int, seed: int) -> Placebo:
     alike: dict[bytes, list[int]] = {}  # swapping two controls between like paths changes nothing
     for position, cluster in enumerate(groups.treated):
         rows = study.clusters == cluster
-        weights = np.where(sample.targets[rows], study.weights[rows], -1.0)
+        weights = np.where(sample.targets[rows], sample.cell_weights[rows], -1.0)
         alike.setdefault(weights.tobytes() + sample.untreated[rows].tobytes(), []).append(position)
     sizes = [len(positions) for positions in alike.values()]
     if math.perm(n_controls, n_treated) // math.prod(map(math.factorial, sizes)) > reps:

@@ -5,10 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
+from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
+from panel_trop.inference.averages import overall
 from panel_trop.inference.plans import Bootstrap, Jackknife, Plan, placebo_plan, strata
+from panel_trop.inference.support import Support, measure
 from panel_trop.options import InferenceOptions
 
 FEWEST_TREATED = 5  # below this many treated clusters the bootstrap is too narrow
@@ -38,13 +42,19 @@ def placebo_obstacle(study: Study, options: InferenceOptions) -> str | None:
     return (
         f"The placebo needs more never-treated {noun(options)}s than treated ones, but the panel "
         f"has {len(groups.controls):,} and {len(groups.treated):,}."
+        + " Only controls that are observed before and during treatment count."
+        * (len(groups.controls) < len(groups.untreated))
     )
 
 
-def _is_concentrated(study: Study) -> bool:
-    weights = study.weights[study.sample.targets]
-    shares = np.bincount(study.clusters[np.nonzero(study.sample.targets)[0]], study.shares)
-    return bool(np.ptp(weights) > 0.0 and 1.0 / (shares @ shares) < FEWEST_EFFECTIVE)
+def _others(study: Study) -> int:
+    """Count the clusters with no target, less the never-treated ones that add nothing."""
+    groups = strata(study)
+    return len(groups.others) - len(groups.untreated) + len(groups.controls)
+
+
+def _too_few(support: Support) -> Mask:
+    return (support.size < FEWEST_TREATED) | (support.effective < FEWEST_EFFECTIVE)
 
 
 def _unavailable(kind: str, reason: str) -> Verdict:
@@ -57,10 +67,12 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
     if kind == "none":
         return Verdict(kind)
     groups, obstacle = strata(study), placebo_obstacle(study, options)
-    n_treated, n_others = len(groups.treated), len(groups.others)
-    few = n_treated < FEWEST_TREATED or _is_concentrated(study)
+    support = measure(study, study.sample, overall(study.shares))
+    n_treated, few = int(support.size[0]), bool(_too_few(support)[0])
+    if kind == "auto" and len(groups.treated) >= FEWEST_TREATED and obstacle:
+        kind = "bootstrap"
     if kind == "auto":
-        kind = "placebo" if n_treated < FEWEST_TREATED or (few and not obstacle) else "bootstrap"
+        kind = "placebo" if few else "bootstrap"
     if kind == "placebo":
         if obstacle:
             return _unavailable(kind, obstacle)
@@ -70,10 +82,7 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
         return _unavailable(kind, f"The jackknife needs two treated {noun(options)}s, not one.")
     if groups.total < 2:
         return _unavailable(kind, f"The {kind} needs more than one {noun(options)}.")
-    sample = study.sample
-    compared = sample.untreated[sample.treated_units][:, sample.targets.any(axis=0)].any()
-    alone = not compared and groups.total == n_treated + 1 and len(groups.controls) == 1
-    if alone and np.isin(study.clusters[sample.controls], groups.controls).all():
+    if support.alone[0]:
         return _unavailable(kind, f"One control {noun(options)} cannot show how controls vary.")
     messages = []
     if few:
@@ -82,7 +91,7 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
             f"The {kind} needs at least {FEWEST_TREATED} treated {noun(options)}s. The panel has "
             f"{treated}{carried}, so the standard error is too small. Use cov_type='placebo'."
         )
-    if 0 < n_others < _FEWEST_CONTROLS:
+    if 0 < (n_others := _others(study)) < _FEWEST_CONTROLS:
         controls = counted(n_others, f"control {noun(options)}")
         messages.append(f"With {controls}, the {kind} measures the controls' noise poorly.")
     plan = Bootstrap(options.reps, options.seed) if kind == "bootstrap" else Jackknife(groups.total)
@@ -91,5 +100,36 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
 
 def most_freedom(study: Study) -> float:
     """Return the cap that a handful of controls puts on the degrees of freedom."""
-    n_others = len(strata(study).others)
+    n_others = _others(study)
     return n_others - 1.0 if 1 < n_others < _FEWEST_CONTROLS else np.inf
+
+
+def kinds_for(
+    support: Support, verdict: Verdict, options: InferenceOptions, as_asked: bool
+) -> tuple[NDArray[np.str_], list[PanelTropWarning]]:
+    """Return the kind of inference for each statistic, and the reasons where there is none.
+
+    A statistic on too few treated clusters for the bootstrap or the jackknife gets the placebo,
+    unless `as_asked` holds it to the fit's own kind.
+    """
+    own, what = verdict.kind, noun(options)
+    kinds = np.full(len(support.size), own if verdict.plan else "none", "U11")
+    kinds[support.size == 0] = "none"
+    small = _too_few(support) & (kinds != "none") & (own != "placebo" and not as_asked)
+    kinds[small] = "placebo"
+    unsupported = small & (support.controls < FEWEST_TREATED)
+    alone = (support.alone | ((kinds == "placebo") & (support.controls < 2))) & (kinds != "none")
+    most = int(support.controls[unsupported].max(initial=0.0))
+    reasons = {
+        f"with too few treated {what}s for the {own}, because the placebo would have only "
+        f"{counted(most, f'never-treated {what}')}": unsupported,
+        f"compared with one control {what} only": alone & ~unsupported,
+    }
+    kinds[unsupported | alone] = "none"
+    return kinds, [
+        InferenceWarning(
+            f"The standard error is NaN for {counted(int(which.sum()), 'group')}, {why}."
+        )
+        for why, which in reasons.items()
+        if which.any()
+    ]

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference import rules
-from panel_trop.inference.averages import Averages
+from panel_trop.inference.averages import Averages, overall
 from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.intervals import Spread
 from panel_trop.inference.noise import excess_noise
-from panel_trop.inference.plans import Plan, placebo_plan, strata
+from panel_trop.inference.plans import Placebo, Plan, placebo_plan
+from panel_trop.inference.support import batch_factors, measure, resampling_freedom
 from panel_trop.options import InferenceOptions
 from panel_trop.parallel import Runner
 
@@ -73,19 +74,11 @@ class Uncertainty:
 
     def overall(self) -> Averages:
         """Return the average effect on the treated, as a statistic."""
-        shares = self.study.shares
-        return Averages(np.zeros(len(shares), np.intp), shares)
+        return overall(self.study.shares)
 
     def noise_factors(self, averages: Averages, sample: Sample) -> Floats:
         """Return how many times noisier than the controls each statistic's units are."""
         return excess_noise(sample, averages.loadings(np.nonzero(sample.targets)[0]))
-
-    def _too_small(self, averages: Averages, targets: Mask) -> tuple[Mask, Floats]:
-        """Flag the statistics that rest on too few clusters, and count each one's clusters."""
-        loadings = averages.loadings(self.study.clusters[np.nonzero(targets)[0]])
-        sizes = np.diff(loadings.indptr).astype(float)
-        effective = loadings.sum(axis=1) ** 2 / np.maximum(loadings.power(2).sum(axis=1), 1e-300)
-        return (sizes < rules.FEWEST_TREATED) | (effective < rules.FEWEST_EFFECTIVE), sizes
 
     def spread(
         self,
@@ -101,37 +94,28 @@ class Uncertainty:
         """
         subject = subject or self.main
         sample, own = subject.procedure.subject(self.study), self.verdict.kind
-        small, sizes = self._too_small(averages, sample.targets)
-        kinds = np.full(len(sizes), own if self.verdict.plan else "none", "U9")
-        notices: list[PanelTropWarning] = []
-        n_controls = len(strata(self.study).controls)
-        if self.verdict.plan and own != "placebo" and not as_asked and small.any():
-            kinds[small] = "placebo" if n_controls >= rules.FEWEST_TREATED else "none"
-            if n_controls < rules.FEWEST_TREATED:
-                what = rules.noun(self.options)
-                notices.append(
-                    InferenceWarning(
-                        f"The standard error is NaN for {counted(int(small.sum()), 'group')}, "
-                        f"with too few treated {what}s for the {own}, because the placebo would "
-                        f"have only {counted(n_controls, f'never-treated {what}')}."
-                    )
-                )
-        parts = {}
+        support = measure(self.study, sample, averages)
+        kinds, notices = rules.kinds_for(support, self.verdict, self.options, as_asked)
+        most, parts = rules.most_freedom(self.study), {}
+        df, factors = resampling_freedom(support, most, own)
         for kind in sorted(set(kinds.tolist()) - {"none"}):
-            draws = self.draws(kind, runner, subject)
+            draws, plan = self.draws(kind, runner, subject), self._plan(kind)
             if subject.key is not None or kind != own:
                 notices += draws.notices()
             parts[kind] = deviations(kind, averages.of(draws.effects, draws.counts))
-        if "placebo" in parts and self.options.cov_type != "placebo":
-            parts["placebo"] = parts["placebo"] * self.noise_factors(averages, sample)
-        table = np.full((max(map(len, parts.values()), default=0), len(sizes)), np.nan)
+            if not isinstance(plan, Placebo):
+                parts[kind] *= factors
+                continue
+            parts[kind] *= batch_factors(support, plan, self.study)
+            if self.options.cov_type != "placebo":
+                parts[kind] *= self.noise_factors(averages, sample)
+        table = np.full((max(map(len, parts.values()), default=0), len(kinds)), np.nan)
         for kind, values in parts.items():
             table[: len(values), kinds == kind] = values[:, kinds == kind]
         errors = root_mean_square(table)
-        if lacking := int((np.isnan(errors) & (kinds != "none") & (sizes > 0)).sum()):
+        if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))
-        df = np.minimum(sizes - 1.0, rules.most_freedom(self.study))
-        df = np.where(kinds == "placebo", n_controls - 1.0, df)
+        df = np.where(kinds == "placebo", support.controls - 1.0, df)
         df[np.isnan(errors) | (df < 1.0)] = np.nan
         return Spread(errors, df, np.where(np.isnan(errors), "none", kinds), table), notices

@@ -55,10 +55,10 @@ def _concentration(weights: Floats, available: int) -> list[float]:
 def diagnostics(fit: Fit) -> pd.Series:
     """See `Result.diagnostics`."""
     sample, (loadings, factors) = fit.study.sample, _factors(fit)
-    totals, mass = np.zeros(8), fit.study.weights[sample.targets].sum()
+    totals, mass = np.zeros(8), fit.study.sample.cell_weights[sample.targets].sum()
     for part in fit.estimator.weights(sample):
         unit, period = part.cells.T
-        shares = fit.study.weights[unit, period] / mass
+        shares = fit.study.sample.cell_weights[unit, period] / mass
         for t in np.unique(period):
             donors, here = sample.untreated[:, t], period == t
             across = normalised(part.unit, donors)

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.source import names_in
+from panel_trop.data.frames import names_in
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion
@@ -19,20 +19,28 @@ from panel_trop.results.fit import Fit
 KEYWORDS = ("event_time", "period", "cohort", "unit")
 
 
+def _is_period(fit: Fit, by: Hashable) -> bool:
+    source = fit.panel.source
+    return by in ("period", source.index[1]) or (
+        by not in KEYWORDS and (source.find(by),) == source.keys[1]
+    )
+
+
 def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     """Return each target's group, and the labels of the groups."""
     panel, (unit, period) = fit.panel, fit.cells
-    if not isinstance(by, str | int) or not (by in KEYWORDS or panel.source.has(by)):
+    known = by in (*KEYWORDS, *panel.source.index) if isinstance(by, str | int) else False
+    if not known and (not isinstance(by, str | int) or panel.source.find(by) is None):
         hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
         raise PanelError(f"by={by!r} is not one of {listed(KEYWORDS)} or a column. {hint}")
     if by == "event_time":
         values, groups = np.unique(period - panel.adoption[unit], return_inverse=True)
         return groups, pd.Index(values, name=by)
-    if by in ("period", panel.source.index[1]):
+    if _is_period(fit, by):
         codes, labels = period, panel.periods
     elif by == "cohort":
         codes, labels = panel.adoption[unit], panel.periods
-    elif by == "unit":
+    elif by in ("unit", panel.source.index[0]):
         codes, labels = unit, panel.units
     else:
         grid, labels = panel.categories(by)
@@ -81,7 +89,7 @@ def effects(fit: Fit, by: Hashable, cumulative: bool, level: float) -> pd.DataFr
     groups, index = grouping(fit, by)
     averages = Averages(groups, fit.study.shares)
     if cumulative:
-        is_time = by in ("event_time", "period", fit.panel.source.index[1])
+        is_time = by == "event_time" or _is_period(fit, by)
         averages = _summed_over_time(fit, groups, is_time)
     with fit.workers() as workers:
         spread, notices = fit.uncertainty.spread(averages, workers)

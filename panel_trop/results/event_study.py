@@ -80,7 +80,7 @@ def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]
         notices.append(ConvergenceWarning("A solve behind the leads was not certified."))
     found = ~np.isnan(estimate.effects[hidden])
     times, groups = np.unique(event_time[hidden], return_inverse=True)
-    averages = Averages(groups, fit.study.unit_weights[np.nonzero(hidden)[0]] * found)
+    averages = Averages(groups, fit.study.sample.unit_weights[np.nonzero(hidden)[0]] * found)
     procedure = replace(
         fit.uncertainty.main.procedure, estimator=estimator, hidden=hidden, rival=None
     )

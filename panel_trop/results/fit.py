@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import PanelData
+from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows

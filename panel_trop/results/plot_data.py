@@ -30,7 +30,9 @@ class _Timeline:
             first, last = times[self.shown].min(), times[self.shown].max()
             self.slot, self.by = times - first, "event_time"
             self.index = pd.Index(np.arange(first, last + 1), name="event time")
-        self.weights = np.where(sample.targets, fit.study.weights, fit.study.unit_weights[:, None])
+        self.weights = np.where(
+            sample.targets, fit.study.sample.cell_weights, fit.study.sample.unit_weights[:, None]
+        )
 
     def total(self, values: Floats, cells: Mask) -> Floats:
         cells = cells & self.shown

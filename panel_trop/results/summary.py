@@ -64,7 +64,9 @@ def _inference_notes(fit: Fit) -> list[str]:
         notes.append(f"Clustered by {options.cluster!r}: {strata(fit.study).total:,} clusters.")
     tuning = "chosen again in each draw" if options.retune else "held fixed"
     held = f" The lambdas are {tuning}." if fit.tuned.tried else ""
-    notes.append(f"Intervals use t({df:.0f}), and assume that {what}s are independent.{held}")
+    notes.append(
+        f"Intervals use t({round(df, 1):g}), and assume that {what}s are independent.{held}"
+    )
     if fit.covariance.noise_factor > 1.0:
         notes.append(
             "The placebo assumes that treated and control units are equally noisy. Before "
@@ -76,7 +78,7 @@ def _inference_notes(fit: Fit) -> list[str]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    notes = []
+    notes = list(fit.panel.notes)
     if fit.method == "joint":
         notes.append(
             "The joint method assumes one constant effect in every treated cell, and is biased "

@@ -53,7 +53,7 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
         given = label(tuple(part for part in (unit, period) if part is not None))
         raise PanelError(f"There is no treated cell at {given}, so there are no weights.")
     one_cell = unit is not None and period is not None
-    shares = np.where(wanted, fit.study.weights, 0.0)
+    shares = np.where(wanted, fit.study.sample.cell_weights, 0.0)
     shares = shares / shares.sum() if shares.any() else wanted / wanted.sum()
     across, along = np.zeros(len(wanted)), np.zeros(len(panel.periods))
     for part in fit.estimator.weights(sample):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panel_trop.data.panel import read_panel
+from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.source import MAX_CELLS
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, Study, build_study
@@ -32,8 +32,8 @@ def _with_paths(controls: Sample, paths: Mask) -> Sample:
 
 
 def backtest(
-    formula: str,
-    data: Data,
+    formula: str | Panel,
+    data: Data = None,
     *,
     n_treated: int | None = None,
     n_post: int | None = None,
@@ -72,7 +72,7 @@ def backtest(
     """
     intervals, how = inference_reps if coverage else None, RunOptions(n_jobs, progress)
     options = StudyOptions(reps, estimators, retune, intervals, seed, how)
-    panel = read_panel(formula, data, max_cells)
+    panel = panel_of(formula, data, max_cells)
     real = build_study(panel, Choices())
     emit(real.notices)
     paths = treated_paths(panel, real.sample, n_treated, n_post)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import PanelData, read_panel
+from panel_trop.data.panel import Panel, panel_of
+from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import MAX_CELLS
 from panel_trop.data.values import read_treatment
 from panel_trop.estimators.sample import Mask, Sample
@@ -62,8 +63,8 @@ def _flagged(panel: PanelData, sample: Sample, policy: Hashable | None, kind: st
     flagged: Mask = sample.targets.sum(axis=1) > 0
     if policy is not None:
         source = panel.source
-        values = source.spread(read_treatment(str(policy), source.column(policy), source.where))
-        flagged = (values[sample.rows] == 1.0).any(axis=1)
+        values = read_treatment(str(policy), source.column(policy), source.where)
+        flagged = source.flags(values == 1.0)[sample.rows].sum(axis=1) > 0
     if kind != "random" and not (flagged.any() and (kind == "actual" or not flagged.all())):
         raise PanelError(
             f"assignment={kind!r} needs some units, but not all, to be flagged: by a treatment "
@@ -198,7 +199,9 @@ class Design:
         return f"Design: {shape}\n{self.describe().round(3).to_string()}"
 
 
-def calibrate(formula: str, data: Data, *, max_cells: int = MAX_CELLS, **options: Any) -> Design:
+def calibrate(
+    formula: str | Panel, data: Data = None, *, max_cells: int = MAX_CELLS, **options: Any
+) -> Design:
     """Fit the paper's data-generating process to a panel's untreated cells.
 
     The standardised outcome, net of covariates, is split into a low-rank signal and AR(2)
@@ -237,13 +240,13 @@ def calibrate(formula: str, data: Data, *, max_cells: int = MAX_CELLS, **options
     0.098
     """
     check_names("calibrate", options, DESIGN_OPTIONS)
-    panel = read_panel(formula, data, max_cells)
+    panel = panel_of(formula, data, max_cells)
     study = build_study(panel, Choices())
     emit(study.notices)
     return Design(panel, study.sample, DesignOptions(**options))
 
 
-def simulate(formula: str, data: Data, **options: Any) -> StudyResult:
+def simulate(formula: str | Panel, data: Data = None, **options: Any) -> StudyResult:
     """Call `calibrate` and then `Design.run`, with the options of either.
 
     By default the real treated paths are given to random units.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import read_panel
+from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.source import MAX_CELLS
 from panel_trop.estimators.covariates import two_way_fit
 from panel_trop.estimators.distances import Floats
@@ -73,7 +73,9 @@ def _rejections(residual: Floats, usable: Mask) -> tuple[float, float]:
     return plain, adjusted
 
 
-def diagnose(formula: str, data: Data, *, seed: int = 0, max_cells: int = MAX_CELLS) -> pd.Series:
+def diagnose(
+    formula: str | Panel, data: Data = None, *, seed: int = 0, max_cells: int = MAX_CELLS
+) -> pd.Series:
     """Compare two-way fixed effects with one more factor, on the untreated cells.
 
     Returns
@@ -93,7 +95,7 @@ def diagnose(formula: str, data: Data, *, seed: int = 0, max_cells: int = MAX_CE
     >>> table[["twfe_in_sample", "factor_in_sample"]].round(2).tolist()
     [0.36, 0.18]
     """
-    panel = read_panel(formula, data, max_cells)
+    panel = panel_of(formula, data, max_cells)
     study = build_study(panel, Choices())
     emit(study.notices)
     usable = study.sample.untreated

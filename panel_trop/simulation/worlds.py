@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import PanelData
+from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Sample, plain_sample

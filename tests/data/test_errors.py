@@ -28,12 +28,22 @@ FRAMES = {
     r"'y' is infinite.*'u02', 2001": lambda d: d.assign(y=d["y"].mask(d.index == 21, np.inf)),
     r"'x' is infinite": lambda d: d.assign(x=d["x"].mask(d.index == 21, -np.inf)),
     r"'1,234'.*thousands": lambda d: d.assign(y="1,234"),
-    r"'x' has.*'n/a'": lambda d: d.assign(x=d["x"].astype(object).mask(d.index == 3, "n/a")),
-    r"'x' has.*decimal": lambda d: d.assign(x=d["x"].astype(str).str.replace(".", ",")),
-    r"two readings.*to_datetime": times([f"01/{m:02d}/2019" for m in range(1, 11)]),
+    r"'x' has.*'lost'": lambda d: d.assign(x=d["x"].astype(object).mask(d.index == 3, "lost")),
+    r"'x' has.*two readings.*decimal": lambda d: d.assign(
+        x=d["x"].map("{:.3f}".format).str.replace(".", ",")[lambda s: ~s.str.contains("0,")]
+    ),
+    r"'y' has.*'€2'": lambda d: d.assign(y=np.resize(["$1", "€2"], len(d))),
+    r"'y' has.*'0.04'": lambda d: d.assign(y=np.resize(["4.1%", "0.04"], len(d))),
+    r"'y' has.*'\(12\)'": lambda d: d.assign(y=np.resize(["4", "(12)"], len(d))),
+    r"'y' has.*comma or a point": lambda d: d.assign(y=np.resize(["4.15", "4,15"], len(d))),
+    r"1 or blank.*fillna": lambda d: d.assign(treated=d["treated"].replace(0, np.nan)),
+    r"repeated.*aggregate=": lambda d: pd.concat([d, d]),
+    r"columns of one length": lambda d: {"y": [1, 2], "unit": [1]},
+    r"two readings.*to_datetime": times([f"0{1 + m % 2}/0{1 + m // 2}/2019" for m in range(10)]),
     r"two readings.*2019.1": times([f"2019.{m}" for m in range(2, 12)]),
     r"no order.*ordered=True": times(list("abcdefghij")),
-    r"no order.*Jan-19": times(pd.date_range("2019", periods=10, freq="MS").strftime("%b-%y")),
+    r"no order.*Dec-2": times(pd.date_range("2019-12-27", periods=10).strftime("%b-%d")),
+    r"no order.*Aug-01": times(pd.date_range("2019-07-25", periods=10).strftime("%b-%d")),
     r"2 columns are named 'y'": lambda d: pd.concat([d, d["y"]], axis=1),
     r"no rows": lambda d: d.iloc[:0],
     r"DataFrame or an xarray Dataset": lambda d: d.to_numpy(),
@@ -50,8 +60,13 @@ def test_frames(message, change, data):
     ("formula", "kind", "message"),
     [
         ("y ~ treatd | unit + time", pt.FormulaError, "Did you mean 'treated'"),
-        ("y ~ treated + log(X) | unit + time", pt.FormulaError, "Did you mean 'x'"),
-        ("y ~ treated | Unit + time", pt.FormulaError, "Did you mean 'unit'"),
+        ("y ~ treated + log(xx) | unit + time", pt.FormulaError, "Did you mean 'x'"),
+        ("y ~ treated | unt + time", pt.FormulaError, "Did you mean 'unit'"),
+        ("y ~ treated * I(time > 2003) | unit + time", pt.FormulaError, r"effects\(by="),
+        ("y ~ adopted(time) | unit + time", pt.PanelError, "varies within 'u00'"),
+        ("y ~ adopted(treated > 0) | unit + time", pt.PanelError, "takes the date"),
+        ("y ~ adopted() | unit + time", pt.FormulaError, "one column"),
+        ("y ~ I(time >= 'spring') | unit + time", pt.PanelError, "Cannot place 'spring'"),
         ("y ~ treated | unit", pt.FormulaError, "exactly two names"),
         ("y ~ treated | unit + time + x", pt.FormulaError, "exactly two names"),
         ("y ~ treated | unit + C(time)", pt.FormulaError, "plain column names"),
@@ -99,6 +114,10 @@ def test_formulas(formula, kind, message, data):
         ({"n_jobs": 0}, "n_jobs"),
         ({"progress": "yes"}, "'auto'"),
         ({"time_distance": 12}, "callable"),
+        ({"aggregate": "median"}, "'mean', 'sum'"),
+        ({"row_weights": "x"}, "needs aggregate="),
+        ({"aggregate": "mean", "row_weights": "x"}, "missing or negative"),
+        ({"aggregate": "mean", "absent": "zero"}, "needs aggregate='sum'"),
         ({"cluster": "time"}, "varies within 'u00'"),
     ],
 )
@@ -126,10 +145,35 @@ def test_the_size_limit(data):
     assert pt.did(FORMULA, data, max_cells=140, cov_type="none").nobs == 140
 
 
-def test_a_file_read_with_the_wrong_settings():
-    text = generate().to_csv(sep=";", decimal=",", index=False)
-    with pytest.raises(pt.PanelError, match="decimal"):
-        pt.trop(FORMULA, pd.read_csv(io.StringIO(text), sep=";"))
+@pytest.mark.parametrize(
+    ("title", "write", "advice"),
+    [
+        ("", {"sep": ";"}, "sep=';'"),
+        ("", {"sep": ";", "decimal": ","}, "sep=';'"),
+        ("", {"sep": "\t"}, r"sep='\\t'"),
+        ("Report,,,,\n", {}, "skiprows=1"),
+        ("Report,,,,\nSource: a survey,,,,\n", {}, "skiprows=2"),
+        ("Report\n", {}, "skiprows=1"),
+    ],
+)
+def test_a_file_read_with_the_wrong_settings(title, write, advice):
+    text = title + generate().to_csv(index=False, **write)
+    with pytest.raises(pt.FormulaError, match=advice):
+        pt.trop(FORMULA, pd.read_csv(io.StringIO(text)))
+
+
+def test_a_name_that_matches_two_columns_loosely_matches_neither(data):
+    with pytest.raises(pt.FormulaError, match="no column 'y'"):
+        pt.did(FORMULA, data.rename(columns={"y": "Y", "x": "y "}))
+
+
+def test_a_panel_comes_alone(data):
+    panel = pt.Panel.from_formula(FORMULA, data)
+    for arguments, options in (((panel, data), {}), ((panel,), {"aggregate": "sum"})):
+        with pytest.raises(pt.PanelError, match="comes alone"):
+            pt.sdid(*arguments, **options)
+    with pytest.raises(pt.PanelError, match="with its data"):
+        pt.sdid(FORMULA)
 
 
 def test_arrays_of_different_shapes():

@@ -56,6 +56,9 @@ FRAMES = {
     "nullable bool": lambda d: d.astype({"treated": "boolean"}),
     "categorical treatment": lambda d: d.astype({"treated": "category"}),
     "yes and no": lambda d: d.assign(treated=d["treated"].map({0: "No", 1: " YES"})),
+    "Y and N": lambda d: d.assign(treated=d["treated"].map({0: "n", 1: "Y"})),
+    "headers": lambda d: d.rename(columns=lambda name: f" {name.upper()}"),
+    "decimal commas": lambda d: d.assign(x=d["x"].astype(str).str.replace(".", ",")),
     "true and false": lambda d: d.assign(treated=d["treated"].map({0: "FALSE", 1: "true"})),
 }
 
@@ -88,6 +91,23 @@ TIMES = {
     "2019m3": [f"{d.year}m{d.month}" for d in MONTHS],
     "2019w9": [f"2019w{k + 1}" for k in range(14)],
     "2019/20": [f"{y}/{(y + 1) % 100:02d}" for y in range(1995, 2009)],
+    "Sep-18": MONTHS.strftime("%b-%y"),
+    "across a century": pd.date_range("1968-06", periods=14, freq="MS").strftime("%b-%y"),
+    "18-Sep": MONTHS.strftime("%y-%b"),
+    "9/1/2018": [f"{d.month}/1/{d.year}" for d in MONTHS],
+    "01/09/2018": MONTHS.strftime("%d/%m/%Y"),
+    "9/15/18": [f"{d.month}/15/{d.year % 100}" for d in MONTHS],
+    "05/01/19": DAYS.strftime("%d/%m/%y"),
+    "Sat, 05 Jan 2019": DAYS.strftime("%a, %d %b %Y"),
+    "3Q18": QUARTERS.strftime("%qQ%y"),
+    "2005 [YR2005]": [f"{y} [YR{y}]" for y in range(2005, 2019)],
+    "X2005": [f"X{y}" for y in range(2005, 2019)],
+    "1960-1964": [f"{y}–{y + 4}" for y in range(1950, 2020, 5)],
+    "provisional": [*map(str, range(2005, 2018)), "2018 (p)"],
+    "201809": MONTHS.strftime("%Y%m").astype(int),
+    "large integers": 10**17 + np.arange(14),
+    "no midnight": pd.date_range("2023-08-28 12:00", periods=14, tz="America/Santiago"),
+    "an hour twice": pd.date_range("2023-11-04 20:00", periods=14, freq="h", tz="America/Denver"),
     "wave 10": [f"wave {k}" for k in range(14)],
 }
 
@@ -99,6 +119,109 @@ def test_periods(labels, expected):
     np.testing.assert_allclose(numbers(result), expected, rtol=1e-9)
     assert list(result.cell_effects.loc["u01"].index) == list(labels)[11:]
     assert len(result.effects(by="period")) == 5
+
+
+@pytest.mark.parametrize("labels", TIMES.values(), ids=TIMES)
+def test_rules_compare_every_kind_of_period_as_a_time(labels):
+    labels = pd.Series(labels)
+    first = CLEAN["unit"].map({"u00": 9, "u01": 11}).fillna(-1).astype(int)
+    dates = (labels.astype("Int64") if labels.dtype == int else labels).reindex(first)
+    data = CLEAN.assign(time=labels.take(STEP).array, first=dates.array)
+    start = labels[11]  # noqa: F841 (the formula reads it)
+    rules = ["I(time >= first)", "I(~(first > time))"]
+    rules += ["I(first.notna() & (time.ge(start) | (time >= first)))"]
+    for rule in [*rules, "adopted(first)"]:
+        dataset = pt.Panel.from_formula(f"y ~ {rule} | unit + time", data).dataset
+        np.testing.assert_array_equal(dataset[rule], wide(CLEAN, "treated"), rule)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        MONTHS.strftime("%m%Y").astype(int),
+        MONTHS.strftime("%m%Y"),
+        MONTHS.strftime("%m.%Y").astype(float),
+        [int(f"{d.year}{d.month}") for d in MONTHS],
+        [int(f"{q.quarter}{q.year}") for q in QUARTERS],
+        pd.date_range("2019-01-25", periods=14).strftime("%d%m%Y").astype(int),
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_numbers_that_are_dates_are_ordered_as_dates(labels, expected):
+    data = CLEAN.assign(time=np.asarray(labels)[STEP])
+    early, late = labels[9], labels[11]  # noqa: F841 (the formula reads them)
+    rule = 'I((unit == "u00") & (time >= early) | (unit == "u01") & (time >= late))'
+    with pytest.warns(pt.SuspectDataWarning, match="'time' read as dates"):
+        result = pt.trop(f"y ~ {rule} + x | unit + time", data, reps=12, **FIXED)
+    np.testing.assert_allclose(numbers(result), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "index",
+    ["a:b + time", "unit + year:month", "unit + month:year", "b:a + name:year", "unit + m:yr"],
+)
+def test_units_and_periods_in_several_columns(index, expected):
+    number, dates = CLEAN["unit"].str[1:].astype(int), MONTHS[STEP]
+    data = CLEAN.assign(a=number // 4, b=(number % 4).astype(str), name=dates.strftime("%b"))
+    data = data.assign(year=dates.year, month=dates.month, m=dates.month, yr=dates.year % 100)
+    result = pt.trop(f"y ~ treated + x | {index}", data[::-1], reps=12, **FIXED)
+    np.testing.assert_allclose(numbers(result), expected, rtol=1e-9)
+    unit, period = result.cell_effects.index[0]
+    assert result.weights(unit, period).unit[[unit]].iloc[0] == 1
+    assert result.to_xarray()["effect"].count() == 8 == result.effects("period")["n_cells"].sum()
+    assert result.plot().lines and len(result.effects(index.split()[0])) == 2
+
+
+def test_other_libraries_frames(expected):
+    import polars as pl
+    import pyarrow as pa
+
+    frame, columns = pl.from_pandas(CLEAN), CLEAN.to_dict("list")
+    for data in (columns, frame, frame.lazy(), pa.table(columns)):
+        np.testing.assert_allclose(numbers(pt.trop(WITH_X, data, reps=12, **FIXED)), expected)
+
+
+def test_the_formulas_of_a_textbook_and_of_linearmodels(data):
+    clean = pt.did(WITH_X, data).tidy().to_numpy()
+    data = data.assign(group=data["unit"] < "u02", post=(data["time"] >= 2007) * 1)
+    for formula in (
+        "y ~ group * post + x | unit + time",
+        "y ~ post + x + group + group:post | unit + time",
+        "y ~ C(group) * I(time >= 2007) + x",
+        "y ~ 1 + treated + x + EntityEffects + TimeEffects",
+        "y ~ EntityEffects + TimeEffects + treated + x",
+    ):
+        result = pt.did(formula, data.set_index(["unit", "time"]))
+        np.testing.assert_allclose(result.tidy().to_numpy(), clean)
+    with pytest.warns(pt.SuspectDataWarning, match="only unit effects"):
+        pt.did("y ~ treated + EntityEffects", data.set_index(["unit", "time"]))
+
+
+@pytest.mark.parametrize("estimator", [pt.did, pt.sc, pt.difp, pt.sdid, pt.mc, pt.trop])
+def test_wide_tables(estimator):
+    table = CLEAN.pivot(index="time", columns="unit", values="y")
+    clean = estimator(FORMULA, CLEAN, cov_type="none").cell_effects
+    tables = [table, table.T, table.reset_index(), table.T.reset_index().rename(columns=str)]
+    for shape in tables[: 1 if estimator in (pt.mc, pt.trop) else None]:
+        panel = pt.Panel.from_wide(shape, treated={"u00": 2009, "u01": 2011})
+        np.testing.assert_allclose(estimator(panel, cov_type="none").cell_effects, clean)
+
+
+@pytest.mark.parametrize(
+    ("treated", "message"),
+    [({"U03x": 9}, "Did you mean 'u03'"), ({"u00": 2050}, "after the last"), ({}, "must map")],
+)
+def test_wide_tables_that_do_not_fit_their_treatment(treated, message):
+    with pytest.raises(pt.PanelError, match=message):
+        pt.Panel.from_wide(CLEAN.pivot(index="time", columns="unit", values="y"), treated)
+
+
+def test_a_wide_table_with_the_same_labels_on_both_axes():
+    table = pd.DataFrame(wide(CLEAN, "y"))
+    with pytest.raises(pt.PanelError, match="units='index'"):
+        pt.Panel.from_wide(table, {0: 9})
+    panel = pt.Panel.from_wide(table.T, {0: 9, 1: 11}, units="columns")
+    assert pt.did(panel).att == pytest.approx(pt.did(FORMULA, CLEAN).att)
 
 
 def test_names_and_expressions(expected):

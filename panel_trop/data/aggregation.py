@@ -1,0 +1,155 @@
+"""From a row for each person or sale to one value for each cell."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.data.source import Source, name_cells
+from panel_trop.data.values import Floats, Mask, read_numbers
+from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted
+from panel_trop.options import check_choice
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    """The options ``aggregate``, ``row_weights`` and ``absent``."""
+
+    how: str | None = None
+    weights: Hashable | None = None
+    absent: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.how is not None:
+            check_choice("aggregate", self.how, ("mean", "sum"))
+        if not isinstance(self.weights, str | int | None):
+            raise PanelError("row_weights must be the name of one column of the data.")
+        if self.weights is not None and self.how is None:
+            raise PanelError(
+                "row_weights weights the rows of a cell, so it needs aggregate=. To weight the "
+                "effects of whole cells, use effect_weights=."
+            )
+        if self.absent is not None:
+            check_choice("absent", self.absent, ("mask", "zero"))
+        if self.absent == "zero" and self.how != "sum":
+            raise PanelError("absent='zero' needs aggregate='sum': no rows have no mean.")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The variables of a formula, over rows or over cells. `gaps` are the covariates', by term."""
+
+    outcome: Floats
+    treatment: Floats
+    covariates: Mapping[str, Floats]
+    gaps: Mapping[str, Mask]
+
+
+def prepare(source: Source, options: Aggregation) -> Source:
+    """Give the rows their weights, and add one for each absent cell that counts as zero."""
+    weights = None
+    if options.weights is not None:
+        weights = read_numbers(str(options.weights), source.column(options.weights), source.where)
+        if (bad := ~(weights >= 0.0)).any():
+            raise PanelError(
+                f"row_weights={options.weights!r} is missing or negative in "
+                f"{counted(int(bad.sum()), 'row')}, at {source.where(bad)}."
+            )
+    added = np.flatnonzero(~source.present) if options.absent == "zero" else source.cells[:0]
+    if len(added):
+        source = replace(source, cells=np.concatenate([source.cells, added]))
+    return replace(source, weights=None if weights is None else np.r_[weights, np.ones(len(added))])
+
+
+def _between_known(treatment: Floats, wanted: Mask) -> Floats:
+    """Give a cell the status on either side of it, where the two agree or one is the panel's end.
+
+    Before a first row that is treated, and across a change of status, nothing can be said.
+    """
+    known, steps = ~np.isnan(treatment), np.arange(treatment.shape[1])
+    earlier = np.maximum.accumulate(np.where(known, steps, 0), axis=1)
+    later = np.minimum.accumulate(np.where(known, steps, steps[-1])[:, ::-1], axis=1)[:, ::-1]
+    before, after = (np.take_along_axis(treatment, index, axis=1) for index in (earlier, later))
+    switches_off = ((before == 1.0)[:, :-1] & (treatment == 0.0)[:, 1:]).any()
+    first = np.where(np.isnan(before) & (after == 0.0), 0.0, before)
+    last = np.where(np.isnan(after) & ((before == 0.0) | ~switches_off), before, after)
+    return np.where(wanted & ~known & (first == last), first, treatment)
+
+
+def _absent_notices(source: Source, options: Aggregation, lost: Mask) -> list[PanelTropWarning]:
+    count = counted(int(lost.sum()), "cell")
+    where = name_cells(source.units, source.periods.labels, lost)
+    message = (
+        f"{count} with no rows, masked and not summed to zero: {where}. If no rows means zero, "
+        "pass absent='zero'."
+    )
+    if options.absent == "zero":
+        message = (
+            f"The treatment is unknown in {count} with no rows, where it may have changed: "
+            f"{where}. Write it as adopted(date), or as a rule in the unit and the time."
+        )
+    return [MissingDataWarning(message)] if lost.any() and options.absent != "mask" else []
+
+
+def _note(source: Source, options: Aggregation) -> str:
+    weighted = "" if options.weights is None else f", weighted by {options.weights!r}"
+    cells = int(source.flags(~source.added).sum())
+    note = (
+        f"{counted(len(source.rows), 'row')} are aggregated to {counted(cells, 'cell')} by their "
+    )
+    note += f"{options.how}{weighted}."
+    if options.how == "sum":
+        zeros = f" {counted(int(source.added.sum()), 'cell')} with no rows count as zero."
+        note += zeros if options.absent == "zero" else " A cell with no rows is masked."
+    return note
+
+
+def to_cells(
+    source: Source, options: Aggregation, names: tuple[str, str], rows: Columns
+) -> tuple[Columns, list[PanelTropWarning], list[str]]:
+    """Return the variables as N × T arrays, with notices and notes.
+
+    A mean uses the rows that have every variable, so that the outcome and the covariates
+    describe the same people. A sum uses every row that has an outcome.
+    """
+    if options.how is None:
+        covariates = {name: source.spread(values) for name, values in rows.covariates.items()}
+        gaps = {name: source.spread(gap, False) for name, gap in rows.gaps.items()}
+        grids = source.spread(rows.outcome), source.spread(rows.treatment)
+        return Columns(*grids, covariates, gaps), [], []
+    advice = " Make the unit finer, as in state:group, or the period shorter."
+    treatment = source.shared(names[1], rows.treatment, advice)
+    outcome = np.where(source.added, 0.0, rows.outcome)
+    lacking = {names[0]: np.isnan(outcome), names[1]: np.isnan(rows.treatment), **rows.gaps}
+    incomplete = np.any(list(lacking.values()), axis=0)
+    notices: list[PanelTropWarning] = []
+    left_out = incomplete & source.flags(~incomplete).ravel()[source.cells]
+    if options.how == "mean":
+        combined = source.average(np.where(left_out, np.nan, outcome))
+    else:
+        combined = np.where(source.flags(~lacking[names[0]]), source.total(outcome), np.nan)
+        treatment = _between_known(treatment, source.flags(source.added))
+        unknown = source.flags(source.added) & np.isnan(treatment)
+        notices += _absent_notices(source, options, unknown | ~source.present)
+        if options.absent == "zero":
+            notices += source.periods.spacing_notices("absent='zero'")
+    if left_out.any():
+        causes = [
+            f"{n!r} in {(gap & left_out).sum():,}"
+            for n, gap in lacking.items()
+            if (gap & left_out).any()
+        ]
+        fate = "left out of the cells' means" if options.how == "mean" else "summed where possible"
+        message = f"{counted(int(left_out.sum()), 'row')} with missing values ({', '.join(causes)})"
+        notices.append(MissingDataWarning(f"{message}, {fate}: {source.where(left_out)}."))
+    covariates = {
+        name: source.average(np.where(left_out, np.nan, values))
+        for name, values in rows.covariates.items()
+    }
+    unusable = np.any([np.isnan(grid) for grid in covariates.values()], axis=0)
+    gaps = {name: unusable & source.flags(gap) for name, gap in rows.gaps.items()}
+    if covariates:  # rows of no weight give a sum, but no mean
+        combined = np.where(unusable & ~np.any(list(gaps.values()), axis=0), np.nan, combined)
+    return Columns(combined, treatment, covariates, gaps), notices, [_note(source, options)]

@@ -1,0 +1,199 @@
+"""A column as an expression sees it: the user's own values, in types that behave."""
+
+from __future__ import annotations
+
+import functools
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data import values as read
+from panel_trop.data.evaluation import EXACT_FLOATS
+from panel_trop.data.keys import Codes, factorise
+from panel_trop.data.numerals import NUMBER
+from panel_trop.data.periods import AmbiguousTimes, Periods, read_periods
+from panel_trop.data.source import Source
+from panel_trop.data.values import Mask, Parsed
+from panel_trop.exceptions import PanelError
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The times in a column, and each row's position among them: −1 where it has none."""
+
+    periods: Periods
+    positions: Codes
+    is_period: bool = False
+
+
+@dataclass(frozen=True)
+class Operand:
+    """One value for each row of the source.
+
+    Attributes
+    ----------
+    gaps : dict
+        The rows that lack a value, by the column that is to blame.
+    columns : set
+        The columns of the data behind it.
+    text : Operand, optional
+        The values as written, where `values` are the numbers that they stand for.
+    is_label : bool
+        Whether that text is the likelier meaning, as for a code with leading zeros.
+    parsed : Parsed, optional
+        How text was read as numbers, or failed to be although it looks like them.
+    doubt : PanelError, optional
+        Why text that looks like times has no order.
+    """
+
+    name: str
+    values: pd.Series
+    gaps: Mapping[str, Mask] = field(default_factory=dict)
+    columns: frozenset[str] = frozenset()
+    text: Operand | None = None
+    is_label: bool = False
+    parsed: Parsed | None = None
+    timeline: Timeline | None = None
+    doubt: PanelError | None = None
+
+    @property
+    def is_unread(self) -> bool:
+        """Whether it is text that looks like numbers, but has no single reading as such."""
+        return self.parsed is not None and bool(self.parsed.bad.any())
+
+    def refusal(self, source: Source) -> PanelError:
+        """Return the error for using such text as numbers."""
+        assert self.parsed is not None
+        return self.parsed.error(self.name, self.values, source.where)
+
+    def on(self, rows: Mask) -> pd.Series:
+        """Return some rows, in a plain NumPy type wherever one holds them exactly."""
+        values = self.values if rows.all() else self.values[rows].reset_index(drop=True)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return values.cat.remove_unused_categories()
+        if isinstance(values.dtype, pd.Int64Dtype):
+            if not values.hasnans:
+                return values.astype(np.int64)
+            floats = pd.Series(read.as_floats(values))
+            large = floats.abs().max() >= EXACT_FLOATS
+            return values.astype(object).where(values.notna(), np.nan) if large else floats
+        if values.dtype == object and pd.api.types.infer_dtype(values, skipna=False) == "boolean":
+            return values.astype(bool)
+        return values
+
+
+class Moment(str):
+    """Text that is ordered as a time, whatever code compares it."""
+
+    position: int
+    place: Callable[[Any], Any]
+
+    def _compared(self, other: Any, bound: int, test: Callable[[int, int], bool]) -> Any:
+        if pd.api.types.is_list_like(other):
+            return NotImplemented
+        return not pd.isna(other) and test(self.position, int(self.place(other)[bound]))
+
+    __lt__ = functools.partialmethod(_compared, bound=0, test=operator.lt)
+    __le__ = functools.partialmethod(_compared, bound=1, test=operator.lt)
+    __gt__ = functools.partialmethod(_compared, bound=1, test=operator.ge)
+    __ge__ = functools.partialmethod(_compared, bound=0, test=operator.ge)
+
+
+def _objects(items: list[Any], codes: Codes) -> pd.Series:
+    table = np.full(len(items) + 1, np.nan, object)
+    for k, item in enumerate(items):
+        table[k] = item
+    return pd.Series(table[codes], dtype=object)
+
+
+def _moments(values: pd.Series, timeline: Timeline) -> pd.Series:
+    place = functools.cache(lambda item: timeline.periods.place([item])[:, 0])
+    codes, items = read.distinct(values)
+    position = np.zeros(len(items) + 1, np.intp)
+    position[codes] = timeline.positions
+    moments = [Moment(item) if isinstance(item, str) else item for item in items]
+    for moment, k in zip(moments, position, strict=False):
+        if isinstance(moment, Moment):
+            moment.position, moment.place = int(k), place
+    return _objects(moments, codes)
+
+
+def _integers(values: pd.Series, gaps: Mask) -> pd.Series | None:
+    """Return whole numbers of any size exactly; None if the column holds anything else."""
+    if values.dtype.kind in "iu" and (gaps.all() or values.max() < 2**63):
+        return values.astype("Int64" if gaps.any() else np.int64)
+    codes, items = read.distinct(values.astype(object).mask(gaps))
+    for item in items:
+        if not isinstance(item, Integral) and not re.fullmatch(
+            r"\s*[+-]?[0-9]{1,99}\s*", str(item)
+        ):
+            return None
+    whole = _objects([int(item) for item in items], codes)
+    fits = all(abs(int(item)) < 2**63 for item in items)
+    return whole.astype("Int64" if gaps.any() else np.int64) if fits else whole
+
+
+def _timeline(name: str, values: pd.Series) -> tuple[Timeline | None, PanelError | None]:
+    try:
+        codes, labels = factorise(values.rename(name))
+        position, periods = read_periods(labels, part=True)
+    except PanelError as error:
+        return None, error if isinstance(error, AmbiguousTimes) else None
+    return Timeline(periods, np.append(position, -1)[codes]), None
+
+
+def _from_text(plain: Operand, is_key: bool) -> Operand:
+    values, name, gaps = plain.values, plain.name, plain.gaps[plain.name]
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    ordered = categorical and values.cat.ordered
+    values = (values if categorical else values.astype(object)).mask(gaps)
+    parsed, timeline, doubt = read.parse_numbers(values), plain.timeline, None
+    numeric = not parsed.bad.any() and not (
+        parsed.marks and (is_key or np.isnan(parsed.numbers).all())
+    )
+    if timeline is None and not numeric and not ordered and not gaps.all():
+        timeline, doubt = _timeline(name, values)
+    shown = _moments(values, timeline) if timeline and not ordered else values
+    text = replace(plain, values=shown, timeline=timeline, doubt=doubt)
+    if not numeric:
+        disguised = parsed.bad.any() and not categorical and read.looks_numeric(values)
+        return replace(text, parsed=parsed) if disguised and not timeline else text
+    absent, written = np.isnan(parsed.numbers), read.distinct(values)[1]
+    whole = _integers(values, absent)
+    numbers = pd.Series(parsed.numbers) if whole is None else whole
+    padded = any(NUMBER.fullmatch(str(item)) and re.match(r"0\d", str(item)) for item in written)
+    has_text = categorical or any(isinstance(item, str) for item in written)
+    return replace(
+        plain,
+        values=numbers,
+        gaps={name: absent},
+        text=text if has_text else None,
+        is_label=(is_key or padded) and any(isinstance(item, str) for item in written),
+        parsed=parsed,
+    )
+
+
+def read_operand(name: str, values: pd.Series, source: Source | None = None) -> Operand:
+    """Prepare a column. With `source`, `name` is one of its own."""
+    values, gaps, timeline = values.reset_index(drop=True), read.is_missing(values), None
+    keys = (*source.keys[0], *source.keys[1]) if source else ()
+    if source is not None and (source.find(name),) == source.keys[1]:
+        timeline = Timeline(source.periods, source.cells % source.shape[1], True)
+    plain = Operand(name, values, {name: gaps}, frozenset([name]), timeline=timeline)
+    if values.dtype.kind == "b" or pd.api.types.infer_dtype(values) == "boolean":
+        return replace(
+            plain, values=values.astype(object).mask(gaps) if gaps.any() else values.astype(bool)
+        )
+    if values.dtype.kind in "iu":
+        return replace(plain, values=_integers(values, gaps))
+    if values.dtype.kind == "f":
+        return replace(plain, values=pd.Series(read.as_floats(values)))
+    if read.is_dated(values):
+        return plain
+    return _from_text(plain, source is not None and source.find(name) in keys)

@@ -1,0 +1,93 @@
+"""The validated panel, as the rest of the package reads it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from panel_trop.data.keys import factorise
+from panel_trop.data.screening import Cells
+from panel_trop.data.source import Source
+from panel_trop.data.values import Floats, read_numbers
+from panel_trop.exceptions import PanelTropWarning
+
+
+@dataclass(frozen=True, eq=False)
+class PanelData:
+    """A panel as the rest of the package reads it: read-only N × T arrays, NaN where missing.
+
+    `notes` tell the summary how the data were read. `row_weights` names the column that weighted
+    the rows of a cell.
+    """
+
+    source: Source
+    outcome_name: str
+    treatment_name: str | None
+    outcome: Floats
+    treatment: Floats
+    covariates: Mapping[str, Floats]
+    cells: Cells
+    notices: tuple[PanelTropWarning, ...]
+    notes: tuple[str, ...] = ()
+    row_weights: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        for array in (self.outcome, self.treatment, *self.covariates.values()):
+            array.flags.writeable = False
+
+    @property
+    def units(self) -> pd.Index:
+        return self.source.units
+
+    @property
+    def periods(self) -> pd.Index:
+        return self.source.periods.labels
+
+    @property
+    def adoption(self) -> NDArray[np.intp]:
+        """The position of each unit's first treated period, or −1."""
+        on = self.treatment == 1.0
+        return np.where(on.any(axis=1), on.argmax(axis=1), -1)
+
+    @property
+    def reversals(self) -> NDArray[np.bool_]:
+        """Flags the untreated cells that come after a treated one."""
+        started = np.logical_or.accumulate(self.treatment == 1.0, axis=1)
+        reversals: NDArray[np.bool_] = started & (self.treatment == 0.0)
+        return reversals
+
+    @property
+    def design(self) -> str:
+        """``"block"``, ``"staggered"``, ``"on and off"`` or ``"untreated"``."""
+        on = (self.treatment == 1.0) & self.cells.targets.any(axis=1, keepdims=True)
+        if not on.any():
+            return "untreated"
+        if self.reversals.any():
+            return "on and off"
+        late = self.treatment[on.any(axis=1), on.any(axis=0).argmax() :] == 0.0
+        return "staggered" if late.any() else "block"
+
+    def numbers(self, name: Hashable) -> Floats:
+        """Return a numeric column of the data as an N × T array of cell means."""
+        source = self.source
+        return source.average(read_numbers(str(name), source.column(name), source.where))
+
+    def sizes(self, name: Hashable) -> Floats:
+        """Return a column that weights cells. The row weights add up; any other is per cell."""
+        source = self.source
+        if self.row_weights is not None and source.find(name) == source.find(self.row_weights):
+            return source.total(np.ones(len(source.cells)))
+        advice = " Make a column that holds each cell's total, or name the row_weights."
+        return source.shared(
+            name, read_numbers(str(name), source.column(name), source.where), advice
+        )
+
+    def categories(self, name: Hashable) -> tuple[NDArray[np.intp], pd.Index]:
+        """Return a column as N × T codes, −1 where it is missing, and their labels."""
+        codes, labels = factorise(self.source.column(name))
+        grid = self.source.shared(name, np.where(codes < 0, np.nan, codes))
+        return np.nan_to_num(grid, nan=-1).astype(np.intp), labels

@@ -1,0 +1,119 @@
+"""The operands of one term under private names, and the rows on which code may see them.
+
+Code sees only the rows where all its operands are present, so that ``I(x > 0)`` cannot turn a
+gap into False, nor ``scale(x)`` spread it. Gaps that the term deals with are `excused`.
+"""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.evaluation import Columns, Names, as_table, follows_row_order, run_exactly
+from panel_trop.data.operands import Operand, read_operand
+from panel_trop.data.source import Source
+from panel_trop.data.values import Mask
+from panel_trop.exceptions import FormulaError, PanelError
+
+
+@dataclass
+class Scope:
+    """`text` is the factor at hand, as the user wrote it.
+
+    In a treatment, `dates` are the columns that were found to hold dates of adoption, and
+    `zero_dates` the rows in which one is 0. `lagged` are the columns behind each ``lag()``.
+    """
+
+    source: Source
+    names: Names
+    is_treatment: bool = False
+    text: str = ""
+    operands: dict[str, Operand] = field(default_factory=dict)
+    excused: dict[str, Mask] = field(default_factory=dict)
+    dates: set[str] = field(default_factory=set)
+    zero_dates: dict[str, Mask] = field(default_factory=dict)
+    lagged: list[frozenset[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        return len(self.source.cells)
+
+    def bind(self, operand: Operand) -> ast.Name:
+        """Keep an operand under a new private name."""
+        name = f"_column{len(self.operands)}_"
+        self.operands[name] = operand
+        return ast.Name(name, ast.Load())
+
+    def derive(self, values: pd.Series, node: ast.AST, **changes: Any) -> ast.Name:
+        """Keep finished values as an operand, with the columns behind `node`."""
+        columns = frozenset().union(*(operand.columns for operand in self.used(node).values()))
+        operand = read_operand(f"_column{len(self.operands)}_", values)
+        text = operand.text and replace(operand.text, columns=columns)
+        return self.bind(replace(operand, columns=columns, text=text, **changes))
+
+    def operand(self, node: ast.AST) -> Operand | None:
+        """Return the operand that a node is, if it is one."""
+        return self.operands.get(node.id) if isinstance(node, ast.Name) else None
+
+    def used(self, node: ast.AST) -> dict[str, Operand]:
+        """Return the operands that a node mentions."""
+        names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        return {name: self.operands[name] for name in names if name in self.operands}
+
+    def gaps(self, node: ast.AST) -> dict[str, Mask]:
+        """Return the gaps behind a node, by column."""
+        found: dict[str, Mask] = {}
+        for operand in self.used(node).values():
+            for name, rows in operand.gaps.items():
+                found[name] = found.get(name, False) | rows
+        return {name: rows for name, rows in found.items() if rows.any()}
+
+    def excuse(self, name: str, rows: Mask) -> None:
+        self.excused[name] = self.excused.get(name, False) | rows
+
+    def absent(self, node: ast.AST, strict: bool = False) -> Mask:
+        """Flag the rows with a gap that is not excused, or with any gap if `strict`."""
+        absent = np.zeros(self.size, bool)
+        for name, rows in self.gaps(node).items():
+            absent |= rows if strict or name not in self.excused else rows & ~self.excused[name]
+        return absent
+
+    def columns(self, node: ast.AST, rows: Mask) -> Columns:
+        return {name: operand.on(rows) for name, operand in self.used(node).items()}
+
+    def evaluate(self, node: ast.AST, rows: Mask, floats: bool = False) -> Any:
+        """Return whatever the code gives on some rows, unless that depends on their order."""
+        code, columns = ast.unparse(node), self.columns(node, rows)
+        if isinstance(node, ast.Name) and columns:
+            return columns[node.id]
+        result, columns = run_exactly(code, columns, self.names, floats)
+        free = any(isinstance(n, ast.Call | ast.Attribute | ast.Subscript) for n in ast.walk(node))
+        if free and columns and follows_row_order(code, columns, self.names, result):
+            raise FormulaError(
+                f"{self.text} depends on the order of the rows, so it can run from one unit into "
+                "the next. Use lag(x), or make the column first with groupby."
+            )
+        return result
+
+    def series(self, node: ast.AST, rows: Mask | None = None) -> pd.Series:
+        """Return one value for each row of the source, missing where the node is absent."""
+        rows = ~self.absent(node) if rows is None else rows
+        if not rows.any():
+            return pd.Series(np.full(self.size, np.nan))
+        result = self.evaluate(node, rows)
+        table = as_table(result, int(rows.sum()))
+        if table is None or table.shape[1] != 1:
+            raise PanelError(
+                f"{self.text} must give one column, with a value for each row, but it gives "
+                "several columns or a constant."
+            )
+        result = getattr(result, "__wrapped__", result)
+        values = result if isinstance(result, pd.Series) else pd.Series(table[:, 0])
+        if values.dtype.kind in "iu" and not rows.all():
+            values = values.convert_dtypes()
+        return values.set_axis(np.flatnonzero(rows)).reindex(np.arange(self.size))

@@ -1,0 +1,156 @@
+"""Finds what is probably a mistake in the data or the formula. Nothing here changes a number."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.keys import are_years, grain_of_name
+from panel_trop.data.periods import read_periods
+from panel_trop.data.source import Source
+from panel_trop.data.terms import Variable
+from panel_trop.data.values import Floats
+from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
+
+_CODE = re.compile(r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,})(\.9+)?|-[789]|-1{4,}")
+_MOST_CODES = 4  # different ones at each end of a column
+_LONGEST_LAG = 12
+
+
+def _codes(values: Floats) -> list[float]:
+    """Return the values such as −9999 that lie further from the rest than the rest spans.
+
+    Where the rest are never negative, any negative one counts.
+    """
+    known = values[~np.isnan(values)]
+    if not len(known) or not any(_CODE.fullmatch(f"{v:.12g}") for v in (known.min(), known.max())):
+        return []
+    rest = np.unique(known)
+    ends = {*rest[:_MOST_CODES], *rest[-_MOST_CODES:]}
+    codes = np.array(sorted(v for v in ends if _CODE.fullmatch(f"{v:.12g}")))
+    rest = rest[~np.isin(rest, codes)]
+    if len(rest) < 2:
+        return []
+    reach = np.ptp(rest) * np.where(np.abs(codes) < 100, 2.0, 1.0)
+    far = (codes < rest[0] - reach) | (codes > rest[-1] + reach) | ((codes <= -9) & (rest[0] >= 0))
+    return [float(code) for code in codes[far]]
+
+
+def _missing_codes(source: Source, variables: Sequence[Variable]) -> Iterator[str]:
+    """A code matters if it gives a variable its extremes, as it does not in ``I(x == 99)``."""
+    for variable in variables:
+        for name, raw in variable.columns.items():
+            if not (codes := _codes(raw)):
+                continue
+            flagged, known = np.isin(raw, codes), ~np.isnan(variable.values)
+            theirs, rest = variable.values[flagged & known], variable.values[~flagged & known]
+            if not len(theirs) or len(np.unique(rest)) < 2:
+                continue
+            if theirs.min() < rest.min() or theirs.max() > rest.max():
+                shown = ", ".join(f"{code:.12g}" for code in codes)
+                yield (
+                    f"{name!r} holds {shown}, far outside its other values, at "
+                    f"{source.where(flagged)}. If that means missing, replace it with NaN."
+                )
+
+
+def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
+    """Find a unit that is the sum or the mean of the others, more nearly than chance allows."""
+    seen = ~np.isnan(grid)
+    units, periods = seen.any(axis=1), seen.sum(axis=0) >= 4
+    if periods.sum() < 3:
+        return
+    grid, seen = grid[units][:, periods], seen[units][:, periods]
+    values, cells = np.where(seen, grid, 0.0), seen.sum(axis=1)
+    sums = values.sum(axis=0)
+    gaps = seen * (values - sums / seen.sum(axis=0))
+    bends = np.abs(np.diff(gaps, 2, axis=1))[seen[:, 2:] & seen[:, 1:-1] & seen[:, :-2]]
+    noise = float(np.median(bends)) / 1.65 if len(bends) else 0.0  # as a standard deviation
+    if noise <= 1e-9 * np.abs(values).max():
+        return
+    size = np.sqrt((values**2).sum(axis=1) / np.maximum(cells, 1))
+    by_chance = (1e-4 / len(grid)) ** (1.0 / np.maximum(cells, 1))
+    limits = {
+        "sum": (2.0 * values - seen * sums, np.minimum(0.005 * size, noise * by_chance)),
+        "mean": (gaps, noise * np.minimum(0.05, by_chance)),
+    }
+    for kind, (misses, limit) in limits.items():
+        miss = np.where(cells >= 3, np.sqrt((misses**2).sum(axis=1) / np.maximum(cells, 1)), np.inf)
+        found = (miss < limit) & (20.0 * miss < np.partition(miss, 2)[2])
+        if found.any():
+            yield (
+                f"In {name!r}, {listed(source.units[units][found])} is the {kind} of the other "
+                f"units in {source.index[0]!r}. A total holds the treated units' effect, so it is "
+                "no control: remove it."
+            )
+
+
+def _is_time(labels: pd.Index) -> bool:
+    """Say whether labels are dates, or a run of years."""
+    if len(labels) > 5000 or (labels.dtype.kind in "iuf" and not are_years(labels.to_numpy(float))):
+        return False
+    try:
+        readings = read_periods(labels)[1].readings
+    except PanelError:
+        return False
+    return any(r.calendar or (are_years(r.start) and r.sparsity < 1.5) for r in readings)
+
+
+def _named_as_time(name: str) -> bool:
+    plain = name.strip().casefold()
+    return plain in ("t", "time", "period", "wave") or (
+        plain.isalpha() and bool(grain_of_name(plain))
+    )
+
+
+def _swapped(source: Source) -> Iterator[str]:
+    (unit, time), readings = source.index, source.periods.readings
+    if _named_as_time(time) or any(r.calendar or are_years(r.start) for r in readings):
+        return
+    if len(source.keys[1]) == 1 and (_named_as_time(unit) or _is_time(source.units)):
+        yield (
+            f"The units in {unit!r} look like times: {listed(source.units, 3)}. After the bar the "
+            f"unit comes first, and then the time. Did you mean | {time} + {unit}?"
+        )
+
+
+def _repeats(later: Floats, earlier: Floats) -> bool:
+    """Say whether one grid holds the values that another had some periods before."""
+    for k in range(1, min(_LONGEST_LAG, later.shape[1] - 2) + 1):
+        a, b = later[:, k:], earlier[:, :-k]
+        both = ~np.isnan(a) & ~np.isnan(b)
+        a, b = a[both], b[both]
+        if len(b) > 5 and np.ptp(b) > 0.0 and (np.abs(a - b) <= 1e-6 * np.abs(b)).all():
+            return True
+    return False
+
+
+def _own_lags(source: Source, outcome: Variable, covariates: Sequence[Variable]) -> Iterator[str]:
+    own = [source.average(v) for v in (outcome.values, *list(outcome.columns.values())[:1])]
+    needed = {source.find(name) for name in outcome.columns}
+    for covariate in covariates:
+        found = any(needed and needed <= set(map(source.find, lag)) for lag in covariate.lagged)
+        inputs = (covariate.values, *(v for v in covariate.columns.values()))
+        grids = () if found or covariate.lagged else map(source.average, inputs)
+        if found or any(_repeats(a, b) and not _repeats(b, b) for a in grids for b in own):
+            yield (
+                f"The covariate {covariate.name!r} is a lag of the outcome. In treated cells it "
+                "holds the effect of earlier periods, which then enters the counterfactual and "
+                "biases the estimate. Drop it: the weights already use earlier outcomes."
+            )
+
+
+def suspects(
+    source: Source, outcome: Variable, covariates: Sequence[Variable], grid: Floats
+) -> list[PanelTropWarning]:
+    """Return the warnings. `grid` is the outcome over cells."""
+    messages = [*_swapped(source), *_missing_codes(source, [outcome, *covariates])]
+    totals = list(_totals(source, outcome.name, grid))
+    for name, raw in outcome.columns.items():
+        if name != outcome.name and not totals:
+            totals += _totals(source, name, source.average(raw))
+    lags = _own_lags(source, outcome, covariates) if covariates else ()
+    return [SuspectDataWarning(message) for message in (*messages, *totals, *lags)]

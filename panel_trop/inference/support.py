@@ -1,0 +1,117 @@
+"""How many clusters really stand behind a statistic, on the treated side and on the other.
+
+The figures take every cluster to be equally noisy, and the comparison to be the plain mean of the
+untreated units in each period. They set degrees of freedom, and never replace the draws.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.study import Study
+from panel_trop.inference.averages import Averages, indicator
+from panel_trop.inference.plans import Placebo, strata
+
+_ONE = 1.0 + 1e-9
+
+
+@dataclass(frozen=True)
+class Support:
+    """For each statistic, sums over clusters of its coefficients `a` on the treated side.
+
+    Attributes
+    ----------
+    size : array
+        The clusters with a coefficient.
+    total, mass, own : arrays
+        ``Σ a``, ``Σ |a|`` and ``Σ a²``.
+    other, other_mass : arrays
+        ``Σ b²`` and ``Σ |b|``, for the coefficients `b` on the clusters that it is compared with.
+    controls : array
+        The never-treated clusters among those.
+    """
+
+    size: Floats
+    total: Floats
+    mass: Floats
+    own: Floats
+    other: Floats
+    other_mass: Floats
+    controls: Floats
+
+    @property
+    def effective(self) -> Floats:
+        """Kish's effective number of treated clusters."""
+        return self.mass**2 / np.maximum(self.own, 1e-300)
+
+    @property
+    def effective_others(self) -> Floats:
+        """The same for the comparison; infinite where it cancels, as in a contrast."""
+        cancels = self.other <= 1e-18 * self.own
+        return np.where(cancels, np.inf, self.other_mass**2 / np.maximum(self.other, 1e-300))
+
+    @property
+    def alone(self) -> Mask:
+        """Flags the statistics that are compared with one never-treated cluster and no other."""
+        return (self.effective_others <= _ONE) & (self.controls == 1.0)
+
+
+def measure(study: Study, sample: Sample, averages: Averages) -> Support:
+    """Return the support of some averages over the targets of `sample`."""
+    (unit, period), groups = np.nonzero(sample.targets), strata(study)
+    a = averages.loadings(study.clusters[unit])
+    by_period: Any = averages.loadings(period)
+    compared = sample.untreated & (sample.untreated.sum(axis=1, keepdims=True) > 1)
+    cells = (indicator(study.clusters, groups.total) @ (1.0 * compared))[:, : by_period.shape[1]]
+    shares = cells / np.maximum(cells.sum(axis=0), 1.0)
+    other = (by_period * (by_period @ (shares.T @ shares))).sum(axis=1)
+    patterns, repeats = np.unique(cells[groups.controls] > 0.0, axis=0, return_counts=True)
+    controls = (abs(by_period) @ (1.0 * patterns.T) > 0.0) @ repeats
+    treated = np.diff(a.indptr), a.sum(axis=1), abs(a).sum(axis=1), a.power(2).sum(axis=1)
+    figures = (*treated, other, abs(by_period).sum(axis=1), controls)
+    return Support(*(np.asarray(figure, float) for figure in figures))
+
+
+def widen(df: Floats, needed: Floats, factor: Floats, margin: float) -> tuple[Floats, Floats]:
+    """Take the `needed` degrees of freedom and the `factor` if they lengthen a 95% interval."""
+    with np.errstate(invalid="ignore"):
+        longer = factor * special.stdtrit(needed, 0.975) > margin * special.stdtrit(df, 0.975)
+    return np.where(longer, np.minimum(needed, df), df), np.where(longer, factor, 1.0)
+
+
+def resampling_freedom(support: Support, most: float, kind: str) -> tuple[Floats, Floats]:
+    """Return the degrees of freedom of a bootstrap or a jackknife, and a factor for its draws.
+
+    Resampling n equal clusters finds (n − 1) / n of their variance, which t(N₁ − 1) makes up for
+    while controls are many and weights even. Otherwise the degrees of freedom follow
+    Satterthwaite's rule on the effective numbers, and the further loss of variance is restored.
+    """
+    plain = np.minimum(support.size - 1.0, most)
+    treated, others = (np.maximum(n, 1.5) for n in (support.effective, support.effective_others))
+    variance = np.maximum(support.own + support.other, 1e-300)
+    own, other = support.own / variance, support.other / variance
+    df = 1.0 / np.maximum(own**2 / (treated - 1.0) + other**2 / (others - 1.0), 1e-300)
+    found = np.maximum(1.0 - own / treated - other / others, 1e-300)
+    factor = np.sqrt(np.maximum((1.0 - 1.0 / np.maximum(support.size, 1.0)) / found, 1.0))
+    factor = np.where((df < support.size - 1.0) & (kind == "bootstrap"), factor, 1.0)
+    return widen(plain, np.maximum(df, 1.0), factor, 1.01)
+
+
+def batch_factors(support: Support, plan: Placebo, study: Study) -> Floats:
+    """Return what rescales placebos that were run in batches, each with donors of its own."""
+    groups = strata(study)
+    n, n_controls = len(groups.treated), len(groups.controls)
+    sizes = np.array([len(part) for part in np.array_split(range(n), -(-n // plan.batch))])
+    if len(sizes) == 1:
+        return np.ones(len(support.own))
+    together = float(sizes @ (sizes - 1)) / (n * (n - 1))
+    shared = support.own + together * (support.total**2 - support.own)
+    drawn = support.own + shared / (n_controls - float(sizes @ sizes) / n)
+    wanted = support.own + support.total**2 / n_controls
+    return np.sqrt(wanted / np.maximum(drawn, 1e-300))

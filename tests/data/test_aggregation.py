@@ -1,0 +1,96 @@
+"""A row for each person or sale, against pandas' own groupby."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+from tests.helpers import FORMULA, WITH_X, generate
+
+KEYS = ["unit", "time"]
+
+
+@pytest.fixture
+def people():
+    rng, cells = np.random.default_rng(0), generate(starts=(6, 7))
+    rows = cells.loc[cells.index.repeat(rng.integers(2, 9, len(cells)))].reset_index(drop=True)
+    noise = rng.random((3, len(rows)))
+    rows = rows.assign(y=np.exp(rows["y"] + noise[0]), x=rows["x"] + noise[1], w=noise[2] ** 3)
+    return rows.sample(frac=1, random_state=0)
+
+
+def by_hand(rows, how="mean"):
+    weighted = rows[["y", "x", "treated"]].mul(rows["w"], axis=0).assign(w=rows["w"])
+    sums = weighted.groupby([rows[key] for key in KEYS]).sum()
+    means = sums.div(sums["w"], axis=0).round({"treated": 9})
+    return means.assign(w=sums["w"], y=(means if how == "mean" else sums)["y"]).reset_index()
+
+
+def agree(a, b):
+    np.testing.assert_allclose(a.tidy().to_numpy(), b.tidy().to_numpy(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("how", ["mean", "sum"])
+@pytest.mark.parametrize("estimator", [pt.did, pt.sdid])
+def test_terms_are_evaluated_on_the_rows(estimator, how, people):
+    options = {"aggregate": how, "row_weights": "w", "effect_weights": "w"}
+    result = estimator("log(y) ~ treated + I(x ** 2) | unit + time", people, **options)
+    cells = by_hand(people.assign(y=np.log(people["y"]), x=people["x"] ** 2), how)
+    agree(result, estimator(WITH_X, cells, effect_weights="w"))
+    assert f"{len(people)} rows are aggregated to 140 cells" in str(result.summary)
+
+
+def test_a_row_with_a_gap_is_left_out_and_counted(people):
+    gappy = people.assign(
+        x=people["x"].mask(people.index == 0), y=people["y"].mask(people.index == 300)
+    )
+    with pytest.warns(pt.MissingDataWarning, match="2 rows with missing values"):
+        result = pt.did(WITH_X, gappy, aggregate="mean", row_weights="w")
+    agree(result, pt.did(WITH_X, by_hand(gappy.dropna())))
+    with pytest.warns(pt.MissingDataWarning, match="2 rows with missing values"):
+        totals = pt.Panel.from_formula(WITH_X, gappy, aggregate="sum").dataset["y"]
+    np.testing.assert_allclose(totals, gappy.groupby(KEYS)["y"].sum().unstack())
+
+
+def test_a_lag_is_the_earlier_cells_mean(people):
+    with pytest.warns(pt.MissingDataWarning):
+        formula = "y ~ treated + lag(x) | unit + time"
+        agree(
+            pt.did(formula, people, aggregate="mean"), pt.did(formula, by_hand(people.assign(w=1)))
+        )
+
+
+def test_what_must_not_vary_within_a_cell(people):
+    with pytest.raises(pt.PanelError, match=r"'treated' must have one value.*'u00', 2000"):
+        pt.did(
+            FORMULA,
+            people.assign(treated=people["treated"].mask(people.index == 0, 1)),
+            aggregate="mean",
+        )
+    with pytest.raises(pt.PanelError, match="'x' must have one value"):
+        pt.did(FORMULA, people.assign(x=people["x"].abs()), aggregate="mean", effect_weights="x")
+    with pytest.raises(pt.PanelError, match="'w' must have one value"):
+        pt.did(FORMULA, people, aggregate="mean").effects(by="w")
+
+
+def without(rows, *cells):
+    return rows[~pd.MultiIndex.from_frame(rows[KEYS]).isin(cells)]
+
+
+@pytest.mark.parametrize("rule", ["treated", "adopted(first)", "I(time >= first)"])
+def test_an_absent_cell_is_masked_or_zero(rule, people):
+    sales = without(
+        people, ("u00", 2008), ("u01", 2009), ("u01", 2000), ("u05", 2003), ("u06", 2009)
+    )
+    sales = sales.assign(first=sales["unit"].map({"u00": 2006, "u01": 2007}), w=1.0)
+    formula, cells = f"y ~ {rule} | unit + time", by_hand(sales, "sum")
+    with pytest.warns(pt.MissingDataWarning, match="5 cells with no rows.*absent='zero'"):
+        agree(pt.did(formula, sales, aggregate="sum"), pt.did(FORMULA, cells))
+    full = by_hand(people)[[*KEYS, "treated"]].merge(cells[[*KEYS, "y"]], how="left").fillna(0)
+    agree(pt.did(formula, sales, aggregate="sum", absent="zero"), pt.did(FORMULA, full))
+
+
+def test_the_treatment_of_an_absent_cell_is_not_guessed_where_it_changes(people):
+    with pytest.warns(pt.MissingDataWarning) as caught:
+        result = pt.did(FORMULA, without(people, ("u00", 2006)), aggregate="sum", absent="zero")
+    assert "adopted(" in str(caught[0].message) and result.nobs == 139

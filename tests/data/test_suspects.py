@@ -1,0 +1,95 @@
+"""Likely mistakes get a warning, and clean panels get none."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+from tests.helpers import FORMULA, WITH_X, corpus, generate, long
+
+
+def suspicions(formula, data):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pt.Panel.from_formula(formula, data)
+    assert all(issubclass(w.category, pt.PanelTropWarning) for w in caught)
+    return " ".join(str(w.message) for w in caught if w.category is pt.SuspectDataWarning)
+
+
+@pytest.mark.parametrize("code", [-9999, -999, -99, 9999, 999.9, -8888, 99998])
+@pytest.mark.parametrize("column", ["y", "x"])
+def test_a_code_for_missing(column, code, data):
+    data.loc[[35, 77], column] = code
+    assert f"{column!r} holds {code}," in suspicions(WITH_X, data)
+
+
+def test_codes_behind_a_term_and_beside_large_values(data):
+    assert "'y' holds 9999" in suspicions(
+        "log(y + 20) ~ treated | unit + time", data.replace({"y": {data["y"][5]: 9999}})
+    )
+    incomes = data.assign(y=1e5 * np.exp(data["y"])).replace({"x": {data["x"][5]: 99}})
+    assert not suspicions("y ~ treated + I(x == 99) | unit + time", incomes)
+    incomes.loc[[5, 6], "y"] = -9999, -9998
+    assert "-9999, -9998" in suspicions(FORMULA, incomes)
+
+
+@pytest.mark.parametrize("how", ["sum", "mean"])
+@pytest.mark.parametrize("outcome", ["y", "log(y)"])
+def test_a_total_among_the_units(outcome, how, data):
+    data = data.assign(y=data["y"] + 20).drop(44)
+    total = (
+        data.groupby("time", as_index=False)["y"].agg(how).round(2).assign(unit="All", treated=0)
+    )
+    found = suspicions(f"{outcome} ~ treated | unit + time", pd.concat([data, total]))
+    assert f"'All' is the {how}" in found
+
+
+def test_time_before_unit(data):
+    data = data.assign(a=data["unit"].str[1:].astype(int), b=data["time"])
+    assert "| a + b?" in suspicions("y ~ treated | b + a", data)
+    assert "| a + time?" in suspicions("y ~ treated | time + a", data.assign(time=data["b"] - 2000))
+    assert not suspicions("y ~ treated | a + time", data.assign(a=data["a"] + 1950))
+
+
+@pytest.mark.parametrize("term", ["lag(y)", "lag(y, 3)", "I(lag(y) > 0)", "lag(y**2)", "before"])
+def test_the_outcomes_own_lag(term, data):
+    data["before"] = data.groupby("unit")["y"].shift(2)
+    assert "lag of the outcome" in suspicions(f"y ~ treated + {term} | unit + time", data)
+    assert not suspicions(f"x ~ treated + {term} | unit + time", data)
+
+
+@pytest.mark.parametrize("mark", [".", "..", ":", "-", "NA", "n/a", "#N/A", "#DIV/0!", ".a", "—"])
+@pytest.mark.parametrize("column", ["y", "x", "treated"])
+def test_a_mark_for_missing_is_masked_and_named(column, mark, data):
+    marked = data.assign(**{column: data[column].astype(str).mask(data.index == 35, mark)})
+    with pytest.warns(pt.MissingDataWarning) as caught:
+        result = pt.did(WITH_X, marked, cov_type="none")
+    assert f"In {column!r}, the text {mark!r}" in str(caught[0].message)
+    assert result.att == pytest.approx(pt.did(WITH_X, data.drop(35), cov_type="none").att)
+
+
+@pytest.mark.parametrize("formula", [WITH_X, "I(2 * y) ~ treated + I(x.fillna(0)) | unit + time"])
+def test_the_na_of_r_raises_no_warning_from_numpy(formula, data):
+    for column in ("y", "x"):
+        values = data[column].to_numpy(copy=True)
+        values.view(np.uint64)[50] = 0x7FF00000000007A2
+        data[column] = values
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pt.sdid(formula, data).event_study(2)
+    assert {w.category for w in caught} == {pt.MissingDataWarning}
+
+
+def test_generated_panels_raise_no_suspicion():
+    for seed in range(30):
+        data = generate(n=4 + seed**2, t=3 + seed % 5, starts=(2,), seed=seed, noise=seed % 3)
+        assert not suspicions(WITH_X, data)
+    additive = np.add.outer(np.arange(9.0), np.arange(8.0) ** 2)
+    assert not suspicions("y ~ 1 | unit + time", long(y=additive))
+
+
+def test_real_panels_raise_no_suspicion():
+    for name, outcomes in corpus().items():
+        assert not suspicions("y ~ 1 | unit + time", long(y=outcomes)), name

@@ -18,7 +18,7 @@ from panel_trop.simulation.report import StudyResult, SweepResult
 PAGE = Path(__file__).with_name("api.md")
 EXPORTED = [getattr(pt, name) for name in pt.__all__]
 SECTIONS = {
-    "Fitting": [pt.trop, pt.TROP, pt.did, pt.mc, pt.sc, pt.difp, pt.sdid],
+    "Fitting": [pt.trop, pt.TROP, pt.adaptive, pt.did, pt.mc, pt.sc, pt.difp, pt.sdid],
     "Distances": [pt.seasonal, pt.mahalanobis, pt.UnitView],
     "Data": [pt.Panel, *(getattr(pt.datasets, name) for name in pt.datasets.__all__)],
     "Results": [pt.Result, PretrendTest, PlaceboTest, Summary, pt.compare, Comparison],

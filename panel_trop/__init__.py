@@ -24,7 +24,7 @@ from panel_trop.exceptions import (
     UnevenSpacingWarning,
     UnidentifiedCellsWarning,
 )
-from panel_trop.model import TROP, did, difp, mc, sc, sdid, trop
+from panel_trop.model import TROP, adaptive, did, difp, mc, sc, sdid, trop
 from panel_trop.results.compare import compare
 from panel_trop.results.result import Result
 from panel_trop.simulation.backtest import backtest
@@ -53,6 +53,7 @@ __all__ = [
     "UnevenSpacingWarning",
     "UnidentifiedCellsWarning",
     "UnitView",
+    "adaptive",
     "backtest",
     "calibrate",
     "compare",

@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-import inspect
-import math
-from collections.abc import Collection, Hashable
-from dataclasses import fields, replace
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Mapping
+from dataclasses import fields
+from typing import Any, TypeAlias, Unpack
 
 from panel_trop import pipeline
+from panel_trop.catalogue import ESTIMATORS
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.source import MAX_CELLS
+from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.study import Choices
-from panel_trop.estimators.synthetic import Synthetic
-from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import PanelError
-from panel_trop.options import (
-    DEFAULT_CV,
-    LAMBDA_NAMES,
-    METHODS,
-    InferenceOptions,
-    LambdaOption,
-    RunOptions,
-    TuningOptions,
-    check_choice,
-    check_names,
-    read_lambda,
-)
+from panel_trop.options import InferenceOptions, LambdaOption, RunOptions
 from panel_trop.results.result import Result
+from panel_trop.signatures import AdaptiveOptions, McOptions, Options, TropOptions, takes
 
 Data: TypeAlias = Any  # a frame of any library, a Dataset, or a dict of columns
 
@@ -75,12 +63,16 @@ class TROP:
     ) -> None:
         if not isinstance(panel, Panel):
             raise PanelError("TROP takes a Panel. For a formula and data, use TROP.from_formula.")
-        check_choice("method", method, METHODS)
-        check_choice("covariate_method", covariate_method, ("residualize", "simultaneous"))
         pipeline.require_treatment(panel._data)
         self._panel = panel
-        self._estimator = Trop(method, covariate_method == "simultaneous")
-        self._choices = Choices(time_distance, unit_distance, effect_weights)
+        self._options = {
+            "method": method,
+            "covariate_method": covariate_method,
+            "time_distance": time_distance,
+            "unit_distance": unit_distance,
+            "effect_weights": effect_weights,
+        }
+        _request("trop", self._options)  # refuses a bad option now, and not in `fit`
 
     @classmethod
     def from_formula(
@@ -136,8 +128,9 @@ class TROP:
             How many control cells score a candidate. Only ``"auto"`` drops candidates early.
         search : {"cycle", "grid"}
             The paper's coordinate search, or every combination.
-        cov_type : {"auto", "bootstrap", "placebo", "jackknife", "none"}
+        cov_type : {"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}
             ``"auto"`` is the placebo below five treated units, and otherwise the bootstrap.
+            ``"studentized"`` is the placebo, scaled to the treated units' own noise.
         reps : int
             The number of draws.
         cluster : column name, optional
@@ -150,69 +143,44 @@ class TROP:
         progress : "auto" or bool
             ``"auto"`` shows a bar on a terminal or in a notebook, after two seconds.
         """
-        values = (lambda_time, lambda_unit, lambda_nn)
-        time, unit, nn = map(read_lambda, LAMBDA_NAMES, values)
-        if cv is None:
-            cv = DEFAULT_CV[self._estimator.method]
-        request = pipeline.Request(
-            self._estimator,
-            replace(self._choices, cluster=cluster),
-            TuningOptions((time, unit, nn), cv, cv_cells, search, seed),
-            InferenceOptions(cov_type, reps, cluster, retune, seed),
-            RunOptions(n_jobs, progress),
-        )
-        return pipeline.run(self._panel._data, request)
+        options = {name: value for name, value in locals().items() if name != "self"}
+        return _fit("trop", self._panel, None, self._options | options)
+
+
+def _request(name: str, options: Mapping[str, Any]) -> pipeline.Request:
+    """Sort the options into their groups. Those that are left are the estimator's own."""
+    groups = (Choices, InferenceOptions, RunOptions)
+    names = [{field.name for field in fields(group)} for group in groups]
+    choices, inference, run = ({k: options[k] for k in own & options.keys()} for own in names)
+    own = {key: options[key] for key in options.keys() - set().union(*names) - {*_READING}}
+    estimator = ESTIMATORS[name](seed=options.get("seed", 0), **own)
+    return pipeline.Request(
+        estimator, Choices(**choices), InferenceOptions(**inference), RunOptions(**run)
+    )
+
+
+def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
+    request, aggregation = _request(name, options), Aggregation(*map(options.get, _READING[:3]))
+    panel = panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation)
+    return pipeline.run(panel, request)
 
 
 _READING = ("aggregate", "row_weights", "absent", "max_cells")
-_MODEL = tuple(inspect.signature(TROP).parameters)[1:]
-_FIT = tuple(inspect.signature(TROP.fit).parameters)[1:]
-_INFERENCE = tuple(field.name for field in fields(InferenceOptions))
-_RUN = tuple(field.name for field in fields(RunOptions))
-_SHARED = (*_INFERENCE, *_RUN, "covariate_method", "effect_weights", *_READING)
+_SOURCES = (TROP, TROP.fit, TROP.from_formula)
 
 
-def _among(options: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name in names}
-
-
-def _panel(formula: str | Panel, data: Data, options: dict[str, Any]) -> Panel:
-    aggregation = Aggregation(*map(options.get, _READING[:3]))
-    return Panel(panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation))
-
-
-def _regression(name: str, formula: str | Panel, data: Data, options: dict[str, Any]) -> Result:
-    model = TROP(_panel(formula, data, options), **_among(options, _MODEL))
-    model._estimator = replace(model._estimator, name=name)
-    return model.fit(**_among(options, _FIT))
-
-
-def _synthetic(name: str, formula: str | Panel, data: Data, options: dict[str, Any]) -> Result:
-    check_names(name.lower(), options, _SHARED)
-    check_choice(
-        "covariate_method", options.get("covariate_method", "residualize"), ["residualize"]
-    )
-    request = pipeline.Request(
-        Synthetic(name),
-        Choices(**_among(options, ("effect_weights", "cluster"))),
-        None,
-        InferenceOptions(**_among(options, _INFERENCE)),
-        RunOptions(**_among(options, _RUN)),
-    )
-    return pipeline.run(_panel(formula, data, options)._data, request)
-
-
-def trop(formula: str | Panel, data: Data = None, **options: Any) -> Result:
+@takes(TropOptions, *_SOURCES)
+def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]) -> Result:
     """Estimate the effect of a treatment with the Triply Robust Panel estimator.
 
     Parameters
     ----------
-    formula : str
-        ``"outcome ~ treatment + covariates | unit + time"``.
+    formula : str or Panel
+        ``"outcome ~ treatment + covariates | unit + time"``, or a `Panel` with no `data`.
     data : DataFrame or Dataset
         One row for each unit and period.
     **options
-        Those of `TROP` and of `TROP.fit`, and ``max_cells``.
+        Those of `TROP`, `TROP.fit` and `Panel.from_formula`.
 
     Examples
     --------
@@ -221,49 +189,78 @@ def trop(formula: str | Panel, data: Data = None, **options: Any) -> Result:
     >>> result.cov_type, round(result.att)
     ('placebo', -19)
     """
-    check_names("trop", options, (*_READING, *_MODEL, *_FIT))
-    return _regression("TROP", formula, data, options)
+    return _fit("trop", formula, data, options)
 
 
-def did(formula: str | Panel, data: Data = None, **options: Any) -> Result:
+@takes(Options, *_SOURCES)
+def did(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
     It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
     `options` are TROP's for inference, covariates and ``effect_weights``.
     """
-    check_names("did", options, _SHARED)
-    off = {"lambda_time": 0.0, "lambda_unit": 0.0, "lambda_nn": math.inf}
-    return _regression("DID", formula, data, options | off)
+    return _fit("did", formula, data, options)
 
 
-def mc(formula: str | Panel, data: Data = None, **options: Any) -> Result:
+@takes(McOptions, *_SOURCES)
+def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) -> Result:
     """Matrix completion: TROP with no unit or time weights.
 
     `options` are those of `did`, and ``lambda_nn``, ``cv``, ``cv_cells`` and ``search``.
     """
-    check_names("mc", options, (*_SHARED, "lambda_nn", "cv", "cv_cells", "search"))
-    return _regression("MC", formula, data, options | {"lambda_time": 0.0, "lambda_unit": 0.0})
+    return _fit("mc", formula, data, options)
 
 
-def sc(formula: str | Panel, data: Data = None, **options: Any) -> Result:
+@takes(Options, *_SOURCES)
+def sc(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic control: simplex weights on the never-treated units, and no intercept.
 
     `options` are those of `did`. Covariates are residualized.
     """
-    return _synthetic("SC", formula, data, options)
+    return _fit("sc", formula, data, options)
 
 
-def difp(formula: str | Panel, data: Data = None, **options: Any) -> Result:
+@takes(Options, *_SOURCES)
+def difp(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic control with an intercept, after Doudchenko and Imbens, and Ferman and Pinto.
 
     `options` are those of `sc`.
     """
-    return _synthetic("DIFP", formula, data, options)
+    return _fit("difp", formula, data, options)
 
 
-def sdid(formula: str | Panel, data: Data = None, **options: Any) -> Result:
+@takes(Options, *_SOURCES)
+def sdid(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic difference in differences, after Arkhangelsky and others (2021).
 
     `options` are those of `sc`.
     """
-    return _synthetic("SDID", formula, data, options)
+    return _fit("sdid", formula, data, options)
+
+
+@takes(AdaptiveOptions, Adaptive, *_SOURCES)
+def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[AdaptiveOptions]) -> Result:
+    """Estimate the effect with time and unit weights whose shapes are learnt from the controls.
+
+    The prediction is ``Σ_s θ_ts Y_is + Σ_j ω_ij (Y_jt − Σ_s θ_ts Y_js)``, where both sets of
+    weights sum to one and may be negative. The method is this package's own, not the paper's.
+
+    Parameters
+    ----------
+    formula, data
+        As in `trop`.
+    season : int, optional
+        The number of periods in a seasonal cycle, or 0 for none. The default looks for one
+        of 4, 7, 12, 24 or 52.
+    **options
+        Those of `sc`. Where that takes the placebo, this takes the studentized placebo. With
+        ``retune=True`` the bootstrap and the jackknife learn again in each draw.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> result = pt.adaptive("packs ~ treated | state + year", pt.datasets.load_prop99())
+    >>> result.cov_type, round(result.att)
+    ('studentized', -20)
+    """
+    return _fit("adaptive", formula, data, options)

@@ -121,7 +121,7 @@ class InferenceOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        kinds = ("auto", "bootstrap", "placebo", "jackknife", "none")
+        kinds = ("auto", "bootstrap", "placebo", "studentized", "jackknife", "none")
         check_choice("cov_type", self.cov_type, kinds)
         check_integer("reps", self.reps, 0 if self.cov_type == "none" else 2)
         check_integer("seed", self.seed, 0)

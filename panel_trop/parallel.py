@@ -22,8 +22,7 @@ from threadpoolctl import ThreadpoolController
 from panel_trop.options import RunOptions
 from panel_trop.progress import Progress
 from panel_trop.solver.batch import stoppable
-from panel_trop.solver.distances import distance_kernel
-from panel_trop.solver.entry import Integers, solve_batch
+from panel_trop.solver.entry import Integers
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -122,8 +121,6 @@ class Workers(Runner):
         self._n_jobs = configured if default else options.n_jobs or 1
 
     def __enter__(self) -> Workers:
-        for entry in (solve_batch, distance_kernel):  # so that no forecast counts the compiling
-            entry.load()
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.designs import locate, suit
 from panel_trop.estimators.study import Choices, Study, build_study
-from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FormulaError,
@@ -23,20 +22,18 @@ from panel_trop.inference.constancy import constancy_notices
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
-from panel_trop.options import InferenceOptions, Lambdas, RunOptions, TuningOptions
+from panel_trop.options import InferenceOptions, RunOptions
 from panel_trop.parallel import Workers
 from panel_trop.results.fit import Fit
 from panel_trop.results.result import Result
-from panel_trop.tuning.search import Tuned, tune
 
 
 @dataclass(frozen=True)
 class Request:
-    """All that the user asked for. `tuning` is None for an estimator with no λ."""
+    """All that the user asked for."""
 
     estimator: Estimator
     choices: Choices
-    tuning: TuningOptions | None
     inference: InferenceOptions
     run: RunOptions
 
@@ -51,11 +48,8 @@ def require_treatment(panel: PanelData) -> None:
 
 
 def _remedy(request: Request) -> str:
-    local = (
-        getattr(request.estimator, "method", None) == "local" and request.estimator.name == "TROP"
-    )
-    ways = ['method="pooled"'] * local + ["retune=False"] * request.inference.retune
-    return f"To make it faster, stop it and use {' or '.join([*ways, 'fewer reps'])}."
+    ways = [request.estimator.traits.faster, "retune=False" * request.inference.retune]
+    return f"To make it faster, stop it and use {' or '.join(filter(None, [*ways, 'fewer reps']))}."
 
 
 def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTropWarning]:
@@ -72,39 +66,26 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
 def run(panel: PanelData, request: Request) -> Result:
     """Fit, and issue the warnings."""
     require_treatment(panel)
-    estimator, options = request.estimator, request.inference
-    study = suit(panel, build_study(panel, request.choices), estimator)
+    options, traits = request.inference, request.estimator.traits
+    study = suit(panel, build_study(panel, request.choices), request.estimator)
     emit(study.notices)
-    sample, plan = study.sample, decide(study, options).plan
-    n_fits, tuned = 1 + (plan.size if plan else 0), Tuned(estimator.lambdas)
+    sample, verdict = study.sample, decide(study, options, traits)
+    n_draws = verdict.plan.size if verdict.plan else 0
+    request.estimator.load()
     with Workers(request.run, study, _remedy(request)) as workers:
-        if isinstance(estimator, Trop) and request.tuning is not None:
-            later = 0
-            if request.tuning.fixed is None:
-                later = n_fits * replace(estimator, lambdas=Lambdas(1, 1, 1)).cost(sample)[0]
-            tuned = tune(sample, estimator, request.tuning, workers, later)
-            estimator = replace(estimator, lambdas=tuned.lambdas)
+        tuned = request.estimator.tuned(sample, workers, 1 + n_draws)
+        estimator = tuned.estimator
         solves = estimator.cost(sample)[0]
-        workers.stage("Fitting", solves, (n_fits - 1) * solves)
+        workers.stage("Fitting", solves, n_draws * solves)
         estimate = estimator.fit(sample, workers, detailed=True)
-        notices = [*tuned.notices, *_check(panel, study, estimate)]
-        joint = getattr(estimator, "method", None) == "joint"
-        procedure = Procedure(
-            estimator,
-            retune=request.tuning if options.retune and tuned.tried else None,
-            rival="pooled" if joint else None,
-            start=estimate.factors if sample.outcome.shape[0] > sample.outcome.shape[1] else None,
-        )
-        uncertainty = Uncertainty(study, procedure, options)
+        notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
+        procedure = Procedure.around(estimator, estimate, options.retune)
+        uncertainty = Uncertainty(study, procedure, options, verdict)
         errors = covariance(uncertainty, workers)
         notices += errors.notices
-        if isinstance(estimator, Trop) and joint:
-            att = float(estimate.effects[sample.targets][0])
-            notices += constancy_notices(uncertainty, estimator, att, errors, workers)
+        if traits.constant_effect:
+            notices += constancy_notices(uncertainty, estimate, errors, workers)
     sample.forget()
     emit(notices)
-    parts = (estimator, estimate, request.tuning, tuned, uncertainty, errors)
-    everything = (*study.notices, *notices)
-    return Result(
-        Fit(panel, study, *parts, request.choices.effect_weights, everything, request.run)
-    )
+    parts = (tuned, estimate, uncertainty, errors, request.choices.effect_weights)
+    return Result(Fit(panel, study, *parts, (*study.notices, *notices), request.run))

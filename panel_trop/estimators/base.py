@@ -1,17 +1,68 @@
-"""What every estimator offers, so that inference and results are written once."""
+"""What an estimator states about itself, so that checks, inference and results are written once."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.options import Lambdas
+from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.exceptions import PanelError, PanelTropWarning
+from panel_trop.options import Lambdas, check_choice
 from panel_trop.parallel import SERIAL, Runner
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The designs that an estimator takes, and what the rest of the package must know of it.
+
+    Attributes
+    ----------
+    name, variant : str
+        They head a column of a table, as in "TROP (local)".
+    stays_on : bool
+        It needs a treatment that never switches off.
+    constant_effect : bool
+        It estimates one effect for all cells, and needs them to be one block.
+    donors : str
+        What it calls the units that it compares with.
+    unit_effects : bool
+        It removes each unit's level.
+    inner_covariates : bool
+        It estimates the covariates' coefficients itself, and not only by the first stage.
+    tunable : bool
+        `Estimator.tuned` has a search to run.
+    studentized : bool
+        Its placebo is studentized, unless the plain one is asked for.
+    faster : str
+        An option that would shorten a long fit.
+    """
+
+    name: str
+    variant: str = ""
+    stays_on: bool = False
+    constant_effect: bool = False
+    donors: str = "untreated"
+    unit_effects: bool = True
+    inner_covariates: bool = False
+    tunable: bool = False
+    studentized: bool = False
+    faster: str = ""
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.variant})" if self.variant else self.name
+
+
+class Reach(NamedTuple):
+    """The targets that can be predicted, and the missing cells that are filled in for that."""
+
+    targets: Mask
+    filled: Mask
 
 
 @dataclass(frozen=True)
@@ -26,49 +77,129 @@ class Estimate:
         In a detailed fit it also covers the untreated cells of treated units.
     gap : float
         The worst relative duality gap; inf if a solve was not certified.
-    factors : array or None
-        A start for similar fits.
+    learnt : object
+        Whatever the estimator wants back in `Estimator.in_draws`.
+    notes, notices : tuples
+        Sentences for the summary, and warnings. Only a detailed fit needs them.
     """
 
     effects: Floats
     counterfactual: Floats
     coefficients: Floats
-    gap: float
+    gap: float = 0.0
     rank: float = np.nan
-    factors: Floats | None = None
+    learnt: Any = None
+    notes: tuple[str, ...] = ()
+    notices: tuple[PanelTropWarning, ...] = ()
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Weights over the units or the periods, of any sign."""
+
+    values: Floats
+
+    def raw(self) -> Floats:
+        """Return them as the estimator uses them."""
+        return self.values
+
+    def shares(self, allowed: Mask | bool = True) -> Floats:
+        """Return them summing to one where `allowed`. Signed weights cannot be rescaled so."""
+        if (self.values < 0.0).any():
+            return self.values
+        kept = np.where(allowed, self.values, 0.0)
+        return kept / (kept.sum() or 1.0)
+
+
+class LogProfile(Profile):
+    """Weights given as logarithms, because all that are allowed may be below the least double."""
+
+    def raw(self) -> Floats:
+        return np.exp(self.values)
+
+    def shares(self, allowed: Mask | bool = True) -> Floats:
+        logs = np.where(allowed, self.values, -np.inf)
+        return Profile(np.exp(logs - max(logs.max(), -1e300))).shares()
 
 
 @dataclass(frozen=True)
 class CellWeights:
-    """The logarithms of the weights behind some target cells, given as (unit, period) rows."""
+    """The weights behind some target cells, given as (unit, period) rows."""
 
     cells: Rows
-    unit: Floats
-    time: Floats
+    unit: Profile
+    time: Profile
 
 
-class Estimator(Protocol):
-    """An estimator with all its parameters fixed."""
+@dataclass(frozen=True)
+class Tuned:
+    """An estimator that is ready to fit, and each candidate as (time, unit, nn, score, cells)."""
+
+    estimator: Estimator
+    tried: tuple[tuple[float, float, float, float, int], ...] = ()
+    cv: str | None = None
+    notices: tuple[PanelTropWarning, ...] = ()
+
+
+class Estimator(ABC):
+    """An immutable estimator. A new one gives `traits`, `cost`, `fit` and `weights`."""
 
     @property
-    def name(self) -> str:
-        """As it heads a column of a table."""
+    @abstractmethod
+    def traits(self) -> Traits:
+        """What it needs and what it offers."""
 
-    @property
-    def lambdas(self) -> Lambdas:
-        """NaN where they have no meaning."""
-
+    @abstractmethod
     def cost(self, sample: Sample) -> tuple[int, float]:
         """Return the number of solves in one fit, and their rough work in cells swept."""
 
-    def fit(
-        self,
-        sample: Sample,
-        runner: Runner = SERIAL,
-        detailed: bool = False,
-        start: Floats | None = None,
-    ) -> Estimate:
+    @abstractmethod
+    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
         """Estimate the effect at each target. `detailed` marks the fit that is reported."""
 
+    @abstractmethod
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
         """Yield the weights behind all the targets."""
+
+    @property
+    def penalties(self) -> Lambdas | None:
+        """The three λ, if it has them."""
+        return None
+
+    def given(self, covariate_method: str = "residualize", seed: int = 0, **options: Any) -> Self:
+        """Return it with a user's options, which are its fields. It makes no random choice."""
+        check_choice("covariate_method", covariate_method, ["residualize"])
+        return replace(cast(Any, self), **options)
+
+    def reach(self, sample: Sample) -> Reach:
+        """Say, without fitting, what it can do with this sample."""
+        return Reach(sample.targets, np.zeros_like(sample.targets))
+
+    def load(self) -> None:
+        """Compile what it will need, so that no forecast of the time counts that."""
+        return
+
+    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
+        """Choose whatever is left to the data. `later_fits` is for the forecast of the time."""
+        return Tuned(self)
+
+    def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
+        """Return an estimator with nothing left to tune, which suits all the samples."""
+        return self
+
+    def variants(
+        self, sample: Sample, tuned: Tuned, within: float, runner: Runner
+    ) -> dict[str, tuple[Estimator, float]]:
+        """Return other settings by name, with their scores; see `Result.sensitivity`."""
+        raise PanelError(f"{self.traits.name} has no λ to vary, so it has no sensitivity().")
+
+    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
+        """Return the estimator for draws around `estimate`.
+
+        `hold` is set where a draw resamples the same treated units and should not learn again.
+        """
+        return self
+
+    def flexible(self) -> Estimator:
+        """Return the nearest estimator that has an effect for each cell."""
+        return self

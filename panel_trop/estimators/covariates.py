@@ -8,20 +8,10 @@ import numpy as np
 
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
-from panel_trop.solver.batch import Problems, solve
+from panel_trop.solver.two_way import two_way_fit
 
 _ABSORBED = 1e-9  # of a covariate's variation
 _COLLINEAR = 1e-6  # of what the fixed effects leave
-
-
-def two_way_fit(values: Floats, usable: Mask, counts: Floats | None = None) -> Floats:
-    """Return the least-squares unit plus period effects in every cell; NaN if undetermined."""
-    n_units, n_periods = values.shape
-    everywhere = np.indices(values.shape).reshape(2, -1).T
-    table = np.array([[0, 0, -1, -1, 0, values.size]])
-    flat = (np.zeros((1, n_units)), np.zeros((1, n_periods)))
-    problem = Problems(*flat, table, np.array([[0.0, 0.0, np.inf]]), everywhere)
-    return solve(values, usable, problem, counts=counts).fitted.reshape(values.shape)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
-"""The treatment patterns that some estimators need, checked in the user's labels."""
+"""Checks a pattern of treatment against what an estimator needs, for fits and studies alike."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.base import Estimator, Traits
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study, to_panel
-from panel_trop.estimators.synthetic import Synthetic, gaps_to_fill
 from panel_trop.exceptions import (
     MissingDataWarning,
     PanelError,
@@ -27,55 +28,78 @@ def locate(panel: PanelData, study: Study, cells: Mask) -> str:
     return name_cells(panel.units, panel.periods, to_panel(panel, study.sample, cells))
 
 
-def _check_block(panel: PanelData, study: Study) -> None:
-    targets = study.sample.targets
-    periods = np.flatnonzero(targets.any(axis=0))
-    inside = np.zeros_like(targets)
-    inside[study.sample.treated_units, periods[0] : periods[-1] + 1] = True
-    if (holes := inside & study.sample.untreated).any():
-        raise PanelError(
-            "method='joint' needs one block, in which all treated units are treated in the same "
-            f"run of periods. Some of its cells are untreated: {locate(panel, study, holes)}. "
+def objection(
+    traits: Traits,
+    targets: Mask,
+    untreated: Mask,
+    reversals: Mask,
+    units: Callable[[Mask], str],
+    cells: Callable[[Mask], str],
+) -> str | None:
+    """Say why an estimator cannot take a pattern, if it cannot. The callables name the places."""
+    if traits.stays_on and reversals.any():
+        return (
+            f"{traits.name} needs a treatment that stays on, but it switches off for "
+            f"{units(reversals)}. TROP (pt.trop) and pt.adaptive handle on-and-off treatment."
+        )
+    periods, inside = np.flatnonzero(targets.any(axis=0)), np.zeros_like(targets)
+    if traits.constant_effect and len(periods):
+        inside[targets.any(axis=1), periods[0] : periods[-1] + 1] = True
+    if (holes := inside & untreated).any():
+        return (
+            f"method={traits.variant!r} needs one block, in which all treated units are treated "
+            f"in the same run of periods. Some of its cells are untreated: {cells(holes)}. "
             "Use method='pooled' or 'local'."
         )
+    return None
 
 
-def _for_synthetic(panel: PanelData, study: Study, estimator: Synthetic) -> Study:
-    sample, name = study.sample, estimator.name
-    if (off := panel.reversals.any(axis=1)).any():
-        raise PanelError(
-            f"{name} needs a treatment that stays on, but {panel.treatment_name!r} switches off "
-            f"for {listed(panel.units[off])}. TROP (pt.trop) handles on-and-off treatment."
-        )
-    lost = sample.targets & np.isnan(estimator.fit(sample).effects)
-    if not len(sample.controls) or np.array_equal(lost, sample.targets):
-        raise PanelError(
-            f"{name} needs never-treated control units, observed before and after treatment. "
-            "TROP (pt.trop) can also compare with units that are not yet treated."
-        )
-    notices: list[PanelTropWarning] = []
-    if (gaps := gaps_to_fill(sample)).any():
-        notices.append(
-            MissingDataWarning(
-                f"{name} needs complete paths, so {counted(int(gaps.sum()), 'untreated cell')} "
-                f"had to be filled in: {locate(panel, study, gaps)}. TROP needs no filling."
-            )
-        )
-    if lost.any():
-        sample = replace(sample, targets=sample.targets & ~lost)
-        notices.append(
-            UnidentifiedCellsWarning(
-                f"{counted(int(lost.sum()), 'treated cell')} with no never-treated unit to compare "
-                f"with, left out of the average: {locate(panel, study, lost)}."
-            )
-        )
-    return replace(study, sample=sample, notices=(*study.notices, *notices))
+def objection_to_paths(traits: Traits, paths: Mask) -> str | None:
+    """The same, for the treated paths that a study gives out."""
+
+    def some(flagged: Mask) -> str:
+        return counted(int(flagged.any(axis=1).sum()), "path")
+
+    reversals = np.logical_or.accumulate(paths, axis=1) & ~paths
+    return objection(traits, paths, ~paths, reversals, some, lambda c: f"in {some(c)}")
 
 
 def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     """Return the study as the estimator can use it, or say why it cannot."""
-    if isinstance(estimator, Synthetic):
-        return _for_synthetic(panel, study, estimator)
-    if getattr(estimator, "method", None) == "joint":
-        _check_block(panel, study)
-    return study
+    traits, sample, masks = estimator.traits, study.sample, panel.cells
+    if reason := objection(
+        traits,
+        masks.targets,
+        masks.untreated,
+        panel.reversals,
+        lambda flagged: f"{listed(panel.units[flagged.any(axis=1)])} in {panel.treatment_name!r}",
+        partial(name_cells, panel.units, panel.periods),
+    ):
+        raise PanelError(reason)
+    targets, filled = estimator.reach(sample)
+    if not targets.any():
+        raise PanelError(
+            f"{traits.name} needs {traits.donors} control units, observed before and after "
+            "treatment. TROP (pt.trop) can compare with any untreated cells."
+        )
+    notices: list[PanelTropWarning] = []
+    if filled.any():
+        notices.append(
+            MissingDataWarning(
+                f"{traits.name} needs complete paths, so "
+                f"{counted(int(filled.sum()), 'untreated cell')} had to be filled in: "
+                f"{locate(panel, study, filled)}. TROP needs no filling."
+            )
+        )
+    if (lost := sample.targets & ~targets).any():
+        if not sample.cell_weights[targets].any():
+            raise PanelError(f"No treated cell that {traits.name} can predict has any weight.")
+        sample = replace(sample, targets=targets)
+        notices.append(
+            UnidentifiedCellsWarning(
+                f"{counted(int(lost.sum()), 'treated cell')} with no {traits.donors} unit to "
+                "compare with before and during treatment, left out of the average: "
+                f"{locate(panel, study, lost)}."
+            )
+        )
+    return replace(study, sample=sample, notices=(*study.notices, *notices))

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panel_trop.estimators.base import CellWeights, Estimate
-from panel_trop.estimators.covariates import first_stage, two_way_fit
+from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.departures import forecast_rule
 from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.filling import fill_gaps
 from panel_trop.estimators.sample import Mask, Rows, Sample
-from panel_trop.options import Lambdas
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.simplex import simplex_weights
+from panel_trop.solver.two_way import two_way_fit
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def _cohorts(sample: Sample) -> Iterator[_Cohort]:
             yield _Cohort(members, before, after)
 
 
-def gaps_to_fill(sample: Sample) -> Mask:
+def _gaps_to_fill(sample: Sample) -> Mask:
     """Flag the missing cells that the weights need."""
     needed = np.zeros_like(sample.untreated)
     for cohort in _cohorts(sample):
@@ -52,16 +53,11 @@ def gaps_to_fill(sample: Sample) -> Mask:
 def _completed(sample: Sample) -> Floats:
     """Fill each gap with the two-way fit plus the unit's interpolated residual."""
     outcome = first_stage(sample).adjusted
-    gaps = gaps_to_fill(sample) if not (sample.untreated | sample.treated).all() else None
+    gaps = _gaps_to_fill(sample) if not (sample.untreated | sample.treated).all() else None
     if gaps is None or not gaps.any():
         return outcome
-    additive, outcome = two_way_fit(outcome, sample.untreated, sample.counts), outcome.copy()
-    for unit in np.flatnonzero(gaps.any(axis=1)):
-        known, wanted = np.flatnonzero(sample.untreated[unit]), np.flatnonzero(gaps[unit])
-        residual = (outcome[unit] - additive[unit])[known]
-        nearby = np.interp(wanted, known, residual) if len(known) else np.nan
-        outcome[unit, wanted] = additive[unit, wanted] + nearby
-    return outcome
+    additive = two_way_fit(outcome, sample.untreated, sample.counts)
+    return fill_gaps(outcome, additive, sample.untreated, gaps)
 
 
 @dataclass(frozen=True)
@@ -87,15 +83,32 @@ def _masses(sample: Sample, cohort: _Cohort) -> tuple[Floats, Floats, float]:
     return counts * (weights * wanted).sum(axis=1), counts @ treated, float(cells)
 
 
+def _cast(sample: Sample, outcome: Floats, cohort: _Cohort) -> tuple[Rows, Mask]:
+    """Return the controls whose paths could be completed, and flags for such members."""
+    used = cohort.before | cohort.after
+    donors = sample.controls[np.isfinite(outcome[sample.controls][:, used]).all(axis=1)]
+    return donors, np.isfinite(outcome[cohort.members][:, cohort.before].sum(axis=1))
+
+
 @dataclass(frozen=True)
-class Synthetic:
-    """`name` is ``"SC"``, ``"DIFP"`` or ``"SDID"``."""
+class Synthetic(Estimator):
+    """Synthetic control. An `intercept` makes it DIFP, and `time_weights` as well make it SDID."""
 
     name: str
+    intercept: bool = False
+    time_weights: bool = False
 
     @property
-    def lambdas(self) -> Lambdas:
-        return Lambdas(np.nan, np.nan, np.nan)
+    def traits(self) -> Traits:
+        return Traits(self.name, stays_on=True, donors="never-treated", unit_effects=self.intercept)
+
+    def reach(self, sample: Sample) -> Reach:
+        outcome, reached = _completed(sample), np.zeros_like(sample.targets)
+        for cohort in _cohorts(sample):
+            donors, known = _cast(sample, outcome, cohort)
+            if len(donors) and (_masses(sample, cohort)[0] * known).any():
+                reached[cohort.members[known]] = cohort.after
+        return Reach(reached & sample.targets, _gaps_to_fill(sample))
 
     def cost(self, sample: Sample) -> tuple[int, float]:
         cohorts = max(1, len(list(_cohorts(sample))))
@@ -103,37 +116,29 @@ class Synthetic:
 
     def _balance(self, sample: Sample, outcome: Floats, cohort: _Cohort) -> _Balance | None:
         """Fit the path that the estimate averages; None if nothing connects the cohort."""
-        used = cohort.before | cohort.after
-        donors = sample.controls[np.isfinite(outcome[sample.controls][:, used]).all(axis=1)]
-        known = np.isfinite(outcome[cohort.members][:, cohort.before]).all(axis=1)
+        donors, known = _cast(sample, outcome, cohort)
         size, later, cells = _masses(sample, cohort)
         if not len(donors) or not (size := size * known).any():
             return None
         counts, shares = sample.counts[donors], size / size.sum()
         past = outcome[donors][:, cohort.before]
         path = shares[known] @ outcome[cohort.members[known]][:, cohort.before]
-        unit, time = np.zeros(len(outcome)), np.zeros(len(used))
+        unit, time = np.zeros(len(outcome)), np.zeros(outcome.shape[1])
         n_before, ridge, gap = past.shape[1], 0.0, 0.0
-        if self.name == "DIFP":
+        if self.intercept:
             time[cohort.before] = 1.0 / n_before
-        if self.name == "SDID":
+        if self.time_weights:
             ridge = np.sqrt(cells) * _noise_variance(past, counts) * n_before
             future = outcome[donors][:, cohort.after] @ later[cohort.after] / later.sum()
             table = np.column_stack([past, future])
             table = (table - counts @ table / counts.sum()) * np.sqrt(counts)[:, None]
             time[cohort.before], gap = simplex_weights(table[:, :-1], table[:, -1])
-        if self.name != "SC":
+        if self.intercept:
             past, path = past - past.mean(axis=1, keepdims=True), path - path.mean()
         unit[donors], unit_gap = simplex_weights(past.T, path, ridge, counts)
         return _Balance(donors, unit, time, shares, max(gap, unit_gap))
 
-    def fit(
-        self,
-        sample: Sample,
-        runner: Runner = SERIAL,
-        detailed: bool = False,
-        start: Floats | None = None,
-    ) -> Estimate:
+    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
         stage, outcome = first_stage(sample), _completed(sample)
         counterfactual, worst = np.full(outcome.shape, np.nan), 0.0
         for cohort in _cohorts(sample):
@@ -151,9 +156,8 @@ class Synthetic:
             if (balance := self._balance(sample, outcome, cohort)) is None:
                 continue
             i, t = np.nonzero(sample.targets[cohort.members])
-            with np.errstate(divide="ignore"):
-                logs = np.log(balance.unit), np.log(balance.time)
-            yield CellWeights(np.column_stack([cohort.members[i], t]), *logs)
+            cells = np.column_stack([cohort.members[i], t])
+            yield CellWeights(cells, Profile(balance.unit), Profile(balance.time))
 
 
 def _steady(sample: Sample, cohort: _Cohort, shares: Floats) -> bool:

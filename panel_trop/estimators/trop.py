@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from panel_trop.estimators.base import CellWeights, Estimate
-from panel_trop.estimators.covariates import first_stage, two_way_fit
+from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Traits
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.options import NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
+from panel_trop.solver.distances import distance_kernel
+from panel_trop.solver.entry import solve_batch
+from panel_trop.solver.two_way import two_way_fit
 
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 
@@ -32,14 +35,56 @@ def _rough_effect(sample: Sample) -> float:
     return float(np.nansum(gaps) / max((~np.isnan(gaps)).sum(), 1))
 
 
+def _did(sample: Sample) -> Estimate:
+    """With no weights there is one problem, whose coefficients are the first stage's."""
+    stage = first_stage(sample)
+    fitted = two_way_fit(stage.adjusted, sample.untreated, sample.counts)
+    shown = sample.targets | (sample.untreated & sample.targets.any(axis=1, keepdims=True))
+    counterfactual = np.where(shown, fitted + (sample.outcome - stage.adjusted), np.nan)
+    effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
+    return Estimate(effects, counterfactual, stage.coefficients, rank=0.0)
+
+
 @dataclass(frozen=True)
-class Trop:
+class Trop(Estimator):
     """TROP with its three λ fixed. `simultaneous` puts the covariates inside each problem."""
 
     method: str = "local"
     simultaneous: bool = False
     lambdas: Lambdas = NO_WEIGHTS
     name: str = "TROP"
+    start: Floats | None = field(default=None, compare=False)
+
+    @property
+    def traits(self) -> Traits:
+        whole = self.name == "TROP"
+        return Traits(
+            self.name,
+            self.method * whole,
+            constant_effect=self.method == "joint",
+            inner_covariates=self.simultaneous,
+            faster='method="pooled"' * (whole and self.method == "local"),
+        )
+
+    @property
+    def penalties(self) -> Lambdas:
+        return self.lambdas
+
+    @property
+    def _is_did(self) -> bool:
+        return self.lambdas == NO_WEIGHTS and self.method != "joint"
+
+    def load(self) -> None:
+        for entry in () if self._is_did else (solve_batch, distance_kernel):
+            entry.load()
+
+    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
+        """Start from the fit's factors if they are over the periods, which draws leave alone."""
+        n_units, n_periods = estimate.effects.shape
+        return replace(self, start=estimate.learnt if n_units > n_periods else None)
+
+    def flexible(self) -> Estimator:
+        return replace(self, method="pooled") if self.method == "joint" else self
 
     def layout(self, sample: Sample, detailed: bool = False) -> Layout:
         """Return the distinct problems of a fit."""
@@ -75,15 +120,11 @@ class Trop:
         solved.coefficients[:, -1] += rough
         return solved
 
-    def fit(
-        self,
-        sample: Sample,
-        runner: Runner = SERIAL,
-        detailed: bool = False,
-        start: Floats | None = None,
-    ) -> Estimate:
+    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
+        if self._is_did:
+            return _did(sample)
         layout, size = self.layout(sample, detailed), self._part_size(sample)
-        tasks = [(self, detailed, first, start) for first in range(0, len(layout), size)]
+        tasks = [(self, detailed, first) for first in range(0, len(layout), size)]
         steps = [min(size, len(layout) - task[2]) for task in tasks]
         work = len(layout) * solve_work(sample, self.lambdas.nn)
         parts = runner.map(_solve_part, sample, tasks, steps, work)
@@ -113,13 +154,13 @@ class Trop:
             for across, along, _, _, start, stop in problems.table:
                 yield CellWeights(
                     part.cells[start:stop],
-                    -self.lambdas.unit * problems.unit_distances[across],
-                    -self.lambdas.time * problems.time_distances[along],
+                    LogProfile(-self.lambdas.unit * problems.unit_distances[across]),
+                    LogProfile(-self.lambdas.time * problems.time_distances[along]),
                 )
 
 
-def _solve_part(sample: Sample, task: tuple[Trop, bool, int, Floats | None]) -> Solutions:
-    estimator, detailed, first, start = task
+def _solve_part(sample: Sample, task: tuple[Trop, bool, int]) -> Solutions:
+    estimator, detailed, first = task
     part = estimator.layout(sample, detailed).part(first, first + estimator._part_size(sample))
     problems = pose(sample, part, estimator.lambdas)
-    return estimator.solve(sample, problems, EXACT if detailed else RESAMPLING, start)
+    return estimator.solve(sample, problems, EXACT if detailed else RESAMPLING, estimator.start)

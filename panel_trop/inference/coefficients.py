@@ -11,7 +11,9 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
 from panel_trop.inference.draws import run_draws
+from panel_trop.inference.noise import noise_ratios
 from panel_trop.inference.plans import Bootstrap, strata
+from panel_trop.inference.rules import PLACEBOS
 from panel_trop.inference.support import widen
 from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.parallel import Runner
@@ -21,13 +23,17 @@ _FEWEST_CLUSTERS = 2.0  # effective ones, for a covariate's standard error
 
 @dataclass(frozen=True)
 class Covariance:
-    """`draws` are the average effects, after placebo draws are multiplied by `noise_factor`."""
+    """`draws` are the average effects, after placebo draws are multiplied by `noise_factor`.
+
+    `quietness` is what studentizing would do to a plain placebo's standard error.
+    """
 
     matrix: Floats
     df: Floats
     draws: Floats
     noise_factor: float = 1.0
     notices: tuple[PanelTropWarning, ...] = ()
+    quietness: float = 1.0
 
 
 def _mean_products(centred: Floats) -> Floats:
@@ -42,7 +48,7 @@ def _beside_placebo(
 ) -> tuple[Floats, list[PanelTropWarning]]:
     """The placebo says nothing about the coefficients, so they need a method of their own."""
     study, procedure = uncertainty.study, uncertainty.main.procedure
-    if not getattr(procedure.estimator, "simultaneous", False):
+    if not procedure.estimator.traits.inner_covariates:
         return clustered_covariance(study.sample, study.clusters), []
     plan = Bootstrap(uncertainty.options.reps, uncertainty.options.seed)
     draws = run_draws(study, procedure, plan, runner)
@@ -87,13 +93,17 @@ def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     notices = [*verdict.notices, *draws.notices(), *more]
     values, factor = overall.of(draws.effects, draws.counts)[:, 0], 1.0
     df[0], df[1:] = spread.df[0], strata(study).total - 1.0
-    if verdict.kind != "placebo":
+    if verdict.kind not in PLACEBOS:
         centred = np.hstack([spread.deviations, deviations(verdict.kind, draws.coefficients)])
         return Covariance(_mean_products(centred), df, values, notices=tuple(notices))
     matrix[0, 0] = spread.errors[0] ** 2
     if size > 1:
         matrix[1:, 1:], more = _beside_placebo(uncertainty, runner)
         notices += more
+    if verdict.kind == "studentized":
+        return Covariance(matrix, df, values, notices=tuple(notices))
+    scaled = overall.of(draws.effects * noise_ratios(study.sample, draws.actors), draws.counts)
+    quietness = np.sqrt(np.nansum(scaled**2) / (np.nansum(values**2) or np.nan))
     excess = float(uncertainty.noise_factors(overall, study.sample)[0])
     if uncertainty.options.cov_type != "placebo":
         factor = excess
@@ -104,4 +114,4 @@ def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
                 "controls, so the placebo standard error is too small. cov_type='auto' scales it."
             )
         )
-    return Covariance(matrix, df, values * factor, factor, tuple(notices))
+    return Covariance(matrix, df, values * factor, factor, tuple(notices), float(quietness))

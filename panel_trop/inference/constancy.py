@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from panel_trop.estimators.trop import Trop
+from panel_trop.estimators.base import Estimate
 from panel_trop.exceptions import ConstantEffectWarning, PanelTropWarning
 from panel_trop.inference.coefficients import Covariance
 from panel_trop.inference.intervals import p_values
@@ -17,14 +15,14 @@ _SIZE = 0.05
 
 
 def constancy_notices(
-    uncertainty: Uncertainty, joint: Trop, att: float, covariance: Covariance, runner: Runner
+    uncertainty: Uncertainty, joint: Estimate, covariance: Covariance, runner: Runner
 ) -> list[PanelTropWarning]:
     """Warn if joint and pooled differ by more than the draws can explain."""
     study, kind = uncertainty.study, uncertainty.verdict.kind
     if uncertainty.verdict.plan is None:
         return []
-    effects = replace(joint, method="pooled").fit(study.sample, runner, detailed=True).effects
-    pooled = float(effects[study.sample.targets] @ study.shares)
+    rival = uncertainty.main.procedure.estimator.flexible().fit(study.sample, runner, detailed=True)
+    att, pooled = (float(e.effects[study.sample.targets] @ study.shares) for e in (joint, rival))
     contrasts = uncertainty.draws(kind, runner).contrasts[:, None] * covariance.noise_factor
     solver_error = 1e-4 * np.std(study.sample.outcome[study.sample.untreated])
     error = np.maximum(root_mean_square(deviations(kind, contrasts)), solver_error)

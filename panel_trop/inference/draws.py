@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
-from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
 from panel_trop.inference.plans import Plan
-from panel_trop.options import TuningOptions
 from panel_trop.parallel import Runner
-from panel_trop.tuning.search import tune
 
 _TASK_WORK = 2e6
 _PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain nothing from threads
@@ -25,31 +22,37 @@ _RETUNING_WORK = 1e4  # solves, roughly
 
 @dataclass(frozen=True)
 class Procedure:
-    """What is repeated in each draw.
+    """What is repeated in each draw: `estimator` in a placebo, and `held` in the other kinds.
 
-    With `retune` the λ are chosen again. With `hidden`, those untreated cells are the targets.
-    `rival` is fitted as well, at the same λ, and the difference of the two averages is kept.
+    With `retune` it is tuned again. With `hidden`, those untreated cells are the targets.
     """
 
     estimator: Estimator
-    retune: TuningOptions | None = None
+    held: Estimator
+    retune: bool = False
     hidden: Mask | None = None
-    rival: str | None = None
-    start: Floats | None = None
+
+    @classmethod
+    def around(
+        cls, estimator: Estimator, estimate: Estimate, retune: bool, hidden: Mask | None = None
+    ) -> Procedure:
+        """Return the procedure whose draws show how `estimate` varies."""
+        free, held = (estimator.in_draws(estimate, hold) for hold in (False, not retune))
+        return cls(free, held, retune and estimator.traits.tunable, hidden)
 
     def subject(self, study: Study) -> Sample:
         """Return the sample whose targets are estimated."""
         return study.sample if self.hidden is None else study.sample.hiding(self.hidden)
 
-    def fit(self, sample: Sample) -> tuple[Estimate, Estimate | None]:
-        """Return the estimate, and the rival's."""
-        estimator, rival = self.estimator, None
-        if isinstance(estimator, Trop) and self.retune is not None:
-            estimator = replace(estimator, lambdas=tune(sample, estimator, self.retune).lambdas)
-        estimate = estimator.fit(sample, start=self.start)
-        if isinstance(estimator, Trop) and self.rival is not None:
-            rival = replace(estimator, method=self.rival).fit(sample, start=estimate.factors)
-        return estimate, rival
+    def fit(self, sample: Sample, placebo: bool) -> tuple[Estimate, Estimate | None]:
+        """Return the estimate and, if that has one constant effect, a rival that has not."""
+        estimator = self.estimator if placebo else self.held
+        if self.retune:
+            estimator = estimator.tuned(sample).estimator
+        estimate = estimator.fit(sample)
+        if not estimator.traits.constant_effect:
+            return estimate, None
+        return estimate, estimator.flexible().in_draws(estimate, False).fit(sample)
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Draws:
 
     `counts` (R × C) says how often a cell's unit is in the draw: zero where the effect is
     absent, and throughout a draw that failed. `contrasts` are the differences from the rival.
+    `actors` says which unit played each of the units that have targets.
     """
 
     kind: str
@@ -66,6 +70,7 @@ class Draws:
     coefficients: Floats
     contrasts: Floats
     certified: Mask
+    actors: Rows
 
     @property
     def failed(self) -> int:
@@ -87,17 +92,20 @@ class Draws:
         return notices
 
 
-def _one_draw(
-    study: Study, subject: Sample, procedure: Procedure, plan: Plan, index: int
-) -> tuple[Floats, Floats, Floats, float, bool]:
+_Draw = tuple[Floats, Floats, Floats, float, bool, Rows]
+
+
+def _one_draw(study: Study, subject: Sample, procedure: Procedure, plan: Plan, index: int) -> _Draw:
     effects, rivals = np.full((2, *subject.outcome.shape), np.nan)
     counts, certified = np.zeros(subject.outcome.shape), True
     coefficients = np.full(len(subject.covariates), np.nan)
+    actors = np.arange(len(counts))
     for resample in plan.draw(study, index):
         sample = resample.apply(subject)
         if not sample.targets.any() or not sample.untreated.any():
             continue
-        estimate, rival = procedure.fit(sample)
+        estimate, rival = procedure.fit(sample, resample.placebo)
+        actors[resample.models] = resample.units[resample.actors]
         effects[resample.models] = resample.sign * estimate.effects[resample.actors]
         counts[resample.models] = resample.counts[resample.actors, None]
         if rival is not None:
@@ -108,17 +116,15 @@ def _one_draw(
     effects, counts, contrast = effects[cells], counts[cells], np.nan
     absent = np.isnan(effects)
     effects[absent] = counts[absent] = 0.0
-    if procedure.rival is not None:
+    if procedure.estimator.traits.constant_effect:
         both = np.where(np.isnan(rivals[cells]), 0.0, counts * subject.cell_weights[cells])
         contrast = (
             np.nansum(both * (effects - rivals[cells])) / both.sum() if both.any() else np.nan
         )
-    return effects, counts, coefficients, contrast, certified
+    return effects, counts, coefficients, contrast, certified, actors[subject.treated_units]
 
 
-def _some_draws(
-    study: Study, task: tuple[Procedure, Plan, range]
-) -> list[tuple[Floats, Floats, Floats, float, bool]]:
+def _some_draws(study: Study, task: tuple[Procedure, Plan, range]) -> list[_Draw]:
     procedure, plan, indices = task
     subject = procedure.subject(study)
     return [_one_draw(study, subject, procedure, plan, index) for index in indices]
@@ -127,7 +133,7 @@ def _some_draws(
 def run_draws(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> Draws:
     """Estimate every draw of the plan."""
     solves, work = procedure.estimator.cost(procedure.subject(study))
-    if procedure.retune is not None:
+    if procedure.retune:
         work += _RETUNING_WORK * study.sample.outcome.size
     step = math.ceil(_TASK_WORK / (work + _PYTHON_WORK))
     tasks = [(procedure, plan, range(plan.size)[k : k + step]) for k in range(0, plan.size, step)]

@@ -1,4 +1,4 @@
-"""Are the treated units noisier than the controls? The placebo assumes that they are not."""
+"""How noisy the treated units are beside the controls. The plain placebo takes them as equal."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from scipy import special
 
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.sample import Rows, Sample
 
 _MATERIAL = 1.25  # a smaller ratio costs a 95% interval under seven points of coverage
 _SIZE = 0.05
+_PRIOR = 3  # changes, by which a unit's noise is pulled towards the median
+_POWER = 0.75  # below one, because a unit's noise is partly luck
 
 
 def _unit_noise(sample: Sample) -> tuple[Floats, Floats]:
@@ -49,3 +51,30 @@ def excess_noise(sample: Sample, loadings: Any) -> Floats:
         df = mass**2 / (squares.power(2) @ (known / np.maximum(freedom[:n], 1e-9)))
         clear = variance > np.maximum(special.chdtri(df, _SIZE) / df, _MATERIAL**2)
     return np.sqrt(np.where(clear, variance, 1.0))
+
+
+def _scales(sample: Sample, first: int) -> Floats:
+    """Return each unit's noise over the periods before `first`, from its one-period changes."""
+    waiting = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
+    changes = np.diff(np.where(waiting, first_stage(sample).adjusted, np.nan)[:, :first], axis=1)
+    changes = changes[:, (~np.isnan(changes)).sum(axis=0) > 1]
+    if not changes.size:
+        return np.ones(len(changes))
+    n = (~np.isnan(changes)).sum(axis=1)
+    squares = np.nansum((changes - np.nanmedian(changes, axis=0)) ** 2, axis=1)
+    means, rounding = squares[n > 0] / n[n > 0], 1e-24 * np.var(sample.outcome[sample.untreated])
+    typical = next((v for v in (np.median(means), means.mean()) if v > rounding), None)
+    if typical is None:
+        return np.ones(len(changes))
+    scales: Floats = ((squares / typical + _PRIOR) / (n + _PRIOR)) ** (_POWER / 2.0)
+    return scales
+
+
+def noise_ratios(sample: Sample, actors: Rows) -> Floats:
+    """Return (draws × targets) ratios of a treated unit's noise to that of its stand-in."""
+    units, ratios = sample.treated_units, np.ones(actors.shape)
+    adoption = sample.treated[units].argmax(axis=1)
+    for first in np.unique(adoption):
+        scales, cohort = _scales(sample, first), adoption == first
+        ratios[:, cohort] = scales[units[cohort]] / scales[actors[:, cohort]]
+    return np.repeat(ratios, sample.targets[units].sum(axis=1), axis=1)

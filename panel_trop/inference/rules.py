@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from panel_trop.estimators.base import Traits
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
@@ -18,15 +19,20 @@ from panel_trop.options import InferenceOptions
 FEWEST_TREATED = 5  # below this many treated clusters the bootstrap is too narrow
 FEWEST_EFFECTIVE = 3.0  # the same, in Kish's effective number, for unequal weights
 _FEWEST_CONTROLS = 5
+PLACEBOS = ("placebo", "studentized")
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The kind of inference, its plan (None if it cannot run), and the reasons for doubt."""
+    """The kind of inference, its plan (None if it cannot run), and the reasons for doubt.
+
+    `placebo` is the kind for statistics that rest on too few treated units for any other.
+    """
 
     kind: str
     plan: Plan | None = None
     notices: tuple[PanelTropWarning, ...] = ()
+    placebo: str = "placebo"
 
 
 def noun(options: InferenceOptions) -> str:
@@ -61,8 +67,13 @@ def _unavailable(kind: str, reason: str) -> Verdict:
     return Verdict(kind, None, (InferenceWarning(f"The standard error is NaN. {reason}"),))
 
 
-def decide(study: Study, options: InferenceOptions) -> Verdict:
+def decide(study: Study, options: InferenceOptions, traits: Traits) -> Verdict:
     """Apply the rule for ``"auto"``, and check that the kind can run."""
+    placebo = options.cov_type if options.cov_type in PLACEBOS else PLACEBOS[traits.studentized]
+    return replace(_verdict(study, options, placebo), placebo=placebo)
+
+
+def _verdict(study: Study, options: InferenceOptions, placebo: str) -> Verdict:
     kind = options.cov_type
     if kind == "none":
         return Verdict(kind)
@@ -72,8 +83,8 @@ def decide(study: Study, options: InferenceOptions) -> Verdict:
     if kind == "auto" and len(groups.treated) >= FEWEST_TREATED and obstacle:
         kind = "bootstrap"
     if kind == "auto":
-        kind = "placebo" if few else "bootstrap"
-    if kind == "placebo":
+        kind = placebo if few else "bootstrap"
+    if kind in PLACEBOS:
         if obstacle:
             return _unavailable(kind, obstacle)
         return Verdict(kind, placebo_plan(study, options.reps, options.seed))
@@ -115,10 +126,12 @@ def kinds_for(
     own, what = verdict.kind, noun(options)
     kinds = np.full(len(support.size), own if verdict.plan else "none", "U11")
     kinds[support.size == 0] = "none"
-    small = _too_few(support) & (kinds != "none") & (own != "placebo" and not as_asked)
-    kinds[small] = "placebo"
+    small = _too_few(support) & (kinds != "none") & (own not in PLACEBOS and not as_asked)
+    kinds[small] = verdict.placebo
     unsupported = small & (support.controls < FEWEST_TREATED)
-    alone = (support.alone | ((kinds == "placebo") & (support.controls < 2))) & (kinds != "none")
+    alone = (support.alone | ((kinds == verdict.placebo) & (support.controls < 2))) & (
+        kinds != "none"
+    )
     most = int(support.controls[unsupported].max(initial=0.0))
     reasons = {
         f"with too few treated {what}s for the {own}, because the placebo would have only "

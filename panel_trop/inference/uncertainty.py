@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from panel_trop.inference import rules
 from panel_trop.inference.averages import Averages, overall
 from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.intervals import Spread
-from panel_trop.inference.noise import excess_noise
+from panel_trop.inference.noise import excess_noise, noise_ratios
 from panel_trop.inference.plans import Placebo, Plan, placebo_plan
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom
 from panel_trop.options import InferenceOptions
@@ -28,7 +28,7 @@ def deviations(kind: str, values: Floats) -> Floats:
     """
     found = ~np.isnan(values)
     n = found.sum(axis=0)
-    if kind != "placebo":
+    if kind not in rules.PLACEBOS:
         values = values - np.where(found, values, 0.0).sum(axis=0) / np.maximum(n, 1)
     if kind == "jackknife":
         values = values * np.sqrt(np.maximum(n - 1, 0))
@@ -53,20 +53,28 @@ class Subject:
 class Uncertainty:
     """The inference of one fit."""
 
-    def __init__(self, study: Study, procedure: Procedure, options: InferenceOptions) -> None:
+    def __init__(
+        self, study: Study, procedure: Procedure, options: InferenceOptions, verdict: rules.Verdict
+    ) -> None:
         self.study, self.options, self.main = study, options, Subject(procedure)
-        self.verdict = rules.decide(study, options)
+        self.verdict = verdict
         self._draws: dict[tuple[object, str], Draws] = {}
 
     def _plan(self, kind: str) -> Plan:
-        if kind == self.verdict.kind and self.verdict.plan is not None:
+        own = kind == self.verdict.kind or self.verdict.kind in rules.PLACEBOS
+        if own and self.verdict.plan is not None:
             return self.verdict.plan
         reps = self.options.reps or InferenceOptions().reps
         return placebo_plan(self.study, reps, self.options.seed)
 
     def draws(self, kind: str, runner: Runner, subject: Subject | None = None) -> Draws:
-        """Return the fit's own kind of draws, or placebo draws."""
+        """Return the fit's own kind of draws, or placebo draws, plain or studentized."""
         subject = subject or self.main
+        if kind == "studentized":
+            plain = self.draws("placebo", runner, subject)
+            ratios = noise_ratios(subject.procedure.subject(self.study), plain.actors)
+            contrasts = plain.contrasts * ratios.mean(axis=1)
+            return replace(plain, effects=plain.effects * ratios, contrasts=contrasts)
         if (subject.key, kind) not in self._draws:
             run = run_draws(self.study, subject.procedure, self._plan(kind), runner)
             self._draws[subject.key, kind] = run
@@ -107,7 +115,7 @@ class Uncertainty:
                 parts[kind] *= factors
                 continue
             parts[kind] *= batch_factors(support, plan, self.study)
-            if self.options.cov_type != "placebo":
+            if kind == "placebo" and self.options.cov_type != "placebo":
                 parts[kind] *= self.noise_factors(averages, sample)
         table = np.full((max(map(len, parts.values()), default=0), len(kinds)), np.nan)
         for kind, values in parts.items():
@@ -116,6 +124,6 @@ class Uncertainty:
         if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))
-        df = np.where(kinds == "placebo", support.controls - 1.0, df)
+        df = np.where(kinds == self.verdict.placebo, support.controls - 1.0, df)
         df[np.isnan(errors) | (df < 1.0)] = np.nan
         return Spread(errors, df, np.where(np.isnan(errors), "none", kinds), table), notices

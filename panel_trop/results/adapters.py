@@ -21,7 +21,7 @@ def table_stat(fit: Fit, key: str) -> Any:
     stats = {
         "N": n_observations(fit),
         "se_type": fit.uncertainty.verdict.kind,
-        "estimator": fit.title,
+        "estimator": fit.traits.title,
         "n_treated": len(fit.study.sample.treated_units),
         **lambda_texts(fit),
     }
@@ -30,7 +30,7 @@ def table_stat(fit: Fit, key: str) -> Any:
 
 def fixed_effects(fit: Fit) -> list[str]:
     """Name the effects that the estimator removes. Plain synthetic control has no unit effect."""
-    return list(fit.panel.source.index[fit.estimator.name == "SC" :])
+    return list(fit.panel.source.index[not fit.traits.unit_effects :])
 
 
 def to_linearmodels(fit: Fit, tidy: pd.DataFrame) -> Any:
@@ -43,7 +43,7 @@ def to_linearmodels(fit: Fit, tidy: pd.DataFrame) -> Any:
         "tstats": tidy["tstat"],
         "pvalues": tidy["pvalue"],
         "nobs": n_observations(fit),
-        "name": fit.title,
+        "name": fit.traits.title,
         "_cov_type": fit.uncertainty.verdict.kind.capitalize(),
         "model": SimpleNamespace(dependent=SimpleNamespace(vars=[fit.panel.outcome_name])),
         "included_effects": ["Entity", "Time"][-len(fixed_effects(fit)) :],

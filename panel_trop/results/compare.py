@@ -34,7 +34,7 @@ def _facts(result: Any) -> dict[str, str]:
             | lambda_texts(fit)
             | {
                 "Dep. Variable": fit.panel.outcome_name,
-                "Estimator": fit.title,
+                "Estimator": fit.traits.title,
                 "Treated units": f"{len(fit.study.sample.treated_units):,}",
                 "Inference": result.cov_type,
             }

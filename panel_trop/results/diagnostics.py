@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from panel_trop.estimators.covariates import first_stage, two_way_fit
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelError, emit
-from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
+from panel_trop.options import LAMBDA_NAMES
 from panel_trop.results.fit import Fit
-from panel_trop.results.weights import normalised
-from panel_trop.tuning.search import tune
+from panel_trop.solver.two_way import two_way_fit
 
 _FACTORS = 4
-_NEAR = 10  # candidates at most
-_SWITCHES = {
-    "no time weights": (0,),
-    "no unit weights": (1,),
-    "no low-rank term": (2,),
-    "all off (DID)": (0, 1, 2),
-}
 
 
 def _factors(fit: Fit) -> tuple[Floats, Floats]:
@@ -61,19 +50,19 @@ def diagnostics(fit: Fit) -> pd.Series:
         shares = fit.study.sample.cell_weights[unit, period] / mass
         for t in np.unique(period):
             donors, here = sample.untreated[:, t], period == t
-            across = normalised(part.unit, donors)
+            across = part.unit.shares(donors)
             gaps = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
             totals[:3] += shares[here].sum() * np.array(_concentration(across, donors.sum()))
             totals[6] += shares[here] @ gaps
         patterns, pattern = np.unique(sample.untreated[unit], axis=0, return_inverse=True)
         for k, usable in enumerate(patterns):
-            along, here = normalised(part.time, usable), pattern.ravel() == k
+            along, here = part.time.shares(usable), pattern.ravel() == k
             gaps = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
             totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
             totals[7] += shares[here] @ gaps
     misses = (sample.outcome - fit.estimate.counterfactual)[sample.untreated]
     misses = misses[~np.isnan(misses)]
-    scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.tuned.lambdas]
+    scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
     figures = {
         "closest_5_periods": totals[3],
         "closest_5_units": totals[0],
@@ -86,32 +75,20 @@ def diagnostics(fit: Fit) -> pd.Series:
         "in_sample_rmse": np.sqrt(np.mean(misses**2)) if len(misses) else np.nan,
         "cv_rmse": np.sqrt(scores[0]) if scores else np.nan,
     }
-    return pd.Series(figures, name=fit.estimator.name, dtype=float)
+    return pd.Series(figures, name=fit.traits.name, dtype=float)
 
 
 def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
     """See `Result.sensitivity`."""
-    estimator, options, sample = fit.estimator, fit.tuning, fit.study.sample
-    if not isinstance(estimator, Trop) or options is None:
-        raise PanelError(f"{estimator.name} has no λ to vary, so it has no sensitivity().")
     if not within >= 0.0:
         raise PanelError(f"within must be a share of the best score, such as 0.1, not {within!r}.")
-    scores = {Lambdas(*row[:3]): row[3] for row in fit.tuned.tried if not np.isnan(row[3])}
-    chosen = fit.tuned.lambdas
-    limit = scores.get(chosen, np.nan) * (1.0 + within)
-    near = sorted((c for c in scores if c != chosen and scores[c] <= limit), key=scores.__getitem__)
-    variants = {"chosen": chosen} | {f"near-optimal {k}": c for k, c in enumerate(near[:_NEAR], 1)}
-    rows, doubtful = [], []
+    sample, rows, doubtful = fit.study.sample, [], []
     with fit.workers() as workers:
-        for name, off in _SWITCHES.items():
-            time, unit, nn = (NO_WEIGHTS[k] if k in off else options.grids[k] for k in range(3))
-            tuned = tune(sample, estimator, replace(options, grids=(time, unit, nn)), workers)
-            scores = {Lambdas(*row[:3]): row[3] for row in tuned.tried} | scores
-            variants[name] = tuned.lambdas
-        for name, lambdas in variants.items():
-            estimate = replace(estimator, lambdas=lambdas).fit(sample, workers, detailed=True)
+        variants = fit.estimator.variants(sample, fit.tuned, within, workers)
+        for name, (estimator, score) in variants.items():
+            estimate = estimator.fit(sample, workers, detailed=True)
             att = estimate.effects[sample.targets] @ fit.study.shares
-            rows.append([*lambdas, scores.get(lambdas, np.nan), att])
+            rows.append([*(estimator.penalties or ()), score, att])
             doubtful += [name] * (not estimate.gap < np.inf)
     sample.forget()
     emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")] if doubtful else [])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ import pandas as pd
 from panel_trop.data.screening import linked
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows
-from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import (
     ConvergenceWarning,
     InferenceWarning,
@@ -19,6 +18,7 @@ from panel_trop.exceptions import (
     emit,
 )
 from panel_trop.inference.averages import Averages
+from panel_trop.inference.draws import Procedure
 from panel_trop.inference.intervals import Spread, side_by_side
 from panel_trop.inference.uncertainty import Subject
 from panel_trop.options import check_integer, check_level
@@ -70,9 +70,7 @@ def _hidden_cells(fit: Fit, event_time: Rows, leads: int) -> Mask:
 def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]) -> _Leads | None:
     sample = fit.study.sample
     event_time = np.arange(len(fit.panel.periods)) - fit.panel.adoption[sample.rows, None]
-    hidden, estimator = _hidden_cells(fit, event_time, leads), fit.estimator
-    if isinstance(estimator, Trop) and estimator.method == "joint":
-        estimator = replace(estimator, method="pooled")
+    hidden, estimator = _hidden_cells(fit, event_time, leads), fit.estimator.flexible()
     estimate = estimator.fit(sample.hiding(hidden), runner, detailed=True) if hidden.any() else None
     if estimate is None or np.isnan(estimate.effects).all():
         return None
@@ -81,9 +79,7 @@ def _leads(fit: Fit, leads: int, runner: Runner, notices: list[PanelTropWarning]
     found = ~np.isnan(estimate.effects[hidden])
     times, groups = np.unique(event_time[hidden], return_inverse=True)
     averages = Averages(groups, fit.study.sample.unit_weights[np.nonzero(hidden)[0]] * found)
-    procedure = replace(
-        fit.uncertainty.main.procedure, estimator=estimator, hidden=hidden, rival=None
-    )
+    procedure = Procedure.around(estimator, estimate, fit.uncertainty.options.retune, hidden)
     spread, more = fit.uncertainty.spread(averages, runner, Subject(procedure, ("leads", leads)))
     notices += more
     estimates = averages.of(np.nan_to_num(estimate.effects[hidden]))

@@ -42,15 +42,14 @@ def to_xarray(fit: Fit) -> xr.Dataset:
         "treated": panel.treatment == 1.0,
     }
     attributes = {
-        "estimator": fit.title,
+        "estimator": fit.traits.title,
         "outcome": panel.outcome_name,
         "treatment": str(panel.treatment_name),
         "att": fit.att,
         "std_error": float(np.sqrt(fit.covariance.matrix[0, 0])),
         "cov_type": fit.uncertainty.verdict.kind,
     }
-    if fit.method is not None:
-        attributes |= dict(zip(LAMBDA_NAMES, fit.estimator.lambdas, strict=True))
+    attributes |= dict(zip(LAMBDA_NAMES, fit.estimator.penalties or (), strict=False))
     return xr.Dataset(
         {name: (("unit", "time"), values) for name, values in arrays.items()},
         {"unit": _coordinate("unit", panel.units), "time": _coordinate("time", panel.periods)},

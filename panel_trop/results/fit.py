@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.panel_data import PanelData
-from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.inference.coefficients import Covariance
 from panel_trop.inference.uncertainty import Uncertainty
-from panel_trop.options import LAMBDA_NAMES, RunOptions, TuningOptions
+from panel_trop.options import LAMBDA_NAMES, RunOptions
 from panel_trop.parallel import Workers
-from panel_trop.tuning.search import Tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +25,8 @@ class Fit:
 
     panel: PanelData
     study: Study
-    estimator: Estimator
-    estimate: Estimate
-    tuning: TuningOptions | None
     tuned: Tuned
+    estimate: Estimate
     uncertainty: Uncertainty
     covariance: Covariance
     weighted_by: object
@@ -53,14 +50,12 @@ class Fit:
         return self.study.sample.rows[unit], period
 
     @property
-    def method(self) -> str | None:
-        """TROP's method; None for the synthetic-control family."""
-        return getattr(self.estimator, "method", None)
+    def estimator(self) -> Estimator:
+        return self.tuned.estimator
 
     @property
-    def title(self) -> str:
-        name = self.estimator.name
-        return f"{name} ({self.method})" if name == "TROP" else name
+    def traits(self) -> Traits:
+        return self.estimator.traits
 
     def tuning_table(self) -> pd.DataFrame:
         """Return the candidates in the order in which they were tried."""
@@ -70,11 +65,12 @@ class Fit:
 
     def workers(self) -> Workers:
         """Return the workers for draws that are run after the fit."""
+        self.estimator.load()
         return Workers(self.run, self.study)
 
     def refuse_joint(self, what: str) -> None:
         """Raise if the method has only one effect."""
-        if self.method == "joint":
+        if self.traits.constant_effect:
             raise PanelError(
                 f"{what} has no meaning for method='joint', which assumes one constant effect. "
                 "Fit with method='pooled'."

@@ -62,7 +62,7 @@ def _gap(fit: Fit, level: float) -> pd.DataFrame:
         "effect": line.mean(gaps, sample.targets),
     }
     bounds = np.full((len(line.index), 2), np.nan)
-    if fit.method != "joint":
+    if not fit.traits.constant_effect:
         table = effects(fit, line.by, False, level)
         bounds[np.unique(line.slot[sample.targets])] = table[["lower", "upper"]].to_numpy()
     return pd.DataFrame(columns | {"lower": bounds[:, 0], "upper": bounds[:, 1]}, line.index)

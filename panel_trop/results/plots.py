@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, text, time_axis
+from panel_trop.options import Lambdas
 from panel_trop.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.plot(x, fitted.where(beside), color=BLUE, ls=":", label="In-sample fit")
     size = 4 if len(x) <= 60 else 2
     style: dict[str, Any] = {"color": ORANGE, "ls": "--", "marker": "o", "ms": size}
-    ax.plot(x, fitted.where(treated), label=f"Counterfactual ({fit.estimator.name})", **style)
+    ax.plot(x, fitted.where(treated), label=f"Counterfactual ({fit.traits.name})", **style)
     ax.set_ylabel(text(fit.panel.outcome_name))
 
 
@@ -87,8 +88,8 @@ def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
 
 
 def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
-    units = data[(data["side"] == "unit") & (data["weight"] > 0.0)]
-    top = units.sort_values("weight", ascending=False, kind="stable").head(_UNITS_SHOWN)
+    units = data[(data["side"] == "unit") & (data["weight"] != 0.0)]
+    top = units.sort_values("weight", ascending=False, kind="stable", key=abs).head(_UNITS_SHOWN)
     looks: list[dict[str, Any]] = [{"color": BLUE}, {"color": "white", "hatch": "////"}]
     for treated, style in zip((False, True), looks, strict=True):
         rows = np.flatnonzero(top["treated"] == treated)
@@ -97,7 +98,8 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
             ax.barh(rows, top["weight"].iloc[rows], edgecolor=BLUE, label=label, **style)
     ax.set_yticks(range(len(top)), [text(item, 28) for item in top["label"]], fontsize="small")
     shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))
-    ax.set(xlabel=f"Unit weight{shown}", xlim=(0.0, 2.3 * top["weight"].max()))
+    left, right = min(0.0, 1.05 * top["weight"].min()), top["weight"].max()
+    ax.set(xlabel=f"Unit weight{shown}", xlim=(left, left + 2.3 * (right - left)))
     ax.set_ylim(len(top) - 0.4, -0.6)
     times = data[data["side"] == "time"]
     if times["weight"].any():
@@ -131,7 +133,8 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.plot(x[off] - 0.08, error[off], "s", color=GREY, mfc="none", label="No low-rank term")
     ax.plot(x[~off] + 0.08, error[~off], "o", color=BLUE, ms=4, label="With low-rank term")
     best = int(np.argmin(error))
-    chosen = ", ".join(f"{k} {v:.3g}" for k, v in fit.tuned.lambdas._asdict().items())
+    pairs = zip(Lambdas._fields, fit.estimator.penalties or (), strict=False)
+    chosen = ", ".join(f"{name} {value:.3g}" for name, value in pairs)
     at = x[best] + (-0.08 if off[best] else 0.08)
     ax.plot(at, error[best], "*", color=ORANGE, ms=15, mec=BLACK, label=f"Chosen: {chosen}")
     ax.set_xticks(range(len(values)), [f"{value:.3g}" for value in values])

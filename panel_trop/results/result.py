@@ -101,8 +101,8 @@ class Result:
 
     @property
     def lambdas(self) -> Lambdas:
-        """``.time``, ``.unit`` and ``.nn``. NaN for SC, DIFP and SDID, which have none."""
-        return self._fit.estimator.lambdas
+        """``.time``, ``.unit`` and ``.nn``. NaN for an estimator that has none."""
+        return self._fit.estimator.penalties or Lambdas(np.nan, np.nan, np.nan)
 
     @property
     def tuning(self) -> pd.DataFrame:

@@ -14,12 +14,13 @@ from panel_trop.results.fit import Fit
 from panel_trop.results.table import Block, Summary, number
 
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
+_MUCH_QUIETER = 0.6
 
 
 def lambda_texts(fit: Fit) -> dict[str, str]:
     """Return the three λ as text; nothing for an estimator that has none."""
-    pairs = zip(LAMBDA_NAMES, fit.estimator.lambdas, strict=True)
-    return {name: f"{value:.4g}" for name, value in pairs if not np.isnan(value)}
+    pairs = zip(LAMBDA_NAMES, fit.estimator.penalties or (), strict=False)
+    return {name: f"{value:.4g}" for name, value in pairs}
 
 
 def n_observations(fit: Fit) -> int:
@@ -43,8 +44,8 @@ def _design(fit: Fit) -> dict[str, str]:
 
 
 def _estimation(fit: Fit) -> dict[str, str]:
-    facts = {"Estimator": fit.title, **lambda_texts(fit)}
-    if fit.method is not None:
+    facts = {"Estimator": fit.traits.title, **lambda_texts(fit)}
+    if fit.estimator.penalties:
         facts["Tuning"] = _CRITERIA[fit.tuned.cv]
     facts["Cov. Estimator"] = fit.uncertainty.verdict.kind
     if len(draws := fit.covariance.draws):
@@ -74,18 +75,25 @@ def _inference_notes(fit: Fit) -> list[str]:
         )
     elif kind == "placebo":
         notes.append("The placebo assumes that treated and control units are equally noisy.")
+        if fit.covariance.quietness < _MUCH_QUIETER:
+            notes[-1] += (
+                " The treated are much quieter before treatment, so cov_type='studentized' would "
+                "give a shorter interval that suits them."
+            )
+    elif kind == "studentized":
+        notes.append("Each placebo is scaled to the treated unit's noise before treatment.")
     return [*notes, "No interval allows for bias from selection that the model does not capture."]
 
 
 def _notes(fit: Fit) -> list[str]:
-    notes = list(fit.panel.notes)
-    if fit.method == "joint":
+    notes = [*fit.estimate.notes, *fit.panel.notes]
+    if fit.traits.constant_effect:
         notes.append(
             "The joint method assumes one constant effect in every treated cell, and is biased "
             "if the effect varies."
         )
     if fit.study.covariates:
-        inside = getattr(fit.estimator, "simultaneous", False)
+        inside = fit.traits.inner_covariates
         notes.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
     if fit.weighted_by is not None:
         notes.append(f"Cell effects are weighted by {fit.weighted_by!r}.")
@@ -104,4 +112,4 @@ def summarise(fit: Fit, tidy: pd.DataFrame) -> Summary:
         cells[3] = "NaN" if np.isnan(values[3]) else f"{values[3]:.4f}"
         rows.append([str(name), *cells])
     blocks = Block(facts, "lrlr"), Block(rows, "lrrrrrr", header=True)
-    return Summary(f"{fit.estimator.name} Estimation Summary", blocks, tuple(_notes(fit)))
+    return Summary(f"{fit.traits.name} Estimation Summary", blocks, tuple(_notes(fit)))

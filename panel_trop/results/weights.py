@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelError, label, suggestion
 from panel_trop.results.fit import Fit
@@ -20,15 +18,6 @@ class Weights(NamedTuple):
 
     unit: pd.Series
     time: pd.Series
-
-
-def normalised(logs: Floats, allowed: Mask | bool = True) -> Floats:
-    """Return weights that sum to one where `allowed`; zeros if there are none."""
-    logs = np.where(allowed, logs, -np.inf)
-    if logs.max() == -np.inf:
-        return np.zeros(len(logs))
-    weights: Floats = np.exp(logs - logs.max())
-    return weights / weights.sum()
 
 
 def _position(labels: pd.Index, wanted: Hashable) -> int:
@@ -58,8 +47,8 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
     across, along = np.zeros(len(wanted)), np.zeros(len(panel.periods))
     for part in fit.estimator.weights(sample):
         if share := shares[part.cells[:, 0], part.cells[:, 1]].sum():
-            scale = np.exp if one_cell else normalised
-            across, along = across + share * scale(part.unit), along + share * scale(part.time)
+            across += share * (part.unit.raw() if one_cell else part.unit.shares())
+            along += share * (part.time.raw() if one_cell else part.time.shares())
     across = np.nan_to_num(to_panel(panel, sample, across))
     return Weights(
         pd.Series(across, panel.units, name="weight"),

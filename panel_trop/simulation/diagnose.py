@@ -7,7 +7,6 @@ import pandas as pd
 
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.source import MAX_CELLS
-from panel_trop.estimators.covariates import two_way_fit
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Choices, build_study
@@ -16,6 +15,7 @@ from panel_trop.inference.intervals import p_values
 from panel_trop.model import Data
 from panel_trop.options import check_integer
 from panel_trop.simulation.worlds import standardise
+from panel_trop.solver.two_way import two_way_fit
 
 _FOLDS = 10
 _RIDGE = 1e-2  # of the mean squared factor: it keeps a line with few cells from blowing up

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelError, emit
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.intervals import half_widths
+from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import LAMBDA_NAMES, InferenceOptions, RunOptions, check_integer
 from panel_trop.parallel import SERIAL, Workers
 from panel_trop.results.result import Result
-from panel_trop.simulation.contestants import Contestant, Specs, line_up
+from panel_trop.simulation.contestants import Contestant, Function, Specs, line_up
 from panel_trop.simulation.report import StudyResult
 from panel_trop.simulation.worlds import World
 
@@ -66,10 +68,9 @@ def _scored(effects: Floats, truth: Floats, half_width: float, certified: bool) 
     )
 
 
-def _own_trial(contestant: Contestant, world: World, sample: Sample, truth: Floats) -> Trial:
-    assert contestant.function is not None
+def _own_trial(function: Function, world: World, sample: Sample, truth: Floats) -> Trial:
     try:
-        answer = contestant.function(world.labels.frame(sample))
+        answer = function(world.labels.frame(sample))
     except InterruptedError:
         raise
     except Exception as error:
@@ -90,12 +91,14 @@ def _own_trial(contestant: Contestant, world: World, sample: Sample, truth: Floa
 
 
 def _trial(
-    contestant: Contestant, sample: Sample, truth: Floats, inference: InferenceOptions
+    estimator: Estimator, sample: Sample, truth: Floats, inference: InferenceOptions
 ) -> Trial:
-    estimator = contestant.tuned_for(sample)
+    estimator = estimator.tuned(sample).estimator
     estimate, half_width = estimator.fit(sample), np.nan
     if inference.cov_type != "none":
-        uncertainty = Uncertainty(Study.of(sample), Procedure(estimator), inference)
+        study, procedure = Study.of(sample), Procedure.around(estimator, estimate, False)
+        verdict = decide(study, inference, estimator.traits)
+        uncertainty = Uncertainty(study, procedure, inference, verdict)
         spread, _ = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)
         half_width = half_widths(spread.errors, spread.df, 0.95)[0]
     return _scored(estimate.effects, truth, half_width, estimate.gap < np.inf)
@@ -111,9 +114,9 @@ def _one_draw(
     kind = "none" if inference_reps is None else "auto"
     inference = InferenceOptions(kind, inference_reps or 0, seed=index)
     return [
-        _trial(contestant, sample, truth, inference)
-        if contestant.function is None
-        else _own_trial(contestant, world, sample, truth)
+        _own_trial(contestant, world, sample, truth)
+        if callable(contestant)
+        else _trial(contestant, sample, truth, inference)
         for contestant in contestants.values()
     ]
 
@@ -133,12 +136,16 @@ def _report_trouble(name: str, trials: list[Trial]) -> None:
 def run_study(world: World, options: StudyOptions) -> StudyResult:
     """Tune once unless `retune` is set, and score every estimator on every draw."""
     contestants = line_up(options.estimators, world.paths, options.seed)
+    ours = {name: c for name, c in contestants.items() if not callable(c)}
+    for estimator in ours.values():
+        estimator.load()
     with Workers(options.run, world, _REMEDY) as workers:
-        if not options.retune and any(c.tuning for c in contestants.values()):
+        if not options.retune and any(c.traits.tunable for c in ours.values()):
             samples = [s for s in world.tuning_samples(options.seed) if s.targets.any()]
             if not samples:
                 raise PanelError("The draws for tuning have no observed treated cell.")
-            contestants = {name: c.tuned_once(samples, workers) for name, c in contestants.items()}
+            ours = {name: c.tuned_once(samples, workers) for name, c in ours.items()}
+            contestants |= ours
         workers.stage("Simulating", options.reps)
         tasks = [
             (contestants, options.seed, k, options.inference_reps) for k in range(options.reps)
@@ -151,10 +158,6 @@ def run_study(world: World, options: StudyOptions) -> StudyResult:
         field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
         for field in ("error", "cell_mse", "truth", "half_width")
     }
-    fixed = {
-        name: c.estimator.lambdas
-        for name, c in contestants.items()
-        if c.tuning is None and c.estimator is not None and not np.isnan(c.estimator.lambdas.nn)
-    }
+    fixed = {name: c.penalties for name, c in ours.items() if c.penalties and not c.traits.tunable}
     lambdas = pd.DataFrame(list(fixed.values()), list(fixed), list(LAMBDA_NAMES))
     return StudyResult(fields, lambdas, world.scale, options.inference_reps is not None)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from panel_trop.solver.entry import Floats
+from panel_trop.solver.two_way import Floats
 
 _ACTIVE_SET_LIMIT = 250  # donors up to which the active-set method is the faster one
 _TIE_BREAK = 1e-10  # smallest ridge, relative to the mean squared column
@@ -41,6 +41,15 @@ def simplex_weights(
         if gap < CERTIFIED:
             return weights, max(gap, 0.0)
     return weights, np.inf
+
+
+def stacked_shares(errors: Floats, ridge: float) -> Floats:
+    """Return the convex combination of columns with the least squared error.
+
+    `ridge`, a multiple of the best column's error, pulls it towards equal shares.
+    """
+    least = float((errors * errors).sum(axis=0).min())
+    return _active_set(errors / np.sqrt(least + 1e-20), ridge, np.ones(errors.shape[1]))
 
 
 def _active_set(gaps: Floats, ridge: float, counts: Floats) -> Floats:

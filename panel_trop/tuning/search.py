@@ -5,10 +5,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.estimators.base import Tuned
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
@@ -26,16 +27,6 @@ _WORTH_EXTENDING = 1e-3
 _NEGLIGIBLE = 1e-8  # of the outcome's spread. Under a smaller λ_nn, rounding decides the fit
 _FEWEST_CELLS = 4
 _TYPICAL_CANDIDATES = 35  # in full scorings; only the progress bar uses it
-
-
-@dataclass(frozen=True)
-class Tuned:
-    """The chosen λ, and each candidate tried as (time, unit, nn, score, cells)."""
-
-    lambdas: Lambdas
-    tried: tuple[tuple[float, float, float, float, int], ...] = ()
-    cv: str | None = None
-    notices: tuple[PanelTropWarning, ...] = ()
 
 
 class _Search:
@@ -153,7 +144,7 @@ def tune(
 ) -> Tuned:
     """Choose the λ that are not fixed. `later` counts the solves that follow, for the forecast."""
     if (fixed := options.fixed) is not None:
-        return Tuned(fixed)
+        return Tuned(replace(estimator, lambdas=fixed))
     notices: list[PanelTropWarning] = []
     if options.cv == "placebo" and len(sample.controls) < FEWEST_CONTROLS:
         options = replace(options, cv="loo")
@@ -184,4 +175,4 @@ def tune(
         notices.append(ConvergenceWarning("A solve behind the best tuning score is not certified."))
     scores = {c: score for c, score in scorer.scores.items() if score < math.inf}
     tried = tuple((*c, scores.get(c, math.nan), cells) for c, cells in scorer.cells.items())
-    return Tuned(chosen, tried, options.cv, tuple(notices))
+    return Tuned(replace(estimator, lambdas=chosen), tried, options.cv, tuple(notices))

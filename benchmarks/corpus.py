@@ -1,0 +1,193 @@
+"""Backtests on the real panels of ``../shared/corpus``: hide some units' last periods, and predict.
+
+Each panel is standardised and cut in two or three ways. An estimator's RMSE of the average effect
+is divided by SDID's on the same draws, and the ratios are averaged geometrically over the cuts and
+then over the panels. Every second panel by name is held out from work on the method.
+"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+
+import joblib
+import numpy as np
+import pandas as pd
+from common import OUTPUT, corpus, main, report
+
+import panel_trop as pt
+
+DESIGNS = {
+    "one": "One unit",
+    "five": "Five at random",
+    "top": "Five of the largest",
+    "rising": "Five of the fastest growing",
+    "few": "One unit, six donors",
+    "gaps": "One unit, a tenth of the cells removed",
+    "staggered": "Five, staggered",
+}
+Draw = tuple[np.ndarray, np.ndarray]  # outcomes, and the hidden cells
+Rival = Callable[[np.ndarray, np.ndarray], float]
+
+
+def cuts(table: pd.DataFrame) -> list[tuple[np.ndarray, int]]:
+    """Return the outcomes of each cut, and the number of periods that it hides."""
+    y, size = table.to_numpy(float), table.shape[1]
+    post = max(1, min(10, size // 4))
+    shapes = [(size, post), (size - post, max(1, post // 2))]
+    shapes += [(size // 2 + 2, max(2, min(10, size // 6)))] * (size >= 16)
+    return [(((y - y.mean()) / y.std())[:, :kept], hidden) for kept, hidden in shapes]
+
+
+def draws(design: str, y: np.ndarray, post: int, name: str) -> Iterator[Draw]:
+    rng = np.random.default_rng(zlib.crc32(f"{name} {design} {y.shape}".encode()))
+    (n, size), past = y.shape, y[:, :-post]
+
+    def hiding(y: np.ndarray, units: np.ndarray, lengths: np.ndarray | int = post) -> Draw:
+        hidden = np.zeros(y.shape, bool)
+        hidden[units] = np.arange(size) >= size - np.reshape(lengths, (-1, 1))
+        return y, hidden
+
+    if design in ("one", "few", "gaps"):
+        for unit in rng.permutation(n)[:40]:
+            others = rng.permutation(np.delete(np.arange(n), unit))[: 6 if design == "few" else n]
+            own, hidden = hiding(y[np.r_[unit, others]], 0)
+            removed = (rng.random(own.shape) < 0.1) & ~hidden & (design == "gaps")
+            removed[0] &= not removed[0, :-post].all()
+            yield np.where(removed, np.nan, own), hidden
+        return
+    half = max(1, past.shape[1] // 2)
+    score = {"top": past.mean(1), "rising": past[:, -half:].mean(1) - past[:, :half].mean(1)}
+    odds = np.exp(4 * pd.Series(score.get(design, np.zeros(n))).rank(pct=True).to_numpy())
+    count = 10 if design == "ten" else min(5, n // 4)
+    for _ in range(20 * (2 * count < n)):
+        units = rng.choice(n, count, replace=False, p=odds / odds.sum())
+        yield hiding(y, units, rng.integers(1, post + 1, count) if design == "staggered" else post)
+
+
+def ours(function: Callable[..., pt.Result], **options: object) -> Rival:
+    def fit(y: np.ndarray, hidden: np.ndarray) -> float:
+        panel = pt.Panel.from_arrays(y, hidden)
+        return function(panel, cov_type="none", n_jobs=1, **options).att
+
+    return fit
+
+
+def tuned_trop(y: np.ndarray, post: int) -> Rival:
+    """Tune once, on the periods that no draw hides."""
+    hidden = np.zeros(y[:, :-post].shape, bool)
+    hidden[0, -1] = True
+    found = pt.trop(pt.Panel.from_arrays(y[:, :-post], hidden), cov_type="none", n_jobs=1).lambdas
+    return ours(pt.trop, **{f"lambda_{name}": value for name, value in found._asdict().items()})
+
+
+def long(y: np.ndarray, hidden: np.ndarray) -> pd.DataFrame:
+    unit, time = np.indices(y.shape).reshape(2, -1)
+    return pd.DataFrame({"unit": unit, "time": time, "y": y.ravel(), "d": hidden.ravel() * 1})
+
+
+def augmented_sc(y: np.ndarray, hidden: np.ndarray) -> float:
+    from mlsynth import VanillaSC
+
+    names = {"outcome": "y", "treat": "d", "unitid": "unit", "time": "time"}
+    quiet = {"display_graphs": False, "inference": False}
+    return (
+        VanillaSC({"df": long(y, hidden), "augment": "ridge", **names, **quiet}).fit().effects.att
+    )
+
+
+def generalized_sc(y: np.ndarray, hidden: np.ndarray) -> float:
+    from pyfector import fect
+
+    ranks = (0, min(3, int((~hidden.any(axis=0)).sum()) - 3))
+    return fect(long(y, hidden), "y", "d", ("unit", "time"), r=ranks, n_jobs=1, seed=0).att_avg
+
+
+def errors(name: str, table: pd.DataFrame, part: str, most: int) -> list[dict[str, object]]:
+    """Return each estimator's RMSE in each cut and design of one panel."""
+    warnings.simplefilter("ignore")
+    rows = []
+    for cut, (y, post) in enumerate(cuts(table)):
+        rivals = {"SDID": ours(pt.sdid), "Adaptive": ours(pt.adaptive)}
+        if part == "accuracy":
+            rivals |= {"TROP": tuned_trop(y, post), "SC": ours(pt.sc), "DID": ours(pt.did)}
+        if part == "rivals":
+            rivals |= {"Augmented SC": augmented_sc, "Generalized SC": generalized_sc}
+        for design in ["one"] if part == "rivals" else DESIGNS:
+            cases = list(draws(design, y, post, name))[:most]
+            for rival, fit in rivals.items():
+                rmse = np.sqrt(np.mean([fit(*case) ** 2 for case in cases]))
+                rows.append(
+                    {"panel": name, "cut": cut, "design": design, "rival": rival, "rmse": rmse}
+                )
+    return rows
+
+
+def over_panels(function: Callable[..., list], jobs: int, *arguments: object) -> pd.DataFrame:
+    calls = (joblib.delayed(function)(*item, *arguments) for item in corpus().items())
+    return pd.DataFrame([row for rows in joblib.Parallel(jobs)(calls) for row in rows])
+
+
+def compared(part: str, jobs: int, most: int) -> None:
+    found = over_panels(errors, jobs, part, most)
+    if found.empty:
+        return
+    logs = np.log(found.pivot(index=["design", "panel", "cut"], columns="rival", values="rmse"))
+    logs = logs.sub(logs.pop("SDID"), axis=0).groupby(["design", "panel"]).mean()
+    rows = []
+    for design in found["design"].unique():
+        panels, own = logs.loc[design], np.exp(logs.loc[design, "Adaptive"])
+        means = {rival: f"{np.exp(mean):.3f}" for rival, mean in panels.mean().items()}
+        halves = " / ".join(f"{np.exp(np.log(own[k::2]).mean()):.3f}" for k in (0, 1))
+        rows.append({"Treated": DESIGNS[design], **means, "Adaptive: each half": halves})
+        rows[-1] |= {"Panels won": int((own < 1).sum()), "Worst": f"{own.max():.2f}"}
+    own = np.exp(logs.loc["one", "Adaptive"]).sort_values()
+    lost = ", ".join(f"{name} {ratio:.2f}" for name, ratio in own[own >= 1].items())
+    report(f"corpus_{part}", rows, f"With one unit, adaptive weights lose on: {lost or 'none'}.")
+    np.exp(logs).to_csv(OUTPUT / f"corpus_{part}.csv")
+
+
+def intervals(name: str, table: pd.DataFrame, most: int, reps: int) -> list[dict[str, object]]:
+    """Return the default 95% intervals on the first cut. Noise is that of changes before it."""
+    warnings.simplefilter("ignore")
+    (y, post), rows = cuts(table)[0], []
+    for design in ("one", "five", "ten"):
+        for own, hidden in list(draws(design, y, post, name))[:most]:
+            result = pt.adaptive(pt.Panel.from_arrays(own, hidden), n_jobs=1, reps=reps)
+            low, high = result.conf_int().iloc[0]
+            changes = np.diff(own[:, :-post])
+            noise = ((changes - np.median(changes, axis=0)) ** 2).mean(axis=1)
+            rank = (noise < noise[hidden.any(axis=1)].mean()).mean()
+            rows.append({"design": design, "rank": rank, "covered": low <= 0 <= high})
+    return rows
+
+
+def coverage(arguments: argparse.Namespace) -> None:
+    found = over_panels(intervals, arguments.jobs, arguments.most, arguments.draws)
+    if found.empty:
+        return
+    groups = {
+        "One unit": "design == 'one'",
+        "One of the quietest quarter": "design == 'one' and rank < 0.25",
+        "One of the noisiest quarter": "design == 'one' and rank >= 0.75",
+        "Five": "design == 'five'",
+        "Ten": "design == 'ten'",
+    }
+    covered = {label: found.query(rule)["covered"] for label, rule in groups.items()}
+    rows = [
+        {"Treated": label, "Fits": len(c), "Coverage, %": f"{100 * c.mean():.1f}"}
+        for label, c in covered.items()
+    ]
+    report("corpus_coverage", rows)
+
+
+if __name__ == "__main__":
+    parts = {
+        "accuracy": lambda given: compared("accuracy", given.jobs, given.most),
+        "adaptive": lambda given: compared("adaptive", given.jobs, given.most),
+        "rivals": lambda given: compared("rivals", given.jobs, min(given.most, 10)),
+        "coverage": coverage,
+    }
+    main(__doc__, parts, jobs=-1, most=40, draws=200)

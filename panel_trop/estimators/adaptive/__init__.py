@@ -1,0 +1,1 @@
+"""Adaptive weights: time and unit weights whose shapes are learnt from the controls."""

@@ -1,0 +1,142 @@
+"""The candidate unit weights, each made from the histories alone.
+
+Rows are the donors and then the treated units. A donor's weights leave that donor out. Weights
+are only ever applied to values, so no matrix over all pairs of units is built.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from panel_trop.estimators.adaptive.time_model import TINY, median
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask, Rows
+
+MANY = 2000  # donors. With more, kernels use the nearest ones, and learning uses a sample
+_SHELF = 200  # donors; a kernel then uses those on the unit's own shelf and on the next two
+_CHUNK = 250_000  # distances held at once
+_STRENGTHS = np.array([0.3, 1.5, 8.0])
+_RATES = (3.0, 8.0)
+_PRIOR = 3  # observations, by which a unit's noise is pulled towards the median
+
+
+class Family(Protocol):
+    """A few candidates of one `kind` that share their work."""
+
+    kind: str
+
+    def apply(self, rows: Rows, values: Any) -> Floats:
+        """Return (candidates × rows × columns) weighted means of the donors' `values`."""
+
+
+def noise(values: Floats, seen: Mask) -> Floats:
+    """Return each row's mean square over the cells that were observed."""
+    squares, n = (values * values * seen).sum(axis=1), seen.sum(axis=1)
+    typical = median((squares / np.maximum(n, 1))[n > 0]) if n.any() else 1.0
+    result: Floats = (squares + _PRIOR * typical) / (n + _PRIOR) + TINY
+    return result
+
+
+class Ridge:
+    """Regressions across donors on some features, with an intercept and a prior of each strength.
+
+    With no features they are weighted means.
+    """
+
+    def __init__(self, kind: str, features: Floats, precision: Floats, strengths: Floats) -> None:
+        n, self.kind, self._shares = len(precision), kind, precision / precision.sum()
+        features = features - self._shares @ features[:n]
+        weighted = features[:n] * np.sqrt(precision)[:, None]
+        if features.shape[1] > n:  # only the donors' span matters
+            basis = np.linalg.qr(weighted.T)[0]
+            features, weighted = features @ basis, weighted @ basis
+        squares, axes = np.linalg.eigh(weighted.T @ weighted)
+        self._scores = features @ axes
+        self._loadings = self._scores[:n].T * precision
+        self._gains = 1.0 / (np.maximum(squares, 0.0) + 1.0 / strengths[:, None])
+
+    def apply(self, rows: Rows, values: Any) -> Floats:
+        scaled, n = self._scores[rows] * self._gains[:, None], len(self._shares)
+        fitted: Floats = scaled @ (self._loadings @ values) + self._shares @ values
+        if rows[0] >= n:
+            return fitted
+        own = (self._shares[rows] + (scaled * self._loadings.T[rows]).sum(axis=2))[:, :, None]
+        return (fitted - own * values[rows]) / np.maximum(1.0 - own, TINY)
+
+
+class Kernel:
+    """Weights that fall exponentially with the distance between histories, at each rate."""
+
+    kind = "similar"
+
+    def __init__(self, features: Floats, counts: Floats, width: float) -> None:
+        self._features, self._counts, self._width = features, counts, width
+
+    def _neighbourhoods(self, rows: Rows) -> Iterator[tuple[Rows, Rows]]:
+        """Yield positions in `rows` with their donors: the nearest along the main axis, or all."""
+        n, x = len(self._counts), self._features
+        if n <= MANY:
+            size = _CHUNK // n
+            for start in range(0, len(rows), size):
+                yield np.arange(start, min(start + size, len(rows))), np.arange(n)
+            return
+        axis = np.linalg.eigh(x[:n].T @ x[:n])[1][:, -1]
+        key = (x * axis).sum(axis=1)
+        key = np.round(key * np.copysign(1.0, (key[:n] ** 3).sum()), 8)
+        # The donors' own order depends on their later outcomes, so it must not break ties.
+        order = np.lexsort([np.random.default_rng(0).permutation(n), key[:n]])
+        place = sum(key[order].searchsorted(key[rows], side) for side in ("left", "right")) // 2
+        shelves = np.clip(place // _SHELF, 1, n // _SHELF - 2)
+        for shelf in np.unique(shelves):
+            stop = (shelf + 2) * _SHELF if shelf < n // _SHELF - 2 else n
+            yield np.flatnonzero(shelves == shelf), order[(shelf - 1) * _SHELF : stop]
+
+    def apply(self, rows: Rows, values: Any) -> Floats:
+        means, x = np.empty((len(_RATES), len(rows), values.shape[1])), self._features
+        for some, donors in self._neighbourhoods(rows):
+            distances, theirs = cdist(x[rows[some]], x[donors]), values[donors]
+            if rows[0] < len(self._counts):
+                distances[rows[some, None] == donors] = np.inf
+            distances -= distances.min(axis=1, keepdims=True)
+            for k, rate in enumerate(_RATES):
+                weights = np.exp(distances * (-rate / self._width))
+                weights *= self._counts[donors]
+                means[k, some] = weights @ theirs / weights.sum(axis=1, keepdims=True)
+        return means
+
+
+def typical_distance(features: Floats) -> float:
+    """Return the median distance between rows; among unlike ones, if most are alike."""
+    distances = cdist(features, features).ravel()
+    if (middle := float(median(distances))) > 1e-9:
+        return middle
+    return float(median(unlike)) if len(unlike := distances[distances > 1e-9]) else 1.0
+
+
+def views(past: Floats, seen: Mask, whiten: Floats, horizon: int) -> list[tuple[Floats, Mask]]:
+    """Return the histories' one-step surprises, themselves and their recent shape."""
+    recent = np.exp(-np.arange(past.shape[1])[::-1] / max(horizon, 3))
+    shape = (past - (past @ recent / recent.sum())[:, None]) * np.sqrt(recent)
+    return [(past @ whiten.T, seen[:, 1:] & seen[:, :-1]), (past, seen), (shape, seen)]
+
+
+def families(
+    viewed: list[tuple[Floats, Mask]], levels: list[Floats], counts: Floats, widths: Floats
+) -> Iterator[Family]:
+    """Yield the 19 candidates: two means, a regression on each level, and five on each view."""
+    n, one = len(counts), np.ones(1)
+    for number, ((x, seen), width) in enumerate(zip(viewed, widths, strict=True)):
+        x = x - median(x[:n])
+        variance = noise(x[:n], seen[:n])
+        precision = counts / variance
+        if number == 0:
+            yield from (Ridge("mean", x[:, :0], weights, one) for weights in (counts, precision))
+            for level in levels:
+                size = np.sqrt(3.0 * median(variance)) / (level[:n].std() + TINY)
+                yield Ridge("level", size * level[:, None], precision, one)
+        yield Ridge("history", x, precision, _STRENGTHS / x.shape[1])
+        yield Kernel(x, counts, width)

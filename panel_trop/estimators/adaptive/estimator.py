@@ -1,0 +1,162 @@
+"""Adaptive weights on any sample.
+
+The prediction has the balancing form of equation 9 in "Triply Robust Panel Estimators",
+``Ŷ_it = Σ_s θ_ts Y_is + Σ_j ω_ij (Y_jt − Σ_s θ_ts Y_js)``, but the weights are our own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from panel_trop.estimators.adaptive import spans
+from panel_trop.estimators.adaptive.block import FEWEST, Block, Lesson, teachers
+from panel_trop.estimators.adaptive.spans import Span
+from panel_trop.estimators.adaptive.time_model import WINDOW, TimeModel, fit_time_model
+from panel_trop.estimators.adaptive.wording import describe
+from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.filling import fill_gaps
+from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.exceptions import PanelError, TuningWarning, counted
+from panel_trop.options import check_integer
+from panel_trop.parallel import SERIAL, Runner
+from panel_trop.solver.two_way import two_way_fit
+
+
+class _Part(NamedTuple):
+    span: Span
+    donors: Rows
+    members: Rows
+    cells: Mask
+    block: Block
+
+
+def _standardised(sample: Sample) -> tuple[Floats, float, float]:
+    """Return each unit's path until its first treatment, filled in, and the centre and scale."""
+    outcome, known = first_stage(sample).adjusted, spans.history(sample)
+    donors = known & (spans.first_treated(sample) == spans.first_treated(sample).max())[:, None]
+    used = outcome[donors if donors.sum() > 1 else known]
+    centre = float(used.mean())
+    scale = max(float(used.std()), 1e-9 * abs(centre)) or 1.0
+    paths = np.where(known, (outcome - centre) / scale, 0.0)
+    gaps = ~known & (np.arange(known.shape[1]) < spans.first_treated(sample)[:, None])
+    if (gaps := gaps & known.any(axis=1, keepdims=True)).any():
+        additive, steps = two_way_fit(paths, known, sample.counts), np.arange(known.shape[1])
+        for row in additive if np.isnan(additive).any() else ():
+            if (found := ~np.isnan(row)).any():  # across the periods in which nothing is seen
+                row[:] = np.interp(steps, steps[found], row[found])
+        paths = fill_gaps(paths, additive, known, gaps)
+    return paths, centre, scale
+
+
+@dataclass(frozen=True)
+class Adaptive(Estimator):
+    """A `season` of None is looked for. Draws are given `lessons`, or else a long `model`."""
+
+    season: int | None = None
+    lessons: Mapping[Span, Lesson | None] | None = field(default=None, compare=False)
+    model: TimeModel | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.season is not None and check_integer("season", self.season, 0) == 1:
+            raise PanelError("season must be 2 periods or more, 0 for none, or None to look.")
+
+    @property
+    def traits(self) -> Traits:
+        return Traits("Adaptive", donors="not-yet-treated", studentized=True)
+
+    def _casts(self, sample: Sample) -> Iterator[tuple[Span, Rows, Rows, Mask]]:
+        for span in self.lessons or spans.cut(sample, self.season or 0):
+            donors, members, cells = spans.cast(sample, span)
+            if len(members):
+                yield span, donors, members, cells
+
+    def reach(self, sample: Sample) -> Reach:
+        if (self.season or 0) >= sample.outcome.shape[1]:
+            raise PanelError(
+                f"season={self.season} does not repeat in {sample.outcome.shape[1]} periods."
+            )
+        targets, needed = np.zeros((2, *sample.outcome.shape), bool)
+        for span, donors, members, cells in self._casts(sample):
+            targets[members, span.start : span.stop] = cells
+            needed[donors, span.entry : span.stop] = needed[members, span.entry : span.first] = True
+        return Reach(targets, needed & ~sample.untreated)
+
+    def cost(self, sample: Sample) -> tuple[int, float]:
+        blocks = max(1, len(self.lessons or list(spans.cut(sample, self.season or 0))))
+        return blocks, blocks * 20.0 * sample.outcome.size
+
+    def _parts(self, sample: Sample, paths: Floats) -> Iterator[_Part]:
+        known, models = spans.history(sample), dict[tuple[bytes, int], TimeModel]()
+        for span, donors, members, cells in self._casts(sample):
+            before, taught = span.first - span.entry, (self.lessons or {}).get(span)
+            model = None
+            if self.lessons is None and min(len(donors), before) >= FEWEST:
+                if (key := (donors.tobytes(), span.stop)) not in models:
+                    rows = donors[teachers(len(donors))]
+                    start = int(known[rows].any(axis=0).argmax())
+                    seen = rows, slice(start, span.stop)
+                    given = (paths[seen], known[seen], sample.counts[rows], self.season)
+                    models[key] = self.model or fit_time_model(*given)
+                model = models[key]
+            used = np.r_[donors, members], slice(span.entry, span.stop)
+            length, counts = span.stop - span.start, sample.counts[donors]
+            block = Block(paths[used], known[used], counts, before, length, taught or model)
+            yield _Part(span, donors, members, cells, block)
+
+    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
+        stage, (paths, centre, scale) = first_stage(sample), _standardised(sample)
+        predicted, lessons = np.full(paths.shape, np.nan), dict[Span, Lesson | None]()
+        largest, plain = None, 0
+        for part in self._parts(sample, paths):
+            span, block, offsets = part.span, part.block, part.block.offsets()
+            ahead = block.synthetic[:, span.start - span.entry :] + offsets
+            wanted = part.cells | sample.untreated[part.members, span.start : span.stop]
+            predicted[part.members, span.start : span.stop] = np.where(wanted, ahead, np.nan)
+            if all(other.first != span.first for other in lessons):
+                fitted = block.synthetic[:, : span.first - span.entry] + offsets[:, :1]
+                predicted[part.members, span.entry : span.first] = fitted
+            lessons[span] = block.lesson
+            if block.lesson is None:
+                plain += int(part.cells.sum())
+            elif largest is None or part.cells.sum() > largest.cells.sum():
+                largest = part
+        counterfactual = centre + scale * predicted + (sample.outcome - stage.adjusted)
+        counterfactual[~(sample.untreated | sample.targets)] = np.nan
+        effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
+        model = largest.block.lesson.model if largest and largest.block.lesson else None
+        kept = model if paths.shape[1] > WINDOW else None
+        estimate = Estimate(effects, counterfactual, stage.coefficients, learnt=(lessons, kept))
+        if not detailed:
+            return estimate
+        notes = ["Adaptive weights are this package's own method, and not the paper's."]
+        if largest and model:
+            notes += describe(model, largest.block.kinds(), len({s.first for s in lessons}) > 1)
+        if (sample.untreated & ~spans.history(sample)).any():
+            notes.append("Periods after a unit's first treatment are never used for comparison.")
+        message = (
+            f"For {counted(plain, 'treated cell')} there are fewer than {FEWEST} donors or "
+            f"{FEWEST} earlier periods to learn from, so the weights there are equal, as in DID."
+        )
+        return replace(
+            estimate, notes=tuple(notes), notices=(TuningWarning(message),) * (plain > 0)
+        )
+
+    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
+        lessons, model = estimate.learnt
+        return Adaptive(self.season, lessons if hold else None, model)
+
+    def weights(self, sample: Sample) -> Iterator[CellWeights]:
+        n_units, n_periods = sample.outcome.shape
+        for span, donors, members, cells, block in self._parts(sample, _standardised(sample)[0]):
+            for unit, wanted, (omega, thetas) in zip(members, cells, block.weights(), strict=True):
+                across = np.bincount(donors, omega, n_units).astype(float)
+                for k in np.flatnonzero(wanted):
+                    along = np.pad(thetas[k], (span.entry, n_periods - span.first))
+                    cell = np.array([[unit, span.start + k]])
+                    yield CellWeights(cell, Profile(across), Profile(along))

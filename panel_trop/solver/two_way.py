@@ -1,0 +1,52 @@
+"""Unweighted two-way fixed effects in NumPy, so that what needs no more compiles nothing."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+
+
+def _components(linked: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return the first member of each node's component."""
+    if linked[0].all():
+        return np.zeros(len(linked), np.intp)
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(linked, directed=False)[1]
+    first: NDArray[np.intp] = np.unique(labels, return_index=True)[1][labels]
+    return first
+
+
+def _fit_tall(values: Floats, weights: Floats) -> Floats:
+    """Eliminate the rows, and solve for the columns with one fixed in each component."""
+    usable, mass = weights > 0.0, weights.sum(axis=1, keepdims=True)
+    shares = weights / np.where(mass > 0.0, mass, 1.0)
+    values = np.where(usable, values, 0.0)
+    means = (shares * values).sum(axis=1, keepdims=True)
+    links = weights.T @ shares
+    component = _components(links > 0.0)
+    free = component != np.arange(len(links))
+    system = (np.diag(weights.sum(axis=0)) - links)[free][:, free]
+    levels = np.zeros(len(links))
+    levels[free] = np.linalg.solve(system, (weights * (values - means)).sum(axis=0)[free])
+    own = np.where(mass[:, 0] > 0.0, component[usable.argmax(axis=1)], -1)
+    return np.where(own[:, None] == component, means - (shares @ levels)[:, None] + levels, np.nan)
+
+
+def two_way_fit(values: Floats, usable: NDArray[np.bool_], counts: Floats | None = None) -> Floats:
+    """Return the least-squares unit plus period effects in every cell; NaN if undetermined.
+
+    Examples
+    --------
+    >>> two_way_fit(np.array([[0.0, 2.0], [5.0, np.nan]]), np.array([[1, 1], [1, 0]], bool))
+    array([[0., 2.],
+           [5., 7.]])
+    """
+    weights = np.where(usable, 1.0 if counts is None else counts[:, None], 0.0)
+    if len(values) >= values.shape[1]:
+        return _fit_tall(values, weights)
+    return np.ascontiguousarray(_fit_tall(values.T, weights.T).T)

@@ -28,6 +28,7 @@ DESIGNS = {
     "gaps": "One unit, a tenth of the cells removed",
     "staggered": "Five, staggered",
 }
+GROUPS = 60  # with 20 draws of a group, the mean ratio moves by 0.015 from seed to seed
 Draw = tuple[np.ndarray, np.ndarray]  # outcomes, and the hidden cells
 Rival = Callable[[np.ndarray, np.ndarray], float]
 
@@ -62,7 +63,7 @@ def draws(design: str, y: np.ndarray, post: int, name: str) -> Iterator[Draw]:
     score = {"top": past.mean(1), "rising": past[:, -half:].mean(1) - past[:, :half].mean(1)}
     odds = np.exp(4 * pd.Series(score.get(design, np.zeros(n))).rank(pct=True).to_numpy())
     count = 10 if design == "ten" else min(5, n // 4)
-    for _ in range(20 * (2 * count < n)):
+    for _ in range(GROUPS * (2 * count < n)):
         units = rng.choice(n, count, replace=False, p=odds / odds.sum())
         yield hiding(y, units, rng.integers(1, post + 1, count) if design == "staggered" else post)
 
@@ -154,7 +155,7 @@ def intervals(name: str, table: pd.DataFrame, most: int, reps: int) -> list[dict
     warnings.simplefilter("ignore")
     (y, post), rows = cuts(table)[0], []
     for design in ("one", "five", "ten"):
-        for own, hidden in list(draws(design, y, post, name))[:most]:
+        for own, hidden in list(draws(design, y, post, name))[: most if design == "one" else 20]:
             result = pt.adaptive(pt.Panel.from_arrays(own, hidden), n_jobs=1, reps=reps)
             low, high = result.conf_int().iloc[0]
             changes = np.diff(own[:, :-post])
@@ -190,4 +191,4 @@ if __name__ == "__main__":
         "rivals": lambda given: compared("rivals", given.jobs, min(given.most, 10)),
         "coverage": coverage,
     }
-    main(__doc__, parts, jobs=-1, most=40, draws=200)
+    main(__doc__, parts, jobs=-1, most=GROUPS, draws=100)

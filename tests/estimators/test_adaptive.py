@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panel_trop as pt
-from panel_trop.estimators.adaptive import candidates
+from panel_trop.estimators.adaptive import block, candidates
 from panel_trop.estimators.adaptive.time_model import TimeModel
 from tests.helpers import FORMULA, ROOT, WITH_X, corpus, generate, long, run_python, wide
 
@@ -29,7 +29,8 @@ def ragged(seed=0):
     return data.sample(frac=0.9, random_state=seed)
 
 
-def test_equals_the_reference_on_real_blocks():
+def test_with_no_lean_it_equals_the_reference_on_real_blocks(monkeypatch):
+    monkeypatch.setattr(block, "MOST_LEAN", 0.0)
     panels = corpus()
     reference = runpy.run_path(str(ROOT.parent / "shared" / "reference" / "adaptive.py"))
     for name in ("smoking", "vote_share", "road_deaths", "market_sales", "covid_cases", "fdi"):
@@ -61,6 +62,16 @@ def test_a_ridge_candidate_leaves_each_donor_out(width):
         weighted = z[:7].T * precision * (np.arange(7) != row)
         expected = z[row] @ np.linalg.solve(weighted @ z[:7] + prior, weighted @ y)
         np.testing.assert_allclose(found[row], expected)
+
+
+def test_the_lean_helps_where_one_old_period_comes_back(monkeypatch):
+    rng = np.random.default_rng(0)
+    y, treated = rng.normal(size=(40, 31)), np.outer(np.arange(40) < 10, np.arange(31) == 30)
+    y[:, 30] = y[:, 3]
+    leaning = point(long(y=y, treated=treated))
+    monkeypatch.setattr(block, "MOST_LEAN", 0.0)
+    plain = point(long(y=y, treated=treated))
+    np.testing.assert_allclose(leaning.cell_effects, 0.75 * plain.cell_effects, atol=1e-6)
 
 
 def test_the_weights_give_the_counterfactual():

@@ -10,22 +10,28 @@ import numpy as np
 from scipy import sparse
 
 from panel_trop.estimators.adaptive import candidates
-from panel_trop.estimators.adaptive.time_model import TimeModel, median
+from panel_trop.estimators.adaptive.time_model import TINY, WINDOW, TimeModel, median
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows
-from panel_trop.solver.simplex import stacked_shares
+from panel_trop.solver.simplex import simplex_weights, stacked_shares
 
 FEWEST = 3  # donors and earlier periods, below which there is nothing to learn from
+MOST_LEAN = 0.25  # the free weights are scored where they were fitted, which flatters them
 _SAMPLED = 1000  # donors that are learnt from, where there are many
 
 
 @dataclass(frozen=True, eq=False)
 class Lesson:
-    """What the donors taught: the time model, the kernels' widths and the candidates' shares."""
+    """What the donors taught: the time model, the kernels' widths and the candidates' shares.
+
+    The time weights' mean over the periods moves towards `free` by the share `lean`.
+    """
 
     model: TimeModel
     widths: Floats
     shares: Floats
+    free: Floats
+    lean: float
 
 
 def teachers(n_donors: int) -> Rows:
@@ -63,27 +69,39 @@ class Block:
         model = taught.model if isinstance(taught, Lesson) else taught
         forecaster = None if model is None else model.forecaster(before, horizon)
         if model is not None and forecaster is not None and n >= FEWEST:
-            theta, rows = forecaster.weights[0, -length:], teachers(n)
+            theta = forecaster.weights[0, -length:]
             viewed = candidates.views(past, seen[:, :before], forecaster.whiten[0], horizon)
-            widths = self.lesson.widths if self.lesson else _widths(viewed, rows)
+            widths = self.lesson.widths if self.lesson else _widths(viewed, teachers(n))
             levels = [past @ theta.mean(axis=0), past.mean(axis=1)]
             self.families = list(candidates.families(viewed, levels, counts, widths))
             if self.lesson is None:
-                surprises = paths[:n, -length:] - past[:n] @ theta.T
                 x, observed = viewed[0][0][:n], viewed[0][1][:n]
                 trust = np.sqrt(counts) / candidates.noise(x - median(x), observed) ** 0.25
-                errors = (surprises[rows] - self._each(rows, surprises)) * trust[rows, None]
-                scored = errors[:, seen[rows, -length:]].T
-                self.lesson = Lesson(model, widths, stacked_shares(scored, 3.0 / len(rows)))
+                learnt = self._learn(paths[:n], seen[:n, -length:], theta, trust)
+                self.lesson = Lesson(model, widths, *learnt)
         self.synthetic = self._mixed(self._members, paths[:n])
         self.gaps = past[n:] - self.synthetic[:, :before]
-        self._odds, self._thetas = (
-            np.ones((1, len(self.gaps))),
-            np.ones((1, length, before)) / before,
-        )
-        if forecaster is not None:
+        self._odds = np.ones((1, len(self.gaps)))
+        self._thetas = np.full((1, length, before), 1.0 / before)
+        if forecaster is not None and self.lesson is not None:
+            lean, weights = self.lesson.lean, forecaster.weights[:, -length:]
             self._odds = forecaster.posterior(self.gaps)
-            self._thetas = forecaster.weights[:, -length:]
+            self._thetas = weights + lean * (self.lesson.free - weights.mean(axis=1, keepdims=True))
+
+    def _learn(
+        self, donors: Floats, scored: Mask, theta: Floats, trust: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Score the candidates, and then the lean, on donors that are left out in turn."""
+        rows, (length, before) = teachers(len(donors)), theta.shape
+        past, later = donors[:, :before], donors[:, -length:]
+        free = _free_weights(past[rows], later[rows], self._counts[rows])
+        values = np.column_stack([later - past @ theta.T, past @ (free - theta.mean(axis=0))])
+        errors = (values[rows] - self._each(rows, values)) * trust[rows, None]
+        shares = stacked_shares(errors[:, :, :-1][:, scored[rows]].T, 3.0 / len(rows))
+        errors = np.tensordot(shares, errors, 1)
+        misses, moves = (errors[:, :-1] * scored[rows]).mean(axis=1), errors[:, -1]
+        lean = misses @ moves / (moves @ (moves * scored[rows].mean(axis=1)) + TINY)
+        return shares, free, float(np.clip(lean, 0.0, MOST_LEAN))
 
     def _each(self, rows: Rows, values: Any) -> Floats:
         return np.concatenate([family.apply(rows, values) for family in self.families])
@@ -118,3 +136,11 @@ class Block:
 
 def _widths(viewed: list[tuple[Floats, Mask]], rows: Rows) -> Floats:
     return np.array([candidates.typical_distance(x[rows]) for x, _ in viewed])
+
+
+def _free_weights(past: Floats, later: Floats, counts: Floats) -> Floats:
+    """Return SDID's time weights, which assume no model and so guard against a wrong one."""
+    table = np.column_stack([past[:, -WINDOW:], later.mean(axis=1)])
+    table = (table - counts @ table / counts.sum()) * np.sqrt(counts)[:, None]
+    weights = simplex_weights(table[:, :-1], table[:, -1])[0]
+    return np.pad(weights, (past.shape[1] - len(weights), 0))

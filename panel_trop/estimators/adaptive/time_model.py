@@ -129,7 +129,12 @@ def _find_season(changes: Floats) -> int:
 
     possible = (season for season in _SEASONS if z.shape[1] > 1.5 * season + 1)
     peaks = {0: 0.1} | {s: at(s) - max(0.0, (at(s - 1) + at(s + 1)) / 2.0) for s in possible}
-    return max(peaks, key=peaks.__getitem__)
+    best = max(peaks, key=peaks.__getitem__)  # twice a season peaks as high as the season does
+    return min(
+        s
+        for s in peaks
+        if s == best or (s and best % s == 0 and peaks[s] > 0.9 * peaks[best] > 0.1)
+    )
 
 
 def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None) -> TimeModel:

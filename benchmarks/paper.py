@@ -66,6 +66,7 @@ def table1(arguments: argparse.Namespace) -> None:
         if (simulated := design(name, **options)) is None:
             continue
         estimators = {"default": "trop", "pooled": "pooled", "joint": "joint", **RIVALS}
+        estimators["adaptive"] = "adaptive"
         rmse = simulated.run(arguments.runs // 2, estimators).table["rmse"]
         ratios = rmse / rmse["sdid"]
         paired = beside(
@@ -74,6 +75,7 @@ def table1(arguments: argparse.Namespace) -> None:
         row = {"Design": f"{name}, {how}", "SDID's RMSE": f"{rmse['sdid']:.3f}"}
         row |= {"Default": f"{ratios['default']:.2f}", "Pooled": f"{ratios['pooled']:.2f}"}
         rows.append(row | dict(zip(["Joint", "SC", "DID", "MC", "DIFP"], paired, strict=True)))
+        rows[-1]["Adaptive"] = f"{ratios['adaptive']:.2f}"
         logs.append(np.log([*ratios.drop("sdid"), *np.delete(theirs, 1) / theirs[1]]))
         print(rows[-1], flush=True)
     means = np.exp(np.mean(logs, axis=0))
@@ -82,7 +84,8 @@ def table1(arguments: argparse.Namespace) -> None:
         "",
         f"{means[0]:.2f}",
         f"{means[1]:.2f}",
-        *beside(means[2:7], means[7:], 2),
+        *beside(means[2:7], means[8:], 2),
+        f"{means[7]:.2f}",
     ]
     report("table1", [*rows, dict(zip(rows[0], cells, strict=True))], "RMSE relative to SDID's.")
 

@@ -11,19 +11,19 @@ for variable in ("OMP", "OPENBLAS", "MKL", "RAYON"):
     os.environ[f"{variable}_NUM_THREADS"] = "1"
 
 import argparse
+import functools
 import importlib.metadata
 import math
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 import published
-from common import main, panel, report
+from common import STUDIES, main, panel, report
 from paper import designs
 
 import panel_trop as pt
@@ -157,16 +157,20 @@ def svds(arguments: argparse.Namespace) -> None:
 
 
 def cores(arguments: argparse.Namespace) -> None:
-    data = panel("castle")
-    calls = (lambda n=n: pt.trop(CASTLE, data, n_jobs=n) for n in (1, 2))
-    one, two = timed(*calls, rounds=9)
-    report("cores", [{"One, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{one / two:.2f}"}])
+    rows = []
+    for name in ("kansas", "naturalization"):
+        if (data := panel(name)) is not None:
+            calls = (functools.partial(pt.trop, STUDIES[name], data, n_jobs=n) for n in (1, 2))
+            one, two = timed(*calls, rounds=3)
+            row = {"Panel": name, "One, s": f"{one:.1f}", "Two, s": f"{two:.1f}"}
+            rows.append(row | {"Ratio": f"{one / two:.2f}"})
+    report("cores", rows)
 
 
-def python(code: str, **environment: str) -> tuple[float, str]:
+def python(code: str) -> tuple[float, str]:
     """Run code in a new process, and return the seconds that it took and all that it printed."""
     start, command = time.perf_counter(), [sys.executable, "-c", code]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return time.perf_counter() - start, done.stdout + done.stderr
@@ -203,17 +207,6 @@ def scale(arguments: argparse.Namespace) -> None:
     report("scale", rows, "Pooled, with tuning and 200 draws, on all cores.")
 
 
-def first_call(arguments: argparse.Namespace) -> None:
-    code = f"import panel_trop as pt; pt.trop({SMOKING!r}, pt.datasets.load_prop99())"
-    with tempfile.TemporaryDirectory() as cache:
-        runs = {name: python(code, NUMBA_CACHE_DIR=cache) for name in ("First", "Later")}
-    rows = [
-        {"Process": k, "Seconds": f"{s:.1f}", "Compiled": "compiling" in out}
-        for k, (s, out) in runs.items()
-    ]
-    report("first_call", rows, "A new process: the import and the default call on Proposition 99.")
-
-
 PEER_DEFAULT = """
 import resource, time, diff_diff, panel_trop as pt
 data = pt.datasets.load_prop99()
@@ -246,5 +239,5 @@ def default(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="diff_diff|cvxpy")
-    parts = (fixed, pooled, svds, cores, scale, first_call, default)
+    parts = (fixed, pooled, svds, cores, scale, default)
     main(__doc__, {part.__name__: part for part in parts}, bound=1000)

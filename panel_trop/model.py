@@ -149,10 +149,8 @@ class TROP:
 
 def _request(name: str, options: Mapping[str, Any]) -> pipeline.Request:
     """Sort the options into their groups. Those that are left are the estimator's own."""
-    groups = (Choices, InferenceOptions, RunOptions)
-    names = [{field.name for field in fields(group)} for group in groups]
-    choices, inference, run = ({k: options[k] for k in own & options.keys()} for own in names)
-    own = {key: options[key] for key in options.keys() - set().union(*names) - {*_READING}}
+    choices, inference, run = ({k: options[k] for k in own & options.keys()} for own in _GROUPS)
+    own = {key: options[key] for key in options.keys() - _SHARED}
     estimator = ESTIMATORS[name](seed=options.get("seed", 0), **own)
     return pipeline.Request(
         estimator, Choices(**choices), InferenceOptions(**inference), RunOptions(**run)
@@ -166,6 +164,8 @@ def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]
 
 
 _READING = ("aggregate", "row_weights", "absent", "max_cells")
+_GROUPS = [{field.name for field in fields(g)} for g in (Choices, InferenceOptions, RunOptions)]
+_SHARED = set(_READING).union(*_GROUPS)
 _SOURCES = (TROP, TROP.fit, TROP.from_formula)
 
 

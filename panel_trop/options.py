@@ -14,6 +14,7 @@ LambdaOption: TypeAlias = float | Iterable[float] | None
 Grid: TypeAlias = float | tuple[float, ...] | None
 DEFAULT_CV = {"local": "loo", "pooled": "placebo", "joint": "placebo"}
 METHODS = tuple(DEFAULT_CV)
+PLACEBOS = ("placebo", "studentized")
 LAMBDA_NAMES = ("lambda_time", "lambda_unit", "lambda_nn")
 
 

@@ -72,9 +72,11 @@ def takes(options: type, *sources: Callable[..., Any]) -> Callable[[F], F]:
         signature = inspect.signature(function)
         parameters = [*list(signature.parameters.values())[:-1], *found.values()]
 
+        names = [parameter.name for parameter in parameters]
+
         @functools.wraps(function)
         def checked(*args: Any, **keywords: Any) -> Any:
-            check_names(function.__name__, keywords, [p.name for p in parameters])
+            check_names(function.__name__, keywords, names)
             return function(*args, **keywords)
 
         cast(Any, checked).__signature__ = signature.replace(parameters=parameters)

@@ -15,6 +15,7 @@ FORMULA = "y ~ treated | unit + time"
 WITH_X = "y ~ treated + x | unit + time"
 SMOKING = "packs ~ treated | state + year"
 CASTLE = "l_homicide ~ post | state + year"
+STAGGERED_JOBS = "log_jobs ~ adopted(first_year) | county + year"
 FIXED = {"lambda_time": 0.2, "lambda_unit": 0.3, "lambda_nn": 1.0}
 POINT = FIXED | {"cov_type": "none"}
 OFF = {"lambda_time": 0, "lambda_unit": 0, "lambda_nn": np.inf}

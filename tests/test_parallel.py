@@ -122,7 +122,7 @@ def test_the_cache_works_from_a_read_only_folder_and_mends_itself(tmp_path):
     (package / "solver" / "__pycache__").touch()  # a file in its place stops even root
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    code = f"import panel_trop as pt; pt.did({SMOKING!r}, pt.datasets.load_prop99())"
+    code = f"import panel_trop as pt; pt.mc({SMOKING!r}, pt.datasets.load_prop99(), lambda_nn=99)"
     first, later = (run_python(code, cwd=tmp_path, env=environment).stderr for _ in range(2))
     assert first.count("\n") == 1 and "compiling" in first and later == ""
     for suffix, content in (("nbc", b""), ("nbi", b"\x80\x04damaged")):

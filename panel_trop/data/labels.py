@@ -16,8 +16,9 @@ _DECORATION = re.compile(r"<[^>]*>|\x1b\[[\d;]*m|[\W_]")  # markup, colours, pun
 
 
 def _folded(item: object) -> str:
-    parts = item if isinstance(item, tuple) else (item,)
-    return ":".join(str(part).strip().casefold() for part in parts)
+    if isinstance(item, tuple):
+        return ":".join(map(_folded, item))
+    return str(item).strip().casefold()
 
 
 def _bare(item: object) -> str:
@@ -25,18 +26,20 @@ def _bare(item: object) -> str:
 
 
 def _alike(labels: Sequence[object], key: Callable[[object], str]) -> list[list[int]]:
-    groups = defaultdict(list)
-    for position, item in enumerate(labels):
-        groups[key(item)].append(position)
+    keys, groups = list(map(key, labels)), defaultdict(list)
+    for position, folded in enumerate(keys if len(set(keys)) < len(keys) else ()):
+        groups[folded].append(position)
     return [group for group in groups.values() if len(group) > 1]
 
 
 def _notices(
     name: Hashable, labels: Sequence[object], groups: list[list[int]], how: str
 ) -> list[PanelTropWarning]:
+    if not groups:
+        return []
     named = listed(tuple(labels[k] for k in group) for group in groups)
     message = f"Some labels in {name!r} differ only by {how}, and are kept apart: {named}."
-    return [SimilarLabelsWarning(message)] if groups else []
+    return [SimilarLabelsWarning(message)]
 
 
 def similar_labels(name: Hashable, labels: Iterable[object]) -> list[PanelTropWarning]:

@@ -119,7 +119,7 @@ class Periods:
 
 def _readings(items: Sequence[Any], zone: Any = None, recode: bool = True) -> list[Times]:
     """Return the readings of some distinct values of any type."""
-    if all(isinstance(item, Real | Decimal | np.bool_) for item in items):
+    if all(issubclass(kind, Real | Decimal | np.bool_) for kind in set(map(type, items))):
         try:
             values = np.array(items, float)
         except OverflowError:
@@ -184,8 +184,8 @@ def read_periods(labels: pd.Index, part: bool = False) -> tuple[NDArray[np.intp]
     notices: list[PanelTropWarning] = []
     clock, first, position = np.unique(clock, return_index=True, return_inverse=True)
     ordered = labels if np.array_equal(first, np.arange(len(labels))) else labels[first]
-    digits = all(isinstance(item, Real) or str(item).strip().isdigit() for item in items)
-    if readings and readings[0].calendar and digits:
+    digits = (isinstance(item, Real) or str(item).strip().isdigit() for item in items)
+    if readings and readings[0].calendar and all(digits):
         message = (
             f"The numbers in {labels.name!r} read as dates, such as month then year, and are put "
             f"in that order and not by size: {listed(ordered, 8)}. To be certain, convert them "

@@ -182,7 +182,8 @@ def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool =
     rows = _labelled_rows(frame, parts)
     if not len(rows):
         raise PanelError("The data have no rows.")
-    parts = [(codes[rows], labels) for codes, labels in parts]
+    if len(rows) < len(frame):
+        parts = [(codes[rows], labels) for codes, labels in parts]
     found = tuple(labels.name for _, labels in parts)
     unit, units = read_units(parts[:split])
     longest = max((labels for _, labels in parts[split:]), key=len)

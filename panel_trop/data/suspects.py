@@ -63,23 +63,21 @@ def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     units, periods = seen.any(axis=1), seen.sum(axis=0) >= 4
     if periods.sum() < 3:
         return
-    grid, seen = grid[units][:, periods], seen[units][:, periods]
+    if not seen.all():
+        grid, seen = grid[units][:, periods], seen[units][:, periods]
     values, cells = np.where(seen, grid, 0.0), seen.sum(axis=1)
     sums = values.sum(axis=0)
     gaps = seen * (values - sums / seen.sum(axis=0))
-    bends = np.abs(np.diff(gaps, 2, axis=1))[seen[:, 2:] & seen[:, 1:-1] & seen[:, :-2]]
-    noise = float(np.median(bends)) / 1.65 if len(bends) else 0.0  # as a standard deviation
-    if noise <= 1e-9 * np.abs(values).max():
-        return
-    size = np.sqrt((values**2).sum(axis=1) / np.maximum(cells, 1))
-    by_chance = (1e-4 / len(grid)) ** (1.0 / np.maximum(cells, 1))
-    limits = {
-        "sum": (2.0 * values - seen * sums, np.minimum(0.005 * size, noise * by_chance)),
-        "mean": (gaps, noise * np.minimum(0.05, by_chance)),
-    }
-    for kind, (misses, limit) in limits.items():
+    for kind, misses in (("sum", 2.0 * values - seen * sums), ("mean", gaps)):
         miss = np.where(cells >= 3, np.sqrt((misses**2).sum(axis=1) / np.maximum(cells, 1)), np.inf)
-        found = (miss < limit) & (20.0 * miss < np.partition(miss, 2)[2])
+        if not (found := 20.0 * miss < np.partition(miss, 2)[2]).any():
+            continue
+        bends = np.abs(np.diff(gaps, 2, axis=1))[seen[:, 2:] & seen[:, 1:-1] & seen[:, :-2]]
+        noise = float(np.median(bends)) / 1.65 if len(bends) else 0.0  # as a standard deviation
+        size = np.sqrt((values**2).sum(axis=1) / np.maximum(cells, 1))
+        by_chance = noise * (1e-4 / len(grid)) ** (1.0 / np.maximum(cells, 1))
+        found &= miss < np.minimum(0.005 * size if kind == "sum" else 0.05 * noise, by_chance)
+        found &= noise > 1e-9 * np.abs(values).max()
         if found.any():
             yield (
                 f"In {name!r}, {listed(source.units[units][found])} is the {kind} of the other "

@@ -139,6 +139,7 @@ class Tuned:
     tried: tuple[tuple[float, float, float, float, int], ...] = ()
     cv: str | None = None
     notices: tuple[PanelTropWarning, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class Estimator(ABC):

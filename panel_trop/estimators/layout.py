@@ -113,16 +113,21 @@ def target_layout(
         blocks, block = blocks[:1], np.zeros_like(block)
     if lambdas is not None and lambdas.time == 0.0:
         twice_centre = np.zeros_like(twice_centre)
-    keys, owner = _distinct(twice_centre * len(blocks) + block)
+    by_unit = lambdas is not None and lambdas.nn == np.inf  # there is nothing to start from
+    centres = 2 * n_periods + 1
+    keys, owner = _distinct(
+        block * centres + twice_centre if by_unit else twice_centre * len(blocks) + block
+    )
+    block, twice_centre = (
+        np.divmod(keys, centres) if by_unit else np.divmod(keys, len(blocks))[::-1]
+    )
     cells, merged = np.array([unit, period]).T, np.bincount(owner, share).astype(float)
     if detailed:
         more, their_owner = _nearest_targets(sample, owner)
         cells, owner = np.concatenate([cells, more]), np.concatenate([owner, their_owner])
     order = np.argsort(owner, kind="stable")
     bounds = owner[order].searchsorted(np.arange(len(keys) + 1))
-    return Layout(
-        blocks, keys % len(blocks), keys // len(blocks) / 2.0, cells[order], bounds, merged
-    )
+    return Layout(blocks, block, twice_centre / 2.0, cells[order], bounds, merged)
 
 
 def _visible(sample: Sample) -> Floats:

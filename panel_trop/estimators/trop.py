@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,10 +17,13 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.options import NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
+from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.two_way import two_way_fit
+from panel_trop.solver.windows import solve_in_windows
 
+LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 
 
@@ -33,6 +37,24 @@ def _rough_effect(sample: Sample) -> float:
     outcome = first_stage(sample).adjusted
     gaps = (outcome - two_way_fit(outcome, sample.untreated))[sample.targets]
     return float(np.nansum(gaps) / max((~np.isnan(gaps)).sum(), 1))
+
+
+def _masks(sample: Sample) -> Masks | None:
+    return sample.remember("masks", lambda: find_masks(sample.untreated))
+
+
+def _shortcut(sample: Sample, problems: Problems, accuracy: Accuracy) -> Solutions | None:
+    """Solve smaller problems that give the same fit, where there are any."""
+    outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
+    if outcome.size < LARGE:
+        return None
+    if (lambdas[:, 2] == np.inf).all():
+        masks = _masks(sample)
+        return masks and solve_collapsed(outcome, usable, masks, problems, sample.counts)
+    if not accuracy.slack or (lambdas != lambdas[0]).any():
+        return None
+    additive = sample.remember("additive", lambda: np.nan_to_num(two_way_fit(outcome, usable)))
+    return solve_in_windows(outcome, additive, usable, problems, sample.counts, accuracy)
 
 
 def _did(sample: Sample) -> Estimate:
@@ -88,12 +110,20 @@ class Trop(Estimator):
 
     def layout(self, sample: Sample, detailed: bool = False) -> Layout:
         """Return the distinct problems of a fit."""
-        key = (self.method, self.lambdas.time == 0.0, self.lambdas.unit == 0.0, detailed)
+        off = tuple(map(operator.eq, self.lambdas, NO_WEIGHTS))
+        key = (self.method, off, detailed)
         return sample.remember(
             key, lambda: target_layout(sample, self.method, self.lambdas, detailed)
         )
 
     def _part_size(self, sample: Sample) -> int:
+        if (
+            self.lambdas.nn == np.inf
+            and self.method == "local"
+            and not self.simultaneous
+            and _masks(sample)
+        ):
+            return max(2, int(_PART_WORK / 2 / len(sample.outcome)))
         return max(2, int(_PART_WORK / solve_work(sample, self.lambdas.nn)))
 
     def cost(self, sample: Sample) -> tuple[int, float]:
@@ -110,6 +140,8 @@ class Trop(Estimator):
             solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
         )
         if self.method != "joint":
+            if not len(inside) and (solved := _shortcut(sample, problems, accuracy)):
+                return solved
             return run(stage.adjusted, sample.untreated, covariates=inside)
         rough = sample.remember("rough effect", lambda: _rough_effect(sample))
         solved = run(

@@ -13,9 +13,9 @@ from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
 from panel_trop.inference.draws import run_draws
 from panel_trop.inference.noise import noise_ratios
 from panel_trop.inference.plans import Bootstrap, strata
-from panel_trop.inference.rules import PLACEBOS
 from panel_trop.inference.support import widen
 from panel_trop.inference.uncertainty import Uncertainty, deviations
+from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
 
 _FEWEST_CLUSTERS = 2.0  # effective ones, for a covariate's standard error

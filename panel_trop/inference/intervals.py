@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.options import check_level
+from panel_trop.options import PLACEBOS, check_level
 
 _SIMULATIONS = 20_000
 
@@ -59,7 +59,7 @@ class Spread:
             root = root * np.where(np.diag(root) < 0.0, -1.0, 1.0)[:, None]
             simulated = rng.standard_normal((_SIMULATIONS, len(root))) @ root
             normal = np.maximum(normal, np.abs(simulated).max(axis=1))
-            if kind == "placebo":
+            if kind in PLACEBOS:
                 seen = np.abs(scaled[scaled.any(axis=1)]).max(axis=1)
         return normal, seen
 

@@ -14,12 +14,11 @@ from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference.averages import overall
 from panel_trop.inference.plans import Bootstrap, Jackknife, Plan, placebo_plan, strata
 from panel_trop.inference.support import Support, measure
-from panel_trop.options import InferenceOptions
+from panel_trop.options import PLACEBOS, InferenceOptions
 
 FEWEST_TREATED = 5  # below this many treated clusters the bootstrap is too narrow
 FEWEST_EFFECTIVE = 3.0  # the same, in Kish's effective number, for unequal weights
 _FEWEST_CONTROLS = 5
-PLACEBOS = ("placebo", "studentized")
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from panel_trop.inference.intervals import Spread
 from panel_trop.inference.noise import excess_noise, noise_ratios
 from panel_trop.inference.plans import Placebo, Plan, placebo_plan
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom
-from panel_trop.options import InferenceOptions
+from panel_trop.options import PLACEBOS, InferenceOptions
 from panel_trop.parallel import Runner
 
 
@@ -28,7 +28,7 @@ def deviations(kind: str, values: Floats) -> Floats:
     """
     found = ~np.isnan(values)
     n = found.sum(axis=0)
-    if kind not in rules.PLACEBOS:
+    if kind not in PLACEBOS:
         values = values - np.where(found, values, 0.0).sum(axis=0) / np.maximum(n, 1)
     if kind == "jackknife":
         values = values * np.sqrt(np.maximum(n - 1, 0))
@@ -61,7 +61,7 @@ class Uncertainty:
         self._draws: dict[tuple[object, str], Draws] = {}
 
     def _plan(self, kind: str) -> Plan:
-        own = kind == self.verdict.kind or self.verdict.kind in rules.PLACEBOS
+        own = kind == self.verdict.kind or self.verdict.kind in PLACEBOS
         if own and self.verdict.plan is not None:
             return self.verdict.plan
         reps = self.options.reps or InferenceOptions().reps

@@ -86,7 +86,7 @@ def _inference_notes(fit: Fit) -> list[str]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    notes = [*fit.estimate.notes, *fit.panel.notes]
+    notes = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes]
     if fit.traits.constant_effect:
         notes.append(
             "The joint method assumes one constant effect in every treated cell, and is biased "

@@ -13,7 +13,17 @@ from numpy.typing import NDArray
 from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Floats, Integers, solve_batch
 from panel_trop.solver.workspace import allocate
 
-__all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Solutions", "solve"]
+__all__ = [
+    "EXACT",
+    "PROBE",
+    "RESAMPLING",
+    "ROUGH",
+    "SCREENING",
+    "Accuracy",
+    "Problems",
+    "Solutions",
+    "solve",
+]
 
 _local = threading.local()
 _NEVER = np.zeros(1, np.int64)
@@ -23,18 +33,21 @@ _NEVER = np.zeros(1, np.int64)
 class Accuracy:
     """When a solve stops: both the relative duality gap and the change in the fit are small.
 
-    `change` is in standard deviations of the outcome net of its row and column means.
+    `change` is in standard deviations of the outcome net of its row and column means. A
+    positive `slack` lets far periods be merged; see `windows`.
     """
 
     gap: float
     change: float
     max_sweeps: int = 3000
     refinements: int = 0
+    slack: float = 0.0
 
 
 EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
-RESAMPLING = Accuracy(gap=1e-4, change=2e-4)
+RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
 ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
+SCREENING = Accuracy(gap=1e-2, change=5e-3, max_sweeps=500, slack=0.3)
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,8 @@ class Problems:
         ``λ_unit, λ_time, λ_nn``. With `PROBE` as ``λ_nn`` the solve reports ``λ_max``.
     targets : (C, 2) integer array
         The unit and period of each cell to predict.
+    panels : (P,) integer array, optional
+        Where the outcome is a stack of panels, the one that each problem is on.
     """
 
     unit_distances: Floats
@@ -59,6 +74,7 @@ class Problems:
     table: Integers
     lambdas: Floats
     targets: Integers
+    panels: Integers | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +128,7 @@ def solve(
     counts: Floats | None = None,
     accuracy: Accuracy = EXACT,
     start: Floats | None = None,
+    scale: float = 0.0,
 ) -> Solutions:
     """Minimise ``Σ w (Y − α − β − Xφ − L)² + λ_nn ‖L‖_*`` for each problem.
 
@@ -119,14 +136,16 @@ def solve(
 
     Parameters
     ----------
-    outcome, usable : (N, T) arrays
-        The outcome is read only where `usable` is true.
+    outcome, usable : (N, T) or (B, N, T) arrays
+        The outcome is read only where `usable` is true. A stack shares the other arguments.
     covariates : (K, N, T) array, optional
         Finite everywhere.
     counts : (N,) array, optional
         How many times each unit stands in the panel.
     start : array, optional
         `Solutions.factors` of a similar problem. Ignored if its shape does not fit.
+    scale : float, optional
+        The unit of `Accuracy.change`, where the panel is a part of the one that should set it.
 
     Examples
     --------
@@ -136,33 +155,42 @@ def solve(
     >>> solve(y, np.ones((3, 2), bool), one).fitted.round(9)
     array([7.])
     """
-    n_units, n_periods = outcome.shape
+    n_units, n_periods = outcome.shape[-2:]
     x = np.empty((0, n_units, n_periods)) if covariates is None else covariates
-    shapes = (usable.shape, x.shape[1:], (problems.unit_distances.shape[1], n_periods))
-    if shapes != (outcome.shape,) * 3 or problems.time_distances.shape[1] != n_periods:
+    shapes = x.shape[1:], (problems.unit_distances.shape[1], problems.time_distances.shape[1])
+    if shapes != (outcome.shape[-2:],) * 2 or usable.shape != outcome.shape:
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
     sides = [
         (np.ones(n_units) if counts is None else counts, problems.unit_distances),
         (np.ones(n_periods), problems.time_distances),
     ]
-    table, lambdas, targets = problems.table, problems.lambdas, problems.targets
+    table, lambdas, targets = (
+        np.zeros((len(problems.table), 7), np.int64),
+        problems.lambdas,
+        problems.targets,
+    )
+    table[:, :6], table[:, 6] = problems.table, 0 if problems.panels is None else problems.panels
     if n_units < n_periods:
-        outcome, usable, x, sides = outcome.T, usable.T, x.transpose(0, 2, 1), sides[::-1]
-        table, lambdas = table[:, [1, 0, 3, 2, 4, 5]], lambdas[:, [1, 0, 2]]
+        outcome, usable, x = outcome.swapaxes(-1, -2), usable.swapaxes(-1, -2), x.swapaxes(1, 2)
+        sides = sides[::-1]
+        table, lambdas = table[:, [1, 0, 3, 2, 4, 5, 6]], lambdas[:, [1, 0, 2]]
         targets = targets[:, ::-1]
-    short = outcome.shape[1]
+    long, short = outcome.shape[-2:]
     factors, rank = np.empty((short, short)), 0
     if start is not None and start.shape[1] == short:
         rank = len(start)
         factors[:rank] = start
     fitted = np.full(len(targets), np.nan)
     report = np.full((len(table), REPORT_COLUMNS + len(x)), np.nan)
-    settings = np.array([accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements])
+    settings = np.array(
+        [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
+    )
     stop = getattr(_local, "stop", _NEVER)
-    memory, addresses = allocate(len(outcome), short, len(x))
+    memory, addresses = allocate(long, short, len(x))
     rank = solve_batch.load()(
         addresses,
-        *map(_own, (outcome, usable, x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
+        *(_own(array).reshape(-1, short) for array in (outcome, usable)),
+        *map(_own, (x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
         _own(table, np.int64),
         _own(lambdas),
         _own(targets, np.int64),

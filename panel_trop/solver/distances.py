@@ -10,23 +10,29 @@ from panel_trop.solver.entry import Floats
 from panel_trop.solver.jit import EntryPoint
 
 
-def _path_distances(outcomes: Floats, paths: Floats, out: Floats) -> None:
+def _path_distances(by_period: Floats, paths: Floats, cells: Floats, out: Floats) -> None:
+    """Units are the inner loop, and it has no branch, so that it is vectorised."""
     for p in range(paths.shape[0]):
-        for j in range(outcomes.shape[0]):
-            squares = cells = 0.0
-            for s in range(outcomes.shape[1]):
-                gap = outcomes[j, s] - paths[p, s]
-                if not math.isnan(gap):
-                    squares += gap * gap
-                    cells += 1.0
-            out[p, j] = math.sqrt(squares / cells)
+        squares = out[p]
+        for j in range(len(cells)):
+            squares[j] = cells[j] = 0.0
+        for s in range(paths.shape[1]):
+            own, outcomes = paths[p, s], by_period[s]
+            for j in range(len(cells)):
+                gap = outcomes[j] - own
+                known = not math.isnan(gap)
+                squares[j] += gap * gap if known else 0.0
+                cells[j] += 1.0 if known else 0.0
+        for j in range(len(cells)):
+            squares[j] = math.sqrt(squares[j] / cells[j])
 
 
-distance_kernel = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+distance_kernel = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1])")
 
 
 def path_distances(outcomes: Floats, paths: Floats) -> Floats:
     """Return the (P, N) distances over the periods in which neither is NaN; NaN if none."""
     out = np.empty((len(paths), len(outcomes)))
-    distance_kernel.load()(*(np.require(a, np.float64, ["C", "W"]) for a in (outcomes, paths)), out)
+    arrays = (np.require(a, np.float64, ["C", "W"]) for a in (outcomes.T, paths))
+    distance_kernel.load()(*arrays, np.empty(len(outcomes)), out)
     return out

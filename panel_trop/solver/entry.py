@@ -1,4 +1,4 @@
-"""The compiled entry point: a list of problems on one panel, each started from the last."""
+"""The compiled entry point: problems on panels of one shape, each started from the last."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from panel_trop.solver.certificate import gradient, power_iteration
 from panel_trop.solver.dense import clear, multiply, padded, transpose
 from panel_trop.solver.fixed_effects import connected, prepare
 from panel_trop.solver.jit import EntryPoint, kernel
-from panel_trop.solver.low_rank import solve_one
+from panel_trop.solver.low_rank import SCALE, solve_one
 from panel_trop.solver.records import reader
 from panel_trop.solver.regression import apply_covariates, prepare_covariates
 from panel_trop.solver.simd import Buffer, view, window
@@ -30,9 +30,19 @@ _scratch, _history = reader(Scratch), reader(History)
 
 @kernel
 def _read_panel(
-    rows: Side, columns: Side, x: Covariates, scratch: Scratch, y: Buffer, mask: Buffer, raw: Buffer
+    rows: Side,
+    columns: Side,
+    x: Covariates,
+    scratch: Scratch,
+    y: Buffer,
+    mask: Buffer,
+    raw: Buffer,
+    scale: float,
 ) -> float:
-    """Copy the panel in, less its row and column means and divided by the returned scale."""
+    """Copy the panel in, less its row and column means and divided by the returned scale.
+
+    That is `scale` if it is positive, and otherwise the spread of what is left.
+    """
     n, m, outcome = rows.size, columns.size, scratch.outcome
     for j in range(n):
         sums = cells = 0.0
@@ -49,6 +59,7 @@ def _read_panel(
     for s in range(m):
         sums = cells = 0.0
         for j in range(n):
+            outcome[s, j] = 0.0
             if rows.mask[s, j] > 0.0:
                 outcome[s, j] = y[j, s] - rows.baseline[j]
                 sums += outcome[s, j]
@@ -58,7 +69,8 @@ def _read_panel(
         for j in range(n):
             outcome[s, j] -= columns.baseline[s] * rows.mask[s, j]
             squares += outcome[s, j] * outcome[s, j]
-    scale = math.sqrt(squares / everything) if squares > 0.0 else 1.0
+    if not scale > 0.0:
+        scale = math.sqrt(squares / everything) if squares > 0.0 else 1.0
     for s in range(m):
         for j in range(n):
             outcome[s, j] /= scale
@@ -103,24 +115,31 @@ def _solve_batch(
     fitted_out: Floats,
     report_out: Floats,
 ) -> int:
-    n, m = y.shape
+    n, m = len(row_counts), len(column_counts)
     problems, rates, targets = view(problem_table), view(rate_table), view(target_table)
     fitted, report, factor = view(fitted_out), view(report_out), view(start)
     table = view(addresses)
     columns, rows = _side(table), _side(window(table, 1, 0))
     links, x = _links(window(table, 2, 0)), _covariates(window(table, 3, 0))
     scratch, history = _scratch(window(table, 4, 0)), _history(window(table, 5, 0))
-    scale = _read_panel(rows, columns, x, scratch, view(y), view(mask), view(covariates))
+    panels, masks, scale, current = view(y), view(mask), settings[SCALE], -1
     _read_counts(rows, view(row_counts))
     _read_counts(columns, view(column_counts))
-    find_groups(rows, m, scratch.tags)
-    find_groups(columns, n, scratch.tags)
     for k in range(rank):
         for s in range(m):
             columns.factor[k, s] = factor[k, s]
     for p in range(problem_table.shape[0]):
         if stop[0]:
             break
+        fresh = problems[p, 6] != current
+        if fresh:
+            current = problems[p, 6]
+            panel, usable_cells = window(panels, current * n, 0), window(masks, current * n, 0)
+            scale = _read_panel(
+                rows, columns, x, scratch, panel, usable_cells, view(covariates), scale
+            )
+            find_groups(rows, m, scratch.tags)
+            find_groups(columns, n, scratch.tags)
         j0, s0 = problems[p, 2], problems[p, 3]
         row_group = column_group = 0
         if j0 >= 0:
@@ -136,7 +155,7 @@ def _solve_batch(
         prepare(rows, columns, links)
         usable = x.size == 0 or prepare_covariates(rows, columns, links, x, scratch)
         if usable:
-            if p == 0 or x.size or not report[p - 1, 0] < math.inf:
+            if fresh or x.size or not report[p - 1, 0] < math.inf:
                 clear(x.coefficient, 0, x.size)
                 apply_covariates(rows, columns, x, scratch)
             found, sweeps, gap = solve_one(

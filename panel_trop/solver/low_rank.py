@@ -14,7 +14,7 @@ from panel_trop.solver.ridge import ridge_step
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store
 from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
 
-GAP, CHANGE, MAX_SWEEPS, REFINEMENTS = range(4)  # entries of the settings
+GAP, CHANGE, MAX_SWEEPS, REFINEMENTS, SCALE = range(5)  # entries of the settings
 _EARLY = 0.03  # look for missing directions each time the change has fallen by this factor
 
 

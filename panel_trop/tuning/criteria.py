@@ -14,7 +14,7 @@ from panel_trop.estimators.layout import held_out_layout, pose, target_layout
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas, TuningOptions
-from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
+from panel_trop.solver.batch import RESAMPLING, ROUGH, SCREENING, Problems
 
 FEWEST_CONTROLS = 4  # for the placebo criterion
 _HELD_OUT_CELLS = 600  # with half as many, the choice on a noisy panel depends on the seed
@@ -37,7 +37,8 @@ class Criterion:
     """Leave-one-out (equation 5) or placebo cross-validation.
 
     It holds no data, so it is cheap to send to a worker. `solves` is the number of problems in
-    one fold, and hopeless candidates are dropped after each number of folds in `gates`.
+    one fold, and hopeless candidates are dropped after each number of folds in `gates`. A race
+    has `listed` the cells of its own folds.
     """
 
     estimator: Trop
@@ -45,6 +46,12 @@ class Criterion:
     n_folds: int
     solves: int
     gates: tuple[int, ...]
+    listed: tuple[Rows, ...] | None = None
+
+    def held_out(self, sample: Sample) -> Sequence[Rows]:
+        """Return the cells of each fold of leave-one-out."""
+        key = ("held out", self.options.seed, self.options.cv_cells)
+        return self.listed or sample.remember(key, lambda: self._held_out(sample))
 
     def _held_out(self, sample: Sample) -> list[Rows]:
         cells = np.argwhere(sample.untreated)
@@ -67,9 +74,7 @@ class Criterion:
 
     def _build(self, sample: Sample, index: int) -> tuple[Sample | None, Problems | None]:
         if self.options.cv == "loo":
-            key = ("held out", self.options.seed, self.options.cv_cells)
-            cells = sample.remember(key, lambda: self._held_out(sample))[index]
-            return None, pose(sample, held_out_layout(cells))
+            return None, pose(sample, held_out_layout(self.held_out(sample)[index]))
         fold = self._placebo(sample, index)
         if not fold.targets.any():
             return fold, None
@@ -77,12 +82,17 @@ class Criterion:
 
     def fold(self, sample: Sample, index: int) -> tuple[Sample, Problems | None]:
         """Return a fold's sample and problems; None if it has no cell to predict."""
-        held = self.n_folds * len(sample.outcome) * (self.solves + 4 * sample.outcome.shape[1])
+        held = (
+            self.n_folds
+            * len(sample.outcome)
+            * (self.solves + 4 * sample.outcome.shape[1] * (self.options.cv != "loo"))
+        )
         if held > _REMEMBERED:
             fold, problems = self._build(sample, index)
         else:
             key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
-            fold, problems = sample.remember((key, index), lambda: self._build(sample, index))
+            which = self.listed[index].tobytes() if self.listed else index
+            fold, problems = sample.remember((key, which), lambda: self._build(sample, index))
         return fold or sample, problems
 
     def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
@@ -100,7 +110,7 @@ class Criterion:
         table[:, 4:] *= not joint
         batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
         accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
-        solved = self.estimator.solve(fold, batch, accuracy)
+        solved = self.estimator.solve(fold, batch, SCREENING if self.listed else accuracy)
         gaps = solved.gap.reshape(n, size)
         if joint:  # every cell's effect is τ
             errors = np.repeat(solved.coefficients[:, -1:], len(cells), axis=1)

@@ -44,6 +44,7 @@ class Scorer:
 
     def __init__(self, sample: Sample, criterion: Criterion, runner: Runner) -> None:
         self._sample, self._criterion, self._runner = sample, criterion, runner
+        self._probed = criterion
         gates = criterion.gates if criterion.options.cv_cells == "auto" else ()
         ends = [0, *(gate for gate in gates if gate < criterion.n_folds), criterion.n_folds]
         self._rounds = list(itertools.starmap(range, itertools.pairwise(ends)))
@@ -64,13 +65,15 @@ class Scorer:
         if batch:
             yield batch, work
 
-    def _run(self, candidates: Sequence[Lambdas], folds: range, field: str) -> list[Floats]:
+    def _run(
+        self, criterion: Criterion, candidates: Sequence[Lambdas], folds: range, field: str
+    ) -> list[Floats]:
         """Return, for each candidate, one field of its `FoldScores` over the folds."""
         if not candidates or not folds:
             return [np.empty(0)] * len(candidates)
         batches = list(self._batches(candidates))
-        tasks = [(self._criterion, fold, batch) for batch, _ in batches for fold in folds]
-        steps = [len(task[2]) * self._criterion.solves for task in tasks]
+        tasks = [(criterion, fold, batch) for batch, _ in batches for fold in folds]
+        steps = [len(task[2]) * criterion.solves for task in tasks]
         work = len(folds) * sum(work for _, work in batches)
         results = self._runner.map(_score_fold, self._sample, tasks, steps, work)
         rows: list[Floats] = []
@@ -79,15 +82,18 @@ class Scorer:
             certified = np.all([part.certified for part in parts], axis=0)
             self.uncertified.update(c for c, ok in zip(batch, certified, strict=True) if not ok)
             rows += list(np.concatenate([getattr(part, field) for part in parts], axis=1))
-        return [row[~np.isnan(row)] for row in rows]
+        return rows
 
     def lambda_max(self, rates: Iterable[tuple[float, float]]) -> list[float]:
         """Return the median λ_nn above which the low-rank term is zero, at each pair of rates."""
         pairs = list(rates)
         new = [pair for pair in dict.fromkeys(pairs) if pair not in self._lambda_max]
-        folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
-        found = self._run([Lambdas(*pair, PROBE) for pair in new], folds, "lambda_max")
-        for pair, values in zip(new, found, strict=True):
+        folds = range(min(self._probed.n_folds, 1 if self._probed.solves > 10 else 3))
+        found = self._run(
+            self._probed, [Lambdas(*pair, PROBE) for pair in new], folds, "lambda_max"
+        )
+        for pair, row in zip(new, found, strict=True):
+            values = row[~np.isnan(row)]
             self._lambda_max[pair] = float(np.median(values)) if len(values) else 0.0
         return [self._lambda_max[pair] for pair in pairs]
 
@@ -110,20 +116,39 @@ class Scorer:
         own = self._criterion.options.grids[2] is None and candidate.nn < np.inf
         return own and candidate in self.uncertified
 
+    def _advance(self, candidates: list[Lambdas], done: int) -> list[Lambdas]:
+        """Score one more round where it is due, and return the candidates that are still usable."""
+        due = [c for c in candidates if len(self._errors.setdefault(c, [])) == done]
+        found = self._run(self._criterion, due, self._rounds[done], "errors")
+        for candidate, errors in zip(due, found, strict=True):
+            self._errors[candidate].append(self._scorable(errors))
+            seen = np.concatenate(self._errors[candidate])
+            self.cells[candidate] = len(seen)
+            if done + 1 == len(self._rounds) and not self._unusable(candidate):
+                self.scores[candidate] = float(seen.mean()) if len(seen) else np.inf
+        return [candidate for candidate in candidates if not self._unusable(candidate)]
+
+    def _scorable(self, errors: Floats) -> Floats:
+        kept: Floats = errors[~np.isnan(errors)]
+        return kept
+
     def score(self, candidates: Sequence[Lambdas]) -> list[float]:
         """Return each candidate's mean squared error; inf if it was dropped or has none."""
         alive = [c for c in dict.fromkeys(candidates) if not self._unusable(c)]
-        for done, folds in enumerate(self._rounds):
+        for done in range(len(self._rounds)):
             if all(candidate in self.scores for candidate in alive):
                 break
-            alive = self._contenders(alive, done) if done else alive
-            due = [c for c in alive if len(self._errors.setdefault(c, [])) == done]
-            for candidate, errors in zip(due, self._run(due, folds, "errors"), strict=True):
-                self._errors[candidate].append(errors)
-                seen = np.concatenate(self._errors[candidate])
-                self.cells[candidate] = len(seen)
-                if self._unusable(candidate):
-                    alive.remove(candidate)
-                elif folds is self._rounds[-1]:
-                    self.scores[candidate] = float(seen.mean()) if len(seen) else np.inf
+            alive = self._advance(self._contenders(alive, done) if done else alive, done)
         return [self.scores.get(candidate, np.inf) for candidate in candidates]
+
+    def settle(self, chosen: Lambdas) -> Lambdas:
+        """Return the final choice, given the search's winner."""
+        return chosen
+
+    def tighten(self) -> bool:
+        """Compare with more care from now on. Returns whether that can change anything."""
+        return False
+
+    def notes(self, chosen: Lambdas) -> tuple[str, ...]:
+        """Return what the summary should say about the choice."""
+        return ()

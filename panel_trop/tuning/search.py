@@ -11,12 +11,13 @@ import numpy as np
 
 from panel_trop.estimators.base import Tuned
 from panel_trop.estimators.sample import Sample
-from panel_trop.estimators.trop import Trop
+from panel_trop.estimators.trop import LARGE, Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
 from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion
+from panel_trop.tuning.criteria import FEWEST_CONTROLS, Criterion, make_criterion
 from panel_trop.tuning.grids import Axis, make_axes
+from panel_trop.tuning.racing import Race
 from panel_trop.tuning.scoring import Scorer
 
 Point = tuple[int, ...]  # a position on each axis
@@ -32,6 +33,7 @@ _TYPICAL_CANDIDATES = 35  # in full scorings; only the progress bar uses it
 class _Search:
     def __init__(self, axes: Sequence[Axis], scorer: Scorer, negligible: float) -> None:
         self.axes, self.scorer, self.negligible = axes, scorer, negligible
+        self.visited: dict[Point, None] = {}
 
     def candidates(self, points: Sequence[Point]) -> list[Lambdas]:
         """Return the three plain numbers at each point."""
@@ -55,6 +57,7 @@ class _Search:
             for point in points
             if all(0 <= k < len(axis.values) for axis, k in zip(self.axes, point, strict=True))
         ]
+        self.visited |= dict.fromkeys(inside)
         scores, best = self.scorer.score(self.candidates(inside)), 0
         for k, score in enumerate(scores):
             if score < scores[best] * (1.0 - _TIE) - self.negligible**2:
@@ -82,21 +85,21 @@ class _Search:
 
         Steeper time weights and a smaller λ_nn do the same job, so that valley is tried too.
         """
-        while True:
-            start = point
+        starts = set()  # estimated scores could lead in a circle
+        while point not in starts:
+            starts.add(start := point)
             for axis in (TIME, UNIT, NN):
                 if self.axes[axis].given:
                     point = self.line(point, axis)
                     continue
-                before = None
-                while point != before:
-                    before = point
+                seen = set()
+                while point not in seen:
+                    seen.add(point)
                     point = self._step(point, (_moved(point, axis, k) for k in (-1, 1)))
             if point == start:
                 valley = (_moved(_moved(point, TIME, k), NN, -k) for k in (-1, 1))
                 point = self._step(point, valley)
-            if point == start:
-                return point
+        return point
 
     def cycle(self) -> Point:
         """Tune each λ alone, as the paper does, and cycle from there and from other starts."""
@@ -110,6 +113,14 @@ class _Search:
         if best[NN] + 1 < len(self.axes[NN].values):  # a richer model may want other time weights
             best = self.descend(self.best([best, self.line(_moved(best, NN, 1), TIME)]))
         return best
+
+    def confirm(self, point: Point) -> Lambdas:
+        """Go over the search's end again, if its comparisons were rough, and return the choice."""
+        if self.scorer.tighten():
+            point = self.descend(self.best([point, *self.visited]))
+            corners = (_moved(_moved(point, TIME, k), NN, k) for k in (-1, 1))
+            point = self.descend(self.best([point, *corners]))
+        return self.scorer.settle(self.candidates([point])[0])
 
     def grid(self) -> Point:
         """Try every combination of the base grids."""
@@ -133,6 +144,19 @@ def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarnin
         and value in (axis.values[0], axis.values[-1])
         and 0.0 < value < math.inf
     ]
+
+
+def _scorer(
+    sample: Sample, criterion: Criterion, axes: Sequence[Axis], estimator: Trop, runner: Runner
+) -> Scorer:
+    """Race where the low-rank candidates would be slow to score in full."""
+    options, (time, unit, nn) = criterion.options, axes
+    slow = sample.untreated.sum() >= LARGE and min(nn.values) < math.inf
+    if options.cv != "loo" or options.cv_cells != "auto" or not slow:
+        return Scorer(sample, criterion, runner)
+    rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
+    pilots = [Lambdas(rate, unit.values[0], math.inf) for rate in rates]
+    return Race(sample, criterion, runner, estimator, pilots)
 
 
 def tune(
@@ -161,9 +185,9 @@ def tune(
     if options.search == "cycle":
         expected = min(expected, _TYPICAL_CANDIDATES)
     runner.stage("Tuning", expected * criterion.n_folds * criterion.solves, later)
-    scorer = Scorer(sample, criterion, runner)
+    scorer = _scorer(sample, criterion, axes, estimator, runner)
     search = _Search(axes, scorer, _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated])))
-    (chosen,) = search.candidates([search.cycle() if options.search == "cycle" else search.grid()])
+    chosen = search.confirm(search.cycle() if options.search == "cycle" else search.grid())
     scorable = min(_FEWEST_CELLS, options.cv_cells if isinstance(options.cv_cells, int) else 99)
     if scorer.cells[chosen] < scorable or not scorer.scores.get(chosen, math.inf) < math.inf:
         cells, (chosen,) = counted(scorer.cells[chosen], "cell"), search.candidates([(0, 0, 0)])
@@ -175,4 +199,6 @@ def tune(
         notices.append(ConvergenceWarning("A solve behind the best tuning score is not certified."))
     scores = {c: score for c, score in scorer.scores.items() if score < math.inf}
     tried = tuple((*c, scores.get(c, math.nan), cells) for c, cells in scorer.cells.items())
-    return Tuned(replace(estimator, lambdas=chosen), tried, options.cv, tuple(notices))
+    return Tuned(
+        replace(estimator, lambdas=chosen), tried, options.cv, tuple(notices), scorer.notes(chosen)
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -61,7 +62,7 @@ class Tunable(Trop):
             method, covariate_method == "simultaneous", Lambdas(*numbers), name, options=options
         )
 
-    @property
+    @functools.cached_property
     def traits(self) -> Traits:
         return replace(super().traits, tunable=self.options.fixed is None)
 

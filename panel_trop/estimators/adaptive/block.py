@@ -71,7 +71,7 @@ class Block:
         if model is not None and forecaster is not None and n >= FEWEST:
             theta = forecaster.weights[0, -length:]
             viewed = candidates.views(past, seen[:, :before], forecaster.whiten[0], horizon)
-            widths = self.lesson.widths if self.lesson else _widths(viewed, teachers(n))
+            widths = self.lesson.widths if self.lesson else _widths(viewed, n)
             levels = [past @ theta.mean(axis=0), past.mean(axis=1)]
             self.families = list(candidates.families(viewed, levels, counts, widths))
             if self.lesson is None:
@@ -134,7 +134,8 @@ class Block:
         return {str(kind): float(self.lesson.shares[kinds == kind].sum()) for kind in set(kinds)}
 
 
-def _widths(viewed: list[tuple[Floats, Mask]], rows: Rows) -> Floats:
+def _widths(viewed: list[tuple[Floats, Mask]], n_donors: int) -> Floats:
+    rows = teachers(n_donors)[:: 1 if n_donors <= candidates.MANY else 4]
     return np.array([candidates.typical_distance(x[rows]) for x, _ in viewed])
 
 

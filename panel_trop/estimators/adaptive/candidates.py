@@ -86,7 +86,7 @@ class Kernel:
             return
         axis = np.linalg.eigh(x[:n].T @ x[:n])[1][:, -1]
         key = (x * axis).sum(axis=1)
-        key = np.round(key * np.copysign(1.0, (key[:n] ** 3).sum()), 8)
+        key = np.round(key * np.copysign(1.0, key[:n] @ key[:n] ** 2), 8)
         # The donors' own order depends on their later outcomes, so it must not break ties.
         order = np.lexsort([np.random.default_rng(0).permutation(n), key[:n]])
         place = sum(key[order].searchsorted(key[rows], side) for side in ("left", "right")) // 2

@@ -1,0 +1,173 @@
+"""The default call beside that of an earlier commit, which is installed from git.
+
+Each call runs in a new process, on one thread, and is timed in processor seconds after the solver
+has been compiled. The two choices of λ are then scored on the same 600 cells.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import ROOT, STUDIES, corpus, main, panel, report
+
+import panel_trop as pt
+
+BASE = "09afc8a"
+FILES = ("teen_jobs", "market_test", "kansas", "naturalization", "seattle")
+DRAWN = "y ~ treated | unit + time"
+SCRATCH = tempfile.TemporaryDirectory()
+SMOKING = "'packs ~ treated | state + year', pt.datasets.load_prop99()"
+CALL = f"""
+import json, resource, sys, time, pandas as pd, panel_trop as pt
+formula, options, limit, rounds = json.loads(sys.argv[1])
+data, seconds = pd.read_pickle("data.pickle"), []
+pt.trop({SMOKING}, lambda_time=1, lambda_unit=1, lambda_nn=1, cov_type="none")
+resource.setrlimit(resource.RLIMIT_CPU, (int(time.process_time()) + limit + 1,) * 2)
+for _ in range(rounds):
+    start = time.process_time()
+    result = pt.trop(formula, data, n_jobs=1, **options)
+    seconds.append(time.process_time() - start)
+print(json.dumps([min(seconds), resource.getrusage(0).ru_maxrss // 1024, result.lambdas]))
+"""
+
+
+@functools.cache
+def base() -> Path:
+    target, source = Path(SCRATCH.name, "base"), f"git+{ROOT.as_uri()}@{BASE}"
+    command = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", target, source]
+    subprocess.run(command, check=True, capture_output=True)
+    return target
+
+
+def python(package: Path, code: str, *arguments: str, **more: str) -> str:
+    """Return what the code printed; nothing if its limit of time ended it."""
+    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+    environment = os.environ | threads | {"PYTHONPATH": str(package), **more}
+    command = [sys.executable, "-c", code, *arguments]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=environment, cwd=SCRATCH.name
+    )
+    if done.returncode > 0:
+        raise RuntimeError(done.stderr)
+    return done.stdout
+
+
+def call(package: Path, formula: str, data: pd.DataFrame, limit: int, rounds: int = 1, **options):
+    """Return the seconds, the peak megabytes and the λ."""
+    data.to_pickle(Path(SCRATCH.name, "data.pickle"))
+    printed = python(package, CALL, json.dumps([formula, options, limit, rounds]))
+    return json.loads(printed) if printed else (limit, None, None)
+
+
+def score(formula: str, data: pd.DataFrame, lambdas: list[float]) -> float:
+    grids = {f"lambda_{k}": [v] for k, v in zip(("time", "unit", "nn"), lambdas, strict=True)}
+    return pt.trop(formula, data, cv_cells=600, cov_type="none", **grids).tuning["score"].item()
+
+
+def both(name: str, formula: str, data: pd.DataFrame, limit: int, **options) -> dict[str, object]:
+    (before, _, old), (now, memory, new) = (
+        call(package, formula, data, limit, **options) for package in (base(), ROOT)
+    )
+    same = old is None or np.allclose(old, new, rtol=1e-6, atol=0)
+    ratio = 1.0 if same else score(formula, data, new) / score(formula, data, old)
+    over = "over " * (old is None)
+    row = {"Panel": name, "Before, s": f"{over}{before:.1f}", "Now, s": f"{now:.1f}"}
+    row |= {"Ratio": f"{over}{before / now:.1f}", "Peak MB": memory}
+    row |= {"Score, now / before": "" if old is None else "same λ" if same else f"{ratio:.3f}"}
+    print(row, flush=True)
+    return row
+
+
+def with_mean(rows: list[dict[str, object]]) -> list[dict[str, object]]:
+    ratios = [float(row["Ratio"].split()[-1]) for row in rows] or [1.0]
+    return [*rows, {"Panel": "Geometric mean", "Ratio": f"{statistics.geometric_mean(ratios):.1f}"}]
+
+
+def files(arguments: argparse.Namespace) -> None:
+    found = ((name, data) for name in FILES if (data := panel(name)) is not None)
+    rows = [both(name, STUDIES[name], data, arguments.limit) for name, data in found]
+    report("release_files", with_mean(rows))
+
+
+def long(y: np.ndarray, n_treated: int, n_post: int) -> pd.DataFrame:
+    unit, period = np.indices(y.shape).reshape(2, -1)
+    treated = (unit < n_treated) & (period >= y.shape[1] - n_post)
+    return pd.DataFrame({"unit": unit, "time": period, "y": y.ravel(), "treated": treated}).dropna()
+
+
+def drawn(n: int, size: int, missing: float = 0.0) -> pd.DataFrame:
+    """Three drifting factors, and noise that is partly a walk. One unit has ten treated periods."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(n, 3)) @ rng.normal(size=(3, size)).cumsum(axis=1) / 3
+    y += rng.normal(size=y.shape) + 0.3 * rng.normal(size=y.shape).cumsum(axis=1)
+    return long(np.where(rng.random(y.shape) < missing, np.nan, y), 1, 10)
+
+
+def shapes(arguments: argparse.Namespace) -> None:
+    frames = {"50 × 730": drawn(50, 730), "100 × 100, a tenth missing": drawn(100, 100, 0.1)}
+    limit = arguments.limit // 5
+    report("release_shapes", [both(name, DRAWN, data, limit) for name, data in frames.items()])
+
+
+def growth(arguments: argparse.Namespace) -> None:
+    sizes = [(50, 40), (500, 40), (50, 400)]
+    runs = [call(ROOT, DRAWN, drawn(*size), arguments.limit) for size in sizes]
+    rows = [
+        {"Panel": f"{n} × {t}", "Seconds": f"{run[0]:.1f}", "Ratio": f"{run[0] / runs[0][0]:.1f}"}
+        for (n, t), run in zip(sizes, runs, strict=True)
+    ]
+    report("growth", rows)
+
+
+def tunings(limit: int) -> Iterator[dict[str, object]]:
+    for name, table in corpus().items():
+        data = long(table.to_numpy(float), 1, max(1, min(10, table.shape[1] // 4)))
+        yield both(name, DRAWN, data, limit, cov_type="none")
+
+
+def choices(arguments: argparse.Namespace) -> None:
+    report("release_choices", with_mean(list(tunings(arguments.limit))))
+
+
+def fixed(arguments: argparse.Namespace) -> None:
+    rows, options = [], {"lambda_time": 0.1, "lambda_unit": 0.02, "lambda_nn": 20}
+    for method in ("local", "pooled"):
+        given = (STUDIES["prop99"], panel("prop99"), arguments.limit, 300)
+        runs = [
+            call(package, *given, method=method, cov_type="none", **options)[0]
+            for package in (base(), ROOT) * 2
+        ]
+        before, now = (1e3 * min(runs[k::2]) for k in (0, 1))
+        rows.append({"Method": method, "Before, ms": f"{before:.1f}", "Now, ms": f"{now:.1f}"})
+    report("release_fixed", rows)
+
+
+def first_call(_: argparse.Namespace) -> None:
+    rows = []
+    for name in ("trop", "adaptive", "sdid", "did"):
+        rows.append({"Function": name})
+        for column, package in (("Before, s", base()), ("Now, s", ROOT))[name == "adaptive" :]:
+            with tempfile.TemporaryDirectory() as cache:
+                start, code = time.perf_counter(), f"import panel_trop as pt; pt.{name}({SMOKING})"
+                python(package, code, NUMBA_CACHE_DIR=cache)
+                rows[-1][column] = f"{time.perf_counter() - start:.1f}"
+    report("first_call", rows, "A new process with an empty cache, from the import on.")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = (files, shapes, growth, fixed, first_call, choices)
+    main(__doc__, {part.__name__: part for part in parts}, limit=900)

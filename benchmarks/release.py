@@ -27,6 +27,9 @@ import panel_trop as pt
 
 BASE = "09afc8a"
 FILES = ("teen_jobs", "market_test", "kansas", "naturalization", "seattle")
+FORMULAS = STUDIES | {  # in terms that the earlier commit reads
+    "teen_jobs": "log_jobs ~ I((first_year > 0) & (year >= first_year)) | county + year"
+}
 DRAWN = "y ~ treated | unit + time"
 SCRATCH = tempfile.TemporaryDirectory()
 SMOKING = "'packs ~ treated | state + year', pt.datasets.load_prop99()"
@@ -98,7 +101,7 @@ def with_mean(rows: list[dict[str, object]]) -> list[dict[str, object]]:
 
 def files(arguments: argparse.Namespace) -> None:
     found = ((name, data) for name in FILES if (data := panel(name)) is not None)
-    rows = [both(name, STUDIES[name], data, arguments.limit) for name, data in found]
+    rows = [both(name, FORMULAS[name], data, arguments.limit) for name, data in found]
     report("release_files", with_mean(rows))
 
 

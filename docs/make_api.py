@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import panel_trop as pt
+from panel_trop.checks.carryover import CarryoverTest
+from panel_trop.checks.leads import EquivalenceTest, PretrendTest
+from panel_trop.checks.placebo import PlaceboTest
 from panel_trop.results.compare import Comparison
-from panel_trop.results.event_study import PretrendTest
-from panel_trop.results.placebo import PlaceboTest
 from panel_trop.results.table import Summary
 from panel_trop.simulation.design import Design
 from panel_trop.simulation.report import StudyResult, SweepResult
@@ -21,7 +22,16 @@ SECTIONS = {
     "Fitting": [pt.trop, pt.TROP, pt.adaptive, pt.did, pt.mc, pt.sc, pt.difp, pt.sdid],
     "Distances": [pt.seasonal, pt.mahalanobis, pt.UnitView],
     "Data": [pt.Panel, *(getattr(pt.datasets, name) for name in pt.datasets.__all__)],
-    "Results": [pt.Result, PretrendTest, PlaceboTest, Summary, pt.compare, Comparison],
+    "Results": [
+        pt.Result,
+        PretrendTest,
+        PlaceboTest,
+        EquivalenceTest,
+        CarryoverTest,
+        Summary,
+        pt.compare,
+        Comparison,
+    ],
     "Simulation": [
         pt.simulate,
         pt.calibrate,

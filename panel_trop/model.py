@@ -42,6 +42,9 @@ class TROP:
         ``unit_distance(view)``, which is given a `UnitView`.
     effect_weights : column name, optional
         Weights for averages of cell effects, such as population.
+    anticipation, carryover : int
+        Mask this many periods before, or after, each spell of treatment. They then serve as
+        neither control nor target.
 
     Examples
     --------
@@ -60,6 +63,8 @@ class TROP:
         time_distance: TimeDistance | None = None,
         unit_distance: UnitDistance | None = None,
         effect_weights: Hashable | None = None,
+        anticipation: int = 0,
+        carryover: int = 0,
     ) -> None:
         if not isinstance(panel, Panel):
             raise PanelError("TROP takes a Panel. For a formula and data, use TROP.from_formula.")
@@ -71,6 +76,8 @@ class TROP:
             "time_distance": time_distance,
             "unit_distance": unit_distance,
             "effect_weights": effect_weights,
+            "anticipation": anticipation,
+            "carryover": carryover,
         }
         _request("trop", self._options)  # refuses a bad option now, and not in `fit`
 
@@ -160,7 +167,7 @@ def _request(name: str, options: Mapping[str, Any]) -> pipeline.Request:
 def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
     request, aggregation = _request(name, options), Aggregation(*map(options.get, _READING[:3]))
     panel = panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation)
-    return pipeline.run(panel, request)
+    return Result(pipeline.run(panel, request))
 
 
 _READING = ("aggregate", "row_weights", "absent", "max_cells")
@@ -197,7 +204,8 @@ def did(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> 
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
     It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
-    `options` are TROP's for inference, covariates and ``effect_weights``.
+    `options` are TROP's for inference, covariates, ``effect_weights``, ``anticipation`` and
+    ``carryover``.
     """
     return _fit("did", formula, data, options)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.data.panel_data import PanelData
+from panel_trop.data.spells import mask_edges
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.designs import locate, suit
 from panel_trop.estimators.study import Choices, Study, build_study
@@ -17,6 +18,7 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     emit,
 )
+from panel_trop.fit import Fit
 from panel_trop.inference.coefficients import covariance
 from panel_trop.inference.constancy import constancy_notices
 from panel_trop.inference.draws import Procedure
@@ -24,8 +26,6 @@ from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import InferenceOptions, RunOptions
 from panel_trop.parallel import Workers
-from panel_trop.results.fit import Fit
-from panel_trop.results.result import Result
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,10 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
     return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
 
 
-def run(panel: PanelData, request: Request) -> Result:
+def run(panel: PanelData, request: Request) -> Fit:
     """Fit, and issue the warnings."""
     require_treatment(panel)
+    panel = mask_edges(panel, request.choices.anticipation, request.choices.carryover)
     options, traits = request.inference, request.estimator.traits
     study = suit(panel, build_study(panel, request.choices), request.estimator)
     emit(study.notices)
@@ -87,5 +88,5 @@ def run(panel: PanelData, request: Request) -> Result:
             notices += constancy_notices(uncertainty, estimate, errors, workers)
     sample.forget()
     emit(notices)
-    parts = (tuned, estimate, uncertainty, errors, request.choices.effect_weights)
-    return Result(Fit(panel, study, *parts, (*study.notices, *notices), request.run))
+    parts = (tuned, estimate, uncertainty, errors, request.choices)
+    return Fit(panel, study, *parts, (*study.notices, *notices), request.run)

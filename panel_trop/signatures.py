@@ -18,6 +18,8 @@ class Options(TypedDict, total=False):
 
     covariate_method: str
     effect_weights: Hashable | None
+    anticipation: int
+    carryover: int
     cov_type: str
     reps: int
     cluster: Hashable | None

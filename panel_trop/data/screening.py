@@ -47,7 +47,8 @@ def linked(untreated: Mask) -> Mask:
     return same
 
 
-def _left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:
+def left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:
+    """Name the treated cells that are no targets, by the reason."""
     (unit, time), units, periods = source.index, source.units, source.periods.labels
     lost = cells.treated & ~cells.targets
     always = np.logical_and(lost.any(axis=1), ~cells.untreated.any(axis=1))
@@ -146,5 +147,5 @@ def screen(
         )
         notices.append(TreatedCellsLostWarning(message))
     if not np.array_equal(cells.targets, treated):
-        notices += _left_out(source, cells)
+        notices += left_out(source, cells)
     return cells, notices

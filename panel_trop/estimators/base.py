@@ -38,6 +38,8 @@ class Traits:
         `Estimator.tuned` has a search to run.
     studentized : bool
         Its placebo is studentized, unless the plain one is asked for.
+    one_step : bool
+        Its in-sample gaps say little, so earlier periods are predicted one step ahead.
     faster : str
         An option that would shorten a long fit.
     """
@@ -51,6 +53,7 @@ class Traits:
     inner_covariates: bool = False
     tunable: bool = False
     studentized: bool = False
+    one_step: bool = False
     faster: str = ""
 
     @property
@@ -103,6 +106,10 @@ class Profile:
         """Return them as the estimator uses them."""
         return self.values
 
+    def on(self, untreated: Mask) -> Floats:
+        """Return the weights of the balancing form, for a cell with these comparisons."""
+        return self.values
+
     def shares(self, allowed: Mask | bool = True) -> Floats:
         """Return them summing to one where `allowed`. Signed weights cannot be rescaled so."""
         if (self.values < 0.0).any():
@@ -116,6 +123,9 @@ class LogProfile(Profile):
 
     def raw(self) -> Floats:
         return np.exp(self.values)
+
+    def on(self, untreated: Mask) -> Floats:
+        return self.shares(untreated)
 
     def shares(self, allowed: Mask | bool = True) -> Floats:
         logs = np.where(allowed, self.values, -np.inf)
@@ -186,6 +196,10 @@ class Estimator(ABC):
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
         """Return an estimator with nothing left to tune, which suits all the samples."""
+        return self
+
+    def fixed(self) -> Estimator:
+        """Return a tuned estimator as one that is never tuned again."""
         return self
 
     def variants(

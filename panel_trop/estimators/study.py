@@ -22,18 +22,23 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     listed,
 )
+from panel_trop.options import check_integer
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The options that name columns of the data, or measure distances in it."""
+    """The options that name columns of the data, measure distances in it, or mask some of it."""
 
     time_distance: TimeDistance | None = None
     unit_distance: UnitDistance | None = None
     effect_weights: Hashable | None = None
     cluster: Hashable | None = None
+    anticipation: int = 0
+    carryover: int = 0
 
     def __post_init__(self) -> None:
+        for name in ("anticipation", "carryover"):
+            check_integer(name, getattr(self, name), 0)
         for name in ("time_distance", "unit_distance"):
             if not (getattr(self, name) is None or callable(getattr(self, name))):
                 raise PanelError(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
@@ -24,25 +25,25 @@ _RETUNING_WORK = 1e4  # solves, roughly
 class Procedure:
     """What is repeated in each draw: `estimator` in a placebo, and `held` in the other kinds.
 
-    With `retune` it is tuned again. With `hidden`, those untreated cells are the targets.
+    With `retune` it is tuned again. A `change` is made to the sample before it is drawn from.
     """
 
     estimator: Estimator
     held: Estimator
     retune: bool = False
-    hidden: Mask | None = None
+    change: Change | None = None
 
     @classmethod
     def around(
-        cls, estimator: Estimator, estimate: Estimate, retune: bool, hidden: Mask | None = None
+        cls, estimator: Estimator, estimate: Estimate, retune: bool, change: Change | None = None
     ) -> Procedure:
         """Return the procedure whose draws show how `estimate` varies."""
         free, held = (estimator.in_draws(estimate, hold) for hold in (False, not retune))
-        return cls(free, held, retune and estimator.traits.tunable, hidden)
+        return cls(free, held, retune and estimator.traits.tunable, change)
 
     def subject(self, study: Study) -> Sample:
         """Return the sample whose targets are estimated."""
-        return study.sample if self.hidden is None else study.sample.hiding(self.hidden)
+        return study.sample if self.change is None else self.change.apply(study.sample)
 
     def fit(self, sample: Sample, placebo: bool) -> tuple[Estimate, Estimate | None]:
         """Return the estimate and, if that has one constant effect, a rival that has not."""

@@ -60,10 +60,13 @@ class Uncertainty:
         self.verdict = verdict
         self._draws: dict[tuple[object, str], Draws] = {}
 
-    def _plan(self, kind: str) -> Plan:
-        own = kind == self.verdict.kind or self.verdict.kind in PLACEBOS
-        if own and self.verdict.plan is not None:
+    def plan(self, kind: str) -> Plan:
+        """Return the fit's own plan, or a placebo's."""
+        own = self.verdict.kind
+        if self.verdict.plan is not None and (kind == own or {kind, own} == set(PLACEBOS)):
             return self.verdict.plan
+        if kind not in PLACEBOS:
+            raise ValueError(f"A fit with {own!r} inference has no {kind!r} draws.")
         reps = self.options.reps or InferenceOptions().reps
         return placebo_plan(self.study, reps, self.options.seed)
 
@@ -76,7 +79,7 @@ class Uncertainty:
             contrasts = plain.contrasts * ratios.mean(axis=1)
             return replace(plain, effects=plain.effects * ratios, contrasts=contrasts)
         if (subject.key, kind) not in self._draws:
-            run = run_draws(self.study, subject.procedure, self._plan(kind), runner)
+            run = run_draws(self.study, subject.procedure, self.plan(kind), runner)
             self._draws[subject.key, kind] = run
         return self._draws[subject.key, kind]
 
@@ -94,20 +97,24 @@ class Uncertainty:
         runner: Runner,
         subject: Subject | None = None,
         as_asked: bool = False,
+        reference: int | None = None,
     ) -> tuple[Spread, list[PanelTropWarning]]:
         """Return the statistics' uncertainty, and notices about draws that the fit did not run.
 
         A statistic on too few treated clusters for the bootstrap or the jackknife gets the
-        placebo, unless `as_asked` holds it to the fit's own kind.
+        placebo, unless `as_asked` holds it to the fit's own kind. With a `reference`, that
+        statistic is subtracted from each, and a pair gets what its weaker side needs.
         """
         subject = subject or self.main
         sample, own = subject.procedure.subject(self.study), self.verdict.kind
         support = measure(self.study, sample, averages)
         kinds, notices = rules.kinds_for(support, self.verdict, self.options, as_asked)
+        if reference is not None and kinds[reference] in ("none", self.verdict.placebo):
+            kinds[kinds != "none"] = kinds[reference]
         most, parts = rules.most_freedom(self.study), {}
         df, factors = resampling_freedom(support, most, own)
         for kind in sorted(set(kinds.tolist()) - {"none"}):
-            draws, plan = self.draws(kind, runner, subject), self._plan(kind)
+            draws, plan = self.draws(kind, runner, subject), self.plan(kind)
             if subject.key is not None or kind != own:
                 notices += draws.notices()
             parts[kind] = deviations(kind, averages.of(draws.effects, draws.counts))
@@ -119,11 +126,17 @@ class Uncertainty:
                 parts[kind] *= self.noise_factors(averages, sample)
         table = np.full((max(map(len, parts.values()), default=0), len(kinds)), np.nan)
         for kind, values in parts.items():
+            values = values if reference is None else values - values[:, [reference]]
             table[: len(values), kinds == kind] = values[:, kinds == kind]
         errors = root_mean_square(table)
         if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))
         df = np.where(kinds == self.verdict.placebo, support.controls - 1.0, df)
+        df = (
+            df
+            if reference is None
+            else np.where(kinds == kinds[reference], np.minimum(df, df[reference]), df)
+        )
         df[np.isnan(errors) | (df < 1.0)] = np.nan
         return Spread(errors, df, np.where(np.isnan(errors), "none", kinds), table), notices

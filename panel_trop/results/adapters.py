@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.results.fit import Fit
+from panel_trop.fit import Fit
 from panel_trop.results.summary import lambda_texts, n_observations
 
 STAT_LABELS = {"estimator": "Estimator", "n_treated": "Treated units"} | {

@@ -8,8 +8,8 @@ import pandas as pd
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import ConvergenceWarning, PanelError, emit
+from panel_trop.fit import Fit
 from panel_trop.options import LAMBDA_NAMES
-from panel_trop.results.fit import Fit
 from panel_trop.solver.two_way import two_way_fit
 
 _FACTORS = 4

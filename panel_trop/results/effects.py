@@ -11,10 +11,11 @@ from panel_trop.data.frames import names_in
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion
+from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.intervals import Spread, half_widths, p_values
 from panel_trop.options import check_level
-from panel_trop.results.fit import Fit
+from panel_trop.results.weights import position
 
 KEYWORDS = ("event_time", "period", "cohort", "unit")
 
@@ -82,7 +83,9 @@ def interval_table(
     return table
 
 
-def effects(fit: Fit, by: Hashable, cumulative: bool, level: float) -> pd.DataFrame:
+def effects(
+    fit: Fit, by: Hashable, cumulative: bool, level: float, relative_to: Hashable = None
+) -> pd.DataFrame:
     """See `Result.effects`."""
     fit.refuse_joint("effects(by=...)")
     check_level(level)
@@ -91,8 +94,11 @@ def effects(fit: Fit, by: Hashable, cumulative: bool, level: float) -> pd.DataFr
     if cumulative:
         is_time = by == "event_time" or _is_period(fit, by)
         averages = _summed_over_time(fit, groups, is_time)
+    reference = None if relative_to is None else position(index, relative_to)
     with fit.workers() as workers:
-        spread, notices = fit.uncertainty.spread(averages, workers)
+        spread, notices = fit.uncertainty.spread(averages, workers, reference=reference)
     emit(notices)
     sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares).astype(float)
-    return interval_table(averages.of(fit.effects), spread, level, sizes, weights, index)
+    estimates = averages.of(fit.effects)
+    estimates = estimates if reference is None else estimates - estimates[reference]
+    return interval_table(estimates, spread, level, sizes, weights, index)

@@ -11,8 +11,8 @@ import xarray as xr
 
 from panel_trop.data.panel import plain
 from panel_trop.estimators.study import to_panel
+from panel_trop.fit import Fit
 from panel_trop.options import LAMBDA_NAMES
-from panel_trop.results.fit import Fit
 
 
 def _coordinate(dimension: str, labels: pd.Index) -> tuple[str, Any, dict[str, str]]:

@@ -5,16 +5,29 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from panel_trop.checks.bias_bounds import bias_bounds
+from panel_trop.checks.gaps import one_step_gaps, placebo_paths
+from panel_trop.checks.leave_one_out import leave_one_out
+from panel_trop.checks.placebo import placebo_test, stand_ins
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
+from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.results.effects import effects
 from panel_trop.results.event_study import event_study
-from panel_trop.results.fit import Fit
-from panel_trop.results.placebo import placebo_test
-from panel_trop.results.weights import weights
+from panel_trop.results.weights import donors, weights
 
-KINDS = ("trajectory", "gap", "event_study", "weights", "placebo", "tuning")
+KINDS = (
+    "trajectory",
+    "gap",
+    "event_study",
+    "weights",
+    "placebo",
+    "tuning",
+    "placebo_paths",
+    "leave_one_out",
+    "bias_bounds",
+)
 
 
 class _Timeline:
@@ -39,22 +52,29 @@ class _Timeline:
         return np.bincount(self.slot[cells], values[cells], len(self.index)).astype(float)
 
     def mean(self, values: Floats, cells: Mask) -> Floats:
+        cells = cells & ~np.isnan(values)
         mass = self.total(self.weights, cells)
         return self.total(values * self.weights, cells) / np.where(mass > 0.0, mass, np.nan)
 
+    def extras(self, fit: Fit, in_sample: bool) -> dict[str, Floats]:
+        """Return the number of units, and the one-step gaps where those are drawn."""
+        columns = {"n_units": self.total(np.ones(self.shown.shape), self.shown).astype(int)}
+        if fit.traits.one_step and not in_sample:
+            columns["one_step"] = self.mean(one_step_gaps(fit), self.shown)
+        return columns
 
-def _trajectory(fit: Fit) -> pd.DataFrame:
+
+def _trajectory(fit: Fit, in_sample: bool) -> pd.DataFrame:
     line, sample = _Timeline(fit), fit.study.sample
     columns = {
         "observed": line.mean(sample.outcome, line.shown),
         "counterfactual": line.mean(fit.estimate.counterfactual, line.shown),
         "treated_share": line.mean(sample.targets.astype(float), line.shown),
-        "n_units": line.total(np.ones(line.shown.shape), line.shown).astype(int),
     }
-    return pd.DataFrame(columns, line.index)
+    return pd.DataFrame(columns | line.extras(fit, in_sample), line.index)
 
 
-def _gap(fit: Fit, level: float) -> pd.DataFrame:
+def _gap(fit: Fit, level: float, in_sample: bool) -> pd.DataFrame:
     line, sample = _Timeline(fit), fit.study.sample
     gaps = sample.outcome - fit.estimate.counterfactual
     columns = {
@@ -65,7 +85,8 @@ def _gap(fit: Fit, level: float) -> pd.DataFrame:
     if not fit.traits.constant_effect:
         table = effects(fit, line.by, False, level)
         bounds[np.unique(line.slot[sample.targets])] = table[["lower", "upper"]].to_numpy()
-    return pd.DataFrame(columns | {"lower": bounds[:, 0], "upper": bounds[:, 1]}, line.index)
+    columns |= {"lower": bounds[:, 0], "upper": bounds[:, 1]}
+    return pd.DataFrame(columns | line.extras(fit, in_sample), line.index)
 
 
 def _weights(fit: Fit) -> pd.DataFrame:
@@ -81,18 +102,44 @@ def _weights(fit: Fit) -> pd.DataFrame:
         ).astype({"label": object})
         for side, values, flag in zip(both._fields, both, (on.any(1), on.any(0)), strict=True)
     ]
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True).assign(donor_weight=np.concatenate(donors(fit)))
 
 
-def plot_data(fit: Fit, kind: str, leads: int, level: float) -> pd.DataFrame:
+def _placebo_paths(fit: Fit) -> pd.DataFrame:
+    """Return a column for the treated units, and then one for each draw."""
+    paths = placebo_paths(fit)
+    index = pd.Index(paths.times, name="event time")
+    if (
+        len(starts := np.unique(fit.study.sample.treated[fit.study.sample.treated_units].argmax(1)))
+        == 1
+    ):
+        index = fit.panel.periods[paths.times + starts[0]]
+    columns = pd.Index(["treated", *stand_ins(fit)], dtype=object, tupleize_cols=False)
+    table = pd.DataFrame(np.column_stack([paths.real, paths.placebos.T]), index, columns)
+    table.attrs = {"one_step": paths.one_step, "event_times": tuple(paths.times.tolist())}
+    table.attrs["shares"] = tuple((paths.mass / paths.mass.max()).tolist())
+    return table
+
+
+def _bias_bounds(fit: Fit, level: float) -> pd.DataFrame:
+    breakdown = bias_bounds(fit, 0.0, level).attrs["breakdown"]
+    return bias_bounds(fit, np.linspace(0.0, np.clip(1.25 * breakdown, 2.0, 10.0), 41), level)
+
+
+def plot_data(
+    fit: Fit, kind: str, leads: int, level: float, in_sample: bool = False
+) -> pd.DataFrame:
     """See `Result.plot_data`."""
     check_choice("kind", kind, KINDS)
     builders = {
-        "trajectory": lambda: _trajectory(fit),
-        "gap": lambda: _gap(fit, level),
+        "trajectory": lambda: _trajectory(fit, in_sample),
+        "gap": lambda: _gap(fit, level, in_sample),
         "event_study": lambda: event_study(fit, leads, level),
         "weights": lambda: _weights(fit),
         "placebo": lambda: pd.DataFrame({"estimate": placebo_test(fit).distribution}),
         "tuning": fit.tuning_table,
+        "placebo_paths": lambda: _placebo_paths(fit),
+        "leave_one_out": lambda: leave_one_out(fit),
+        "bias_bounds": lambda: _bias_bounds(fit, level),
     }
     return builders[kind]()

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, text, time_axis
+from panel_trop.exceptions import PanelError
+from panel_trop.fit import Fit
+from panel_trop.inference.intervals import half_widths
 from panel_trop.options import Lambdas
-from panel_trop.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +37,22 @@ def _shade(ax: Axes, x: Any, shares: Any) -> None:
             ax.axvspan(edges[start], edges[stop], label=label if first_darkest else None, **style)
 
 
+def _count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
+    """Write under the points how many units each stands for, if that varies."""
+    if counts.nunique() > 1:
+        ax.set_ylim(ax.get_ylim()[0] - 0.1 * float(np.ptp(ax.get_ylim())), None)
+        look: dict[str, Any] = {
+            "fontsize": "x-small",
+            "color": GREY,
+            "ha": "center",
+            "va": "bottom",
+        }
+        step = -(-len(x) // 20)
+        for at, count in zip(x[::step], counts.iloc[::step], strict=True):
+            ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), **look)
+        ax.set_xlabel(f"{ax.get_xlabel()} (grey: number of units)")
+
+
 def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     x, treated = time_axis(ax, data.index), (data["treated_share"] > 0.0).to_numpy()
     _shade(ax, x, data["treated_share"].to_numpy())
@@ -47,11 +66,16 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.plot(x, data["observed"], color=BLACK, label=f"Observed, {who}")
     beside = ~treated | np.r_[False, ~treated[:-1]] | np.r_[~treated[1:], False]
     fitted = data["counterfactual"]
-    ax.plot(x, fitted.where(beside), color=BLUE, ls=":", label="In-sample fit")
+    if "one_step" in data:
+        ahead = (data["observed"] - data["one_step"]).where(~treated, fitted.where(beside))
+        ax.plot(x, ahead, color=BLUE, ls=":", label="Predicted one step ahead")
+    else:
+        ax.plot(x, fitted.where(beside), color=BLUE, ls=":", label="In-sample fit")
     size = 4 if len(x) <= 60 else 2
     style: dict[str, Any] = {"color": ORANGE, "ls": "--", "marker": "o", "ms": size}
     ax.plot(x, fitted.where(treated), label=f"Counterfactual ({fit.traits.name})", **style)
     ax.set_ylabel(text(fit.panel.outcome_name))
+    _count_units(ax, x, data["n_units"])
 
 
 def _bars(ax: Axes, x: Any, data: pd.DataFrame, column: str, **style: Any) -> None:
@@ -64,10 +88,12 @@ def _bars(ax: Axes, x: Any, data: pd.DataFrame, column: str, **style: Any) -> No
 def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     x = time_axis(ax, data.index)
     ax.axhline(0.0, color=GREY, lw=0.8)
-    ax.plot(x, data["in_sample"], color=BLUE, ls=":", marker=".", label="In-sample gap")
+    column, name = ("one_step", "One-step") if "one_step" in data else ("in_sample", "In-sample")
+    ax.plot(x, data[column], color=BLUE, ls=":", marker=".", label=f"{name} gap")
     label = f"Effect, {level:.0%} interval" if data["lower"].notna().any() else "Effect"
     _bars(ax, x, data, "effect", color=BLACK, marker="o", label=label)
-    ax.set_ylabel(f"{text(fit.panel.outcome_name)}: observed − counterfactual")
+    ax.set_ylabel(f"{text(fit.panel.outcome_name)}: observed − predicted")
+    _count_units(ax, x, data["n_units"])
 
 
 def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
@@ -85,16 +111,18 @@ def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     label = f"Effect, {level:.0%} interval" if data["lower"].notna().any() else "Effect"
     _bars(ax, x[~lead], data[~lead], "estimate", color=BLACK, marker="o", label=label)
     ax.set_ylabel(f"Effect on {text(fit.panel.outcome_name)}")
+    _count_units(ax, x, data["n_cells"])
 
 
 def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+    data = data.assign(weight=data["donor_weight"].where(data["donor_weight"].abs() > 1e-9, 0.0))
     units = data[(data["side"] == "unit") & (data["weight"] != 0.0)]
     top = units.sort_values("weight", ascending=False, kind="stable", key=abs).head(_UNITS_SHOWN)
     looks: list[dict[str, Any]] = [{"color": BLUE}, {"color": "white", "hatch": "////"}]
     for treated, style in zip((False, True), looks, strict=True):
         rows = np.flatnonzero(top["treated"] == treated)
         if len(rows):
-            label = "Treated unit" if treated else "Control"
+            label = "Treated at another time" if treated else "Control"
             ax.barh(rows, top["weight"].iloc[rows], edgecolor=BLUE, label=label, **style)
     ax.set_yticks(range(len(top)), [text(item, 28) for item in top["label"]], fontsize="small")
     shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))
@@ -141,6 +169,62 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.set(xlabel=name, ylabel="Cross-validated RMSE")
 
 
+def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+    x, values = time_axis(ax, data.index), data.to_numpy()
+    before = sum(time < 0 for time in data.attrs["event_times"])
+    lines = ax.plot(x, values[:, 1:], color=GREY, lw=0.6, alpha=0.4)
+    lines[0].set_label(f"{len(lines):,} placebos")
+    ax.axhline(0.0, color=BLACK, lw=0.8)
+    ax.axvline(_edges(x)[before], color=BLACK, lw=0.8, ls="--")
+    ax.plot(x, values[:, 0], color=ORANGE, lw=2.5, label="Treated")
+    ax.set_ylabel(f"{text(fit.panel.outcome_name)}: observed − predicted")
+
+
+def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+    top, half = (
+        data.head(_UNITS_SHOWN),
+        half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], level)[0],
+    )
+    if np.isfinite(half):
+        ax.axvspan(
+            fit.att - half,
+            fit.att + half,
+            color=LIGHT,
+            alpha=0.6,
+            lw=0,
+            label=f"{level:.0%} interval",
+        )
+    ax.axvline(fit.att, color=ORANGE, ls="--", label="With all controls")
+    ax.plot(top["estimate"], range(len(top)), "o", color=BLACK, label="Without this one")
+    ax.set_yticks(range(len(top)), [text(item, 28) for item in top.index], fontsize="small")
+    ax.set(xlabel=f"Average effect on {text(fit.panel.outcome_name)}", ylim=(len(top) - 0.4, -0.6))
+
+
+def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+    ax.fill_between(
+        data.index, data["lower"], data["upper"], color=LIGHT, label=f"{level:.0%} bounds"
+    )
+    ax.axhline(0.0, color=BLACK, lw=0.8)
+    ax.plot(data.index, np.full(len(data), fit.att), color=BLUE, label="Estimate")
+    if 0.0 < (breakdown := data.attrs["breakdown"]) <= data.index[-1]:
+        ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Zero enters at {breakdown:.2g}")
+    ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
+    ax.set_ylabel(f"Effect on {text(fit.panel.outcome_name)}")
+
+
+def _well_supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
+    """Leave out the event times behind which few of the units stand."""
+    counts = data.get("n_units", data.get("n_cells"))
+    if counts is None:  # the placebo paths
+        kept = np.array(data.attrs["shares"]) >= min_share
+        data = data[kept]
+        data.attrs["event_times"] = tuple(np.array(data.attrs["event_times"])[kept].tolist())
+        return data
+    if fit.panel.design != "staggered":
+        return data.iloc[: np.flatnonzero(counts)[-1] + 1]
+    return data[counts >= min(min_share * len(fit.study.sample.treated_units), counts.max())]
+
+
 _DRAW = {
     "trajectory": _trajectory,
     "gap": _gap,
@@ -148,11 +232,20 @@ _DRAW = {
     "weights": _weights,
     "placebo": _placebo,
     "tuning": _tuning,
+    "placebo_paths": _placebo_paths,
+    "leave_one_out": _leave_one_out,
+    "bias_bounds": _bias_bounds,
 }
 
 
-def draw(fit: Fit, kind: str, data: pd.DataFrame, ax: Axes | None, level: float) -> Axes:
+def draw(
+    fit: Fit, kind: str, data: pd.DataFrame, ax: Axes | None, level: float, min_share: float = 0.25
+) -> Axes:
     """Draw one kind of plot from its numbers."""
+    if not isinstance(min_share, Real) or not 0.0 <= min_share <= 1.0:
+        raise PanelError(f"min_share must lie between 0 and 1, not {min_share!r}.")
+    if kind in ("trajectory", "gap", "event_study", "placebo_paths"):
+        data = _well_supported(fit, data, min_share)
     ax = canvas(ax)
     _DRAW[kind](ax, fit, data, level)
     if entries := len(ax.get_legend_handles_labels()[0]):  # above the axes, clear of the data

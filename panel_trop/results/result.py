@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panel_trop.checks import (
+    backdate,
+    bias_bounds,
+    carryover,
+    leave_one_out,
+    lift,
+)
+from panel_trop.checks import leads as lead_tests
+from panel_trop.checks.carryover import CarryoverTest
+from panel_trop.checks.leads import EquivalenceTest, PretrendTest
+from panel_trop.checks.placebo import PlaceboTest, placebo_test
 from panel_trop.data.panel import Panel
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelTropWarning, require
+from panel_trop.fit import Fit
 from panel_trop.inference.intervals import half_widths, p_values
 from panel_trop.options import Lambdas
 from panel_trop.results import adapters, diagnostics, effects, event_study, export, plots
-from panel_trop.results.event_study import PretrendTest
-from panel_trop.results.fit import Fit
-from panel_trop.results.placebo import PlaceboTest, placebo_test
 from panel_trop.results.plot_data import plot_data
+from panel_trop.results.report import Report, report
 from panel_trop.results.summary import n_observations, summarise
 from panel_trop.results.table import Summary
-from panel_trop.results.weights import Weights, weights
+from panel_trop.results.weights import Weights, donors, weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -151,7 +162,12 @@ class Result:
         return export.to_xarray(self._fit)
 
     def effects(
-        self, by: Hashable = "event_time", *, cumulative: bool = False, level: float = 0.95
+        self,
+        by: Hashable = "event_time",
+        *,
+        cumulative: bool = False,
+        level: float = 0.95,
+        relative_to: Hashable = None,
     ) -> pd.DataFrame:
         """Return the average effect in each group of treated cells.
 
@@ -165,6 +181,8 @@ class Result:
             total over its periods.
         level : float
             Of the intervals.
+        relative_to : label, optional
+            Subtract this group's effect from each, with intervals from the same draws.
 
         Returns
         -------
@@ -173,7 +191,7 @@ class Result:
             ``weight``, the group's share of `att`. ``attrs["cov_type"]`` names each row's kind
             of inference: a group with too few treated units gets the placebo.
         """
-        return effects.effects(self._fit, by, cumulative, level)
+        return effects.effects(self._fit, by, cumulative, level, relative_to)
 
     def event_study(self, leads: int = 5, *, level: float = 0.95) -> pd.DataFrame:
         """Return `effects` by event time, after up to `leads` rows predicted out of sample.
@@ -184,11 +202,81 @@ class Result:
 
     def pretrend_test(self, leads: int = 5) -> PretrendTest:
         """Test that all the leads of `event_study` are zero."""
-        return event_study.pretrend_test(self._fit, leads)
+        return lead_tests.pretrend_test(self._fit, leads)
 
-    def placebo_test(self) -> PlaceboTest:
-        """Rank the estimate among those of controls that are given the treated paths."""
-        return placebo_test(self._fit)
+    def lift(self, level: float = 0.95, *, log: bool | None = None) -> pd.DataFrame:
+        """Return the rows ``average``, ``total`` and ``percent``, with the columns of `tidy`.
+
+        ``total`` sums the treated cells' effects, with no weights. ``percent`` is the average
+        effect over the average counterfactual; NaN if that may be zero or negative. If the
+        outcome is ``log(x)``, both are about x. Pass ``log=True`` for a column that holds logs.
+        """
+        return lift.lift(self._fit, level, log)
+
+    def placebo_test(self, statistic: str = "average", *, over: str = "units") -> PlaceboTest:
+        """Rank the estimate among those that are found where there was no treatment.
+
+        Parameters
+        ----------
+        statistic : {"average", "rmspe_ratio"}
+            The average effect, or the ratio of the root mean squared gaps after and before
+            treatment, which makes allowance for units that are hard to predict.
+        over : {"units", "time"}
+            Give the treated paths to controls, or to the treated units at each earlier start.
+        """
+        return placebo_test(self._fit, statistic, over)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Return the ``estimate`` without each control, and its ``change``, largest first.
+
+        Only the 50 controls of most weight are tried.
+        """
+        return leave_one_out.leave_one_out(self._fit)
+
+    def backdate(self, periods: int) -> Result:
+        """Fit again with each first treatment moved `periods` earlier, and the real one masked.
+
+        The effect should be zero.
+        """
+        return Result(backdate.backdate(self._fit, periods))
+
+    def equivalence_test(self, leads: int = 5, margin: float | None = None) -> EquivalenceTest:
+        """Test that every lead is within `margin` of zero. A small p-value says that they are.
+
+        The default margin is 0.36 standard deviations of the two-way fixed-effects residual.
+        """
+        return lead_tests.equivalence_test(self._fit, leads, margin)
+
+    def bias_bounds(
+        self, multiples: float | Iterable[float] = (0, 0.5, 1, 2), *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return ``lower`` and ``upper`` if the bias may be some multiple of a backdated estimate.
+
+        ``attrs["breakdown"]`` is the multiple at which zero enters. ``attrs["backdated"]`` is
+        the estimate ``attrs["periods"]`` earlier, times ``attrs["scale"]``, which exceeds one
+        where the history is too short to backdate by the treatment's whole length.
+        """
+        return bias_bounds.bias_bounds(self._fit, multiples, level)
+
+    def carryover_test(self, periods: int = 3) -> CarryoverTest:
+        """Hide the `periods` after each spell of treatment, and test their average effect."""
+        return carryover.carryover_test(self._fit, periods)
+
+    def report(self, path: str | PathLike[str] | None = None, *, log: bool | None = None) -> Report:
+        """Return one self-contained HTML page of the finding, its figures and its checks.
+
+        It is text, renders in a notebook, and is written to `path` if that is given. `log` is
+        as in `lift`. The figures need the ``plot`` extra.
+        """
+        return report(self._fit, path, log)
+
+    def donors(self) -> Weights:
+        """Return the ``.unit`` and ``.time`` weights that the treated cells are compared with.
+
+        They are those of the balancing form, averaged over the treated cells: on untreated units
+        and on untreated periods, each summing to one. Plain synthetic control has no time weights.
+        """
+        return donors(self._fit)
 
     def weights(self, unit: Hashable | None = None, period: Hashable | None = None) -> Weights:
         """Return the ``.unit`` and ``.time`` weights.
@@ -211,10 +299,15 @@ class Result:
         return diagnostics.sensitivity(self._fit, within)
 
     def plot_data(
-        self, kind: str = "trajectory", *, leads: int = 5, level: float = 0.95
+        self,
+        kind: str = "trajectory",
+        *,
+        leads: int = 5,
+        level: float = 0.95,
+        in_sample: bool = False,
     ) -> pd.DataFrame:
-        """Return the numbers behind `plot`."""
-        return plot_data(self._fit, kind, leads, level)
+        """Return the numbers behind `plot`, at every event time."""
+        return plot_data(self._fit, kind, leads, level, in_sample)
 
     def plot(
         self,
@@ -223,14 +316,20 @@ class Result:
         *,
         leads: int = 5,
         level: float = 0.95,
+        in_sample: bool = False,
+        min_share: float = 0.25,
     ) -> Axes:
         """Draw a figure and return its Axes. Needs the ``plot`` extra.
 
-        `kind` is ``"trajectory"``, ``"gap"``, ``"event_study"``, ``"weights"``, ``"placebo"``
-        or ``"tuning"``.
+        `kind` is ``"trajectory"``, ``"gap"``, ``"event_study"``, ``"weights"``, ``"placebo"``,
+        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"`` or ``"tuning"``. For TROP and
+        adaptive weights, periods before treatment are predicted one step ahead, unless
+        `in_sample` is set. In a staggered design, event times with under `min_share` of the
+        treated units are left out.
         """
         require("matplotlib", "plot")
-        return plots.draw(self._fit, kind, plot_data(self._fit, kind, leads, level), ax, level)
+        data = plot_data(self._fit, kind, leads, level, in_sample)
+        return plots.draw(self._fit, kind, data, ax, level, min_share)
 
     def to_linearmodels(self) -> Any:
         """Return an object that ``linearmodels.panel.compare`` accepts."""

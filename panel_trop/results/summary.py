@@ -7,10 +7,10 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from panel_trop.fit import Fit
 from panel_trop.inference.plans import strata
 from panel_trop.inference.rules import noun
 from panel_trop.options import LAMBDA_NAMES
-from panel_trop.results.fit import Fit
 from panel_trop.results.table import Block, Summary, number
 
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
@@ -85,19 +85,20 @@ def _inference_notes(fit: Fit) -> list[str]:
     return [*notes, "No interval allows for bias from selection that the model does not capture."]
 
 
-def _notes(fit: Fit) -> list[str]:
-    notes = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes]
+def notes(fit: Fit) -> list[str]:
+    """Return the sentences under the summary, but for the warnings."""
+    lines = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes]
     if fit.traits.constant_effect:
-        notes.append(
+        lines.append(
             "The joint method assumes one constant effect in every treated cell, and is biased "
             "if the effect varies."
         )
     if fit.study.covariates:
         inside = fit.traits.inner_covariates
-        notes.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
-    if fit.weighted_by is not None:
-        notes.append(f"Cell effects are weighted by {fit.weighted_by!r}.")
-    return [*notes, *_inference_notes(fit), *(f"Warning: {notice}" for notice in fit.notices)]
+        lines.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
+    if fit.choices.effect_weights is not None:
+        lines.append(f"Cell effects are weighted by {fit.choices.effect_weights!r}.")
+    return [*lines, *_inference_notes(fit)]
 
 
 def summarise(fit: Fit, tidy: pd.DataFrame) -> Summary:
@@ -112,4 +113,8 @@ def summarise(fit: Fit, tidy: pd.DataFrame) -> Summary:
         cells[3] = "NaN" if np.isnan(values[3]) else f"{values[3]:.4f}"
         rows.append([str(name), *cells])
     blocks = Block(facts, "lrlr"), Block(rows, "lrrrrrr", header=True)
-    return Summary(f"{fit.traits.name} Estimation Summary", blocks, tuple(_notes(fit)))
+    return Summary(
+        f"{fit.traits.name} Estimation Summary",
+        blocks,
+        (*notes(fit), *(f"Warning: {notice}" for notice in fit.notices)),
+    )

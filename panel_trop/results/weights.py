@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panel_trop.checks.donors import donor_weights
+from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelError, label, suggestion
-from panel_trop.results.fit import Fit
+from panel_trop.fit import Fit
 
 
 class Weights(NamedTuple):
@@ -20,7 +22,8 @@ class Weights(NamedTuple):
     time: pd.Series
 
 
-def _position(labels: pd.Index, wanted: Hashable) -> int:
+def position(labels: pd.Index, wanted: Hashable) -> int:
+    """Return the place of a label, or say that there is none."""
     try:
         found = np.arange(len(labels))[labels.get_loc(wanted)]
     except (KeyError, TypeError, pd.errors.InvalidIndexError):
@@ -35,9 +38,9 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
     panel, sample = fit.panel, fit.study.sample
     wanted = sample.targets.copy()
     if unit is not None:
-        wanted &= (sample.rows == _position(panel.units, unit))[:, None]
+        wanted &= (sample.rows == position(panel.units, unit))[:, None]
     if period is not None:
-        wanted &= np.arange(len(panel.periods)) == _position(panel.periods, period)
+        wanted &= np.arange(len(panel.periods)) == position(panel.periods, period)
     if not wanted.any():
         given = label(tuple(part for part in (unit, period) if part is not None))
         raise PanelError(f"There is no treated cell at {given}, so there are no weights.")
@@ -49,8 +52,17 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
         if share := shares[part.cells[:, 0], part.cells[:, 1]].sum():
             across += share * (part.unit.raw() if one_cell else part.unit.shares())
             along += share * (part.time.raw() if one_cell else part.time.shares())
-    across = np.nan_to_num(to_panel(panel, sample, across))
+    return _labelled(fit, across, along)
+
+
+def donors(fit: Fit) -> Weights:
+    """See `Result.donors`."""
+    return _labelled(fit, *donor_weights(fit))
+
+
+def _labelled(fit: Fit, across: Floats, along: Floats) -> Weights:
+    across = np.nan_to_num(to_panel(fit.panel, fit.study.sample, across))
     return Weights(
-        pd.Series(across, panel.units, name="weight"),
-        pd.Series(along, panel.periods, name="weight"),
+        pd.Series(across, fit.panel.units, name="weight"),
+        pd.Series(along, fit.panel.periods, name="weight", copy=True),
     )

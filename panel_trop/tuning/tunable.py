@@ -83,7 +83,11 @@ class Tunable(Trop):
             single = [(value,) for value in lambdas]
             scores[k] = sum(self._search(s, single, runner).tried[0][3] for s in samples)
         best = winners[int(np.argmin(np.nan_to_num(scores, nan=np.inf)))]
-        return replace(self, lambdas=best, options=replace(self.options, grids=best))
+        return replace(self, lambdas=best).fixed()
+
+    def fixed(self) -> Estimator:
+        time, unit, nn = map(float, self.lambdas)
+        return replace(self, options=replace(self.options, grids=(time, unit, nn)))
 
     def variants(
         self, sample: Sample, tuned: Tuned, within: float, runner: Runner

@@ -18,6 +18,7 @@ import panel_trop as pt
 from tests.helpers import FIXED, FORMULA, POINT, SMOKING, generate, run_python
 
 KINDS = ["trajectory", "gap", "event_study", "weights", "placebo", "tuning"]
+KINDS += ["placebo_paths", "leave_one_out", "bias_bounds"]
 ODD = "a_b & <i>50%</i> $x$"
 
 

@@ -68,7 +68,7 @@ class Adaptive(Estimator):
 
     @property
     def traits(self) -> Traits:
-        return Traits("Adaptive", donors="not-yet-treated", studentized=True)
+        return Traits("Adaptive", donors="not-yet-treated", studentized=True, one_step=True)
 
     def _casts(self, sample: Sample) -> Iterator[tuple[Span, Rows, Rows, Mask]]:
         for span in self.lessons or spans.cut(sample, self.season or 0):
@@ -84,7 +84,7 @@ class Adaptive(Estimator):
         targets, needed = np.zeros((2, *sample.outcome.shape), bool)
         for span, donors, members, cells in self._casts(sample):
             targets[members, span.start : span.stop] = cells
-            needed[donors, span.entry : span.stop] = needed[members, span.entry : span.first] = True
+            needed[donors, span.entry : span.stop] = needed[members, span.entry : span.end] = True
         return Reach(targets, needed & ~sample.untreated)
 
     def cost(self, sample: Sample) -> tuple[int, float]:
@@ -94,7 +94,7 @@ class Adaptive(Estimator):
     def _parts(self, sample: Sample, paths: Floats) -> Iterator[_Part]:
         known, models = spans.history(sample), dict[tuple[bytes, int], TimeModel]()
         for span, donors, members, cells in self._casts(sample):
-            before, taught = span.first - span.entry, (self.lessons or {}).get(span)
+            before, taught = span.end - span.entry, (self.lessons or {}).get(span)
             model = None
             if self.lessons is None and min(len(donors), before) >= FEWEST:
                 if (key := (donors.tobytes(), span.stop)) not in models:
@@ -119,8 +119,8 @@ class Adaptive(Estimator):
             wanted = part.cells | sample.untreated[part.members, span.start : span.stop]
             predicted[part.members, span.start : span.stop] = np.where(wanted, ahead, np.nan)
             if all(other.first != span.first for other in lessons):
-                fitted = block.synthetic[:, : span.first - span.entry] + offsets[:, :1]
-                predicted[part.members, span.entry : span.first] = fitted
+                fitted = block.synthetic[:, : span.end - span.entry] + offsets[:, :1]
+                predicted[part.members, span.entry : span.end] = fitted
             lessons[span] = block.lesson
             if block.lesson is None:
                 plain += int(part.cells.sum())
@@ -157,6 +157,6 @@ class Adaptive(Estimator):
             for unit, wanted, (omega, thetas) in zip(members, cells, block.weights(), strict=True):
                 across = np.bincount(donors, omega, n_units).astype(float)
                 for k in np.flatnonzero(wanted):
-                    along = np.pad(thetas[k], (span.entry, n_periods - span.first))
+                    along = np.pad(thetas[k], (span.entry, n_periods - span.end))
                     cell = np.array([[unit, span.start + k]])
                     yield CellWeights(cell, Profile(across), Profile(along))

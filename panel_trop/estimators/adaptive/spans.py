@@ -14,9 +14,10 @@ _LONGEST_HISTORY = 400
 
 
 class Span(NamedTuple):
-    """The periods ``start:stop`` of the units first treated at `first`, known from `entry` on."""
+    """The periods ``start:stop`` of the units first treated at `first`, and their history."""
 
     entry: int
+    end: int
     first: int
     start: int
     stop: int
@@ -45,16 +46,17 @@ def cut(sample: Sample, season: int) -> Iterator[Span]:
         wanted = np.flatnonzero(sample.targets[members].any(axis=0) & known.any(axis=0))
         earlier = np.flatnonzero(known[members].any(axis=0))
         while len(wanted) and len(earlier):
-            entry = max(int(earlier[0]), first - max(_LONGEST_HISTORY, 2 * season))
+            end = int(earlier[-1]) + 1
+            entry = max(int(earlier[0]), end - max(_LONGEST_HISTORY, 2 * season))
             run = wanted[waiting[wanted] >= _KEPT * waiting[wanted[0]]]
-            yield Span(entry, first, int(run[0]), int(run[-1]) + 1)
+            yield Span(entry, end, first, int(run[0]), int(run[-1]) + 1)
             wanted = wanted[len(run) :]
 
 
 def cast(sample: Sample, span: Span) -> tuple[Rows, Rows, Mask]:
     """Return a span's donors, its treated units, and the cells of its run that can be predicted."""
     adoption, known = first_treated(sample), history(sample)
-    before, run = known[:, span.entry : span.first], slice(span.start, span.stop)
+    before, run = known[:, span.entry : span.end], slice(span.start, span.stop)
     donors = (adoption >= span.stop) & before.any(axis=1) & known[:, run].any(axis=1)
     cells = sample.targets[:, run] & known[donors, run].any(axis=0)
     members = (adoption == span.first) & cells.any(axis=1) & (before @ before[donors].any(axis=0))

@@ -1,8 +1,10 @@
-"""Everything that a finished fit holds. The other modules here only read it."""
+"""Everything that a finished fit holds. Checks and results only read it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,14 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
-from panel_trop.estimators.study import Study
+from panel_trop.estimators.study import Choices, Study
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.inference.coefficients import Covariance
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import LAMBDA_NAMES, RunOptions
 from panel_trop.parallel import Workers
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +33,17 @@ class Fit:
     estimate: Estimate
     uncertainty: Uncertainty
     covariance: Covariance
-    weighted_by: object
+    choices: Choices
     notices: tuple[PanelTropWarning, ...]
     run: RunOptions
+    _memory: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return ``build()``, so that a check's refits are run once."""
+        if key not in self._memory:
+            self._memory[key] = build()
+        value: T = self._memory[key]
+        return value
 
     @property
     def effects(self) -> Floats:

@@ -1,0 +1,1 @@
+"""Refits that answer one question each."""

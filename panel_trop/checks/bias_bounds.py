@@ -1,0 +1,93 @@
+"""How much bias would overturn the estimate? In the spirit of Rambachan and Roth (2023).
+
+The bias is taken to be at most M times the effect that is found, wrongly, just before treatment.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.checks.refit import refit
+from panel_trop.data.spells import window_before
+from panel_trop.estimators.changes import Change
+from panel_trop.exceptions import PanelError, emit
+from panel_trop.fit import Fit
+from panel_trop.inference.intervals import half_widths
+from panel_trop.options import check_level
+
+_KEPT = 3  # earlier periods that backdating leaves, or half of them if that is fewer
+_NEVER = 1e6
+
+
+def _multiples(given: float | Iterable[float]) -> list[float]:
+    items = list(given) if isinstance(given, Iterable) else [given]
+    if not items or not all(isinstance(m, Real) and 0.0 <= m < np.inf for m in items):
+        raise PanelError(f"multiples must be finite numbers of zero or more, not {given!r}.")
+    return [float(m) for m in items]
+
+
+def lengths(fit: Fit) -> tuple[int, int]:
+    """Return the length of the treatment, and the periods to backdate by, for the typical cell."""
+    sample, (unit, period) = fit.study.sample, fit.cells
+    last = np.zeros(len(fit.panel.units), np.intp)
+    np.maximum.at(last, unit, period)
+    length = round(float((last - fit.panel.adoption + 1)[unit] @ fit.study.shares))
+    onset = fit.panel.adoption[sample.rows] - fit.choices.anticipation
+    history = int(np.median((onset - sample.untreated.argmax(axis=1))[sample.treated_units]))
+    return length, min(length, history - min(_KEPT, (history + 1) // 2))
+
+
+def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> pd.DataFrame:
+    """See `Result.bias_bounds`."""
+    check_level(level)
+    wanted, sample, (length, periods) = _multiples(multiples), fit.study.sample, lengths(fit)
+    if not np.isfinite(fit.covariance.df[0]):
+        raise PanelError("Bounds need a standard error, and this fit has none.")
+    window = window_before(fit.panel, periods, fit.choices.anticipation)[sample.rows]
+    window &= sample.untreated & sample.targets.any(axis=1, keepdims=True)
+    with fit.workers() as workers:
+        own, notices = fit.uncertainty.spread(fit.uncertainty.overall(), workers, as_asked=True)
+        change = Change(window, sample.treated & window.any(axis=1, keepdims=True))
+        before = refit(fit, change, None, ("bounds", periods), notices, workers)
+    if before is None or np.isnan(before.spread.df[0]):
+        raise PanelError(
+            "Bounds need an estimate at an earlier date, with a standard error, so most treated "
+            "units need two untreated periods before their treatment."
+        )
+    emit(notices)
+    scale = length / periods
+    bias, df = scale * before.estimates[0], np.minimum(own.df, before.spread.df)
+    moves = scale * np.nan_to_num(before.spread.deviations)
+
+    ratio = scale * before.spread.errors[0] / max(own.errors[0], 1e-100)
+
+    def hull(multiple: float) -> tuple[float, float]:
+        shifts = np.array([-multiple, multiple])
+        errors = np.sqrt(np.nanmean((own.deviations + shifts * moves) ** 2, axis=0))
+        share = 1.0 - 1.0 / (1.0 + (multiple * ratio) ** 2)  # of the variance, from backdating
+        half = half_widths(errors, 1.0 / ((1.0 - share) / own.df + share / df), level)
+        return float((fit.att + shifts * bias - half).min()), float(
+            (fit.att + shifts * bias + half).max()
+        )
+
+    def clear(multiple: float) -> bool:
+        lower, upper = hull(multiple)
+        return lower > 0.0 or upper < 0.0
+
+    low, high = 0.0, _NEVER * clear(0.0)
+    for _ in range(60):  # the hull only grows with the multiple
+        middle = (low + high) / 2.0
+        low, high = (middle, high) if clear(middle) else (low, middle)
+    table = pd.DataFrame(map(hull, wanted), pd.Index(wanted, name="multiple"), ["lower", "upper"])
+    breakdown = np.inf if clear(_NEVER) else high
+    table.attrs = {
+        "breakdown": breakdown,
+        "backdated": float(bias),
+        "periods": periods,
+        "scale": scale,
+    }
+    return table

@@ -1,0 +1,135 @@
+"""Treated units' gaps from their prediction, before and after treatment, real and placebo."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.changes import Change
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.study import Study
+from panel_trop.exceptions import PanelError
+from panel_trop.fit import Fit
+from panel_trop.inference.plans import Plan
+from panel_trop.inference.rules import placebo_obstacle
+
+DRAWN, RANKED = 150, 30  # the latest one-step gaps, in a figure and in a placebo
+_VANISHED = 1e-3  # of the gaps after treatment
+
+
+def event_times(sample: Sample) -> Rows:
+    """Return each cell's periods since its unit's first treated cell."""
+    times: Rows = np.arange(sample.treated.shape[1]) - sample.treated.argmax(axis=1)[:, None]
+    return times
+
+
+def _steps_back(sample: Sample, most: int) -> range:
+    return range(1, 1 + min(most, -int(event_times(sample)[sample.treated_units].min())))
+
+
+def _one_step(sample: Sample, task: tuple[Estimator, int]) -> Floats:
+    """Predict the period that lies some steps before treatment, from the periods before it."""
+    (estimator, back), times = task, event_times(sample)
+    treated, known = (
+        sample.targets.any(axis=1, keepdims=True),
+        np.cumsum(sample.untreated, axis=1) > 1,
+    )
+    wanted = treated & (times == -back) & sample.untreated & known
+    if not wanted.any():
+        return np.full(len(wanted), np.nan)
+    change = Change(wanted, wanted.any(axis=1, keepdims=True) & (times > -back))
+    effects: Floats = np.fmax.reduce(estimator.flexible().fit(change.apply(sample)).effects, axis=1)
+    return effects
+
+
+def _placed(sample: Sample, steps: list[Floats]) -> Floats:
+    gaps, times = np.full(sample.outcome.shape, np.nan), event_times(sample)
+    for back, values in enumerate(steps, 1):
+        gaps = np.where(times == -back, values[:, None], gaps)
+    return gaps
+
+
+def one_step_gaps(fit: Fit, most: int = DRAWN) -> Floats:
+    """Return the (N, T) errors of predicting each earlier period from those before it."""
+
+    def run() -> Floats:
+        sample = fit.study.sample
+        tasks = [(fit.estimator, back) for back in _steps_back(sample, most)]
+        with fit.workers() as workers:
+            workers.stage("One-step gaps", len(tasks))
+            work = len(tasks) * fit.estimator.cost(sample)[1]
+            return _placed(sample, workers.map(_one_step, sample, tasks, [1.0] * len(tasks), work))
+
+    return fit.remember(("one step", most), run)
+
+
+def _by_event_time(sample: Sample, before: Floats, after: Floats) -> Floats:
+    """Return weighted sums of the gaps, and of the weights, at event times 1 − T to T − 1."""
+    times, size = event_times(sample), sample.outcome.shape[1]
+    gaps = np.where(sample.targets, after, np.where(sample.untreated & (times < 0), before, np.nan))
+    weights = np.where(sample.targets, sample.cell_weights, sample.unit_weights[:, None])
+    seen = ~np.isnan(gaps)
+    slots = times[seen] + size - 1
+    return np.array(
+        [np.bincount(slots, v[seen], 2 * size - 1) for v in (weights * gaps, weights)], float
+    )
+
+
+def _mean(totals: Floats) -> Floats:
+    means: Floats = totals[0] / np.where(totals[1] > 0.0, totals[1], np.nan)
+    return means
+
+
+def _placebo_path(study: Study, task: tuple[Estimator, Plan, int, bool]) -> Floats:
+    estimator, plan, index, one_step = task
+    totals = np.zeros((2, 2 * study.sample.outcome.shape[1] - 1))
+    for resample in plan.draw(study, index):
+        if (sample := resample.apply(study.sample)).targets.any():
+            estimate = estimator.fit(sample, detailed=not one_step)
+            before = sample.outcome - estimate.counterfactual
+            if one_step:
+                steps = [_one_step(sample, (estimator, k)) for k in _steps_back(sample, RANKED)]
+                before = _placed(sample, steps)
+            totals += _by_event_time(sample, before, estimate.effects)
+    return _mean(totals)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The mean gap at each of the event `times`: the `real` one, and a row for each placebo.
+
+    `mass` is the weight of the real cells behind each.
+    """
+
+    times: Rows
+    real: Floats
+    placebos: Floats
+    mass: Floats
+    one_step: bool
+
+
+def placebo_paths(fit: Fit) -> Paths:
+    """Run the placebo draws again, and keep their gaps before treatment too."""
+    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
+        raise PanelError(obstacle)
+
+    def run() -> Paths:
+        sample, estimate, size = fit.study.sample, fit.estimate, len(fit.panel.periods)
+        totals = _by_event_time(sample, sample.outcome - estimate.counterfactual, estimate.effects)
+        sides = np.split(np.abs(np.nan_to_num(_mean(totals))), [size - 1])
+        if one_step := bool(fit.traits.one_step or sides[0].max() <= _VANISHED * sides[1].max()):
+            totals = _by_event_time(sample, one_step_gaps(fit, RANKED), estimate.effects)
+        plan, estimator = fit.uncertainty.plan("placebo"), fit.uncertainty.main.procedure.estimator
+        tasks = [(estimator, plan, index, one_step) for index in range(plan.size)]
+        with fit.workers() as workers:
+            workers.stage("Placebo paths", len(tasks))
+            work = len(tasks) * estimator.cost(sample)[1]
+            paths = np.array(workers.map(_placebo_path, fit.study, tasks, [1.0] * len(tasks), work))
+        kept = totals[1] > 0.0
+        times, real = np.arange(1 - size, size)[kept], _mean(totals)[kept]
+        return Paths(times, real, paths[:, kept], totals[1, kept], one_step)
+
+    return fit.remember("placebo paths", run)

@@ -1,0 +1,145 @@
+"""The placebo tests: where the estimate ranks among those of other units, or of other dates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.checks.gaps import placebo_paths
+from panel_trop.checks.refit import averages_after
+from panel_trop.estimators.changes import Change
+from panel_trop.estimators.distances import Floats
+from panel_trop.exceptions import PanelError, PanelTropWarning, emit
+from panel_trop.fit import Fit
+from panel_trop.inference.rules import placebo_obstacle
+from panel_trop.options import check_choice
+
+_SHORTEST_HISTORY = 3
+_MOST_STARTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceboTest:
+    """The rank test of no effect.
+
+    Attributes
+    ----------
+    stat : float
+        The estimated average effect, or the ratio of its gaps after and before treatment.
+    pvalue : float
+        (1 + draws as large or larger in absolute value) / (1 + draws). Over time the draws
+        overlap, so together they count for as many as would fit side by side.
+    distribution : array
+        The statistic in each draw that could be estimated.
+    n_failed : int
+        The number of draws that could not.
+    smallest_pvalue : float
+        The least that `pvalue` could have been.
+    table : DataFrame
+        The draws, by the units that stood in or by the false start, largest first.
+    """
+
+    stat: float
+    pvalue: float
+    distribution: Floats = field(repr=False)
+    n_failed: int
+    smallest_pvalue: float = np.nan
+    table: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+
+
+def _ranked(stat: float, table: pd.DataFrame, independent: int | None = None) -> PlaceboTest:
+    """Rank `stat` in the table's last column."""
+    column = table.columns[-1]
+    found = table[table[column].notna()]
+    values = found[column].to_numpy(copy=True)
+    n = len(values) if independent is None else min(independent, len(values))
+    as_large = (np.abs(values) >= abs(stat) * (1.0 - 1e-9)).sum() * n / max(len(values), 1)
+    ranked = found.sort_values(column, ascending=False, key=abs, kind="stable")
+    return PlaceboTest(
+        stat, float(1 + as_large) / (1 + n), values, len(table) - len(found), 1 / (1 + n), ranked
+    )
+
+
+def stand_ins(fit: Fit) -> pd.Index:
+    """Name the unit that stood in for the treated one in each placebo draw, or the units."""
+    with fit.workers() as workers:
+        actors = fit.uncertainty.draws("placebo", workers).actors
+    units, rows = fit.panel.units, fit.study.sample.rows[actors]
+    if rows.shape[1] == 1:
+        return units[rows[:, 0]]
+    return pd.Index(
+        [tuple(units[np.unique(row)]) for row in rows], name=units.name, tupleize_cols=False
+    )
+
+
+def _over_units(fit: Fit, statistic: str) -> PlaceboTest:
+    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
+        raise PanelError(obstacle)
+    with fit.workers() as workers:
+        draws = fit.uncertainty.draws("placebo", workers)
+    emit(draws.notices())
+    values = fit.uncertainty.overall().of(draws.effects, draws.counts)[:, 0]
+    table = pd.DataFrame({"estimate": values}, stand_ins(fit))
+    if statistic == "average":
+        return _ranked(fit.att, table)
+    paths = placebo_paths(fit)
+    if not (paths.times < 0).any():
+        raise PanelError("The ratio needs gaps before treatment, and so two earlier periods.")
+    squares = np.vstack([paths.real, paths.placebos]) ** 2
+    masses = ~np.isnan(squares) * paths.mass
+    with np.errstate(invalid="ignore"):  # a draw that failed has no mass
+        before, after = (
+            np.sqrt(np.nansum(squares * masses * side, axis=1) / (masses @ side))
+            for side in (paths.times < 0, paths.times >= 0)
+        )
+    ratios = after / np.maximum(before, 1e-12 * np.nanmax(after) + 1e-300)
+    return _ranked(
+        float(ratios[0]),
+        table.assign(rmspe_before=before[1:], rmspe_after=after[1:], rmspe_ratio=ratios[1:]),
+    )
+
+
+def _over_time(fit: Fit) -> PlaceboTest:
+    sample, steps = fit.study.sample, np.arange(len(fit.panel.periods))
+    units, first = sample.treated_units, fit.panel.adoption[sample.rows]
+    last = np.where(sample.targets, steps, -1).max(axis=1)
+    length = int((last - first)[units].max()) + 1
+    nearest = length + fit.choices.anticipation
+    furthest = int((first - sample.untreated.argmax(axis=1))[units].min()) - _SHORTEST_HISTORY
+    if furthest < nearest:
+        raise PanelError(
+            f"A placebo in time needs {nearest + _SHORTEST_HISTORY} periods before every treated "
+            f"unit's treatment, and one has {furthest + _SHORTEST_HISTORY}. A p-value of 0.05 "
+            f"would need {nearest + 18 * length + _SHORTEST_HISTORY}."
+        )
+    shifts = np.unique(np.linspace(nearest, furthest, _MOST_STARTS).round().astype(int))[::-1]
+
+    def run() -> tuple[Floats, list[PanelTropWarning]]:
+        changes = [
+            Change(
+                np.roll(sample.targets, -shift, axis=1) & sample.untreated,
+                (last >= 0)[:, None] & (steps > (last - shift)[:, None]),
+            )
+            for shift in shifts
+        ]
+        return averages_after(fit, changes, "Earlier starts")
+
+    values, notices = fit.remember("placebo in time", run)
+    emit(notices)
+    table = pd.DataFrame(
+        {"estimate": values}, fit.panel.periods[first[units].min() - shifts], copy=True
+    )
+    return _ranked(fit.att, table, (furthest - nearest) // length + 1)
+
+
+def placebo_test(fit: Fit, statistic: str = "average", over: str = "units") -> PlaceboTest:
+    """See `Result.placebo_test`."""
+    check_choice("statistic", statistic, ("average", "rmspe_ratio"))
+    check_choice("over", over, ("units", "time"))
+    if over == "units":
+        return _over_units(fit, statistic)
+    if statistic != "average":
+        raise PanelError("A placebo in time ranks the average effect only.")
+    return _over_time(fit)

@@ -1,0 +1,88 @@
+"""Refits a changed sample at the fit's λ, once or with draws that pair with the fit's own."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.changes import Change
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning
+from panel_trop.fit import Fit
+from panel_trop.inference.averages import Averages
+from panel_trop.inference.draws import Procedure
+from panel_trop.inference.intervals import Spread
+from panel_trop.inference.uncertainty import Subject
+from panel_trop.parallel import Runner
+
+UNCERTIFIED = "A solve behind this check was not certified."
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The mean effect in each group of a changed sample's targets."""
+
+    labels: Rows
+    estimates: Floats
+    n_cells: Rows
+    spread: Spread
+
+
+def refit(
+    fit: Fit,
+    change: Change,
+    labels: Rows | None,
+    key: Hashable,
+    notices: list[PanelTropWarning],
+    runner: Runner,
+) -> Refit | None:
+    """Average over the cells with each of the (N, T) `labels`; None if no cell can be predicted.
+
+    With no labels there is one average, from the fit's own kind of draws. `key`
+    names the change, so that its draws are run once.
+    """
+    sample = change.apply(fit.study.sample)
+    estimator = fit.estimator.flexible()
+    if not sample.targets.any():
+        return None
+    estimate = estimator.fit(sample, runner, detailed=True)
+    effects = estimate.effects[sample.targets]
+    if not (found := ~np.isnan(effects)).any():
+        return None
+    notices += [ConvergenceWarning(UNCERTIFIED)] * (not estimate.gap < np.inf)
+    cells = np.zeros(len(effects), np.intp) if labels is None else labels[sample.targets]
+    names, groups = np.unique(cells, return_inverse=True)
+    averages = Averages(groups, sample.cell_weights[sample.targets] * found)
+    procedure = Procedure.around(estimator, estimate, fit.uncertainty.options.retune, change)
+    spread, more = fit.uncertainty.spread(averages, runner, Subject(procedure, key), labels is None)
+    notices += more
+    sizes = np.bincount(groups, found).astype(np.intp)
+    return Refit(names, averages.of(np.nan_to_num(effects)), sizes, spread)
+
+
+def _average(sample: Sample, task: tuple[Estimator, Change]) -> tuple[float, bool]:
+    sample = task[1].apply(sample)
+    if not sample.targets.any():
+        return np.nan, True
+    estimate = task[0].fit(sample, detailed=True)
+    weights = np.where(np.isnan(estimate.effects), 0.0, sample.cell_weights)
+    if not weights.any():
+        return np.nan, True
+    return float(np.nansum(weights * estimate.effects) / weights.sum()), estimate.gap < np.inf
+
+
+def averages_after(
+    fit: Fit, changes: Sequence[Change], label: str
+) -> tuple[Floats, list[PanelTropWarning]]:
+    """Return the average effect after each change; NaN where no cell can be predicted."""
+    tasks = [(fit.estimator, change) for change in changes]
+    with fit.workers() as workers:
+        workers.stage(label, len(tasks))
+        work = len(tasks) * fit.estimator.cost(fit.study.sample)[1]
+        found = workers.map(_average, fit.study.sample, tasks, [1.0] * len(tasks), work)
+    values, certified = np.array(found).T
+    return values, [ConvergenceWarning(UNCERTIFIED)] * (not certified.all())

@@ -1,0 +1,69 @@
+"""Panels made from another one: with the edges of each spell masked, or its dates moved."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.screening import Cells, Mask, left_out, linked
+from panel_trop.exceptions import PanelError, counted
+
+
+def periods_since(on: Mask) -> np.ndarray:
+    """Return the periods since each unit was last treated: 0 while it is, and inf before."""
+    steps = np.arange(on.shape[1], dtype=float)
+    result: np.ndarray = steps - np.maximum.accumulate(np.where(on, steps, -np.inf), axis=1)
+    return result
+
+
+def _with_cells(
+    panel: PanelData, untreated: Mask, treated: Mask, cause: str, note: str
+) -> PanelData:
+    cells = Cells(untreated, treated, treated & linked(untreated))
+    if not cells.targets.any():
+        raise PanelError(f"With {cause}, no treated cell has an untreated period to compare with.")
+    known = treated & panel.cells.treated & ~panel.cells.targets  # these have been reported
+    lost = left_out(panel.source, replace(cells, treated=treated & ~known))
+    return replace(panel, cells=cells, notices=(*panel.notices, *lost), notes=(*panel.notes, note))
+
+
+def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData:
+    """Mask that many untreated periods before and after each spell."""
+    on = panel.treatment == 1.0
+    sides = {"anticipation": (anticipation, -1), "carryover": (carryover, 1)}
+    for name, (size, way) in sides.items():
+        if size:
+            near = (periods_since(on[:, ::way])[:, ::way] <= size) & panel.cells.untreated
+            note = (
+                f"Masked for {name}: {counted(size, 'period')} {'after' if way > 0 else 'before'} "
+                f"each spell of treatment, {counted(int(near.sum()), 'cell')} in all."
+            )
+            untreated, treated = panel.cells.untreated & ~near, panel.cells.treated
+            panel = _with_cells(panel, untreated, treated, f"{name}={size}", note)
+    return panel
+
+
+def window_before(panel: PanelData, periods: int, anticipation: int) -> Mask:
+    """Flag the periods that precede each first treatment and its anticipation."""
+    onset = np.where(panel.adoption < 0, -1, panel.adoption - anticipation)[:, None]
+    steps = np.arange(len(panel.periods))
+    window: Mask = (steps < onset) & (steps >= onset - periods)
+    return window
+
+
+def backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
+    """Treat the `periods` before each first treatment, and mask the cells that were treated."""
+    window, cells = window_before(panel, periods, anticipation), panel.cells
+    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
+    untreated = cells.untreated & ~window & ~idle[:, None]
+    treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))
+    note = (
+        f"Backdated by {counted(periods, 'period')}, with the truly treated cells masked. "
+        "The effect should be zero."
+    )
+    if lacking := int((idle & cells.targets.any(axis=1)).sum()):
+        note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
+    panel = replace(panel, treatment=treatment, notices=())
+    return _with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)

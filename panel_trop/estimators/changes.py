@@ -1,0 +1,35 @@
+"""The one way to alter a sample for a refit: drop a unit, mask cells, or move the targets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.estimators.sample import Mask, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """`targets` are untreated cells that become the only targets. `masked` cells do not count.
+
+    The unit `without` is removed, so a change that names one cannot be drawn from.
+    """
+
+    targets: Mask | None = None
+    masked: Mask | None = None
+    without: int | None = None
+
+    def apply(self, sample: Sample) -> Sample:
+        """Return the changed sample."""
+        if self.targets is not None:
+            sample = sample.hiding(self.targets)
+        if self.masked is not None:
+            kept = ~self.masked
+            untreated, treated = sample.untreated & kept, sample.treated & kept
+            sample = replace(
+                sample, untreated=untreated, treated=treated, targets=sample.targets & kept
+            )
+        if self.without is not None:
+            sample = sample.take(np.delete(np.arange(len(sample.outcome)), self.without))
+        return sample

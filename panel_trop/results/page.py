@@ -1,0 +1,88 @@
+"""The pieces of a self-contained HTML page. Whatever they are given is text, never markup."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_STYLE = """
+.trop-report{font:17px/1.55 system-ui,sans-serif;color:#1b1b1b;background:#fff;max-width:44rem;
+margin:0 auto;padding:1.5rem 1rem;overflow-wrap:anywhere}
+.trop-report h1{font-size:1.6em;line-height:1.25;margin:0 0 .6em}
+.trop-report h2{font-size:1.2em;margin:1.8em 0 .4em;padding-top:.8em;border-top:1px solid #ccc;
+break-after:avoid}
+.trop-report p{margin:.6em 0}
+.trop-report .finding{font-size:1.15em}
+.trop-report .reading{color:#555;font-size:.92em}
+.trop-report .warning{border-left:4px solid #d55e00;padding-left:.7em;font-size:.92em}
+.trop-report img{display:block;width:100%;max-width:38rem;height:auto;margin:.8em auto}
+.trop-report .table{overflow-x:auto}
+.trop-report table{border-collapse:collapse;width:100%;font-size:.92em;margin:.8em 0;
+font-variant-numeric:tabular-nums}
+.trop-report th,.trop-report td{padding:.3em .4em;border-bottom:1px solid #ddd;text-align:right;
+overflow-wrap:normal}
+.trop-report tr>:first-child{text-align:left}
+@media(max-width:480px){.trop-report{font-size:15px;padding:1rem .7rem}}
+@media print{.trop-report{font-size:10.5pt;padding:0}.trop-report section{break-inside:avoid}
+.trop-report img{max-width:12cm}}
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Report(str):
+    """A whole HTML page, as text. A notebook shows it as a page."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        return (
+            self[self.index("<style>") : self.index("</head>")]
+            + self[self.index("<main") : self.index("</body>")]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Report: {len(self):,} characters of HTML>"
+
+
+def paragraph(text: str, look: str = "") -> str:
+    """Return a paragraph, which may look like a "finding", a "reading" or a "warning"."""
+    return f'<p class="{look}">{html.escape(text)}</p>'
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return a table, which scrolls if the screen is too narrow for it."""
+
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+
+    lines = [line("th", header), *(line("td", row) for row in rows)]
+    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+
+
+def image(figure: Any, description: str) -> str:
+    """Return a matplotlib figure as an image, in which no script can run."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{data}">'
+
+
+def section(title: str, parts: Iterable[str]) -> str:
+    """Return finished pieces under a heading, or under none."""
+    heading = f"<h2>{html.escape(title)}</h2>" * bool(title)
+    return f"<section>{heading}{''.join(parts)}</section>"
+
+
+def page(title: str, sections: Iterable[str]) -> Report:
+    """Return the page."""
+    return Report(
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<link rel="icon" href="data:,"><title>{html.escape(title)}</title>'
+        f'<style>{_STYLE}</style></head><body><main class="trop-report">'
+        f"<h1>{html.escape(title)}</h1>\n" + "\n".join(sections) + "\n</main></body></html>\n"
+    )

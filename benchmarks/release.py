@@ -39,10 +39,11 @@ formula, options, limit, rounds = json.loads(sys.argv[1])
 data, seconds = pd.read_pickle("data.pickle"), []
 pt.trop({SMOKING}, lambda_time=1, lambda_unit=1, lambda_nn=1, cov_type="none")
 resource.setrlimit(resource.RLIMIT_CPU, (int(time.process_time()) + limit + 1,) * 2)
+clock = time.perf_counter if rounds > 1 else time.process_time  # the limit makes this one coarse
 for _ in range(rounds):
-    start = time.process_time()
+    start = clock()
     result = pt.trop(formula, data, n_jobs=1, **options)
-    seconds.append(time.process_time() - start)
+    seconds.append(clock() - start)
 print(json.dumps([min(seconds), resource.getrusage(0).ru_maxrss // 1024, result.lambdas]))
 """
 

@@ -25,6 +25,8 @@ from panel_trop.exceptions import (
     UnidentifiedCellsWarning,
 )
 from panel_trop.model import TROP, adaptive, did, difp, mc, sc, sdid, trop
+from panel_trop.planning.choice import choose_units
+from panel_trop.planning.power import power
 from panel_trop.results.compare import compare
 from panel_trop.results.result import Result
 from panel_trop.simulation.backtest import backtest
@@ -56,6 +58,7 @@ __all__ = [
     "adaptive",
     "backtest",
     "calibrate",
+    "choose_units",
     "compare",
     "datasets",
     "diagnose",
@@ -63,6 +66,7 @@ __all__ = [
     "difp",
     "mahalanobis",
     "mc",
+    "power",
     "sc",
     "sdid",
     "seasonal",

@@ -79,7 +79,7 @@ class TROP:
             "anticipation": anticipation,
             "carryover": carryover,
         }
-        _request("trop", self._options)  # refuses a bad option now, and not in `fit`
+        request_of("trop", self._options)  # refuses a bad option now, and not in `fit`
 
     @classmethod
     def from_formula(
@@ -154,7 +154,7 @@ class TROP:
         return _fit("trop", self._panel, None, self._options | options)
 
 
-def _request(name: str, options: Mapping[str, Any]) -> pipeline.Request:
+def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
     """Sort the options into their groups. Those that are left are the estimator's own."""
     choices, inference, run = ({k: options[k] for k in own & options.keys()} for own in _GROUPS)
     own = {key: options[key] for key in options.keys() - _SHARED}
@@ -165,7 +165,7 @@ def _request(name: str, options: Mapping[str, Any]) -> pipeline.Request:
 
 
 def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
-    request, aggregation = _request(name, options), Aggregation(*map(options.get, _READING[:3]))
+    request, aggregation = request_of(name, options), Aggregation(*map(options.get, _READING[:3]))
     panel = panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation)
     return Result(pipeline.run(panel, request))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -88,5 +88,7 @@ def run(panel: PanelData, request: Request) -> Fit:
             notices += constancy_notices(uncertainty, estimate, errors, workers)
     sample.forget()
     emit(notices)
-    parts = (tuned, estimate, uncertainty, errors, request.choices)
+    metric = sample.metric  # its distances can be pickled
+    choices = replace(request.choices, time_distance=metric.time, unit_distance=metric.unit)
+    parts = (tuned, estimate, uncertainty, errors, choices)
     return Fit(panel, study, *parts, (*study.notices, *notices), request.run)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 from formulaic import Formula
@@ -100,6 +101,16 @@ def parse(formula: str) -> Roles:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text, not {type(formula).__name__}. {_SHAPE}")
     return _parse(formula)
+
+
+def parse_history(formula: str) -> Roles:
+    """The same, but in ``outcome ~ 1 + x | unit + time`` the 1 holds the treatment's place."""
+    roles = parse(formula)
+    if roles.treatment is None or roles.effects or roles.parents:
+        return roles
+    if not re.match(r"\s*1\s*\+", re.sub(r"`[^`]*`|\([^()]*\)", "x", formula).split("~")[-1]):
+        return roles
+    return replace(roles, treatment=None, covariates=(roles.treatment, *roles.covariates))
 
 
 @functools.lru_cache(maxsize=256)

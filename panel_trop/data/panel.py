@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.arrays import long_table
+from panel_trop.data.formula import Roles, parse
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns, read_panel
 from panel_trop.data.source import MAX_CELLS
@@ -195,14 +196,18 @@ class Panel:
 
 
 def panel_of(
-    formula: str | Panel, data: Any, max_cells: int, aggregation: Aggregation | None = None
+    formula: str | Panel,
+    data: Any,
+    max_cells: int,
+    aggregation: Aggregation | None = None,
+    parser: Callable[[str], Roles] = parse,
 ) -> PanelData:
     """Return what an estimator was given: a formula with its data, or a Panel alone."""
     aggregation = aggregation or Aggregation()
     if not isinstance(formula, Panel):
         if isinstance(formula, str) and (data is None or isinstance(data, Panel)):
             raise PanelError("Pass a formula with its data, or a Panel alone.")
-        return read_panel(formula, data, max_cells, aggregation)
+        return read_panel(formula, data, max_cells, aggregation, parser)
     if data is not None or aggregation != Aggregation() or max_cells != MAX_CELLS:
         raise PanelError(
             "A Panel comes alone. The data, aggregate, row_weights, absent and max_cells belong "

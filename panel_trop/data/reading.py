@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,10 +82,14 @@ def _assemble(
 
 
 def read_panel(
-    formula: str, data: Any, max_cells: int = MAX_CELLS, aggregation: Aggregation | None = None
+    formula: str,
+    data: Any,
+    max_cells: int = MAX_CELLS,
+    aggregation: Aggregation | None = None,
+    parser: Callable[[str], Roles] = parse,
 ) -> PanelData:
     """Validate the data behind a formula. The notices are kept, and not yet issued."""
-    roles, aggregation = parse(formula), aggregation or Aggregation()
+    roles, aggregation = parser(formula), aggregation or Aggregation()
     limit = check_integer("max_cells", max_cells, 1)
     source = read_source(data, roles.index, limit, repeated=aggregation.how is not None)
     terms = Terms(prepare(source, aggregation), caller_names(roles.columns))

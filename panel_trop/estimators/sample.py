@@ -105,6 +105,15 @@ class Sample:
             None if self.weights is None else self.weights[units],
         )
 
+    def until(self, stop: int) -> Sample:
+        """Return the sample of the periods before `stop`."""
+        columns = {name: values[:, :stop] for name, values in self.metric.columns.items()}
+        cells: Any = self.outcome, self.untreated, self.treated, self.targets, self.covariates
+        outcome, untreated, treated, targets, covariates = (a[..., :stop].copy() for a in cells)
+        weights = None if self.weights is None else self.weights[:, :stop]
+        rest = self.counts, self.rows, replace(self.metric, columns=columns), weights
+        return Sample(outcome, untreated, treated, targets, covariates, *rest)
+
     def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
         """Give control `units` the treated cells, gaps and weights of `models` in `other`.
 

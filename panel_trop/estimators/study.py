@@ -101,7 +101,8 @@ def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
     return np.where(targets, weights, 0.0)
 
 
-def _clusters(panel: PanelData, name: Hashable) -> tuple[Rows, list[PanelTropWarning]]:
+def cluster_codes(panel: PanelData, name: Hashable) -> tuple[Rows, list[PanelTropWarning]]:
+    """Return the cluster of each of the panel's units."""
     codes, labels = panel.categories(name)
     highest = codes.max(axis=1)
     for bad, problem in (
@@ -184,7 +185,7 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     ).take(np.flatnonzero(cells.untreated.any(axis=1)))
     groups = None
     if choices.cluster is not None:
-        groups, more = _clusters(panel, choices.cluster)
+        groups, more = cluster_codes(panel, choices.cluster)
         groups, notices = groups[sample.rows], notices + more
     given = [] if choices.effect_weights is None else [panel.sizes(choices.effect_weights)]
     extras = (values[sample.rows] for values in (*given, *metric.columns.values()))

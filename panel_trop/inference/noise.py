@@ -53,7 +53,7 @@ def excess_noise(sample: Sample, loadings: Any) -> Floats:
     return np.sqrt(np.where(clear, variance, 1.0))
 
 
-def _scales(sample: Sample, first: int) -> Floats:
+def noise_scales(sample: Sample, first: int) -> Floats:
     """Return each unit's noise over the periods before `first`, from its one-period changes."""
     waiting = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
     changes = np.diff(np.where(waiting, first_stage(sample).adjusted, np.nan)[:, :first], axis=1)
@@ -75,6 +75,6 @@ def noise_ratios(sample: Sample, actors: Rows) -> Floats:
     units, ratios = sample.treated_units, np.ones(actors.shape)
     adoption = sample.treated[units].argmax(axis=1)
     for first in np.unique(adoption):
-        scales, cohort = _scales(sample, first), adoption == first
+        scales, cohort = noise_scales(sample, first), adoption == first
         ratios[:, cohort] = scales[units[cohort]] / scales[actors[:, cohort]]
     return np.repeat(ratios, sample.targets[units].sum(axis=1), axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.frames import names_in
+from panel_trop.data.labels import position
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion
@@ -15,7 +16,6 @@ from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.intervals import Spread, half_widths, p_values
 from panel_trop.options import check_level
-from panel_trop.results.weights import position
 
 KEYWORDS = ("event_time", "period", "cohort", "unit")
 

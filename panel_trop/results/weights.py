@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.checks.donors import donor_weights
+from panel_trop.data.labels import position
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.study import to_panel
-from panel_trop.exceptions import PanelError, label, suggestion
+from panel_trop.exceptions import PanelError, label
 from panel_trop.fit import Fit
 
 
@@ -20,17 +21,6 @@ class Weights(NamedTuple):
 
     unit: pd.Series
     time: pd.Series
-
-
-def position(labels: pd.Index, wanted: Hashable) -> int:
-    """Return the place of a label, or say that there is none."""
-    try:
-        found = np.arange(len(labels))[labels.get_loc(wanted)]
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        found = np.empty(0, int)
-    if np.size(found) != 1:
-        raise PanelError(f"{labels.name!r} has no {label(wanted)}. {suggestion(wanted, labels)}")
-    return int(np.ravel(found)[0])
 
 
 def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelError, emit
 from panel_trop.inference.draws import Procedure
@@ -20,11 +20,11 @@ from panel_trop.inference.intervals import half_widths
 from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import LAMBDA_NAMES, InferenceOptions, RunOptions, check_integer
-from panel_trop.parallel import SERIAL, Workers
+from panel_trop.parallel import SERIAL, Runner, Workers
 from panel_trop.results.result import Result
 from panel_trop.simulation.contestants import Contestant, Function, Specs, line_up
 from panel_trop.simulation.report import StudyResult
-from panel_trop.simulation.worlds import World
+from panel_trop.simulation.worlds import Panels, World
 
 _REMEDY = 'To make it faster, stop it and use fewer reps, or "pooled" in place of "trop".'
 
@@ -47,6 +47,25 @@ class StudyOptions:
             check_integer("inference_reps", self.inference_reps, 2)
 
 
+@dataclass(frozen=True, eq=False)
+class Test:
+    """The interval that each trial gets. Without `own_seed`, a draw's number is its seed.
+
+    `clusters` holds the cluster of each of the panel's rows.
+    """
+
+    inference: InferenceOptions
+    level: float = 0.95
+    own_seed: bool = False
+    clusters: Rows | None = None
+
+    def study(self, sample: Sample) -> Study:
+        """Return the sample with its clusters."""
+        if self.clusters is None:
+            return Study.of(sample)
+        return Study(sample, pd.factorize(self.clusters[sample.rows])[0])
+
+
 class Trial(NamedTuple):
     """One estimator on one draw."""
 
@@ -56,19 +75,27 @@ class Trial(NamedTuple):
     half_width: float = np.nan
     certified: bool = True
     failure: str = "no treated cell had a comparison"
+    doubts: tuple[str, ...] = ()
 
 
-def _scored(effects: Floats, truth: Floats, half_width: float, certified: bool) -> Trial:
-    found = ~np.isnan(effects)
+def _scored(
+    effects: Floats,
+    truth: Floats,
+    half_width: float,
+    certified: bool,
+    weights: Floats | None = None,
+) -> Trial:
+    found = ~np.isnan(effects) & (True if weights is None else weights > 0.0)
     if not found.any():
         return Trial()
     errors = (effects - truth)[found]
+    error = np.average(errors, weights=None if weights is None else weights[found])
     return Trial(
-        errors.mean(), float(np.mean(errors**2)), truth[found].mean(), half_width, certified
+        float(error), float(np.mean(errors**2)), truth[found].mean(), half_width, certified
     )
 
 
-def _own_trial(function: Function, world: World, sample: Sample, truth: Floats) -> Trial:
+def _own_trial(function: Function, world: Panels, sample: Sample, truth: Floats) -> Trial:
     try:
         answer = function(world.labels.frame(sample))
     except InterruptedError:
@@ -90,42 +117,55 @@ def _own_trial(function: Function, world: World, sample: Sample, truth: Floats) 
     return Trial(float(att) - mean, truth=mean)
 
 
-def _trial(
-    estimator: Estimator, sample: Sample, truth: Floats, inference: InferenceOptions
-) -> Trial:
-    estimator = estimator.tuned(sample).estimator
-    estimate, half_width = estimator.fit(sample), np.nan
-    if inference.cov_type != "none":
-        study, procedure = Study.of(sample), Procedure.around(estimator, estimate, False)
-        verdict = decide(study, inference, estimator.traits)
-        uncertainty = Uncertainty(study, procedure, inference, verdict)
-        spread, _ = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)
-        half_width = half_widths(spread.errors, spread.df, 0.95)[0]
-    return _scored(estimate.effects, truth, half_width, estimate.gap < np.inf)
+def _trial(estimator: Estimator, sample: Sample, truth: Floats, test: Test) -> Trial:
+    estimator, options = estimator.tuned(sample).estimator, test.inference
+    estimate, half_width, notices = estimator.fit(sample), np.nan, []
+    if options.cov_type != "none":
+        study, procedure = test.study(sample), Procedure.around(estimator, estimate, options.retune)
+        verdict = decide(study, options, estimator.traits)
+        uncertainty = Uncertainty(study, procedure, options, verdict)
+        spread, more = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)
+        half_width = half_widths(spread.errors, spread.df, test.level)[0]
+        notices = [*verdict.notices, *more]
+    trial = _scored(estimate.effects, truth, half_width, estimate.gap < np.inf, sample.weights)
+    return trial._replace(doubts=tuple(map(str, notices)))
 
 
-def _one_draw(
-    world: World, task: tuple[Mapping[str, Contestant], int, int, int | None]
-) -> list[Trial]:
-    contestants, seed, index, inference_reps = task
+def _one_draw(world: Panels, task: tuple[Mapping[str, Contestant], int, int, Test]) -> list[Trial]:
+    contestants, seed, index, test = task
     sample, truth = world.draw((seed, 0, index))
     if not sample.targets.any():
         return [Trial()] * len(contestants)
-    kind = "none" if inference_reps is None else "auto"
-    inference = InferenceOptions(kind, inference_reps or 0, seed=index)
+    if not test.own_seed:
+        test = replace(test, inference=replace(test.inference, seed=index))
     return [
         _own_trial(contestant, world, sample, truth)
         if callable(contestant)
-        else _trial(contestant, sample, truth, inference)
+        else _trial(contestant, sample, truth, test)
         for contestant in contestants.values()
     ]
 
 
-def _report_trouble(name: str, trials: list[Trial]) -> None:
+def run_trials(
+    world: Panels,
+    contestants: Mapping[str, Contestant],
+    test: Test,
+    draws: range,
+    seed: int,
+    runner: Runner,
+) -> dict[str, list[Trial]]:
+    """Score every contestant on each of the draws."""
+    tasks = [(contestants, seed, index, test) for index in draws]
+    found = runner.map(_one_draw, world, tasks, [1.0] * len(tasks))
+    return {name: [draw[k] for draw in found] for k, name in enumerate(contestants)}
+
+
+def report_trouble(name: str, trials: list[Trial], what: str = "draw") -> None:
+    """Warn of the trials that failed or were not certified, and raise if all failed."""
     failed = [trial for trial in trials if np.isnan(trial.error)]
-    total = f"of {len(trials):,} draws"
+    total = f"of {len(trials):,} {what}s"
     if len(failed) == len(trials):
-        raise PanelError(f"{name!r} failed in every draw: {failed[0].failure}")
+        raise PanelError(f"{name!r} failed in every {what}: {failed[0].failure}")
     if failed:
         message = f"{name!r} failed in {len(failed):,} {total}, first because {failed[0].failure}."
         emit([FailedDrawsWarning(message)])
@@ -147,13 +187,11 @@ def run_study(world: World, options: StudyOptions) -> StudyResult:
             ours = {name: c.tuned_once(samples, workers) for name, c in ours.items()}
             contestants |= ours
         workers.stage("Simulating", options.reps)
-        tasks = [
-            (contestants, options.seed, k, options.inference_reps) for k in range(options.reps)
-        ]
-        draws = workers.map(_one_draw, world, tasks, [1.0] * len(tasks))
-    by_name = {name: [draw[k] for draw in draws] for k, name in enumerate(contestants)}
+        kind = "none" if options.inference_reps is None else "auto"
+        test = Test(InferenceOptions(kind, options.inference_reps or 0))
+        by_name = run_trials(world, contestants, test, range(options.reps), options.seed, workers)
     for name, trials in by_name.items():
-        _report_trouble(name, trials)
+        report_trouble(name, trials)
     fields = {
         field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
         for field in ("error", "cell_mse", "truth", "half_width")

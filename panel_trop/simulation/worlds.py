@@ -45,11 +45,18 @@ class Labels:
         return pd.DataFrame(columns | {k + "_" * (k in columns): v for k, v in extra.items()})
 
 
-class World(Protocol):
-    """A source of panels whose true effects are known. Outcomes are divided by `scale`."""
+class Panels(Protocol):
+    """A source of panels whose true effects are known."""
 
     @property
     def labels(self) -> Labels: ...
+
+    def draw(self, key: Key) -> tuple[Sample, Floats]:
+        """Return a panel, and the true effect in each of its cells."""
+
+
+class World(Panels, Protocol):
+    """What a study compares estimators on. Outcomes are divided by `scale`."""
 
     @property
     def scale(self) -> float: ...
@@ -57,9 +64,6 @@ class World(Protocol):
     @property
     def paths(self) -> Mask:
         """The treated paths that a draw gives out."""
-
-    def draw(self, key: Key) -> tuple[Sample, Floats]:
-        """Return a panel, and the true effect in each of its cells."""
 
     def tuning_samples(self, seed: int) -> list[Sample]:
         """Return panels that hold none of the outcomes on which a study is scored."""

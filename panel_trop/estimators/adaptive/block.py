@@ -79,6 +79,7 @@ class Block:
                 trust = np.sqrt(counts) / candidates.noise(x - median(x), observed) ** 0.25
                 learnt = self._learn(paths[:n], seen[:n, -length:], theta, trust)
                 self.lesson = Lesson(model, widths, *learnt)
+        self._donors, self._forecaster = paths[:n], forecaster
         self.synthetic = self._mixed(self._members, paths[:n])
         self.gaps = past[n:] - self.synthetic[:, :before]
         self._odds = np.ones((1, len(self.gaps)))
@@ -116,6 +117,16 @@ class Block:
         """Return the forecast of each treated unit's gap from its donors, in each period."""
         result: Floats = np.einsum("vi,vhi->ih", self._odds, self._thetas @ self.gaps.T)
         return result
+
+    def left_out_errors(self) -> Floats:
+        """Return the error of each donor's prediction from the others, in each period."""
+        gaps = self._donors - self._mixed(np.arange(len(self._donors)), self._donors)
+        _, length, before = self._thetas.shape
+        past, odds = gaps[:, :before], np.ones((1, len(gaps)))
+        if self._forecaster is not None and self.lesson is not None:
+            odds = self._forecaster.posterior(past)
+        errors: Floats = gaps[:, -length:] - np.einsum("vi,vhi->ih", odds, self._thetas @ past.T)
+        return errors
 
     def weights(self) -> Iterator[tuple[Floats, Floats]]:
         """Yield each treated unit's weights on the donors, and its time weights for each period."""

@@ -147,6 +147,25 @@ class Adaptive(Estimator):
             estimate, notes=tuple(notes), notices=(TuningWarning(message),) * (plain > 0)
         )
 
+    def left_out_errors(self, sample: Sample, start: int) -> Floats:
+        """Return each unit's mean error from `start` on, were it alone treated; one fit gives all.
+
+        The sample has no treatment. The error is NaN for a unit that cannot be predicted.
+        """
+        n, errors = len(sample.outcome), np.full(len(sample.outcome), np.nan)
+        both = sample.untreated[:, :start].any(axis=1) & sample.untreated[:, start:].any(axis=1)
+        if both.sum() < FEWEST:
+            return errors
+        fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it plays the treated
+        sample, hidden = sample.take(np.r_[np.arange(n), fullest]), np.arange(n + 1) == n
+        later = np.outer(hidden, np.arange(sample.outcome.shape[1]) >= start)
+        sample = sample.hiding(later & sample.untreated)
+        paths, _, scale = _standardised(sample)
+        for span, donors, _, _, block in self._parts(sample, paths):
+            seen = sample.untreated[donors, span.start : span.stop]
+            errors[donors] = scale * (block.left_out_errors() * seen).sum(axis=1) / seen.sum(axis=1)
+        return errors
+
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         lessons, model = estimate.learnt
         return Adaptive(self.season, lessons if hold else None, model)

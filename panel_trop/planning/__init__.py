@@ -1,0 +1,1 @@
+"""Before a study runs: its power, and which units to treat."""

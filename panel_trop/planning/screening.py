@@ -1,0 +1,63 @@
+"""What the earlier windows say of each unit, and the refits of the sets that look best."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from panel_trop.estimators.adaptive.estimator import Adaptive
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.inference.noise import noise_scales
+from panel_trop.parallel import Workers
+from panel_trop.planning.evidence import trials_of
+from panel_trop.planning.history import Case, History
+from panel_trop.planning.search import Screen
+
+
+def _left_out(history: History, task: tuple[int, int]) -> Floats:
+    (n_post, stop), own = task, history.estimator
+    adaptive = own if isinstance(own, Adaptive) else Adaptive()
+    return adaptive.left_out_errors(history.sample.until(stop), stop - n_post)
+
+
+def unit_errors(history: History, n_post: int, ends: Rows) -> Floats:
+    """Return (units × windows) errors of adaptive weights, with each unit left out in turn."""
+    tasks = [(n_post, int(end)) for end in ends]
+    with Workers(history.run, history) as workers:
+        workers.stage("Screening units", len(tasks))
+        return np.column_stack(workers.map(_left_out, history, tasks, [1.0] * len(tasks)))
+
+
+def unit_means(sample: Sample, values: Floats) -> Floats:
+    """Return each unit's mean over its observed periods."""
+    means: Floats = np.where(sample.untreated, values, 0.0).sum(axis=1)
+    return means / np.maximum(sample.untreated.sum(axis=1), 1)
+
+
+def screen_of(history: History, errors: Floats, power: float, relative: bool) -> Screen:
+    """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
+    sample, seen = history.sample, ~np.isnan(errors)
+    squares = np.nansum(errors**2, axis=1) / np.maximum(seen.sum(axis=1), 1)
+    scales, known = noise_scales(sample, history.size) ** 2, seen.any(axis=1)
+    typical = scales * np.mean((squares / scales)[known])
+    variances = (typical + squares) / 2.0
+    weights, ones = unit_means(sample, sample.cell_weights), np.ones(len(errors))
+    levels = unit_means(sample, sample.outcome) if relative else ones
+    quantiles = special.ndtri([0.5 + history.test.level / 2.0, power])
+    filled = (
+        np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
+    )
+    return Screen(filled, variances, weights, levels, *quantiles)
+
+
+def refitted(history: History, sets: Rows, n_post: int, ends: Rows) -> Floats:
+    """Return each set's mean squared error under the user's estimator; inf if it has none."""
+    cases = [Case(units, n_post, int(end)) for units in sets for end in ends]
+    test = replace(history.test, inference=replace(history.test.inference, cov_type="none"))
+    trials = trials_of(history, cases, test, "Refitting the best sets")
+    errors = np.reshape([trial.error for trial in trials], (len(sets), -1))
+    count = np.isfinite(errors).sum(axis=1)
+    return np.where(count > 0, np.nansum(errors**2, axis=1) / np.maximum(count, 1), np.inf)

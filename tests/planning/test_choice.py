@@ -1,0 +1,112 @@
+"""The search for units: what it sees, what it respects, and what it finds."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import panel_trop as pt
+from panel_trop.estimators.adaptive.estimator import Adaptive
+from panel_trop.estimators.sample import plain_sample
+from panel_trop.planning import search
+from tests.helpers import corpus, long
+
+PAST = "y ~ 1 | unit + time"
+QUICK = {"n_treated": 2, "n_post": 3, "reps": 10, "windows": 3, "estimator": "did"}
+
+
+@pytest.fixture
+def past():
+    """Units 4 and 9 are the quietest, and then 11, which is also by far the largest."""
+    noise, level = np.ones((14, 1)), np.linspace(10, 23, 14)[:, None]
+    noise[[4, 9]], noise[11], level[11] = 0.05, 0.5, 400
+    return long(y=level + noise * np.random.default_rng(0).normal(size=(14, 30)))
+
+
+@pytest.mark.parametrize("estimator", ["adaptive", "did"])
+def test_it_finds_the_quiet_units_and_reports_their_power(past, estimator):
+    options = QUICK | {"estimator": estimator}
+    pick = pt.choose_units(PAST, past, **options)
+    assert pick.units == ["u04", "u09"]
+    del options["n_treated"]
+    assert pick.mde == pt.power(PAST, past, units=pick.units, **options).mde
+    assert pick.table["mde"].dropna().to_dict() == {1: pick.mde}
+    assert "not randomised" in " ".join(repr(pick).split())
+    assert pick.plot().get_ylabel() == "Effect on y"
+
+
+def test_the_search_never_sees_the_reported_windows(past):
+    pick = pt.choose_units(PAST, past, **QUICK)
+    later = past["time"] >= pick.plan.windows["first"].min()
+    shaken = past["y"] + later * np.random.default_rng(1).normal(0, 9, len(past))
+    other = pt.choose_units(PAST, past.assign(y=shaken), **QUICK)
+    pd.testing.assert_frame_equal(other.table[["units", "score"]], pick.table[["units", "score"]])
+    assert other.mde > 3 * pick.mde
+
+
+def test_the_limits_hold_for_every_listed_set(past):
+    limits = {"include": ["u00"], "exclude": "u04", "share": (0.06, 0.08)}
+    table = pt.choose_units(PAST, past, **QUICK | {"n_treated": 3}, **limits).table
+    shares = past.groupby("unit")["y"].sum() / past["y"].sum()
+    for row in table.itertuples():
+        assert "u00" in row.units and "u04" not in row.units and len(row.units) == 3
+        assert 0.06 <= row.share <= 0.08 and row.share == pytest.approx(shares[row.units].sum())
+    assert pt.choose_units(PAST, past, **QUICK, include=["u01", "u02"]).units == ["u01", "u02"]
+
+
+def test_percent_favours_the_large_and_lists_give_series(past):
+    pick = pt.choose_units(PAST, past, **QUICK | {"n_treated": [1, 2]}, minimize="mde_percent")
+    assert pick.units[1, 3] == ["u11"] and "u11" in pick.units[2, 3]
+    assert list(pick.mde.index) == [(1, 3), (2, 3)]
+    assert pick.plot().get_ylabel() == "Power"
+
+
+def test_a_unit_that_has_left_is_no_candidate(past):
+    left = past.query("not (unit == 'u04' and time > 2025)")
+    with pytest.warns(pt.MissingDataWarning, match="Not candidates.*'u04'"):
+        assert pt.choose_units(PAST, left, **QUICK).units == ["u09", "u11"]
+    with pytest.raises(pt.PanelError, match="include names 'u04'"):
+        pt.choose_units(PAST, left, **QUICK, include="u04")
+
+
+def test_one_fit_gives_nearly_the_errors_of_a_fit_for_each_unit():
+    y = corpus()["smoking"]
+    found = Adaptive().left_out_errors(plain_sample(y, np.zeros(y.shape, bool)), 26)
+    hidden = np.eye(len(y), dtype=bool)[:, :, None] & (np.arange(y.shape[1]) >= 26)
+    each = [pt.adaptive(pt.Panel.from_arrays(y, cells), cov_type="none").att for cells in hidden]
+    assert np.linalg.norm(found - each) < 0.2 * np.linalg.norm(each)
+
+
+@given(st.integers(0, 10**6))
+def test_swapping_comes_near_the_best_of_all_sets(seed):
+    rng = np.random.default_rng(seed)
+    errors, shares = rng.normal(size=(12, 4)), rng.dirichlet(np.full(12, 5.0))
+    screen = search.Screen(errors, rng.uniform(0.5, 2, 12), np.ones(12), np.ones(12), 1.96, 0.84)
+    limits = search.Limits(np.array([0]), np.arange(2, 12), shares, 0.3, 0.4)
+    exact = search.best_sets(screen, limits, 4, 1, 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_EXHAUSTIVE", 0)
+        swapped = search.best_sets(screen, limits, 4, 1, 0)
+    np.testing.assert_allclose(screen.scores(swapped), screen.scores(exact), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_post": 8}, r"at least 32.*n_post=7"),
+        ({"include": ["u00"], "exclude": ["u00"]}, "both in include and in exclude"),
+        ({"include": ["u00", "u01", "u02"]}, "include names 3 units"),
+        ({"exclude": [f"u{i:02d}" for i in range(13)]}, "only 1 unit may be treated"),
+        ({"exclude": ["Boston"]}, "has no 'Boston'"),
+        ({"share": (5, 20)}, "two proportions"),
+        ({"share": 0.1}, "two proportions"),
+        ({"share": (0.9, None)}, "Their shares run from"),
+        ({"minimize": "cost"}, "not known"),
+        ({"cluster": "unit"}, "single units"),
+    ],
+)
+def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message):
+    monkeypatch.delattr("panel_trop.planning.screening.unit_errors")
+    with pytest.raises(pt.PanelError, match=message):
+        pt.choose_units(PAST, past, **QUICK | options)

@@ -206,6 +206,13 @@ def did(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> 
     It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
     `options` are TROP's for inference, covariates, ``effect_weights``, ``anticipation`` and
     ``carryover``.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> data = pt.datasets.load_prop99()
+    >>> round(pt.did("packs ~ treated | state + year", data).att, 1)
+    -27.3
     """
     return _fit("did", formula, data, options)
 
@@ -215,6 +222,13 @@ def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) ->
     """Matrix completion: TROP with no unit or time weights.
 
     `options` are those of `did`, and ``lambda_nn``, ``cv``, ``cv_cells`` and ``search``.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> data = pt.datasets.load_prop99()
+    >>> round(pt.mc("packs ~ treated | state + year", data, lambda_nn=50).att, 1)
+    None
     """
     return _fit("mc", formula, data, options)
 
@@ -224,6 +238,13 @@ def sc(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> R
     """Synthetic control: simplex weights on the never-treated units, and no intercept.
 
     `options` are those of `did`. Covariates are residualized.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> data = pt.datasets.load_prop99()
+    >>> round(pt.sc("packs ~ treated | state + year", data).att, 1)
+    -19.5
     """
     return _fit("sc", formula, data, options)
 
@@ -233,6 +254,13 @@ def difp(formula: str | Panel, data: Data = None, **options: Unpack[Options]) ->
     """Synthetic control with an intercept, after Doudchenko and Imbens, and Ferman and Pinto.
 
     `options` are those of `sc`.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> data = pt.datasets.load_prop99()
+    >>> round(pt.difp("packs ~ treated | state + year", data).att, 1)
+    -11.1
     """
     return _fit("difp", formula, data, options)
 
@@ -242,6 +270,13 @@ def sdid(formula: str | Panel, data: Data = None, **options: Unpack[Options]) ->
     """Synthetic difference in differences, after Arkhangelsky and others (2021).
 
     `options` are those of `sc`.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> data = pt.datasets.load_prop99()
+    >>> round(pt.sdid("packs ~ treated | state + year", data).att, 1)
+    -15.6
     """
     return _fit("sdid", formula, data, options)
 

@@ -1,10 +1,7 @@
-"""Every example in the README, the manual and the tutorials runs."""
+"""The README's example, the docstrings and the reference. Building the site runs the rest."""
 
-import os
+import inspect
 import re
-import runpy
-import subprocess
-import sys
 
 import jupytext
 import pytest
@@ -12,40 +9,42 @@ import pytest
 import panel_trop as pt
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIALS = sorted((ROOT / "tutorials").glob("*.py"))
+PUBLIC = {name: getattr(pt, name) for name in pt.__all__ if name != "datasets"}
+PUBLIC |= {f"datasets.{name}": getattr(pt.datasets, name) for name in pt.datasets.__all__}
 
 
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+def read(name):
+    return (ROOT / name).read_text(encoding="utf-8")
 
 
-def run(script, folder):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"}
-    done = subprocess.run(
-        [sys.executable, script], cwd=folder, env=environment, capture_output=True, encoding="utf-8"
-    )
-    assert done.returncode == 0, done.stderr
-    assert "Warning: " not in done.stdout
-    return done.stdout
+def test_the_readme_shows_what_its_example_prints(capsys):
+    code, shown = re.findall(r"(?ms)^```(?:python|text)\n(.*?)^```", read("README.md"))
+    exec(code, {})
+    assert capsys.readouterr().out.split() == shown.split()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_examples_on_a_page(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    printed = run("page.py", tmp_path)
-    assert all(shown in printed for shown in blocks(page, "text"))
+def test_the_links_of_the_readme_lead_to_files():
+    links = re.findall(r"\]\(([^)#]+)", read("README.md"))
+    assert links and not [link for link in links if not (ROOT / link).exists()]
 
 
-@pytest.mark.parametrize("script", TUTORIALS, ids=lambda p: p.name)
-def test_a_tutorial_runs_and_opens_as_a_notebook(script, tmp_path):
-    assert run(script, tmp_path)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda p: p.name)
+def test_a_tutorial_opens_as_a_notebook(script):
     assert {cell.cell_type for cell in jupytext.read(script).cells} == {"markdown", "code"}
 
 
-def test_the_api_reference_is_current_and_complete():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert text == runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert all(
-        f"### {name}\n" in text or f"| `{name}`" in text for name in {*pt.__all__} - {"datasets"}
-    )
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_documented(name):
+    item, pages = PUBLIC[name], "".join(map(read, ROOT.glob("docs/reference/api/*.md")))
+    assert f"::: panel_trop.{name}\n" in pages
+    assert item.__doc__ and (">>> " in item.__doc__ or not inspect.isfunction(item))
+    for key in vars(item) if inspect.isclass(item) else ():
+        member = getattr(item, key, None)
+        if not key.startswith("_") and (callable(member) or isinstance(member, property)):
+            assert member.__doc__, key
+
+
+def test_one_version_is_named_everywhere():
+    assert f"version: {pt.__version__}\n" in read("CITATION.cff")
+    assert f"## {pt.__version__}\n" in read("CHANGELOG.md")
+    assert f"panel_trop-{pt.__version__}-" in read("docs/start.md")

@@ -14,17 +14,21 @@ formula = "packs ~ treated | state + year"
 print(pt.Panel.from_formula(formula, data).describe())
 
 # %% [markdown]
-# One call tunes the three λ, fits, and computes a standard error. With a single treated state
-# the bootstrap cannot work, so each of the 38 other states stands in for California once.
+# ## The estimate
+#
+# One call chooses the weights, fits, and computes a standard error. With a single treated state
+# that comes from placebos: each of the 38 other states stands in for California once.
 
 # %%
 result = pt.trop(formula, data)
 print(result.summary)
 
 # %% [markdown]
-# A `lambda_time` above 3 means that the last year before the tax fixes California's level.
-# That is why the in-sample fit drifts off in the 1970s: those years have no weight. To see how
-# well the method predicts, look at the leads, which are hidden from the fit.
+# ## The figure
+#
+# A `lambda_time` above 3 means that the last year before the tax fixes California's level. On the
+# left, each earlier year is predicted from the years before it. On the right, the five years
+# before the tax are hidden together, which is a harder test. They should be near zero.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
@@ -33,14 +37,19 @@ result.plot("event_study", ax=right)
 figure.savefig("proposition_99.png", dpi=90)
 
 # %% [markdown]
-# Does the answer depend on the tuning? And how unusual is California among the placebos?
+# ## How firm is it?
+#
+# The table gives the estimate under other settings that predict nearly as well, and with each
+# part of TROP switched off. The test then ranks California among the placebos.
 
 # %%
 print(result.sensitivity())
 print(result.placebo_test())
 
 # %% [markdown]
-# The rivals take the same formula. The table prints as text, and saves as LaTeX.
+# ## A table
+#
+# The other estimators take the same formula. The table prints as text, and saves as LaTeX.
 
 # %%
 rivals = {"SDID": pt.sdid, "SC": pt.sc, "DID": pt.did}

@@ -12,6 +12,8 @@ formula = "l_homicide ~ post + unemployrt + poverty | state + year"
 pt.Panel.from_formula(formula, data).plot()
 
 # %% [markdown]
+# ## The estimate
+#
 # The first term after `~` is the treatment, and the others are covariates. Staggering needs no
 # option: each treated cell is predicted from untreated cells alone. With 21 treated states the
 # standard errors come from the bootstrap.
@@ -21,8 +23,10 @@ result = pt.trop(formula, data)
 print(result.summary)
 
 # %% [markdown]
-# Leads are predicted as if the laws had come three years earlier. If the model is right and
-# nobody anticipated the laws, they are zero up to noise.
+# ## Before and after the laws
+#
+# The rows below zero are leads: years that are predicted as if the laws had come three years
+# earlier. If the model is right and nobody anticipated the laws, they are zero up to noise.
 
 # %%
 print(result.event_study(leads=3).round(3))
@@ -30,15 +34,18 @@ print(result.pretrend_test(leads=3))
 result.plot("event_study", leads=3)
 
 # %% [markdown]
-# Any column can group the effects. Most cohorts have fewer than five states, too few for the
+# ## Who was affected most?
+#
+# A cohort is the states that adopted in one year. Most have fewer than five, too few for the
 # bootstrap, so their standard errors come from the placebo.
 
 # %%
 cohorts = result.effects(by="cohort")
 print(cohorts.assign(inference=cohorts.attrs["cov_type"]).round(3))
-print(result.effects(by="region").round(3))
 
 # %% [markdown]
+# ## Weighting by population
+#
 # The average so far counts each state and year once. Weighted by population it is the effect
 # on the average resident.
 

@@ -27,6 +27,8 @@ formula = "sales ~ promotion | shop + month"
 shops.trop.panel(formula).plot()
 
 # %% [markdown]
+# ## Tell the estimator about the season
+#
 # The default time weights favour neighbouring months. Here the best guide to a July is another
 # July, which is what `pt.seasonal(12)` says. The cross-validated error shows which is better.
 
@@ -38,6 +40,8 @@ for result in (default, seasonal):
     print(f"Cross-validated RMSE: {result.diagnostics()['cv_rmse']:.2f}")
 
 # %% [markdown]
+# ## What a prediction rests on
+#
 # These are the months behind Shop 1's first promotion month. The months after a promotion count
 # as untreated, so the method assumes that the effect ends with it.
 
@@ -46,6 +50,8 @@ print(seasonal.weights("Shop 1", "2021-07-01").time.nlargest(5))
 seasonal.plot("gap")
 
 # %% [markdown]
+# ## Back to xarray
+#
 # The result goes back to xarray, and from there to netCDF with `.to_netcdf(path)`.
 
 # %%

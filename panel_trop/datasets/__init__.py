@@ -34,6 +34,11 @@ def load_cps() -> pd.DataFrame:
     Columns: ``state``, ``year``, ``log_wage``, ``hours`` and ``urate``. ``min_wage``,
     ``open_carry`` and ``abort_ban`` flag a state in one row only, for `calibrate`.
     From the Current Population Survey, as prepared by Arkhangelsky and others (2021).
+
+    Examples
+    --------
+    >>> load_cps().shape
+    (2000, 8)
     """
     return _load("cps")
 
@@ -43,6 +48,11 @@ def load_penn() -> pd.DataFrame:
 
     Columns: ``country``, ``year`` and ``log_gdp``. ``dem`` and ``educ`` flag countries, for
     `calibrate`. From the Penn World Table, as prepared by Arkhangelsky and others (2021).
+
+    Examples
+    --------
+    >>> load_penn().shape
+    (5328, 5)
     """
     return _load("penn")
 
@@ -53,5 +63,10 @@ def load_castle() -> pd.DataFrame:
     Columns: ``state``, ``year``, ``l_homicide`` (log rate), ``post`` (the treatment),
     ``unemployrt``, ``poverty``, ``l_income``, ``l_police``, ``popwt`` (a population weight)
     and ``region``. From Cheng and Hoekstra (2013).
+
+    Examples
+    --------
+    >>> load_castle().shape
+    (550, 10)
     """
     return _load("castle")

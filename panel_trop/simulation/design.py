@@ -170,9 +170,9 @@ class Design:
             The number of panels.
         estimators : list, or dict by row name
             The default is ``"trop"``, ``"sdid"``, ``"sc"``, ``"did"``, ``"mc"`` and ``"difp"``.
-            Other names are ``"local"``, ``"pooled"``, ``"joint"``, ``"no_time"``, ``"no_unit"``,
-            ``"no_low_rank"``, ``"time_only"`` and ``"unit_only"``. A dict gives TROP's
-            ``method``, λ and tuning options, in the design's standardised units. A callable
+            Other names are ``"adaptive"``, ``"local"``, ``"pooled"``, ``"joint"``, ``"no_time"``,
+            ``"no_unit"``, ``"no_low_rank"``, ``"time_only"`` and ``"unit_only"``. A dict gives
+            TROP's ``method``, λ and tuning options, in the design's standardised units. A callable
             takes a table like that of `draw`, and returns a number or an object with ``.att``.
         retune : bool
             Tune in every draw, instead of once on three separate draws.
@@ -250,6 +250,14 @@ def simulate(formula: str | Panel, data: Data = None, **options: Any) -> StudyRe
     """Call `calibrate` and then `Design.run`, with the options of either.
 
     By default the real treated paths are given to random units.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> study = pt.simulate("packs ~ treated | state + year", pt.datasets.load_prop99(),
+    ...                     reps=50, estimators=["did", "sdid"])
+    >>> study.table["rmse"].idxmin()
+    'sdid'
     """
     of_design = {k: v for k, v in options.items() if k in (*DESIGN_OPTIONS, "max_cells")}
     of_run = {k: v for k, v in options.items() if k not in of_design}

@@ -48,7 +48,9 @@ def test_each_window_is_the_fit_that_the_user_would_run(past, function, who, opt
     for window in plan.windows.itertuples():
         fit = by_hand(function, WITH_X, past, window, reps=12, **options)
         expected = [fit.att, *fit.conf_int(0.9).iloc[0]]
-        np.testing.assert_allclose([window.estimate, window.lower, window.upper], expected, atol=1e-5)
+        np.testing.assert_allclose(
+            [window.estimate, window.lower, window.upper], expected, atol=1e-5
+        )
 
 
 def test_power_is_what_planted_effects_give(past):

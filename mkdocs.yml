@@ -36,7 +36,6 @@ plugins:
             extensions: [docs/tools/signatures.py]
             filters: ["!^_"]
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

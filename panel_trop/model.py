@@ -228,7 +228,7 @@ def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) ->
     >>> import panel_trop as pt
     >>> data = pt.datasets.load_prop99()
     >>> round(pt.mc("packs ~ treated | state + year", data, lambda_nn=50).att, 1)
-    None
+    -20.0
     """
     return _fit("mc", formula, data, options)
 

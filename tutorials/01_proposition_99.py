@@ -31,7 +31,7 @@ print(result.summary)
 # before the tax are hidden together, which is a harder test. They should be near zero.
 
 # %%
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
 result.plot("trajectory", ax=left)
 result.plot("event_study", ax=right)
 figure.savefig("proposition_99.png", dpi=90)

@@ -21,7 +21,7 @@ sales = rng.normal(50, 5, (20, 1)) + seasons + rng.normal(0, 0.5, (20, 60)) + 2 
 
 shops = xr.Dataset(
     {"sales": (("shop", "month"), sales), "promotion": (("shop", "month"), promotion)},
-    {"shop": [f"Shop {k + 1}" for k in range(20)], "month": months},
+    {"shop": [f"Shop {k + 1:02}" for k in range(20)], "month": months},
 )
 formula = "sales ~ promotion | shop + month"
 shops.trop.panel(formula).plot()
@@ -42,11 +42,12 @@ for result in (default, seasonal):
 # %% [markdown]
 # ## What a prediction rests on
 #
-# These are the months behind Shop 1's first promotion month. The months after a promotion count
-# as untreated, so the method assumes that the effect ends with it.
+# These are the months behind the first shop's first promotion month. That month itself has
+# a weight, through the other shops. The months after a promotion count as untreated, so the
+# method assumes that the effect ends with it.
 
 # %%
-print(seasonal.weights("Shop 1", "2021-07-01").time.nlargest(5))
+print(seasonal.weights("Shop 01", "2021-07-01").time.nlargest(5))
 seasonal.plot("gap")
 
 # %% [markdown]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.checks.leads import hideable
+from panel_trop.checks.record import Record
 from panel_trop.checks.refit import refit
 from panel_trop.data.spells import periods_since
 from panel_trop.estimators.changes import Change
@@ -16,8 +17,8 @@ from panel_trop.inference.intervals import p_values
 from panel_trop.options import check_integer
 
 
-@dataclass(frozen=True)
-class CarryoverTest:
+@dataclass(frozen=True, repr=False)
+class CarryoverTest(Record):
     """The test that the periods after a spell have no effect on average.
 
     Attributes

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
+from panel_trop.checks.record import Record
 from panel_trop.checks.refit import Refit, refit
 from panel_trop.data.screening import linked
 from panel_trop.estimators.changes import Change
@@ -27,8 +28,8 @@ _NO_ERRORS = "The test is NaN, because no lead has a standard error."
 _MARGIN = 0.36  # residual standard deviations, after Hartman and Hidalgo (2018)
 
 
-@dataclass(frozen=True)
-class PretrendTest:
+@dataclass(frozen=True, repr=False)
+class PretrendTest(Record):
     """The test that every lead is zero.
 
     Attributes
@@ -45,8 +46,8 @@ class PretrendTest:
     leads: int
 
 
-@dataclass(frozen=True)
-class EquivalenceTest:
+@dataclass(frozen=True, repr=False)
+class EquivalenceTest(Record):
     """The test that some lead is outside a margin. A small p-value says that none is.
 
     Attributes

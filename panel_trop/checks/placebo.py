@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.checks.gaps import placebo_paths
+from panel_trop.checks.record import Record
 from panel_trop.checks.refit import averages_after
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
@@ -20,8 +21,8 @@ _SHORTEST_HISTORY = 3
 _MOST_STARTS = 200
 
 
-@dataclass(frozen=True, eq=False)
-class PlaceboTest:
+@dataclass(frozen=True, eq=False, repr=False)
+class PlaceboTest(Record):
     """The rank test of no effect.
 
     Attributes

@@ -167,6 +167,10 @@ def _certain(labels: pd.Index, readings: list[Times]) -> list[Times]:
     return [reading for reading in readings if reading.sparsity <= 2.0 * least]
 
 
+def _is_number(item: object) -> bool:
+    return isinstance(item, Real) or (isinstance(item, str) and item.strip().isdigit())
+
+
 def read_periods(labels: pd.Index, part: bool = False) -> tuple[NDArray[np.intp], Periods]:
     """Return each label's position in time, and the periods in order.
 
@@ -184,8 +188,7 @@ def read_periods(labels: pd.Index, part: bool = False) -> tuple[NDArray[np.intp]
     notices: list[PanelTropWarning] = []
     clock, first, position = np.unique(clock, return_index=True, return_inverse=True)
     ordered = labels if np.array_equal(first, np.arange(len(labels))) else labels[first]
-    digits = (isinstance(item, Real) or str(item).strip().isdigit() for item in items)
-    if readings and readings[0].calendar and all(digits):
+    if readings and readings[0].calendar and all(map(_is_number, items)):
         message = (
             f"The numbers in {labels.name!r} read as dates, such as month then year, and are put "
             f"in that order and not by size: {listed(ordered, 8)}. To be certain, convert them "

@@ -77,7 +77,9 @@ def _earlier(history: History, limits: Limits, n_post: int) -> tuple[History, Li
     weights = screening.unit_means(history.sample, history.sample.cell_weights)
     usable = (seen[:, :split].sum(axis=1) > past) & seen[:, split - n_post : split].any(axis=1)
     usable &= seen[:, -n_post:].any(axis=1) & (weights > 0.0)
-    reason = "too few observed periods, none at the end, or no weight"
+    values = np.ma.masked_array(sample.outcome, ~sample.untreated)
+    usable &= (values.max(axis=1) > values.min(axis=1)).filled(False)
+    reason = "too few observed periods, none at the end, a constant outcome or no weight"
     if len(bad := limits.included[~usable[limits.included]]):
         raise PanelError(f"include names {listed(history.names(bad))}, with {reason}.")
     if len(bad := limits.free[~usable[limits.free]]):

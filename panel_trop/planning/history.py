@@ -180,7 +180,12 @@ def read_history(
     if log not in (None, True, False):
         raise PanelError(f"log must be True, False or None, not {log!r}.")
     reading = options.get("max_cells", MAX_CELLS), Aggregation(*map(options.get, _READING))
-    panel, size, notices = _untreated(panel_of(formula, data, *reading, parse_history))
+    try:
+        panel, size, notices = _untreated(panel_of(formula, data, *reading, parse_history))
+    except PanelError as error:
+        if "must be binary" not in str(error):
+            raise
+        raise PanelError(f"{error} In a plan, covariates follow a 1: y ~ 1 + x.") from None
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *notices])
     sample, choices = study.sample, request.choices

@@ -165,9 +165,11 @@ class PowerResult:
             f"Smallest effect on {history.outcome_name} found with {self._power:.0%} power at the "
             f"{100 * (1.0 - history.test.level):.3g}% level ({history.estimator.traits.title})"
         )
-        names = {"false_positive_rate": "false positives", "independent_windows": "independent"}
+        names = {"false_positive_rate": "false alarms", "independent_windows": "independent"}
         table = self.summary.rename(columns=names | {"mde_percent": "percent"}).reset_index()
-        return f"{head}\n{table.to_string(index=False, float_format='{:.4g}'.format)}"
+        width = {"mde": 10, "bias": 10}
+        rows = table.to_string(index=False, col_space=width, float_format="{:.4g}".format)
+        return f"{head}\n{rows}"
 
 
 def reported(

@@ -93,3 +93,9 @@ def test_generated_panels_raise_no_suspicion():
 def test_real_panels_raise_no_suspicion():
     for name, outcomes in corpus().items():
         assert not suspicions("y ~ 1 | unit + time", long(y=outcomes)), name
+
+
+@pytest.mark.parametrize("kind", ["period[Y]", "str", "category"])
+def test_years_of_any_type_raise_no_suspicion(data, kind):
+    years = data["time"].astype(str).astype(kind)
+    assert pt.did(FORMULA, data.assign(time=years), cov_type="none").warnings == ()

@@ -70,6 +70,12 @@ def test_a_unit_that_has_left_is_no_candidate(past):
         pt.choose_units(PAST, left, **QUICK, include="u04")
 
 
+def test_a_closed_store_is_no_candidate(past):
+    closed = past.assign(y=past["y"].where(past["unit"] != "u00", 0.0))
+    with pytest.warns(pt.MissingDataWarning, match="constant outcome.*'u00'"):
+        assert "u00" not in pt.choose_units(PAST, closed, **QUICK).units
+
+
 def test_one_fit_gives_nearly_the_errors_of_a_fit_for_each_unit():
     y = corpus()["smoking"]
     found = Adaptive().left_out_errors(plain_sample(y, np.zeros(y.shape, bool)), 26)

@@ -169,3 +169,8 @@ def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message
 def test_an_unknown_option(past):
     with pytest.raises(TypeError, match="has no option 'lambda_nn'"):
         pt.power(PAST, past, units="u00", n_post=3, lambda_nn=1)
+
+
+def test_a_covariate_in_the_place_of_the_treatment(past):
+    with pytest.raises(pt.PanelError, match="covariates follow a 1"):
+        pt.power("y ~ x | unit + time", past, units="u00", n_post=3)

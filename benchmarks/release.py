@@ -85,6 +85,10 @@ def both(name: str, formula: str, data: pd.DataFrame, limit: int, **options) -> 
     (before, _, old), (now, memory, new) = (
         call(package, formula, data, limit, **options) for package in (base(), ROOT)
     )
+    if new is None:
+        return {"Panel": name, "Before, s": f"{'over ' * (old is None)}{before:.1f}"} | {
+            "Now, s": f"over {now:.1f}"
+        }
     same = old is None or np.allclose(old, new, rtol=1e-6, atol=0)
     ratio = 1.0 if same else score(formula, data, new) / score(formula, data, old)
     over = "over " * (old is None)
@@ -96,7 +100,7 @@ def both(name: str, formula: str, data: pd.DataFrame, limit: int, **options) -> 
 
 
 def with_mean(rows: list[dict[str, object]]) -> list[dict[str, object]]:
-    ratios = [float(row["Ratio"].split()[-1]) for row in rows] or [1.0]
+    ratios = [float(row["Ratio"].split()[-1]) for row in rows if "Ratio" in row] or [1.0]
     return [*rows, {"Panel": "Geometric mean", "Ratio": f"{statistics.geometric_mean(ratios):.1f}"}]
 
 
@@ -142,6 +146,17 @@ def tunings(limit: int) -> Iterator[dict[str, object]]:
         yield both(name, DRAWN, data, limit, cov_type="none")
 
 
+def gaps(arguments: argparse.Namespace) -> None:
+    """The choices again, on the smaller panels that are raced, with a tenth of the cells gone."""
+    rows = []
+    for name, table in corpus().items():
+        if min(table.shape) >= 30 and 1700 <= table.size <= 3600:
+            kept = np.random.default_rng(0).random(table.shape) >= 0.1
+            data = long(np.where(kept, table, np.nan), 1, 10)
+            rows.append(both(name, DRAWN, data, arguments.limit, cov_type="none"))
+    report("release_gaps", with_mean(rows))
+
+
 def choices(arguments: argparse.Namespace) -> None:
     report("release_choices", with_mean(list(tunings(arguments.limit))))
 
@@ -173,5 +188,5 @@ def first_call(_: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = (files, shapes, growth, fixed, first_call, choices)
+    parts = (files, shapes, growth, fixed, first_call, choices, gaps)
     main(__doc__, {part.__name__: part for part in parts}, limit=900)

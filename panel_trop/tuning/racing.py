@@ -160,6 +160,8 @@ class Race(Scorer):
         for stage in range(len(self._rounds)):
             if stage == 0 or len(alive) > 1:
                 alive = self._sifted(self._advance(alive, stage))
+        for stage in range(len(self._rounds)):  # a quick winner is a yardstick for later races
+            self._advance([c for c in alive if c.nn == math.inf], stage)
         size = len(self._chances[-1])
         found = {c: float(self._so_far(c, self._depth(c) - 1).sum()) / size for c in alive}
         return [found.get(candidate, math.inf) for candidate in candidates]

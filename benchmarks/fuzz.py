@@ -75,7 +75,9 @@ def periods(rng: random.Random) -> tuple[str, pd.DataFrame]:
     first = labels.reindex(np.where(UNIT, -1, rng.choice([4, 6]))).array
     rule = rng.choice(["d", "adopted(first)", "I(t >= first)", "I((u == 0) & (t > '2019-03'))"])
     index = rng.choice(["t", "t", "t:month", "date:t"])
-    return f"y ~ {rule} | u + {index}", CLEAN.assign(t=labels.take(STEP).array, first=first)
+    return f"y ~ {rule} | u + {index}", CLEAN.assign(
+        t=labels.take(STEP).set_axis(CLEAN.index), first=first
+    )
 
 
 def numbers(rng: random.Random) -> tuple[str, pd.DataFrame]:

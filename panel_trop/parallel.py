@@ -36,7 +36,7 @@ _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl
 class Runner:
     """Runs tasks one after another, silently. Work inside a task uses this."""
 
-    def stage(self, label: str, steps: float, later: float = 0.0) -> None:
+    def stage(self, label: str, steps: float, later: float | None = 0.0) -> None:
         """Announce a stage of the job; see `Progress.stage`."""
 
     def map(
@@ -130,7 +130,7 @@ class Workers(Runner):
         self._progress.close()
         self._exit.close()
 
-    def stage(self, label: str, steps: float, later: float = 0.0) -> None:
+    def stage(self, label: str, steps: float, later: float | None = 0.0) -> None:
         self._progress.stage(label, steps, later)
 
     def map(

@@ -26,12 +26,16 @@ class Progress:
         self._remedy = remedy
         self._started = self._stage_started = time.monotonic()
         self._label = ""
-        self._done = self._total = self._later = 0.0
+        self._done = self._total = 0.0
+        self._later: float | None = 0.0
         self._told = False
         self._bar: Any = None
 
-    def stage(self, label: str, steps: float, later: float = 0.0) -> None:
-        """Begin a stage of about `steps` steps, with `later` more in the stages after it."""
+    def stage(self, label: str, steps: float, later: float | None = 0.0) -> None:
+        """Begin a stage of about `steps` steps, with `later` more in the stages after it.
+
+        `later` is None where this stage's speed says nothing of theirs.
+        """
         self.close()
         self._label, self._total, self._later, self._done = label, steps, later, 0.0
         self._stage_started = time.monotonic()
@@ -43,7 +47,7 @@ class Progress:
         now, measured = time.monotonic(), self._done or underway
         if not self._told and measured and now - self._stage_started > BAR_DELAY:
             pace = (now - self._stage_started) / measured
-            remaining = pace * (self._total - self._done + self._later)
+            remaining = pace * (self._total - self._done + (self._later or 0.0))
             if remaining > LONG_JOB:
                 self._tell(remaining)
         if self._show and now - self._started >= self._delay:
@@ -52,7 +56,7 @@ class Progress:
     def _tell(self, seconds: float) -> None:
         self._told = True
         span = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.0f} minutes"
-        bound = "about" if self._done else "more than"
+        bound = "about" if self._done and self._later is not None else "more than"
         print(f"panel-trop: this will take {bound} {span}. {self._remedy}", file=sys.stderr)
 
     def _draw(self) -> None:

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
 import threadpoolctl
@@ -109,6 +110,30 @@ def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):
     pt.trop(FORMULA, DATA, reps=300)
     errors = capsys.readouterr().err
     assert errors.count("will take") == 1 and 'method="pooled"' in errors
+
+
+def test_a_race_does_not_forecast_the_draws_at_its_own_pace(monkeypatch):
+    later, stage = {}, progress.Progress.stage
+
+    def record(self, label, steps, more=0.0):
+        later[label] = more
+        stage(self, label, steps, more)
+
+    monkeypatch.setattr(progress.Progress, "stage", record)
+    y, w = np.random.default_rng(0).normal(size=(200, 8)), np.zeros((200, 8))
+    w[:20, -1] = 1
+    pt.trop(pt.Panel.from_arrays(y, w), reps=5)
+    assert later["Tuning"] is None and later["Fitting"] > 0
+
+
+@pytest.mark.parametrize(("later", "told"), [(60, "about 6 min"), (None, "more than 3 min")])
+def test_a_forecast_that_leaves_out_later_work_is_a_bound(monkeypatch, capsys, later, told):
+    clock = iter(range(0, 100, 3))
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    job = progress.Progress(False, "")
+    job.stage("Tuning", 61, later)
+    job.advance(1)
+    assert told in capsys.readouterr().err
 
 
 def test_short_work_prints_nothing(capsys):

@@ -19,7 +19,7 @@ from numba.extending import register_jitable
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_NOTICE = "panel-trop: compiling the solver. This happens once and takes about 15 seconds."
+_NOTICE = "panel-trop: compiling the solver. This happens once and takes about 20 seconds."
 _lock = threading.Lock()
 
 

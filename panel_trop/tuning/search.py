@@ -146,14 +146,18 @@ def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarnin
     ]
 
 
+def _raced(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
+    """Race where the low-rank candidates would be slow to score in full."""
+    slow = sample.untreated.sum() >= LARGE and min(axes[2].values) < math.inf
+    return bool(slow) and options.cv == "loo" and options.cv_cells == "auto"
+
+
 def _scorer(
     sample: Sample, criterion: Criterion, axes: Sequence[Axis], estimator: Trop, runner: Runner
 ) -> Scorer:
-    """Race where the low-rank candidates would be slow to score in full."""
-    options, (time, unit, nn) = criterion.options, axes
-    slow = sample.untreated.sum() >= LARGE and min(nn.values) < math.inf
-    if options.cv != "loo" or options.cv_cells != "auto" or not slow:
+    if not _raced(sample, criterion.options, axes):
         return Scorer(sample, criterion, runner)
+    time, unit, _ = axes
     rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
     pilots = [Lambdas(rate, unit.values[0], math.inf) for rate in rates]
     return Race(sample, criterion, runner, estimator, pilots)
@@ -184,7 +188,9 @@ def tune(
     expected = math.prod(bases)
     if options.search == "cycle":
         expected = min(expected, _TYPICAL_CANDIDATES)
-    runner.stage("Tuning", expected * criterion.n_folds * criterion.solves, later)
+    steps = expected * criterion.n_folds * criterion.solves
+    # A race spends its time on the slow candidates and tends to choose a quick one.
+    runner.stage("Tuning", steps, None if _raced(sample, options, axes) else later)
     scorer = _scorer(sample, criterion, axes, estimator, runner)
     search = _Search(axes, scorer, _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated])))
     chosen = search.confirm(search.cycle() if options.search == "cycle" else search.grid())

@@ -207,6 +207,30 @@ def scale(arguments: argparse.Namespace) -> None:
     report("scale", rows, "Pooled, with tuning and 200 draws, on all cores.")
 
 
+ADAPTIVE = """
+import resource, time, numpy as np, panel_trop as pt
+rng, (n, size, treated, post) = np.random.default_rng(0), {shape}
+y = rng.normal(size=(n, 2)) @ rng.normal(size=(2, size)).cumsum(axis=1) + rng.normal(size=(n, size))
+w = (np.arange(n) < treated)[:, None] & (np.arange(size) >= size - post)
+start = time.perf_counter()
+pt.adaptive(pt.Panel.from_arrays(y, w), n_jobs=1)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+"""
+
+
+def adaptive(arguments: argparse.Namespace) -> None:
+    rows = []
+    for shape in ((3_000, 8, 300, 3), (30_000, 8, 3_000, 3), (50, 730, 1, 10)):
+        seconds, memory = python(ADAPTIVE.format(shape=shape))[1].split()[:2]
+        row = {"Panel": "{:,} × {}".format(*shape), "Seconds": f"{float(seconds):.1f}"}
+        rows.append(row | {"Peak memory, MB": memory})
+    data = pt.datasets.load_prop99()
+    calls = [functools.partial(f, SMOKING, data, n_jobs=1) for f in (pt.adaptive, pt.trop)]
+    calls[1]()
+    own, trop = timed(*calls)
+    report("adaptive", rows, f"Proposition 99: {own:.2f} s, against {trop:.2f} s for pt.trop.")
+
+
 PEER_DEFAULT = """
 import resource, time, diff_diff, panel_trop as pt
 data = pt.datasets.load_prop99()
@@ -239,5 +263,5 @@ def default(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="diff_diff|cvxpy")
-    parts = (fixed, pooled, svds, cores, scale, default)
+    parts = (fixed, pooled, svds, cores, scale, adaptive, default)
     main(__doc__, {part.__name__: part for part in parts}, bound=1000)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 BLACK, BLUE, ORANGE, GREY, LIGHT = "#000000", "#0072B2", "#D55E00", "#777777", "#D9D9D9"
 _COLOURS = (BLACK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_AXIS_LETTERS = 56  # about what fits along an x axis
 
 
 def styles() -> Iterator[dict[str, Any]]:
@@ -47,8 +48,32 @@ def canvas(ax: Axes | None) -> Axes:
     return ax
 
 
+def legend(ax: Axes, handles: list[Any] | None = None) -> None:
+    """Put the key under the x label, clear of the data and of any title that the user adds.
+
+    Only a layout engine makes room there, so on other figures it goes inside the axes.
+    """
+    handles = handles or ax.get_legend_handles_labels()[0]
+    if not handles:
+        return
+    if ax.figure.figure.get_layout_engine() is None:
+        ax.legend(handles=handles, fontsize="small")
+        return
+    ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0.0),
+        borderaxespad=4.2,  # in font sizes: the tick labels and the x label
+        ncols=3 if len(handles) == 3 else 2,
+        fontsize="small",
+        frameon=False,
+    )
+
+
 def label_positions(axis: Any, labels: pd.Index, most: int) -> None:
-    """Put at most `most` of the labels at their positions."""
+    """Put at most `most` of the labels at their positions, and fewer if they would touch."""
+    if axis.axis_name == "x":
+        most = min(most, _AXIS_LETTERS // (2 + max(len(text(item, 24)) for item in labels)))
     ticks = np.arange(0, len(labels), -(-len(labels) // most))
     axis.set_ticks(ticks, [text(item, 24) for item in labels[ticks]])
 
@@ -87,7 +112,5 @@ def draw_status(status: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.set(xlabel=text(status.columns.name), ylabel=text(status.index.name))
     patch = require("matplotlib.patches", "plot").Patch
     keys = [patch(facecolor=colour, edgecolor=GREY, label=name) for name, colour in colours.items()]
-    ax.legend(
-        handles=keys[::-1], loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
-    )
+    legend(ax, keys[::-1])
     return ax

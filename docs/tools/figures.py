@@ -17,7 +17,7 @@ BLUE, ORANGE = "#0072B2", "#D55E00"
 def headline() -> None:
     ax = pt.trop(FORMULA, DATA).plot()
     ax.set(title="California, with and without Proposition 99", ylabel="Cigarette packs a person")
-    ax.figure.set_size_inches(7.5, 3.4)
+    ax.figure.set_size_inches(7.5, 3.8)
     ax.figure.savefig(FIGURES / "proposition_99.png", dpi=110)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from panel_trop.drawing import BLUE, GREY, canvas, styles, text, time_axis
+from panel_trop.drawing import BLUE, GREY, canvas, legend, styles, text, time_axis
 from panel_trop.exceptions import InferenceWarning, counted, emit, listed
 from panel_trop.planning.evidence import Evidence, Size
 from panel_trop.planning.history import History
@@ -241,7 +241,7 @@ class ChoiceResult:
         ax.axhline(mde, color=GREY, ls="--", label="Minimum detectable effect")
         ax.axhline(-mde, color=GREY, ls="--")
         ax.set_ylabel(f"Effect on {text(self._plan._history.outcome_name)}")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        legend(ax)
         return ax
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, text, time_axis
+from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, legend, text, time_axis
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
 from panel_trop.inference.intervals import half_widths
@@ -248,7 +248,5 @@ def draw(
         data = _well_supported(fit, data, min_share)
     ax = canvas(ax)
     _DRAW[kind](ax, fit, data, level)
-    if entries := len(ax.get_legend_handles_labels()[0]):  # above the axes, clear of the data
-        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
-        ax.legend(frameon=False, fontsize="small", ncols=3 if entries == 3 else 2, **place)
+    legend(ax)
     return ax

@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 import pickle
 import shutil
 import subprocess
@@ -104,6 +105,30 @@ def test_labels_stay_text_in_plots(odd, kind):
     ax.figure.canvas.draw()  # mathematics that matplotlib cannot parse would raise here
     texts = [text.get_text() for text in ax.figure.findobj(plt.Text)]
     assert not any("$" in text.replace(r"\$", "") for text in texts)
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+@pytest.mark.parametrize("kind", ["trajectory", "gap", "placebo", "bias_bounds", "panel"])
+def test_the_legend_is_in_the_figure_and_clear_of_a_title(smoking, kind, own_axes):
+    ax = plt.subplots()[1] if own_axes else None
+    ax = smoking.panel.plot(ax=ax) if kind == "panel" else smoking.plot(kind, ax=ax)
+    ax.set_title("California, with and without Proposition 99")
+    ax.figure.canvas.draw()
+    key = ax.get_legend().get_window_extent()
+    assert not any(key.overlaps(label.get_window_extent()) for label in (ax.title, ax.xaxis.label))
+    assert all(ax.figure.bbox.contains(*corner) for corner in key.corners())
+
+
+@pytest.mark.parametrize("layout", ["%Y-%m-%d", "%d %B %Y"])
+def test_dates_as_text_do_not_touch(layout):
+    days = pd.date_range("2021-09-13", periods=105).strftime(layout)
+    data = pd.MultiIndex.from_product([list("abcd"), days], names=["unit", "time"]).to_frame(False)
+    data = data.assign(y=np.sin(data.index), treated=data.index >= len(data) - 5)
+    result = pt.did(FORMULA, data, cov_type="none")
+    for ax in (result.plot(), result.panel.plot()):
+        ax.figure.canvas.draw()
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+        assert len(boxes) > 1 and all(a.x1 < b.x0 for a, b in itertools.pairwise(boxes))
 
 
 def designs():

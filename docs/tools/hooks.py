@@ -82,10 +82,13 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(_: str, page, **__: object) -> str:
-    """Links to a tutorial's script work in the repository; on the site they lead to its page."""
-    return re.sub(
-        r"\]\(\.\./((?:\.\./)*tutorials/\w+)\.py\)", r"](\1.md)", _pages[page.file.src_uri]
-    )
+    """Adapt what is written for the repository: links to tutorials, and bars in a table's code."""
+    text = re.sub(r"(?m)^\| .*", _bare_bars, _pages[page.file.src_uri])
+    return re.sub(r"\]\(\.\./((?:\.\./)*tutorials/\w+)\.py\)", r"](\1.md)", text)
+
+
+def _bare_bars(row: re.Match[str]) -> str:
+    return re.sub(r"`[^`]*`", lambda code: code[0].replace(r"\|", "|"), row[0])
 
 
 def on_page_content(content: str, **_: object) -> str:

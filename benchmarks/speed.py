@@ -176,26 +176,34 @@ def python(code: str) -> tuple[float, str]:
     return time.perf_counter() - start, done.stdout + done.stderr
 
 
-TALL = """
+GENERATED = """
 import resource, time, numpy as np, panel_trop as pt
-rng, n = np.random.default_rng(0), {n}
-y = rng.normal(size=(n, 2)) @ rng.normal(size=(2, 8)).cumsum(axis=1) + rng.normal(size=(n, 8))
-w = (np.arange(n) < n // 10)[:, None] & (np.arange(8) >= 5)
-pt.TROP(pt.Panel.from_arrays(y[::50], w[::50])).fit(cov_type="none")
+rng, (n, size, treated, post) = np.random.default_rng(0), {shape}
+y = rng.normal(size=(n, 2)) @ rng.normal(size=(2, size)).cumsum(axis=1) + rng.normal(size=(n, size))
+w = (np.arange(n) < treated)[:, None] & (np.arange(size) >= size - post)
+{warm_up}
 start = time.perf_counter()
-result = pt.TROP(pt.Panel.from_arrays(y, w), method="pooled").fit()
+result = pt.{call}
 seconds = time.perf_counter() - start
-print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result.lambdas.nn)
+print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, {more})
 """
+TALL = ((3_000, 8, 300, 3), (30_000, 8, 3_000, 3))  # units, periods, and how many are treated
+
+
+def generated(shape: tuple[int, ...], call: str, warm_up: str = "", more: str = "") -> list[str]:
+    """Return the seconds and the peak megabytes of a call in a new process, and then `more`."""
+    return python(GENERATED.format(shape=shape, call=call, warm_up=warm_up, more=more))[1].split()
 
 
 def scale(arguments: argparse.Namespace) -> None:
     rows, first = [], None
-    for n in (3_000, 30_000):
-        seconds, memory, nn = map(float, python(TALL.format(n=n))[1].split()[:3])
+    call = 'TROP(pt.Panel.from_arrays(y, w), method="pooled").fit()'
+    warm_up = 'pt.TROP(pt.Panel.from_arrays(y[::50], w[::50])).fit(cov_type="none")'
+    for shape in TALL:
+        seconds, memory, nn = map(float, generated(shape, call, warm_up, "result.lambdas.nn")[:3])
         first = first or seconds
         row = {
-            "Panel": f"{n:,} × 8",
+            "Panel": "{:,} × {}".format(*shape),
             "Seconds": f"{seconds:.1f}",
             "Ratio": f"{seconds / first:.1f}",
         }
@@ -207,23 +215,12 @@ def scale(arguments: argparse.Namespace) -> None:
     report("scale", rows, "Pooled, with tuning and 200 draws, on all cores.")
 
 
-ADAPTIVE = """
-import resource, time, numpy as np, panel_trop as pt
-rng, (n, size, treated, post) = np.random.default_rng(0), {shape}
-y = rng.normal(size=(n, 2)) @ rng.normal(size=(2, size)).cumsum(axis=1) + rng.normal(size=(n, size))
-w = (np.arange(n) < treated)[:, None] & (np.arange(size) >= size - post)
-start = time.perf_counter()
-pt.adaptive(pt.Panel.from_arrays(y, w), n_jobs=1)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
-"""
-
-
 def adaptive(arguments: argparse.Namespace) -> None:
-    rows = []
-    for shape in ((3_000, 8, 300, 3), (30_000, 8, 3_000, 3), (50, 730, 1, 10)):
-        seconds, memory = python(ADAPTIVE.format(shape=shape))[1].split()[:2]
-        row = {"Panel": "{:,} × {}".format(*shape), "Seconds": f"{float(seconds):.1f}"}
-        rows.append(row | {"Peak memory, MB": memory})
+    rows, call = [], "adaptive(pt.Panel.from_arrays(y, w), n_jobs=1)"
+    for shape in (*TALL, (50, 730, 1, 10)):
+        seconds, memory = map(float, generated(shape, call)[:2])
+        row = {"Panel": "{:,} × {}".format(*shape), "Seconds": f"{seconds:.1f}"}
+        rows.append(row | {"Peak memory, MB": round(memory)})
     data = pt.datasets.load_prop99()
     calls = [functools.partial(f, SMOKING, data, n_jobs=1) for f in (pt.adaptive, pt.trop)]
     calls[1]()

@@ -15,7 +15,7 @@ from panel_trop.estimators.trop import LARGE, Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
 from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.tuning.criteria import FEWEST_CONTROLS, Criterion, make_criterion
+from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion
 from panel_trop.tuning.grids import Axis, make_axes
 from panel_trop.tuning.racing import Race
 from panel_trop.tuning.scoring import Scorer
@@ -152,15 +152,10 @@ def _raced(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool
     return bool(slow) and options.cv == "loo" and options.cv_cells == "auto"
 
 
-def _scorer(
-    sample: Sample, criterion: Criterion, axes: Sequence[Axis], estimator: Trop, runner: Runner
-) -> Scorer:
-    if not _raced(sample, criterion.options, axes):
-        return Scorer(sample, criterion, runner)
+def _pilots(axes: Sequence[Axis]) -> list[Lambdas]:
     time, unit, _ = axes
     rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
-    pilots = [Lambdas(rate, unit.values[0], math.inf) for rate in rates]
-    return Race(sample, criterion, runner, estimator, pilots)
+    return [Lambdas(rate, unit.values[0], math.inf) for rate in rates]
 
 
 def tune(
@@ -189,9 +184,14 @@ def tune(
     if options.search == "cycle":
         expected = min(expected, _TYPICAL_CANDIDATES)
     steps = expected * criterion.n_folds * criterion.solves
-    # A race spends its time on the slow candidates and tends to choose a quick one.
-    runner.stage("Tuning", steps, None if _raced(sample, options, axes) else later)
-    scorer = _scorer(sample, criterion, axes, estimator, runner)
+    scorer: Scorer
+    if _raced(sample, options, axes):
+        # A race spends its time on the slow candidates and tends to choose a quick one.
+        runner.stage("Tuning", steps, None)
+        scorer = Race(sample, criterion, runner, estimator, _pilots(axes))
+    else:
+        runner.stage("Tuning", steps, later)
+        scorer = Scorer(sample, criterion, runner)
     search = _Search(axes, scorer, _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated])))
     chosen = search.confirm(search.cycle() if options.search == "cycle" else search.grid())
     scorable = min(_FEWEST_CELLS, options.cv_cells if isinstance(options.cv_cells, int) else 99)

@@ -25,6 +25,12 @@ def smoking():
     return pt.trop(SMOKING, pt.datasets.load_prop99())
 
 
+@pytest.fixture(autouse=True)
+def the_result_of_the_examples(request, doctest_namespace):
+    if request.node.name.startswith("panel_trop.results.result.Result."):
+        doctest_namespace["result"] = request.getfixturevalue("smoking")
+
+
 @pytest.fixture(scope="session")
 def castle():
     return pt.trop(CASTLE, pt.datasets.load_castle(), reps=100)

@@ -96,6 +96,13 @@ class TROP:
         """Make the model from ``"outcome ~ treatment + covariates | unit + time"``.
 
         `options` are those of `TROP`, and the others those of `Panel.from_formula`.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99()
+        >>> pt.TROP.from_formula("packs ~ treated | state + year", data, method="pooled").panel
+        <Panel of packs: 39 units × 31 periods, block>
         """
         aggregation = Aggregation(aggregate, row_weights, absent)
         return cls(Panel(panel_of(formula, data, max_cells, aggregation)), **options)
@@ -149,6 +156,14 @@ class TROP:
             As in joblib. An active ``joblib.parallel_config`` is honoured.
         progress : "auto" or bool
             ``"auto"`` shows a bar on a terminal or in a notebook, after two seconds.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99()
+        >>> model = pt.TROP.from_formula("packs ~ treated | state + year", data)
+        >>> model.fit(lambda_time=[0, 6.4, 12.8], lambda_unit=0, lambda_nn=float("inf")).lambdas
+        Lambdas(time=6.4, unit=0.0, nn=inf)
         """
         options = {name: value for name, value in locals().items() if name != "self"}
         return _fit("trop", self._panel, None, self._options | options)

@@ -41,7 +41,7 @@ def test_a_public_name_is_documented(name):
     for key in vars(item) if inspect.isclass(item) else ():
         member = getattr(item, key, None)
         if not key.startswith("_") and (callable(member) or isinstance(member, property)):
-            assert member.__doc__, key
+            assert member.__doc__ and (">>> " in member.__doc__ or not callable(member)), key
 
 
 def test_one_version_is_named_everywhere():

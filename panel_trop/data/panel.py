@@ -70,6 +70,12 @@ class Panel:
             With ``"sum"``, what a cell with no rows is. The default masks it, with a warning.
         max_cells : int
             The largest unit × period grid to accept.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> pt.Panel.from_formula("packs ~ treated | state + year", pt.datasets.load_prop99())
+        <Panel of packs: 39 units × 31 periods, block>
         """
         panel = read_panel(formula, data, max_cells, Aggregation(aggregate, row_weights, absent))
         emit(panel.notices)
@@ -131,6 +137,12 @@ class Panel:
             Labels. The default is a DataFrame's own, or else positions.
         max_cells : int
             The largest unit × period grid to accept.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> pt.Panel.from_arrays([[1, 2, 3], [2, 3, 5], [3, 5, 9]], [[0] * 3, [0] * 3, [0, 0, 1]])
+        <Panel of y: 3 units × 3 periods, block>
         """
         if not isinstance(covariates, Mapping | None):
             raise PanelError('covariates must map names to N × T arrays, as in {"x1": X}.')
@@ -159,7 +171,16 @@ class Panel:
         )
 
     def describe(self) -> pd.Series:
-        """Return the panel's size, its design, and the numbers of cells of each kind."""
+        """Return the panel's size, its design, and the numbers of cells of each kind.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99()
+        >>> panel = pt.Panel.from_formula("packs ~ treated | state + year", data)
+        >>> panel.describe()[["treated_cells", "missing_cells"]].to_dict()
+        {'treated_cells': 12, 'missing_cells': 0}
+        """
         data, cells = self._data, self._data.cells
         exposed = (data.treatment == 1.0).any(axis=1)
         facts = {
@@ -177,14 +198,31 @@ class Panel:
         return pd.Series(facts, name=data.outcome_name, dtype=object)
 
     def plot_data(self) -> pd.DataFrame:
-        """Return what `plot` draws: each cell's status, with units in order of adoption."""
+        """Return what `plot` draws: each cell's status, with units in order of adoption.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99()
+        >>> panel = pt.Panel.from_formula("packs ~ treated | state + year", data)
+        >>> panel.plot_data().loc["California", 1988:1989].to_dict()
+        {1988: 'untreated', 1989: 'treated'}
+        """
         data, cells = self._data, self._data.cells
         status = np.select([cells.treated, cells.untreated], ["treated", "untreated"], "missing")
         order = np.argsort(np.where(data.adoption < 0, np.inf, data.adoption), kind="stable")
         return pd.DataFrame(status[order], data.units[order], data.periods)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw who is treated when, and what is missing. Needs the ``plot`` extra."""
+        """Draw who is treated when, and what is missing. Needs the ``plot`` extra.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99()
+        >>> panel = pt.Panel.from_formula("packs ~ treated | state + year", data)
+        >>> ax = panel.plot()
+        """
         from panel_trop.drawing import draw_status
 
         return draw_status(self.plot_data(), ax)

@@ -45,6 +45,15 @@ class Result:
 
     Methods that need more draws run them once and keep them. A pickle is for the version
     that wrote it; `to_xarray` is for keeping.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> import panel_trop as pt
+    >>> result = pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99())
+    >>> round(result.att, 2)
+    -19.46
     """
 
     _fit: Fit
@@ -86,12 +95,24 @@ class Result:
         return self._series(p_values(estimates, errors, self._fit.covariance.df), "pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return confidence intervals, in the columns ``lower`` and ``upper``."""
+        """Return confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result.conf_int(0.9).loc["treated"].round(1).to_dict()
+        {'lower': -35.0, 'upper': -3.9}
+        """
         half = half_widths(self.std_errors.to_numpy(), self._fit.covariance.df, level)
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower`` and ``upper``."""
+        """Return ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result.tidy().loc["treated", ["estimate", "std_error"]].round(2).to_dict()
+        {'estimate': -19.46, 'std_error': 9.2}
+        """
         columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
         return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("term")
 
@@ -158,6 +179,11 @@ class Result:
 
         The dimensions are ``unit`` and ``time``. On a treated unit's untreated cells,
         ``counterfactual`` is the in-sample fit of its nearest treated cell's problem.
+
+        Examples
+        --------
+        >>> dict(result.to_xarray()["counterfactual"].sizes)
+        {'unit': 39, 'time': 31}
         """
         return export.to_xarray(self._fit)
 
@@ -190,6 +216,11 @@ class Result:
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``pvalue``, ``n_cells`` and
             ``weight``, the group's share of `att`. ``attrs["cov_type"]`` names each row's kind
             of inference: a group with too few treated units gets the placebo.
+
+        Examples
+        --------
+        >>> result.effects("period")["estimate"].head(3).round(1).to_dict()
+        {1989: -3.9, 1990: -5.0, 1991: -13.8}
         """
         return effects.effects(self._fit, by, cumulative, level, relative_to)
 
@@ -197,11 +228,22 @@ class Result:
         """Return `effects` by event time, after up to `leads` rows predicted out of sample.
 
         ``band_lower`` and ``band_upper`` cover all the rows at once. A lead's ``weight`` is 0.
+
+        Examples
+        --------
+        >>> result.event_study(leads=2)["estimate"].head(3).round(1).to_dict()
+        {-2: 0.9, -1: -2.7, 0: -3.9}
         """
         return event_study.event_study(self._fit, leads, level)
 
     def pretrend_test(self, leads: int = 5) -> PretrendTest:
-        """Test that all the leads of `event_study` are zero."""
+        """Test that all the leads of `event_study` are zero.
+
+        Examples
+        --------
+        >>> round(result.pretrend_test().pvalue, 2)
+        0.96
+        """
         return lead_tests.pretrend_test(self._fit, leads)
 
     def lift(self, level: float = 0.95, *, log: bool | None = None) -> pd.DataFrame:
@@ -210,6 +252,11 @@ class Result:
         ``total`` sums the treated cells' effects, with no weights. ``percent`` is the average
         effect over the average counterfactual; NaN if that may be zero or negative. If the
         outcome is ``log(x)``, both are about x. Pass ``log=True`` for a column that holds logs.
+
+        Examples
+        --------
+        >>> result.lift()["estimate"].round(1).to_dict()
+        {'average': -19.5, 'total': -233.5, 'percent': -24.4}
         """
         return lift.lift(self._fit, level, log)
 
@@ -223,6 +270,11 @@ class Result:
             treatment, which makes allowance for units that are hard to predict.
         over : {"units", "time"}
             Give the treated paths to controls, or to the treated units at each earlier start.
+
+        Examples
+        --------
+        >>> round(result.placebo_test("rmspe_ratio").pvalue, 3)
+        0.026
         """
         return placebo_test(self._fit, statistic, over)
 
@@ -230,6 +282,11 @@ class Result:
         """Return the ``estimate`` without each control, and its ``change``, largest first.
 
         Only the 50 controls of most weight are tried.
+
+        Examples
+        --------
+        >>> result.leave_one_out()["change"].head(2).round(1).to_dict()
+        {'Rhode Island': -0.6, 'Connecticut': -0.5}
         """
         return leave_one_out.leave_one_out(self._fit)
 
@@ -237,6 +294,11 @@ class Result:
         """Fit again with each first treatment moved `periods` earlier, and the real one masked.
 
         The effect should be zero.
+
+        Examples
+        --------
+        >>> round(result.backdate(5).att, 1)
+        -2.0
         """
         return Result(backdate.backdate(self._fit, periods))
 
@@ -244,6 +306,11 @@ class Result:
         """Test that every lead is within `margin` of zero. A small p-value says that they are.
 
         The default margin is 0.36 standard deviations of the two-way fixed-effects residual.
+
+        Examples
+        --------
+        >>> round(result.equivalence_test(margin=10).pvalue, 2)
+        0.32
         """
         return lead_tests.equivalence_test(self._fit, leads, margin)
 
@@ -255,11 +322,26 @@ class Result:
         ``attrs["breakdown"]`` is the multiple at which zero enters. ``attrs["backdated"]`` is
         the estimate ``attrs["periods"]`` earlier, times ``attrs["scale"]``, which exceeds one
         where the history is too short to backdate by the treatment's whole length.
+
+        Examples
+        --------
+        >>> result.bias_bounds(1).round(1).to_dict("list")
+        {'lower': [-58.1], 'upper': [16.8]}
         """
         return bias_bounds.bias_bounds(self._fit, multiples, level)
 
     def carryover_test(self, periods: int = 3) -> CarryoverTest:
-        """Hide the `periods` after each spell of treatment, and test their average effect."""
+        """Hide the `periods` after each spell of treatment, and test their average effect.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99()
+        >>> rule = "I((state == 'Iowa') & (year >= 1975) & (year < 1978))"
+        >>> trial = pt.did(f"packs ~ {rule} | state + year", data.query("year < 1989"))
+        >>> round(trial.carryover_test(periods=2).pvalue, 2)
+        0.78
+        """
         return carryover.carryover_test(self._fit, periods)
 
     def report(self, path: str | PathLike[str] | None = None, *, log: bool | None = None) -> Report:
@@ -267,6 +349,11 @@ class Result:
 
         It is text, renders in a notebook, and is written to `path` if that is given. `log` is
         as in `lift`. The figures need the ``plot`` extra.
+
+        Examples
+        --------
+        >>> "<html" in result.report()
+        True
         """
         return report(self._fit, path, log)
 
@@ -275,6 +362,11 @@ class Result:
 
         They are those of the balancing form, averaged over the treated cells: on untreated units
         and on untreated periods, each summing to one. Plain synthetic control has no time weights.
+
+        Examples
+        --------
+        >>> result.donors().unit.nlargest(2).round(3).to_dict()
+        {'Montana': 0.047, 'Idaho': 0.044}
         """
         return donors(self._fit)
 
@@ -283,11 +375,22 @@ class Result:
 
         Given both arguments, they are those of one treated cell, as they enter its loss.
         Otherwise each cell's are normalised, and averaged over the treated cells that match.
+
+        Examples
+        --------
+        >>> result.weights("California", 1989).time.loc[1987:1989].round(3).to_dict()
+        {1987: 0.002, 1988: 0.041, 1989: 1.0}
         """
         return weights(self._fit, unit, period)
 
     def diagnostics(self) -> pd.Series:
-        """Return the weights' concentration and imbalance, the rank, and the fit."""
+        """Return the weights' concentration and imbalance, the rank, and the fit.
+
+        Examples
+        --------
+        >>> result.diagnostics()[["effective_units", "rank"]].round(1).to_dict()
+        {'effective_units': 31.3, 'rank': 0.0}
+        """
         return diagnostics.diagnostics(self._fit)
 
     def sensitivity(self, within: float = 0.1) -> pd.DataFrame:
@@ -295,6 +398,11 @@ class Result:
 
         Near-optimal candidates score `within` this share of the best. With a component off,
         the λ that were tuned are tuned again.
+
+        Examples
+        --------
+        >>> result.sensitivity()["estimate"].tail(2).round(1).to_dict()
+        {'no low-rank term': -19.5, 'all off (DID)': -27.3}
         """
         return diagnostics.sensitivity(self._fit, within)
 
@@ -306,7 +414,13 @@ class Result:
         level: float = 0.95,
         in_sample: bool = False,
     ) -> pd.DataFrame:
-        """Return the numbers behind `plot`, at every event time."""
+        """Return the numbers behind `plot`, at every event time.
+
+        Examples
+        --------
+        >>> result.plot_data("gap")["effect"].tail(2).round(1).to_dict()
+        {1999: -28.0, 2000: -28.8}
+        """
         return plot_data(self._fit, kind, leads, level, in_sample)
 
     def plot(
@@ -326,13 +440,24 @@ class Result:
         adaptive weights, periods before treatment are predicted one step ahead, unless
         `in_sample` is set. In a staggered design, event times with under `min_share` of the
         treated units are left out.
+
+        Examples
+        --------
+        >>> ax = result.plot("gap")
         """
         require("matplotlib", "plot")
         data = plot_data(self._fit, kind, leads, level, in_sample)
         return plots.draw(self._fit, kind, data, ax, level, min_share)
 
     def to_linearmodels(self) -> Any:
-        """Return an object that ``linearmodels.panel.compare`` accepts."""
+        """Return an object that ``linearmodels.panel.compare`` accepts.
+
+        Examples
+        --------
+        >>> from linearmodels.panel import compare
+        >>> compare({"TROP": result.to_linearmodels()}).params.round(2).to_dict()
+        {'TROP': {'treated': -19.46}}
+        """
         return adapters.to_linearmodels(self._fit, self.tidy())
 
     @property

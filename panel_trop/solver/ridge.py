@@ -3,42 +3,19 @@
 from __future__ import annotations
 
 from panel_trop.solver.dense import multiply, transpose
+from panel_trop.solver.grams import line_gram, summed
 from panel_trop.solver.jit import kernel
-from panel_trop.solver.simd import LANES, Buffer, load, maximum, splat, store, total, window
+from panel_trop.solver.simd import LANES, load, maximum, splat, store, total, window
 from panel_trop.solver.workspace import Scratch, Side
 
 
 @kernel
-def _gram(side: Side, other_size: int, line: int, rank: int, scratch: Scratch) -> Buffer:
-    """Return the covariance of the other side's factors under a line's shares.
-
-    Row `rank` holds their mean. Lines of one group share the result, so it is cached.
-    """
-    group = side.group[line]
-    slot = group % scratch.slots
-    gram = window(scratch.grams, slot * (rank + 1), 0)
-    if scratch.tags[slot] != group:
-        scratch.tags[slot] = group
-        for k in range(0, rank, LANES):
-            mean = splat(0.0)
-            for s in range(other_size):
-                mean += side.share[s, line] * load(scratch.tall, s, k)
-            store(gram, rank, k, mean)
-            for s in range(other_size):
-                centred = load(scratch.tall, s, k) - mean
-                store(scratch.tall2, s, k, centred)
-                store(scratch.tall3, s, k, side.share[s, line] * centred)
-        multiply(gram, scratch.tall2, scratch.tall3, rank, other_size, rank, True)
-    return gram
-
-
-@kernel
-def _gather(side: Side, other_size: int, start: int, rank: int, scratch: Scratch) -> None:
+def _gather(side: Side, other: Side, start: int, rank: int, scratch: Scratch) -> None:
     """Put eight lines' Gram matrices and means side by side in ``scratch.lanes``."""
     for lane in range(min(LANES, side.size - start)):
         if lane and side.group[start + lane] == side.group[start]:
             continue
-        gram = _gram(side, other_size, start + lane, rank, scratch)
+        gram = line_gram(side, other, start + lane, rank, scratch)
         for i in range(rank + 1):
             row = (i + (i == rank)) * rank
             if lane:
@@ -62,6 +39,7 @@ def ridge_step(side: Side, other: Side, rank: int, scratch: Scratch) -> float:
     shrunk, size = window(means, 3 * rank, 0), window(means, 4 * rank, 0)
     centred = window(means, 5 * rank, 0)
     transpose(scratch.tall, other.factor, rank, other.size)
+    summed(scratch.complete, other.part, 0, other.size, rank, scratch)
     for slot in range(scratch.slots):
         scratch.tags[slot] = -1
     for k in range(2 * rank):
@@ -77,7 +55,7 @@ def ridge_step(side: Side, other: Side, rank: int, scratch: Scratch) -> float:
             loss += weighted * gap
             store(centred, s, 0, weighted)
         multiply(right, other.factor, centred, rank, other.size, LANES, False)
-        _gather(side, other.size, j, rank, scratch)
+        _gather(side, other, j, rank, scratch)
         ridge = load(side.ridge, 0, j) + (1.0 - load(side.real, 0, j))
         for k in range(rank):  # L D Lᵀ, with the right-hand side as one more row
             pivot = load(a, k * rank + k, 0) + ridge

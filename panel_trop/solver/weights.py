@@ -85,9 +85,13 @@ def weigh_lines(side: Side, distance: Buffer, rate: float, work: Buffer) -> floa
         side.log_total[p] = top + math.log(work[1, p])
         work[0, p] = math.exp(top)
         work[1, p] = 1.0 / work[1, p]
+    everyone = 0.0
+    for p in range(n_groups):
+        everyone += work[0, p] / work[1, p]
     for j in range(side.size):
         p = side.group[j]
         side.weight[j] = side.within[j] * work[0, p]
+        side.part[j, 0] = side.weight[j] / everyone
         side.within[j] *= work[1, p]
     return rate * nearest
 

@@ -35,6 +35,7 @@ class Side:
     count: Buffer  # multiplicity in a bootstrap draw
     root: Buffer  # its square root
     weight: Buffer  # count × exp(−rate × distance), the largest exponential being 1
+    part: Buffer  # weight as a share of all the lines', in one column
     within: Buffer  # weight as a share of the line's group
     inverse_reach: Buffer  # zero where the reach is too faint to invert
     mass: Buffer  # total weight of the line's cells
@@ -78,6 +79,8 @@ class Scratch:
     slots: int
     tags: IntegerBuffer
     grams: Buffer
+    complete: Buffer  # the Gram matrix of a line that has every cell
+    lacking: IntegerBuffer
     lanes: Buffer
     tall: Buffer  # three of n × m
     tall2: Buffer
@@ -110,7 +113,12 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
 
     def side(size: int, other: int) -> dict[str, Any]:
         panels = dict.fromkeys(("y", "mask", "share"), (other, size))
-        return {"size": size, "factor": (m, size), "link": (size, other), **panels}
+        return {
+            "size": size,
+            "factor": (m, size),
+            "link": (size, other),
+            "part": (size, 1),
+        } | panels
 
     def whole(size: int) -> int:
         return -(-size // LANES) * LANES
@@ -128,7 +136,7 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
         (
             2 * n + slots,
             {"slots": slots, "grams": (slots * (m + 1), m), "line": (4, max(n, k))}
-            | {"lanes": (m * (m + 6) + n, LANES)}
+            | {"lanes": (m * (m + 6) + n, LANES), "complete": (m + 1, m)}
             | dict.fromkeys(("tall", "tall2", "tall3"), (n, m))
             | dict.fromkeys(("square", "square2", "square3"), (m, m))
             | dict.fromkeys(("outcome", "residual", "previous"), (m, n)),

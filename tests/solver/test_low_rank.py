@@ -43,6 +43,18 @@ def test_agrees_with_cvxpy(seed, n, t, fraction, k):
     np.testing.assert_allclose(ours.coefficients[0], slopes, atol=1e-4)
 
 
+@pytest.mark.parametrize("heavy, large", [(0, 1), (6, 1), (0, 30)])
+def test_lines_that_lack_few_or_many_cells_at_a_high_rank(heavy, large):
+    rng, y, usable, across, along = problem(3, 16, 13, missing=0.05)
+    usable &= np.arange(13) < np.r_[4, 6, 8, 10, 12, [13] * 11][:, None]
+    across[2] -= heavy  # the late periods then lack most of the weight, or of a factor's variance
+    y[2] += (large - 1) * rng.normal(size=13)
+    ours = solve(y, usable, everywhere(across, along, 0.01))
+    fit = convex_fit(y, np.exp(-np.add.outer(across, along)) * usable, 0.01)[0]
+    assert ours.rank[0] > 8 and ours.gap[0] <= 1e-5
+    np.testing.assert_allclose(ours.fitted.reshape(y.shape), fit, atol=1e-4 * y.std())
+
+
 @given(st.integers(0, 10**6), st.integers(4, 20), st.integers(4, 20))
 def test_counts_equal_repeated_rows(seed, n, t):
     rng, y, usable, across, along = problem(seed, n, t)

@@ -1,6 +1,7 @@
 """Settings and fixtures for the tests and the docstring examples."""
 
 import os
+import sys
 
 import pytest
 from hypothesis import Phase, settings
@@ -23,6 +24,13 @@ def data():
 @pytest.fixture(scope="session")
 def smoking():
     return pt.trop(SMOKING, pt.datasets.load_prop99())
+
+
+@pytest.fixture(autouse=True)
+def no_figure_stays_open():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

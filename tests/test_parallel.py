@@ -19,6 +19,7 @@ from panel_trop import progress
 from tests.helpers import FORMULA, SMOKING, WITH_X, generate, run_python
 
 DATA = generate(n=24, t=12, starts=(7, 8, 9, 9, 10))
+BRIEF = {"cv_cells": 60}  # each task that goes to another process costs a round trip
 
 
 def everything(**options):
@@ -29,6 +30,11 @@ def everything(**options):
 @pytest.fixture(scope="module")
 def local():
     return everything(n_jobs=1)
+
+
+@pytest.fixture(scope="module")
+def brief():
+    return everything(n_jobs=1, **BRIEF)
 
 
 @pytest.fixture
@@ -43,15 +49,15 @@ def test_any_number_of_threads_gives_the_same_numbers(n_jobs, local):
     assert everything(n_jobs=n_jobs).equals(local)
 
 
-def test_a_joblib_back_end_is_honoured(local):
+def test_a_joblib_back_end_is_honoured(brief):
     with joblib.parallel_config("loky", n_jobs=2):
-        assert everything().equals(local)
+        assert everything(**BRIEF).equals(brief)
         pids = pt.simulate(FORMULA, DATA, reps=4, estimators={"pid": lambda _: os.getpid()}).errors
     assert os.getpid() not in pids["pid"].tolist()
 
 
 def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
-    client, local, monkeypatch, tmp_path
+    client, brief, monkeypatch, tmp_path
 ):
     from panel_trop.estimators.sample import Sample
 
@@ -69,9 +75,9 @@ def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
         return abs(positions - target)
 
     with joblib.parallel_config("dask"):
-        result = pt.trop(WITH_X, DATA, reps=40, time_distance=deadly)
+        result = pt.trop(WITH_X, DATA, reps=40, time_distance=deadly, **BRIEF)
         assert len(sent) == 1 and marker.exists()
-        assert pd.concat([result.tidy(), result.tuning, result.event_study(2)]).equals(local)
+        assert pd.concat([result.tidy(), result.tuning, result.event_study(2)]).equals(brief)
         remote = pt.simulate(FORMULA, DATA, reps=6, estimators=["pooled", "sdid"]).table
     assert remote.equals(pt.simulate(FORMULA, DATA, reps=6, estimators=["pooled", "sdid"]).table)
 

@@ -23,12 +23,6 @@ KINDS += ["placebo_paths", "leave_one_out", "bias_bounds"]
 ODD = "a_b & <i>50%</i> $x$"
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def three(smoking):
     data = pt.datasets.load_prop99()

@@ -10,8 +10,8 @@ import functools
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import joblib
@@ -31,6 +31,7 @@ R = TypeVar("R")
 # Work is counted in cells swept, about five nanoseconds each.
 _WORTH_SHARING = 3e5
 _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
+_POLL = 0.1  # seconds between reports of progress
 
 
 class Runner:
@@ -96,12 +97,28 @@ def _guarded(
         return function(getattr(shared, part) if part else shared, task)
 
 
+def _serve(jobs: SimpleQueue[Callable[[], None] | None], owner: threading.Thread) -> None:
+    """Run jobs until None comes, or until `owner` has ended without sending it."""
+    while True:
+        try:
+            job = jobs.get(timeout=1.0)
+        except Empty:
+            if owner.is_alive():
+                continue
+            return
+        if job is None:
+            return jobs.put(None)  # for the next thread
+        job()
+
+
 class Workers(Runner):
     """Runs tasks in parallel, with progress. A context manager: leaving it stops the work.
 
-    The default is a thread pool of its own, because joblib polls its workers every 10 ms,
-    which is longer than a whole step of the tuning. Tasks share `holds`, or one of its
-    attributes, so it is all that a cluster needs to be sent.
+    The default is threads of its own. joblib polls its workers every 10 ms, which is longer
+    than a whole step of the tuning. `concurrent.futures` takes locks in Python code, where
+    Ctrl-C can leave one held, and the process then never ends; `SimpleQueue` does not.
+
+    Tasks share `holds`, or one of its attributes, so it is all that a cluster needs to be sent.
     """
 
     def __init__(
@@ -111,8 +128,8 @@ class Workers(Runner):
         self._progress = Progress(options.progress, remedy)
         self._stop = np.zeros(1, np.int64)
         self._exit = ExitStack()
-        self._pool: ThreadPoolExecutor | None = None
-        self._threads = 1
+        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._threads = 0
         self._sent: Any = None
         backend, configured = get_active_backend()
         chosen = type(get_active_backend(prefer="threads")[0]) is type(backend)
@@ -120,13 +137,17 @@ class Workers(Runner):
         default = options.n_jobs in (-1, None) and configured is not None
         self._n_jobs = configured if default else options.n_jobs or 1
 
+    @functools.cached_property
+    def _most_threads(self) -> int:
+        jobs: int = self._n_jobs
+        return jobs if jobs > 0 else max(int(joblib.cpu_count()) + 1 + jobs, 1)
+
     def __enter__(self) -> Workers:
         return self
 
     def __exit__(self, *error: object) -> None:
         self._stop[0] = 1
-        if self._pool is not None:
-            self._pool.shutdown(wait=False, cancel_futures=True)
+        self._jobs.put(None)
         self._progress.close()
         self._exit.close()
 
@@ -159,24 +180,37 @@ class Workers(Runner):
         self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T], steps: list[float]
     ) -> list[R]:
         """Let each thread take tasks until none is left. Waking for each task would cost more."""
-        if self._pool is None:
-            self._threads = max(joblib.cpu_count() + 1 + self._n_jobs, 1)
-            self._threads = self._n_jobs if self._n_jobs > 0 else self._threads
-            self._pool = ThreadPoolExecutor(self._threads, "panel-trop")
+        if not self._threads:
             self._exit.enter_context(_ONE_BLAS_THREAD)
+        running = min(self._most_threads, len(tasks))
+        while self._threads < running:
+            arguments = self._jobs, threading.current_thread()
+            threading.Thread(target=_serve, args=arguments, name="panel-trop").start()
+            self._threads += 1
         results: dict[int, R] = {}
+        ended: SimpleQueue[BaseException | None] = SimpleQueue()
         indices, reported = iter(range(len(tasks))), 0
 
         def drain() -> None:
-            with stoppable(self._stop):
-                while not self._stop[0] and (index := next(indices, None)) is not None:
-                    results[index] = function(shared, tasks[index])
+            try:
+                with stoppable(self._stop):
+                    while not self._stop[0] and (index := next(indices, None)) is not None:
+                        results[index] = function(shared, tasks[index])
+            except BaseException as error:
+                ended.put(error)
+            else:
+                ended.put(None)
 
-        running = {self._pool.submit(drain) for _ in range(min(self._threads, len(tasks)))}
-        while running:  # the timeout lets progress and Ctrl-C through
-            ended, running = wait(running, 0.1, FIRST_EXCEPTION)
-            for future in ended:
-                future.result()
+        for _ in range(running):
+            self._jobs.put(drain)
+        while running:
+            try:
+                failure = ended.get(timeout=_POLL)
+                running -= 1
+            except Empty:
+                failure = None
+            if failure is not None:
+                raise failure
             finished = list(results)[reported:]
             done = sum(steps[index] for index in finished)
             self._progress.advance(done, underway=sum(steps[: self._threads]))

@@ -110,6 +110,46 @@ def test_ctrl_c_ends_a_job_that_would_take_days():
     assert output == "stopped\n" and process.returncode == 0
 
 
+INTERRUPTED_ANYWHERE = """
+import itertools, os, sys, threading
+from panel_trop import parallel
+from panel_trop.options import RunOptions
+parallel._POLL = 1e-3
+for moment in range(150):
+    before, end, moments = set(threading.enumerate()), threading.Event(), itertools.count()
+    def interrupt(frame, event, _):  # Python runs signal handlers at these events
+        if event in ("call", "c_return") and next(moments) == moment:
+            raise KeyboardInterrupt
+    try:
+        with parallel.Workers(RunOptions(n_jobs=2, progress=False), None) as workers:
+            workers.map(max, 0, [1, 2], [1, 1])
+            sys.setprofile(interrupt)
+            workers.map(threading.Event.wait, end, [60, 60], [1, 1])
+    except KeyboardInterrupt:
+        end.set()
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+        if thread.is_alive():
+            print("stuck at", moment, flush=True)
+            os._exit(0)
+print("ended")
+"""
+
+
+def test_ctrl_c_at_any_moment_leaves_no_thread_behind():
+    assert run_python(INTERRUPTED_ANYWHERE).stdout.strip() == "ended"
+
+
+def test_python_ends_even_if_ctrl_c_cuts_the_clean_up_short():
+    code = """
+from panel_trop.options import RunOptions
+from panel_trop.parallel import Workers
+workers = Workers(RunOptions(n_jobs=2, progress=False), None)  # and never left
+print(workers.map(max, 0, [1, 2], [1, 1]))
+"""
+    assert run_python(code).stdout == "[1, 2]\n"
+
+
 def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):
     clock = iter(range(0, 10**6, 3))
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))

@@ -6,8 +6,8 @@ import functools
 import hashlib
 import sys
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -56,16 +56,18 @@ class _Announcer(event.Listener):
 class EntryPoint:
     """A function that Python calls: one signature, cached on disk, run without the GIL.
 
-    It compiles on a background thread, so Ctrl-C interrupts the wait.
+    It compiles on a background thread, so Ctrl-C interrupts the wait. The wait holds no lock,
+    which the interrupt could leave held.
     """
 
     def __init__(self, function: Callable[..., Any], signature: str, slow: bool = False) -> None:
         self._slow = slow
         self._function = function
         self._signature = signature
-        self._compiled: Future[Any] | None = None
+        self._compiled: Any = None  # the function, or the error that prevented it
+        self._begun = False
 
-    def _compile(self, future: Future[Any]) -> None:
+    def _compile(self) -> None:
         self._function.__qualname__ = f"{self._function.__name__}_{_source_digest()}"
         compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
         with event.install_listener("numba:compile", _Announcer(self._slow)):
@@ -73,18 +75,20 @@ class EntryPoint:
                 try:
                     if attempt == "afresh":  # a damaged file can raise nearly anything
                         FunctionCache(self._function).flush()
-                    return future.set_result(compile_(cache=attempt != "uncached")(self._function))
+                    self._compiled = compile_(cache=attempt != "uncached")(self._function)
+                    return
                 except Exception as error:  # or no folder can hold the cache
                     failure = error
-        future.set_exception(failure)
+        self._compiled = failure
 
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""
         with _lock:
-            if self._compiled is None:
-                self._compiled = Future()
-                threading.Thread(target=self._compile, args=(self._compiled,), daemon=True).start()
-        future = self._compiled
-        while not future.done():
-            wait([future], 0.1)
-        return future.result()
+            if not self._begun:
+                threading.Thread(target=self._compile, daemon=True).start()
+                self._begun = True
+        while self._compiled is None:
+            time.sleep(0.02)
+        if isinstance(self._compiled, Exception):
+            raise self._compiled
+        return self._compiled

@@ -234,7 +234,7 @@ def test_it_and_the_simple_rivals_compile_nothing(tmp_path):
         "    data = pt.datasets.load_castle()[1:]\n"
         "    fit('l_homicide ~ post + poverty | state + year', data, reps=2).event_study(1)\n"
         "from panel_trop.solver.entry import solve_batch\n"
-        "assert solve_batch._compiled is None"
+        "assert not solve_batch._begun"
     )
 
 

@@ -10,7 +10,7 @@ from panel_trop import pipeline
 from panel_trop.catalogue import ESTIMATORS
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.panel import Panel, panel_of
-from panel_trop.data.source import MAX_CELLS
+from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.study import Choices

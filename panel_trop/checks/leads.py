@@ -10,7 +10,7 @@ from scipy import special
 
 from panel_trop.checks.record import Record
 from panel_trop.checks.refit import Refit, refit
-from panel_trop.data.screening import linked
+from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Mask, Sample

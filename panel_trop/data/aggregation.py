@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panel_trop.data.source import Source, name_cells
-from panel_trop.data.values import Floats, Mask, read_numbers
+from panel_trop.data.tables.values import Floats, Mask, read_numbers
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted
 from panel_trop.options import check_choice
 

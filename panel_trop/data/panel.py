@@ -11,11 +11,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from panel_trop.data.aggregation import Aggregation
-from panel_trop.data.arrays import long_table
-from panel_trop.data.formula import Roles, parse
+from panel_trop.data.formula.roles import Roles, parse
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns, read_panel
-from panel_trop.data.source import MAX_CELLS
+from panel_trop.data.tables.arrays import long_table
+from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.data.wide import from_wide
 from panel_trop.exceptions import FormulaError, PanelError, emit, listed
 

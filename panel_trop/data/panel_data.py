@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data.keys import factorise
-from panel_trop.data.screening import Cells
 from panel_trop.data.source import Source
-from panel_trop.data.values import Floats, read_numbers
+from panel_trop.data.tables.labels import factorise
+from panel_trop.data.tables.values import Floats, read_numbers
+from panel_trop.data.validation.screening import Cells
 from panel_trop.exceptions import PanelTropWarning
 
 

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
-from panel_trop.data.evaluation import caller_names
-from panel_trop.data.formula import Roles, interaction_error, parse, term_name
-from panel_trop.data.labels import similar_units
+from panel_trop.data.formula.evaluation import caller_names
+from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
+from panel_trop.data.formula.terms import Terms, Variable
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.screening import screen
-from panel_trop.data.source import MAX_CELLS, Source, read_source
-from panel_trop.data.suspects import suspects
-from panel_trop.data.terms import Terms, Variable
-from panel_trop.data.values import Floats, Mask, read_numbers, read_treatment
+from panel_trop.data.source import Source, read_source
+from panel_trop.data.tables.size import MAX_CELLS
+from panel_trop.data.tables.values import Floats, Mask, read_numbers, read_treatment
+from panel_trop.data.validation.likeness import similar_units
+from panel_trop.data.validation.screening import screen
+from panel_trop.data.validation.suspects import suspects
 from panel_trop.exceptions import PanelError, SuspectDataWarning
 from panel_trop.options import check_integer
 

@@ -11,13 +11,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data.frames import Index, column_of, match_name, names_in, to_pandas, with_index
-from panel_trop.data.keys import Codes, factorise, read_time, read_units
-from panel_trop.data.periods import Periods
-from panel_trop.data.values import Floats, Mask, distinct, is_missing
+from panel_trop.data.calendar.keys import read_time
+from panel_trop.data.calendar.periods import Periods
+from panel_trop.data.tables.frames import (
+    Index,
+    column_of,
+    match_name,
+    names_in,
+    to_pandas,
+    with_index,
+)
+from panel_trop.data.tables.labels import Codes, factorise, read_units
+from panel_trop.data.tables.size import check_size
+from panel_trop.data.tables.values import Floats, Mask, distinct, is_missing
 from panel_trop.exceptions import PanelError, counted, listed
-
-MAX_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -132,23 +139,6 @@ def name_cells(units: pd.Index, periods: pd.Index, flagged: Mask) -> str:
     i, t = np.nonzero(flagged)
     shown = listed(zip(units[i[:5]], periods[t[:5]], strict=True))
     return shown + (f" and {len(i) - 5:,} more" if len(i) > 5 else "")
-
-
-def check_size(shape: tuple[int, int], names: Sequence[object], n_rows: int, limit: int) -> None:
-    """Refuse a grid past the limit, before it is allocated."""
-    if shape[0] * shape[1] <= limit:
-        return
-    cause = ""
-    if 10 * n_rows < shape[0] * shape[1]:
-        cause = (
-            f" Only {n_rows:,} of them have a row: probably {names[1]!r} is a timestamp that "
-            f"needs rounding to a period, or {names[0]!r} numbers the rows."
-        )
-    raise PanelError(
-        f"{shape[0]:,} units in {names[0]!r} × {shape[1]:,} periods in {names[1]!r} make "
-        f"{shape[0] * shape[1]:,} cells, past the limit of {limit:,}.{cause} "
-        "If the panel really is that large, raise max_cells."
-    )
 
 
 def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]]) -> Codes:

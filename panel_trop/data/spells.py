@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.screening import Cells, Mask, left_out, linked
+from panel_trop.data.validation.screening import Cells, Mask, left_out, linked
 from panel_trop.exceptions import PanelError, counted
 
 

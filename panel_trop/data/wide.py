@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.adoption import adopted, place_dates
-from panel_trop.data.frames import misreading, to_pandas
-from panel_trop.data.keys import are_years, grain_of_name
+from panel_trop.data.calendar.adoption import adopted, place_dates
+from panel_trop.data.calendar.keys import are_years, grain_of_name
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns
-from panel_trop.data.source import check_size, read_source
-from panel_trop.data.values import is_missing, parse_numbers
+from panel_trop.data.source import read_source
+from panel_trop.data.tables.frames import misreading, to_pandas
+from panel_trop.data.tables.size import check_size
+from panel_trop.data.tables.values import is_missing, parse_numbers
 from panel_trop.exceptions import PanelError, label, listed, suggestion
 from panel_trop.options import check_choice, check_integer
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import joblib
 import numpy as np
 
-from panel_trop.data.labels import similar_labels
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
+from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import content_order

@@ -13,12 +13,13 @@ from panel_trop import model
 from panel_trop.catalogue import ESTIMATORS
 from panel_trop.checks.lift import logarithm, may_be_a_log
 from panel_trop.data.aggregation import Aggregation
-from panel_trop.data.formula import parse_history
-from panel_trop.data.labels import position
+from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.screening import Cells, linked
-from panel_trop.data.source import MAX_CELLS, name_cells
+from panel_trop.data.source import name_cells
+from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.size import MAX_CELLS
+from panel_trop.data.validation.screening import Cells, linked
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order

@@ -7,8 +7,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.frames import names_in
-from panel_trop.data.labels import position
+from panel_trop.data.tables.frames import names_in
+from panel_trop.data.tables.labels import position
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion

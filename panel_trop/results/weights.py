@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.checks.donors import donor_weights
-from panel_trop.data.labels import position
+from panel_trop.data.tables.labels import position
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelError, label

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from panel_trop.data.panel import Panel, panel_of
-from panel_trop.data.source import MAX_CELLS
+from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit

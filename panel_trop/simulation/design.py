@@ -13,8 +13,8 @@ import pandas as pd
 
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.source import MAX_CELLS
-from panel_trop.data.values import read_treatment
+from panel_trop.data.tables.size import MAX_CELLS
+from panel_trop.data.tables.values import read_treatment
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit

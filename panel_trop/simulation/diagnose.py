@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.panel import Panel, panel_of
-from panel_trop.data.source import MAX_CELLS
+from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Choices, build_study

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from panel_trop.data.screening import linked
+from panel_trop.data.validation.screening import linked
 from panel_trop.solver.two_way import two_way_fit
 
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data import adoption
-from panel_trop.data import values as read
-from panel_trop.data.operands import Operand
-from panel_trop.data.scope import Scope
-from panel_trop.data.values import Mask
+from panel_trop.data.calendar import adoption
+from panel_trop.data.formula import clocks
+from panel_trop.data.formula.operands import Operand
+from panel_trop.data.formula.scope import Scope
+from panel_trop.data.tables import values as read
+from panel_trop.data.tables.values import Mask
 from panel_trop.exceptions import PanelError, counted
 
 OPERATORS: dict[str, type[ast.cmpop]] = {  # by the name of pandas' method
@@ -34,22 +35,22 @@ Test = Callable[[Any, Any], Any]
 def _find_dates(scope: Scope, node: ast.Compare, sides: list[ast.expr]) -> int | None:
     """Excuse the blanks of dates of adoption. Return the side that holds them, or 2 for both."""
     source, operands = scope.source, list(scope.used(node).values())
-    times = [operand for operand in operands if adoption.is_time(operand, source)]
+    times = [operand for operand in operands if clocks.is_time(operand, source)]
     found = []
     for operand in operands:
         if any(operand is time for time in times):
             continue
         if not (
-            adoption.is_date(operand, times[0], source)
+            clocks.is_date(operand, times[0], source)
             if times
-            else adoption.is_event_time(operand, source)
+            else clocks.is_event_time(operand, source)
         ):
             continue
         found.append(operand)
         scope.dates |= operand.columns
         name = ", ".join(sorted(operand.columns))
         for key, gaps in operand.gaps.items():
-            if (blank := adoption.blank_throughout(gaps, source)).any():
+            if (blank := clocks.blank_throughout(gaps, source)).any():
                 scope.excuse(key, blank)
                 units = counted(len(np.unique(source.cells[blank] // source.shape[1])), "unit")
                 scope.notes.append(

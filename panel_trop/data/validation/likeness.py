@@ -8,16 +8,12 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from panel_trop.data.source import Source
 from panel_trop.exceptions import (
-    PanelError,
     PanelTropWarning,
     SimilarLabelsWarning,
-    label,
     listed,
-    suggestion,
 )
 
 _DECORATION = re.compile(r"<[^>]*>|\x1b\[[\d;]*m|[\W_]")  # markup, colours, punctuation, accents
@@ -71,14 +67,3 @@ def similar_units(source: Source) -> list[PanelTropWarning]:
         if present[group].sum(axis=0).max() == 1 and len({_folded(items[k]) for k in group}) > 1
     ]
     return notices + _notices(name, items, split, "punctuation, accents or markup")
-
-
-def position(labels: pd.Index, wanted: Hashable) -> int:
-    """Return the place of a label, or say that there is none."""
-    try:
-        found = np.arange(len(labels))[labels.get_loc(wanted)]
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        found = np.empty(0, int)
-    if np.size(found) != 1:
-        raise PanelError(f"{labels.name!r} has no {label(wanted)}. {suggestion(wanted, labels)}")
-    return int(np.ravel(found)[0])

@@ -13,16 +13,16 @@ from formulaic import Formula
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data import values as read
-from panel_trop.data.evaluation import Names, as_table, evaluating
-from panel_trop.data.expressions import calls, rewrite
-from panel_trop.data.formula import is_column, term_name
-from panel_trop.data.keys import factorise
-from panel_trop.data.labels import similar_labels
-from panel_trop.data.operands import read_operand
-from panel_trop.data.scope import Scope
+from panel_trop.data.formula.evaluation import Names, as_table, evaluating
+from panel_trop.data.formula.expressions import calls, rewrite
+from panel_trop.data.formula.operands import read_operand
+from panel_trop.data.formula.roles import is_column, term_name
+from panel_trop.data.formula.scope import Scope
 from panel_trop.data.source import Source
-from panel_trop.data.values import Floats, Mask
+from panel_trop.data.tables import values as read
+from panel_trop.data.tables.labels import factorise
+from panel_trop.data.tables.values import Floats, Mask
+from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
 
 

@@ -8,14 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from panel_trop.data import times
-from panel_trop.data.periods import Periods, read_periods
-from panel_trop.data.times import Times
+from panel_trop.data.calendar import times
+from panel_trop.data.calendar.periods import Periods, read_periods
+from panel_trop.data.calendar.times import Times
+from panel_trop.data.tables.labels import Codes, as_tuples, combine
 from panel_trop.exceptions import PanelError
-
-Codes = NDArray[np.intp]
 
 _GRAINS = {  # from coarse to fine, by the words in a column's name
     "year": "year|yr|yyyy|yy",
@@ -28,54 +26,6 @@ _GRAINS = {  # from coarse to fine, by the words in a column's name
     "hour": "hour|hr",
     "minute": "minute",
 }
-
-
-def factorise(values: pd.Series) -> tuple[Codes, pd.Index]:
-    """Return codes and sorted labels. A missing or blank label has the code −1."""
-    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
-    try:
-        codes, labels = pd.factorize(values.to_numpy() if plain else values.array)
-    except TypeError as error:
-        raise PanelError(f"{values.name!r} holds lists or other objects, not labels.") from error
-    ordered = isinstance(labels, pd.Categorical) and labels.ordered
-    if isinstance(labels, pd.Categorical) and not ordered:
-        labels = labels.categories.array.take(labels.codes)
-    if labels.dtype == np.float16:  # an Index cannot hold it
-        labels = labels.astype(float)
-    items = np.asarray(labels, object).tolist()
-    order = [k for k, item in enumerate(items) if not isinstance(item, str) or item.strip()]
-    try:
-        order.sort(key=(labels.codes if ordered else items).__getitem__)
-    except TypeError:
-        order.sort(key=lambda k: repr(items[k]))
-    if order != list(range(len(items))):
-        rank = np.full(len(items) + 1, -1)
-        rank[order] = np.arange(len(order))
-        codes, labels = rank[codes], labels.take(np.array(order, np.intp))
-    return codes, pd.Index(labels, name=values.name, tupleize_cols=False)
-
-
-def combine(codes: Sequence[Codes]) -> tuple[Codes, Codes]:
-    """Number the combinations in sorted order. Returns each row's number, and a row for each."""
-    combined = np.zeros(len(codes[0]), np.intp)
-    for part in codes:
-        combined = pd.factorize(combined * (part.max() + 1) + part, sort=True)[0]
-    rows = np.empty(combined.max() + 1, np.intp)
-    rows[combined] = np.arange(len(combined))
-    return combined, rows
-
-
-def _tuples(parts: Sequence[tuple[Codes, pd.Index]], rows: Codes) -> pd.Index:
-    items = list(zip(*(labels[codes[rows]].tolist() for codes, labels in parts), strict=True))
-    return pd.Index(items, name=":".join(str(p[1].name) for p in parts), tupleize_cols=False)
-
-
-def read_units(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Codes, pd.Index]:
-    """Return each row's unit. With several columns, a label is a tuple."""
-    if len(parts) == 1:
-        return parts[0]
-    combined, rows = combine([codes for codes, _ in parts])
-    return combined, _tuples(parts, rows)
 
 
 def grain_of_name(name: object) -> str | None:
@@ -141,7 +91,7 @@ def read_time(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Codes, Periods]:
     grains = [_grain(column) for column in columns]
     order = _coarse_to_fine(columns, grains)
     combined, rows = combine([positions[k] for k in order])
-    labels = _tuples([(p, c.labels) for p, c in zip(positions, columns, strict=True)], rows)
+    labels = as_tuples([(p, c.labels) for p, c in zip(positions, columns, strict=True)], rows)
     clock = np.zeros(len(rows))
     for k in order:  # spacing as on an odometer, whose first wheel may skip
         own = columns[k].clock

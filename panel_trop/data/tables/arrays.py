@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panel_trop.data.source import check_size
+from panel_trop.data.tables.size import check_size
 from panel_trop.exceptions import PanelError
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.values import Floats
+from panel_trop.data.tables.values import Floats
 
 _EPOCH = dt.datetime(1970, 1, 1)
 

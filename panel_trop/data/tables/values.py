@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data.numerals import is_mark, read_numerals, resembles_number
+from panel_trop.data.tables.numerals import is_mark, read_numerals, resembles_number
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, listed
 
 Floats: TypeAlias = NDArray[np.float64]

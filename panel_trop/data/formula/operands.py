@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data import values as read
-from panel_trop.data.evaluation import EXACT_FLOATS
-from panel_trop.data.keys import Codes, factorise
-from panel_trop.data.numerals import NUMBER
-from panel_trop.data.periods import AmbiguousTimes, Periods, read_periods
+from panel_trop.data.calendar.periods import AmbiguousTimes, Periods, read_periods
+from panel_trop.data.formula.evaluation import EXACT_FLOATS
 from panel_trop.data.source import Source
-from panel_trop.data.values import Mask, Parsed
+from panel_trop.data.tables import values as read
+from panel_trop.data.tables.labels import Codes, factorise
+from panel_trop.data.tables.numerals import NUMBER
+from panel_trop.data.tables.values import Mask, Parsed
 from panel_trop.exceptions import PanelError
 
 

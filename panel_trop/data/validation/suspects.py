@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.keys import are_years, grain_of_name
-from panel_trop.data.periods import read_periods
+from panel_trop.data.calendar.keys import are_years, grain_of_name
+from panel_trop.data.calendar.periods import read_periods
+from panel_trop.data.formula.terms import Variable
 from panel_trop.data.source import Source
-from panel_trop.data.terms import Variable
-from panel_trop.data.values import Floats
+from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
 
 _CODE = re.compile(r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,})(\.9+)?|-[789]|-1{4,}")

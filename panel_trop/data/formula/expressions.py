@@ -17,13 +17,13 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from panel_trop.data import values as read
-from panel_trop.data.adoption import adopted
-from panel_trop.data.comparisons import OPERATORS, compare_times
-from panel_trop.data.evaluation import ARRAYS, informativeness, run, way_with_gaps
-from panel_trop.data.frames import names_in, no_column
-from panel_trop.data.operands import Operand, read_operand
-from panel_trop.data.scope import Scope
+from panel_trop.data.calendar.adoption import adopted
+from panel_trop.data.formula.comparisons import OPERATORS, compare_times
+from panel_trop.data.formula.evaluation import ARRAYS, informativeness, run, way_with_gaps
+from panel_trop.data.formula.operands import Operand, read_operand
+from panel_trop.data.formula.scope import Scope
+from panel_trop.data.tables import values as read
+from panel_trop.data.tables.frames import names_in, no_column
 from panel_trop.exceptions import FormulaError
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")

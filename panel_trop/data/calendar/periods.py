@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data import times
-from panel_trop.data.dates import month_number, number_readings, text_readings
-from panel_trop.data.times import Times
-from panel_trop.data.values import Floats
+from panel_trop.data.calendar import times
+from panel_trop.data.calendar.dates import month_number, number_readings, text_readings
+from panel_trop.data.calendar.times import Times
+from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import (
     PanelError,
     PanelTropWarning,

@@ -10,7 +10,7 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data.frames import Index
+from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 
 _SHAPE = 'Write it as "outcome ~ treatment + covariates | unit + time".'

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from panel_trop.data import times
-from panel_trop.data.numerals import NUMBER, tidy
-from panel_trop.data.times import Times
+from panel_trop.data.calendar import times
+from panel_trop.data.calendar.times import Times
+from panel_trop.data.tables.numerals import NUMBER, tidy
 
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),

@@ -13,10 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.evaluation import Columns, Names, as_table, follows_row_order, run_exactly
-from panel_trop.data.operands import Operand, read_operand
+from panel_trop.data.formula.evaluation import (
+    Columns,
+    Names,
+    as_table,
+    follows_row_order,
+    run_exactly,
+)
+from panel_trop.data.formula.operands import Operand, read_operand
 from panel_trop.data.source import Source
-from panel_trop.data.values import Mask
+from panel_trop.data.tables.values import Mask
 from panel_trop.exceptions import FormulaError, PanelError
 
 

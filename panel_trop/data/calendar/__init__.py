@@ -1,0 +1,1 @@
+"""Periods as spans of time, and dates of adoption among them."""

@@ -1,0 +1,1 @@
+"""Terms, expressions, and the outcome's scale."""

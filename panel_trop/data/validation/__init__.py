@@ -1,0 +1,1 @@
+"""What is set aside, and what looks like a mistake."""

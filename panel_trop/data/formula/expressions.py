@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from panel_trop.data.calendar.adoption import adopted
 from panel_trop.data.formula.comparisons import OPERATORS, compare_times
 from panel_trop.data.formula.evaluation import ARRAYS, informativeness, run, way_with_gaps
 from panel_trop.data.formula.operands import Operand, read_operand
 from panel_trop.data.formula.scope import Scope
+from panel_trop.data.formula.timing import adopted, lag
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.frames import names_in, no_column
 from panel_trop.exceptions import FormulaError
@@ -149,9 +149,9 @@ class _Rewriter(ast.NodeTransformer):
         if calls(node, "I") and len(node.args) == 1 and "I" not in self.scope.names:
             return node.args[0]
         if calls(node, "lag"):
-            return self._lag(node)
+            return lag(self.scope, node)
         if calls(node, "adopted") and not callable(self.scope.names.get("adopted")):
-            return self._adopted(node)
+            return adopted(self.scope, node)
         self._choose_readings(node)
         return self._settle_gaps(node)
 
@@ -216,39 +216,6 @@ class _Rewriter(ast.NodeTransformer):
         for name, rows in scope.gaps(subject).items() if way == "finds" else ():
             scope.excuse(name, rows)
         return result
-
-    def _lag(self, node: ast.Call) -> ast.expr:
-        """Return each row's value some periods earlier in its unit, missing in a gap."""
-        scope, source = self.scope, self.scope.source
-        extra = [run(ast.unparse(part), {}, scope.names) for part in _inputs(node)[1:]] or [1]
-        if not node.args or len(extra) > 1 or not isinstance(extra[0], int | np.integer):
-            raise FormulaError("Write a lag as lag(x) or lag(x, 2), with a whole number.")
-        values, (_, n_periods) = scope.series(node.args[0]), source.shape
-        if source.repeated and values.dtype.kind in "iuf":
-            values = pd.Series(source.average(read.as_floats(values)).ravel()[source.cells])
-        elif source.repeated:
-            codes = read.distinct(values)[0]
-            source.shared(scope.text, np.where(codes < 0, np.nan, codes))
-        known, row_of = np.flatnonzero(~read.is_missing(values)), np.full(np.prod(source.shape), -1)
-        row_of[source.cells[known]] = known
-        period = source.cells % n_periods - int(extra[0])
-        inside = (period >= 0) & (period < n_periods)
-        rows = np.where(inside, row_of[np.where(inside, source.cells - int(extra[0]), 0)], -1)
-        lagged = scope.derive(
-            (values.convert_dtypes() if values.dtype.kind in "iu" else values).reindex(rows), node
-        )
-        scope.lagged.append(scope.operands[lagged.id].columns if extra[0] > 0 else frozenset())
-        return lagged
-
-    def _adopted(self, node: ast.Call) -> ast.expr:
-        scope = self.scope
-        if len(node.args) != 1 or node.keywords or not scope.used(node):
-            raise FormulaError("adopted() takes one column: the date on which treatment begins.")
-        columns = frozenset().union(*(operand.columns for operand in scope.used(node).values()))
-        on, notes = adopted(", ".join(sorted(columns)), scope.series(node.args[0]), scope.source)
-        scope.dates |= columns
-        scope.notes += notes
-        return scope.derive(pd.Series(on), node)
 
 
 def rewrite(scope: Scope, text: str) -> ast.expr:

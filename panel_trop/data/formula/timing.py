@@ -1,0 +1,51 @@
+"""The two terms that ask the calendar: ``lag()`` and ``adopted()``."""
+
+from __future__ import annotations
+
+import ast
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.calendar import adoption
+from panel_trop.data.formula.evaluation import run
+from panel_trop.data.formula.scope import Scope
+from panel_trop.data.tables import values as read
+from panel_trop.exceptions import FormulaError
+
+
+def lag(scope: Scope, node: ast.Call) -> ast.expr:
+    """Return each row's value some periods earlier in its unit, missing in a gap."""
+    source, given = scope.source, [*node.args, *(keyword.value for keyword in node.keywords)]
+    extra = [run(ast.unparse(part), {}, scope.names) for part in given[1:]] or [1]
+    if not node.args or len(extra) > 1 or not isinstance(extra[0], int | np.integer):
+        raise FormulaError("Write a lag as lag(x) or lag(x, 2), with a whole number.")
+    values, (_, n_periods) = scope.series(node.args[0]), source.shape
+    if source.repeated and values.dtype.kind in "iuf":
+        values = pd.Series(source.average(read.as_floats(values)).ravel()[source.cells])
+    elif source.repeated:
+        codes = read.distinct(values)[0]
+        source.shared(scope.text, np.where(codes < 0, np.nan, codes))
+    known, row_of = np.flatnonzero(~read.is_missing(values)), np.full(np.prod(source.shape), -1)
+    row_of[source.cells[known]] = known
+    period = source.cells % n_periods - int(extra[0])
+    inside = (period >= 0) & (period < n_periods)
+    rows = np.where(inside, row_of[np.where(inside, source.cells - int(extra[0]), 0)], -1)
+    lagged = scope.derive(
+        (values.convert_dtypes() if values.dtype.kind in "iu" else values).reindex(rows), node
+    )
+    scope.lagged.append(scope.operands[lagged.id].columns if extra[0] > 0 else frozenset())
+    return lagged
+
+
+def adopted(scope: Scope, node: ast.Call) -> ast.expr:
+    """Flag the rows from their unit's date of adoption on."""
+    if len(node.args) != 1 or node.keywords or not scope.used(node):
+        raise FormulaError("adopted() takes one column: the date on which treatment begins.")
+    columns = frozenset().union(*(operand.columns for operand in scope.used(node).values()))
+    on, notes = adoption.adopted(
+        ", ".join(sorted(columns)), scope.series(node.args[0]), scope.source
+    )
+    scope.dates |= columns
+    scope.notes += notes
+    return scope.derive(pd.Series(on), node)

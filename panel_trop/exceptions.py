@@ -47,6 +47,10 @@ class SuspectDataWarning(PanelTropWarning):
     """The data or the formula probably hold a mistake, such as −9999 for a missing value."""
 
 
+class ScaleWarning(PanelTropWarning):
+    """A total or a percentage is in doubt, or has no meaning, on the outcome's scale."""
+
+
 class UnevenSpacingWarning(PanelTropWarning):
     """Periods are unevenly spaced, and a season or a lag counts them by position."""
 

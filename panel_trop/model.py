@@ -90,6 +90,7 @@ class TROP:
         aggregate: str | None = None,
         row_weights: Hashable | None = None,
         absent: str | None = None,
+        log: bool | None = None,
         max_cells: int = MAX_CELLS,
         **options: Any,
     ) -> TROP:
@@ -105,7 +106,7 @@ class TROP:
         <Panel of packs: 39 units × 31 periods, block>
         """
         aggregation = Aggregation(aggregate, row_weights, absent)
-        return cls(Panel(panel_of(formula, data, max_cells, aggregation)), **options)
+        return cls(Panel(panel_of(formula, data, max_cells, aggregation).declared(log)), **options)
 
     @property
     def panel(self) -> Panel:
@@ -182,10 +183,10 @@ def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
 def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
     request, aggregation = request_of(name, options), Aggregation(*map(options.get, _READING[:3]))
     panel = panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation)
-    return Result(pipeline.run(panel, request))
+    return Result(pipeline.run(panel.declared(options.get("log")), request))
 
 
-_READING = ("aggregate", "row_weights", "absent", "max_cells")
+_READING = ("aggregate", "row_weights", "absent", "max_cells", "log")
 _GROUPS = [{field.name for field in fields(g)} for g in (Choices, InferenceOptions, RunOptions)]
 _SHARED = set(_READING).union(*_GROUPS)
 _SOURCES = (TROP, TROP.fit, TROP.from_formula)

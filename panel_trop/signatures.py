@@ -30,6 +30,7 @@ class Options(TypedDict, total=False):
     aggregate: str | None
     row_weights: Hashable | None
     absent: str | None
+    log: bool | None
     max_cells: int
 
 

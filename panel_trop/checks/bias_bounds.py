@@ -1,6 +1,7 @@
 """How much bias would overturn the estimate? In the spirit of Rambachan and Roth (2023).
 
-The bias is taken to be at most M times the effect that is found, wrongly, just before treatment.
+The bias is taken to be at most M times what the drift just before treatment would cause, were it
+to go on. That drift is measured by backdating each cohort.
 """
 
 from __future__ import annotations
@@ -11,15 +12,16 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from panel_trop.checks.drift import TOO_SHORT, backdating
 from panel_trop.checks.refit import refit
-from panel_trop.data.spells import window_before
-from panel_trop.estimators.changes import Change
-from panel_trop.exceptions import PanelError, emit
+from panel_trop.exceptions import (
+    PanelError,
+    emit,
+)
 from panel_trop.fit import Fit
 from panel_trop.inference.intervals import half_widths
 from panel_trop.options import check_level
 
-_KEPT = 3  # earlier periods that backdating leaves, or half of them if that is fewer
 _NEVER = 1e6
 
 
@@ -30,36 +32,20 @@ def _multiples(given: float | Iterable[float]) -> list[float]:
     return [float(m) for m in items]
 
 
-def lengths(fit: Fit) -> tuple[int, int]:
-    """Return the length of the treatment, and the periods to backdate by, for the typical cell."""
-    sample, (unit, period) = fit.study.sample, fit.cells
-    last = np.zeros(len(fit.panel.units), np.intp)
-    np.maximum.at(last, unit, period)
-    length = round(float((last - fit.panel.adoption + 1)[unit] @ fit.study.shares))
-    onset = fit.panel.adoption[sample.rows] - fit.choices.anticipation
-    history = int(np.median((onset - sample.untreated.argmax(axis=1))[sample.treated_units]))
-    return length, min(length, history - min(_KEPT, (history + 1) // 2))
-
-
 def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> pd.DataFrame:
     """See `Result.bias_bounds`."""
     check_level(level)
-    wanted, sample, (length, periods) = _multiples(multiples), fit.study.sample, lengths(fit)
+    wanted = _multiples(multiples)
     if not np.isfinite(fit.covariance.df[0]):
         raise PanelError("Bounds need a standard error, and this fit has none.")
-    window = window_before(fit.panel, periods, fit.choices.anticipation)[sample.rows]
-    window &= sample.untreated & sample.targets.any(axis=1, keepdims=True)
+    moved = fit.remember("backdating", lambda: backdating(fit))
     with fit.workers() as workers:
         own, notices = fit.uncertainty.spread(fit.uncertainty.overall(), workers, as_asked=True)
-        change = Change(window, sample.treated & window.any(axis=1, keepdims=True))
-        before = refit(fit, change, None, ("bounds", periods), notices, workers)
+        before = refit(fit, moved.change, None, "bounds", notices, workers, moved.estimator)
     if before is None or np.isnan(before.spread.df[0]):
-        raise PanelError(
-            "Bounds need an estimate at an earlier date, with a standard error, so most treated "
-            "units need two untreated periods before their treatment."
-        )
-    emit(notices)
-    scale = length / periods
+        raise PanelError(TOO_SHORT)
+    emit([*moved.notices, *notices])
+    scale, periods = moved.scale, moved.periods
     bias, df = scale * before.estimates[0], np.minimum(own.df, before.spread.df)
     moves = scale * np.nan_to_num(before.spread.deviations)
 

@@ -82,8 +82,12 @@ def hideable(sample: Sample, cells: Mask) -> Mask:
 def predict_leads(
     fit: Fit, leads: int, notices: list[PanelTropWarning], runner: Runner
 ) -> Refit | None:
-    """Hide the `leads` periods before each first treatment, and predict them."""
-    sample = fit.study.sample
+    """Hide the `leads` periods before each first treatment, and predict them.
+
+    If all of those are masked for anticipation, the periods before them serve.
+    """
+    sample, masked = fit.study.sample, fit.choices.anticipation
+    leads += masked * (masked >= leads)
     event_time = np.arange(len(fit.panel.periods)) - fit.panel.adoption[sample.rows, None]
     hidden = hideable(sample, (event_time >= -leads) & (event_time < 0))
     return refit(fit, Change(hidden), event_time, ("leads", leads), notices, runner)

@@ -5,13 +5,41 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from panel_trop.checks.donors import donor_weights
 from panel_trop.checks.refit import averages_after
 from panel_trop.estimators.changes import Change
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.fit import Fit
+from panel_trop.solver.two_way import two_way_fit
 
 _MOST = 50
+
+
+def _influence(fit: Fit) -> Floats:
+    """Return each unit's weight times its own error, which is about what the estimate owes to it.
+
+    A heavy donor with no error matters too, because its weight passes to others that have one.
+    """
+    sample = fit.study.sample
+    outcome, shares = first_stage(sample).adjusted, sample.cell_weights * sample.targets
+    residuals = np.where(sample.untreated, outcome - two_way_fit(outcome, sample.untreated), 0.0)
+    pulls, masses = np.zeros((2, len(outcome)))
+    for part in fit.estimator.weights(sample):
+        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        if not (own := shares[unit, period]).any():
+            continue
+        units, index = np.unique(unit, return_inverse=True)
+        along = np.bincount(index, own) @ [part.time.on(sample.untreated[i]) for i in units]
+        along = along if along.any() else own.sum() * sample.untreated[units].mean(axis=0)
+        earlier = residuals @ along / along.sum()
+        for t in np.unique(period):
+            across, errors = part.unit.on(sample.untreated[:, t]), residuals[:, t] - earlier
+            pulls += own[period == t].sum() * across * (errors - across @ errors)
+            masses += own[period == t].sum() * np.abs(across)
+    typical = np.median(np.abs(pulls[masses > 0.0] / masses[masses > 0.0]))
+    influence: Floats = np.hypot(pulls, typical * masses)
+    return influence
 
 
 def leave_one_out(fit: Fit) -> pd.DataFrame:
@@ -22,8 +50,8 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
             f"Leaving out a control needs two never-treated units, not {len(controls)}."
         )
     if len(controls) > _MOST:
-        weights = np.abs(donor_weights(fit)[0][controls]).round(12)
-        controls = controls[np.argsort(-weights, kind="stable")[:_MOST]]
+        influence = fit.remember("influence", lambda: _influence(fit))[controls]
+        controls = controls[np.argsort(-influence, kind="stable")[:_MOST]]
     changes = [Change(without=int(unit)) for unit in controls]
     values, notices = fit.remember(
         "leave one out", lambda: averages_after(fit, changes, "Leaving out")

@@ -122,6 +122,7 @@ def _over_time(fit: Fit) -> PlaceboTest:
             Change(
                 np.roll(sample.targets, -shift, axis=1) & sample.untreated,
                 (last >= 0)[:, None] & (steps > (last - shift)[:, None]),
+                weights=None if sample.weights is None else np.roll(sample.weights, -shift, axis=1),
             )
             for shift in shifts
         ]

@@ -39,6 +39,7 @@ def refit(
     key: Hashable,
     notices: list[PanelTropWarning],
     runner: Runner,
+    estimator: Estimator | None = None,
 ) -> Refit | None:
     """Average over the cells with each of the (N, T) `labels`; None if no cell can be predicted.
 
@@ -46,7 +47,7 @@ def refit(
     names the change, so that its draws are run once.
     """
     sample = change.apply(fit.study.sample)
-    estimator = fit.estimator.flexible()
+    estimator = estimator or fit.estimator.flexible()
     if not sample.targets.any():
         return None
     estimate = estimator.fit(sample, runner, detailed=True)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.data.source import Source, name_cells
+from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats, Mask, read_numbers
+from panel_trop.data.validation.summed import partial_periods, settle_empty_cells
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted
 from panel_trop.options import check_choice
 
@@ -39,12 +40,16 @@ class Aggregation:
 
 @dataclass(frozen=True)
 class Columns:
-    """The variables of a formula, over rows or over cells. `gaps` are the covariates', by term."""
+    """The variables of a formula, over rows or over cells. `gaps` are the covariates', by term.
+
+    With `of_cells`, each row holds its cell's outcome already.
+    """
 
     outcome: Floats
     treatment: Floats
     covariates: Mapping[str, Floats]
     gaps: Mapping[str, Mask]
+    of_cells: bool = False
 
 
 def prepare(source: Source, options: Aggregation) -> Source:
@@ -61,36 +66,6 @@ def prepare(source: Source, options: Aggregation) -> Source:
     if len(added):
         source = replace(source, cells=np.concatenate([source.cells, added]))
     return replace(source, weights=None if weights is None else np.r_[weights, np.ones(len(added))])
-
-
-def _between_known(treatment: Floats, wanted: Mask) -> Floats:
-    """Give a cell the status on either side of it, where the two agree or one is the panel's end.
-
-    Before a first row that is treated, and across a change of status, nothing can be said.
-    """
-    known, steps = ~np.isnan(treatment), np.arange(treatment.shape[1])
-    earlier = np.maximum.accumulate(np.where(known, steps, 0), axis=1)
-    later = np.minimum.accumulate(np.where(known, steps, steps[-1])[:, ::-1], axis=1)[:, ::-1]
-    before, after = (np.take_along_axis(treatment, index, axis=1) for index in (earlier, later))
-    switches_off = ((before == 1.0)[:, :-1] & (treatment == 0.0)[:, 1:]).any()
-    first = np.where(np.isnan(before) & (after == 0.0), 0.0, before)
-    last = np.where(np.isnan(after) & ((before == 0.0) | ~switches_off), before, after)
-    return np.where(wanted & ~known & (first == last), first, treatment)
-
-
-def _absent_notices(source: Source, options: Aggregation, lost: Mask) -> list[PanelTropWarning]:
-    count = counted(int(lost.sum()), "cell")
-    where = name_cells(source.units, source.periods.labels, lost)
-    message = (
-        f"{count} with no rows, masked and not summed to zero: {where}. If no rows means zero, "
-        "pass absent='zero'."
-    )
-    if options.absent == "zero":
-        message = (
-            f"The treatment is unknown in {count} with no rows, where it may have changed: "
-            f"{where}. Write it as adopted(date), or as a rule in the unit and the time."
-        )
-    return [MissingDataWarning(message)] if lost.any() and options.absent != "mask" else []
 
 
 def _note(source: Source, options: Aggregation) -> str:
@@ -121,7 +96,7 @@ def to_cells(
         return Columns(*grids, covariates, gaps), [], []
     advice = " Make the unit finer, as in state:group, or the period shorter."
     treatment = source.shared(names[1], rows.treatment, advice)
-    outcome = np.where(source.added, 0.0, rows.outcome)
+    outcome = rows.outcome if rows.of_cells else np.where(source.added, 0.0, rows.outcome)
     lacking = {names[0]: np.isnan(outcome), names[1]: np.isnan(rows.treatment), **rows.gaps}
     incomplete = np.any(list(lacking.values()), axis=0)
     notices: list[PanelTropWarning] = []
@@ -129,10 +104,12 @@ def to_cells(
     if options.how == "mean":
         combined = source.average(np.where(left_out, np.nan, outcome))
     else:
-        combined = np.where(source.flags(~lacking[names[0]]), source.total(outcome), np.nan)
-        treatment = _between_known(treatment, source.flags(source.added))
-        unknown = source.flags(source.added) & np.isnan(treatment)
-        notices += _absent_notices(source, options, unknown | ~source.present)
+        if rows.of_cells:
+            combined = source.shared(names[0], outcome, " Put every such column inside total().")
+        else:
+            combined = np.where(source.flags(~lacking[names[0]]), source.total(outcome), np.nan)
+        treatment, empty = settle_empty_cells(source, names[1], treatment, options.absent)
+        notices += [*empty, *partial_periods(source)]
         if options.absent == "zero":
             notices += source.periods.spacing_notices("absent='zero'")
     if left_out.any():

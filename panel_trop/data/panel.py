@@ -51,6 +51,7 @@ class Panel:
         aggregate: str | None = None,
         row_weights: Hashable | None = None,
         absent: str | None = None,
+        log: bool | None = None,
         max_cells: int = MAX_CELLS,
     ) -> Panel:
         """Read a long table or a Dataset.
@@ -63,11 +64,15 @@ class Panel:
             Any frame that narwhals reads, lazy or not. It is never changed.
         aggregate : {"mean", "sum"}, optional
             How the outcome is combined where a cell has several rows, such as people or sales.
-            Terms are evaluated on the rows, and covariates are averaged.
+            Covariates are averaged. With ``"sum"``, an outcome that is not linear in the rows,
+            such as ``log(x)`` or ``I(a / b)``, is applied to the cell's sums.
         row_weights : column name, optional
             Weights the rows of a cell.
         absent : {"mask", "zero"}, optional
             With ``"sum"``, what a cell with no rows is. The default masks it, with a warning.
+        log : bool, optional
+            Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
+            that a formula takes is recognised without it.
         max_cells : int
             The largest unit × period grid to accept.
 
@@ -79,7 +84,7 @@ class Panel:
         """
         panel = read_panel(formula, data, max_cells, Aggregation(aggregate, row_weights, absent))
         emit(panel.notices)
-        return cls(panel)
+        return cls(panel.declared(log))
 
     @classmethod
     def from_wide(
@@ -88,6 +93,7 @@ class Panel:
         treated: Mapping[Hashable, Any],
         *,
         units: str | None = None,
+        log: bool | None = None,
         max_cells: int = MAX_CELLS,
     ) -> Panel:
         """Read a table of outcomes with a row for each unit, or a column for each.
@@ -101,6 +107,9 @@ class Panel:
             these keys.
         units : {"index", "columns"}, optional
             Names that axis, where both have the keys.
+        log : bool, optional
+            Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
+            that a formula takes is recognised without it.
         max_cells : int
             The largest unit × period grid to accept.
 
@@ -113,7 +122,7 @@ class Panel:
         """
         panel = from_wide(table, treated, units, max_cells)
         emit(panel.notices)
-        return cls(panel)
+        return cls(panel.declared(log))
 
     @classmethod
     def from_arrays(
@@ -124,6 +133,7 @@ class Panel:
         *,
         units: ArrayLike | None = None,
         periods: ArrayLike | None = None,
+        log: bool | None = None,
         max_cells: int = MAX_CELLS,
     ) -> Panel:
         """Read N × T arrays, with NaN for what is missing.
@@ -135,6 +145,9 @@ class Panel:
         covariates : dict of arrays, optional
         units, periods : sequences, optional
             Labels. The default is a DataFrame's own, or else positions.
+        log : bool, optional
+            Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
+            that a formula takes is recognised without it.
         max_cells : int
             The largest unit × period grid to accept.
 
@@ -152,7 +165,7 @@ class Panel:
         frame = long_table({"y": Y, "treated": W, **extra}, units, periods, max_cells)
         panel = read_columns(frame, list(extra), max_cells)
         emit(panel.notices)
-        return cls(panel)
+        return cls(panel.declared(log))
 
     @property
     def dataset(self) -> xr.Dataset:

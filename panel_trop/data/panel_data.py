@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import Source
 from panel_trop.data.tables.labels import factorise
 from panel_trop.data.tables.values import Floats, read_numbers
@@ -31,6 +32,7 @@ class PanelData:
     treatment: Floats
     covariates: Mapping[str, Floats]
     cells: Cells
+    scale: Scale
     notices: tuple[PanelTropWarning, ...]
     notes: tuple[str, ...] = ()
     row_weights: Hashable | None = None
@@ -38,6 +40,10 @@ class PanelData:
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):
             array.flags.writeable = False
+
+    def declared(self, log: bool | None) -> PanelData:
+        """Return the panel with its scale as the option ``log`` settles it."""
+        return self if log is None else replace(self, scale=self.scale.declared(log))
 
     @property
     def units(self) -> pd.Index:

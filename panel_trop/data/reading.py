@@ -11,7 +11,8 @@ import pandas as pd
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
 from panel_trop.data.formula.evaluation import caller_names
 from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
-from panel_trop.data.formula.terms import Terms, Variable
+from panel_trop.data.formula.scale import Scale
+from panel_trop.data.formula.terms import Outcome, Terms, Variable
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import Source, read_source
 from panel_trop.data.tables.size import MAX_CELLS
@@ -46,20 +47,21 @@ def _treatment(terms: Terms, roles: Roles) -> Variable | None:
 
 def _assemble(
     terms: Terms,
-    outcome: Variable,
+    outcome: Outcome,
     treatment: Variable | None,
     covariates: tuple[Sequence[Variable], Mapping[str, Mask]],
     aggregation: Aggregation,
 ) -> PanelData:
-    source, names = terms.source, (outcome.name, treatment.name if treatment else "")
+    source, names = terms.source, (outcome.variable.name, treatment.name if treatment else "")
     rows = Columns(
-        outcome.values,
-        treatment.values if treatment else np.zeros(len(outcome.values)),
+        outcome.variable.values,
+        treatment.values if treatment else np.zeros(len(source.cells)),
         {covariate.name: covariate.values for covariate in covariates[0]},
         covariates[1],
+        outcome.of_cells,
     )
     grids, combined, notes = to_cells(source, aggregation, names, rows)
-    doubts = suspects(source, outcome, covariates[0], grids.outcome)
+    doubts = suspects(source, outcome.variable, covariates[0], grids.outcome)
     notices = [*similar_units(source), *source.periods.notices, *doubts, *terms.notices, *combined]
     try:
         cells, screened = screen(
@@ -70,12 +72,13 @@ def _assemble(
         raise PanelError(" ".join([str(error), *causes])) from None
     return PanelData(
         source,
-        outcome.name,
+        outcome.variable.name,
         treatment.name if treatment else None,
         grids.outcome,
         grids.treatment,
         grids.covariates,
         cells,
+        outcome.scale,
         tuple({str(notice): notice for notice in (*notices, *screened)}.values()),
         tuple(dict.fromkeys([*notes, *terms.notes])),
         aggregation.weights,
@@ -100,7 +103,8 @@ def read_panel(
             "here compares over both units and periods. For one-way effects use linearmodels."
         )
         terms.notices.append(SuspectDataWarning(message))
-    outcome, treatment = terms.outcome(roles.outcome), _treatment(terms, roles)
+    outcome = terms.outcome(roles.outcome, summed=aggregation.how == "sum")
+    treatment = _treatment(terms, roles)
     covariates = terms.covariates(roles.covariates) if roles.covariates else ([], {})
     return _assemble(terms, outcome, treatment, covariates, aggregation)
 
@@ -121,6 +125,5 @@ def read_columns(
         variables.append(Variable(name, values, {name: values}))
     on = read_treatment("treated", source.column("treated"), source.where, terms.notices)
     gaps = {variable.name: np.isnan(variable.values) for variable in variables[1:]}
-    return _assemble(
-        terms, variables[0], Variable("treated", on), (variables[1:], gaps), Aggregation()
-    )
+    outcome = Outcome(variables[0], Scale("y"))
+    return _assemble(terms, outcome, Variable("treated", on), (variables[1:], gaps), Aggregation())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.validation.screening import Cells, Mask, left_out, linked
@@ -45,17 +46,17 @@ def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData
     return panel
 
 
-def window_before(panel: PanelData, periods: int, anticipation: int) -> Mask:
-    """Flag the periods that precede each first treatment and its anticipation."""
-    onset = np.where(panel.adoption < 0, -1, panel.adoption - anticipation)[:, None]
-    steps = np.arange(len(panel.periods))
-    window: Mask = (steps < onset) & (steps >= onset - periods)
+def window_before(adoption: np.ndarray, size: int, periods: ArrayLike, anticipation: int) -> Mask:
+    """Flag the `periods`, of `size` in all, that precede each adoption and its anticipation."""
+    onset, steps = np.where(adoption < 0, -1, adoption - anticipation), np.arange(size)
+    window: Mask = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
     return window
 
 
 def backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     """Treat the `periods` before each first treatment, and mask the cells that were treated."""
-    window, cells = window_before(panel, periods, anticipation), panel.cells
+    window = window_before(panel.adoption, len(panel.periods), periods, anticipation)
+    cells = panel.cells
     idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
     untreated = cells.untreated & ~window & ~idle[:, None]
     treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Sample
 
 
@@ -13,17 +14,21 @@ from panel_trop.estimators.sample import Mask, Sample
 class Change:
     """`targets` are untreated cells that become the only targets. `masked` cells do not count.
 
-    The unit `without` is removed, so a change that names one cannot be drawn from.
+    The unit `without` is removed, so a change that names one cannot be drawn from. `weights` are
+    those of the new targets; by default each has its unit's mean weight.
     """
 
     targets: Mask | None = None
     masked: Mask | None = None
     without: int | None = None
+    weights: Floats | None = None
 
     def apply(self, sample: Sample) -> Sample:
         """Return the changed sample."""
         if self.targets is not None:
             sample = sample.hiding(self.targets)
+        if self.weights is not None:
+            sample = replace(sample, weights=self.weights)
         if self.masked is not None:
             kept = ~self.masked
             untreated, treated = sample.untreated & kept, sample.treated & kept

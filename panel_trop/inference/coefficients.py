@@ -18,6 +18,7 @@ from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
 
+_ROUNDING = 1e-13  # of the outcome
 _FEWEST_CLUSTERS = 2.0  # effective ones, for a covariate's standard error
 
 
@@ -79,6 +80,13 @@ def _allow_for_leverage(study: Study, found: Covariance) -> Covariance:
 def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     """Run the fit's draws, and return the covariance with the treatment first."""
     found, study = _from_draws(uncertainty, runner), uncertainty.study
+    sample = study.sample
+    if np.sqrt(found.matrix[0, 0]) <= _ROUNDING * np.abs(sample.outcome[sample.untreated]).max():
+        message = (
+            "The standard error is zero, because every draw gives the same answer, as when the "
+            "controls are constant or move as one. That shows no noise, and not that there is none."
+        )
+        found = replace(found, notices=(*found.notices, InferenceWarning(message)))
     return _allow_for_leverage(study, found) if len(found.draws) and study.covariates else found
 
 

@@ -31,9 +31,9 @@ _SCREENED, _REFITTED = 24, 6  # windows
 
 def _shares(history: History) -> Floats:
     """Return each unit's share of the outcome; NaN where that has no meaning."""
-    sample, base = history.sample, history.base
+    sample, scale = history.sample, history.scale
     with np.errstate(over="ignore", invalid="ignore"):
-        values = sample.outcome if base is None else np.exp(base * sample.outcome)
+        values = scale.amounts(sample.outcome) if scale.is_known else sample.outcome * np.nan
         means = screening.unit_means(sample, values)
         shares: Floats = means / means.sum() if (means >= 0.0).all() else means * np.nan
     return shares
@@ -53,8 +53,8 @@ def _range(history: History, share: Any) -> tuple[float, float]:
         raise PanelError(f"share must be two proportions, such as (0.05, 0.2), not {share!r}.")
     if np.isnan(_shares(history)).any():
         raise PanelError(
-            f"A unit has no share of {history.outcome_name!r}, which is negative for some or may "
-            "be a logarithm. Say which with log=True or log=False."
+            f"A unit has no share of {history.outcome_name!r}, which is negative for some, is "
+            "transformed or may be a logarithm. Say which with log=True or log=False."
         )
     return float(pair[0]), float(pair[1])
 
@@ -180,7 +180,7 @@ def choose_units(
         raise PanelError("choose_units treats single units. Aggregate the data to the clusters.")
     history = read_history("choose_units", formula, data, estimator, 1.0 - alpha, log, options)
     require_controls(history, counts[-1])
-    relative = minimize == "mde_percent" and history.base is None
+    relative = minimize == "mde_percent" and history.scale.kind == "level"
     if relative and not screening.unit_means(history.sample, history.sample.outcome).min() > 0.0:
         raise PanelError(f"{history.outcome_name!r} is not positive, so it has no percentages.")
     limits, searches = _limits(history, include, exclude, share), {}

@@ -11,9 +11,9 @@ import pandas as pd
 
 from panel_trop import model
 from panel_trop.catalogue import ESTIMATORS
-from panel_trop.checks.lift import logarithm, may_be_a_log
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.roles import parse_history
+from panel_trop.data.formula.scale import Scale
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
@@ -51,20 +51,19 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """An untreated sample, and the cases that are drawn from it. Their true effect is zero.
-
-    `base` is the natural logarithm of the outcome's base, if that is a logarithm, and NaN if
-    only its name suggests so.
-    """
+    """An untreated sample, and the cases that are drawn from it. Their true effect is zero."""
 
     sample: Sample
     labels: Labels
-    outcome_name: str
-    base: float | None
+    scale: Scale
     estimator: Estimator
     test: Test
     run: RunOptions
     cases: Sequence[Case] = ()
+
+    @property
+    def outcome_name(self) -> str:
+        return self.scale.name
 
     @property
     def size(self) -> int:
@@ -178,8 +177,6 @@ def read_history(
     request = model.request_of(name, options)
     if request.inference.cov_type == "none":
         raise PanelError("Power is that of a test, and cov_type='none' has none.")
-    if log not in (None, True, False):
-        raise PanelError(f"log must be True, False or None, not {log!r}.")
     reading = options.get("max_cells", MAX_CELLS), Aggregation(*map(options.get, _READING))
     try:
         panel, size, notices = _untreated(panel_of(formula, data, *reading, parse_history))
@@ -187,18 +184,16 @@ def read_history(
         if "must be binary" not in str(error):
             raise
         raise PanelError(f"{error} In a plan, covariates follow a 1: y ~ 1 + x.") from None
+    scale = panel.scale.declared(log)
     study = build_study(panel, replace(request.choices, effect_weights=None))
-    emit([*study.notices, *notices])
+    emit([*study.notices, *notices, *scale.doubts(panel.cells.untreated)])
     sample, choices = study.sample, request.choices
     if not np.ptp(sample.outcome[sample.untreated]) > 0.0:
         raise PanelError(f"{panel.outcome_name!r} is constant over the history.")
     if choices.effect_weights is not None:
         sample = replace(sample, weights=_weights(panel, choices.effect_weights)[sample.rows])
     clusters = None if choices.cluster is None else cluster_codes(panel, choices.cluster)[0]
-    base = logarithm(panel.outcome_name) if log is not False else None
-    if base is None and (log or (log is None and may_be_a_log(panel.outcome_name))):
-        base = 1.0 if log else np.nan
     labels = Labels(panel.units, panel.periods[:size], study.covariates)
     test = Test(request.inference, level, True, clusters)
-    rest = panel.outcome_name, base, request.estimator, test, request.run
+    rest = scale, request.estimator, test, request.run
     return History(sample.until(size), labels, *rest)

@@ -140,8 +140,8 @@ def power(
     windows : int
         The most windows for each size of study. Each costs one fit with its standard error.
     log : bool, optional
-        Whether the outcome is a natural logarithm, for the percentages. The default recognises
-        ``log(x)`` in the formula.
+        Whether the outcome is a natural logarithm, for the percentages. A logarithm that the
+        formula takes is recognised without it.
     **options
         Those of the estimator's function, such as ``cov_type``, ``reps``, ``cluster``, ``seed``,
         ``n_jobs`` and ``progress``. Give the ones that the real analysis will use.

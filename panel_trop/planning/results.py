@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from panel_trop.data.formula.scale import Scale
 from panel_trop.drawing import BLUE, GREY, canvas, legend, styles, text, time_axis
 from panel_trop.exceptions import InferenceWarning, counted, emit, listed
 from panel_trop.planning.evidence import Evidence, Size
@@ -22,11 +23,9 @@ if TYPE_CHECKING:
 _STEPS = np.linspace(0.0, 2.0, 9)  # of the minimum detectable effect
 
 
-def _percent(effect: float, evidence: Evidence, base: float | None) -> float:
-    if base is not None:
-        with np.errstate(over="ignore"):
-            return float(100.0 * np.expm1(base * effect))
-    return float(100.0 * effect / evidence.levels.mean()) if evidence.levels.min() > 0 else np.nan
+def _percent(effect: float, evidence: Evidence, scale: Scale) -> float:
+    level = evidence.levels.mean() if evidence.levels.min() > 0.0 else np.nan
+    return scale.percent(np.array([effect]), np.array([level])).item() if scale.is_known else np.nan
 
 
 def _title(size: Size) -> str:
@@ -75,7 +74,7 @@ class PowerResult:
         rows = {
             tuple(size): {
                 "mde": (mde := evidence.mde(self._power)),
-                "mde_percent": _percent(mde, evidence, self._history.base),
+                "mde_percent": _percent(mde, evidence, self._history.scale),
                 "false_positive_rate": evidence.power(0.0)[0],
                 "bias": evidence.errors.mean(),
                 "windows": len(evidence.cases),
@@ -95,8 +94,8 @@ class PowerResult:
     def mde_percent(self) -> Any:
         """The same in percent of the treated cells' mean outcome in the windows.
 
-        For a logarithm it is ``100 (exp(mde) − 1)``. It is NaN if the outcome is not positive, or
-        if its name suggests a logarithm and ``log=`` was not given.
+        For a logarithm it is ``100 (exp(mde) − 1)``. It is NaN if the outcome is not positive, is
+        another transformation, or has a name that suggests a logarithm while ``log=`` is not given.
         """
         return self._figure("mde_percent")
 
@@ -122,7 +121,7 @@ class PowerResult:
         for size, evidence in self._evidence.items():
             effects = self._effects or sorted(set(_STEPS * evidence.mde(self._power)))
             rows = [
-                (_percent(e, evidence, self._history.base), *evidence.power(e)) for e in effects
+                (_percent(e, evidence, self._history.scale), *evidence.power(e)) for e in effects
             ]
             index = pd.Index(effects, name="effect")
             tables[size] = pd.DataFrame(rows, index, ["percent", "power", "power_mcse"])

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from panel_trop.data.tables.frames import names_in
 from panel_trop.data.tables.labels import position
@@ -15,7 +16,7 @@ from panel_trop.exceptions import PanelError, emit, listed, suggestion
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.intervals import Spread, half_widths, p_values
-from panel_trop.options import check_level
+from panel_trop.options import check_choice, check_level
 
 KEYWORDS = ("event_time", "period", "cohort", "unit")
 
@@ -53,15 +54,22 @@ def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     return groups, labels[used].rename(by)
 
 
-def _summed_over_time(fit: Fit, groups: Rows, is_time: bool) -> Averages:
-    """Sum along a time axis, or else sum each group's means over its periods."""
-    shares, size = fit.study.shares, int(groups.max()) + 1
+def _summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Averages:
+    """Sum along a time axis, or else sum each group's means over its periods.
+
+    For a `total`, each mean is unweighted, and counts once for each of its cells.
+    """
+    weights, size = np.ones(len(groups)) if total else fit.study.shares, int(groups.max()) + 1
     if is_time:
         later, earlier = np.tril_indices(size)
-        return Averages(groups, shares, indicator(later, size) @ indicator(earlier, size).T)
-    n_periods = len(fit.panel.periods)
-    pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
-    return Averages(parts, shares, indicator(pairs // n_periods, size))
+        parts, sums = groups, indicator(later, size) @ indicator(earlier, size).T
+    else:
+        n_periods = len(fit.panel.periods)
+        pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
+        sums = indicator(pairs // n_periods, size)
+    return Averages(
+        parts, weights, sums @ sparse.diags_array(np.bincount(parts) * 1.0) if total else sums
+    )
 
 
 def interval_table(
@@ -84,16 +92,23 @@ def interval_table(
 
 
 def effects(
-    fit: Fit, by: Hashable, cumulative: bool, level: float, relative_to: Hashable = None
+    fit: Fit, by: Hashable, cumulative: bool | str, level: float, relative_to: Hashable = None
 ) -> pd.DataFrame:
     """See `Result.effects`."""
     fit.refuse_joint("effects(by=...)")
     check_level(level)
+    if total := isinstance(cumulative, str):
+        check_choice("cumulative", cumulative, ["total"])
+        if fit.panel.scale.kind != "level":
+            raise PanelError(
+                f"Effects on {fit.panel.outcome_name!r} do not add up to a total, since it is or "
+                "may be transformed. Use lift(), or fit with log=False if it is not."
+            )
     groups, index = grouping(fit, by)
     averages = Averages(groups, fit.study.shares)
     if cumulative:
         is_time = by == "event_time" or _is_period(fit, by)
-        averages = _summed_over_time(fit, groups, is_time)
+        averages = _summed_over_time(fit, groups, is_time, total)
     reference = None if relative_to is None else position(index, relative_to)
     with fit.workers() as workers:
         spread, notices = fit.uncertainty.spread(averages, workers, reference=reference)
@@ -101,4 +116,8 @@ def effects(
     sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares).astype(float)
     estimates = averages.of(fit.effects)
     estimates = estimates if reference is None else estimates - estimates[reference]
-    return interval_table(estimates, spread, level, sizes, weights, index)
+    table = interval_table(estimates, spread, level, sizes, weights, index)
+    if cumulative:
+        table.attrs["cumulative"] = "total" if total else "per unit"
+        table.columns.name = f"cumulative, {table.attrs['cumulative']}"
+    return table

@@ -191,7 +191,7 @@ class Result:
         self,
         by: Hashable = "event_time",
         *,
-        cumulative: bool = False,
+        cumulative: bool | str = False,
         level: float = 0.95,
         relative_to: Hashable = None,
     ) -> pd.DataFrame:
@@ -202,9 +202,10 @@ class Result:
         by : {"event_time", "period", "cohort", "unit"} or a column
             Event time counts periods since the unit's first treatment. The four keywords
             come before columns of the same name.
-        cumulative : bool
-            Sum over time: a running sum by event time or period, and otherwise each group's
-            total over its periods.
+        cumulative : bool or "total"
+            Sum over time: a running sum by event time or period, and otherwise each group's sum
+            over its periods. With True it is per treated unit. With ``"total"`` it is over all
+            of them, with no weights, and adds up to the total of `lift`.
         level : float
             Of the intervals.
         relative_to : label, optional
@@ -228,6 +229,7 @@ class Result:
         """Return `effects` by event time, after up to `leads` rows predicted out of sample.
 
         ``band_lower`` and ``band_upper`` cover all the rows at once. A lead's ``weight`` is 0.
+        Periods masked for anticipation have no row; if all the leads are, earlier ones serve.
 
         Examples
         --------
@@ -251,7 +253,9 @@ class Result:
 
         ``total`` sums the treated cells' effects, with no weights. ``percent`` is the average
         effect over the average counterfactual; NaN if that may be zero or negative. If the
-        outcome is ``log(x)``, both are about x. Pass ``log=True`` for a column that holds logs.
+        outcome is a logarithm, both are about the quantity behind it, and the total is its observed
+        sum times ``1 − exp(−att)``. Any other transformation has neither. Pass ``log=True``, here
+        or to the estimator, for a column that holds logarithms.
 
         Examples
         --------
@@ -281,7 +285,7 @@ class Result:
     def leave_one_out(self) -> pd.DataFrame:
         """Return the ``estimate`` without each control, and its ``change``, largest first.
 
-        Only the 50 controls of most weight are tried.
+        Only the 50 controls of most influence, which is weight times error, are tried.
 
         Examples
         --------
@@ -320,8 +324,9 @@ class Result:
         """Return ``lower`` and ``upper`` if the bias may be some multiple of a backdated estimate.
 
         ``attrs["breakdown"]`` is the multiple at which zero enters. ``attrs["backdated"]`` is
-        the estimate ``attrs["periods"]`` earlier, times ``attrs["scale"]``, which exceeds one
-        where the history is too short to backdate by the treatment's whole length.
+        the bias at a multiple of one: the estimate ``attrs["periods"]`` earlier, times
+        ``attrs["scale"]``, which is how much further a steady drift moves the real estimate. With
+        several cohorts, each is backdated and scaled by itself, and these are averages.
 
         Examples
         --------

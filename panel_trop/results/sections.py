@@ -13,10 +13,11 @@ from panel_trop import pipeline
 from panel_trop.catalogue import ESTIMATORS
 from panel_trop.checks import leads
 from panel_trop.checks.backdate import backdate
-from panel_trop.checks.bias_bounds import bias_bounds, lengths
+from panel_trop.checks.bias_bounds import bias_bounds
 from panel_trop.checks.carryover import carryover_test
+from panel_trop.checks.drift import reach_back
 from panel_trop.checks.leave_one_out import leave_one_out
-from panel_trop.checks.lift import lift, may_be_a_log
+from panel_trop.checks.lift import lift
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
@@ -100,7 +101,7 @@ class Sections:
 
     def finding(self) -> Iterator[str]:
         fit, rows = self.fit, lift(self.fit, 0.95, self.log)
-        unsure = self.log is None and may_be_a_log(self.outcome)
+        unsure = not fit.panel.scale.declared(self.log).is_known
         average, percent = rows.loc["average"], rows.loc["percent", "estimate"]
         who = (
             _name(self.units[0])
@@ -234,7 +235,7 @@ class Sections:
         )
 
     def backdate(self) -> Iterator[str]:
-        periods = max(1, lengths(self.fit)[1])
+        periods = max(1, reach_back(self.fit)[1])
         earlier = backdate(self.fit, periods)
         yield paragraph(
             f"With the treatment moved {counted(periods, 'period')} earlier, the estimate is "

@@ -87,7 +87,7 @@ def _inference_notes(fit: Fit) -> list[str]:
 
 def notes(fit: Fit) -> list[str]:
     """Return the sentences under the summary, but for the warnings."""
-    lines = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes]
+    lines = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes, *fit.panel.scale.notes()]
     if fit.traits.constant_effect:
         lines.append(
             "The joint method assumes one constant effect in every treated cell, and is biased "

@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from panel_trop.data.formula.functions import FUNCTIONS
 from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning, caller
 
 Columns: TypeAlias = Mapping[str, pd.Series]
@@ -49,7 +49,7 @@ def evaluating(text: str, notices: list[PanelTropWarning]) -> Iterator[None]:
 def run(code: str, columns: Columns, names: Names) -> Any:
     """Evaluate Python code on copies of the columns, with formulaic's functions."""
     copies = {name: values.copy() for name, values in columns.items()}
-    return stateful_eval(code, LayeredMapping(copies, names, TRANSFORMS), None, None, None)
+    return stateful_eval(code, LayeredMapping(copies, names, FUNCTIONS), None, None, None)
 
 
 def as_table(result: Any, size: int) -> np.ndarray | None:

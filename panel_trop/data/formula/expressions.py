@@ -18,28 +18,20 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from panel_trop.data.formula.comparisons import OPERATORS, compare_times
-from panel_trop.data.formula.evaluation import ARRAYS, informativeness, run, way_with_gaps
+from panel_trop.data.formula.evaluation import ARRAYS, as_table, informativeness, run, way_with_gaps
+from panel_trop.data.formula.functions import NAMES, built_in, calls
 from panel_trop.data.formula.operands import Operand, read_operand
-from panel_trop.data.formula.scope import Scope
+from panel_trop.data.formula.operations import curve
+from panel_trop.data.formula.scope import Origin, Scope, inputs_of
 from panel_trop.data.formula.timing import adopted, lag
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.frames import names_in, no_column
-from panel_trop.exceptions import FormulaError
+from panel_trop.exceptions import FormulaError, SuspectDataWarning
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-
-
-def _inputs(node: ast.AST) -> list[ast.expr]:
-    """Return what an operation takes. A method's own object comes first."""
-    if isinstance(node, ast.Call):
-        own = [node.func.value] if isinstance(node.func, ast.Attribute) else []
-        return [*own, *node.args, *(keyword.value for keyword in node.keywords)]
-    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
-
-
-def calls(node: ast.AST, name: str) -> bool:
-    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == name
+_LOGARITHMS = ("log", "log2", "log10", "log1p")
+_TRIED = (*_LOGARITHMS, "adopted", "total", "exp", "sqrt", "asinh")
 
 
 def _as_comparison(node: ast.Call) -> ast.expr | None:
@@ -82,7 +74,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._is_column(node.id)
         if isinstance(node, _SCOPES) or calls(node, "lag") or calls(node, "adopted"):
             return True
-        parts = _inputs(node) if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        parts = inputs_of(node) if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
         return any(map(self._reads_data, parts))
 
     def _outside(self, node: ast.expr) -> pd.Series | None:
@@ -106,7 +98,7 @@ class _Rewriter(ast.NodeTransformer):
             if (values := self._outside(node)) is None:
                 return node
             inner = [
-                part for part in _inputs(node) if not isinstance(part, ast.Starred | ast.Slice)
+                part for part in inputs_of(node) if not isinstance(part, ast.Starred | ast.Slice)
             ]
             if not isinstance(node, ast.Call) or all(self._outside(p) is None for p in inner):
                 return self.scope.bind(read_operand(ast.unparse(node), values))
@@ -146,14 +138,20 @@ class _Rewriter(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         for keyword in node.keywords:
             keyword.value = self.visit(keyword.value)
-        if calls(node, "I") and len(node.args) == 1 and "I" not in self.scope.names:
+        if calls(node, "I") and len(node.args) == 1:
             return node.args[0]
         if calls(node, "lag"):
-            return lag(self.scope, node)
-        if calls(node, "adopted") and not callable(self.scope.names.get("adopted")):
+            return self._finished(lag(self.scope, node), node, node.args[0])
+        if calls(node, "adopted"):
             return adopted(self.scope, node)
         self._choose_readings(node)
         return self._settle_gaps(node)
+
+    def _finished(self, result: ast.expr, call: ast.Call, subject: ast.expr) -> ast.expr:
+        """Remember that an operand holds the values of `subject`, moved or filled in."""
+        assert isinstance(result, ast.Name)
+        self.scope.origins[result.id] = Origin(call, subject)
+        return result
 
     def _choose_readings(self, node: ast.AST) -> None:
         """Give an operation text or the numbers that it stands for.
@@ -163,7 +161,9 @@ class _Rewriter(ast.NodeTransformer):
         """
         scope = self.scope
         direct = {
-            n.id: op for n in _inputs(node) if isinstance(n, ast.Name) and (op := scope.operand(n))
+            n.id: op
+            for n in inputs_of(node)
+            if isinstance(n, ast.Name) and (op := scope.operand(n))
         }
         dual = {name: operand for name, operand in direct.items() if operand.text}
         unread = [op for op in direct.values() if op.is_unread]
@@ -172,7 +172,7 @@ class _Rewriter(ast.NodeTransformer):
         ordering = isinstance(node, ast.Compare) and type(node.ops[0]) not in (ast.Eq, ast.NotEq)
         counting = ordering or isinstance(node, ast.BinOp | ast.UnaryOp)
 
-        with_text = any(isinstance(getattr(n, "value", None), str) for n in _inputs(node))
+        with_text = any(isinstance(getattr(n, "value", None), str) for n in inputs_of(node))
         if unread and counting and not with_text:
             raise unread[0].refusal(scope.source)
 
@@ -196,8 +196,10 @@ class _Rewriter(ast.NodeTransformer):
     def _settle_gaps(self, node: ast.Call) -> ast.expr:
         """Finish a call that fills or finds gaps. It answers for its own input's gaps only."""
         scope = self.scope
-        subject = next((part for part in _inputs(node) if scope.used(part)), None)
+        subject = next((part for part in inputs_of(node) if scope.used(part)), None)
         if subject is None or not scope.gaps(node) or calls(node, "C"):
+            return node
+        if any(calls(part, "total") for part in ast.walk(node)):  # the sums are not yet taken
             return node
         try:
             values = scope.series(subject)
@@ -213,9 +215,53 @@ class _Rewriter(ast.NodeTransformer):
         if way is None:
             return node
         result = scope.derive(scope.series(call, everywhere), node)
+        if way == "fills":
+            self._finished(result, node, subject)
         for name, rows in scope.gaps(subject).items() if way == "finds" else ():
             scope.excuse(name, rows)
         return result
+
+
+def _trial(scope: Scope, quoted: dict[str, str], call: ast.Call) -> np.ndarray | None:
+    """Return the numbers that the caller's own function gives; None if it gives none."""
+    scratch = Scope(scope.source, scope.names, text=scope.text)
+    try:
+        node = _Rewriter(scratch, quoted).visit(copy.deepcopy(call))
+        if not scratch.used(node):
+            return np.array([float(run(ast.unparse(node), {}, scope.names))])
+        rows = ~scratch.absent(node)
+        table = as_table(scratch.evaluate(node, rows), int(rows.sum()))
+        return None if table is None else np.asarray(table, float)
+    except Exception:  # it was written for something else
+        return None
+
+
+def _is_callers(scope: Scope, quoted: dict[str, str], call: ast.Call, name: str) -> bool:
+    """Say whether the caller's function of this name is meant, and not ours.
+
+    A logger named ``log``, or ``math.log``, is not. A logarithm of the caller's own making is.
+    """
+    own = scope.names.get(name)
+    if name == "lag" or not callable(own):
+        return False
+    if name not in _TRIED:
+        return True
+    if (found := _trial(scope, quoted, call)) is None:
+        return False
+    if name == "adopted":  # it must switch units on
+        cells = np.divmod(scope.source.cells, scope.source.shape[1])[0]
+        varies = len(found) != len(cells) or pd.Series(found[:, 0]).groupby(cells).std().max() > 0
+        fits = bool(np.isin(found, (0.0, 1.0)).all() and varies)
+    else:
+        plain = name in _LOGARITHMS and len(call.args) == 1 and len(found) > 1
+        fits = not plain or curve(own).kind == "log"
+    if not fits:
+        message = (
+            f"In {scope.text}, {name}() is the formula's own, and not your function of that name, "
+            "which does something else. To use yours, give it another name."
+        )
+        scope.notices.append(SuspectDataWarning(message))
+    return fits
 
 
 def rewrite(scope: Scope, text: str) -> ast.expr:
@@ -228,5 +274,11 @@ def rewrite(scope: Scope, text: str) -> ast.expr:
 
     scope.text = text
     tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval").body
+    local = {part.arg for part in ast.walk(tree) if isinstance(part, ast.arg)}
+    for call in reversed(list(ast.walk(tree))):  # the inner calls first
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
+            name = call.func.id
+            if name in NAMES - local and not _is_callers(scope, quoted, call, name):
+                call.func = built_in(name)
     node: ast.expr = _Rewriter(scope, quoted).visit(tree)
     return node

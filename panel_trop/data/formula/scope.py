@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,22 @@ from panel_trop.data.formula.evaluation import (
 from panel_trop.data.formula.operands import Operand, read_operand
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Mask
-from panel_trop.exceptions import FormulaError, PanelError
+from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning
+
+
+def inputs_of(node: ast.AST) -> list[ast.expr]:
+    """Return what an operation takes. A method's own object comes first."""
+    if isinstance(node, ast.Call):
+        own = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+        return [*own, *node.args, *(keyword.value for keyword in node.keywords)]
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+class Origin(NamedTuple):
+    """A call that was finished early, and the input whose values it moved or filled in."""
+
+    call: ast.Call
+    subject: ast.expr
 
 
 @dataclass
@@ -43,7 +58,9 @@ class Scope:
     dates: set[str] = field(default_factory=set)
     zero_dates: dict[str, Mask] = field(default_factory=dict)
     lagged: list[frozenset[str]] = field(default_factory=list)
+    origins: dict[str, Origin] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    notices: list[PanelTropWarning] = field(default_factory=list)
 
     @property
     def size(self) -> int:

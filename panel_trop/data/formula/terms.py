@@ -13,17 +13,26 @@ from formulaic import Formula
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
+from panel_trop.data.formula import totals
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating
-from panel_trop.data.formula.expressions import calls, rewrite
+from panel_trop.data.formula.expressions import rewrite
+from panel_trop.data.formula.functions import calls
 from panel_trop.data.formula.operands import read_operand
 from panel_trop.data.formula.roles import is_column, term_name
+from panel_trop.data.formula.scale import Scale, scale_of
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.labels import factorise
 from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.data.validation.likeness import similar_labels
-from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
+from panel_trop.exceptions import (
+    FormulaError,
+    PanelError,
+    PanelTropWarning,
+    SuspectDataWarning,
+    listed,
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,15 @@ class Variable:
     values: Floats
     columns: dict[str, Floats] = field(default_factory=dict)
     lagged: Sequence[frozenset[str]] = ()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """With `of_cells`, each row holds its cell's value, and the rows are not to be summed again."""
+
+    variable: Variable
+    scale: Scale
+    of_cells: bool = False
 
 
 def _plain(result: Any) -> Any:
@@ -58,10 +76,16 @@ class Terms:
         self.notices: list[PanelTropWarning] = []
         self.notes: list[str] = []
 
-    def _node(self, scope: Scope, factor: Factor) -> ast.expr:
+    def _node(self, scope: Scope, factor: Factor, summed: bool = False) -> ast.expr:
         if not is_column(factor):
             with evaluating(factor.expr, self.notices):
-                return rewrite(scope, factor.expr)
+                node = rewrite(scope, factor.expr)
+            if not summed and totals.mentions_total(scope, node):
+                raise FormulaError(
+                    f"In {factor.expr}, total() sums a cell's rows. It stands only in the outcome, "
+                    "and needs aggregate='sum'."
+                )
+            return node
         values = self.source.column(factor.expr)
         operand = read_operand(factor.expr, values, self.source)
         categorical = isinstance(values.dtype, pd.CategoricalDtype)
@@ -78,6 +102,7 @@ class Terms:
                     self.notices += operand.parsed.notices(operand.name) if operand.parsed else []
         self.notices += self.source.periods.spacing_notices("lag()") if scope.lagged else []
         self.notes += scope.notes
+        self.notices += scope.notices
         return numeric
 
     def _series(self, scope: Scope, factor: Factor, node: ast.expr) -> pd.Series:
@@ -95,16 +120,29 @@ class Terms:
                 "set them to NaN to mask them."
             )
 
-    def outcome(self, factor: Factor) -> Variable:
-        """Return the outcome."""
-        name, where = factor.expr, self.source.where
+    def outcome(self, factor: Factor, summed: bool) -> Outcome:
+        """Return the outcome. `summed` says that the rows of a cell are to be added up."""
+        name, source = factor.expr, self.source
         if is_column(factor):
-            numbers = read.read_numbers(name, self.source.column(name), where, self.notices)
-            return Variable(name, numbers, {name: numbers})
-        scope = Scope(self.source, self.names)
-        values = self._series(scope, factor, self._node(scope, factor))
+            numbers = read.read_numbers(name, source.column(name), source.where, self.notices)
+            scale = Scale.of_column(str(source.find(name)))
+            return Outcome(Variable(name, numbers, {name: numbers}), scale)
+        scope = Scope(source, self.names)
+        node = self._node(scope, factor, summed)
+        with evaluating(name, []):
+            spelt = totals.spelt(scope, node) if summed else None
+            if spelt is not None:
+                if (text := totals.written(scope, spelt)) != name:
+                    self.notes.append(f"{name} is {text}: it is applied to each cell's sums.")
+                node = totals.with_totals(scope, spelt, ~scope.absent(node))
+            elif summed:
+                self.notes.append(f"{name} is computed in each row, and then summed.")
+        values = self._series(scope, factor, node)
         columns = self._close(scope)
-        return Variable(name, read.read_numbers(name, values, where, self.notices), columns)
+        numbers = read.read_numbers(name, values, source.where, self.notices)
+        with evaluating(name, []):
+            scale = scale_of(scope, node, name)
+        return Outcome(Variable(name, numbers, columns), scale, spelt is not None)
 
     def switches(self, factors: Sequence[Factor]) -> list[Floats]:
         """Return 1, 0 or NaN for each factor of the treatment, which is their product."""

@@ -18,6 +18,7 @@ from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarni
 _CODE = re.compile(r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,})(\.9+)?|-[789]|-1{4,}")
 _MOST_CODES = 4  # different ones at each end of a column
 _LONGEST_LAG = 12
+_ROUNDING, _MOSTLY = 0.02, 0.8
 
 
 def _codes(values: Floats) -> list[float]:
@@ -115,13 +116,17 @@ def _swapped(source: Source) -> Iterator[str]:
         )
 
 
-def _repeats(later: Floats, earlier: Floats) -> bool:
-    """Say whether one grid holds the values that another had some periods before."""
-    for k in range(1, min(_LONGEST_LAG, later.shape[1] - 2) + 1):
-        a, b = later[:, k:], earlier[:, :-k]
-        both = ~np.isnan(a) & ~np.isnan(b)
-        a, b = a[both], b[both]
-        if len(b) > 5 and np.ptp(b) > 0.0 and (np.abs(a - b) <= 1e-6 * np.abs(b)).all():
+def _repeats(covariate: Floats, outcome: Floats) -> bool:
+    """Say whether a covariate holds the outcome of some periods before, but for a few edits.
+
+    Only cells where the outcome has moved since then can tell, and each is judged by that move.
+    """
+    for k in range(1, min(_LONGEST_LAG, outcome.shape[1] - 2) + 1):
+        earlier = outcome[:, :-k]
+        moves, misses = np.abs(outcome[:, k:] - earlier), np.abs(covariate[:, k:] - earlier)
+        telling = (moves > 0.0) & ~np.isnan(misses)
+        same = telling & (misses <= _ROUNDING * moves)
+        if same.sum() > max(5, _MOSTLY * telling.sum()) and np.ptp(earlier[same]) > 0.0:
             return True
     return False
 
@@ -133,7 +138,7 @@ def _own_lags(source: Source, outcome: Variable, covariates: Sequence[Variable])
         found = any(needed and needed <= set(map(source.find, lag)) for lag in covariate.lagged)
         inputs = (covariate.values, *(v for v in covariate.columns.values()))
         grids = () if found or covariate.lagged else map(source.average, inputs)
-        if found or any(_repeats(a, b) and not _repeats(b, b) for a in grids for b in own):
+        if found or any(_repeats(a, b) for a in grids for b in own):
             yield (
                 f"The covariate {covariate.name!r} is a lag of the outcome. In treated cells it "
                 "holds the effect of earlier periods, which then enters the counterfactual and "

@@ -1,0 +1,128 @@
+"""Measures each cohort's drift just before its treatment, and carries it on to the estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.data.spells import window_before
+from panel_trop.data.validation.screening import linked
+from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.changes import Change
+from panel_trop.estimators.cohorts import ByCohort
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, listed
+from panel_trop.fit import Fit
+from panel_trop.solver.two_way import two_way_fit
+
+_KEPT = 3  # earlier periods that backdating leaves, or half of them if that is fewer
+_FEWEST_CONTROLS = 3  # below which cohorts must serve as each other's comparison
+_LEAST_RESPONSE = 0.25  # periods; weights that extend a trend may leave next to nothing of it
+TOO_SHORT = (
+    "Bounds need an estimate at an earlier date, with a standard error, so most treated units "
+    "need two untreated periods before their treatment."
+)
+
+
+def _unit_shares(fit: Fit) -> Floats:
+    sample = fit.study.sample
+    return np.bincount(np.nonzero(sample.targets)[0], fit.study.shares, len(sample.rows)).astype(
+        float
+    )
+
+
+def reach_back(fit: Fit) -> tuple[Rows, int]:
+    """Return the periods to backdate each of the sample's units by, and the typical number.
+
+    It is the length of its cohort's treatment, or what the cohort's history allows.
+    """
+    sample, shares = fit.study.sample, _unit_shares(fit)
+    adoption, periods = fit.panel.adoption[sample.rows], np.zeros(len(shares), np.intp)
+    length = sample.targets.shape[1] - sample.targets[:, ::-1].argmax(axis=1) - adoption
+    history = adoption - fit.choices.anticipation - sample.untreated.argmax(axis=1)
+    for first in np.unique(adoption[shares > 0.0]):
+        cohort = (adoption == first) & (shares > 0.0)
+        past = int(np.median(history[cohort]))
+        wanted = round(np.average(length[cohort], weights=shares[cohort]))
+        periods[cohort] = max(0, min(wanted, past - min(_KEPT, (past + 1) // 2)))
+    usable = shares * (periods > 0)
+    return periods, round(float(periods @ usable / (usable.sum() or 1.0)))
+
+
+def _responses(estimator: Estimator, sample: Sample) -> Floats:
+    """Return how far each unit's mean effect moves if the treated units drift by one a period.
+
+    The time weights are held fixed: refitting to a changed outcome gives far noisier answers.
+    """
+    steps, (own, even) = np.arange(sample.outcome.shape[1]), np.zeros((2, *sample.outcome.shape))
+    for part in estimator.weights(sample):
+        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        for i in np.unique(unit):
+            along, mine = part.time.on(sample.untreated[i]), period[unit == i]
+            even[i, mine] = mine - steps[sample.untreated[i]].mean()
+            own[i, mine] = mine - along @ steps if along.any() else even[i, mine]
+    weights = sample.cell_weights * sample.targets
+
+    def means(moves: Floats) -> Floats:
+        result: Floats = np.nansum(moves * weights, axis=1) / np.maximum(weights.sum(1), 1e-300)
+        return result
+
+    if estimator.traits.donors != "untreated":
+        return means(own)
+    # Cohorts that drift are also each other's comparison, which DID shows exactly.
+    drift = np.outer(sample.targets.any(axis=1), steps).astype(float)
+    exact, plain = means(drift - two_way_fit(drift, sample.untreated)), means(even)
+    clear = np.abs(plain) > _LEAST_RESPONSE
+    return exact * np.where(clear, means(own) / np.where(clear, plain, 1.0), 1.0)
+
+
+@dataclass(frozen=True)
+class Backdating:
+    """The change whose average effect, times `scale`, is the bias that a steady drift causes."""
+
+    change: Change
+    estimator: Estimator
+    scale: float
+    periods: int
+    notices: list[PanelTropWarning]
+
+
+def backdating(fit: Fit) -> Backdating:
+    """Backdate every cohort, and weight it as the estimate does, times its ratio of responses."""
+    sample, (periods, typical) = fit.study.sample, reach_back(fit)
+    adoption, shares = fit.panel.adoption[sample.rows], _unit_shares(fit)
+    cohorts = {first: (adoption == first) & (shares > 0.0) for first in set(adoption[shares > 0.0])}
+    estimator = own = fit.estimator.flexible()
+    if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
+        estimator = ByCohort(own)  # or later cohorts, drifting alike, would hide an earlier one's
+    window = window_before(adoption, len(fit.panel.periods), periods, fit.choices.anticipation)
+    window &= sample.untreated & (np.cumsum(sample.untreated & ~window, axis=1) > 0)
+    change = Change(window, sample.treated & window.any(axis=1, keepdims=True))
+    earlier = change.apply(sample)
+    if window.any():
+        window = estimator.reach(earlier).targets & linked(earlier.untreated)
+    if not window.any():
+        raise PanelError(TOO_SHORT)
+    real, early = _responses(own, sample), _responses(estimator, replace(earlier, targets=window))
+    masses, lost = shares * window.any(axis=1), []
+    for first, cohort in sorted(cohorts.items()):
+        if not (reached := masses[cohort]).any():
+            lost.append(first)
+            continue
+        now = abs(shares[cohort] @ real[cohort])
+        then = max(abs(reached @ early[cohort]), _LEAST_RESPONSE * reached.sum())
+        masses[cohort] *= max(now / then, shares[cohort].sum() / reached.sum())
+    scale, covered, notices = float(masses.sum()), ~np.isin(adoption, lost), []
+    if lost:
+        exposure = np.abs(shares * real)
+        scale *= exposure.sum() / max(exposure[covered].sum(), 1e-300)
+        message = (
+            f"The units that adopt in {listed(fit.panel.periods[lost])}, with "
+            f"{shares[~covered].sum():.0%} of the weight, have too few earlier periods to be "
+            "backdated. The bounds take them to drift as the others do."
+        )
+        notices.append(InferenceWarning(message))
+    weights = window * (masses / np.maximum(window.sum(axis=1), 1))[:, None]
+    return Backdating(replace(change, weights=weights), estimator, scale, typical, [*notices])

@@ -1,0 +1,29 @@
+"""The functions that every formula may call, and how they are kept from a caller's own names."""
+
+from __future__ import annotations
+
+import ast
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+_PREFIX = "_built_in_"
+
+# ``total`` is carried out in `totals`; until then, trials of the code around it must run.
+_OWN = {"log1p": np.log1p, "sqrt": np.sqrt, "asinh": np.arcsinh, "total": lambda values: values}
+_CALLABLE = {name: item for name, item in TRANSFORMS.items() if callable(item)} | _OWN
+FUNCTIONS: dict[str, Any] = {**TRANSFORMS, **_OWN}
+FUNCTIONS |= {_PREFIX + name: item for name, item in _CALLABLE.items()}
+NAMES = frozenset({*_CALLABLE, "adopted", "lag"})
+
+
+def built_in(name: str) -> ast.Name:
+    """Return a name for one of the functions, which nothing of the caller's can shadow."""
+    return ast.Name(_PREFIX + name, ast.Load())
+
+
+def calls(node: ast.AST, name: str) -> bool:
+    """Say whether a node of a rewritten expression calls one of the functions."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return isinstance(function, ast.Name) and function.id == _PREFIX + name

@@ -21,16 +21,24 @@ import panel_trop as pt
 Maker = Callable[[int], pd.DataFrame]
 
 
-def runs(make: Maker, measure: Callable, given: argparse.Namespace, **options) -> pd.DataFrame:
+def runs(
+    make: Maker,
+    measure: Callable,
+    given: argparse.Namespace,
+    fit: Callable = pt.trop,
+    formula: str = FORMULA,
+    **options,
+) -> pd.DataFrame:
     """Return ``measure(result, data)`` for each generated panel."""
-    chosen = pt.trop(FORMULA, make(10**6), cov_type="none", **options).lambdas
-    options |= {f"lambda_{name}": value for name, value in chosen._asdict().items()}
+    if fit is pt.trop:
+        chosen = fit(formula, make(10**6), cov_type="none", **options).lambdas
+        options |= {f"lambda_{name}": value for name, value in chosen._asdict().items()}
 
     def one(seed: int) -> tuple:
         warnings.simplefilter("ignore", pt.PanelTropWarning)
         data = make(seed)
         with joblib.parallel_config("sequential"):
-            return measure(pt.trop(FORMULA, data, reps=given.draws, seed=seed, **options), data)
+            return measure(fit(formula, data, reps=given.draws, seed=seed, **options), data)
 
     found = joblib.Parallel(given.jobs)(map(joblib.delayed(one), range(given.runs)))
     return pd.DataFrame(found).astype(float)
@@ -68,6 +76,54 @@ def intervals(given: argparse.Namespace) -> None:
             rows[-1] |= {"Coverage, %": share(found[0]), "Width": f"{found[1].mean():.2f}"}
             print(rows[-1], flush=True)
     report("checks_intervals", rows)
+
+
+def drifting(staggered: bool, seed: int) -> pd.DataFrame:
+    """Ten treated units gain 0.3 noise standard deviations a period on the controls."""
+    return drawn(Design(10, staggered), seed).eval("y = y + 0.3 * time * (unit < 10)")
+
+
+def drift(given: argparse.Namespace) -> None:
+    def both(result: pt.Result, _: pd.DataFrame) -> tuple:
+        return *scored(result.bias_bounds(1).iloc[0]), *scored(result.tidy().iloc[0])
+
+    rows = []
+    for name in ("DID", "SDID", "Adaptive", "TROP"):
+        for staggered in (False, True):
+            found = runs(partial(drifting, staggered), both, given, getattr(pt, name.lower()))
+            rows.append({"Estimator": name, "Design": "staggered" if staggered else "block"})
+            rows[-1] |= {"Bounds cover, %": share(found[0]), "Width": f"{found[1].mean():.2f}"}
+            rows[-1] |= {
+                "Interval covers, %": share(found[2]),
+                "Its width": f"{found[3].mean():.2f}",
+            }
+            print(rows[-1], flush=True)
+    report("checks_drift", rows)
+
+
+def lognormal(noise: float, lift: float, treated: int, seed: int) -> pd.DataFrame:
+    """Units of unequal size, of which 40 are controls. The last 10 of 30 periods are treated."""
+    rng = np.random.default_rng([9, seed])
+    unit, time = np.indices((treated + 40, 30))
+    base = np.exp(5 + 0.5 * rng.normal(size=(len(unit), 1)) + noise * rng.normal(size=unit.shape))
+    on = (unit < treated) & (time >= 20)
+    columns = {"unit": unit, "time": time, "treated": on, "y": base * (1 + lift * on), "base": base}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def totals(given: argparse.Namespace) -> None:
+    def total(result: pt.Result, data: pd.DataFrame) -> tuple[bool, float]:
+        return scored(result.lift().loc["total"], (data["y"] - data["base"]).sum())
+
+    rows, formula = [], "log(y) ~ treated | unit + time"
+    for fit, treated in ((pt.did, 30), (pt.adaptive, 3)):
+        for noise in (0.2, 0.5):
+            rows.append({"Estimator": fit.__name__, "Treated": treated, "Noise": noise})
+            for lift in (0.0, 0.2):
+                found = runs(partial(lognormal, noise, lift, treated), total, given, fit, formula)
+                rows[-1][f"Coverage with a lift of {lift:.0%}, %"] = share(found[0])
+            print(rows[-1], flush=True)
+    report("checks_totals", rows)
 
 
 def planted(n: int, size: float, seed: int) -> pd.DataFrame:
@@ -148,4 +204,10 @@ def tests(given: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"intervals": intervals, "tests": tests}, runs=400, draws=100, jobs=-1)
+    main(
+        __doc__,
+        {"intervals": intervals, "drift": drift, "totals": totals, "tests": tests},
+        runs=400,
+        draws=100,
+        jobs=-1,
+    )

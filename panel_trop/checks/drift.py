@@ -54,7 +54,8 @@ def reach_back(fit: Fit) -> tuple[Rows, int]:
 def _responses(estimator: Estimator, sample: Sample) -> Floats:
     """Return how far each unit's mean effect moves if the treated units drift by one a period.
 
-    The time weights are held fixed: refitting to a changed outcome gives far noisier answers.
+    The first row holds the time weights fixed, since refitting to a changed outcome gives far
+    noisier answers. The second is for equal weights.
     """
     steps, (own, even) = np.arange(sample.outcome.shape[1]), np.zeros((2, *sample.outcome.shape))
     for part in estimator.weights(sample):
@@ -70,12 +71,13 @@ def _responses(estimator: Estimator, sample: Sample) -> Floats:
         return result
 
     if estimator.traits.donors != "untreated":
-        return means(own)
+        return np.array([means(own), means(even)])
     # Cohorts that drift are also each other's comparison, which DID shows exactly.
     drift = np.outer(sample.targets.any(axis=1), steps).astype(float)
     exact, plain = means(drift - two_way_fit(drift, sample.untreated)), means(even)
     clear = np.abs(plain) > _LEAST_RESPONSE
-    return exact * np.where(clear, means(own) / np.where(clear, plain, 1.0), 1.0)
+    factors = np.where(clear, means(own) / np.where(clear, plain, 1.0), 1.0)
+    return np.array([exact * factors, exact])
 
 
 @dataclass(frozen=True)
@@ -106,17 +108,19 @@ def backdating(fit: Fit) -> Backdating:
     if not window.any():
         raise PanelError(TOO_SHORT)
     real, early = _responses(own, sample), _responses(estimator, replace(earlier, targets=window))
+    # A low-rank term fits the earlier drift, and so undoes some of what steep weights remove.
+    kinds = slice(2 if fit.estimate.rank > 0 else 1)
     masses, lost = shares * window.any(axis=1), []
     for first, cohort in sorted(cohorts.items()):
         if not (reached := masses[cohort]).any():
             lost.append(first)
             continue
-        now = abs(shares[cohort] @ real[cohort])
-        then = max(abs(reached @ early[cohort]), _LEAST_RESPONSE * reached.sum())
-        masses[cohort] *= max(now / then, shares[cohort].sum() / reached.sum())
+        now = np.abs(real[kinds, cohort] @ shares[cohort])
+        then = np.maximum(np.abs(early[kinds, cohort] @ reached), _LEAST_RESPONSE * reached.sum())
+        masses[cohort] *= max(*(now / then), shares[cohort].sum() / reached.sum())
     scale, covered, notices = float(masses.sum()), ~np.isin(adoption, lost), []
     if lost:
-        exposure = np.abs(shares * real)
+        exposure = np.abs(shares * real[0])
         scale *= exposure.sum() / max(exposure[covered].sum(), 1e-300)
         message = (
             f"The units that adopt in {listed(fit.panel.periods[lost])}, with "

@@ -38,6 +38,8 @@ class Traits:
         `Estimator.tuned` has a search to run.
     studentized : bool
         Its placebo is studentized, unless the plain one is asked for.
+    after_spells : bool
+        It compares with the untreated periods that follow a spell.
     one_step : bool
         Its in-sample gaps say little, so earlier periods are predicted one step ahead.
     faster : str
@@ -53,6 +55,7 @@ class Traits:
     inner_covariates: bool = False
     tunable: bool = False
     studentized: bool = False
+    after_spells: bool = True
     one_step: bool = False
     faster: str = ""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -21,47 +20,25 @@ from panel_trop.checks.lift import lift
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
-from panel_trop.inference.intervals import half_widths
 from panel_trop.results import page, plots
 from panel_trop.results.page import paragraph, table
 from panel_trop.results.plot_data import plot_data
 from panel_trop.results.summary import notes
 from panel_trop.results.weights import donors
+from panel_trop.results.wording import (
+    assumption,
+    between,
+    figure,
+    interval,
+    name_of,
+    p_value,
+    pattern,
+    stretch,
+)
 
 _RIVALS = ("trop", "adaptive", "sdid", "sc", "did")
-_LEADS = 5
+_LEADS, _LINGERING = 5, 3
 _reading = partial(paragraph, look="reading")
-
-
-def _figure(value: float) -> str:
-    """Write three significant digits, or all those before the point."""
-    if not math.isfinite(value):
-        return "none"
-    if value and not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.2e}".replace("-", "−")
-    digits = max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0
-    return f"{value:,.{digits}f}".replace("-", "−")
-
-
-def _range(lower: float, upper: float, unit: str = "") -> str:
-    return (
-        f"{_figure(lower)}{unit} to {_figure(upper)}{unit}"
-        if np.isfinite(lower + upper)
-        else "none"
-    )
-
-
-def _p(value: float) -> str:
-    return "no p-value" if np.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
-
-
-def _interval(fit: Fit) -> str:
-    (half,) = half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], 0.95)
-    return _range(fit.att - half, fit.att + half)
-
-
-def _name(item: object) -> str:
-    return str(item).removesuffix(" 00:00:00")
 
 
 class Sections:
@@ -71,6 +48,11 @@ class Sections:
         self.fit, self.log, self.outcome = fit, log, fit.panel.outcome_name
         self.title = f"The effect of {fit.panel.treatment_name} on {self.outcome}"
         self.units = fit.panel.units[np.sort(fit.study.sample.rows[fit.study.sample.treated_units])]
+
+    @property
+    def _cohorts(self) -> int:
+        sample = self.fit.study.sample
+        return len(set(self.fit.panel.adoption[sample.rows[sample.treated_units]]))
 
     def plan(self) -> dict[str, Callable[[], Iterator[str]]]:
         """Return the sections by title. The first has none."""
@@ -95,74 +77,67 @@ class Sections:
             figures = require("matplotlib.figure", "plot")
         except ImportError as error:
             return _reading(f"There is no figure. {error}")
-        figure = figures.Figure(figsize=(5.8, 3.7), layout="constrained")
-        plots.draw(self.fit, kind, plot_data(self.fit, kind, _LEADS, 0.95), figure.subplots(), 0.95)
-        return page.image(figure, description)
+        drawn = figures.Figure(figsize=(5.8, 3.7), layout="constrained")
+        plots.draw(self.fit, kind, plot_data(self.fit, kind, _LEADS, 0.95), drawn.subplots(), 0.95)
+        return page.image(drawn, description)
 
     def finding(self) -> Iterator[str]:
         fit, rows = self.fit, lift(self.fit, 0.95, self.log)
-        unsure = not fit.panel.scale.declared(self.log).is_known
-        average, percent = rows.loc["average"], rows.loc["percent", "estimate"]
-        who = (
-            _name(self.units[0])
-            if len(self.units) == 1
-            else f"the {len(self.units):,} treated units"
-        )
-        share = "" if unsure or np.isnan(percent) else f" ({_figure(abs(percent))}%)"
+        scale, weights = fit.panel.scale.declared(self.log), fit.choices.effect_weights
+        rows = rows if scale.is_known else rows.iloc[:1]  # `lift` warns with the reason
+        average, percent = rows.iloc[0], rows["estimate"].get("percent", np.nan)
+        who = f"the {len(self.units):,} treated units"
+        who = name_of(self.units[0]) if len(self.units) == 1 else who
+        share = "" if np.isnan(percent) or scale.is_log else f" ({figure(abs(percent))}%)"
+        undone = ""
+        if scale.is_log:
+            change = "fall" if percent < 0.0 else "rise"
+            undone = f" With the logarithm undone, that is a {change} of {figure(abs(percent))}%."
         doubt = "There is no interval, so how certain that is cannot be said."
-        if np.isfinite(average["lower"]):
+        if bounded := bool(np.isfinite(average["lower"])):
             zero = "includes" if average["lower"] <= 0.0 <= average["upper"] else "excludes"
-            doubt = f"The 95% interval for the effect, {_interval(fit)}, {zero} zero."
+            doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
         yield paragraph(
-            f"While treated, {self.outcome} in {who} was on average {_figure(abs(fit.att))}{share} "
+            f"While treated, {self.outcome} in {who} was on average {figure(abs(fit.att))}{share} "
             f"{'lower' if fit.att < 0.0 else 'higher'} than we estimate it would otherwise have "
-            f"been. {doubt}",
+            f"been.{undone} {doubt}",
             "finding",
         )
-        undone = ", with the logarithm undone" * rows.attrs["log"]
         names = [
-            "Average per unit and period",
-            f"Total over treated units and periods{undone}",
+            "Average per unit and period" + f", weighted by {weights}" * (weights is not None),
+            "Total over treated units and periods" + ", with the logarithm undone" * scale.is_log,
             "Percent",
         ]
-        shown = zip(names[: 1 if unsure else 3], rows.itertuples(), ("", "", "%"), strict=False)
+        shown = zip(names, rows.itertuples(), ("", "", "%"), strict=False)
         yield table(
             ["Effect", "Estimate", "95% interval"],
             [
-                (
-                    n,
-                    _figure(r.estimate) + u,
-                    _range(r.lower, r.upper, u),
-                )
-                for n, r, u in shown
-                if np.isfinite(r.estimate)
+                (name, figure(row.estimate) + unit, between(row.lower, row.upper, unit))
+                for name, row, unit in shown
+                if np.isfinite(row.estimate)
             ],
         )
-        if unsure:
-            yield _reading(
-                f"The name {self.outcome} suggests a logarithm, so no total or percentage is "
-                "given. Make the report with log=True if it is one, and log=False if not."
-            )
+        yield from map(_reading, scale.notes())
         yield from (paragraph(str(notice), "warning") for notice in fit.notices)
         yield _reading(
-            "The interval allows for noise, and not for bias. The checks below each probe one way "
-            "in which the comparison could mislead. None of them alone confirms or refutes it."
+            "The interval allows for noise, and not for bias. "
+            * bounded
+            + "The checks below each probe one way in which the comparison could mislead. None of "
+            "them alone confirms or refutes it."
         )
 
     def design(self) -> Iterator[str]:
         panel, sample, periods = self.fit.panel, self.fit.study.sample, self.fit.panel.periods
-        first = _name(periods[int(sample.targets.any(axis=0).argmax())])
-        pattern = {
-            "block": f"Treatment begins in {first} and stays on.",
-            "staggered": f"Units adopt at different times, from {first} on, and stay treated.",
-            "on and off": f"Treatment switches on and off, from {first} on.",
-        }[panel.design]
-        named = ", ".join(map(_name, self.units[:5])) + " and others" * (len(self.units) > 5)
+        named = ", ".join(map(name_of, self.units[:5])) + " and others" * (len(self.units) > 5)
+        never = int((panel.adoption[sample.rows] < 0).sum())
+        aside = len(panel.units) - len(sample.outcome)
         yield paragraph(
-            f"The data follow {len(sample.outcome):,} units over {len(periods):,} periods, "
-            f"from {_name(periods[0])} to {_name(periods[-1])}. {pattern} The effect is measured "
-            f"for {counted(len(self.units), 'unit')} ({named}), and "
-            f"{len(sample.controls):,} are never treated."
+            f"The data follow {len(panel.units):,} units over {len(periods):,} periods, "
+            f"from {name_of(periods[0])} to {name_of(periods[-1])}. {pattern(self.fit)} The effect "
+            f"is measured for {counted(len(self.units), 'unit')} ({named}), and "
+            f"{never:,} {'is' if never == 1 else 'are'} never treated."
+            + f" It leaves out {counted(aside, 'unit')} with no usable untreated period."
+            * bool(aside)
         )
 
     def trajectory(self) -> Iterator[str]:
@@ -176,27 +151,29 @@ class Sections:
         )
 
     def event_study(self) -> Iterator[str]:
-        if not self.fit.traits.constant_effect:
+        fit, drawn = self.fit, not self.fit.traits.constant_effect
+        if drawn:
             yield self._plot("event_study", "The effect in each period since the first treatment")
-        zero, small = (
-            leads.pretrend_test(self.fit, _LEADS),
-            leads.equivalence_test(self.fit, _LEADS, None),
-        )
+        zero, small = leads.pretrend_test(fit, _LEADS), leads.equivalence_test(fit, _LEADS, None)
+        if np.isnan(zero.pvalue):
+            raise PanelError("The periods before treatment have no standard error.")
+        tested = stretch(zero.leads, fit.choices.anticipation, "before treatment", "anticipation")
         yield paragraph(
-            f"The test of no effect in the {counted(zero.leads, 'period')} before treatment gives "
-            f"{_p(zero.pvalue)}. The data rule out effects there larger than "
-            f"{_figure(small.smallest_margin)}. For the usual margin, {_figure(small.margin)}, "
-            f"the test of equivalence gives {_p(small.pvalue)}."
+            f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The data rule out "
+            f"effects there larger than {figure(small.smallest_margin)}. For the usual margin, "
+            f"{figure(small.margin)}, the test of equivalence gives {p_value(small.pvalue)}."
         )
         yield _reading(
             "The periods before treatment are hidden and predicted, so their effects should be "
             "near zero. A small first p-value says that they are not. A small second one says "
-            "that they are close to zero. The grey band covers all the periods at once."
+            "that they are close to zero."
+            + " The grey band covers all the periods at once."
+            * drawn
         )
 
     def donors(self) -> Iterator[str]:
         ranked = donors(self.fit).unit.sort_values(ascending=False, kind="stable")
-        named = ", ".join(f"{_name(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items())
+        named = ", ".join(f"{name_of(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items())
         tied = int(np.isclose(ranked, ranked.iloc[0]).sum())
         even = f"No unit stands out: {tied:,} have the largest weight, {ranked.iloc[0]:.1%} each."
         yield paragraph(even if tied > 3 else f"The units of most weight are {named}.")
@@ -207,11 +184,13 @@ class Sections:
         )
 
     def leave_one_out(self) -> Iterator[str]:
-        found = leave_one_out(self.fit)
+        found, controls = leave_one_out(self.fit), len(self.fit.study.sample.controls)
+        which = f"{len(found):,} controls"
+        which = which if len(found) == controls else f"the {which} of most influence"
         yield paragraph(
-            f"Without each of {len(found):,} controls in turn, the estimate runs from "
-            f"{_range(found['estimate'].min(), found['estimate'].max())}. It moves most without "
-            f"{_name(found.index[0])}."
+            f"Without each of {which} in turn, the estimate runs from "
+            f"{between(found['estimate'].min(), found['estimate'].max())}. It moves most without "
+            f"{name_of(found.index[0])}."
         )
         yield self._plot(
             "leave_one_out", "The estimate without each of the controls that matter most"
@@ -224,9 +203,9 @@ class Sections:
         size, ratio = placebo_test(self.fit), placebo_test(self.fit, "rmspe_ratio")
         yield paragraph(
             f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
-            f"{_p(size.pvalue)}. The gaps after treatment are {_figure(ratio.stat)} times those "
-            f"before it; ranked by that ratio, {_p(ratio.pvalue)}. The smallest possible is "
-            f"{size.smallest_pvalue:.3f}."
+            f"{p_value(size.pvalue)}. The gaps after treatment are {figure(ratio.stat)} times "
+            f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. The smallest "
+            f"possible is {size.smallest_pvalue:.3f}."
         )
         yield self._plot("placebo_paths", "The treated units' gaps among those of the placebos")
         yield _reading(
@@ -237,9 +216,10 @@ class Sections:
     def backdate(self) -> Iterator[str]:
         periods = max(1, reach_back(self.fit)[1])
         earlier = backdate(self.fit, periods)
+        moved = stretch(periods, self.fit.choices.anticipation, "before it", "anticipation")
         yield paragraph(
-            f"With the treatment moved {counted(periods, 'period')} earlier, the estimate is "
-            f"{_figure(earlier.att)} (95% interval: {_interval(earlier)})."
+            f"With the treatment moved to {moved}, the estimate is "
+            f"{figure(earlier.att)} (95% interval: {interval(earlier)})."
         )
         yield _reading(
             "Nothing had happened yet, so this should be near zero. If it is not, the treated "
@@ -250,7 +230,7 @@ class Sections:
         test = placebo_test(self.fit, over="time")
         yield paragraph(
             f"Among {counted(len(test.distribution), 'earlier start')} for the same units, the "
-            f"estimate has {_p(test.pvalue)}. The history allows no p-value below "
+            f"estimate has {p_value(test.pvalue)}. The history allows no p-value below "
             f"{test.smallest_pvalue:.3f}."
         )
         yield _reading(
@@ -261,16 +241,16 @@ class Sections:
     def bounds(self) -> Iterator[str]:
         found = bias_bounds(self.fit, 1.0, 0.95)
         breakdown, (lower, upper) = found.attrs["breakdown"], found.iloc[0]
-        verdict = f"Zero enters at {_figure(breakdown)} times that bias."
+        verdict = f"Zero enters at {figure(breakdown)} times that bias."
         if breakdown in (0.0, np.inf):
             verdict = (
                 "No such bias brings zero in." if breakdown else "Zero is inside even with no bias."
             )
-        scaled = ", scaled to the treatment's length" * (found.attrs["scale"] > 1.0)
+        source = "at each cohort's own false date" if self._cohorts > 1 else "at the false date"
         yield paragraph(
-            f"If the bias may be as large as the estimate at the false date{scaled} "
-            f"({_figure(abs(found.attrs['backdated']))}), the interval widens to "
-            f"{_range(lower, upper)}. {verdict}"
+            f"Had the drift that shows {source} gone on, it would cause a bias of "
+            f"{figure(abs(found.attrs['backdated']))}. Allowing for that, the interval widens to "
+            f"{between(lower, upper)}. {verdict}"
         )
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
         yield _reading(
@@ -279,13 +259,18 @@ class Sections:
         )
 
     def carryover(self) -> Iterator[str]:
-        test = carryover_test(self.fit, 3)
+        fit, masked = self.fit, self.fit.choices.carryover
+        test = carryover_test(fit, _LINGERING)
         yield paragraph(
-            f"In the three periods after a spell ends, the average effect is "
-            f"{_figure(test.estimate)} ({_p(test.pvalue)})."
+            f"In {stretch(_LINGERING, masked, 'after a spell ends', 'carryover')}, the average "
+            f"effect is {figure(test.estimate)} ({p_value(test.pvalue)})."
         )
         yield _reading(
-            "The estimate assumes that this is zero. If it is not, fit again with carryover=3."
+            "The estimate assumes that this is zero. If it is not, fit again with "
+            f"carryover={masked + _LINGERING}."
+            if fit.traits.after_spells
+            else "The estimate never compares with these periods, so it holds either way. It "
+            "leaves out whatever effect lingers in them."
         )
 
     def rivals(self) -> Iterator[str]:
@@ -300,10 +285,10 @@ class Sections:
                 )
                 try:
                     other = fit.remember(("rival", name), run)
-                    rows.append((name, _figure(other.att), _interval(other)))
+                    rows.append((name, figure(other.att), interval(other)))
                 except PanelError as error:
                     refusals.append(str(error).split(". ")[0] + ".")
-        own = (f"{fit.traits.name} (this report)", _figure(fit.att), _interval(fit))
+        own = (f"{fit.traits.name} (this report)", figure(fit.att), interval(fit))
         yield table(["Estimator", "Estimate", "95% interval"], [own, *rows])
         yield from map(_reading, refusals)
         yield _reading(
@@ -313,10 +298,11 @@ class Sections:
         )
 
     def method(self) -> Iterator[str]:
-        fit = self.fit
+        fit, kind = self.fit, self.fit.uncertainty.verdict.kind
+        inference = (
+            "with no interval" if np.isnan(fit.covariance.df[0]) else f"and the inference is {kind}"
+        )
         yield paragraph(
-            f"The estimator is {fit.traits.title}, from panel-trop, and the inference is "
-            f"{fit.uncertainty.verdict.kind}. It assumes that the treatment reaches no other unit "
-            "and no untreated period."
+            f"The estimator is {fit.traits.title}, from panel-trop, {inference}. {assumption(fit)}"
         )
         yield _reading(" ".join(notes(fit)))

@@ -1,5 +1,7 @@
 """A row for each person or sale, against pandas' own groupby."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +36,8 @@ def agree(a, b):
 @pytest.mark.parametrize("estimator", [pt.did, pt.sdid])
 def test_terms_are_evaluated_on_the_rows(estimator, how, people):
     options = {"aggregate": how, "row_weights": "w", "effect_weights": "w"}
-    result = estimator("log(y) ~ treated + I(x ** 2) | unit + time", people, **options)
+    outcome = "log(y)" if how == "mean" else "total(log(y))"
+    result = estimator(f"{outcome} ~ treated + I(x ** 2) | unit + time", people, **options)
     cells = by_hand(people.assign(y=np.log(people["y"]), x=people["x"] ** 2), how)
     agree(result, estimator(WITH_X, cells, effect_weights="w"))
     assert f"{len(people)} rows are aggregated to 140 cells" in str(result.summary)
@@ -87,10 +90,101 @@ def test_an_absent_cell_is_masked_or_zero(rule, people):
     with pytest.warns(pt.MissingDataWarning, match="5 cells with no rows.*absent='zero'"):
         agree(pt.did(formula, sales, aggregate="sum"), pt.did(FORMULA, cells))
     full = by_hand(people)[[*KEYS, "treated"]].merge(cells[[*KEYS, "y"]], how="left").fillna(0)
-    agree(pt.did(formula, sales, aggregate="sum", absent="zero"), pt.did(FORMULA, full))
+    doubt = pytest.warns(pt.MissingDataWarning, match=r"in doubt in 1 cell.*'u06', 2009.*adopted")
+    with doubt if rule == "treated" else nullcontext():
+        agree(pt.did(formula, sales, aggregate="sum", absent="zero"), pt.did(FORMULA, full))
 
 
 def test_the_treatment_of_an_absent_cell_is_not_guessed_where_it_changes(people):
     with pytest.warns(pt.MissingDataWarning) as caught:
         result = pt.did(FORMULA, without(people, ("u00", 2006)), aggregate="sum", absent="zero")
     assert "adopted(" in str(caught[0].message) and result.nobs == 139
+
+
+def test_an_empty_cell_is_in_doubt_where_treatment_comes_and_goes(people):
+    rows = without(
+        people.assign(treated=people["treated"] * (people["time"] < 2009)), ("u05", 2007)
+    )
+    with pytest.warns(pt.MissingDataWarning, match="in doubt in 1 cell.*'u05', 2007"):
+        pt.did(FORMULA, rows, aggregate="sum", absent="zero")
+
+
+@pytest.mark.parametrize(
+    ("outcome", "right"),
+    [
+        ("log(y)", lambda s: np.log(s["y"])),
+        ("np.log10(y + 1)", lambda s: np.log10(s["y"] + 1)),
+        ("sqrt(y)", lambda s: np.sqrt(s["y"])),
+        ("I(100 * y / w)", lambda s: 100 * s["y"] / s["w"]),
+        ("y.div(w)", lambda s: s["y"] / s["w"]),
+        ("I(log(y) - log(w))", lambda s: np.log(s["y"] / s["w"])),
+        ("log(y * w)", lambda s: np.log(s["yw"])),
+        ("I(y * w)", lambda s: s["yw"]),
+        ("I(y > 2)", lambda s: s["large"]),
+        ("I((y > 2) / one)", lambda s: s["large"] / s["one"]),
+        ("I(total(y) / size)", lambda s: s["y"] / (s["size"] / s["one"])),
+        ("total(y / w)", lambda s: s["rate"]),
+    ],
+)
+def test_what_is_not_linear_is_applied_to_the_sums(outcome, right, people):
+    rows = people.assign(one=1, size=people["unit"].str[1:].astype(int) + 2)
+    parts = rows.eval("yw = y * w").eval("large = y > 2").eval("rate = y / w")
+    formula = f"{outcome} ~ treated | unit + time"
+    found = pt.Panel.from_formula(formula, rows, aggregate="sum").dataset.to_array()[0]
+    np.testing.assert_allclose(found, right(parts.groupby(KEYS).sum()).unstack())
+
+
+def test_a_ratio_of_sums_uses_the_same_rows_above_and_below(people):
+    gappy = people.assign(y=people["y"].mask(people.index == 300))
+    with pytest.warns(pt.MissingDataWarning, match="1 row"):
+        result = pt.did("I(y / w) ~ treated | unit + time", gappy, aggregate="sum")
+    agree(
+        result,
+        pt.did(
+            FORMULA,
+            gappy.dropna().groupby([*KEYS, "treated"]).sum().eval("y = y / w").reset_index(),
+        ),
+    )
+    assert "I(total(y) / total(w))" in " ".join(str(result.summary).split())
+
+
+@pytest.mark.parametrize(
+    ("outcome", "words"),
+    [
+        ("I(y / size)", r"I\(total\(y\) / size\) or I\(total\(y\) / total\(size\)\)"),
+        ("y.clip(upper=2)", r"total\(y.clip\(upper=2\)\) or I\(total\(y\).clip"),
+        ("I(w * log(y))", "two ways"),
+        ("I(y - lag(y))", "groupby"),
+        ("I(total(y) / w)", "inside total"),
+    ],
+)
+def test_a_term_with_two_meanings_is_refused(outcome, words, people):
+    rows = people.assign(size=people["unit"].str[1:].astype(int) + 2)
+    with pytest.raises(ValueError, match=words):
+        pt.did(f"{outcome} ~ treated | unit + time", rows, aggregate="sum")
+
+
+def test_total_needs_a_sum(people):
+    with pytest.raises(pt.FormulaError, match="aggregate='sum'"):
+        pt.did("total(y) ~ treated | unit + time", people, aggregate="mean")
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "span", "said"),
+    [
+        ("2024-01-01", "2024-03-27", "W", "last"),
+        ("2024-01-02", "2024-03-31", "W", "first"),
+        ("2024-01-01", "2024-03-31", "W", None),
+        ("2022-02-01", "2023-02-28", "M", None),
+        ("2022-02-01", "2023-03-20", "M", "last"),
+    ],
+)
+def test_a_period_that_is_cut_short_is_named(first, last, span, said):
+    rows = pd.MultiIndex.from_product([range(6), pd.date_range(first, last)], names=KEYS).to_frame()
+    rows = rows.assign(time=rows["time"].dt.to_period(span), y=rows["unit"] ** 3 + 1.0)
+    warned = pytest.warns(pt.SuspectDataWarning, match=f"The {said} period")
+    with warned if said else nullcontext():
+        panel = pt.Panel.from_formula(
+            "y ~ 1 | unit + time", rows.reset_index(drop=True), aggregate="sum"
+        )
+    assert panel.describe()["units"] == 6

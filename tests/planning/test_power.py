@@ -108,7 +108,11 @@ def test_percentages_of_logarithms_and_of_signed_outcomes(past):
     logged = plan("log(y)")
     assert logged.mde_percent == pytest.approx(100 * np.expm1(logged.mde))
     assert plan("log_y", log=True).mde_percent == pytest.approx(logged.mde_percent)
-    assert np.isnan([plan("log_y").mde_percent, plan("I(y - 20)").mde_percent]).all()
+    assert plan("I(100 * log(y))").mde_percent == pytest.approx(logged.mde_percent)
+    assert np.isnan(plan("I(y - 20)").mde_percent)
+    for outcome in ("log_y", "sqrt(y)"):
+        with pytest.warns(pt.ScaleWarning):
+            assert np.isnan(plan(outcome).mde_percent)
 
 
 def test_a_treatment_ends_the_history(past):

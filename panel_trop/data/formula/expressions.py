@@ -253,9 +253,9 @@ def _is_callers(scope: Scope, quoted: dict[str, str], call: ast.Call, name: str)
         varies = len(found) != len(cells) or pd.Series(found[:, 0]).groupby(cells).std().max() > 0
         fits = bool(np.isin(found, (0.0, 1.0)).all() and varies)
     else:
-        plain = name in _LOGARITHMS and len(call.args) == 1 and len(found) > 1
+        plain = name in _LOGARITHMS and len(call.args) == 1
         fits = not plain or curve(own).kind == "log"
-    if not fits:
+    if not fits and len(found) > 1:
         message = (
             f"In {scope.text}, {name}() is the formula's own, and not your function of that name, "
             "which does something else. To use yours, give it another name."

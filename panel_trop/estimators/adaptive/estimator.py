@@ -68,7 +68,13 @@ class Adaptive(Estimator):
 
     @property
     def traits(self) -> Traits:
-        return Traits("Adaptive", donors="not-yet-treated", studentized=True, one_step=True)
+        return Traits(
+            "Adaptive",
+            donors="not-yet-treated",
+            studentized=True,
+            after_spells=False,
+            one_step=True,
+        )
 
     def _casts(self, sample: Sample) -> Iterator[tuple[Span, Rows, Rows, Mask]]:
         for span in self.lessons or spans.cut(sample, self.season or 0):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ import pandas as pd
 import panel_trop as pt
 
 ROOT = Path(__file__).resolve().parents[1]
-SHARED = ROOT.parent / "shared" / "data"
+DATA_VARIABLE = "PANEL_TROP_DATA"  # `--data` sets it, so that it reaches other processes
 OUTPUT = ROOT / "benchmarks" / "output"
 STUDIES = {
     "basque": "gdpcap ~ treated | region + year",
@@ -31,21 +32,28 @@ STUDIES = {
 }
 
 
+def data_folder() -> Path:
+    """Return the folder of panels; docs/reference/benchmarks.md says what it holds."""
+    return Path(os.environ.get(DATA_VARIABLE) or ROOT.parent / "shared")
+
+
 def corpus() -> dict[str, pd.DataFrame]:
-    """Return the wide panels in ``../shared/corpus``, by name."""
-    paths = sorted(SHARED.with_name("corpus").glob("*.csv"))
+    """Return the wide panels in ``corpus/`` of the data folder, by name."""
+    folder = data_folder() / "corpus"
+    paths = sorted(folder.glob("*.csv"))
     if not paths:
-        print("Skipping the corpus: ../shared/corpus is absent.")
+        print(f"Skipping the corpus: {folder} has no panels. See --data.")
     return {path.stem: pd.read_csv(path, index_col=0) for path in paths}
 
 
 def panel(name: str) -> pd.DataFrame | None:
-    """Return a public panel from ``../shared/data``, or the bundled copy, or None."""
-    for path in SHARED.glob(f"{name}.csv*"):
+    """Return a public panel from ``data/`` of the data folder, or the bundled copy, or None."""
+    folder = data_folder() / "data"
+    for path in folder.glob(f"{name}.csv*"):
         return pd.read_csv(path)
     if hasattr(pt.datasets, f"load_{name}"):
         return getattr(pt.datasets, f"load_{name}")()
-    print(f"Skipping {name}: it is not bundled, and ../shared/data does not have it.")
+    print(f"Skipping {name}: it is not bundled, and {folder} does not have it. See --data.")
     return None
 
 
@@ -68,11 +76,21 @@ def main(
     """Run the parts named on the command line, or all of them. `options` are integer flags."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        metavar="FOLDER",
+        help=f"holds data/, corpus/ and series/; default {data_folder()}",
+    )
     for name, default in options.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    if arguments.data is not None:
+        if not arguments.data.is_dir():
+            parser.error(f"--data must name a folder, not {arguments.data}")
+        os.environ[DATA_VARIABLE] = str(arguments.data.resolve())
     warnings.simplefilter("once", pt.PanelTropWarning)
     for name in arguments.parts or parts:
         parts[name](arguments)

@@ -1,8 +1,9 @@
-"""Backtests on the real panels of ``../shared/corpus``: hide some units' last periods, and predict.
+"""Backtests on real panels: hide some units' last periods, and predict.
 
 Each panel is standardised and cut in two or three ways. An estimator's RMSE of the average effect
 is divided by SDID's on the same draws, and the ratios are averaged geometrically over the cuts and
-then over the panels. Every second panel by name is held out from work on the method.
+then over the panels. Adaptive weights were developed on the panels of ``corpus/``. The parts
+`series` and `series_levels` take panels from other sources, in ``series/``.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from collections.abc import Callable, Iterator
 import joblib
 import numpy as np
 import pandas as pd
-from common import OUTPUT, corpus, main, report
+from common import OUTPUT, corpus, data_folder, main, report
 
 import panel_trop as pt
 
@@ -28,9 +29,42 @@ DESIGNS = {
     "gaps": "One unit, a tenth of the cells removed",
     "staggered": "Five, staggered",
 }
+PROTOCOL = ("one", "five", "top", "rising", "few")
+PART_DESIGNS = {"rivals": ("one",), "series": PROTOCOL, "series_levels": ("one", "five")}
 GROUPS = 60  # with 20 draws of a group, the mean ratio moves by 0.015 from seed to seed
+SERIES = {  # file: its outcome. None of these shares a source with the corpus
+    "airport_flights": "delayed",
+    "baseball_teams": "attendance",
+    "building_permits": "houses",
+    "business_dynamics": "jobs_created",
+    "card_spending": "food_lodging",
+    "city_visits": "retail",
+    "drug_scripts": "scripts_general",
+    "emergency_rooms": "admissions",
+    "firearm_checks": "handgun",
+    "github_activity": "pushes",
+    "grocery_stores": "sales",
+    "juice_stores": "ounces",
+    "state_energy": "home_gas",
+    "tourism_regions": "holiday",
+}
+INDICES = ("card_spending", "city_visits")  # changes from a baseline, which have no logarithm
 Draw = tuple[np.ndarray, np.ndarray]  # outcomes, and the hidden cells
 Rival = Callable[[np.ndarray, np.ndarray], float]
+
+
+def series(logs: bool) -> dict[str, pd.DataFrame]:
+    """Return each outcome, wide. Before logarithms, one with zeros gets 2% of its median."""
+    tables = {}
+    for name, outcome in SERIES.items():
+        if not (path := data_folder() / "series" / f"{name}.csv").exists():
+            print(f"Skipping {name}: {path} is absent. See --data.")
+            continue
+        table = pd.read_csv(path).pivot(index="unit", columns="period", values=outcome)
+        if logs and name not in INDICES:
+            table = np.log(table + 0.02 * np.nanmedian(table) * (table == 0).any(axis=None))
+        tables[name] = table
+    return tables
 
 
 def cuts(table: pd.DataFrame) -> list[tuple[np.ndarray, int]]:
@@ -39,7 +73,7 @@ def cuts(table: pd.DataFrame) -> list[tuple[np.ndarray, int]]:
     post = max(1, min(10, size // 4))
     shapes = [(size, post), (size - post, max(1, post // 2))]
     shapes += [(size // 2 + 2, max(2, min(10, size // 6)))] * (size >= 16)
-    return [(((y - y.mean()) / y.std())[:, :kept], hidden) for kept, hidden in shapes]
+    return [(((y - np.nanmean(y)) / np.nanstd(y))[:, :kept], hidden) for kept, hidden in shapes]
 
 
 def draws(design: str, y: np.ndarray, post: int, name: str) -> Iterator[Draw]:
@@ -60,7 +94,8 @@ def draws(design: str, y: np.ndarray, post: int, name: str) -> Iterator[Draw]:
             yield np.where(removed, np.nan, own), hidden
         return
     half = max(1, past.shape[1] // 2)
-    score = {"top": past.mean(1), "rising": past[:, -half:].mean(1) - past[:, :half].mean(1)}
+    growth = np.nanmean(past[:, -half:], 1) - np.nanmean(past[:, :half], 1)
+    score = {"top": np.nanmean(past, 1), "rising": growth}
     odds = np.exp(4 * pd.Series(score.get(design, np.zeros(n))).rank(pct=True).to_numpy())
     count = 10 if design == "ten" else min(5, n // 4)
     for _ in range(GROUPS * (2 * count < n)):
@@ -116,8 +151,10 @@ def errors(name: str, table: pd.DataFrame, part: str, most: int) -> list[dict[st
             rivals |= {"TROP": tuned_trop(y, post), "SC": ours(pt.sc), "DID": ours(pt.did)}
         if part == "rivals":
             rivals |= {"Augmented SC": augmented_sc, "Generalized SC": generalized_sc}
-        for design in ["one"] if part == "rivals" else DESIGNS:
-            cases = list(draws(design, y, post, name))[:most]
+        for design in PART_DESIGNS.get(part, DESIGNS):
+            drawn = draws(design, y, post, name)
+            cases = [(own, hidden) for own, hidden in drawn if np.isfinite(own[hidden]).any()]
+            cases = cases[:most]
             for rival, fit in rivals.items():
                 rmse = np.sqrt(np.mean([fit(*case) ** 2 for case in cases]))
                 rows.append(
@@ -126,13 +163,15 @@ def errors(name: str, table: pd.DataFrame, part: str, most: int) -> list[dict[st
     return rows
 
 
-def over_panels(function: Callable[..., list], jobs: int, *arguments: object) -> pd.DataFrame:
-    calls = (joblib.delayed(function)(*item, *arguments) for item in corpus().items())
+def over_panels(
+    function: Callable[..., list], tables: dict[str, pd.DataFrame], jobs: int, *arguments: object
+) -> pd.DataFrame:
+    calls = (joblib.delayed(function)(*item, *arguments) for item in tables.items())
     return pd.DataFrame([row for rows in joblib.Parallel(jobs)(calls) for row in rows])
 
 
-def compared(part: str, jobs: int, most: int) -> None:
-    found = over_panels(errors, jobs, part, most)
+def compared(part: str, tables: dict[str, pd.DataFrame], jobs: int, most: int) -> None:
+    found = over_panels(errors, tables, jobs, part, most)
     if found.empty:
         return
     logs = np.log(found.pivot(index=["design", "panel", "cut"], columns="rival", values="rmse"))
@@ -141,8 +180,8 @@ def compared(part: str, jobs: int, most: int) -> None:
     for design in found["design"].unique():
         panels, own = logs.loc[design], np.exp(logs.loc[design, "Adaptive"])
         means = {rival: f"{np.exp(mean):.3f}" for rival, mean in panels.mean().items()}
-        halves = " / ".join(f"{np.exp(np.log(own[k::2]).mean()):.3f}" for k in (0, 1))
-        rows.append({"Treated": DESIGNS[design], **means, "Adaptive: each half": halves})
+        spread = f"{(own.map(np.log).sem() * np.exp(np.log(own).mean())):.3f}"
+        rows.append({"Treated": DESIGNS[design], **means, "Adaptive: standard error": spread})
         rows[-1] |= {"Panels won": int((own < 1).sum()), "Worst": f"{own.max():.2f}"}
     own = np.exp(logs.loc["one", "Adaptive"]).sort_values()
     lost = ", ".join(f"{name} {ratio:.2f}" for name, ratio in own[own >= 1].items())
@@ -166,7 +205,7 @@ def intervals(name: str, table: pd.DataFrame, most: int, reps: int) -> list[dict
 
 
 def coverage(arguments: argparse.Namespace) -> None:
-    found = over_panels(intervals, arguments.jobs, arguments.most, arguments.draws)
+    found = over_panels(intervals, corpus(), arguments.jobs, arguments.most, arguments.draws)
     if found.empty:
         return
     groups = {
@@ -186,9 +225,13 @@ def coverage(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {
-        "accuracy": lambda given: compared("accuracy", given.jobs, given.most),
-        "adaptive": lambda given: compared("adaptive", given.jobs, given.most),
-        "rivals": lambda given: compared("rivals", given.jobs, min(given.most, 10)),
+        "accuracy": lambda given: compared("accuracy", corpus(), given.jobs, given.most),
+        "adaptive": lambda given: compared("adaptive", corpus(), given.jobs, given.most),
+        "rivals": lambda given: compared("rivals", corpus(), given.jobs, min(given.most, 10)),
+        "series": lambda given: compared("series", series(True), given.jobs, given.most),
+        "series_levels": lambda given: compared(
+            "series_levels", series(False), given.jobs, given.most
+        ),
         "coverage": coverage,
     }
     main(__doc__, parts, jobs=-1, most=GROUPS, draws=100)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panel_trop.data.tables.libraries import from_other_library
 from panel_trop.exceptions import FormulaError, PanelError, listed, suggestion
 
 Index: TypeAlias = tuple[tuple[Hashable, ...], tuple[Hashable, ...]]  # the unit's, the time's
@@ -114,33 +115,8 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
     except (ValueError, TypeError) as error:
         raise PanelError(
             f"A dict must hold one-dimensional columns of one length: {error}. "
-            "For N × T arrays use Panel.from_arrays."
+            "For N x T arrays use Panel.from_arrays."
         ) from error
-
-
-def _from_other_library(data: Any) -> Any:
-    """Convert what narwhals reads, such as polars, Arrow and DuckDB, or return it as is."""
-    import narwhals as nw
-
-    if hasattr(data, "__dask_graph__"):  # which narwhals leaves to a plug-in
-        return data.compute()
-    table = nw.from_native(data, pass_through=True)
-    if isinstance(table, nw.LazyFrame):
-        table = table.collect()
-    if not isinstance(table, nw.DataFrame):
-        return data.to_pandas() if hasattr(data, "to_pandas") else data
-    try:
-        frame = table.to_pandas()
-    except ImportError:  # polars converts through pyarrow
-        frame = pd.DataFrame(table.to_dict(as_series=False))
-        for name, kind in table.schema.items():
-            if kind == nw.Enum:
-                order = table[name].cat.get_categories().to_list()
-                frame[name] = pd.Categorical(frame[name], order, ordered=True)
-    for name, kind in table.schema.items():
-        if kind.is_integer() and frame[name].dtype.kind == "f":  # a null would round the labels
-            frame[name] = pd.array(table[name].to_list())
-    return frame
 
 
 def to_pandas(data: Any, index: Index | None = None) -> pd.DataFrame:
@@ -150,11 +126,11 @@ def to_pandas(data: Any, index: Index | None = None) -> pd.DataFrame:
     elif isinstance(data, Mapping):
         data = _from_columns(data)
     elif not isinstance(data, pd.DataFrame | xr.DataArray):
-        data = _from_other_library(data)
+        data = from_other_library(data)
     if not isinstance(data, pd.DataFrame):
         raise PanelError(
             "The data must be a pandas DataFrame or an xarray Dataset, another library's frame, "
-            f"or a dict of columns, not {type(data).__name__}. For N × T arrays use "
+            f"or a dict of columns, not {type(data).__name__}. For N x T arrays use "
             "Panel.from_arrays."
         )
     if isinstance(data.columns, pd.MultiIndex):

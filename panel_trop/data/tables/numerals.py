@@ -117,8 +117,13 @@ def read_numerals(texts: Sequence[str]) -> Numerals:
     return Numerals(numbers, dressed.two_readings)
 
 
+def in_parentheses(text: str) -> bool:
+    """Say whether text is an amount in parentheses, as accountants write a negative one."""
+    around = rf"(?:{_UNIT})? ?\( ?(?:{_UNIT})? ?[\d.,' ]*\d ?(?:{_UNIT}|%)? ?\) ?(?:{_UNIT}|%)?"
+    return re.fullmatch(around, tidy(text).casefold()) is not None
+
+
 def resembles_number(text: str) -> bool:
     """Say whether text is a number in some disguise, whether or not it can be read."""
-    return (
-        re.fullmatch(r"[-+(<>~]?\W?\s?[\d.,' ]*\d(e[+-]?\d+)?\s?\W?", tidy(text), re.I) is not None
-    )
+    disguise = r"[-+(<>~]?\W?\s?[\d.,' ]*\d(e[+-]?\d+)?\s?\W?"
+    return re.fullmatch(disguise, tidy(text), re.I) is not None or in_parentheses(text)

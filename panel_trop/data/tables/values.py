@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import keyword
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,14 +14,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data.tables.numerals import is_mark, read_numerals, resembles_number
-from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, listed
+from panel_trop.data.tables.numerals import in_parentheses, is_mark, read_numerals, resembles_number
+from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, label, listed
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Locate: TypeAlias = Callable[[Mask], str]
 
 _SWITCH = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
+_TO_MINUS = r"r'^(.*)[(] *(.*?) *[)]', r'-\1\2'"
+_UNTREATED = re.compile(r"control|comparison|placebo|^(un|no|pre|before|off|base)", re.IGNORECASE)
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -81,7 +85,13 @@ class Parsed:
         examples = list(dict.fromkeys(map(str, values[self.bad].tolist())))
         problem = "values that are not plainly numbers"
         advice = "Convert the column with pd.to_numeric, and mark what is missing as NaN."
-        if self.two_readings or any("," in text and resembles_number(text) for text in examples):
+        if any(map(in_parentheses, examples)):
+            examples.sort(key=lambda text: not in_parentheses(text))
+            advice = (
+                "Parentheses can mark a negative amount, or one that is uncertain. If these are "
+                f"negative, convert them with data[{name!r}].replace({_TO_MINUS}, regex=True)."
+            )
+        elif self.two_readings or any("," in text and resembles_number(text) for text in examples):
             problem = "numbers with two readings" if self.two_readings else problem
             advice = (
                 "A comma or a point can mark thousands or decimals: say which when you read the "
@@ -150,6 +160,25 @@ def read_numbers(
     return parsed.numbers
 
 
+def _term(name: str, values: pd.Series) -> str:
+    """Write a column or an expression as it must stand inside a formula."""
+    if name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"`{name}`" if str(values.name).strip().casefold() == name.strip().casefold() else name
+
+
+def _rules(name: str, values: pd.Series) -> str:
+    """Write the rule for the label that most likely means treated; with two labels, for each."""
+    codes, items = distinct(values[~is_missing(values)])
+    counts = np.bincount(codes)
+    order = sorted(
+        range(len(items)), key=lambda k: (bool(_UNTREATED.search(str(items[k]))), counts[k])
+    )
+    shown = [items[k] for k in order[: 2 if len(items) == 2 else 1]]
+    labels = (label(item) if _real(item) is not None else repr(str(item)) for item in shown)
+    return " or ".join(f"I({_term(name, values)} == {text})" for text in labels)
+
+
 def read_treatment(
     name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
 ) -> Floats:
@@ -164,8 +193,8 @@ def read_treatment(
         raise PanelError(
             f"The treatment {name!r} must be binary: 0/1, True/False or yes/no. It has the "
             f"values {listed(found)}; see {where(bad)}. "
-            'Say which value means treated, as in "y ~ I(group == 2) | unit + time". '
-            f"If it is the date on which treatment begins, write adopted({name})."
+            f"Say which value means treated, as in {_rules(name, values)}. "
+            f"If it is the date on which treatment begins, write adopted({_term(name, values)})."
         )
     if notices is not None:
         notices += parsed.notices(name)

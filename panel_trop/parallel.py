@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from joblib.parallel import get_active_backend
+from joblib.parallel import ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from panel_trop.options import RunOptions
@@ -60,7 +60,10 @@ SERIAL = Runner()
 
 
 class _OneBlasThread:
-    """Holds BLAS to one thread while any fit runs. The setting is shared by the whole process."""
+    """Holds BLAS to one thread while any fit runs.
+
+    Some libraries keep one limit for the process, and others, such as MKL, one for each thread.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -77,6 +80,16 @@ class _OneBlasThread:
             if not self._users:
                 self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
             self._users += 1
+
+    def reach_this_thread(self) -> None:
+        """Set a worker's own limit, which ends with it. A limit of the process is 1 already."""
+        if self._lock.acquire(timeout=1.0):  # Ctrl-C may have left it held
+            try:
+                for library in self._controller.lib_controllers if self._users else ():
+                    if library.user_api == "blas" and library.get_num_threads() != 1:
+                        library.set_num_threads(1)
+            finally:
+                self._lock.release()
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
@@ -99,6 +112,7 @@ def _guarded(
 
 def _serve(jobs: SimpleQueue[Callable[[], None] | None], owner: threading.Thread) -> None:
     """Run jobs until None comes, or until `owner` has ended without sending it."""
+    _ONE_BLAS_THREAD.reach_this_thread()
     while True:
         try:
             job = jobs.get(timeout=1.0)
@@ -109,6 +123,24 @@ def _serve(jobs: SimpleQueue[Callable[[], None] | None], owner: threading.Thread
         if job is None:
             return jobs.put(None)  # for the next thread
         job()
+
+
+def _prefers_processes() -> bool:
+    try:
+        get_active_backend(require="sharedmem")
+    except ValueError:  # joblib shows this preference only by refusing what contradicts it
+        return True
+    return False
+
+
+def _asked_of_joblib() -> tuple[Any, int | None]:
+    """Return the back end and n_jobs of ``joblib.parallel_config``; None for our own threads."""
+    backend = get_active_backend()[0]
+    # Under a preference for threads joblib reports one job, whatever was asked for.
+    unhinted, n_jobs = get_active_backend(prefer=None, require=None)
+    named = type(get_active_backend(prefer="threads", require=None)[0]) is type(unhinted)
+    elsewhere = type(backend) is not ThreadingBackend and (named or _prefers_processes())
+    return backend if elsewhere else None, n_jobs
 
 
 class Workers(Runner):
@@ -131,11 +163,9 @@ class Workers(Runner):
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._threads = 0
         self._sent: Any = None
-        backend, configured = get_active_backend()
-        chosen = type(get_active_backend(prefer="threads")[0]) is type(backend)
-        self._backend = backend if chosen else None
-        default = options.n_jobs in (-1, None) and configured is not None
-        self._n_jobs = configured if default else options.n_jobs or 1
+        self._backend, configured = _asked_of_joblib()
+        default = options.n_jobs in (-1, None)
+        self._n_jobs = configured if default and configured is not None else options.n_jobs or 1
 
     @functools.cached_property
     def _most_threads(self) -> int:

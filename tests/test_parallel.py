@@ -5,9 +5,12 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import joblib
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +18,10 @@ import threadpoolctl
 from distributed import Client, LocalCluster
 
 import panel_trop as pt
-from panel_trop import progress
+from panel_trop import parallel, progress
+from panel_trop.options import RunOptions
+from panel_trop.parallel import Workers
+from panel_trop.solver.entry import solve_batch
 from tests.helpers import FORMULA, SMOKING, WITH_X, generate, run_python
 
 DATA = generate(n=24, t=12, starts=(7, 8, 9, 9, 10))
@@ -228,3 +234,56 @@ def test_overlapping_fits_restore_the_number_of_blas_threads():
         before = counts()
         list(users.map(fit, (0, 1)))
         assert counts() == before == {2}
+
+
+def where_tasks_run(n_jobs=-1):
+    with Workers(RunOptions(n_jobs, False), None) as workers:
+        meeting = threading.Barrier(workers._most_threads if workers._backend is None else 1)
+
+        def name(*_):
+            meeting.wait(60)
+            return threading.current_thread()
+
+        return set(workers.map(name, None, range(meeting.parties), [1] * meeting.parties))
+
+
+@pytest.mark.parametrize(
+    "config", [{"prefer": "threads"}, {"require": "sharedmem"}, {"backend": "threading"}]
+)
+def test_joblib_may_ask_for_threads(config):
+    with joblib.parallel_config(**config):
+        assert len(where_tasks_run()) == joblib.cpu_count()
+    with joblib.parallel_config(n_jobs=3, **config):
+        assert len(where_tasks_run()) == 3 and len(where_tasks_run(2)) == 2
+
+
+def test_joblib_may_ask_for_processes_or_for_no_workers():
+    with joblib.parallel_config(prefer="processes"), Workers(RunOptions(2, False), None) as workers:
+        assert os.getpid() not in workers.map(lambda *_: os.getpid(), None, range(2), [1, 1])
+    with joblib.parallel_config("sequential"):
+        assert where_tasks_run() == {threading.current_thread()}
+
+
+def test_a_blas_with_a_limit_for_each_thread_is_held_in_the_workers(monkeypatch):
+    class PerThread(threading.local):
+        user_api, threads = "blas", 8
+
+        def get_num_threads(self):
+            return self.threads
+
+        def set_num_threads(self, threads):
+            self.threads = threads
+
+    blas = PerThread()
+    controller = SimpleNamespace(lib_controllers=[blas], limit=lambda **_: nullcontext())
+    monkeypatch.setattr(parallel._ONE_BLAS_THREAD, "_controller", controller)
+    with Workers(RunOptions(2, False), None) as workers:
+        assert workers.map(lambda *_: blas.threads, None, range(4), [1] * 4) == [1] * 4
+
+
+def test_a_solver_that_may_not_be_compiled_says_why(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    monkeypatch.setattr(solve_batch, "_compiled", None)
+    with pytest.raises(pt.PanelError, match="NUMBA_DISABLE_JIT"):
+        pt.trop(FORMULA, DATA)
+    assert np.isfinite(pt.did(FORMULA, DATA, reps=5).att)

@@ -16,10 +16,16 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
+from panel_trop.exceptions import PanelError
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _NOTICE = "panel-trop: compiling the solver. This happens once and takes about 20 seconds."
+_NO_JIT = (
+    "NUMBA_DISABLE_JIT is set, and the solver of TROP and matrix completion runs only when it is "
+    "compiled. Unset it before Python starts, or use adaptive, sdid, sc, difp or did."
+)
 _lock = threading.Lock()
 
 
@@ -83,6 +89,8 @@ class EntryPoint:
 
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""
+        if self._slow and numba.config.DISABLE_JIT and self._compiled is None:
+            raise PanelError(_NO_JIT)  # its vector types exist only in LLVM
         with _lock:
             if not self._begun:
                 threading.Thread(target=self._compile, daemon=True).start()

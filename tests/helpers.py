@@ -1,5 +1,6 @@
 """Generated panels and independent answers that the tests share."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 import panel_trop as pt
 
 ROOT = Path(__file__).resolve().parents[1]
+DATA_FOLDER = Path(os.environ.get("PANEL_TROP_DATA") or ROOT.parent / "shared")
 FORMULA = "y ~ treated | unit + time"
 WITH_X = "y ~ treated + x | unit + time"
 SMOKING = "packs ~ treated | state + year"
@@ -22,20 +24,20 @@ OFF = {"lambda_time": 0, "lambda_unit": 0, "lambda_nn": np.inf}
 
 
 def public(name):
-    """Return a panel from ../shared/data, or the bundled copy; skip the test without either."""
-    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    """Return a panel from the data folder, or the bundled copy; skip the test without either."""
+    path = DATA_FOLDER / "data" / f"{name}.csv"
     if path.exists():
         return pd.read_csv(path)
     if name in ("prop99", "cps", "penn", "castle"):
         return getattr(pt.datasets, f"load_{name}")()
-    return pytest.skip(f"../shared/data/{name}.csv is absent")
+    return pytest.skip(f"{path} is absent")
 
 
 def corpus():
-    """Return the outcomes of the panels in ../shared/corpus by name, or skip the test."""
-    paths = sorted((ROOT.parent / "shared" / "corpus").glob("*.csv"))
+    """Return the outcomes of the corpus's panels by name, or skip the test."""
+    paths = sorted((DATA_FOLDER / "corpus").glob("*.csv"))
     if not paths:
-        pytest.skip("../shared/corpus is absent")
+        pytest.skip(f"{DATA_FOLDER} has no corpus")
     return {path.stem: pd.read_csv(path, index_col=0).to_numpy(float) for path in paths}
 
 
@@ -77,5 +79,5 @@ def convex_fit(y, weights, penalty, covariates=()):
 def run_python(code, **options):
     command = [sys.executable, "-c", code]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done

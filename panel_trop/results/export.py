@@ -13,9 +13,12 @@ from panel_trop.data.panel import plain
 from panel_trop.estimators.study import to_panel
 from panel_trop.fit import Fit
 from panel_trop.options import LAMBDA_NAMES
+from panel_trop.results.netcdf import encoding
 
 
-def _coordinate(dimension: str, labels: pd.Index) -> tuple[str, Any, dict[str, str]]:
+def _coordinate(
+    dimension: str, labels: pd.Index
+) -> tuple[str, Any, dict[str, str], dict[str, str]]:
     """Return labels as numbers, text or plain dates, with what was lost as attributes."""
     attributes, labels = {"long_name": str(labels.name)}, plain(labels)
     if labels.dtype == object and all(isinstance(item, dt.date) for item in labels):
@@ -28,8 +31,8 @@ def _coordinate(dimension: str, labels: pd.Index) -> tuple[str, Any, dict[str, s
     if labels.dtype == object:
         labels = labels.infer_objects()
     if labels.dtype.kind in "biufmM":
-        return dimension, labels.to_numpy(), attributes
-    return dimension, np.array([str(item) for item in labels], object), attributes
+        return dimension, labels.to_numpy(), attributes, encoding(labels.to_numpy())
+    return dimension, np.array([str(item) for item in labels], object), attributes, {}
 
 
 def to_xarray(fit: Fit) -> xr.Dataset:

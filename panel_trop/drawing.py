@@ -1,4 +1,4 @@
-"""What all plots share: the axes, plain-text labels, a time axis, and one style.
+"""What all plots share: the axes, the key, a time axis, and one style.
 
 The colours are Okabe and Ito's, and every series also has its own line, marker or hatch, so
 that a figure reads in grey.
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import require
+from panel_trop.lettering import spare_latex, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,13 +30,6 @@ def styles() -> Iterator[dict[str, Any]]:
     cycles = map(itertools.cycle, (_COLOURS, "os^DvPX*", ("-", "--", "-.", ":")))
     for colour, marker, line in zip(*cycles, strict=False):
         yield {"color": colour, "marker": marker, "linestyle": line}
-
-
-def text(item: object, width: int = 60) -> str:
-    """Return a label that matplotlib shows as it is, and does not read as mathematics."""
-    shown = str(item).removesuffix(" 00:00:00")
-    shown = shown if len(shown) <= width else shown[: width - 1] + "…"
-    return shown.replace("$", r"\$")
 
 
 def canvas(ax: Axes | None) -> Axes:
@@ -70,10 +64,25 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     )
 
 
+def finished(ax: Axes) -> Axes:
+    """Return the axes of a complete plot, with no label that LaTeX would refuse."""
+    for axes in (ax, *ax.child_axes) if ax.xaxis.label.get_usetex() else ():
+        key = axes.get_legend()
+        spare_latex([axes.xaxis.label, axes.yaxis.label, *(key.get_texts() if key else ())])
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.get_ticklabels()  # which writes them
+            spare_latex(x for tick in axis.get_major_ticks() for x in (tick.label1, tick.label2))
+    return ax
+
+
+def _letters(item: object) -> int:
+    return len(str(item).removesuffix(" 00:00:00"))
+
+
 def label_positions(axis: Any, labels: pd.Index, most: int) -> None:
     """Put at most `most` of the labels at their positions, and fewer if they would touch."""
     if axis.axis_name == "x":
-        most = min(most, _AXIS_LETTERS // (2 + max(len(text(item, 24)) for item in labels)))
+        most = min(most, _AXIS_LETTERS // (2 + min(24, max(map(_letters, labels)))))
     ticks = np.arange(0, len(labels), -(-len(labels) // most))
     axis.set_ticks(ticks, [text(item, 24) for item in labels[ticks]])
 
@@ -113,4 +122,4 @@ def draw_status(status: pd.DataFrame, ax: Axes | None) -> Axes:
     patch = require("matplotlib.patches", "plot").Patch
     keys = [patch(facecolor=colour, edgecolor=GREY, label=name) for name, colour in colours.items()]
     legend(ax, keys[::-1])
-    return ax
+    return finished(ax)

@@ -103,7 +103,7 @@ class TROP:
         >>> import panel_trop as pt
         >>> data = pt.datasets.load_prop99()
         >>> pt.TROP.from_formula("packs ~ treated | state + year", data, method="pooled").panel
-        <Panel of packs: 39 units × 31 periods, block>
+        <Panel of packs: 39 units x 31 periods, block>
         """
         aggregation = Aggregation(aggregate, row_weights, absent)
         return cls(Panel(panel_of(formula, data, max_cells, aggregation).declared(log)), **options)

@@ -80,7 +80,7 @@ class Panel:
         --------
         >>> import panel_trop as pt
         >>> pt.Panel.from_formula("packs ~ treated | state + year", pt.datasets.load_prop99())
-        <Panel of packs: 39 units × 31 periods, block>
+        <Panel of packs: 39 units x 31 periods, block>
         """
         panel = read_panel(formula, data, max_cells, Aggregation(aggregate, row_weights, absent))
         emit(panel.notices)
@@ -155,10 +155,10 @@ class Panel:
         --------
         >>> import panel_trop as pt
         >>> pt.Panel.from_arrays([[1, 2, 3], [2, 3, 5], [3, 5, 9]], [[0] * 3, [0] * 3, [0, 0, 1]])
-        <Panel of y: 3 units × 3 periods, block>
+        <Panel of y: 3 units x 3 periods, block>
         """
         if not isinstance(covariates, Mapping | None):
-            raise PanelError('covariates must map names to N × T arrays, as in {"x1": X}.')
+            raise PanelError('covariates must map names to N x T arrays, as in {"x1": X}.')
         extra = {str(name): array for name, array in (covariates or {}).items()}
         if taken := sorted(extra.keys() & {"y", "treated", "unit", "time"}):
             raise FormulaError(f"A covariate cannot be named {listed(taken)}.")
@@ -242,7 +242,7 @@ class Panel:
 
     def __repr__(self) -> str:
         data = self._data
-        size = f"{len(data.units):,} units × {len(data.periods):,} periods"
+        size = f"{len(data.units):,} units x {len(data.periods):,} periods"
         return f"<Panel of {data.outcome_name}: {size}, {data.design}>"
 
 

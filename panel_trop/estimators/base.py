@@ -209,7 +209,7 @@ class Estimator(ABC):
         self, sample: Sample, tuned: Tuned, within: float, runner: Runner
     ) -> dict[str, tuple[Estimator, float]]:
         """Return other settings by name, with their scores; see `Result.sensitivity`."""
-        raise PanelError(f"{self.traits.name} has no λ to vary, so it has no sensitivity().")
+        raise PanelError(f"{self.traits.name} has no lambda to vary, and so no sensitivity().")
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         """Return the estimator for draws around `estimate`.

@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import special
 
 from panel_trop.data.formula.scale import Scale
-from panel_trop.drawing import BLUE, GREY, canvas, legend, styles, text, time_axis
+from panel_trop.drawing import BLUE, GREY, canvas, finished, legend, styles, time_axis
 from panel_trop.exceptions import InferenceWarning, counted, emit, listed
+from panel_trop.lettering import text
 from panel_trop.planning.evidence import Evidence, Size
 from panel_trop.planning.history import History
 
@@ -156,7 +157,7 @@ class PowerResult:
         ax.set(xlabel=f"Effect on {text(self._history.outcome_name)}", ylabel="Power")
         ax.set(xlim=(0.0, None), ylim=(0.0, 1.02))
         ax.legend(frameon=False, loc="lower right")
-        return ax
+        return finished(ax)
 
     def __repr__(self) -> str:
         history = self._history
@@ -241,7 +242,7 @@ class ChoiceResult:
         ax.axhline(-mde, color=GREY, ls="--")
         ax.set_ylabel(f"Effect on {text(self._plan._history.outcome_name)}")
         legend(ax)
-        return ax
+        return finished(ax)
 
     def __repr__(self) -> str:
         chosen = self._table.xs(1, level="rank")["units"].items()

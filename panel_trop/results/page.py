@@ -5,8 +5,11 @@ from __future__ import annotations
 import base64
 import html
 import io
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+from panel_trop.exceptions import require
 
 _STYLE = """
 .trop-report{font:17px/1.55 system-ui,sans-serif;color:#1b1b1b;background:#fff;max-width:44rem;
@@ -62,10 +65,22 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f'<div class="table"><table>{"".join(lines)}</table></div>'
 
 
+def _has_other_letters(figure: Any) -> bool:
+    labels = figure.findobj(require("matplotlib.text", "plot").Text)
+    return any(not char.isascii() and char not in "−…" for x in labels for char in x.get_text())
+
+
 def image(figure: Any, description: str) -> str:
-    """Return a matplotlib figure as an image, in which no script can run."""
+    """Return a matplotlib figure as an image, in which no script can run.
+
+    matplotlib's fonts lack many scripts, so a figure that goes beyond ASCII keeps its labels as
+    text, for the browser to set. Others keep outlines, which look the same everywhere.
+    """
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    settings = {"svg.fonttype": "none"} if _has_other_letters(figure) else {}
+    with require("matplotlib", "plot").rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{data}">'
 

@@ -8,16 +8,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, legend, text, time_axis
+from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, finished, legend, time_axis
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
 from panel_trop.inference.intervals import half_widths
+from panel_trop.lettering import text
 from panel_trop.options import Lambdas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _UNITS_SHOWN = 15
+
+
+def _percent(level: float) -> str:
+    return text(f"{100 * level:.4g}%")
+
+
+def _gap_label(fit: Fit) -> str:
+    return text(fit.panel.outcome_name) + ": observed − predicted"
 
 
 def _edges(x: Any) -> Any:
@@ -90,9 +99,9 @@ def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
     column, name = ("one_step", "One-step") if "one_step" in data else ("in_sample", "In-sample")
     ax.plot(x, data[column], color=BLUE, ls=":", marker=".", label=f"{name} gap")
-    label = f"Effect, {level:.0%} interval" if data["lower"].notna().any() else "Effect"
+    label = f"Effect, {_percent(level)} interval" if data["lower"].notna().any() else "Effect"
     _bars(ax, x, data, "effect", color=BLACK, marker="o", label=label)
-    ax.set_ylabel(f"{text(fit.panel.outcome_name)}: observed − predicted")
+    ax.set_ylabel(_gap_label(fit))
     _count_units(ax, x, data["n_units"])
 
 
@@ -101,14 +110,17 @@ def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
     ax.axvline(-0.5, color=GREY, lw=0.8, ls="--")
     if data["band_lower"].notna().any():
-        height, label = data["band_upper"] - data["band_lower"], f"{level:.0%} simultaneous band"
+        height, label = (
+            data["band_upper"] - data["band_lower"],
+            f"{_percent(level)} simultaneous band",
+        )
         ax.bar(x, height, 0.6, data["band_lower"], color=LIGHT, label=label, zorder=0)
         ax.use_sticky_edges = False
     lead = x < 0
     if lead.any():
         style = {"color": BLUE, "marker": "s", "mfc": "white"}
         _bars(ax, x[lead], data[lead], "estimate", label="Lead, out of sample", **style)
-    label = f"Effect, {level:.0%} interval" if data["lower"].notna().any() else "Effect"
+    label = f"Effect, {_percent(level)} interval" if data["lower"].notna().any() else "Effect"
     _bars(ax, x[~lead], data[~lead], "estimate", color=BLACK, marker="o", label=label)
     ax.set_ylabel(f"Effect on {text(fit.panel.outcome_name)}")
     _count_units(ax, x, data["n_cells"])
@@ -162,11 +174,11 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.plot(x[~off] + 0.08, error[~off], "o", color=BLUE, ms=4, label="With low-rank term")
     best = int(np.argmin(error))
     pairs = zip(Lambdas._fields, fit.estimator.penalties or (), strict=False)
-    chosen = ", ".join(f"{name} {value:.3g}" for name, value in pairs)
+    chosen = ", ".join(f"{text(name)} {value:.3g}" for name, value in pairs)
     at = x[best] + (-0.08 if off[best] else 0.08)
     ax.plot(at, error[best], "*", color=ORANGE, ms=15, mec=BLACK, label=f"Chosen: {chosen}")
     ax.set_xticks(range(len(values)), [f"{value:.3g}" for value in values])
-    ax.set(xlabel=name, ylabel="Cross-validated RMSE")
+    ax.set(xlabel=text(name), ylabel="Cross-validated RMSE")
 
 
 def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
@@ -177,7 +189,7 @@ def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None
     ax.axhline(0.0, color=BLACK, lw=0.8)
     ax.axvline(_edges(x)[before], color=BLACK, lw=0.8, ls="--")
     ax.plot(x, values[:, 0], color=ORANGE, lw=2.5, label="Treated")
-    ax.set_ylabel(f"{text(fit.panel.outcome_name)}: observed − predicted")
+    ax.set_ylabel(_gap_label(fit))
 
 
 def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
@@ -192,7 +204,7 @@ def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None
             color=LIGHT,
             alpha=0.6,
             lw=0,
-            label=f"{level:.0%} interval",
+            label=f"{_percent(level)} interval",
         )
     ax.axvline(fit.att, color=ORANGE, ls="--", label="With all controls")
     ax.plot(top["estimate"], range(len(top)), "o", color=BLACK, label="Without this one")
@@ -202,7 +214,7 @@ def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None
 
 def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     ax.fill_between(
-        data.index, data["lower"], data["upper"], color=LIGHT, label=f"{level:.0%} bounds"
+        data.index, data["lower"], data["upper"], color=LIGHT, label=f"{_percent(level)} bounds"
     )
     ax.axhline(0.0, color=BLACK, lw=0.8)
     ax.plot(data.index, np.full(len(data), fit.att), color=BLUE, label="Estimate")
@@ -249,4 +261,4 @@ def draw(
     ax = canvas(ax)
     _DRAW[kind](ax, fit, data, level)
     legend(ax)
-    return ax
+    return finished(ax)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLUE, canvas, styles, text
+from panel_trop.drawing import BLUE, canvas, finished, styles
+from panel_trop.lettering import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +78,7 @@ class StudyResult:
         ax.barh(rows, table["rmse"], xerr=2.0 * table["rmse_mcse"], color=BLUE, alpha=0.6)
         ax.set_yticks(rows, [text(name) for name in table.index])
         ax.set_xlabel(f"RMSE of the average effect, {_UNITS}")
-        return ax
+        return finished(ax)
 
     def __repr__(self) -> str:
         return f"Errors {_UNITS} ({self.scale:.4g})\n{self.table.round(4).to_string()}"
@@ -102,7 +103,7 @@ class SweepResult:
             ax.errorbar(x, rows["rmse"], reach, label=" " + text(name), ms=4, **style)
         ax.set(xlabel=text(self._table.index.names[0]), ylabel=f"RMSE, {_UNITS}", ylim=(0, None))
         ax.legend(frameon=False, fontsize="small", ncols=2)
-        return ax
+        return finished(ax)
 
     def __repr__(self) -> str:
         return repr(self._table["rmse"].unstack(sort=False))

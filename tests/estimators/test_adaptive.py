@@ -217,7 +217,7 @@ def test_everything_on_the_result_works():
     assert "Adaptive" in str(pt.compare({"a": result}).summary)
     for kind in ("trajectory", "gap", "weights", "placebo", "tuning"):
         assert result.plot(kind, leads=2).figure
-    with pytest.raises(pt.PanelError, match="no λ"):
+    with pytest.raises(pt.PanelError, match="no lambda"):
         result.sensitivity()
 
 

@@ -34,7 +34,7 @@ def _grid(name: str, array: Any, wide: pd.DataFrame | None) -> Any:
     try:
         return np.asarray(array)
     except ValueError as error:
-        raise PanelError(f"{name!r} must be an N × T array: {error}") from error
+        raise PanelError(f"{name!r} must be an N x T array: {error}") from error
 
 
 def long_table(arrays: Mapping[str, Any], units: Any, periods: Any, limit: int) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def long_table(arrays: Mapping[str, Any], units: Any, periods: Any, limit: int) 
     for name, grid in grids.items():
         if grid.ndim != 2 or grid.shape != shape:
             raise PanelError(
-                f"Each array must be units × periods, all of one shape. The outcome has the "
+                f"Each array must be units x periods, all of one shape. The outcome has the "
                 f"shape {shape}, and {name!r} has {grid.shape}."
             )
     check_size(shape, ("unit", "time"), shape[0] * shape[1], limit)

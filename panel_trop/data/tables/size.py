@@ -20,7 +20,7 @@ def check_size(shape: tuple[int, int], names: Sequence[object], n_rows: int, lim
             f"needs rounding to a period, or {names[0]!r} numbers the rows."
         )
     raise PanelError(
-        f"{shape[0]:,} units in {names[0]!r} × {shape[1]:,} periods in {names[1]!r} make "
+        f"{shape[0]:,} units in {names[0]!r} x {shape[1]:,} periods in {names[1]!r} make "
         f"{shape[0] * shape[1]:,} cells, past the limit of {limit:,}.{cause} "
         "If the panel really is that large, raise max_cells."
     )

@@ -52,7 +52,7 @@ class ScaleWarning(PanelTropWarning):
 
 
 class UnevenSpacingWarning(PanelTropWarning):
-    """Periods are unevenly spaced, and a season or a lag counts them by position."""
+    """Periods lie on no regular grid, so a season or a lag counts them by position."""
 
 
 class ConvergenceWarning(PanelTropWarning):

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from panel_trop.data.calendar.keys import read_time
-from panel_trop.data.calendar.periods import Periods
+from panel_trop.data.calendar.calendar import Calendar
+from panel_trop.data.calendar.reading import read_time
 from panel_trop.data.tables.frames import (
     Index,
     column_of,
@@ -39,7 +39,7 @@ class Source:
     rows: Codes
     keys: Index
     units: pd.Index
-    periods: Periods
+    periods: Calendar
     cells: Codes  # of each row, as unit × T + period
     repeated: bool = False
     weights: Floats | None = None

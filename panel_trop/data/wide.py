@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.adoption import adopted, place_dates
-from panel_trop.data.calendar.keys import are_years, grain_of_name
+from panel_trop.data.calendar.adoption import first_treated, place_dates
+from panel_trop.data.calendar.reading import grain_of_name
+from panel_trop.data.calendar.spans import are_years
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns
 from panel_trop.data.source import read_source
@@ -92,13 +94,14 @@ def from_wide(table: Any, treated: Any, axis: str | None, max_cells: int) -> Pan
     frame = frame[~(is_missing(frame["y"]) & (frame[unit].isna() | frame[time].isna()))]
     source = read_source(frame, ((unit,), (time,)), max_cells)
     dates = pd.Series([treated.get(item) for item in source.units.tolist()], dtype=object)
-    (start, _), never = place_dates(source.periods, dates, containing=True)
-    if (late := ~never & (start == source.shape[1])).any():
+    placed = place_dates(source.periods, dates)
+    first, notices = first_treated("treated", placed, np.arange(len(dates)), source.units)
+    if (late := ~placed.never[placed.codes] & (first == source.shape[1])).any():
         raise PanelError(
             f"{listed(source.units[late])} is treated from {listed(dates[late])}, after the last "
             f"period, {label(source.periods.labels[-1])}. Are the periods the table's labels?"
         )
-    on, notes = adopted("treated", dates.take(source.cells // source.shape[1]), source)
-    return read_columns(
-        frame.iloc[source.rows].assign(treated=on), [], max_cells, (unit, time), notes
-    )
+    i, t = np.divmod(source.cells, source.shape[1])
+    frame = frame.iloc[source.rows].assign(treated=t >= first[i])
+    panel = read_columns(frame, [], max_cells, (unit, time), placed.notes("treated"))
+    return replace(panel, notices=(*notices, *panel.notices))

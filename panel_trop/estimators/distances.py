@@ -86,6 +86,7 @@ def seasonal(period: float) -> TimeDistance:
     """Return a time distance under which the same season of another year is near.
 
     With ``k = |t − s|`` and ``m = k mod period``, it is ``min(m, period − m) + k / period``.
+    Periods that are absent for every unit count towards ``k``.
 
     Examples
     --------

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats, UnitView, checked
+from panel_trop.estimators.distances import Floats, Seasonal, UnitView, checked
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.options import Lambdas
 from panel_trop.solver.batch import Problems
@@ -58,6 +58,14 @@ def held_out_layout(cells: Rows) -> Layout:
     return Layout(list(cells[:, :1]), index[:-1], centre, cells, index, np.ones(len(cells)), True)
 
 
+def _positions(sample: Sample) -> Rows:
+    """Return the periods' places in time. Only a season counts those that are absent."""
+    own = sample.metric.time
+    if isinstance(own, Seasonal):
+        return sample.positions(own.period)
+    return np.arange(sample.outcome.shape[1])
+
+
 def _distinct(values: Rows) -> tuple[Rows, Rows]:
     """`np.unique` with the inverse, at a fraction of its overhead, which every draw pays."""
     ordered = np.sort(values)
@@ -96,10 +104,11 @@ def target_layout(
     the untreated cells of treated units to the cells predicted.
     """
     unit, period = np.nonzero(sample.targets)
-    n_periods = sample.targets.shape[1]
+    n_periods, places = sample.targets.shape[1], _positions(sample)
     if method == "local":
         units = sample.treated_units
-        blocks, block, twice_centre = list(units[:, None]), units.searchsorted(unit), 2 * period
+        blocks, block = list(units[:, None]), units.searchsorted(unit)
+        twice_centre = 2 * places[period]
         share = sample.counts[unit]
     else:
         first, last = _spells(sample, unit, period)
@@ -107,14 +116,14 @@ def target_layout(
             first, last = np.full_like(first, first.min()), np.full_like(last, last.max())
         spells, block = _distinct(first * n_periods + last)
         blocks = [_distinct(unit[block == k])[0] for k in range(len(spells))]
-        twice_centre = first + last + 1
+        twice_centre = places[first] + places[last] + 1
         share = 1.0 / np.bincount(block)[block]
     if lambdas is not None and lambdas.unit == 0.0:
         blocks, block = blocks[:1], np.zeros_like(block)
     if lambdas is not None and lambdas.time == 0.0:
         twice_centre = np.zeros_like(twice_centre)
     by_unit = lambdas is not None and lambdas.nn == np.inf  # there is nothing to start from
-    centres = 2 * n_periods + 1
+    centres = 2 * int(places[-1]) + 3
     keys, owner = _distinct(
         block * centres + twice_centre if by_unit else twice_centre * len(blocks) + block
     )
@@ -179,7 +188,7 @@ def unit_distances(sample: Sample, layout: Layout) -> Floats:
 
 def time_distances(sample: Sample, centres: Floats) -> Floats:
     """Return the distance of every period from each centre."""
-    positions, own = np.arange(sample.outcome.shape[1], dtype=float), sample.metric.time
+    positions, own = _positions(sample).astype(float), sample.metric.time
     if own is None:
         return np.abs(positions - centres[:, None])
     distinct, index = np.unique(centres, return_inverse=True)
@@ -202,4 +211,7 @@ def pose(sample: Sample, layout: Layout, lambdas: Lambdas | None = None) -> Prob
         across = np.zeros((len(layout.blocks), len(sample.outcome)))
     else:
         across = unit_distances(sample, layout)
-    return Problems(across, time_distances(sample, layout.centre), table, rates, layout.cells)
+    centres = _positions(sample)[layout.cells[:, 1]] if layout.held_out else layout.centre
+    return Problems(
+        across, time_distances(sample, centres.astype(float)), table, rates, layout.cells
+    )

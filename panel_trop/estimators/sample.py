@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from panel_trop.data.calendar.grid import Grid
 from panel_trop.estimators.distances import Floats, TimeDistance, UnitDistance
 
 T = TypeVar("T")
@@ -43,6 +44,8 @@ class Sample:
         Each unit's row in the panel.
     weights : (N, T) array, optional
         Those of the cell effects in an average. None means equal ones.
+    grid : Grid, optional
+        Where the periods stand in their calendar. None means one after another.
     """
 
     outcome: Floats
@@ -54,6 +57,7 @@ class Sample:
     rows: Rows
     metric: Metric = field(default_factory=Metric)
     weights: Floats | None = None
+    grid: Grid | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,6 +95,10 @@ class Sample:
         totals: Floats = np.where(self.targets, self.cell_weights, 0.0).sum(axis=1)
         return totals / np.maximum(self.targets.sum(axis=1), 1)
 
+    def positions(self, season: float | None) -> Rows:
+        """Return each period's place as a season counts, which includes the absent periods."""
+        return self.grid.positions(season) if self.grid else np.arange(self.outcome.shape[1])
+
     def take(self, units: Rows, counts: Floats | None = None) -> Sample:
         """Return the sample of some units."""
         return Sample(
@@ -103,6 +111,7 @@ class Sample:
             self.rows[units],
             self.metric,
             None if self.weights is None else self.weights[units],
+            self.grid,
         )
 
     def until(self, stop: int) -> Sample:
@@ -112,7 +121,9 @@ class Sample:
         outcome, untreated, treated, targets, covariates = (a[..., :stop].copy() for a in cells)
         weights = None if self.weights is None else self.weights[:, :stop]
         rest = self.counts, self.rows, replace(self.metric, columns=columns), weights
-        return Sample(outcome, untreated, treated, targets, covariates, *rest)
+        return Sample(
+            outcome, untreated, treated, targets, covariates, *rest, self.grid and self.grid[:stop]
+        )
 
     def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
         """Give control `units` the treated cells, gaps and weights of `models` in `other`.
@@ -142,8 +153,8 @@ class Sample:
         return replace(self, untreated=untreated, treated=treated, targets=cells, weights=weights)
 
 
-def plain_sample(outcome: Floats, treated: Mask) -> Sample:
+def plain_sample(outcome: Floats, treated: Mask, grid: Grid | None = None) -> Sample:
     """Return the sample of an outcome with no covariates, NaN where it is missing."""
     seen, n = ~np.isnan(outcome), len(outcome)
     on, none = treated & seen, np.empty((0, *outcome.shape))
-    return Sample(outcome, seen & ~treated, on, on, none, np.ones(n), np.arange(n))
+    return Sample(outcome, seen & ~treated, on, on, none, np.ones(n), np.arange(n), grid=grid)

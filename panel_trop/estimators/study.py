@@ -123,7 +123,7 @@ def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropW
         return Metric(), []
     notices = []
     if isinstance(time, Seasonal):
-        notices += panel.source.periods.spacing_notices("seasonal()")
+        notices += panel.source.periods.grid.notices("seasonal()", time.period)
     columns = {name: panel.numbers(name) for name in getattr(unit, "columns", ())}
     for name, values in columns.items():
         values.flags.writeable = False
@@ -136,10 +136,9 @@ def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropW
             raise PanelError(f"{message}. A treated unit needs one in an untreated period.")
         if blank.any():
             notices.append(MissingDataWarning(f"{message}."))
-    time, unit = (  # so that a result with a lambda in it can be pickled
-        None if function is None else joblib.wrap_non_picklable_objects(function)
-        for function in (time, unit)
-    )
+    wrap = joblib.wrap_non_picklable_objects  # so that a result with a lambda in it can be pickled
+    time = time if time is None or isinstance(time, Seasonal) else wrap(time)
+    unit = None if unit is None else wrap(unit)
     return Metric(time, unit, panel.units.to_numpy(), columns), notices
 
 
@@ -182,6 +181,7 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         np.arange(n_units),
         metric,
         weights,
+        panel.source.periods.grid,
     ).take(np.flatnonzero(cells.untreated.any(axis=1)))
     groups = None
     if choices.cluster is not None:

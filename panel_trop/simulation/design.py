@@ -119,6 +119,7 @@ def _world(panel: PanelData, sample: Sample, options: DesignOptions) -> Simulate
         options.effect_shape == "growing",
         Labels(panel.units, panel.periods[first:]),
         scale,
+        sample.grid and sample.grid[first:],
     )
 
 

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from panel_trop.data.calendar.grid import Grid
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
@@ -111,6 +112,7 @@ class Simulated:
     growing: bool
     labels: Labels
     scale: float
+    grid: Grid | None = None
 
     def draw(self, key: Key) -> tuple[Sample, Floats]:
         rng, (size, n_periods) = np.random.default_rng(key), self.paths.shape
@@ -129,7 +131,7 @@ class Simulated:
         signal = (self.model.additive + self.model.interactive)[units, -n_periods:]
         outcome = signal + self.model.draw_noise(rng, len(units), n_periods) + truth
         sample = plain_sample(np.where(self.observed[units, -n_periods:], outcome, np.nan), treated)
-        return replace(sample, rows=self.rows[units]), truth
+        return replace(sample, rows=self.rows[units], grid=self.grid), truth
 
     def tuning_samples(self, seed: int) -> list[Sample]:
         return [self.draw((seed, 1, index))[0] for index in range(3)]
@@ -164,4 +166,5 @@ class RealControls:
         length = min(first // 2, int(self.paths.sum(axis=1).max()))
         hidden[sample.treated_units, first - length :] = True
         outcome = np.where(sample.untreated, sample.outcome, np.nan)[:, :first]
-        return [replace(plain_sample(outcome, hidden), covariates=sample.covariates[:, :, :first])]
+        early = plain_sample(outcome, hidden, sample.grid and sample.grid[:first])
+        return [replace(early, covariates=sample.covariates[:, :, :first])]

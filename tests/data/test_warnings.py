@@ -98,7 +98,7 @@ def test_similar_labels_are_kept_apart(data):
 
 
 def test_uneven_spacing_matters_only_to_seasons_and_lags(data):
-    uneven = data[data["time"] != 2003]
+    uneven = data.assign(time=data["time"] + 0.5 * (data["time"] > 2002))
     assert not pt.trop(FORMULA, uneven, **POINT).warnings
     warned(
         pt.UnevenSpacingWarning,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import Floats, Mask
+from panel_trop.exceptions import PanelError
 
 
 def _constant_within(lines: Codes, values: pd.Series) -> bool:
@@ -40,6 +43,11 @@ def is_date(operand: Operand, time: Operand, source: Source) -> bool:
     if dates is None or clock is None:
         return pd.api.types.infer_dtype(operand.values) != "boolean"
     dates, first, last = dates[np.isfinite(dates) & (dates != 0.0)], *np.nanquantile(clock, [0, 1])
+    if time.timeline is not None and not time.timeline.periods.compares_by_size(dates):
+        with contextlib.suppress(PanelError):  # as 2020 is, among periods such as 202001
+            places = time.timeline.periods.place(np.unique(dates).tolist())
+            if ((places["after"] > 0) & ~places["far"]).any():
+                return True
     return not len(dates) or bool(((dates >= first) & (dates <= last + 1)).any())
 
 
@@ -48,7 +56,7 @@ def is_event_time(operand: Operand, source: Source) -> bool:
     values, (unit, period) = _numbers(operand), np.divmod(source.cells, source.shape[1])
     if values is None or _constant_within(unit, operand.values):
         return False
-    clocks = [period, *(reading.start[period] for reading in source.periods.readings[:1])]
+    clocks = [period, *(reading.at[period] for reading in source.periods.readings[:1])]
     return any(_constant_within(unit, pd.Series((values - clock).round(6))) for clock in clocks)
 
 

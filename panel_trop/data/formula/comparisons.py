@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar import adoption
+from panel_trop.data.calendar.adoption import Dates, place_dates
 from panel_trop.data.formula import clocks
-from panel_trop.data.formula.operands import Operand
+from panel_trop.data.formula.operands import Operand, Timeline
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.values import Mask
-from panel_trop.exceptions import PanelError, counted
+from panel_trop.exceptions import PanelError, SuspectDataWarning, counted, label
 
 OPERATORS: dict[str, type[ast.cmpop]] = {  # by the name of pandas' method
     "lt": ast.Lt,
@@ -28,6 +28,8 @@ OPERATORS: dict[str, type[ast.cmpop]] = {  # by the name of pandas' method
     "ne": ast.NotEq,
 }
 _TESTS = {kind: getattr(operator, name) for name, kind in OPERATORS.items()}
+_MIRRORED = {operator.lt: operator.gt, operator.le: operator.ge}
+_MIRRORED |= {mirror: test for test, mirror in _MIRRORED.items()}
 
 Test = Callable[[Any, Any], Any]
 
@@ -57,8 +59,10 @@ def _find_dates(scope: Scope, node: ast.Compare, sides: list[ast.expr]) -> int |
                     f"{name!r} is blank throughout for {units}, which is read as never: a unit "
                     "with no date of adoption is never treated."
                 )
-        if times and read.is_numeric(operand.values) and not (times[0].values == 0).any():
-            scope.zero_dates[name] = read.as_floats(operand.values) == 0.0
+        if times and read.is_numeric(operand.values):
+            dates = read.as_floats(operand.values)  # beside a period 0, a blank shows what never is
+            if np.isfinite(dates).all() or not (times[0].values == 0).any():
+                scope.zero_dates[name] = dates == 0.0
     if not found:
         return None
     for k in (0, 1):
@@ -72,21 +76,63 @@ def _needs_placing(time: Operand, other: Any, equality: bool) -> bool:
     """Say whether pandas would not compare the two as times."""
     if time.timeline is None or (equality and not time.timeline.is_period):
         return False
+    column = isinstance(other, pd.Series)
+    numeric = read.is_numeric(other) if column else isinstance(other, Real)
     if read.is_dated(time.values):
-        return isinstance(other, pd.Series) and other.dtype != time.values.dtype
-    numeric = read.is_numeric(other) if isinstance(other, pd.Series) else isinstance(other, Real)
-    periods = time.timeline.periods
-    by_size = not any(r.calendar for r in periods.readings)
-    by_size = by_size and not isinstance(periods.labels, pd.CategoricalIndex)
-    return not (numeric and read.is_numeric(time.values) and by_size)
+        return other.dtype != time.values.dtype if column else numeric
+    if not numeric or not read.is_numeric(time.values):
+        return True
+    numbers = read.as_floats(other) if column else np.array([other], float)
+    return not time.timeline.periods.compares_by_size(numbers)
 
 
-def _signs(time: Operand, other: Any) -> np.ndarray:
-    """Return −1, 0 or 1 as each row's time is before, within or after `other`."""
-    assert time.timeline is not None
+def _placed(timeline: Timeline, other: Any) -> Dates:
     dates = other if isinstance(other, pd.Series) else pd.Series([other], dtype=object)
-    (first, after), _ = adoption.place_dates(time.timeline.periods, dates)
-    return (time.timeline.positions >= after) * 1 - (time.timeline.positions < first)
+    return place_dates(timeline.periods, dates)
+
+
+def _signs(timeline: Timeline, other: Any) -> np.ndarray:
+    """Return −1, 0 or 1 as each row's label is before, within or after `other`."""
+    dates = _placed(timeline, other)
+    return (timeline.positions >= dates["after"]) * 1 - (timeline.positions < dates["first"])
+
+
+def _from_date(
+    scope: Scope, time: Operand, test: Test, other: Any, name: str | None
+) -> Mask | None:
+    """Check a rule that has the period on its left. `name` is that of a column of adoption dates.
+
+    Returns the rows to add to those that the labels give: ``time >= dates`` says what
+    ``adopted(dates)`` says, and gets the same answer. A cut-off that the user wrote out may have
+    been chosen with the labels in view, so it only gets a warning.
+    """
+    assert time.timeline is not None
+    try:
+        dates, labels = _placed(time.timeline, other), time.timeline.periods.labels
+    except PanelError:  # pandas compares the two, or it has been refused already
+        return None
+    scope.notices += dates.far_outside(name) if name else []
+    cast = isinstance(time.values.dtype, pd.PeriodDtype) and isinstance(other, str)  # by pandas
+    if test not in (operator.ge, operator.lt) or cast:
+        return None
+    scope.notices += dates.two_readings(repr(name) if name else scope.text)
+    if not len(split := np.flatnonzero(dates.places["holding"] != dates.places["first"])):
+        return None
+    halfway = all(isinstance(dates.items[k], float) and dates.items[k] % 1 for k in split)
+    if halfway and not name:  # year >= 1988.5 is a way to say year > 1988
+        return None
+    if name and test is operator.ge and not halfway:
+        scope.notes += dates.notes(name)
+        started: Mask = time.timeline.positions >= dates["holding"]
+        return np.where(dates["holding"] == dates["first"], False, started)
+    period = label(labels[dates.places["holding"][split[0]]])
+    message = (
+        f"{scope.text} compares labels, so it takes the period {period} to be before "
+        f"{label(dates.items[split[0]])}, which falls inside it. Compare with the label of the "
+        "period that you mean, or use adopted(), which treats the period that holds a date."
+    )
+    scope.notices.append(SuspectDataWarning(message))
+    return None
 
 
 def _native(test: Test, values: list[Any], dated: int, size: int) -> Mask:
@@ -119,16 +165,20 @@ def compare_times(scope: Scope, node: ast.Compare) -> ast.expr | None:
         scope.series(side) if scope.used(side) else scope.evaluate(side, everywhere)
         for side in sides
     ]
-    if timed and _needs_placing(timed[0][1], values[1 - timed[0][0]], equality):
-        k, time = timed[0]
+    result, (k, time) = None, timed[0] if timed else (0, None)
+    if time and time.timeline and _needs_placing(time, values[1 - k], equality):
         try:
-            result = test((1 - 2 * k) * _signs(time, values[1 - k]), 0)
+            result = test((1 - 2 * k) * _signs(time.timeline, values[1 - k]), 0)
         except PanelError:
             if not equality:
                 raise
             return None
     elif dated is not None:
         result = _native(test, values, dated, scope.size)
-    else:
-        return None
-    return scope.derive(pd.Series(result), node, gaps=scope.gaps(node))
+    if time and time.timeline and time.timeline.is_period and scope.is_treatment and not equality:
+        columns = {c for operand in scope.used(sides[1 - k]).values() for c in operand.columns}
+        name = ", ".join(sorted(columns)) if dated == 1 - k and columns <= scope.dates else None
+        if name or not columns:
+            begun = _from_date(scope, time, _MIRRORED[test] if k else test, values[1 - k], name)
+            result = result if begun is None else begun | np.asarray(result)
+    return None if result is None else scope.derive(pd.Series(result), node, gaps=scope.gaps(node))

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.periods import AmbiguousTimes, Periods, read_periods
+from panel_trop.data.calendar.calendar import AmbiguousTimes, Calendar
+from panel_trop.data.calendar.reading import read_calendar
 from panel_trop.data.formula.evaluation import EXACT_FLOATS
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
@@ -27,7 +28,7 @@ from panel_trop.exceptions import PanelError
 class Timeline:
     """The times in a column, and each row's position among them: −1 where it has none."""
 
-    periods: Periods
+    periods: Calendar
     positions: Codes
     is_period: bool = False
 
@@ -94,15 +95,15 @@ class Moment(str):
     position: int
     place: Callable[[Any], Any]
 
-    def _compared(self, other: Any, bound: int, test: Callable[[int, int], bool]) -> Any:
+    def _compared(self, other: Any, bound: str, test: Callable[[int, int], bool]) -> Any:
         if pd.api.types.is_list_like(other):
             return NotImplemented
         return not pd.isna(other) and test(self.position, int(self.place(other)[bound]))
 
-    __lt__ = functools.partialmethod(_compared, bound=0, test=operator.lt)
-    __le__ = functools.partialmethod(_compared, bound=1, test=operator.lt)
-    __gt__ = functools.partialmethod(_compared, bound=1, test=operator.ge)
-    __ge__ = functools.partialmethod(_compared, bound=0, test=operator.ge)
+    __lt__ = functools.partialmethod(_compared, bound="first", test=operator.lt)
+    __le__ = functools.partialmethod(_compared, bound="after", test=operator.lt)
+    __gt__ = functools.partialmethod(_compared, bound="after", test=operator.ge)
+    __ge__ = functools.partialmethod(_compared, bound="first", test=operator.ge)
 
 
 def _objects(items: list[Any], codes: Codes) -> pd.Series:
@@ -113,7 +114,7 @@ def _objects(items: list[Any], codes: Codes) -> pd.Series:
 
 
 def _moments(values: pd.Series, timeline: Timeline) -> pd.Series:
-    place = functools.cache(lambda item: timeline.periods.place([item])[:, 0])
+    place = functools.cache(lambda item: timeline.periods.place([item])[0])
     codes, items = read.distinct(values)
     position = np.zeros(len(items) + 1, np.intp)
     position[codes] = timeline.positions
@@ -142,7 +143,7 @@ def _integers(values: pd.Series, gaps: Mask) -> pd.Series | None:
 def _timeline(name: str, values: pd.Series) -> tuple[Timeline | None, PanelError | None]:
     try:
         codes, labels = factorise(values.rename(name))
-        position, periods = read_periods(labels, part=True)
+        position, periods = read_calendar(labels, part=True)
     except PanelError as error:
         return None, error if isinstance(error, AmbiguousTimes) else None
     return Timeline(periods, np.append(position, -1)[codes]), None

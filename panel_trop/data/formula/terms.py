@@ -100,9 +100,8 @@ class Terms:
                 if operand.name not in scope.dates:
                     read.check_finite(operand.name, numeric[operand.name], self.source.where)
                     self.notices += operand.parsed.notices(operand.name) if operand.parsed else []
-        self.notices += self.source.periods.spacing_notices("lag()") if scope.lagged else []
-        self.notes += scope.notes
         self.notices += scope.notices
+        self.notes += scope.notes
         return numeric
 
     def _series(self, scope: Scope, factor: Factor, node: ast.expr) -> pd.Series:
@@ -158,7 +157,7 @@ class Terms:
                 units = source.units[source.flags(zero).any(axis=1)]
                 message = (
                     f"{name!r} is 0 for {listed(units)}, so the rule makes them always treated. "
-                    f"If 0 means never, write the treatment as adopted({name})."
+                    f"If 0 means never, make it blank, or write the treatment as adopted({name})."
                 )
                 self.notices.append(SuspectDataWarning(message))
         return parts

@@ -7,11 +7,11 @@ import ast
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar import adoption
+from panel_trop.data.calendar.adoption import first_treated, place_dates
 from panel_trop.data.formula.evaluation import run
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.tables import values as read
-from panel_trop.exceptions import FormulaError
+from panel_trop.exceptions import FormulaError, PanelError
 
 
 def lag(scope: Scope, node: ast.Call) -> ast.expr:
@@ -28,9 +28,10 @@ def lag(scope: Scope, node: ast.Call) -> ast.expr:
         source.shared(scope.text, np.where(codes < 0, np.nan, codes))
     known, row_of = np.flatnonzero(~read.is_missing(values)), np.full(np.prod(source.shape), -1)
     row_of[source.cells[known]] = known
-    period = source.cells % n_periods - int(extra[0])
-    inside = (period >= 0) & (period < n_periods)
-    rows = np.where(inside, row_of[np.where(inside, source.cells - int(extra[0]), 0)], -1)
+    (unit, period), grid = np.divmod(source.cells, n_periods), source.periods.grid
+    earlier = pd.Index(grid.slots).get_indexer(grid.slots - int(extra[0]))[period]
+    rows = np.where(earlier >= 0, row_of[unit * n_periods + earlier], -1)
+    scope.notices += grid.notices("lag()")
     lagged = scope.derive(
         (values.convert_dtypes() if values.dtype.kind in "iu" else values).reindex(rows), node
     )
@@ -43,9 +44,15 @@ def adopted(scope: Scope, node: ast.Call) -> ast.expr:
     if len(node.args) != 1 or node.keywords or not scope.used(node):
         raise FormulaError("adopted() takes one column: the date on which treatment begins.")
     columns = frozenset().union(*(operand.columns for operand in scope.used(node).values()))
-    on, notes = adoption.adopted(
-        ", ".join(sorted(columns)), scope.series(node.args[0]), scope.source
+    name, values, source = ", ".join(sorted(columns)), scope.series(node.args[0]), scope.source
+    if pd.api.types.infer_dtype(values) == "boolean":
+        raise PanelError(f"adopted() takes the date on which treatment begins, not {name}.")
+    dates, (unit, period) = (
+        place_dates(source.periods, values),
+        np.divmod(source.cells, source.shape[1]),
     )
+    first, notices = first_treated(name, dates, unit, source.units)
     scope.dates |= columns
-    scope.notes += notes
-    return scope.derive(pd.Series(on), node)
+    scope.notes += dates.notes(name)
+    scope.notices += notices
+    return scope.derive(pd.Series(period >= first[unit]), node)

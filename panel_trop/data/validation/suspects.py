@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.keys import are_years, grain_of_name
-from panel_trop.data.calendar.periods import read_periods
+from panel_trop.data.calendar.reading import grain_of_name, read_calendar
+from panel_trop.data.calendar.spans import are_years
 from panel_trop.data.formula.terms import Variable
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats
@@ -92,10 +92,10 @@ def _is_time(labels: pd.Index) -> bool:
     if len(labels) > 5000 or (labels.dtype.kind in "iuf" and not are_years(labels.to_numpy(float))):
         return False
     try:
-        readings = read_periods(labels)[1].readings
+        readings = read_calendar(labels)[1].readings
     except PanelError:
         return False
-    return any(r.calendar or (are_years(r.start) and r.sparsity < 1.5) for r in readings)
+    return any(r.dated or (are_years(r.at) and r.sparsity < 1.5) for r in readings)
 
 
 def _named_as_time(name: str) -> bool:
@@ -107,7 +107,7 @@ def _named_as_time(name: str) -> bool:
 
 def _swapped(source: Source) -> Iterator[str]:
     (unit, time), readings = source.index, source.periods.readings
-    if _named_as_time(time) or any(r.calendar or are_years(r.start) for r in readings):
+    if _named_as_time(time) or any(r.dated or are_years(r.at) for r in readings):
         return
     if len(source.keys[1]) == 1 and (_named_as_time(unit) or _is_time(source.units)):
         yield (

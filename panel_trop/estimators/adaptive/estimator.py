@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panel_trop.estimators.adaptive import spans
+from panel_trop.estimators.adaptive import holes, spans
 from panel_trop.estimators.adaptive.block import FEWEST, Block, Lesson, teachers
 from panel_trop.estimators.adaptive.spans import Span
-from panel_trop.estimators.adaptive.time_model import WINDOW, TimeModel, fit_time_model
+from panel_trop.estimators.adaptive.time_model import WINDOW, TimeModel, find_season, fit_time_model
 from panel_trop.estimators.adaptive.wording import describe
 from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
 from panel_trop.estimators.covariates import first_stage
@@ -54,13 +54,23 @@ def _standardised(sample: Sample) -> tuple[Floats, float, float]:
     return paths, centre, scale
 
 
+def _studied(known: Mask, donors: Rows, span: Span) -> tuple[Rows, slice]:
+    """Return the cells that a time model is learnt from."""
+    rows = donors[teachers(len(donors))]
+    return rows, slice(int(known[rows].any(axis=0).argmax()), span.stop)
+
+
 @dataclass(frozen=True)
 class Adaptive(Estimator):
-    """A `season` of None is looked for. Draws are given `lessons`, or else a long `model`."""
+    """A `season` of None is looked for. Draws are given `lessons`, or else a long `model`.
+
+    They are also told whether the fit `counts_holes`: the periods that are absent for every unit.
+    """
 
     season: int | None = None
     lessons: Mapping[Span, Lesson | None] | None = field(default=None, compare=False)
     model: TimeModel | None = field(default=None, compare=False)
+    counts_holes: bool | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.season is not None and check_integer("season", self.season, 0) == 1:
@@ -82,7 +92,28 @@ class Adaptive(Estimator):
             if len(members):
                 yield span, donors, members, cells
 
+    def _finds_season(self, sample: Sample) -> bool:
+        paths, known = _standardised(sample)[0], spans.history(sample)
+        return any(
+            find_season(paths[_studied(known, donors, span)])
+            for span, donors, _, _ in self._casts(sample)
+            if min(len(donors), span.end - span.entry) >= FEWEST
+        )
+
+    def _slots(self, sample: Sample) -> Rows | None:
+        """Return the periods' slots, if there are holes between them and a season is in play."""
+        slots = sample.positions(self.season)
+        if slots[-1] < len(slots):
+            return None
+        counts = self.counts_holes if self.season is None else bool(self.season)
+        if counts is None and sample.targets.any():
+            counts = any(map(self._finds_season, (sample, holes.with_holes(sample, slots))))
+        return slots if counts else None
+
     def reach(self, sample: Sample) -> Reach:
+        if (slots := self._slots(sample)) is not None:
+            wide = self.reach(holes.with_holes(sample, slots))
+            return Reach(wide.targets[:, slots], wide.filled[:, slots])
         if (self.season or 0) >= sample.outcome.shape[1]:
             raise PanelError(
                 f"season={self.season} does not repeat in {sample.outcome.shape[1]} periods."
@@ -104,10 +135,8 @@ class Adaptive(Estimator):
             model = None
             if self.lessons is None and min(len(donors), before) >= FEWEST:
                 if (key := (donors.tobytes(), span.stop)) not in models:
-                    rows = donors[teachers(len(donors))]
-                    start = int(known[rows].any(axis=0).argmax())
-                    seen = rows, slice(start, span.stop)
-                    given = (paths[seen], known[seen], sample.counts[rows], self.season)
+                    seen = _studied(known, donors, span)
+                    given = (paths[seen], known[seen], sample.counts[seen[0]], self.season)
                     models[key] = self.model or fit_time_model(*given)
                 model = models[key]
             used = np.r_[donors, members], slice(span.entry, span.stop)
@@ -116,6 +145,16 @@ class Adaptive(Estimator):
             yield _Part(span, donors, members, cells, block)
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
+        slots = self._slots(sample)
+        found = self._fit(sample if slots is None else holes.with_holes(sample, slots), detailed)
+        found = found if slots is None else holes.estimate_at(found, slots)
+        (lessons, model), notices = found.learnt, list(found.notices)
+        season = max((lesson.model.season for lesson in lessons.values() if lesson), default=0)
+        if detailed and season and sample.grid:
+            notices += sample.grid.notices(f"the season of {season}", self.season)
+        return replace(found, learnt=(lessons, model, slots is not None), notices=tuple(notices))
+
+    def _fit(self, sample: Sample, detailed: bool) -> Estimate:
         stage, (paths, centre, scale) = first_stage(sample), _standardised(sample)
         predicted, lessons = np.full(paths.shape, np.nan), dict[Span, Lesson | None]()
         largest, plain = None, 0
@@ -166,6 +205,8 @@ class Adaptive(Estimator):
         sample, hidden = sample.take(np.r_[np.arange(n), fullest]), np.arange(n + 1) == n
         later = np.outer(hidden, np.arange(sample.outcome.shape[1]) >= start)
         sample = sample.hiding(later & sample.untreated)
+        if (slots := self._slots(sample)) is not None:
+            sample = holes.with_holes(sample, slots)
         paths, _, scale = _standardised(sample)
         for span, donors, _, _, block in self._parts(sample, paths):
             seen = sample.untreated[donors, span.start : span.stop]
@@ -173,10 +214,14 @@ class Adaptive(Estimator):
         return errors
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
-        lessons, model = estimate.learnt
-        return Adaptive(self.season, lessons if hold else None, model)
+        lessons, model, counts_holes = estimate.learnt
+        return Adaptive(self.season, lessons if hold else None, model, counts_holes)
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
+        if (slots := self._slots(sample)) is not None:
+            wide = self.weights(holes.with_holes(sample, slots))
+            yield from (holes.weights_at(weights, slots) for weights in wide)
+            return
         n_units, n_periods = sample.outcome.shape
         for span, donors, members, cells, block in self._parts(sample, _standardised(sample)[0]):
             for unit, wanted, (omega, thetas) in zip(members, cells, block.weights(), strict=True):

@@ -120,8 +120,13 @@ def _whitening(variants: Floats, size: int) -> Forecaster:
     return Forecaster(-np.diff(inverses, axis=2, prepend=0.0, append=0.0), log_sizes, np.empty(0))
 
 
-def _find_season(changes: Floats) -> int:
+def _own_changes(paths: Floats) -> Floats:
+    return np.diff(paths - median(paths - paths.mean(axis=1, keepdims=True)), axis=1)
+
+
+def find_season(paths: Floats) -> int:
     """Return the usual season at which the changes' autocorrelation has a clear peak, or 0."""
+    changes = _own_changes(paths)
     z = changes / (changes.std(axis=1, keepdims=True) + TINY)
 
     def at(lag: int) -> float:
@@ -143,8 +148,7 @@ def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None
     Each control has a level and a scale of its own. The steps stop early, which keeps every
     part in play on a short panel. A `season` of None is looked for.
     """
-    changes = np.diff(paths - median(paths - paths.mean(axis=1, keepdims=True)), axis=1)
-    season = _find_season(changes) if season is None else season
+    changes, season = _own_changes(paths), find_season(paths) if season is None else season
     recent = slice(1 - max(WINDOW, 2 * season), None)
     changes, observed = changes[:, recent], (seen[:, 1:] & seen[:, :-1])[:, recent].sum(axis=1)
     size = changes.shape[1]

@@ -1,16 +1,21 @@
-"""The ways in which text can be read as times. A reading must fit all the labels at once."""
+"""The ways in which people write times. A reading must fit all the labels at once."""
 
 from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar import times
-from panel_trop.data.calendar.times import Times
+from panel_trop.data.calendar import spans
+from panel_trop.data.calendar.codes import decoded, number_readings, year_and_part
+from panel_trop.data.calendar.spans import DAY, Spans
 from panel_trop.data.tables.numerals import NUMBER, tidy
 
 MONTHS = (
@@ -32,7 +37,15 @@ _PARTS_OF_A_YEAR = [  # (pattern, parts in a year)
     (rf"{_YEAR}(?:{_GAP}m|[-/_年])(?P<part>\d\d?)月?", 12),
     (rf"m?(?P<part>\d\d?)[-/ ]{_YEAR}", 12),
 ]
-_WEEKS = (rf"{_YEAR}{_GAP}w(?P<part>\d\d?)", rf"w(?:eek ?)?(?P<part>\d\d?)[-/ ]{_YEAR}")
+_WEEK = r"(?:w|wk|week|[ck]w)[ _]?(?P<part>\d\d?)"
+_WEEKS = (rf"{_YEAR},?{_GAP}{_WEEK}", rf"{_WEEK},?[-/ ]{_YEAR}")
+_BARE_WEEK = rf"{_YEAR}[-/_ ](?P<part>\d\d?)"
+_TWO_DATES = (
+    r"(.+?) (?:-+|to|/) (.+)",
+    r"([^/]+)/([^/]+)",
+    r"([^-]+)-([^-]+)",
+    r"(.+)(?:_|--)(.+)",
+)
 _NUMBERED = (  # only words for times: "firm 3" here means that the unit and the time are swapped
     r"(?P<word>[tpdwmqy]|[cfa]y|yr|wk|time|period|wave|round|step|term|semester|day|week|month|"
     r"quarter|year)[ _]?(?P<number>\d+)"
@@ -73,41 +86,6 @@ def _years(texts: Sequence[str]) -> np.ndarray:
     return years + 100 * (years <= last) + (1900 if last < 69 else 1800)
 
 
-def _month_then_year(values: np.ndarray) -> Iterator[Times]:
-    """Yield the readings of numbers such as 72019, 7.2019, 20197 and 1072019 as dates."""
-    if not ((values >= 1.0) & (values < 1e8)).all():
-        return
-    whole = values if (values >= 13.0).any() else (values * 1e4).round(6)
-    if (whole != whole.round()).any():
-        return
-    width = np.where(whole < 1e5, 10.0, 100.0)
-    for year, part in ((whole % 1e4, whole // 1e4), (whole // width, whole % width)):
-        if not ((year >= 1900) & (year <= 2100) & (part >= 1)).all():
-            continue
-        if part.max() <= 12:
-            length = 3 if part.max() == 4 else 1
-            yield times.months(12 * year + length * (part - 1), length)
-        elif part.max() <= 53:
-            yield _weeks(year.astype(int), part.astype(int))
-        elif part.min() > 100:
-            digits = [f"{value:08.0f}" for value in whole]
-            yield from _dates([([d[:2], d[2:4], d[4:]], dt.timedelta()) for d in digits], "dmy mdy")
-
-
-def number_readings(values: np.ndarray) -> list[Times]:
-    """Return the numbers as they are, unless they are dates whose digits sort in another order."""
-    plain = times.numbers(values)
-    dated = list(_month_then_year(plain.start))
-    return dated if any(not np.array_equal(t.ranks, plain.ranks) for t in dated) else [plain]
-
-
-def _weeks(year: np.ndarray, week: np.ndarray) -> Times:
-    clock = 52.0 * year + week + np.searchsorted(np.unique(year[week > 52]), year)
-    fourth = times.months(12 * year).start + 3.0  # of January, which is in week 1
-    start = fourth - (fourth + 3.0) % 7.0 + 7.0 * (week - 1)
-    return Times(clock, start, start + 7.0, True)
-
-
 def _fields(text: str) -> Fields | None:
     """Split a date into its numbers and month names, and its time of day."""
     match = _TIME_OF_DAY.fullmatch(text)
@@ -121,7 +99,7 @@ def _fields(text: str) -> Fields | None:
     return parts, dt.timedelta(hours=hour, minutes=minute, seconds=second)
 
 
-def _read_fields(rows: Sequence[Fields], order: str) -> Times | None:
+def _read_fields(rows: Sequence[Fields], order: str) -> Spans | None:
     """Read the fields in one order, such as "dmy". With no year, it is a leap year."""
     if any(len(parts) != len(order) for parts, _ in rows):
         return None
@@ -139,16 +117,16 @@ def _read_fields(rows: Sequence[Fields], order: str) -> Times | None:
     except (ValueError, OverflowError):
         return None
     if "d" not in order:
-        return times.months([12 * stamp.year + stamp.month - 1 for stamp in stamps])
-    return times.instants(stamps)
+        return spans.months([12 * stamp.year + stamp.month - 1 for stamp in stamps])
+    return spans.instants(stamps)
 
 
-def _dates(rows: Sequence[Fields], orders: str) -> list[Times]:
+def _dates(rows: Sequence[Fields], orders: str) -> list[Spans]:
     readings = (_read_fields(rows, order) for order in orders.split())
     return [reading for reading in readings if reading is not None]
 
 
-def _calendar_readings(texts: Sequence[str], every: bool) -> list[Times]:
+def _calendar_readings(texts: Sequence[str], every: bool) -> list[Spans]:
     """A two-digit year stands last, unless the labels are more evenly spaced in another reading.
 
     `Jul-19` may also be a day in no known year. That reading is only ever a reason to refuse.
@@ -170,33 +148,70 @@ def _calendar_readings(texts: Sequence[str], every: bool) -> list[Times]:
     return usual + [rival for rival in rivals if rival.sparsity < sparsity]
 
 
-def _iso(texts: Sequence[str], zone: object) -> list[Times]:
+def _iso(texts: Sequence[str], zone: object) -> list[Spans]:
     try:
         stamps = [pd.Timestamp(text.upper()) for text in texts]
     except (ValueError, OverflowError):
         return _calendar_readings(texts, False)
     if len({stamp.tz is None for stamp in stamps}) > 1 or min(s.year for s in stamps) < 2:
         return []
-    return [times.instants(stamps, zone)]
+    return [spans.instants(stamps, zone)]
 
 
-def _ranges(texts: Sequence[str]) -> list[Times]:
+def _runs_of_years(texts: Sequence[str]) -> list[Spans]:
     """Read school years and longer spans: 2019/20, 1960-1964 and 1960s."""
     if found := _matches(r"(\d{3}0)'?s", texts):
-        return [times.numbers([m[1] for m in found], [int(m[1]) + 10 for m in found])]
+        return [spans.numbers([m[1] for m in found], [int(m[1]) + 10 for m in found])]
     found = _matches(rf"(?:[fas]y ?)?{_YEAR}(?: ?[-/_] ?| to )(?P<next>\d\d|\d{{4}})", texts)
     first = np.array([int(m["year"]) for m in found])
     length = (np.array([int(m["next"]) for m in found]) - first) % 100
     short = any(len(m["next"]) == 2 for m in found)  # as 2019-13, a mistyped month, also is
     if not found or (short and len(set(length[first < first.max()])) > 1) or length.max() > 50:
         return []
-    return [times.numbers(first, first + np.where(length > 1, length + 1, 1))]
+    return [spans.numbers(first, first + np.where(length > 1, length + 1, 1))]
 
 
-def _numerals(texts: Sequence[str]) -> list[Times]:
+def _halves(texts: Sequence[str], every: bool) -> list[Spans]:
+    """Read the first dates of some ranges and then the last ones, all in one format."""
+    found = text_readings(texts, every=every, ranges=False)
+    dated = (reading if reading.dated else decoded(reading) for reading in found)
+    return [reading for reading in dated if reading is not None]
+
+
+def _two_dates(texts: Sequence[str], every: bool) -> list[Spans]:
+    """Read ranges such as 2024-01-01/2024-01-07 and Dec 30 - Jan 5, 2025, last day included."""
+    size, readings = len(texts), []
+    for found in filter(None, (_matches(pattern, texts) for pattern in _TWO_DATES)):
+        firsts, lasts = [m[1] for m in found], [m[2] for m in found]
+        for k, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
+            if (year := re.search(r" (\d{4})$", last)) and not re.search(r"\d{4}", first):
+                firsts[k] = f"{first} {int(year[1]) - ('dec' in first and 'jan' in last)}"
+        for both in _halves([*firsts, *lasts], every):
+            start, end = both.start[:size], both.end[size:]
+            end = np.where(end > both.start[size:], end, end + DAY * (end % DAY == 0.0))
+            if (start < end).all() and len(set(start)) == len(set(zip(start, end, strict=True))):
+                later = np.r_[np.unique(start), np.inf]  # a range may end as the next one starts
+                end = np.minimum(end, later[later.searchsorted(start, "right")])
+                readings.append(replace(spans.points(start), end=end))
+        if readings:
+            break
+    longest = [float((reading.end - reading.start).max()) for reading in readings]
+    return [r for r, own in zip(readings, longest, strict=True) if every or own == min(longest)]
+
+
+def _week_readings(texts: Sequence[str], pattern: str) -> list[Spans]:
+    found = _matches(pattern, texts)
+    year, week = (np.array([float(m[key]) for m in found]) for key in ("year", "part"))
+    if pattern != _BARE_WEEK:
+        return [spans.weeks(year, week)] if found else []
+    reading = year_and_part(year, week, "week") if found else None
+    return [reading] if reading else []
+
+
+def _numerals(texts: Sequence[str]) -> list[Spans]:
     readings = number_readings(np.array([float(text) for text in texts]))
     if dotted := _matches(rf"{_YEAR}\.(?P<part>[1-9]|1[0-2])", texts):  # 2019.10: October?
-        other = times.months([int(m["year"]) * 12 + int(m["part"]) - 1 for m in dotted])
+        other = spans.months([int(m["year"]) * 12 + int(m["part"]) - 1 for m in dotted])
         if not np.array_equal(other.ranks, readings[0].ranks):
             readings.append(other)
     return readings
@@ -209,8 +224,16 @@ def _plain(text: str) -> str:
     return text
 
 
-def text_readings(labels: Sequence[str], zone: object = None, every: bool = False) -> list[Times]:
+def text_readings(
+    labels: Sequence[str],
+    zone: object = None,
+    every: bool = False,
+    grain: str | None = None,
+    ranges: bool = True,
+) -> list[Spans]:
     """Return the readings of the labels as times: the likely ones, or `every` one.
+
+    `grain` is what their column is named for, which tells week 3 from March in ``2024-03``.
 
     Examples
     --------
@@ -222,18 +245,53 @@ def text_readings(labels: Sequence[str], zone: object = None, every: bool = Fals
     texts = [_plain(label) for label in labels]
     if all(NUMBER.fullmatch(text) for text in texts):
         return _numerals(texts)
+    bare = _week_readings(texts, _BARE_WEEK)
+    if bare and grain == "week":
+        return bare
     for pattern, parts in _PARTS_OF_A_YEAR:
         found = _matches(pattern, texts)
         if found and all(1 <= int(m["part"]) <= parts for m in found):
             part, length = np.array([int(m["part"]) for m in found]), 12 // parts
             year = _years([m["year"] for m in found])
-            return [times.months(12 * year + length * (part - 1), length)]
+            return [spans.months(12 * year + length * (part - 1), length)]
     for pattern in _WEEKS:
-        if found := _matches(pattern, texts):
-            return [_weeks(*np.array([(int(m["year"]), int(m["part"])) for m in found]).T)]
+        if weeks := _week_readings(texts, pattern):
+            return weeks
     found = _matches(_NUMBERED, texts)
     if found and len({m["word"] for m in found}) == 1:
-        return [times.numbers([m["number"] for m in found])]
-    if _matches(r"\d{4}-\d\d-\d\d([ t]\d.*)?", texts):
-        return _iso(texts, zone)
-    return _ranges(texts) or _calendar_readings(texts, every)
+        return [spans.numbers([m["number"] for m in found])]
+    if ranges and (runs := _runs_of_years(texts)):
+        return runs
+    if bare and len(texts) > 2 and (every or bare[0].sparsity < 1.5):  # else a mistyped month
+        return bare
+    if _matches(r"\d{4}-\d\d-\d\d([ t]\d[^/]*)?", texts) and (iso := _iso(texts, zone)):
+        return iso
+    return _calendar_readings(texts, every) or (_two_dates(texts, every) if ranges else [])
+
+
+def readings_of(
+    items: Sequence[Any], zone: Any = None, grain: str | None = None, recode: bool = True
+) -> list[Spans]:
+    """Return the readings of some distinct values of any type."""
+    if all(issubclass(kind, Real | Decimal | np.bool_) for kind in set(map(type, items))):
+        try:
+            values = np.array(items, float)
+        except OverflowError:
+            return []
+        if not recode or not np.isfinite(values).all():
+            return [spans.numbers(values)]
+        if np.abs(values).max() > 2.0**53:  # neighbours would round to one float
+            least = min(items)
+            clock = np.array([item - least for item in items], float)
+            return [replace(spans.numbers(values), clock=clock)]
+        return number_readings(values)
+    if all(isinstance(item, pd.Period) for item in items):
+        return [spans.periods(items)] if len({item.freqstr for item in items}) == 1 else []
+    if all(isinstance(item, dt.timedelta) for item in items):
+        seconds = spans.numbers([item / dt.timedelta(seconds=1) for item in items])
+        return [replace(seconds, counts="durations")]
+    if all(isinstance(item, dt.date | np.datetime64) for item in items):
+        stamps = [pd.Timestamp(item) for item in items]
+        zones = {stamp.tzinfo is None for stamp in stamps}
+        return [spans.instants(stamps, zone)] if len(zones) == 1 else []
+    return text_readings([str(item) for item in items], zone, grain=grain)

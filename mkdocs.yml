@@ -80,6 +80,7 @@ nav:
           - reference/coverage.md
           - reference/speed.md
           - reference/paper.md
+          - reference/benchmarks.md
       - reference/migrating.md
       - changelog.md
       - contributing.md

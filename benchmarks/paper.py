@@ -1,6 +1,6 @@
 """Regenerate Tables 1 to 6 and Figures 1 to 3 of "Triply Robust Panel Estimators".
 
-A cell reads "ours (the paper's)". Panels that are not bundled come from ../shared/data.
+A cell reads "ours (the paper's)". Panels that are not bundled come from the folder of --data.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Whether a plan comes true: it is made on a panel's earlier periods, and tested on later ones.
 
-The panels are those of ``../shared/corpus`` with 40 periods or more. A study lasts a twelfth of
+The panels are those of the corpus with 40 periods or more. A study lasts a twelfth of
 the periods, and at most eight. The last three such windows are kept from the plan, and in each
 the estimator is run as a user would, with the promised effect added and subtracted.
 """

@@ -30,7 +30,7 @@ import panel_trop as pt
 
 SMOKING, CASTLE = "packs ~ treated | state + year", "l_homicide ~ post | state + year"
 DRAWN = "y ~ treated | unit + time"
-FIXED = {  # case: (file, formula, (λ_time, λ_unit, λ_nn), the exact answer from ../shared)
+FIXED = {  # case: (file, formula, (λ_time, λ_unit, λ_nn), an independent solver's answer)
     "prop99-mc": ("prop99", SMOKING, (0, 0, 100), -20.326675),
     "prop99-weights": ("prop99", SMOKING, (0.3, 0.05, math.inf), -22.731026),
     "prop99-full": ("prop99", SMOKING, (0.1, 0.02, 20), -22.701769),

@@ -74,6 +74,7 @@ nav:
           - reference/api/studies.md
           - reference/api/errors.md
       - reference/data.md
+      - reference/periods.md
       - reference/tuning.md
       - Measured figures:
           - reference/accuracy.md

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from panel_trop.data.calendar.calendar import Calendar
-from panel_trop.data.calendar.reading import read_time
+from panel_trop.data.calendar.time_columns import read_time
 from panel_trop.data.tables.frames import (
     Index,
     column_of,

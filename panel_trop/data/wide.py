@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.calendar.adoption import first_treated, place_dates
-from panel_trop.data.calendar.reading import grain_of_name
 from panel_trop.data.calendar.spans import are_years
+from panel_trop.data.calendar.time_columns import grain_of_name
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns
 from panel_trop.data.source import read_source

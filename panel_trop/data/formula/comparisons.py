@@ -79,7 +79,7 @@ def _needs_placing(time: Operand, other: Any, equality: bool) -> bool:
     column = isinstance(other, pd.Series)
     numeric = read.is_numeric(other) if column else isinstance(other, Real)
     if read.is_dated(time.values):
-        return other.dtype != time.values.dtype if column else numeric
+        return other.dtype != time.values.dtype if column else numeric and other != 0
     if not numeric or not read.is_numeric(time.values):
         return True
     numbers = read.as_floats(other) if column else np.array([other], float)

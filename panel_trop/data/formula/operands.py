@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.calendar.calendar import AmbiguousTimes, Calendar
-from panel_trop.data.calendar.reading import read_calendar
+from panel_trop.data.calendar.time_columns import read_calendar
 from panel_trop.data.formula.evaluation import EXACT_FLOATS
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read

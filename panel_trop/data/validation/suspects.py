@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.reading import grain_of_name, read_calendar
 from panel_trop.data.calendar.spans import are_years
+from panel_trop.data.calendar.time_columns import grain_of_name, read_calendar
 from panel_trop.data.formula.terms import Variable
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats

@@ -168,6 +168,16 @@ class Panel:
         return cls(panel.declared(log))
 
     @property
+    def units(self) -> pd.Index:
+        """The labels of the units."""
+        return self._data.units.copy()
+
+    @property
+    def periods(self) -> pd.Index:
+        """The labels of the periods, in the order of time."""
+        return self._data.periods.copy()
+
+    @property
     def dataset(self) -> xr.Dataset:
         """The variables over ``unit`` and ``time``, under their own names. Read-only."""
         data = self._data

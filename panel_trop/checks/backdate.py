@@ -4,10 +4,28 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from panel_trop import pipeline
+from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import backdated
+from panel_trop.estimators.study import to_panel
 from panel_trop.fit import Fit
 from panel_trop.options import check_integer
+
+
+def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
+    """A weight such as spend may exist only under treatment. Each unit's mean then stands in."""
+    if (name := fit.choices.effect_weights) is None:
+        return panel
+    earlier = panel.sizes(name)[panel.cells.targets]
+    if (earlier >= 0.0).all() and earlier.any():
+        return panel
+    sample = fit.study.sample
+    means = np.nan_to_num(to_panel(panel, sample, sample.unit_weights))
+    sizes = np.broadcast_to(means[:, None], panel.outcome.shape)
+    note = f"{name!r} cannot weight those periods, so each unit has its mean under treatment."
+    return replace(panel, given_sizes={name: sizes}, notes=(*panel.notes, note))
 
 
 def backdate(fit: Fit, periods: int) -> Fit:
@@ -16,7 +34,7 @@ def backdate(fit: Fit, periods: int) -> Fit:
 
     def run() -> Fit:
         panel, choices = backdated(fit.panel, periods, fit.choices.anticipation), fit.choices
-        estimator = fit.estimator.fixed()
+        panel, estimator = _with_weights(fit, panel), fit.estimator.fixed()
         choices = replace(choices, anticipation=0, carryover=0)
         return pipeline.run(
             panel, pipeline.Request(estimator, choices, fit.uncertainty.options, fit.run)

@@ -27,7 +27,11 @@ def event_times(sample: Sample) -> Rows:
 
 
 def _steps_back(sample: Sample, most: int) -> range:
-    return range(1, 1 + min(most, -int(event_times(sample)[sample.treated_units].min())))
+    """Return the `most` latest steps. If all are masked, as for anticipation, go on past them."""
+    back = -event_times(sample)[sample.treated_units]
+    usable = back[sample.untreated[sample.treated_units] & (back > 0)]
+    masked = int(usable.min()) - 1 if len(usable) else 0
+    return range(1, 1 + min(most + masked * (masked >= most), int(back.max())))
 
 
 def _one_step(sample: Sample, task: tuple[Estimator, int]) -> Floats:

@@ -44,25 +44,30 @@ def refit(
     """Average over the cells with each of the (N, T) `labels`; None if no cell can be predicted.
 
     With no labels there is one average, from the fit's own kind of draws. `key`
-    names the change, so that its draws are run once.
+    names the change, so that it is fitted and drawn from once.
     """
-    sample = change.apply(fit.study.sample)
-    estimator = estimator or fit.estimator.flexible()
-    if not sample.targets.any():
-        return None
-    estimate = estimator.fit(sample, runner, detailed=True)
-    effects = estimate.effects[sample.targets]
-    if not (found := ~np.isnan(effects)).any():
-        return None
-    notices += [ConvergenceWarning(UNCERTIFIED)] * (not estimate.gap < np.inf)
-    cells = np.zeros(len(effects), np.intp) if labels is None else labels[sample.targets]
-    names, groups = np.unique(cells, return_inverse=True)
-    averages = Averages(groups, sample.cell_weights[sample.targets] * found)
-    procedure = Procedure.around(estimator, estimate, fit.uncertainty.options.retune, change)
-    spread, more = fit.uncertainty.spread(averages, runner, Subject(procedure, key), labels is None)
-    notices += more
-    sizes = np.bincount(groups, found).astype(np.intp)
-    return Refit(names, averages.of(np.nan_to_num(effects)), sizes, spread)
+
+    def run() -> tuple[Refit | None, list[PanelTropWarning]]:
+        sample, chosen = change.apply(fit.study.sample), estimator or fit.estimator.flexible()
+        if not sample.targets.any():
+            return None, []
+        estimate = chosen.fit(sample, runner, detailed=True)
+        effects = estimate.effects[sample.targets]
+        if not (found := ~np.isnan(effects)).any():
+            return None, []
+        cells = np.zeros(len(effects), np.intp) if labels is None else labels[sample.targets]
+        names, groups = np.unique(cells, return_inverse=True)
+        averages = Averages(groups, sample.cell_weights[sample.targets] * found)
+        procedure = Procedure.around(chosen, estimate, fit.uncertainty.options.retune, change)
+        subject = Subject(procedure, key)
+        spread, more = fit.uncertainty.spread(averages, runner, subject, labels is None)
+        sizes = np.bincount(groups, found).astype(np.intp)
+        doubts = [ConvergenceWarning(UNCERTIFIED)] * (not estimate.gap < np.inf)
+        return Refit(names, averages.of(np.nan_to_num(effects)), sizes, spread), [*doubts, *more]
+
+    result, said = fit.remember(("refit", key), run)
+    notices += said
+    return result
 
 
 def _average(sample: Sample, task: tuple[Estimator, Change]) -> tuple[float, bool]:

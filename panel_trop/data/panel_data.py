@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ class PanelData:
     """A panel as the rest of the package reads it: read-only N × T arrays, NaN where missing.
 
     `notes` tell the summary how the data were read. `row_weights` names the column that weighted
-    the rows of a cell.
+    the rows of a cell. `given_sizes` take the place of those columns in `sizes`.
     """
 
     source: Source
@@ -36,6 +36,7 @@ class PanelData:
     notices: tuple[PanelTropWarning, ...]
     notes: tuple[str, ...] = ()
     row_weights: Hashable | None = None
+    given_sizes: Mapping[Hashable, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):
@@ -85,6 +86,8 @@ class PanelData:
     def sizes(self, name: Hashable) -> Floats:
         """Return a column that weights cells. The row weights add up; any other is per cell."""
         source = self.source
+        if name in self.given_sizes:
+            return self.given_sizes[name]
         if self.row_weights is not None and source.find(name) == source.find(self.row_weights):
             return source.total(np.ones(len(source.cells)))
         advice = " Make a column that holds each cell's total, or name the row_weights."

@@ -54,6 +54,21 @@ def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     return groups, labels[used].rename(by)
 
 
+class _Totals(Averages):
+    """Sums of cells. In a draw, each is its number of cells times their mean, as in `lift`.
+
+    Adding up each period's mean would hold the periods' shares fixed, and lose every draw that
+    lacks one period, so that the same total would have two intervals.
+    """
+
+    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
+        counts = np.ones(effects.shape) if counts is None else counts
+        cells, parts = indicator(self.groups, self.groups.max() + 1), self.sums.sign()
+        summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
+        totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
+        return totals
+
+
 def _summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Averages:
     """Sum along a time axis, or else sum each group's means over its periods.
 
@@ -67,9 +82,9 @@ def _summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Ave
         n_periods = len(fit.panel.periods)
         pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
         sums = indicator(pairs // n_periods, size)
-    return Averages(
-        parts, weights, sums @ sparse.diags_array(np.bincount(parts) * 1.0) if total else sums
-    )
+    if total:
+        return _Totals(parts, weights, sums @ sparse.diags_array(np.bincount(parts) * 1.0))
+    return Averages(parts, weights, sums)
 
 
 def interval_table(

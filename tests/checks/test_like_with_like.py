@@ -74,3 +74,25 @@ def test_a_lag_of_the_outcome_is_seen_through_edits(spoil):
     data["x"] = spoil(data.groupby("unit")["y"].shift().fillna(0))
     with pytest.warns(pt.SuspectDataWarning, match="lag of the outcome"):
         pt.Panel.from_formula("y ~ treated + x | unit + time", data)
+
+
+@pytest.mark.parametrize("before", [np.nan, 0.0])
+def test_backdating_keeps_weights_that_exist_only_under_treatment(before):
+    data = drifting(DESIGNS["staggered"], drifters=3)
+    data["spend"] = data["w"].where(data["treated"] == 1)
+    data["mean"] = data.groupby("unit")["spend"].transform("mean")
+    found, right = (
+        pt.did(FORMULA, data.fillna({"spend": before}), effect_weights=name, reps=20).backdate(2)
+        for name in ("spend", "mean")
+    )
+    assert found.tidy().to_numpy() == pytest.approx(right.tidy().to_numpy())
+    assert "its mean under treatment" in " ".join(found.summary.notes)
+
+
+def test_one_step_gaps_reach_past_a_long_anticipation():
+    data = generate(n=8, t=50, starts=(45,))
+    options = {"lambda_time": 0, "lambda_unit": 0.3, "lambda_nn": np.inf, "cov_type": "none"}
+    result = pt.trop(FORMULA, data, anticipation=30, **options)
+    gaps = result.plot_data("gap")
+    before, after = (np.sqrt((gaps[column] ** 2).mean()) for column in ("one_step", "effect"))
+    assert result.placebo_test("rmspe_ratio").stat == pytest.approx(after / before)

@@ -134,3 +134,13 @@ def test_sensitivity(data):
     assert pt.trop(FORMULA, data, cov_type="none", **row.iloc[:3]).att == pytest.approx(
         row["estimate"]
     )
+
+
+@pytest.mark.parametrize("cov_type", ["bootstrap", "jackknife"])
+@pytest.mark.parametrize("by", ["period", "event_time"])
+def test_a_running_total_ends_in_the_interval_of_lift(by, cov_type):
+    data = generate(n=20, t=12, starts=(5, 8, 8, 9, 10, 11))
+    result = pt.did(FORMULA, data.assign(y=data["y"] + 50), cov_type=cov_type, reps=50)
+    last, total = result.effects(by, cumulative="total").iloc[-1], result.lift().loc["total"]
+    columns = ["estimate", "std_error", "lower", "upper", "pvalue"]
+    assert last[columns].to_numpy() == pytest.approx(total[columns].to_numpy())

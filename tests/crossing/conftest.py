@@ -1,0 +1,35 @@
+"""Each row is fitted once for all the tests of it."""
+
+import gc
+
+import pytest
+
+from panel_trop.checks import gaps
+from panel_trop.results import sections
+from tests.crossing import panels
+from tests.crossing.calls import Case
+from tests.crossing.options import ROWS
+
+WHOLE = [row["estimator"] for row in ROWS].index("sc")
+
+
+@pytest.fixture(
+    scope="session", params=range(len(ROWS)), ids=lambda n: f"{n}-{ROWS[n]['estimator']}"
+)
+def fitted(request):
+    return Case(panels.Truth(ROWS[request.param], seed=request.param))
+
+
+@pytest.fixture
+def case(fitted, monkeypatch):
+    """The row's fit. To save time, few reports have rivals, and one has figures."""
+    print(fitted.row)  # shown beside a failure
+    number = fitted.truth.seed
+    rivals = ("adaptive", "sdid", "did") if number == WHOLE else ("did",) * (number % 4 == 0)
+    monkeypatch.setattr(sections, "_RIVALS", rivals)
+    if number != WHOLE:
+        monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
+        monkeypatch.setattr(gaps, "RANKED", 2)  # one-step gaps in each placebo, a fit for each
+    gc.disable()  # its passes over all the imported libraries would take seconds in all
+    yield fitted
+    gc.enable()

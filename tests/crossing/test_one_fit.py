@@ -1,0 +1,225 @@
+"""What must be true within each row's result."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
+
+import panel_trop as pt
+from tests.crossing import calls, options
+from tests.crossing.calls import CALLS
+from tests.crossing.definitions import IN_TIME, means, tables
+
+TABLES = [name for name, (member, _) in CALLS.items() if member in ("effects", "event_study")]
+
+
+def same(found, right, name=""):
+    assert_allclose(found, right, rtol=1e-8, atol=1e-10, err_msg=name)
+
+
+def on_grid(case, name):
+    """Return a variable of `to_xarray` with the units in the truth's order."""
+    dataset = case["to_xarray"]
+    return dataset[name].to_numpy()[dataset.indexes["unit"].get_indexer(case.truth.units)]
+
+
+def with_effects(case):
+    """Return the truth's treated cells, each with its estimated effect."""
+    effects = case["cell_effects"].to_dict()
+    assert len(effects) == len(case.cells)
+    keys = zip(case.cells["unit"], case.cells["period"], strict=True)
+    return case.cells.assign(effect=[effects[key] for key in keys])
+
+
+def test_the_panel_is_read_as_it_was_meant(case):
+    truth, facts = case.truth, case["panel"].describe()
+    assert list(case["donors"].time.index) == list(truth.periods)
+    assert_array_equal(on_grid(case, "treated")[truth.used], truth.treated[truth.used])
+    same(on_grid(case, "observed")[truth.used], truth.outcome[truth.used])
+    assert_array_equal(~np.isnan(on_grid(case, "effect")), truth.targets)
+    assert case["nobs"] == truth.used.sum() == facts["treated_cells"] + facts["untreated_cells"]
+    assert facts["design"] == case.row["design"].replace("one unit", "block")
+    assert facts["control_units"] == case.row["controls"]
+
+
+def test_each_member_answers_unless_the_row_gives_it_a_reason(case):
+    for name in CALLS:
+        refusal, reason = case.outcome(name).refusal, calls.reason_to_refuse(case, name)
+        assert reason in str(refusal) if reason else refusal is None, (name, refusal, reason)
+
+
+def test_a_standard_error_is_missing_only_with_a_reason(case):
+    kinds, asked_for = calls.expected_inference(case.truth), case.row["cov_type"] != "none"
+    assert np.isfinite(case["tidy"].iloc[0]).all() == bool(kinds)
+    if not kinds:
+        assert (pt.InferenceWarning in map(type, case.warnings)) == asked_for
+        return
+    assert case["cov_type"] in kinds
+    for name in TABLES:
+        table, _, said = case.outcome(name)
+        if table is not None and table["std_error"][table["estimate"].notna()].isna().any():
+            assert any("is NaN" in str(warning) for warning in said), name
+            assert case.truth.clusters[1] < 5 or case.row["gaps"], name
+
+
+def test_each_warning_has_a_cause_in_the_row(case):
+    row, (treated, controls) = case.row, case.truth.clusters
+    holes = np.isnan(case.truth.outcome + case.truth.covariate).any()
+    causes = {
+        pt.MissingDataWarning: holes or row["anticipation"],
+        pt.TreatedCellsLostWarning: (case.truth.treated & ~case.truth.targets).any(),
+        pt.InferenceWarning: min(treated, controls) < 5 or holes or row["cov_type"] != "auto",
+        pt.FailedDrawsWarning: holes or controls < 5,
+        pt.TuningWarning: row.get("tuning", "fixed") != "fixed" or controls < 5,
+        pt.ConstantEffectWarning: row["estimator"] == "joint",
+        pt.ScaleWarning: row["scale"] == "root" or row["absent"] == "zero",
+    }
+    assert list(case["warnings"]) == case.warnings
+    for warning in case.warnings + [w for name in CALLS for w in case.outcome(name).warnings]:
+        assert causes.get(type(warning)), repr(warning)
+
+
+def test_groups_add_up_to_the_average(case):
+    cells, by = with_effects(case), case.row["by"]
+    same(case["att"], cells.effect @ cells.weight)
+    if case.row["estimator"] == "joint":
+        return same(cells.effect, case["att"])
+    for name, right in tables(cells, "effect", by, case.reference).items():
+        if (table := case[name]) is not None:
+            assert len(table) == len(right), name
+            same(table["estimate"], right[table.index], name)
+    table, groups = case["effects"], cells.groupby(by)["weight"]
+    same(table["weight"], groups.sum()[table.index])
+    same(table["n_cells"], groups.size()[table.index])
+    same(case["event_study"]["estimate"].loc[0:], means(cells, "effect", "event_time"))
+    if by == "event_time":
+        same(case["event_study"].loc[0:, table.columns], table)
+
+
+def test_the_last_cumulative_row_is_the_total(case):
+    if (totals := case["totals"]) is None:
+        return
+    whole, in_time = case["lift"].loc["total"], case.row["by"] in IN_TIME
+    same(totals["estimate"].iloc[-1 if in_time else 0 :].sum(), whole["estimate"])
+    # The table may put the placebo in place of what was asked for, and then it says so.
+    if (in_time or len(totals) == 1) and totals.attrs["cov_type"][-1] == case["cov_type"]:
+        columns = ["std_error", "lower", "upper", "pvalue"]
+        same(totals[columns].iloc[-1], whole[columns])
+
+
+def test_lift_follows_from_the_effects(case):
+    cells, scale, lift, att = with_effects(case), case.truth.scale, case["lift"], case["att"]
+    same(lift.loc["average"], case["tidy"].iloc[0])
+    total, percent = cells.effect.sum(), 100 * att / (cells.outcome @ cells.weight - att)
+    if scale.per_log:
+        total = np.exp(cells.outcome / scale.per_log).sum() * -np.expm1(-att / scale.per_log)
+        percent = 100 * np.expm1(att / scale.per_log)
+    elif lift.loc["average", "upper"] >= cells.outcome @ cells.weight:
+        percent = np.nan  # the counterfactual may be zero
+    if not scale.has_total:
+        total = percent = np.nan
+        assert pt.ScaleWarning in map(type, case.outcome("lift").warnings)
+    same(lift.loc["total", "estimate"], total)
+    same(lift.loc["percent", "estimate"], percent)
+
+
+def test_intervals_agree_with_p_values(case):
+    level = case.row["level"]
+    for name in ["tidy", "lift", *TABLES]:
+        if case[name] is None:
+            continue
+        values = case[name][["estimate", "std_error", "lower", "upper", "pvalue"]].to_numpy()
+        values = values[values[:, 1] != 0]  # as for a group's contrast with itself
+        lacking = np.isnan(values[:, 2:])
+        assert_array_equal(lacking.any(axis=1), lacking.all(axis=1), name)
+        estimate, error, lower, upper, p = values[~lacking.any(axis=1)].T
+        assert ((lower < estimate) & (estimate < upper)).all(), name
+        assert_array_equal((lower > 0) | (upper < 0), p < 1 - level, name)
+        if name != "lift":  # the interval gives away its t distribution, which gives the p-value
+            df = special.stdtridf(0.5 + level / 2, (upper - lower) / 2 / error)
+            assert_allclose(p, 2 * special.stdtr(df, -abs(estimate / error)), 1e-4, err_msg=name)
+    if (study := case["event_study"]) is not None:
+        study = study.dropna(subset="lower")
+        assert (study["band_lower"] <= study["lower"] + 1e-9 * study["std_error"]).all()
+
+
+def test_an_interval_touches_zero_at_the_level_of_its_p_value(case):
+    """The rows of `lift` that are not symmetric about their estimate."""
+    for p in case["lift"]["pvalue"].iloc[1:].dropna().unique():
+        if 1e-6 < p < 1 - 1e-6:
+            table = calls.attempt(lambda p=p: case.result.lift(1 - p)).value
+            rows = table[np.isclose(table["pvalue"], p, rtol=1e-9, atol=0)]
+            nearest = rows[["lower", "upper"]].abs().min(axis=1)
+            assert (nearest < 1e-6 * rows["estimate"].abs()).all()
+
+
+def test_each_view_gives_the_same_coefficients(case):
+    tidy, view, stored = case["tidy"], case["to_linearmodels"], case["to_xarray"].attrs
+    for column, member in zip(tidy, ("params", "std_errors", "tstats", "pvalues"), strict=False):
+        same(case[member], tidy[column], member)
+        same(getattr(view, member), tidy[column], member)
+    same(case["conf_int"], tidy[["lower", "upper"]])
+    same(np.diag(case["cov"]), tidy["std_error"] ** 2)
+    same([stored["att"], stored["std_error"]], tidy.iloc[0, :2])
+    line = [x for x in case["summary"].as_text().splitlines() if x.startswith(tidy.index[0][:5])]
+    printed = [float(word.replace(",", "")) for word in line[0].split()[-6:]]
+    assert printed == pytest.approx(list(case.result.tidy().iloc[0]), 1e-3, 1e-4, nan_ok=True)
+    assert case["converged"]
+
+
+def test_the_figures_show_the_effects(case):
+    observed, predicted, effect = (
+        on_grid(case, n) for n in ("observed", "counterfactual", "effect")
+    )
+    same((observed - predicted)[case.truth.targets], effect[case.truth.targets])
+    right = means(
+        with_effects(case),
+        "effect",
+        "event_time" if case.row["design"] == "staggered" else "period",
+    )
+    path = case["trajectory"]
+    wholly = path.index[path["treated_share"] == 1]
+    same((path["observed"] - path["counterfactual"])[wholly], right[wholly])
+    if case.figure == "gap":
+        same(
+            calls.attempt(lambda: case.result.plot_data("gap")).value["effect"][right.index], right
+        )
+
+
+def test_donors_are_untreated_and_sum_to_one(case):
+    truth, (units, periods) = case.truth, case["donors"]
+    same(units.sum(), 1)
+    same(periods.sum(), case.row["estimator"] != "sc")
+    if case.row["design"] in ("one unit", "block"):
+        same(units[truth.units[: truth.n_treated]], 0)
+        same(periods.iloc[truth.start.min() :], 0)
+
+
+def test_the_checks_start_from_the_estimate(case):
+    left_out = case["leave_one_out"]
+    assert set(left_out.index) == set(case.truth.units[case.truth.n_treated :])
+    same(left_out["estimate"] - left_out["change"], case["att"])
+    for name in ("placebo_test", "ratio test", "placebo in time"):
+        if (test := case[name]) is not None:
+            assert test.smallest_pvalue <= test.pvalue <= 1 and len(test.distribution), name
+            assert name == "ratio test" or test.stat == case["att"]
+    if (bounds := case["bias_bounds"]) is not None:
+        same(bounds.loc[0], case["conf_int"].iloc[0])
+        assert bounds["lower"].is_monotonic_decreasing and bounds["upper"].is_monotonic_increasing
+        holds_zero = (bounds["lower"] <= 0) & (bounds["upper"] >= 0)
+        assert_array_equal(holds_zero, bounds.index >= bounds.attrs["breakdown"])
+    if (variants := case["sensitivity"]) is not None:
+        same(variants.loc["chosen", "estimate"], case["att"])
+    if (study := case["event_study"]) is not None:
+        leads = study.loc[:-1]
+        assert case["pretrend_test"].leads == (leads["n_cells"] > 0).sum() > 0
+        same(case["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
+
+
+def test_leaving_a_control_out_is_fitting_without_it(case):
+    first, written = case["leave_one_out"].iloc[0], case.written
+    rest = written._replace(data=written.data[written.data["city"] != first.name])
+    held = {f"lambda_{name}": value for name, value in case["lambdas"]._asdict().items()}
+    held = {name: held[name] for name in held.keys() & options.signature(case.row["estimator"])}
+    again = calls.attempt(lambda: calls.fit(case.row, rest, cov_type="none", **held)).value
+    assert again.att == pytest.approx(first["estimate"], abs=1e-4 * case.truth.noise)

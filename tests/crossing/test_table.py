@@ -1,0 +1,56 @@
+"""The table leaves nothing out, and its rows cover it."""
+
+import inspect
+import re
+
+import pytest
+
+import panel_trop as pt
+from panel_trop.catalogue import ESTIMATORS as CATALOGUE
+from tests.crossing import calls, options, panels
+from tests.crossing.covering import pairs_in
+from tests.crossing.options import COVERING, ROWS
+
+
+def test_every_pair_that_can_meet_does():
+    met = set().union(*map(pairs_in, ROWS))
+    unmet = [pair for pair in COVERING.pairs() if frozenset(pair) not in met]
+    assert not [pair for pair in unmet if COVERING.is_possible(*pair)]
+    assert not [pair for pair in options.CLASHES if frozenset(pair) in met]
+    assert {item for row in ROWS for item in row.items()} == set(COVERING.items)
+
+
+def test_every_estimator_is_in_the_table():
+    assert {function.__name__ for function, _ in options.ESTIMATORS.values()} == set(CATALOGUE)
+
+
+def test_every_keyword_is_in_the_table():
+    passed = {name for row in ROWS for name in options.keywords(row)}
+    passed |= {name for scale in panels.SCALES.values() for name, _ in scale.keywords}
+    ways_in = [function for function, _ in options.ESTIMATORS.values()]
+    ways_in += [pt.TROP, pt.TROP.fit, pt.TROP.from_formula, pt.Panel.from_formula]
+    taken = {name for way in ways_in for name in inspect.signature(way).parameters}
+    assert taken - {"self", "formula", "data", "panel", "options"} == passed
+
+
+def test_every_member_of_a_result_is_called_with_every_keyword():
+    passed = {
+        member: {*calls.FROM_THE_ROW, *calls.NOT_CROSSED.get(member, ())}
+        for member, _ in calls.CALLS.values()
+    }
+    assert {name for name in dir(pt.Result) if not name.startswith("_")} == passed.keys()
+    for member, keywords in calls.CALLS.values():
+        passed[member].update(keywords or ())
+    assert not {(m, name) for m in passed for name in calls.parameters(m) - passed[m]}
+
+
+@pytest.mark.parametrize(
+    ("pair", "reason"),
+    [(dict(pair), reason) for rule, reason in options.REFUSED for pair in options.pairs_of(rule)],
+    ids=str,
+)
+def test_pairs_that_cannot_go_together_are_refused(pair, reason):
+    row = {option: values[0] for option, values in options.TABLE.items()} | pair
+    row = {option: row[option] for option in options.options_for(row["estimator"])}
+    with pytest.raises(pt.PanelError, match=re.escape(reason)):
+        calls.fit(row, panels.as_the_row_says(panels.Truth(row, 0)))

@@ -6,10 +6,12 @@ import argparse
 import time
 import tracemalloc
 import warnings
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import STUDIES, corpus, main, panel, report
+from common import STUDIES, corpus, data_folder, main, panel, report
 
 import panel_trop as pt
 
@@ -46,18 +48,48 @@ def aggregation(_: argparse.Namespace) -> None:
     report("aggregation", rows)
 
 
-def suspicions(_: argparse.Namespace) -> None:
-    frames = {name: (formula, panel(name)) for name, formula in STUDIES.items()}
+def clean_panels() -> Iterator[tuple[str, list[str], pd.DataFrame]]:
+    """Yield each panel with its formulas. One with no treatment gets a late one in three units."""
+
+    def treated(data: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
+        periods, units = data[time].unique(), data[unit].unique()
+        return data.assign(start=data[unit].map(dict.fromkeys(units[:3], periods[-3])))
+
+    for name, formula in STUDIES.items():
+        if (data := panel(name)) is not None:
+            own = treated(data, "country", "year") if "~ 1" in formula else data
+            yield name, [formula.replace("~ 1", "~ adopted(start)")], own
     for name, table in corpus().items():
-        frames[f"corpus/{name}"] = "y ~ 1", table.stack().rename("y").to_frame()
-    rows = []
-    for name, (formula, data) in frames.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            pt.Panel.from_formula(formula, data) if data is not None else None
-        new = (w for w in caught if w.category is pt.SuspectDataWarning)
-        rows += [{"Panel": name, "Warning": str(w.message)} for w in new]
-    report("suspicions", rows, f"{len(rows)} warnings on {len(frames)} panels.")
+        data = table.rename_axis(index="unit", columns="period").stack().rename("y").reset_index()
+        formula = "y ~ adopted(start) | unit + period"
+        yield f"corpus/{name}", [formula], treated(data, "unit", "period")
+    for path in sorted((data_folder() / "series").glob("*.csv")):
+        data = pd.read_csv(path)
+        columns = list(data.columns[2:])
+        outcomes = [*columns, *(f"log({c})" for c in columns if data[c].min() > 0)]
+        outcomes += [f"log1p({c})" for c in columns if data[c].min() == 0]
+        formulas = [f"{outcome} ~ adopted(start) | unit + period" for outcome in outcomes]
+        formulas += [formulas[0].replace(" |", f" + {' + '.join(columns[1:])} |")]
+        yield f"series/{path.stem}", formulas, treated(data, "unit", "period")
+
+
+def suspicions(_: argparse.Namespace) -> None:
+    """Read each panel, fit DID and ask for its lift. Those of `series/` are also read as sums."""
+    rows, panels, fits = [], 0, 0
+    for name, formulas, data in clean_panels():
+        calls = [(formula, None) for formula in formulas]
+        calls += [(formulas[0], "sum")] * name.startswith("series/")
+        panels, fits = panels + 1, fits + len(calls)
+        for formula, aggregate in calls:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                pt.did(formula, data, aggregate=aggregate, reps=10, n_jobs=1).lift()
+            found = {str(w.message): w.category.__name__ for w in caught}
+            place = {"Panel": name, "Outcome": formula.split(" ~")[0]}
+            rows += [place | {"Kind": kind, "Warning": text} for text, kind in found.items()]
+    kinds = Counter(row["Kind"] for row in rows)
+    counts = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common()) or "no warning"
+    report("suspicions", rows, f"In {fits} fits on {panels} panels: {counts}.")
 
 
 if __name__ == "__main__":

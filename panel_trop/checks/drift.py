@@ -51,19 +51,20 @@ def reach_back(fit: Fit) -> tuple[Rows, int]:
     return periods, round(float(periods @ usable / (usable.sum() or 1.0)))
 
 
-def _responses(estimator: Estimator, sample: Sample) -> Floats:
+def _responses(estimator: Estimator, sample: Sample, steps: Rows) -> Floats:
     """Return how far each unit's mean effect moves if the treated units drift by one a period.
 
+    `steps` are the periods' places in the calendar, since a drift goes on through absent ones.
     The first row holds the time weights fixed, since refitting to a changed outcome gives far
     noisier answers. The second is for equal weights.
     """
-    steps, (own, even) = np.arange(sample.outcome.shape[1]), np.zeros((2, *sample.outcome.shape))
+    own, even = np.zeros((2, *sample.outcome.shape))
     for part in estimator.weights(sample):
         unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
         for i in np.unique(unit):
             along, mine = part.time.on(sample.untreated[i]), period[unit == i]
-            even[i, mine] = mine - steps[sample.untreated[i]].mean()
-            own[i, mine] = mine - along @ steps if along.any() else even[i, mine]
+            even[i, mine] = steps[mine] - steps[sample.untreated[i]].mean()
+            own[i, mine] = steps[mine] - along @ steps if along.any() else even[i, mine]
     weights = sample.cell_weights * sample.targets
 
     def means(moves: Floats) -> Floats:
@@ -101,13 +102,17 @@ def backdating(fit: Fit) -> Backdating:
         estimator = ByCohort(own)  # or later cohorts, drifting alike, would hide an earlier one's
     window = window_before(adoption, len(fit.panel.periods), periods, fit.choices.anticipation)
     window &= sample.untreated & (np.cumsum(sample.untreated & ~window, axis=1) > 0)
-    change = Change(window, sample.treated & window.any(axis=1, keepdims=True))
+    # Periods after a spell go too: beside them a drift biases an early window the other way.
+    begun = np.arange(window.shape[1]) >= adoption[:, None]
+    change = Change(window, begun & window.any(axis=1, keepdims=True))
     earlier = change.apply(sample)
     if window.any():
         window = estimator.reach(earlier).targets & linked(earlier.untreated)
     if not window.any():
         raise PanelError(TOO_SHORT)
-    real, early = _responses(own, sample), _responses(estimator, replace(earlier, targets=window))
+    steps = fit.panel.source.periods.grid.slots
+    real = _responses(own, sample, steps)
+    early = _responses(estimator, replace(earlier, targets=window), steps)
     # A low-rank term fits the earlier drift, and so undoes some of what steep weights remove.
     kinds = slice(2 if fit.estimate.rank > 0 else 1)
     masses, lost = shares * window.any(axis=1), []

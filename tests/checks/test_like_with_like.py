@@ -1,6 +1,7 @@
 """A check measures what the estimate would suffer, with the estimate's own weights."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import panel_trop as pt
@@ -96,3 +97,16 @@ def test_one_step_gaps_reach_past_a_long_anticipation():
     gaps = result.plot_data("gap")
     before, after = (np.sqrt((gaps[column] ** 2).mean()) for column in ("one_step", "effect"))
     assert result.placebo_test("rmspe_ratio").stat == pytest.approx(after / before)
+
+
+@pytest.mark.parametrize(
+    ("starts", "length", "absent"),
+    [((14, 14, 14), 6, (11, 12, 13)), ((14, 14, 14), 6, (15, 16, 17)), ((8, 12, 14), 3, ())],
+)
+def test_bounds_hold_a_drift_through_absent_periods_and_spells_that_end(starts, length, absent):
+    data = pd.MultiIndex.from_product([range(16), range(20)], names=["u", "t"]).to_frame()
+    since = data["t"] - data["u"].map(dict(enumerate(starts)))
+    noise = np.random.default_rng(1).normal(0.0, 0.02, len(data))
+    data = data.assign(d=since.between(0, length - 1), y=noise + 0.5 * data["t"] * since.notna())
+    result = pt.did("y ~ d | u + t", data[~data["t"].isin(absent)].reset_index(drop=True), reps=12)
+    assert result.bias_bounds(1).attrs["backdated"] > 0.99 * result.att > 1.0

@@ -259,3 +259,97 @@ def test_a_cut_off_compares_labels_as_pandas_does():
     with pytest.warns(pt.SuspectDataWarning, match="2021-12-01 to be before '2021-12-02'"):
         assert starts(data, "I((shop < 2) & (when >= '2021-12-02'))") == 10
     assert starts(shops(YEARS.year, None), "I((shop < 2) & (when >= 2009.5))") == 9
+
+
+@pytest.mark.parametrize(
+    ("labels", "launch", "first"),
+    [
+        ([2020 + k / 4 for k in range(14)], 2022.3, 9),
+        ([round(2020 + k / 12, 2) for k in range(20)], 2021 + 1 / 12, 13),
+        ([2020 + k / 12 for k in range(20)], 2021.08, 13),
+        ([y + q / 10 for y in (2020, 2021) for q in (1, 2, 3, 4)], pd.Timestamp("2021-05-15"), 5),
+        ([y + m / 100 for y in (2020, 2021) for m in range(1, 13)], "2021-02-15", 13),
+    ],
+)
+def test_years_with_decimals_are_quarters_or_months(labels, launch, first):
+    assert starts(shops(labels, launch)) == first
+
+
+def in_utc(dates):
+    return dates.tz_localize("Europe/Berlin").tz_convert("UTC")
+
+
+@pytest.mark.parametrize(
+    ("labels", "doubtful", "rival", "certain", "first"),
+    [
+        (in_utc(first_days(MONTHS)), "2021-09-10", "2021-08-31", "2021-08-31 22:00Z", 6),
+        (in_utc(DAYS), "2024-03-08", "2024-03-06|2024-03-07", "2024-03-07 23:00Z", 6),
+        ([f"{y}/{y - 1999:02}" for y in range(2005, 2019)], "2011-03-01", "10/11", "2011-10-01", 6),
+        ([f"FY{y}" for y in range(2005, 2019)], "2011-11-01", "FY2012", "2011-03-01", 6),
+        ([f"2025-{k:02}" for k in range(4, 18)], "2025-03-03", "2025-09", "2025-10", 6),
+    ],
+)
+def test_labels_that_do_not_say_when_they_start(labels, doubtful, rival, certain, first):
+    with pytest.warns(pt.SuspectDataWarning, match=f"but it is in .*({rival})"):
+        starts(shops(labels, doubtful))
+    assert starts(shops(labels, certain)) == first
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        first_days(MONTHS),
+        first_days(MONTHS).date,
+        first_days(MONTHS).tz_localize("Asia/Tokyo"),
+        first_days(MONTHS).strftime("%Y-%m-%d"),
+        MONTHS,
+    ],
+)
+@pytest.mark.parametrize("day", [dt.date(2021, 9, 1), pd.Timestamp("2021-09-01"), "2021-09-01"])
+def test_a_day_of_any_type_is_found_among_periods_of_any_type(labels, day):
+    data = shops(labels, None)
+    for rule in ("when >= day", "when == day", "~(when != day)", "when.isin([day])"):
+        panel = pt.Panel.from_formula(f"y ~ I((shop == 0) & ({rule})) | shop + when", data)
+        assert panel._data.adoption[0] == 6
+
+
+@pytest.mark.parametrize(
+    "rule", ["(when.dt.month == 9) & (shop < 2)", "(when - launch).dt.days >= 0"]
+)
+def test_date_objects_have_the_accessor(rule):
+    assert starts(shops(first_days(MONTHS).date, dt.date(2021, 9, 1)), f"I({rule})") == 6
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "(when - launch).dt.days >= 0",
+        "launch - when <= pd.Timedelta(0)",
+        "((when - pd.Timestamp('2021-09-10')).dt.days >= 0) & (shop < 2)",
+    ],
+)
+def test_counting_from_a_date_inside_a_period_is_doubted(rule):
+    with pytest.warns(pt.SuspectDataWarning, match="2021-09-01 to be before 2021-09-10"):
+        starts(shops(first_days(MONTHS), pd.Timestamp("2021-09-10")), f"I({rule})")
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "launch - when <= 0",
+        "~(0 < launch - when)",
+        "abs(when - launch - 1) <= 1",
+        "when - launch >= 0",
+    ],
+)
+def test_a_blank_date_never_comes_whichever_way_it_is_subtracted(rule):
+    data = shops(range(2005, 2023), [2011, 2015, None, None, None])
+    panel = pt.Panel.from_formula(f"y ~ I({rule}) | shop + when", data)
+    assert panel._data.adoption.tolist() == [6, 10, -1, -1, -1]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_the_summary_names_a_date_after_the_last_period(rule):
+    data = shops(range(2005, 2023), [2015, 2071, 9999, None, None])
+    summary = pt.did(f"y ~ {rule} | shop + when", data, cov_type="none").summary
+    assert "'launch' has 2071, after the last period" in " ".join(str(summary).split())

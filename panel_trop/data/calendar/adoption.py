@@ -55,7 +55,16 @@ class Dates:
         """Return what the summary should say."""
         inside = self.places["inside"] & (self.places["holding"] == self.places["rival"])
         note = f"A date in {name!r} that falls inside a period makes that period the first treated"
-        return [f"{note} one."] * bool(inside.any())
+        return [f"{note} one."] * bool(inside.any()) + self.too_late(name)
+
+    def too_late(self, name: str) -> list[str]:
+        """Return a note of the dates after the last period, which may be mistyped."""
+        late = (self.places["holding"] == len(self.calendar.labels)) & ~self.never
+        items = [self.items[k] for k in np.flatnonzero(late & ~self.places["far"])]
+        items = [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
+        items = [item for item in items if not _DISTANT.fullmatch(str(item))]
+        note = f"{name!r} has {listed(items)}, after the last period, so those units are controls."
+        return [note] if items else []
 
     def two_readings(self, subject: str) -> list[PanelTropWarning]:
         """Warn of dates whose period depends on what the labels mean."""

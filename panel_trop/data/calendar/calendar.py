@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -59,7 +60,7 @@ class Calendar:
     def _decoded(self) -> Spans | None:
         """The dates that numbers such as 2019 and 201903 may stand for."""
         found = decoded(self.readings[0], self.grain) if self.readings else None
-        return found and extended(found)
+        return found and _or_off_calendar(extended(found), self.labels[0])
 
     @property
     def _is_code(self) -> bool:
@@ -171,6 +172,22 @@ class Calendar:
         for group in groups.values():
             places[group] = self._place([items[index] for index in group])
         return places
+
+
+def _or_off_calendar(years: Spans, label: Any) -> Spans:
+    """Allow for labels such as "2019/20" and "FY2020", which do not say when a year starts."""
+    first, text = spans.month_counts(years.start), str(label).strip().casefold()
+    if (spans.month_counts(years.end) - first != 12).any():
+        return years
+    if re.search(r"\d{4}( ?[-/_] ?| to )\d\d", text):
+        shift, meaning = 8, "it starts in September"
+    elif re.match(r"[fa]y", text):
+        shift, meaning = -6, "it ends in June"
+    else:
+        return years
+    shifted = spans.months(first + shift, 12)
+    rival = replace(years, start=shifted.start, end=shifted.end)
+    return years.or_else("a year starts in January", rival, meaning)
 
 
 def _months_early(item: Any) -> int:

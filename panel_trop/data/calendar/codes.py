@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,14 @@ def year_month_day(year: Floats, month: Floats, day: Floats) -> Spans | None:
         return None
 
 
+def _iso_or_counted(year: Floats, week: Floats) -> Spans:
+    """Return ISO weeks. Those of strftime's %W are a week later if week 1 starts in December."""
+    iso = spans.weeks(year, week)
+    later = spans.WEEK * (iso.start - spans.WEEK * (week - 1) < spans.month_starts(12 * year))
+    counted = replace(iso, start=iso.start + later, end=iso.end + later)
+    return iso.or_else("the weeks are ISO's", counted, "week 1 starts on the year's first Monday")
+
+
 def year_and_part(year: Floats, part: Floats, grain: str | None) -> Spans | None:
     """Read years with a week, a month, a quarter or a half, if every part can be one."""
     length = {"half": 6, "quarter": 3, "month": 1}.get(str(grain))
@@ -34,7 +43,7 @@ def year_and_part(year: Floats, part: Floats, grain: str | None) -> Spans | None
     if not np.isin(part, range(1, most + 1)).all():
         return None
     if length is None:
-        return spans.weeks(year, part)
+        return _iso_or_counted(year, part)
     return spans.months(12 * year + length * (part - 1), length)
 
 
@@ -59,8 +68,12 @@ def decoded(numbers: Spans, grain: str | None = None) -> Spans | None:
     if numbers.counts != "numbers" or len(widths) != 1 or not (values > 0.0).all():
         return None
     if widths == {4}:
+        for size, parts, kind in ((10, 4, "quarter"), (100, 12, "month")):  # 2019.4 and 2019.12
+            part = (size * (values % 1)).round(6)
+            if set(part) == set(range(1, parts + 1)):
+                return year_and_part(values // 1, part, kind)
         first = np.round(12 * values)
-        if (numbers.end > values).all() or whole:
+        if (numbers.end >= values + 1.0).all() or whole:
             return spans.months(first, np.round(12 * np.maximum(numbers.end - values, 1.0)))
         if np.abs(12 * values - first).max() < 0.1:
             return spans.points(spans.month_starts(first))

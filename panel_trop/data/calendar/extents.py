@@ -9,6 +9,7 @@ import numpy as np
 from panel_trop.data.calendar.spans import DAY, Spans, are_years, month_counts, month_starts
 
 _NEAR_EDGE = 4  # days: a month's first or last working day is no further in
+_ROUNDED = 0.005  # years: a date written to two decimals may fall this short of its month
 
 
 def _over(labels: Spans, start: np.ndarray, end: np.ndarray) -> Spans:
@@ -56,6 +57,29 @@ def _by_days(labels: Spans) -> Spans:
     return ending.or_else(f"a label is the last day of its {name}", starting, "it is the first")
 
 
+def _by_numbers(labels: Spans) -> Spans:
+    """Give a length to years, and to their quarters and months, as in 2019.25 and 2019.08."""
+    count = np.round(12 * labels.at)
+    if are_years(labels.at) or not are_years(labels.at // 1):
+        return _over(labels, labels.at, labels.at + are_years(labels.at))
+    if np.abs(12 * labels.at - count).max() > 0.1 or not np.diff(count).all():
+        return labels
+    length = np.gcd.reduce([*np.diff(count).astype(int), 12])
+    return _over(labels, labels.at, (count + length) / 12 - _ROUNDED)
+
+
+def _from_the_east(found: Spans) -> Spans:
+    """Allow for midnights that a database gave in UTC, where they fall on the day before."""
+    hours = found.at % DAY / 3600.0
+    if found.offset is None or found.offset.any() or found.rival is not None:
+        return found
+    if not ((hours > 12.0) & (4.0 * hours % 1.0 == 0.0)).all():
+        return found
+    ends = np.r_[found.at[1:], found.at[-1] + found.end[-1] - found.start[-1]]
+    local = replace(_over(found, found.at, ends), counts="seconds")
+    return found.or_else("a label stands for its date in UTC", local, "it is a local midnight")
+
+
 def extended(labels: Spans) -> Spans:
     """Give each of some periods, in order, its start and its end."""
     if len(labels.at) < 2:
@@ -63,11 +87,11 @@ def extended(labels: Spans) -> Spans:
     if (labels.end > labels.start).any():
         return labels
     if labels.counts == "numbers":
-        return _over(labels, labels.at, labels.at + are_years(labels.at))
+        return _by_numbers(labels)
     if labels.counts == "months" and (found := _by_months(labels)) is not None:
-        return found
+        return _from_the_east(found)
     if labels.dated and np.diff(labels.at // DAY).all():
-        return _by_days(labels)
+        return _from_the_east(_by_days(labels))
     steps = np.diff(labels.clock)
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     return _over(labels, labels.at, labels.at + np.minimum(np.r_[steps, usual], usual))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import contextlib
+import datetime as dt
 import operator
 from collections.abc import Callable
 from numbers import Real
@@ -35,7 +37,7 @@ Test = Callable[[Any, Any], Any]
 
 
 def _find_dates(scope: Scope, node: ast.Compare, sides: list[ast.expr]) -> int | None:
-    """Excuse the blanks of dates of adoption. Return the side that holds them, or 2 for both."""
+    """Excuse the blanks of dates of adoption. Return the side that is larger for never, or 2."""
     source, operands = scope.source, list(scope.used(node).values())
     times = [operand for operand in operands if clocks.is_time(operand, source)]
     found = []
@@ -68,8 +70,20 @@ def _find_dates(scope: Scope, node: ast.Compare, sides: list[ast.expr]) -> int |
     for k in (0, 1):
         here = list(scope.used(sides[k]).values())
         if times and not any(a is b for a in here for b in times):
-            return k
+            return 1 - k if _counts_down(scope, sides[1 - k]) else k
     return 2
+
+
+def _counts_down(scope: Scope, side: ast.expr) -> bool:
+    """Say whether a side grows with the date, as ``date - t`` and ``abs(t - date)`` do."""
+    for part in ast.walk(side):
+        dated = any(operand.columns & scope.dates for operand in scope.used(part).values())
+        if dated and isinstance(part, ast.Call) and ast.unparse(part.func).endswith("abs"):
+            return True
+        if dated and isinstance(part, ast.BinOp) and isinstance(part.op, ast.Sub):
+            left = scope.used(part.left).values()
+            return bool(left) and all(operand.columns <= scope.dates for operand in left)
+    return False
 
 
 def _needs_placing(time: Operand, other: Any, equality: bool) -> bool:
@@ -79,7 +93,13 @@ def _needs_placing(time: Operand, other: Any, equality: bool) -> bool:
     column = isinstance(other, pd.Series)
     numeric = read.is_numeric(other) if column else isinstance(other, Real)
     if read.is_dated(time.values):
-        return other.dtype != time.values.dtype if column else numeric and other != 0
+        if column or numeric:
+            return other.dtype != time.values.dtype if column else other != 0
+        try:
+            operator.lt(time.values[:1], other)
+        except TypeError:  # and under ==, it would be false throughout
+            return isinstance(other, dt.date | np.datetime64 | pd.Period | str)
+        return False
     if not numeric or not read.is_numeric(time.values):
         return True
     numbers = read.as_floats(other) if column else np.array([other], float)
@@ -112,6 +132,7 @@ def _from_date(
     except PanelError:  # pandas compares the two, or it has been refused already
         return None
     scope.notices += dates.far_outside(name) if name else []
+    scope.notes += dates.too_late(name) if name else []
     cast = isinstance(time.values.dtype, pd.PeriodDtype) and isinstance(other, str)  # by pandas
     if test not in (operator.ge, operator.lt) or cast:
         return None
@@ -133,6 +154,45 @@ def _from_date(
     )
     scope.notices.append(SuspectDataWarning(message))
     return None
+
+
+def _check_differences(scope: Scope, node: ast.Compare) -> None:
+    """Warn where a rule counts from a date inside a period, as ``(t - date).dt.days >= 0`` does."""
+    for part in ast.walk(node):
+        if not isinstance(part, ast.BinOp) or not isinstance(part.op, ast.Sub):
+            continue
+        for own, other in ((part.left, part.right), (part.right, part.left)):
+            time = scope.operand(own)
+            if not (time and time.timeline and time.timeline.is_period):
+                continue
+            columns = {c for operand in scope.used(other).values() for c in operand.columns}
+            if columns and columns <= scope.dates:
+                _from_date(
+                    scope, time, operator.lt, scope.series(other), ", ".join(sorted(columns))
+                )
+            elif not columns:
+                date = scope.evaluate(other, np.ones(scope.size, bool))
+                if isinstance(date, dt.date | np.datetime64):
+                    _from_date(scope, time, operator.lt, date, None)
+
+
+def among_times(scope: Scope, node: ast.Call) -> ast.expr | None:
+    """Finish ``t.isin(dates)``, where pandas would miss the dates that are of another type."""
+    if not isinstance(node.func, ast.Attribute) or node.func.attr != "isin" or len(node.args) != 1:
+        return None
+    time = scope.operand(node.func.value)
+    if not (time and time.timeline and time.timeline.is_period) or scope.used(node.args[0]):
+        return None
+    if read.is_numeric(time.values) or not any(r.dated for r in time.timeline.periods.readings):
+        return None
+    found = scope.series(node).to_numpy(bool, copy=True)
+    for item in scope.evaluate(node.args[0], np.ones(scope.size, bool)):
+        if isinstance(item, dt.date | np.datetime64 | pd.Period | str) and not pd.isna(item):
+            with contextlib.suppress(PanelError):  # it is no time
+                place = time.timeline.periods.place([item])[0]
+                if place["after"] == place["first"] + 1:
+                    found |= time.timeline.positions == place["first"]
+    return scope.derive(pd.Series(found), node)
 
 
 def _native(test: Test, values: list[Any], dated: int, size: int) -> Mask:
@@ -158,6 +218,8 @@ def compare_times(scope: Scope, node: ast.Compare) -> ast.expr | None:
     if doubt is not None and not timed and not equality:
         raise doubt
     dated = _find_dates(scope, node, sides) if scope.is_treatment else None
+    if scope.is_treatment:
+        _check_differences(scope, node)
     if not timed and dated is None:
         return None
     everywhere = np.ones(scope.size, bool)

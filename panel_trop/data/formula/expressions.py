@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from panel_trop.data.formula.comparisons import OPERATORS, compare_times
+from panel_trop.data.formula.comparisons import OPERATORS, among_times, compare_times
 from panel_trop.data.formula.evaluation import ARRAYS, as_table, informativeness, run, way_with_gaps
 from panel_trop.data.formula.functions import NAMES, built_in, calls
 from panel_trop.data.formula.operands import Operand, read_operand
@@ -129,6 +129,14 @@ class _Rewriter(ast.NodeTransformer):
             return self.visit(ast.Name(name, ast.Load()))
         return self.scope.bind(read_operand(name, source.column(name), source))
 
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        """Give ``.dt`` to columns of `datetime.date` objects, which pandas keeps as any others."""
+        self.generic_visit(node)
+        kinds = (pd.api.types.infer_dtype(op.values) for op in self.scope.used(node).values())
+        if node.attr == "dt" and {"date", "datetime"} & set(kinds):
+            node.value = ast.Call(built_in("as_times"), [node.value], [])
+        return node
+
     def _call(self, node: ast.Call) -> ast.expr:
         if (comparison := _as_comparison(node)) is not None:
             rewritten: ast.expr = self.visit(comparison)
@@ -144,6 +152,8 @@ class _Rewriter(ast.NodeTransformer):
             return self._finished(lag(self.scope, node), node, node.args[0])
         if calls(node, "adopted"):
             return adopted(self.scope, node)
+        if (found := among_times(self.scope, node)) is not None:
+            return found
         self._choose_readings(node)
         return self._settle_gaps(node)
 

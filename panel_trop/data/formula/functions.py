@@ -6,15 +6,25 @@ import ast
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 _PREFIX = "_built_in_"
+
+
+def _as_times(values: pd.Series) -> pd.Series:
+    if values.dtype != object:
+        return values
+    durations = pd.api.types.infer_dtype(values) == "timedelta"
+    return pd.to_timedelta(values) if durations else pd.to_datetime(values)
+
 
 # ``total`` is carried out in `totals`; until then, trials of the code around it must run.
 _OWN = {"log1p": np.log1p, "sqrt": np.sqrt, "asinh": np.arcsinh, "total": lambda values: values}
 _CALLABLE = {name: item for name, item in TRANSFORMS.items() if callable(item)} | _OWN
 FUNCTIONS: dict[str, Any] = {**TRANSFORMS, **_OWN}
 FUNCTIONS |= {_PREFIX + name: item for name, item in _CALLABLE.items()}
+FUNCTIONS[_PREFIX + "as_times"] = _as_times
 NAMES = frozenset({*_CALLABLE, "adopted", "lag"})
 
 

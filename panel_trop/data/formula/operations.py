@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -22,6 +22,7 @@ Kind: TypeAlias = Literal[
     "affine",
     "log",
     "exp",
+    "root",  # rises ever more slowly, as a square root or asinh does
     "curve",  # any other function of one input
     "cap",  # leaves most values as they are, as a clip or an absolute value does
     "sum",
@@ -100,7 +101,10 @@ def curve(function: Callable[[pd.Series], Any]) -> Operation:
         offsets = offsets[np.isfinite(offsets)]
         fits = len(offsets) > 2 and abs(offsets[0]) < _PROBE[-3]
     if not fits or np.ptp(offsets) > 1e-5 * (1.0 + abs(offsets[0])):
-        return Operation("curve")
+        with np.errstate(all="ignore"):
+            rises = (np.diff(y) / np.diff(_PROBE))[:-2]
+            slowing = (rises > 0.0).all() and (rises[1:] < 0.99 * rises[:-1]).all()
+        return Operation("root" if slowing else "curve")
     return Operation("log", (), slope, round(float(shift), 9), float(f"{offsets[0].round(8):.6g}"))
 
 
@@ -110,15 +114,46 @@ def _of_one(scope: Scope, node: ast.expr, subjects: Sequence[ast.expr], x: Float
     code = ast.unparse(copy.deepcopy(node, {id(subject): stand_in for subject in subjects}))
     found = curve(lambda values: run(code, {stand_in.id: values}, scope.names))
     kind = found.kind
-    if kind == "curve" and (y := numbers(scope, node)) is not None:
-        x, y = (values[np.isfinite(x + y)] for values in (x, y))
-        if _binary(y) or _binary(x):
+    if (y := numbers(scope, node)) is None:
+        return replace(found, inputs=subjects[:1])
+    x, y = (values[np.isfinite(x + y)] for values in (x, y))
+    if kind in ("affine", "log"):
+        found = _on_the_data(found, x, y)
+    elif kind in ("root", "curve"):
+        if _binary(y) or (_binary(x) and kind == "curve"):
             kind = "rule"
-        elif (x == y).mean() >= 0.5:
+        elif _is_lookup(code, scope, x):
+            kind = "column"
+        elif kind == "curve" and (x == y).mean() >= 0.5:
             kind = "cap"
         elif any(_is_exponential(x, y + lost) for lost in (0.0, 1.0)):
             kind = "exp"
-    return Operation(kind, subjects[:1], found.slope, found.shift, found.offset)
+    return replace(found, kind=kind, inputs=subjects[:1])
+
+
+def _on_the_data(found: Operation, x: Floats, y: Floats) -> Operation:
+    """Measure the slope and the shift again, since those of ``x - x.mean()`` depend on the data."""
+    with np.errstate(all="ignore"):
+        x = np.log(x + found.offset) if found.kind == "log" else x
+    if len(x) < 2 or not np.isfinite(x).all() or not np.ptp(x) or not np.ptp(y):
+        return found
+    low, high, near = x.argmin(), x.argmax(), np.abs(x).argmin()
+    slope = (y[high] - y[low]) / (x[high] - x[low])
+    slope = found.slope if np.isclose(slope, found.slope, rtol=1e-6, atol=0.0) else slope
+    shift = y[near] - slope * x[near]
+    if np.abs(y - slope * x - shift).max() > 1e-9 * np.ptp(y):  # as when it is also rounded
+        return found
+    shift = 0.0 if abs(shift) <= 1e-9 * abs(y[near]) else shift
+    return replace(found, slope=slope, shift=shift)
+
+
+def _is_lookup(code: str, scope: Scope, x: Floats) -> bool:
+    """Say whether a function has no value just beside the data's, as ``size.map(prices)``."""
+    beside = pd.Series(np.unique(x)[:50] * (1.0 + 1e-7) + 1e-9)
+    try:
+        return bool(pd.isna(run(code, {"_subject_": beside}, scope.names)).all())
+    except Exception:
+        return True
 
 
 def _is_exponential(x: Floats, y: Floats) -> bool:
@@ -138,6 +173,8 @@ def _of_several(scope: Scope, node: ast.expr, given: Sequence[Floats | None]) ->
     y, columns = y[known], [x[known] for x in given if x is not None]
     if _binary(y):
         return "rule"
+    if any((x == y).all() for x in columns) and any(map(_binary, columns)):
+        return "pick"  # as np.where(x > 0, log(x), np.nan), which is also their product
     for kind, function in _ARITHMETIC.values() if len(columns) == len(given) == 2 else ():
         whole = np.isfinite(sum(columns))
         with np.errstate(all="ignore"):

@@ -10,16 +10,18 @@ from typing import Literal
 
 import numpy as np
 
+from panel_trop.data.formula.functions import calls
 from panel_trop.data.formula.operations import Operation, numbers, operation
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.tables.values import Floats, Mask
-from panel_trop.exceptions import PanelError, PanelTropWarning, ScaleWarning
+from panel_trop.exceptions import PanelError, PanelTropWarning, ScaleWarning, counted
 
 _SMALL_OFFSET = 0.05  # of the values; a percentage is too small by about that share
 _LARGEST_LOG = 300.0
 _NOT_LOGS = r"(in|on|out|off)(s|count|rate|time)?$|(os?|it|s|an)$|ic|ist|g(ed|er|ing)|book"
 _LOG_WORD = re.compile(rf"log(?!{_NOT_LOGS})[a-z]*|ln(?!g$|k)[a-z]*")
-_AFTER_L = re.compile(r"l(wage|emp|gdp|gnp|sales|pop|price|income|earn|hours|rent|salary)s?")
+_QUANTITY = r"(wage|emp|r?g[dn]p(pc|cap)?|sales|pop|price|income|earn|hours|rent|salary|crime)s?"
+_AFFIXED = re.compile(rf"l{_QUANTITY}|{_QUANTITY}(ln|log)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Scale:
     def of_column(cls, name: str) -> Scale:
         """Return the scale of a plain column, of which only the name is known."""
         words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-        marked = any(_LOG_WORD.fullmatch(word) or _AFTER_L.fullmatch(word) for word in words)
+        marked = any(_LOG_WORD.fullmatch(word) or _AFFIXED.fullmatch(word) for word in words)
         if not marked and not re.match(r"(?i)l_\w", name):
             return cls(name)
         base = re.search(r"(?i)log_?(10|2)(?!\d)", name)
@@ -135,6 +137,12 @@ class Scale:
                 "the quantity in the average cell. The percentage is of their sum, and changes "
                 "with the offset. Fit the outcome in levels."
             ) * bool(share > _SMALL_OFFSET)
+            if not message and (zeros := int((self.offset_shares[cells.any(axis=1)] == 1.0).sum())):
+                message = (
+                    f"In {self.name} the quantity is zero in {counted(zeros, 'cell')} of these "
+                    f"units, where the offset of {self.offset:g} alone sets the outcome. The "
+                    "percentage changes with the offset. Fit the outcome in levels."
+                )
         return [ScaleWarning(message)] if message else []
 
 
@@ -177,29 +185,40 @@ def _after_one(scope: Scope, step: Operation, inner: _Form) -> _Form:
 def _after_several(step: Operation, parts: list[_Form]) -> _Form:
     kinds = {part.kind for part in parts}
     moved = next((part for part in parts if part.offset), _Form())
-    if kinds <= {"level", "suspected"}:
-        kind = "suspected" if "suspected" in kinds else "level"
-        return _Form(kind, offset=moved.offset, shares=moved.shares)  # type: ignore[arg-type]
-    first, last = parts[0], parts[-1]
-    if kinds != {"log"} or not math.isclose(abs(first.slope), abs(last.slope), rel_tol=1e-6):
-        return _Form("other")
     signs = {"sum": 1.0, "difference": -1.0, "pick": 0.0}  # a product, a ratio, or one of them
-    if step.kind not in signs:
+    if parts and kinds <= {"log", "suspected"} and step.kind in signs:
+        first, last = parts[0], parts[-1]
+        if math.isclose(abs(first.slope), abs(last.slope), rel_tol=1e-6):
+            form = replace(
+                moved, slope=first.slope, shift=first.shift + signs[step.kind] * last.shift
+            )
+            return replace(form, kind="log" if kinds == {"log"} else "suspected")
+    if not kinds <= {"level", "suspected"}:
         return _Form("other")
-    shift = first.shift + signs[step.kind] * last.shift
-    return replace(moved, kind="log", slope=first.slope, shift=shift)
+    form = _Form(offset=moved.offset, shares=moved.shares)
+    return replace(form, kind="suspected") if "suspected" in kinds else form
 
 
 def _form(scope: Scope, node: ast.expr) -> _Form:
     if isinstance(node, ast.Name) and node.id in scope.origins:
-        return _form(scope, scope.origins[node.id].subject)
+        call, subject = scope.origins[node.id]
+        form = _form(scope, subject)
+        if not calls(call, "total"):
+            return form
+        if form.kind == "log":  # a sum of logarithms grows with the number of rows
+            return _Form("other")
+        return _Form("suspected" if form.kind == "suspected" else "level")
     step = operation(scope, node)
     if step.kind == "rule":
         return _Form()
     if step.kind == "column":
         named = Scale.of_column(operand.name if (operand := scope.operand(node)) else "")
         return _Form(named.kind, 1.0 / named.rate)
-    if step.kind in ("affine", "log", "exp", "curve", "cap"):
+    over = step.inputs[0] if step.kind == "log" else None
+    if isinstance(over, ast.BinOp) and isinstance(over.op, ast.Div) and not scope.used(over.left):
+        ratio = _after_several(Operation("ratio"), [_form(scope, over.right)])  # log(100 / x)
+        return _after_one(scope, step, ratio)
+    if step.kind in ("affine", "log", "exp", "root", "curve", "cap"):
         return _after_one(scope, step, _form(scope, step.inputs[0]))
     inputs = step.inputs
     if step.kind == "pick":
@@ -215,6 +234,6 @@ def scale_of(scope: Scope, node: ast.expr, name: str) -> Scale:
     if form.kind == "log":
         shares = None if form.shares is None else scope.source.average(form.shares)
         return Scale(name, "log", 1.0 / form.slope, form.shift, form.offset, shares)
-    # Declared, an outcome is a natural logarithm, unless it is a column of them in log points.
-    in_points = form.kind == "suspected" and math.isclose(form.slope, 100.0)
-    return Scale(name, form.kind, 0.01 if in_points else 1.0)
+    if form.kind == "suspected":  # once declared, it has the base that its name and slope give
+        return Scale(name, "suspected", 1.0 / form.slope, form.shift)
+    return Scale(name, form.kind)

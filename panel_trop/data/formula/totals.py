@@ -15,7 +15,7 @@ import pandas as pd
 
 from panel_trop.data.formula.functions import built_in, calls
 from panel_trop.data.formula.operations import numbers, operation
-from panel_trop.data.formula.scope import Scope
+from panel_trop.data.formula.scope import Origin, Scope
 from panel_trop.data.tables.values import Mask
 from panel_trop.exceptions import FormulaError
 
@@ -71,6 +71,10 @@ class _Speller:
         self.scope, self.way, self.ambiguous = scope, way, False
         leaves = _outermost(node, lambda part: scope.operand(part) is not None)
         self._some_vary = not all(map(self._fixed, leaves))
+        source = scope.source
+        self._single = (
+            source.weights is None and np.bincount(source.cells[~source.added]).max() == 1
+        )
 
     def _fixed(self, node: ast.expr) -> bool:
         """Say whether a value is its cell's, as a population is. A column of ones counts rows."""
@@ -101,16 +105,24 @@ class _Speller:
         self.ambiguous = True
         return ways[self.way]
 
-    def spell(self, node: ast.expr) -> ast.expr:
+    def _is_known_without_rows(self, node: ast.expr) -> bool:
+        values = numbers(self.scope, node)
+        return values is not None and not np.isnan(values[self.scope.source.added]).any()
+
+    def spell(self, node: ast.expr, divides: bool = False) -> ast.expr:
         step = operation(self.scope, node)
         offset = step.kind == "affine" and step.shift != 0.0  # as in log(x + 1): it is added once
         if self.by_row(node) and not offset:
-            fixed = self._some_vary and self._fixed(node)
+            if divides and self._single and self._is_known_without_rows(node):
+                return node
+            fixed = (divides or self._some_vary) and self._fixed(node)
             return self._either(node, _total(node)) if fixed else _total(node)
         if not step.inputs:
-            return self.spell(_unfolded(self.scope, node, lambda _: True))
-        on_sums = _replaced(node, {id(part): self.spell(part) for part in step.inputs})
-        if step.kind in ("cap", "product", "pick", "exp", "unknown"):
+            return self.spell(_unfolded(self.scope, node, lambda _: True), divides)
+        divisor = step.inputs[-1] if step.kind == "ratio" else None
+        parts = {id(part): self.spell(part, divides or part is divisor) for part in step.inputs}
+        on_sums = _replaced(node, parts)
+        if step.kind in ("cap", "product", "pick", "exp", "curve", "unknown") and not self._single:
             return self._either(_total(node), on_sums)
         return on_sums
 
@@ -155,5 +167,6 @@ def with_totals(scope: Scope, node: ast.expr, rows: Mask) -> ast.expr:
             raise FormulaError(f"{scope.text} is undefined or infinite at {source.where(bad)}.")
         sums = source.total(np.where(counted, values, np.nan)).ravel()[source.cells]
         sums = np.where(rows | source.added, sums, np.nan)
-        new[id(call)] = scope.derive(pd.Series(sums), call)
+        new[id(call)] = summed = scope.derive(pd.Series(sums), call)
+        scope.origins[summed.id] = Origin(call, call.args[0])
     return _replaced(node, new)

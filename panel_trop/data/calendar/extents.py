@@ -16,6 +16,10 @@ def _over(labels: Spans, start: np.ndarray, end: np.ndarray) -> Spans:
     return replace(labels, start=start, end=end)
 
 
+def _usual(steps: np.ndarray) -> float:
+    return float(np.sort(steps)[(len(steps) - 1) // 2])
+
+
 def _by_months(labels: Spans) -> Spans | None:
     """Return months, quarters or years; None for dates as far apart as elections are."""
     count = month_counts(labels.at)
@@ -23,7 +27,7 @@ def _by_months(labels: Spans) -> Spans | None:
     length = int(np.gcd.reduce([*steps, 12]))
     into = ((labels.at - month_starts(count)) // DAY).max()
     left = np.ceil((month_starts(count + 1) - labels.at) / DAY).max() - 1
-    if np.sort(steps)[(len(steps) - 1) // 2] != length and min(into, left) > 0:
+    if _usual(steps) != length and min(into, left) > 0:
         return None
 
     def starting(first: np.ndarray) -> Spans:
@@ -46,7 +50,7 @@ def _by_days(labels: Spans) -> Spans:
     """Return whole days, or weeks and the like, whose label may be the first day or the last."""
     day = labels.at // DAY * DAY
     steps = np.diff(day)
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    usual = _usual(steps)
     fixed = not (steps % usual).any()
     if usual == DAY or usual > (366 if fixed else 31) * DAY:
         return _over(labels, day, day + DAY)
@@ -93,5 +97,5 @@ def extended(labels: Spans) -> Spans:
     if labels.dated and np.diff(labels.at // DAY).all():
         return _from_the_east(_by_days(labels))
     steps = np.diff(labels.clock)
-    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    usual = _usual(steps)
     return _over(labels, labels.at, labels.at + np.minimum(np.r_[steps, usual], usual))

@@ -10,6 +10,7 @@ from panel_trop.estimators.distances import UnitView, mahalanobis, seasonal
 from panel_trop.exceptions import (
     ConstantEffectWarning,
     ConvergenceWarning,
+    CovariateWarning,
     DroppedCovariateWarning,
     FailedDrawsWarning,
     FormulaError,
@@ -40,6 +41,7 @@ __all__ = [
     "TROP",
     "ConstantEffectWarning",
     "ConvergenceWarning",
+    "CovariateWarning",
     "DroppedCovariateWarning",
     "FailedDrawsWarning",
     "FormulaError",

@@ -9,7 +9,10 @@ from typing import Any
 
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.learnt import Learnt
+from panel_trop.estimators.relative import Relative
 from panel_trop.estimators.synthetic import Synthetic
+from panel_trop.exceptions import PanelError
 from panel_trop.tuning.tunable import Tunable
 
 NO_TIME: dict[str, Any] = {"lambda_time": 0.0}
@@ -26,3 +29,12 @@ ESTIMATORS: dict[str, Callable[..., Estimator]] = {
     "sdid": Synthetic("SDID", intercept=True, time_weights=True).given,
     "adaptive": Adaptive().given,
 }
+
+
+def build(name: str, relative: bool = False, **options: Any) -> Estimator:
+    """Return an estimator with a user's options, those that prepare its sample included."""
+    if relative not in (True, False):
+        raise PanelError(f"relative must be True or False, not {relative!r}.")
+    estimator = ESTIMATORS[name](**options)
+    estimator = Learnt(estimator) if options.get("covariate_method") == "learnt" else estimator
+    return Relative(estimator) if relative else estimator

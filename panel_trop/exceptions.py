@@ -39,6 +39,10 @@ class DroppedCovariateWarning(PanelTropWarning):
     """A covariate is absorbed by the fixed effects, or collinear with earlier ones."""
 
 
+class CovariateWarning(PanelTropWarning):
+    """Residualizing the covariates makes the controls clearly harder to predict."""
+
+
 class SimilarLabelsWarning(PanelTropWarning):
     """Labels look like one thing typed in two ways. They are kept apart."""
 

@@ -7,7 +7,7 @@ from dataclasses import fields
 from typing import Any, TypeAlias, Unpack
 
 from panel_trop import pipeline
-from panel_trop.catalogue import ESTIMATORS
+from panel_trop.catalogue import build
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.tables.size import MAX_CELLS
@@ -35,8 +35,13 @@ class TROP:
     method : {"local", "pooled", "joint"}
         One problem for each treated cell; one for each block of units that share a spell; or
         one for the only block, with a constant effect.
-    covariate_method : {"residualize", "simultaneous"}
-        Estimate the coefficients once beforehand, or inside each weighted problem.
+    covariate_method : {"residualize", "learnt", "simultaneous"}
+        Estimate the coefficients once beforehand; choose them by how well they predict the
+        controls; or estimate them inside each weighted problem.
+    relative : bool
+        Divide each unit by its size before treatment, and multiply the predictions back. It suits
+        units of unequal size whose effects are in proportion. Results stay in the outcome's units,
+        given λ are on the relative scale, and ``cov_type="auto"`` is studentized.
     time_distance, unit_distance : callable, optional
         `seasonal`, `mahalanobis`, or your own: ``time_distance(positions, target)`` and
         ``unit_distance(view)``, which is given a `UnitView`.
@@ -60,6 +65,7 @@ class TROP:
         *,
         method: str = "local",
         covariate_method: str = "residualize",
+        relative: bool = False,
         time_distance: TimeDistance | None = None,
         unit_distance: UnitDistance | None = None,
         effect_weights: Hashable | None = None,
@@ -73,6 +79,7 @@ class TROP:
         self._options = {
             "method": method,
             "covariate_method": covariate_method,
+            "relative": relative,
             "time_distance": time_distance,
             "unit_distance": unit_distance,
             "effect_weights": effect_weights,
@@ -145,7 +152,7 @@ class TROP:
             The paper's coordinate search, or every combination.
         cov_type : {"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}
             ``"auto"`` is the placebo below five treated units, and otherwise the bootstrap.
-            ``"studentized"`` is the placebo, scaled to the treated units' own noise.
+            ``"studentized"`` scales the controls' errors to the treated units' own noise.
         reps : int
             The number of draws.
         cluster : column name, optional
@@ -174,7 +181,7 @@ def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
     """Sort the options into their groups. Those that are left are the estimator's own."""
     choices, inference, run = ({k: options[k] for k in own & options.keys()} for own in _GROUPS)
     own = {key: options[key] for key in options.keys() - _SHARED}
-    estimator = ESTIMATORS[name](seed=options.get("seed", 0), **own)
+    estimator = build(name, seed=options.get("seed", 0), **own)
     return pipeline.Request(
         estimator, Choices(**choices), InferenceOptions(**inference), RunOptions(**run)
     )
@@ -220,8 +227,8 @@ def did(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> 
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
     It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
-    `options` are TROP's for inference, covariates, ``effect_weights``, ``anticipation`` and
-    ``carryover``.
+    `options` are TROP's for inference, covariates, ``relative``, ``effect_weights``,
+    ``anticipation`` and ``carryover``.
 
     Examples
     --------

@@ -9,7 +9,9 @@ import numpy as np
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import mask_edges
 from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import locate, suit
+from panel_trop.estimators.relative import sized
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import (
     ConvergenceWarning,
@@ -24,6 +26,7 @@ from panel_trop.inference.constancy import constancy_notices
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.inference.variation import variation_notes
 from panel_trop.options import InferenceOptions, RunOptions
 from panel_trop.parallel import Workers
 
@@ -68,6 +71,7 @@ def run(panel: PanelData, request: Request) -> Fit:
     require_treatment(panel)
     panel = mask_edges(panel, request.choices.anticipation, request.choices.carryover)
     options, traits = request.inference, request.estimator.traits
+    panel = sized(panel) if traits.relative else panel
     study = suit(panel, build_study(panel, request.choices), request.estimator)
     emit(study.notices)
     sample, verdict = study.sample, decide(study, options, traits)
@@ -83,7 +87,11 @@ def run(panel: PanelData, request: Request) -> Fit:
         procedure = Procedure.around(estimator, estimate, options.retune)
         uncertainty = Uncertainty(study, procedure, options, verdict)
         errors = covariance(uncertainty, workers)
-        notices += errors.notices
+        notices += [*errors.notices, *covariate_harm(estimator, sample)]
+        if verdict.runs:
+            notices += outsized(panel, estimator, sample)
+            more = variation_notes(uncertainty, estimate, np.sqrt(errors.matrix[0, 0]), workers)
+            estimate = replace(estimate, notes=(*estimate.notes, *more))
         if traits.constant_effect:
             notices += constancy_notices(uncertainty, estimate, errors, workers)
     sample.forget()

@@ -17,6 +17,7 @@ class Options(TypedDict, total=False):
     """Those of every estimator."""
 
     covariate_method: str
+    relative: bool
     effect_weights: Hashable | None
     anticipation: int
     carryover: int

@@ -99,7 +99,8 @@ def backdating(fit: Fit) -> Backdating:
     cohorts = {first: (adoption == first) & (shares > 0.0) for first in set(adoption[shares > 0.0])}
     estimator = own = fit.estimator.flexible()
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
-        estimator = ByCohort(own)  # or later cohorts, drifting alike, would hide an earlier one's
+        # Later cohorts that drift alike would otherwise hide an earlier one's drift.
+        estimator = own.with_core(ByCohort)
     window = window_before(adoption, len(fit.panel.periods), periods, fit.choices.anticipation)
     window &= sample.untreated & (np.cumsum(sample.untreated & ~window, axis=1) > 0)
     # Periods after a spell go too: beside them a drift biases an early window the other way.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
-from panel_trop.inference.plans import Plan
+from panel_trop.inference.draws import Procedure
+from panel_trop.inference.left_out import left_out
+from panel_trop.inference.plans import Plan, cast_of
 from panel_trop.inference.rules import placebo_obstacle
+from panel_trop.parallel import Workers
 
 DRAWN, RANKED = 150, 30  # the latest one-step gaps, in a figure and in a placebo
 _VANISHED = 1e-3  # of the gaps after treatment
@@ -34,19 +38,22 @@ def _steps_back(sample: Sample, most: int) -> range:
     return range(1, 1 + min(most + masked * (masked >= most), int(back.max())))
 
 
-def _one_step(sample: Sample, task: tuple[Estimator, int]) -> Floats:
-    """Predict the period that lies some steps before treatment, from the periods before it."""
-    (estimator, back), times = task, event_times(sample)
-    treated, known = (
-        sample.targets.any(axis=1, keepdims=True),
-        np.cumsum(sample.untreated, axis=1) > 1,
-    )
-    wanted = treated & (times == -back) & sample.untreated & known
-    if not wanted.any():
-        return np.full(len(wanted), np.nan)
-    change = Change(wanted, wanted.any(axis=1, keepdims=True) & (times > -back))
-    effects: Floats = np.fmax.reduce(estimator.flexible().fit(change.apply(sample)).effects, axis=1)
-    return effects
+def _step_back(sample: Sample, back: int) -> Change | None:
+    """Make the period that lies some steps before treatment the target, and hide all later ones."""
+    times, known = event_times(sample), np.cumsum(sample.untreated, axis=1) > 1
+    wanted = sample.targets.any(axis=1, keepdims=True) & (times == -back) & sample.untreated & known
+    later = wanted.any(axis=1, keepdims=True) & (times > -back)
+    return Change(wanted, later) if wanted.any() else None
+
+
+def _one_step(sample: Sample, task: tuple[Estimator, int]) -> tuple[Floats, Procedure | None]:
+    """Predict that period from those before it. The procedure does the same for the controls."""
+    estimator, change = task[0].flexible(), _step_back(sample, task[1])
+    if change is None:
+        return np.full(len(sample.outcome), np.nan), None
+    estimate = estimator.fit(change.apply(sample))
+    procedure = Procedure.around(estimator, estimate, False, change) if task[1] <= RANKED else None
+    return np.fmax.reduce(estimate.effects, axis=1), procedure
 
 
 def _placed(sample: Sample, steps: list[Floats]) -> Floats:
@@ -56,18 +63,22 @@ def _placed(sample: Sample, steps: list[Floats]) -> Floats:
     return gaps
 
 
-def one_step_gaps(fit: Fit, most: int = DRAWN) -> Floats:
-    """Return the (N, T) errors of predicting each earlier period from those before it."""
-
-    def run() -> Floats:
-        sample = fit.study.sample
-        tasks = [(fit.estimator, back) for back in _steps_back(sample, most)]
+def _steps(fit: Fit, most: int) -> list[tuple[Floats, Procedure | None]]:
+    sample, done = fit.study.sample, fit.remember("one step", dict[int, Any])
+    wanted = _steps_back(sample, most)
+    tasks = [(fit.estimator, back) for back in wanted if back not in done]
+    if tasks:
         with fit.workers() as workers:
             workers.stage("One-step gaps", len(tasks))
             work = len(tasks) * fit.estimator.cost(sample)[1]
-            return _placed(sample, workers.map(_one_step, sample, tasks, [1.0] * len(tasks), work))
+            found = workers.map(_one_step, sample, tasks, [1.0] * len(tasks), work)
+        done |= {back: step for (_, back), step in zip(tasks, found, strict=True)}
+    return [done[back] for back in wanted]
 
-    return fit.remember(("one step", most), run)
+
+def one_step_gaps(fit: Fit, most: int = DRAWN) -> Floats:
+    """Return the (N, T) errors of predicting each earlier period from those before it."""
+    return _placed(fit.study.sample, [gaps for gaps, _ in _steps(fit, most)])
 
 
 def _by_event_time(sample: Sample, before: Floats, after: Floats) -> Floats:
@@ -95,10 +106,30 @@ def _placebo_path(study: Study, task: tuple[Estimator, Plan, int, bool]) -> Floa
             estimate = estimator.fit(sample, detailed=not one_step)
             before = sample.outcome - estimate.counterfactual
             if one_step:
-                steps = [_one_step(sample, (estimator, k)) for k in _steps_back(sample, RANKED)]
+                steps = [_one_step(sample, (estimator, k))[0] for k in _steps_back(sample, RANKED)]
                 before = _placed(sample, steps)
-            totals += _by_event_time(sample, before, estimate.effects)
+            scale = np.ones((len(before), 1))
+            own, theirs = estimator.sizes(study.sample), estimator.sizes(sample)
+            scale[resample.actors, 0] = own[resample.models] / theirs[resample.actors]
+            totals += _by_event_time(sample, scale * before, scale * estimate.effects)
     return _mean(totals)
+
+
+def _composed_paths(fit: Fit, plan: Plan, workers: Workers) -> Floats:
+    """Put the plan's paths together from one pass for the treatment, and one for each step back."""
+    study, sample = fit.study, fit.study.sample
+    units, sizes = sample.treated_units, fit.estimator.sizes(sample)
+    actors, gaps = cast_of(study, plan), np.full((plan.size, *sample.outcome[units].shape), np.nan)
+    procedures = [fit.uncertainty.main.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
+    for procedure in procedures:
+        wanted = procedure.subject(study).targets
+        for found in left_out(study, procedure, np.unique(actors), workers):
+            errors = np.full(sample.outcome.shape, np.nan)
+            errors[found.controls] = found.errors
+            for unit, k in zip(found.members, units.searchsorted(found.members), strict=True):
+                gaps[:, k, wanted[unit]] = sizes[unit] * errors[actors[:, k]][:, wanted[unit]]
+    treated = sample.take(units)
+    return np.array([_mean(_by_event_time(treated, path, path)) for path in gaps])
 
 
 @dataclass(frozen=True)
@@ -116,7 +147,7 @@ class Paths:
 
 
 def placebo_paths(fit: Fit) -> Paths:
-    """Run the placebo draws again, and keep their gaps before treatment too."""
+    """Return the placebo draws' gaps, before treatment too."""
     if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
         raise PanelError(obstacle)
 
@@ -128,10 +159,14 @@ def placebo_paths(fit: Fit) -> Paths:
             totals = _by_event_time(sample, one_step_gaps(fit, RANKED), estimate.effects)
         plan, estimator = fit.uncertainty.plan("placebo"), fit.uncertainty.main.procedure.estimator
         tasks = [(estimator, plan, index, one_step) for index in range(plan.size)]
+        unclustered = fit.uncertainty.options.cluster is None
         with fit.workers() as workers:
-            workers.stage("Placebo paths", len(tasks))
-            work = len(tasks) * estimator.cost(sample)[1]
-            paths = np.array(workers.map(_placebo_path, fit.study, tasks, [1.0] * len(tasks), work))
+            if one_step and fit.uncertainty.verdict.one_pass and unclustered:
+                paths = _composed_paths(fit, plan, workers)
+            else:
+                workers.stage("Placebo paths", len(tasks))
+                work, steps = len(tasks) * estimator.cost(sample)[1], [1.0] * len(tasks)
+                paths = np.array(workers.map(_placebo_path, fit.study, tasks, steps, work))
         kept = totals[1] > 0.0
         times, real = np.arange(1 - size, size)[kept], _mean(totals)[kept]
         return Paths(times, real, paths[:, kept], totals[1, kept], one_step)

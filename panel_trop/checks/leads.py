@@ -110,18 +110,20 @@ def pretrend_test(fit: Fit, leads: int) -> PretrendTest:
     return PretrendTest(stat, pvalue, int((found.n_cells > 0).sum()))
 
 
-def _residual_spread(sample: Sample) -> float:
+def _residual_spread(fit: Fit) -> float:
     """Return the standard deviation that two-way effects and the covariates leave."""
+    sample, units = fit.estimator.core(fit.study.sample)[1], np.nonzero(fit.study.sample.targets)[0]
+    size = fit.estimator.sizes(fit.study.sample)[units] @ fit.study.shares
     outcome, usable = first_stage(sample).adjusted, sample.untreated
     residuals = (outcome - two_way_fit(outcome, usable))[usable]
     used = len(usable) + usable.any(axis=0).sum() - 1 + len(sample.covariates)
-    return float(np.sqrt(residuals @ residuals / max(len(residuals) - used, 1)))
+    return float(size * np.sqrt(residuals @ residuals / max(len(residuals) - used, 1)))
 
 
 def equivalence_test(fit: Fit, leads: int, margin: float | None) -> EquivalenceTest:
     """See `Result.equivalence_test`."""
     if margin is None:
-        margin = _MARGIN * _residual_spread(fit.study.sample)
+        margin = _MARGIN * _residual_spread(fit)
     elif isinstance(margin, bool) or not isinstance(margin, Real) or not 0.0 < margin < np.inf:
         raise PanelError(
             f"margin must be a positive number in the outcome's units, not {margin!r}."

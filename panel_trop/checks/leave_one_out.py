@@ -21,11 +21,11 @@ def _influence(fit: Fit) -> Floats:
 
     A heavy donor with no error matters too, because its weight passes to others that have one.
     """
-    sample = fit.study.sample
+    estimator, sample = fit.estimator.core(fit.study.sample)
     outcome, shares = first_stage(sample).adjusted, sample.cell_weights * sample.targets
     residuals = np.where(sample.untreated, outcome - two_way_fit(outcome, sample.untreated), 0.0)
     pulls, masses = np.zeros((2, len(outcome)))
-    for part in fit.estimator.weights(sample):
+    for part in estimator.weights(sample):
         unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
         if not (own := shares[unit, period]).any():
             continue

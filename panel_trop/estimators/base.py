@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from panel_trop.estimators.covariates import clustered_covariance
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.exceptions import PanelError, PanelTropWarning
@@ -38,6 +39,12 @@ class Traits:
         `Estimator.tuned` has a search to run.
     studentized : bool
         Its placebo is studentized, unless the plain one is asked for.
+    apart : bool
+        It predicts each treated unit by itself, so one pass over the controls gives its errors.
+    holds_errors : bool
+        One fit holds every control's left-out error; see `Estimator.left_out`.
+    relative, learnt_slopes : bool
+        It has the option ``relative=True``, or ``covariate_method="learnt"``.
     after_spells : bool
         It compares with the untreated periods that follow a spell.
     one_step : bool
@@ -55,6 +62,10 @@ class Traits:
     inner_covariates: bool = False
     tunable: bool = False
     studentized: bool = False
+    apart: bool = False
+    holds_errors: bool = False
+    relative: bool = False
+    learnt_slopes: bool = False
     after_spells: bool = True
     one_step: bool = False
     faster: str = ""
@@ -145,6 +156,26 @@ class CellWeights:
 
 
 @dataclass(frozen=True)
+class LeftOut:
+    """What some controls show, each predicted from the others as the treated `members` are.
+
+    Attributes
+    ----------
+    errors : (controls, T) array
+        In the members' treated periods; NaN elsewhere, and where a control has none.
+    surprises : (members + controls, H) array
+        How far each unit's gap from its donors fell from a forecast one step ahead, up to the end
+        of the members' history. NaN where it was not observed.
+    """
+
+    members: Rows
+    controls: Rows
+    errors: Floats
+    surprises: Floats
+    certified: bool = True
+
+
+@dataclass(frozen=True)
 class Tuned:
     """An estimator that is ready to fit, and each candidate as (time, unit, nn, score, cells)."""
 
@@ -182,7 +213,7 @@ class Estimator(ABC):
 
     def given(self, covariate_method: str = "residualize", seed: int = 0, **options: Any) -> Self:
         """Return it with a user's options, which are its fields. It makes no random choice."""
-        check_choice("covariate_method", covariate_method, ["residualize"])
+        check_choice("covariate_method", covariate_method, ["residualize", "learnt"])
         return replace(cast(Any, self), **options)
 
     def reach(self, sample: Sample) -> Reach:
@@ -210,6 +241,26 @@ class Estimator(ABC):
     ) -> dict[str, tuple[Estimator, float]]:
         """Return other settings by name, with their scores; see `Result.sensitivity`."""
         raise PanelError(f"{self.traits.name} has no lambda to vary, and so no sensitivity().")
+
+    def left_out(self, sample: Sample, controls: Rows) -> list[LeftOut]:
+        """Return some units' errors for each cohort. Only one that `holds_errors` is asked."""
+        raise NotImplementedError
+
+    def core(self, sample: Sample) -> tuple[Estimator, Sample]:
+        """Return the estimator that does the fitting, and the sample as that sees it."""
+        return self, sample
+
+    def with_core(self, change: Callable[[Estimator], Estimator]) -> Estimator:
+        """Return it with that estimator changed."""
+        return change(self)
+
+    def sizes(self, sample: Sample) -> Floats:
+        """Return what each unit's outcome is divided by before it is fitted."""
+        return np.ones(len(sample.outcome))
+
+    def slope_covariance(self, sample: Sample, clusters: Rows) -> Floats:
+        """Return the covariance of the covariates' coefficients."""
+        return clustered_covariance(sample, clusters)
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         """Return the estimator for draws around `estimate`.

@@ -7,8 +7,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
+from panel_trop.estimators.base import (
+    CellWeights,
+    Estimate,
+    Estimator,
+    LeftOut,
+    Profile,
+    Reach,
+    Traits,
+)
 from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.options import Lambdas
 from panel_trop.parallel import SERIAL, Runner
 
 
@@ -44,21 +53,35 @@ class ByCohort(Estimator):
         return Reach(targets, filled)
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
-        effects, learnt = np.full(sample.outcome.shape, np.nan), {}
+        (effects, fitted), learnt = np.full((2, *sample.outcome.shape), np.nan), {}
         for first, rows, part in _parts(sample):
             learnt[first] = self.each.get(first, self.inner).fit(part, runner, detailed)
             effects[rows] = np.fmax(effects[rows], learnt[first].effects)
+            fitted[rows] = np.fmax(fitted[rows], learnt[first].counterfactual)
         gap = max((estimate.gap for estimate in learnt.values()), default=0.0)
         slopes = np.full(len(sample.covariates), np.nan)  # each cohort has its own
-        return Estimate(effects, sample.outcome - effects, slopes, gap, learnt=learnt)
+        return Estimate(effects, fitted, slopes, gap, learnt=learnt)
+
+    @property
+    def penalties(self) -> Lambdas | None:
+        return self.inner.penalties
+
+    def left_out(self, sample: Sample, controls: Rows) -> list[LeftOut]:
+        return [
+            replace(found, members=rows[found.members], controls=rows[found.controls])
+            for first, rows, part in _parts(sample)
+            for found in self.each.get(first, self.inner).left_out(
+                part, np.flatnonzero(np.isin(rows, controls))
+            )
+        ]
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         each = {first: self.inner.in_draws(own, hold) for first, own in estimate.learnt.items()}
         return replace(self, each=each)
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
-        for _, rows, part in _parts(sample):
-            for found in self.inner.weights(part):
+        for first, rows, part in _parts(sample):
+            for found in self.each.get(first, self.inner).weights(part):
                 cells = np.column_stack([rows[found.cells[:, 0]], found.cells[:, 1]])
                 across = np.bincount(rows, found.unit.shares(), len(sample.rows))
                 yield CellWeights(cells, Profile(across.astype(float)), found.time)

@@ -58,6 +58,7 @@ def _first_stage(sample: Sample) -> FirstStage:
             kept.append(index)
     design, outcome = np.reshape(columns, (len(kept), len(root))).T, within(sample.outcome)
     slopes = np.linalg.solve(basis @ design, basis @ outcome)
+    slopes = slopes if sample.slopes is None else sample.slopes[kept]
     coefficients[kept] = slopes
     adjusted = sample.outcome - np.einsum("k,knt->nt", slopes, sample.covariates[kept])
     return FirstStage(coefficients, absorbed, adjusted, design, outcome - design @ slopes)
@@ -68,18 +69,24 @@ def first_stage(sample: Sample) -> FirstStage:
     return sample.remember("first stage", lambda: _first_stage(sample))
 
 
-def clustered_covariance(sample: Sample, clusters: Rows) -> Floats:
-    """Return the covariance of the first-stage coefficients, clustered, with G / (G − 1)."""
-    stage = first_stage(sample)
-    groups = clusters[np.nonzero(sample.untreated)[0]]
-    scores = np.zeros((groups.max() + 1, stage.design.shape[1]))
-    sizes = np.linalg.norm(stage.design, axis=0)
-    design = stage.design / sizes
-    np.add.at(scores, groups, design * stage.residuals[:, None])
-    influence = np.linalg.solve(design.T @ design, scores.T) / sizes[:, None]
+def sandwich(design: Floats, residuals: Floats, groups: Rows) -> Floats:
+    """Return the covariance of least-squares coefficients, clustered, with G / (G − 1)."""
+    scores = np.zeros((groups.max() + 1, design.shape[1]))
+    sizes = np.linalg.norm(design, axis=0) + 1e-300
+    design = design / sizes
+    np.add.at(scores, groups, design * residuals[:, None])
+    influence = np.linalg.lstsq(design.T @ design, scores.T, rcond=1e-15)[0] / sizes[:, None]
     n = len(scores)
     covariance: Floats = influence @ influence.T * (n / (n - 1) if n > 1 else np.nan)
     return covariance
+
+
+def clustered_covariance(sample: Sample, clusters: Rows) -> Floats:
+    """Return that of the first stage, with zeros for a covariate that it dropped."""
+    stage, matrix = first_stage(sample), np.zeros((len(sample.covariates),) * 2)
+    groups = clusters[np.nonzero(sample.untreated)[0]]
+    matrix[np.ix_(stage.kept, stage.kept)] = sandwich(stage.design, stage.residuals, groups)
+    return matrix
 
 
 def effective_clusters(sample: Sample, clusters: Rows) -> Floats:

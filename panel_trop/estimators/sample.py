@@ -46,6 +46,8 @@ class Sample:
         Those of the cell effects in an average. None means equal ones.
     grid : Grid, optional
         Where the periods stand in their calendar. None means one after another.
+    slopes : (K,) array, optional
+        Those of the covariates, where they are not left to the first stage.
     """
 
     outcome: Floats
@@ -58,6 +60,7 @@ class Sample:
     metric: Metric = field(default_factory=Metric)
     weights: Floats | None = None
     grid: Grid | None = None
+    slopes: Floats | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -112,6 +115,7 @@ class Sample:
             self.metric,
             None if self.weights is None else self.weights[units],
             self.grid,
+            self.slopes,
         )
 
     def until(self, stop: int) -> Sample:
@@ -121,9 +125,8 @@ class Sample:
         outcome, untreated, treated, targets, covariates = (a[..., :stop].copy() for a in cells)
         weights = None if self.weights is None else self.weights[:, :stop]
         rest = self.counts, self.rows, replace(self.metric, columns=columns), weights
-        return Sample(
-            outcome, untreated, treated, targets, covariates, *rest, self.grid and self.grid[:stop]
-        )
+        grid = self.grid and self.grid[:stop]
+        return Sample(outcome, untreated, treated, targets, covariates, *rest, grid, self.slopes)
 
     def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
         """Give control `units` the treated cells, gaps and weights of `models` in `other`.

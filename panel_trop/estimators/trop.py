@@ -85,6 +85,7 @@ class Trop(Estimator):
             self.method * whole,
             constant_effect=self.method == "joint",
             inner_covariates=self.simultaneous,
+            apart=self.method == "local",
             one_step=not self._is_did,
             faster='method="pooled"' * (whole and self.method == "local"),
         )

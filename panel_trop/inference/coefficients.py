@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.estimators.covariates import clustered_covariance, effective_clusters
+from panel_trop.estimators.covariates import effective_clusters
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
@@ -50,7 +50,7 @@ def _beside_placebo(
     """The placebo says nothing about the coefficients, so they need a method of their own."""
     study, procedure = uncertainty.study, uncertainty.main.procedure
     if not procedure.estimator.traits.inner_covariates:
-        return clustered_covariance(study.sample, study.clusters), []
+        return procedure.held.slope_covariance(study.sample, study.clusters), []
     plan = Bootstrap(uncertainty.options.reps, uncertainty.options.seed)
     draws = run_draws(study, procedure, plan, runner)
     matrix = _mean_products(deviations(plan.kind, draws.coefficients))
@@ -94,7 +94,7 @@ def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     study, verdict = uncertainty.study, uncertainty.verdict
     size = 1 + len(study.sample.covariates)
     matrix, df = np.full((size, size), np.nan), np.full(size, np.nan)
-    if verdict.plan is None:
+    if not verdict.runs:
         return Covariance(matrix, df, np.empty(0), notices=verdict.notices)
     overall, draws = uncertainty.overall(), uncertainty.draws(verdict.kind, runner)
     spread, more = uncertainty.spread(overall, runner, as_asked=True)
@@ -103,16 +103,24 @@ def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     df[0], df[1:] = spread.df[0], strata(study).total - 1.0
     if verdict.kind not in PLACEBOS:
         centred = np.hstack([spread.deviations, deviations(verdict.kind, draws.coefficients)])
-        return Covariance(_mean_products(centred), df, values, notices=tuple(notices))
+        matrix = _mean_products(centred)
+        if size > 1 and uncertainty.main.procedure.estimator.traits.learnt_slopes:
+            matrix[0, 1:] = matrix[1:, 0] = np.nan  # the draws do not show what was shrunk
+            matrix[1:, 1:] = _beside_placebo(uncertainty, runner)[0]
+        return Covariance(matrix, df, values, notices=tuple(notices))
     matrix[0, 0] = spread.errors[0] ** 2
     if size > 1:
         matrix[1:, 1:], more = _beside_placebo(uncertainty, runner)
         notices += more
     if verdict.kind == "studentized":
+        values = spread.deviations[:, 0] if verdict.one_pass and len(spread.deviations) else values
         return Covariance(matrix, df, values, notices=tuple(notices))
-    scaled = overall.of(draws.effects * noise_ratios(study.sample, draws.actors), draws.counts)
+    scaled = overall.of(
+        draws.effects * noise_ratios(uncertainty.main.procedure.fitted(study), draws.actors),
+        draws.counts,
+    )
     quietness = np.sqrt(np.nansum(scaled**2) / (np.nansum(values**2) or np.nan))
-    excess = float(uncertainty.noise_factors(overall, study.sample)[0])
+    excess = float(uncertainty.noise_factors(overall, uncertainty.main)[0])
     if uncertainty.options.cov_type != "placebo":
         factor = excess
     elif excess > 1.0:

@@ -19,7 +19,7 @@ def constancy_notices(
 ) -> list[PanelTropWarning]:
     """Warn if joint and pooled differ by more than the draws can explain."""
     study, kind = uncertainty.study, uncertainty.verdict.kind
-    if uncertainty.verdict.plan is None:
+    if uncertainty.verdict.plan is None:  # as after one pass, which makes no joint fit
         return []
     rival = uncertainty.main.procedure.estimator.flexible().fit(study.sample, runner, detailed=True)
     att, pooled = (float(e.effects[study.sample.targets] @ study.shares) for e in (joint, rival))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,13 +26,15 @@ _RETUNING_WORK = 1e4  # solves, roughly
 class Procedure:
     """What is repeated in each draw: `estimator` in a placebo, and `held` in the other kinds.
 
-    With `retune` it is tuned again. A `change` is made to the sample before it is drawn from.
+    With `retune` it is tuned again, and with `afresh` it holds nothing that the fit learnt.
+    A `change` is made to the sample before it is drawn from.
     """
 
     estimator: Estimator
     held: Estimator
     retune: bool = False
     change: Change | None = None
+    afresh: bool = False
 
     @classmethod
     def around(
@@ -39,11 +42,15 @@ class Procedure:
     ) -> Procedure:
         """Return the procedure whose draws show how `estimate` varies."""
         free, held = (estimator.in_draws(estimate, hold) for hold in (False, not retune))
-        return cls(free, held, retune and estimator.traits.tunable, change)
+        return cls(free, held, retune and estimator.traits.tunable, change, retune)
 
     def subject(self, study: Study) -> Sample:
         """Return the sample whose targets are estimated."""
         return study.sample if self.change is None else self.change.apply(study.sample)
+
+    def fitted(self, study: Study) -> Sample:
+        """Return that sample on the scale on which it is fitted."""
+        return self.held.core(self.subject(study))[1]
 
     def fit(self, sample: Sample, placebo: bool) -> tuple[Estimate, Estimate | None]:
         """Return the estimate and, if that has one constant effect, a rival that has not."""
@@ -81,7 +88,7 @@ class Draws:
         """Report the draws that failed or were not certified."""
         total = f"of {len(self.effects):,} {self.kind} draws{purpose}"
         notices: list[PanelTropWarning] = []
-        if self.failed:
+        if self.failed and self.kind != "studentized":  # a control may lack these periods
             notices.append(
                 FailedDrawsWarning(
                     f"{self.failed:,} {total} could not be estimated, because no treated cell "
@@ -107,10 +114,14 @@ def _one_draw(study: Study, subject: Sample, procedure: Procedure, plan: Plan, i
             continue
         estimate, rival = procedure.fit(sample, resample.placebo)
         actors[resample.models] = resample.units[resample.actors]
-        effects[resample.models] = resample.sign * estimate.effects[resample.actors]
+        scale: Any = resample.sign
+        if resample.placebo and procedure.estimator.traits.relative:  # at the model's own size
+            own, theirs = (procedure.estimator.sizes(s) for s in (subject, sample))
+            scale = scale * (own[resample.models] / theirs[resample.actors])[:, None]
+        effects[resample.models] = scale * estimate.effects[resample.actors]
         counts[resample.models] = resample.counts[resample.actors, None]
         if rival is not None:
-            rivals[resample.models] = resample.sign * rival.effects[resample.actors]
+            rivals[resample.models] = scale * rival.effects[resample.actors]
         coefficients = estimate.coefficients
         certified &= estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
     cells = subject.targets

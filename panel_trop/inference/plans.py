@@ -185,6 +185,17 @@ def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator)
     return resamples
 
 
+def cast_of(study: Study, plan: Plan) -> Rows:
+    """Return the (draws × treated units) units that stand in."""
+    rows = []
+    for index in range(plan.size):
+        actors = np.arange(len(study.clusters))
+        for resample in plan.draw(study, index):
+            actors[resample.models] = resample.units[resample.actors]
+        rows.append(actors[study.sample.treated_units])
+    return np.array(rows)
+
+
 def _assignments(free: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
     if not sizes:
         yield ()

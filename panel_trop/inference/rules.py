@@ -12,6 +12,7 @@ from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference.averages import overall
+from panel_trop.inference.left_out import stand_ins
 from panel_trop.inference.plans import Bootstrap, Jackknife, Plan, placebo_plan, strata
 from panel_trop.inference.support import Support, measure
 from panel_trop.options import PLACEBOS, InferenceOptions
@@ -26,12 +27,21 @@ class Verdict:
     """The kind of inference, its plan (None if it cannot run), and the reasons for doubt.
 
     `placebo` is the kind for statistics that rest on too few treated units for any other.
+    With `one_pass` it is studentized from left-out errors, and needs no plan.
     """
 
     kind: str
     plan: Plan | None = None
     notices: tuple[PanelTropWarning, ...] = ()
     placebo: str = "placebo"
+    one_pass: bool = False
+
+    @property
+    def runs(self) -> bool:
+        """Whether there is a standard error."""
+        return self.kind != "none" and (
+            self.plan is not None or (self.kind == "studentized" and not self.notices)
+        )
 
 
 def noun(options: InferenceOptions) -> str:
@@ -69,10 +79,15 @@ def _unavailable(kind: str, reason: str) -> Verdict:
 def decide(study: Study, options: InferenceOptions, traits: Traits) -> Verdict:
     """Apply the rule for ``"auto"``, and check that the kind can run."""
     placebo = options.cov_type if options.cov_type in PLACEBOS else PLACEBOS[traits.studentized]
-    return replace(_verdict(study, options, placebo), placebo=placebo)
+    # An estimator that fits a whole cohort is judged on whole placebos, where there can be any.
+    one_pass = placebo == "studentized" and (traits.apart or bool(placebo_obstacle(study, options)))
+    if traits.relative and options.cov_type == "auto":
+        options = replace(options, cov_type=placebo)
+    verdict = _verdict(study, options, placebo, one_pass)
+    return replace(verdict, placebo=placebo, one_pass=one_pass)
 
 
-def _verdict(study: Study, options: InferenceOptions, placebo: str) -> Verdict:
+def _verdict(study: Study, options: InferenceOptions, placebo: str, one_pass: bool) -> Verdict:
     kind = options.cov_type
     if kind == "none":
         return Verdict(kind)
@@ -83,6 +98,10 @@ def _verdict(study: Study, options: InferenceOptions, placebo: str) -> Verdict:
         kind = "bootstrap"
     if kind == "auto":
         kind = placebo if few else "bootstrap"
+    if kind in PLACEBOS and one_pass:
+        enough = len(stand_ins(study)) > 1
+        reason = f"Studentizing needs two untreated {noun(options)}s to compare with each other."
+        return Verdict(kind) if enough else _unavailable(kind, obstacle or reason)
     if kind in PLACEBOS:
         if obstacle:
             return _unavailable(kind, obstacle)
@@ -123,15 +142,15 @@ def kinds_for(
     unless `as_asked` holds it to the fit's own kind.
     """
     own, what = verdict.kind, noun(options)
-    kinds = np.full(len(support.size), own if verdict.plan else "none", "U11")
+    kinds = np.full(len(support.size), own if verdict.runs else "none", "U11")
     kinds[support.size == 0] = "none"
     small = _too_few(support) & (kinds != "none") & (own not in PLACEBOS and not as_asked)
     kinds[small] = verdict.placebo
-    unsupported = small & (support.controls < FEWEST_TREATED)
-    alone = (support.alone | ((kinds == verdict.placebo) & (support.controls < 2))) & (
+    unsupported = small & (support.stand_ins < FEWEST_TREATED)
+    alone = (support.alone | ((kinds == verdict.placebo) & (support.stand_ins < 2))) & (
         kinds != "none"
     )
-    most = int(support.controls[unsupported].max(initial=0.0))
+    most = int(support.stand_ins[unsupported].max(initial=0.0))
     reasons = {
         f"with too few treated {what}s for the {own}, because the placebo would have only "
         f"{counted(most, f'never-treated {what}')}": unsupported,

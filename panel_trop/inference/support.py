@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.plans import Placebo, strata
@@ -35,6 +35,8 @@ class Support:
         ``Σ b²`` and ``Σ |b|``, for the coefficients `b` on the clusters that it is compared with.
     controls : array
         The never-treated clusters among those.
+    stand_ins : array
+        The clusters that can play the treated ones in its periods.
     """
 
     size: Floats
@@ -44,6 +46,7 @@ class Support:
     other: Floats
     other_mass: Floats
     controls: Floats
+    stand_ins: Floats
 
     @property
     def effective(self) -> Floats:
@@ -62,8 +65,11 @@ class Support:
         return (self.effective_others <= _ONE) & (self.controls == 1.0)
 
 
-def measure(study: Study, sample: Sample, averages: Averages) -> Support:
-    """Return the support of some averages over the targets of `sample`."""
+def measure(study: Study, sample: Sample, averages: Averages, pool: Rows | None = None) -> Support:
+    """Return the support of some averages over the targets of `sample`.
+
+    The stand-ins are those in `pool`, or else the never-treated clusters.
+    """
     (unit, period), groups = np.nonzero(sample.targets), strata(study)
     a = averages.loadings(study.clusters[unit])
     by_period: Any = averages.loadings(period)
@@ -71,10 +77,20 @@ def measure(study: Study, sample: Sample, averages: Averages) -> Support:
     cells = (indicator(study.clusters, groups.total) @ (1.0 * compared))[:, : by_period.shape[1]]
     shares = cells / np.maximum(cells.sum(axis=0), 1.0)
     other = (by_period * (by_period @ (shares.T @ shares))).sum(axis=1)
-    patterns, repeats = np.unique(cells[groups.controls] > 0.0, axis=0, return_counts=True)
-    controls = (abs(by_period) @ (1.0 * patterns.T) > 0.0) @ repeats
+
+    def observed(clusters: Rows) -> Any:
+        patterns, repeats = np.unique(cells[clusters] > 0.0, axis=0, return_counts=True)
+        return (abs(by_period) @ (1.0 * patterns.T) > 0.0) @ repeats
+
+    controls = observed(groups.controls)
     treated = np.diff(a.indptr), a.sum(axis=1), abs(a).sum(axis=1), a.power(2).sum(axis=1)
-    figures = (*treated, other, abs(by_period).sum(axis=1), controls)
+    figures = (
+        *treated,
+        other,
+        abs(by_period).sum(axis=1),
+        controls,
+        controls if pool is None else observed(pool),
+    )
     return Support(*(np.asarray(figure, float) for figure in figures))
 
 

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.estimators.balance import covariate_shifts
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference import rules
 from panel_trop.inference.averages import Averages, overall
 from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.intervals import Spread
+from panel_trop.inference.left_out import stand_ins
 from panel_trop.inference.noise import excess_noise, noise_ratios
 from panel_trop.inference.plans import Placebo, Plan, placebo_plan
+from panel_trop.inference.studentized import Studentized, studentize
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom
 from panel_trop.options import PLACEBOS, InferenceOptions
 from panel_trop.parallel import Runner
@@ -59,6 +61,8 @@ class Uncertainty:
         self.study, self.options, self.main = study, options, Subject(procedure)
         self.verdict = verdict
         self._draws: dict[tuple[object, str], Draws] = {}
+        self._passes: dict[object, Studentized] = {}
+        self._slopes: dict[object, tuple[Floats, Floats]] = {}
 
     def plan(self, kind: str) -> Plan:
         """Return the fit's own plan, or a placebo's."""
@@ -70,12 +74,21 @@ class Uncertainty:
         reps = self.options.reps or InferenceOptions().reps
         return placebo_plan(self.study, reps, self.options.seed)
 
+    def studentized(self, runner: Runner, subject: Subject) -> Studentized:
+        """Return the draws from one pass of left-out errors."""
+        if subject.key not in self._passes:
+            options = replace(self.options, reps=self.options.reps or InferenceOptions().reps)
+            self._passes[subject.key] = studentize(self.study, subject.procedure, options, runner)
+        return self._passes[subject.key]
+
     def draws(self, kind: str, runner: Runner, subject: Subject | None = None) -> Draws:
         """Return the fit's own kind of draws, or placebo draws, plain or studentized."""
         subject = subject or self.main
+        if kind == "studentized" and self.verdict.one_pass:
+            return self.studentized(runner, subject).draws
         if kind == "studentized":
             plain = self.draws("placebo", runner, subject)
-            ratios = noise_ratios(subject.procedure.subject(self.study), plain.actors)
+            ratios = noise_ratios(subject.procedure.fitted(self.study), plain.actors)
             contrasts = plain.contrasts * ratios.mean(axis=1)
             return replace(plain, effects=plain.effects * ratios, contrasts=contrasts)
         if (subject.key, kind) not in self._draws:
@@ -87,9 +100,33 @@ class Uncertainty:
         """Return the average effect on the treated, as a statistic."""
         return overall(self.study.shares)
 
-    def noise_factors(self, averages: Averages, sample: Sample) -> Floats:
+    def noise_factors(self, averages: Averages, subject: Subject) -> Floats:
         """Return how many times noisier than the controls each statistic's units are."""
-        return excess_noise(sample, averages.loadings(np.nonzero(sample.targets)[0]))
+        units = np.nonzero(subject.procedure.subject(self.study).targets)[0]
+        return excess_noise(subject.procedure.fitted(self.study), averages.loadings(units))
+
+    def _slope_variances(
+        self, averages: Averages, subject: Subject, reference: int | None
+    ) -> Floats:
+        """Return what the slopes' errors add, by how far the treated units' covariates move.
+
+        A placebo cannot show that, because its stand-ins have covariates of their own.
+        """
+        if subject.key not in self._slopes:
+            estimator, sample = subject.procedure.held, subject.procedure.subject(self.study)
+            core, fitted = estimator.core(sample)
+            shifts = np.zeros(sample.covariates.shape)
+            shifts[:, fitted.targets] = covariate_shifts(core, fitted)
+            shifts = (shifts * np.nan_to_num(estimator.sizes(sample))[:, None])[:, sample.targets]
+            self._slopes[subject.key] = (
+                shifts,
+                estimator.slope_covariance(sample, self.study.clusters),
+            )
+        shifts, covariance = self._slopes[subject.key]
+        moves = averages.of(shifts)
+        moves = moves if reference is None else moves - moves[:, [reference]]
+        variances: Floats = np.nan_to_num((moves * (covariance @ moves)).sum(axis=0))
+        return variances
 
     def spread(
         self,
@@ -107,13 +144,21 @@ class Uncertainty:
         """
         subject = subject or self.main
         sample, own = subject.procedure.subject(self.study), self.verdict.kind
-        support = measure(self.study, sample, averages)
+        pool = stand_ins(self.study) if self.verdict.one_pass else None
+        support = measure(self.study, sample, averages, pool)
         kinds, notices = rules.kinds_for(support, self.verdict, self.options, as_asked)
         if reference is not None and kinds[reference] in ("none", self.verdict.placebo):
             kinds[kinds != "none"] = kinds[reference]
-        most, parts = rules.most_freedom(self.study), {}
+        most, parts, n_stand_ins = rules.most_freedom(self.study), {}, support.stand_ins
         df, factors = resampling_freedom(support, most, own)
         for kind in sorted(set(kinds.tolist()) - {"none"}):
+            if kind == "studentized" and self.verdict.one_pass:
+                found = self.studentized(runner, subject)
+                values = averages.of(found.draws.effects, found.draws.counts)
+                parts[kind] = deviations(kind, values) * found.factors(averages)
+                notices += found.draws.notices() if subject.key is not None or kind != own else []
+                n_stand_ins = np.minimum(n_stand_ins, found.n_controls)
+                continue
             draws, plan = self.draws(kind, runner, subject), self.plan(kind)
             if subject.key is not None or kind != own:
                 notices += draws.notices()
@@ -123,16 +168,20 @@ class Uncertainty:
                 continue
             parts[kind] *= batch_factors(support, plan, self.study)
             if kind == "placebo" and self.options.cov_type != "placebo":
-                parts[kind] *= self.noise_factors(averages, sample)
+                parts[kind] *= self.noise_factors(averages, subject)
         table = np.full((max(map(len, parts.values()), default=0), len(kinds)), np.nan)
         for kind, values in parts.items():
             values = values if reference is None else values - values[:, [reference]]
             table[: len(values), kinds == kind] = values[:, kinds == kind]
-        errors = root_mean_square(table)
+        errors, unseen = root_mean_square(table), np.isin(kinds, PLACEBOS)
+        if len(sample.covariates) and unseen.any():
+            added = unseen * self._slope_variances(averages, subject, reference)
+            errors, drawn = np.sqrt(errors**2 + added), errors
+            table *= errors / np.where(drawn > 0.0, drawn, np.inf)
         if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))
-        df = np.where(kinds == self.verdict.placebo, support.controls - 1.0, df)
+        df = np.where(kinds == self.verdict.placebo, n_stand_ins - 1.0, df)
         df = (
             df
             if reference is None

@@ -23,6 +23,7 @@ from panel_trop.data.validation.screening import Cells, linked
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
+from panel_trop.estimators.relative import sized
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.study import build_study, cluster_codes
 from panel_trop.exceptions import (
@@ -184,7 +185,8 @@ def read_history(
         if "must be binary" not in str(error):
             raise
         raise PanelError(f"{error} In a plan, covariates follow a 1: y ~ 1 + x.") from None
-    scale = panel.scale.declared(log)
+    panel = panel.declared(log)
+    panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *notices, *scale.doubts(panel.cells.untreated)])
     sample, choices = study.sample, request.choices

@@ -62,7 +62,7 @@ def require_test(history: History, cases: list[Case]) -> None:
         if (sample := world.draw((index,))[0]).targets.any():
             study, options = history.test.study(sample), history.test.inference
             verdict = decide(study, options, history.estimator.traits)
-            if verdict.plan is not None:
+            if verdict.runs:
                 return
             reason = str(verdict.notices[0]).removeprefix("The standard error is NaN. ")
     raise PanelError(f"The test cannot run in any window. {reason}")

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from panel_trop.estimators.adaptive.block import FEWEST
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
@@ -18,9 +19,21 @@ from panel_trop.planning.search import Screen
 
 
 def _left_out(history: History, task: tuple[int, int]) -> Floats:
-    (n_post, stop), own = task, history.estimator
-    adaptive = own if isinstance(own, Adaptive) else Adaptive()
-    return adaptive.left_out_errors(history.sample.until(stop), stop - n_post)
+    """Return each unit's mean error in a window, were it alone treated; NaN if it has none."""
+    (n_post, stop), estimator = task, history.estimator
+    sample, start = history.sample.until(stop), stop - n_post
+    n, errors = len(sample.outcome), np.full(len(sample.outcome), np.nan)
+    both = sample.untreated[:, :start].any(axis=1) & sample.untreated[:, start:].any(axis=1)
+    if both.sum() < FEWEST:
+        return errors
+    fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it plays the treated
+    sample, hidden = sample.take(np.r_[np.arange(n), fullest]), np.arange(n + 1) == n
+    sample = sample.hiding(np.outer(hidden, np.arange(stop) >= start) & sample.untreated)
+    core, fitted = estimator.core(sample)
+    for found in (core if core.traits.holds_errors else Adaptive()).left_out(fitted, np.arange(n)):
+        cells = (~np.isnan(found.errors)).sum(axis=1)
+        errors[found.controls] = np.nansum(found.errors, axis=1) / np.where(cells, cells, np.nan)
+    return errors * estimator.sizes(sample)[:n]
 
 
 def unit_errors(history: History, n_post: int, ends: Rows) -> Floats:

@@ -20,8 +20,9 @@ def _factors(fit: Fit) -> tuple[Floats, Floats]:
 
     Treated cells take their counterfactual, and missing ones the fixed effects.
     """
-    sample = fit.study.sample
-    outcome = first_stage(sample).adjusted - np.where(sample.targets, fit.estimate.effects, 0.0)
+    sample = fit.estimator.core(fit.study.sample)[1]
+    effects = fit.estimate.effects / fit.estimator.sizes(fit.study.sample)[:, None]
+    outcome = first_stage(sample).adjusted - np.where(sample.targets, effects, 0.0)
     known = sample.untreated | sample.targets
     residual = np.where(known, np.nan_to_num(outcome - two_way_fit(outcome, known)), 0.0)
     left, values, right = np.linalg.svd(residual, full_matrices=False)

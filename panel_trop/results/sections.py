@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from panel_trop import pipeline
-from panel_trop.catalogue import ESTIMATORS
+from panel_trop.catalogue import build
 from panel_trop.checks import leads
 from panel_trop.checks.backdate import backdate
 from panel_trop.checks.bias_bounds import bias_bounds
@@ -37,6 +38,8 @@ from panel_trop.results.wording import (
 )
 
 _RIVALS = ("trop", "adaptive", "sdid", "sc", "did")
+_POOLED = 2000  # cells, beyond which TROP's local method would take longer than all the checks
+_QUICKER: dict[str, dict[str, Any]] = {"trop": {"method": "pooled"}}
 _LEADS, _LINGERING = 5, 3
 _reading = partial(paragraph, look="reading")
 
@@ -278,8 +281,13 @@ class Sections:
         choices = replace(
             fit.choices, time_distance=None, unit_distance=None, anticipation=0, carryover=0
         )
-        for estimator in (ESTIMATORS[name](seed=options.seed) for name in _RIVALS):
-            if (name := estimator.traits.name) != fit.traits.name:
+        alike: dict[str, Any] = {"relative": fit.traits.relative, "seed": options.seed}
+        alike |= {"covariate_method": "learnt"} if fit.traits.learnt_slopes else {}
+        pooled = fit.study.sample.outcome.size > _POOLED
+        for key in _RIVALS:
+            estimator = build(key, **alike, **(_QUICKER.get(key, {}) if pooled else {}))
+            if estimator.traits.name != fit.traits.name:
+                name = estimator.traits.title if pooled else estimator.traits.name
                 run = partial(
                     pipeline.run, fit.panel, pipeline.Request(estimator, choices, options, fit.run)
                 )

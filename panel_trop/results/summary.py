@@ -81,7 +81,8 @@ def _inference_notes(fit: Fit) -> list[str]:
                 "give a shorter interval that suits them."
             )
     elif kind == "studentized":
-        notes.append("Each placebo is scaled to the treated unit's noise before treatment.")
+        drawn = "control's left-out error" if fit.uncertainty.verdict.one_pass else "placebo"
+        notes.append(f"Each {drawn} is scaled to the treated unit's noise before treatment.")
     return [*notes, "No interval allows for bias from selection that the model does not capture."]
 
 
@@ -93,7 +94,7 @@ def notes(fit: Fit) -> list[str]:
             "The joint method assumes one constant effect in every treated cell, and is biased "
             "if the effect varies."
         )
-    if fit.study.covariates:
+    if fit.study.covariates and not fit.traits.learnt_slopes:
         inside = fit.traits.inner_covariates
         lines.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
     if fit.choices.effect_weights is not None:

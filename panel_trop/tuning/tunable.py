@@ -53,7 +53,9 @@ class Tunable(Trop):
     ) -> Tunable:
         """Check the options as users give them. `given` holds the λ and the rest of the search."""
         check_choice("method", method, METHODS)
-        check_choice("covariate_method", covariate_method, ("residualize", "simultaneous"))
+        check_choice(
+            "covariate_method", covariate_method, ("residualize", "simultaneous", "learnt")
+        )
         time, unit, nn = (read_lambda(key, given.pop(key, None)) for key in LAMBDA_NAMES)
         options = TuningOptions((time, unit, nn), DEFAULT_CV[method] if cv is None else cv, **given)
         # Until it is tuned, a 1 stands for any λ that switches nothing off.

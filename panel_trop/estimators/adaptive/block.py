@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from panel_trop.solver.simplex import simplex_weights, stacked_shares
 
 FEWEST = 3  # donors and earlier periods, below which there is nothing to learn from
 MOST_LEAN = 0.25  # the free weights are scored where they were fitted, which flatters them
+_FOLDS, _FOLDED = 5, 200  # with more donors than that, no one of them flatters itself
 _SAMPLED = 1000  # donors that are learnt from, where there are many
 
 
@@ -65,6 +67,7 @@ class Block:
         n, horizon, past = len(counts), paths.shape[1] - before, paths[:, :before]
         self._counts, self._members = counts, np.arange(n, len(paths))
         self.lesson = taught if isinstance(taught, Lesson) else None
+        self._donors = paths[:n]
         self.families: list[candidates.Family] = []
         model = taught.model if isinstance(taught, Lesson) else taught
         forecaster = None if model is None else model.forecaster(before, horizon)
@@ -74,26 +77,33 @@ class Block:
             widths = self.lesson.widths if self.lesson else _widths(viewed, n)
             levels = [past @ theta.mean(axis=0), past.mean(axis=1)]
             self.families = list(candidates.families(viewed, levels, counts, widths))
-            if self.lesson is None:
-                x, observed = viewed[0][0][:n], viewed[0][1][:n]
-                trust = np.sqrt(counts) / candidates.noise(x - median(x), observed) ** 0.25
-                learnt = self._learn(paths[:n], seen[:n, -length:], theta, trust)
-                self.lesson = Lesson(model, widths, *learnt)
-        self._donors, self._forecaster = paths[:n], forecaster
-        self.synthetic = self._mixed(self._members, paths[:n])
+            x, observed = viewed[0][0][:n], viewed[0][1][:n]
+            self._learn = partial(
+                self._lesson, model, widths, seen[:n, -length:], theta, x, observed
+            )
+            self.lesson = self.lesson or self._learn(teachers(n))
+        self._forecaster = forecaster
+        self.synthetic = self._mixed(self._members, paths[:n], self.lesson)
         self.gaps = past[n:] - self.synthetic[:, :before]
         self._odds = np.ones((1, len(self.gaps)))
         self._thetas = np.full((1, length, before), 1.0 / before)
         if forecaster is not None and self.lesson is not None:
-            lean, weights = self.lesson.lean, forecaster.weights[:, -length:]
+            self._thetas = _leaning(forecaster.weights[:, -length:], self.lesson)
             self._odds = forecaster.posterior(self.gaps)
-            self._thetas = weights + lean * (self.lesson.free - weights.mean(axis=1, keepdims=True))
 
-    def _learn(
-        self, donors: Floats, scored: Mask, theta: Floats, trust: Floats
-    ) -> tuple[Floats, Floats, float]:
-        """Score the candidates, and then the lean, on donors that are left out in turn."""
-        rows, (length, before) = teachers(len(donors)), theta.shape
+    def _lesson(
+        self,
+        model: TimeModel,
+        widths: Floats,
+        scored: Mask,
+        theta: Floats,
+        x: Floats,
+        observed: Mask,
+        rows: Rows,
+    ) -> Lesson:
+        """Score the candidates, and then the lean, on some donors that are left out in turn."""
+        donors, (length, before) = self._donors, theta.shape
+        trust = np.sqrt(self._counts) / candidates.noise(x - median(x), observed) ** 0.25
         past, later = donors[:, :before], donors[:, -length:]
         free = _free_weights(past[rows], later[rows], self._counts[rows])
         values = np.column_stack([later - past @ theta.T, past @ (free - theta.mean(axis=0))])
@@ -102,38 +112,58 @@ class Block:
         errors = np.tensordot(shares, errors, 1)
         misses, moves = (errors[:, :-1] * scored[rows]).mean(axis=1), errors[:, -1]
         lean = misses @ moves / (moves @ (moves * scored[rows].mean(axis=1)) + TINY)
-        return shares, free, float(np.clip(lean, 0.0, MOST_LEAN))
+        return Lesson(model, widths, shares, free, float(np.clip(lean, 0.0, MOST_LEAN)))
 
     def _each(self, rows: Rows, values: Any) -> Floats:
         return np.concatenate([family.apply(rows, values) for family in self.families])
 
-    def _mixed(self, rows: Rows, values: Any) -> Floats:
-        if self.lesson is None or not self.families:
-            return np.tile(self._counts / self._counts.sum() @ values, (len(rows), 1))
+    def _mixed(self, rows: Rows, values: Any, lesson: Lesson | None) -> Floats:
+        if lesson is None or not self.families:
+            total, mass = self._counts @ values, self._counts.sum()
+            if rows[0] >= len(self._counts):
+                return np.tile(total / mass, (len(rows), 1))
+            own = self._counts[rows, None]
+            return (total - own * values[rows]) / np.where(mass > own, mass - own, np.nan)
         each = self._each(rows, values)
-        return (self.lesson.shares @ each.reshape(len(each), -1)).reshape(each.shape[1:])
+        return (lesson.shares @ each.reshape(len(each), -1)).reshape(each.shape[1:])
 
     def offsets(self) -> Floats:
         """Return the forecast of each treated unit's gap from its donors, in each period."""
         result: Floats = np.einsum("vi,vhi->ih", self._odds, self._thetas @ self.gaps.T)
         return result
 
-    def left_out_errors(self) -> Floats:
-        """Return the error of each donor's prediction from the others, in each period."""
-        gaps = self._donors - self._mixed(np.arange(len(self._donors)), self._donors)
-        _, length, before = self._thetas.shape
-        past, odds = gaps[:, :before], np.ones((1, len(gaps)))
-        if self._forecaster is not None and self.lesson is not None:
-            odds = self._forecaster.posterior(past)
-        errors: Floats = gaps[:, -length:] - np.einsum("vi,vhi->ih", odds, self._thetas @ past.T)
-        return errors
+    def left_out(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return the errors of some donors' predictions from the others, in each period.
+
+        Also returns the one-step surprises of the treated units' gaps, and then of theirs. The
+        shares and the lean were chosen to make these errors small, so each fold of donors gets
+        those that the other folds teach.
+        """
+        (_, length, before), n = self._thetas.shape, len(self._donors)
+        if self._forecaster is None or self.lesson is None or not self.families:
+            gaps = self._donors[rows] - self._mixed(rows, self._donors, None)
+            errors = gaps[:, -length:] - gaps[:, :before] @ self._thetas[0].T
+            return errors, np.diff(np.vstack([self.gaps, gaps[:, :before]]), axis=1)
+        each, weights = self._each(rows, self._donors), self._forecaster.weights[:, -length:]
+        folds = _FOLDS if FEWEST < n <= _FOLDED else 1
+        errors, pasts = np.empty((len(rows), length)), np.empty((len(rows), before))
+        for fold in np.unique(rows % folds):
+            mine, others = rows % folds == fold, np.flatnonzero(np.arange(n) % folds != fold)
+            lesson = self._learn(others) if folds > 1 else self.lesson
+            gaps = self._donors[rows[mine]] - np.tensordot(lesson.shares, each[:, mine], 1)
+            pasts[mine], thetas = gaps[:, :before], _leaning(weights, lesson)
+            odds = self._forecaster.posterior(pasts[mine])
+            errors[mine] = gaps[:, -length:] - np.einsum("vi,vhi->ih", odds, thetas @ pasts[mine].T)
+        return errors, np.vstack([self.gaps, pasts]) @ self._forecaster.whiten[0].T
 
     def weights(self) -> Iterator[tuple[Floats, Floats]]:
         """Yield each treated unit's weights on the donors, and its time weights for each period."""
         n = len(self._counts)
         identity, size = sparse.eye_array(n, format="csr"), max(1, 200_000 // n)
         for start in range(0, len(self._members), size):
-            for k, omega in enumerate(self._mixed(self._members[start : start + size], identity)):
+            for k, omega in enumerate(
+                self._mixed(self._members[start : start + size], identity, self.lesson)
+            ):
                 yield omega, np.tensordot(self._odds[:, start + k], self._thetas, 1)
 
     def kinds(self) -> dict[str, float]:
@@ -143,6 +173,11 @@ class Block:
         probe = self._members[:1], np.ones((len(self._counts), 1))
         kinds = np.array([f.kind for f in self.families for _ in f.apply(*probe)])
         return {str(kind): float(self.lesson.shares[kinds == kind].sum()) for kind in set(kinds)}
+
+
+def _leaning(weights: Floats, lesson: Lesson) -> Floats:
+    thetas: Floats = weights + lesson.lean * (lesson.free - weights.mean(axis=1, keepdims=True))
+    return thetas
 
 
 def _widths(viewed: list[tuple[Floats, Mask]], n_donors: int) -> Floats:

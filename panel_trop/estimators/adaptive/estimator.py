@@ -17,7 +17,15 @@ from panel_trop.estimators.adaptive.block import FEWEST, Block, Lesson, teachers
 from panel_trop.estimators.adaptive.spans import Span
 from panel_trop.estimators.adaptive.time_model import WINDOW, TimeModel, find_season, fit_time_model
 from panel_trop.estimators.adaptive.wording import describe
-from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
+from panel_trop.estimators.base import (
+    CellWeights,
+    Estimate,
+    Estimator,
+    LeftOut,
+    Profile,
+    Reach,
+    Traits,
+)
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.filling import fill_gaps
@@ -36,7 +44,7 @@ class _Part(NamedTuple):
     block: Block
 
 
-def _standardised(sample: Sample) -> tuple[Floats, float, float]:
+def standardised(sample: Sample) -> tuple[Floats, float, float]:
     """Return each unit's path until its first treatment, filled in, and the centre and scale."""
     outcome, known = first_stage(sample).adjusted, spans.history(sample)
     donors = known & (spans.first_treated(sample) == spans.first_treated(sample).max())[:, None]
@@ -82,6 +90,8 @@ class Adaptive(Estimator):
             "Adaptive",
             donors="not-yet-treated",
             studentized=True,
+            apart=True,
+            holds_errors=True,
             after_spells=False,
             one_step=True,
         )
@@ -93,7 +103,7 @@ class Adaptive(Estimator):
                 yield span, donors, members, cells
 
     def _finds_season(self, sample: Sample) -> bool:
-        paths, known = _standardised(sample)[0], spans.history(sample)
+        paths, known = standardised(sample)[0], spans.history(sample)
         return any(
             find_season(paths[_studied(known, donors, span)])
             for span, donors, _, _ in self._casts(sample)
@@ -155,7 +165,7 @@ class Adaptive(Estimator):
         return replace(found, learnt=(lessons, model, slots is not None), notices=tuple(notices))
 
     def _fit(self, sample: Sample, detailed: bool) -> Estimate:
-        stage, (paths, centre, scale) = first_stage(sample), _standardised(sample)
+        stage, (paths, centre, scale) = first_stage(sample), standardised(sample)
         predicted, lessons = np.full(paths.shape, np.nan), dict[Span, Lesson | None]()
         largest, plain = None, 0
         for part in self._parts(sample, paths):
@@ -192,26 +202,30 @@ class Adaptive(Estimator):
             estimate, notes=tuple(notes), notices=(TuningWarning(message),) * (plain > 0)
         )
 
-    def left_out_errors(self, sample: Sample, start: int) -> Floats:
-        """Return each unit's mean error from `start` on, were it alone treated; one fit gives all.
-
-        The sample has no treatment. The error is NaN for a unit that cannot be predicted.
-        """
-        n, errors = len(sample.outcome), np.full(len(sample.outcome), np.nan)
-        both = sample.untreated[:, :start].any(axis=1) & sample.untreated[:, start:].any(axis=1)
-        if both.sum() < FEWEST:
-            return errors
-        fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it plays the treated
-        sample, hidden = sample.take(np.r_[np.arange(n), fullest]), np.arange(n + 1) == n
-        later = np.outer(hidden, np.arange(sample.outcome.shape[1]) >= start)
-        sample = sample.hiding(later & sample.untreated)
-        if (slots := self._slots(sample)) is not None:
-            sample = holes.with_holes(sample, slots)
-        paths, _, scale = _standardised(sample)
-        for span, donors, _, _, block in self._parts(sample, paths):
-            seen = sample.untreated[donors, span.start : span.stop]
-            errors[donors] = scale * (block.left_out_errors() * seen).sum(axis=1) / seen.sum(axis=1)
-        return errors
+    def left_out(self, sample: Sample, controls: Rows) -> list[LeftOut]:
+        slots = self._slots(sample)
+        sample = sample if slots is None else holes.with_holes(sample, slots)
+        (paths, _, scale), known = standardised(sample), spans.history(sample)
+        runs: dict[int, list[tuple[_Part, Rows]]] = {}
+        for part in self._parts(sample, paths):
+            if len(rows := np.intersect1d(controls, part.donors)):
+                runs.setdefault(part.span.first, []).append((part, rows))
+        found = []
+        for parts in runs.values():
+            members = np.unique(np.concatenate([part.members for part, _ in parts]))
+            units = np.r_[members, np.unique(np.concatenate([rows for _, rows in parts]))]
+            errors, surprises = np.full((2, *paths.shape), np.nan)
+            for (span, donors, own, _, block), rows in parts[::-1]:  # the first run has most donors
+                run, history = slice(span.start, span.stop), slice(span.entry + 1, span.end)
+                errors[rows, run], surprises[np.r_[own, rows], history] = block.left_out(
+                    donors.searchsorted(rows)
+                )
+            errors = np.where(known, scale * errors, np.nan)[units[len(members) :]]
+            seen = known[units] & (np.cumsum(known[units], axis=1) > 1)
+            surprises = np.where(seen, scale * surprises[units], np.nan)[:, : span.end]
+            errors = errors if slots is None else errors[:, slots]
+            found.append(LeftOut(members, units[len(members) :], errors, surprises))
+        return found
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         lessons, model, counts_holes = estimate.learnt
@@ -223,7 +237,7 @@ class Adaptive(Estimator):
             yield from (holes.weights_at(weights, slots) for weights in wide)
             return
         n_units, n_periods = sample.outcome.shape
-        for span, donors, members, cells, block in self._parts(sample, _standardised(sample)[0]):
+        for span, donors, members, cells, block in self._parts(sample, standardised(sample)[0]):
             for unit, wanted, (omega, thetas) in zip(members, cells, block.weights(), strict=True):
                 across = np.bincount(donors, omega, n_units).astype(float)
                 for k in np.flatnonzero(wanted):

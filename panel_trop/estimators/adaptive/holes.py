@@ -22,7 +22,7 @@ def with_holes(sample: Sample, slots: Rows) -> Sample:
     cells = sample.untreated, sample.treated, sample.targets, sample.covariates
     untreated, treated, targets, covariates = map(spread, cells)
     weights = None if sample.weights is None else spread(sample.weights)
-    rest = covariates, sample.counts, sample.rows, Metric(), weights
+    rest = covariates, sample.counts, sample.rows, Metric(), weights, None, sample.slopes
     return Sample(spread(sample.outcome, np.nan), untreated, treated, targets, *rest)
 
 

@@ -1,0 +1,52 @@
+"""What a fit's weights imply: which donors are leaned on, and what is left unmatched."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Sample
+from panel_trop.solver.two_way import two_way_fit
+
+_MOST_WORK = 3e6  # targets × units. Beyond it weights are many and small, and taken as equal
+
+
+def _too_large(sample: Sample) -> bool:
+    return bool(sample.targets.sum() * len(sample.outcome) > _MOST_WORK)
+
+
+def donor_matrix(estimator: Estimator, sample: Sample) -> sparse.csr_array | None:
+    """Return each treated unit's mean weights on the others, as N × N; None on a large panel."""
+    if _too_large(sample) or not sample.targets.any():
+        return None
+    units, size = sample.treated_units, len(sample.outcome)
+    weights = np.zeros((len(units), size))
+    for part in estimator.weights(sample):
+        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        for t in np.unique(period):
+            weights[units.searchsorted(unit[period == t])] += part.unit.on(sample.untreated[:, t])
+    rows = sparse.csr_array(
+        (1.0 / sample.targets[units].sum(axis=1), (units, np.arange(len(units)))),
+        shape=(size, len(units)),
+    )
+    return sparse.csr_array(rows @ sparse.csr_array(weights))
+
+
+def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
+    """Return the (K × targets) moves of the covariates that the weights do not predict.
+
+    An error in a slope, times this, is an error in that cell's effect.
+    """
+    usable = sample.untreated
+    moves = np.array([x - two_way_fit(x, usable) for x in sample.covariates])
+    shifts, known = np.nan_to_num(moves), np.where(usable, moves, 0.0)
+    for part in () if _too_large(sample) else estimator.weights(sample):
+        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        for i in np.unique(unit):
+            mine, earlier = period[unit == i], known @ part.time.on(usable[i])
+            for t in mine:
+                theirs = (known[:, :, t] - earlier) @ part.unit.on(usable[:, t])
+                shifts[:, i, t] = moves[:, i, t] - earlier[:, i] - theirs
+    return np.nan_to_num(shifts[:, sample.targets])

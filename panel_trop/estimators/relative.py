@@ -1,0 +1,135 @@
+"""Effects in proportion to size: each unit is divided by its size, fitted, and multiplied back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.source import name_cells
+from panel_trop.data.validation.screening import Cells, linked
+from panel_trop.estimators.base import Estimate, Reach, Traits
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.prepared import Prepared
+from panel_trop.estimators.sample import Sample, plain_sample
+from panel_trop.exceptions import PanelError, UnidentifiedCellsWarning, counted, listed
+from panel_trop.parallel import SERIAL, Runner
+
+_SWEEPS = 500
+
+
+def _period_factors(values: Floats, usable: Floats, counts: Floats) -> Floats:
+    """Fit unit sizes times period factors, so that each unit's and each period's sum is met."""
+    factors, by_unit, by_period = np.ones(values.shape[1]), values.sum(axis=1), counts @ values
+    for _ in range(_SWEEPS):
+        sizes = by_unit / np.maximum(usable @ factors, 1e-300)
+        last, factors = factors, by_period / np.maximum((counts * sizes) @ usable, 1e-300)
+        if np.abs(factors - last).max() <= 1e-12 * factors.max():
+            break
+    return factors
+
+
+def unit_sizes(sample: Sample) -> Floats:
+    """Return each unit's mean before anyone is treated; NaN if that is zero.
+
+    With gaps, the periods that a unit has are corrected by a multiplicative two-way fit. A unit
+    with none of those periods is sized on its other untreated ones.
+    """
+    values, usable = np.where(sample.untreated, sample.outcome, 0.0), sample.untreated
+    early = ~np.logical_or.accumulate(sample.treated.any(axis=0)) & usable.any(axis=0)
+    factors = np.ones(len(early))
+    if not (early.any() and usable[:, early].all()):
+        factors = _period_factors(values, usable.astype(float), sample.counts)
+        typical = factors[early if factors[early].any() else usable.any(axis=0)].mean()
+        factors = factors / (typical or 1.0)
+    window = usable & (early | ~usable[:, early].any(axis=1, keepdims=True))
+    sums = (values * window).sum(axis=1)
+    sizes: Floats = sums / np.where(sums > 0.0, window @ factors, np.nan)
+    return sizes
+
+
+def sized(panel: PanelData) -> PanelData:
+    """Refuse an outcome that has no sizes, and set aside the units that have none."""
+    cells, name = panel.cells, panel.outcome_name
+    if panel.scale.is_log:
+        raise PanelError(
+            f"relative=True divides by a unit's size, and {name} is a logarithm, whose effects "
+            "are in proportion already. Fit the quantity itself, or drop the option."
+        )
+    if (negative := (cells.untreated | cells.treated) & (panel.outcome < 0.0)).any():
+        raise PanelError(
+            f"relative=True needs an outcome that is never negative, but {name!r} is at "
+            f"{name_cells(panel.units, panel.periods, negative)}."
+        )
+    usable = cells.untreated.any(axis=1)
+    sample = plain_sample(
+        np.where(cells.untreated | cells.treated, panel.outcome, np.nan), cells.treated
+    )
+    lacking = np.zeros_like(usable)
+    lacking[usable] = np.isnan(unit_sizes(sample.take(np.flatnonzero(usable))))
+    if not lacking.any():
+        return panel
+    kept = ~lacking[:, None]
+    untreated, named = cells.untreated & kept, listed(panel.units[lacking])
+    left = Cells(untreated, cells.treated & kept, cells.targets & kept & linked(untreated))
+    if not (left.targets if cells.targets.any() else untreated).any():
+        raise PanelError(
+            f"relative=True needs treated units and controls with a size, but {name!r} is zero "
+            f"before treatment in {named}."
+        )
+    message = (
+        f"{counted(int(lacking.sum()), 'unit')} with no size, since {name!r} is zero before "
+        f"treatment, set aside under relative=True: {named}."
+    )
+    if lost := int(cells.targets.sum() - left.targets.sum()):
+        message += f" That leaves {counted(lost, 'treated cell')} out of the average."
+    return replace(panel, cells=left, notices=(*panel.notices, UnidentifiedCellsWarning(message)))
+
+
+@dataclass(frozen=True)
+class Relative(Prepared):
+    """The option ``relative=True``. A unit with no size takes no part."""
+
+    @property
+    def traits(self) -> Traits:
+        return replace(self.inner.traits, relative=True, studentized=True)
+
+    def sizes(self, sample: Sample) -> Floats:
+        return sample.remember("sizes", lambda: unit_sizes(sample))
+
+    def prepare(self, sample: Sample) -> Sample:
+        def divided() -> Sample:
+            sizes = self.sizes(sample)[:, None]
+            sized = ~np.isnan(sizes)
+            return replace(
+                sample,
+                outcome=sample.outcome / sizes,
+                untreated=sample.untreated & sized,
+                targets=sample.targets & sized,
+            )
+
+        return sample.remember("relative", divided)
+
+    def reach(self, sample: Sample) -> Reach:
+        divided = self.prepare(sample)
+        if not divided.targets.any():
+            return Reach(divided.targets, np.zeros_like(divided.targets))
+        return self.inner.reach(divided)
+
+    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
+        divided, sizes = self.prepare(sample), self.sizes(sample)[:, None]
+        if not divided.targets.any():
+            none = np.full(sample.outcome.shape, np.nan)
+            return Estimate(none, none, np.full(len(sample.covariates), np.nan))
+        found = self.inner.fit(divided, runner, detailed)
+        note = (
+            "Each unit was divided by its size before treatment, and its predictions multiplied "
+            "back. Effects are in the outcome's units"
+        ) + ("; coefficients are shares of a unit's size." if len(sample.covariates) else ".")
+        return replace(
+            found,
+            effects=found.effects * sizes,
+            counterfactual=found.counterfactual * sizes,
+            notes=(*found.notes, note),
+        )

@@ -1,0 +1,242 @@
+"""Draws from left-out errors: each treated unit gets a control's path, at its own noise.
+
+No treated outcome enters them. The constants were chosen on half of the real panels of
+``benchmarks/corpus.py``, and checked on the other half.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from panel_trop.estimators.balance import donor_matrix
+from panel_trop.estimators.base import LeftOut
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.study import Study
+from panel_trop.inference.averages import Averages, indicator
+from panel_trop.inference.draws import Draws, Procedure
+from panel_trop.inference.left_out import ENOUGH, left_out, sampled
+from panel_trop.inference.plans import strata
+from panel_trop.options import InferenceOptions
+from panel_trop.parallel import Runner
+
+_SHORTEST_MEMORY = 8  # periods over which a unit's noise is judged
+_MOST_EVIDENCE = 16  # surprises, against the median's one
+_POWER = 0.45  # of a variance. It is below a half, because a unit's noise is partly luck
+_BANDWIDTH, _FAR = 0.5, 0.1  # in log noise, and the weight of a control that is quite unlike
+_OWN_NOISE = 0.75  # of a donor's squared error; the rest comes from its own donors
+_COMPLETE = 0.8  # of the fullest path
+_IRRATIONAL = 0.618034  # spreads the lots of a stand-in that cannot serve over those that can
+_CHUNK = 1_000_000  # numbers held at once
+
+
+def _recency(size: int, length: int) -> Floats:
+    weights: Floats = np.exp(-np.arange(size)[::-1] / max(2 * length, _SHORTEST_MEMORY))
+    return weights
+
+
+def noise_of(surprises: Floats, n_members: int, length: int) -> Floats:
+    """Return each row's noise, from its recent surprises. The members' rows come first."""
+    seen = ~np.isnan(surprises)
+    weights, n = seen * _recency(surprises.shape[1], length), seen.sum(axis=1)
+    sizes = np.nansum(weights * np.abs(surprises), axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
+    variances = sizes**2
+    theirs = variances[n_members:][n[n_members:] > 0]
+    rounding = 1e-24 * np.nanmax(variances, initial=0.0)
+    typical = next(
+        (f(theirs) for f in (np.median, np.mean) if len(theirs) and f(theirs) > rounding), 0
+    )
+    if not typical:
+        return np.ones(len(surprises))
+    evidence = np.minimum(n, _MOST_EVIDENCE)
+    noise: Floats = ((evidence * variances / typical + 1.0) / (evidence + 1.0)) ** _POWER
+    return noise
+
+
+def _local_spread(noise: Floats, theirs: Floats, errors: Floats) -> Floats:
+    """Return the root mean square of the controls' scaled errors, among those of like noise."""
+    logs = np.log(noise)
+    grid = np.unique(logs) if len(logs) <= 200 else np.linspace(logs.min(), logs.max(), 200)
+    weights = np.exp(-0.5 * ((grid[:, None] - np.log(theirs)) / _BANDWIDTH) ** 2) + _FAR
+    return np.interp(logs, grid, np.sqrt(weights @ errors**2 / weights.sum(axis=1)))
+
+
+def _fullest(found: LeftOut) -> Rows:
+    """Return the positions of the controls whose paths are nearly whole, or the best few."""
+    cells = (~np.isnan(found.errors)).sum(axis=1)
+    least = min(_COMPLETE * cells.max(), np.sort(cells)[-ENOUGH:][0])
+    return np.flatnonzero((cells >= least) & (cells > 0))
+
+
+@dataclass(frozen=True)
+class Studentized:
+    """Draws in which the treated clusters are independent, and what allows for their not being so.
+
+    Attributes
+    ----------
+    spreads : (N,) array
+        The size of each unit's error, on the scale of the fit.
+    surprises : sequence
+        For each cohort its units, and their weighted surprises on the scale of the fit.
+    donors : (N, N) sparse array, optional
+        Each treated unit's weights on the others.
+    n_controls : int
+        The clusters whose errors were used.
+    """
+
+    draws: Draws
+    sample: Sample
+    clusters: Rows
+    sizes: Floats
+    spreads: Floats
+    surprises: Sequence[tuple[Rows, Floats]]
+    donors: sparse.csr_array | None
+    n_controls: int
+
+    def _as_if_independent(self, averages: Averages) -> Floats:
+        """Return what takes out of the draws' mean square the chance products of two clusters."""
+        effects, (unit, _) = self.draws.effects, np.nonzero(self.sample.targets)
+        cells = sparse.coo_array(averages.loadings(np.arange(len(unit))))
+        pairs = cells.row.astype(np.int64) * len(self.clusters) + self.clusters[unit][cells.col]
+        keys, index = np.unique(pairs, return_inverse=True)
+        parts = sparse.csr_array((cells.data, (index, cells.col)), shape=(len(keys), len(unit)))
+        whole = indicator(keys // len(self.clusters), cells.shape[0])
+        apart, together = np.zeros((2, cells.shape[0]))
+        for some in np.array_split(effects, 1 + len(keys) * len(effects) // _CHUNK):
+            values = parts @ some.T
+            apart += whole @ (values * values).sum(axis=1)
+            together += ((whole @ values) ** 2).sum(axis=1)
+        ratios: Floats = np.where(together > 0.0, apart / np.maximum(together, 1e-300), 1.0)
+        return ratios
+
+    def _shared(self, averages: Averages) -> Floats:
+        """Return how far shared donors, or the shocks that were seen to be shared, add variance."""
+        n, (unit, _) = len(self.clusters), np.nonzero(self.sample.targets)
+        loadings = averages.loadings(unit)
+        loadings.resize((loadings.shape[0], n))
+        loadings = loadings @ sparse.diags_array(self.sizes)
+        by_cluster = indicator(self.clusters, self.clusters.max() + 1).T
+        own = loadings @ sparse.diags_array(self.spreads) @ by_cluster
+        variance = np.maximum(own.power(2).sum(axis=1), 1e-300)
+        effective = np.maximum(abs(own).sum(axis=1) ** 2 / variance, 1.0)
+        donors = (effective - 1.0) / self.n_controls
+        if self.donors is not None:  # a few large donors may carry the comparison of large units
+            theirs = (loadings @ self.donors).power(2) @ self.spreads**2
+            donors = _OWN_NOISE * theirs / variance * (1.0 - 1.0 / effective)
+        together, apart = np.zeros((2, loadings.shape[0]))
+        for members, surprises in self.surprises:
+            mine, teams = loadings[:, members], self.clusters[members]
+            together += ((mine @ surprises) ** 2).sum(axis=1)
+            shared = np.bincount(teams)[teams] > 1
+            apart += mine.power(2) @ ((surprises**2).sum(axis=1) * ~shared)
+            for team in np.unique(teams[shared]):
+                apart += ((mine[:, teams == team] @ surprises[teams == team]) ** 2).sum(axis=1)
+        factors: Floats = np.maximum(1.0 + donors, together / np.maximum(apart, 1e-300))
+        return factors
+
+    def factors(self, averages: Averages) -> Floats:
+        """Return what each statistic's draws are multiplied by."""
+        if len(np.unique(self.clusters[self.sample.treated_units])) == 1:
+            return np.ones(1)
+        return np.sqrt(self._as_if_independent(averages) * self._shared(averages))
+
+
+def _lots(study: Study, size: int, options: InferenceOptions) -> tuple[Floats, Floats, Rows]:
+    """Return a number in (0, 1), a sign and a turn for each draw and treated cluster.
+
+    The numbers are evenly spread, so every stand-in serves about equally often. They depend on
+    the study alone, so that the draws of a check pair with those of the fit.
+    """
+    n, rng = len(strata(study).treated), np.random.default_rng([options.seed, 10])
+    reps = size if n == 1 else options.reps
+    lots, signs = np.tile(np.arange(reps)[:, None] + 0.5, n) / reps, np.ones((reps, n))
+    if n > 1:
+        lots = (rng.permuted(lots, axis=0) + (rng.random(n) - 0.5) / reps).clip(0.0, 1.0 - 1e-12)
+        signs = rng.choice([-1.0, 1.0], (reps, n))
+    return lots, signs, rng.integers(len(study.clusters), size=(reps, n), dtype=np.int32)
+
+
+def _hosts(study: Study, pool: Rows, able: Rows, members: Rows, lots: Floats, turns: Rows) -> Rows:
+    """Return the position in `able` of each member's stand-in, in each draw.
+
+    A treated cluster takes one whole cluster, whose units its own take in turn.
+    """
+    order = np.argsort(study.clusters[able], kind="stable")
+    teams, starts, counts = np.unique(
+        study.clusters[able][order], return_index=True, return_counts=True
+    )
+    wanted = pool[(lots * len(pool)).astype(np.intp)]
+    team = np.minimum(teams.searchsorted(wanted), len(teams) - 1)
+    instead = (lots * len(pool) * _IRRATIONAL % 1.0 * len(teams)).astype(np.intp)
+    team = np.where(teams[team] == wanted, team, instead)
+    ranks = np.argsort(np.argsort(study.clusters[members], kind="stable"))
+    hosts: Rows = order[starts[team] + (ranks + turns) % counts[team]]
+    return hosts
+
+
+def studentize(
+    study: Study, procedure: Procedure, options: InferenceOptions, runner: Runner
+) -> Studentized:
+    """Run one pass, and make the draws from it."""
+    sample, pool = procedure.subject(study), sampled(study, procedure, options.reps, options.seed)
+    sizes, (unit, period) = (
+        np.nan_to_num(procedure.estimator.sizes(sample)),
+        np.nonzero(sample.targets),
+    )
+    lots, signs, turns = _lots(study, len(pool), options)
+    effects = np.full((len(lots), len(unit)), np.nan)
+    actors = np.tile(sample.treated_units, (len(lots), 1))
+    spreads, surprises, used = np.full(len(sizes), np.nan), [], set[int]()
+    certified = True
+    for found in left_out(study, procedure, pool, runner, options.reps):
+        if np.isnan(found.errors).all():
+            continue
+        members, k, able = found.members, len(found.members), _fullest(found)
+        length = int(sample.targets[members].any(axis=0).sum())
+        noise = noise_of(found.surprises, k, length)
+        own, theirs = noise[:k], noise[k:][able]
+        paths = found.errors[able] / theirs[:, None]
+        means, controls = np.nanmean(paths, axis=1), found.controls[able]
+        near = _local_spread(np.r_[own, theirs], theirs, means)
+        spreads[np.r_[members, controls]] = np.fmax(
+            spreads[np.r_[members, controls]], np.r_[own, theirs] * near
+        )
+        if (overall := np.sqrt(np.mean(means**2))) > 0.0:
+            own = own * near[:k] / overall
+        columns = strata(study).treated.searchsorted(study.clusters[members])
+        hosts = _hosts(study, pool, controls, members, lots[:, columns], turns[:, columns])
+        cells = np.flatnonzero(np.isin(unit, members))
+        member = members.searchsorted(unit[cells])
+        scales = signs[:, columns] * own * sizes[members]
+        effects[:, cells] = paths[hosts[:, member], period[cells]] * scales[:, member]
+        actors[:, sample.treated_units.searchsorted(members)] = controls[hosts]
+        recency = _recency(found.surprises.shape[1], length)
+        surprises.append(
+            (
+                members,
+                np.nan_to_num(found.surprises[:k]) * np.sqrt(recency / (recency.sum() or 1.0)),
+            )
+        )
+        certified &= found.certified
+        used |= set(study.clusters[controls].tolist())
+    counts, size = 1.0 * ~np.isnan(effects), len(effects)
+    none = np.full((size, len(sample.covariates)), np.nan), np.full(size, np.nan)
+    draws = Draws(
+        "studentized",
+        np.nan_to_num(effects, copy=False),
+        counts,
+        *none,
+        np.full(size, certified),
+        actors,
+    )
+    known = ~np.isnan(spreads)
+    spreads = np.where(known, spreads, np.median(spreads[known]) if known.any() else 1.0)
+    alone = len(sample.treated_units) == 1 or strata(study).total < len(study.clusters)
+    donors = None if alone else donor_matrix(*procedure.held.core(sample))
+    return Studentized(
+        draws, sample, study.clusters, sizes, spreads, surprises, donors, max(len(used), 1)
+    )

@@ -1,0 +1,46 @@
+"""Does a bootstrap's standard error mostly measure how effects differ between the units?"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from panel_trop.estimators.base import Estimate
+from panel_trop.inference.left_out import ENOUGH
+from panel_trop.inference.plans import strata
+from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.options import PLACEBOS
+from panel_trop.parallel import Runner
+
+_WIDER = 1.7
+_PILOT = 20  # draws, and so fits, where the estimator needs one for each control
+
+
+def variation_notes(
+    uncertainty: Uncertainty, estimate: Estimate, error: float, runner: Runner
+) -> list[str]:
+    """Say what each interval is for, if the bootstrap's is far wider than the studentized one."""
+    study, kind, procedure = uncertainty.study, uncertainty.verdict.kind, uncertainty.main.procedure
+    if kind in PLACEBOS or not error > 0.0 or len(strata(study).controls) < ENOUGH:
+        return []
+    sample = study.sample
+    shares = sample.cell_weights * sample.targets / sample.cell_weights[sample.targets].sum()
+    # No interval is narrower than independent noise allows, so most fits need no pass at all.
+    gaps = np.where(sample.untreated, sample.outcome - estimate.counterfactual, np.nan)
+    changes = np.diff(gaps[sample.treated_units], axis=1) ** 2
+    noise = np.nansum(changes, axis=1) / np.maximum(2 * (~np.isnan(changes)).sum(axis=1), 1)
+    if error**2 < _WIDER**2 * (shares[sample.treated_units] ** 2).sum(axis=1) @ noise:
+        return []
+    options = replace(uncertainty.options, cov_type="studentized", reps=_PILOT, retune=False)
+    verdict = replace(uncertainty.verdict, kind="studentized", plan=None, notices=())
+    verdict = replace(verdict, placebo="studentized", one_pass=True)
+    pilot = Uncertainty(study, replace(procedure, retune=False, afresh=False), options, verdict)
+    if not error > _WIDER * pilot.spread(pilot.overall(), runner)[0].errors[0]:
+        return []
+    return [
+        f"The treated units' effects differ by more than their noise explains, and the {kind} "
+        "counts that as uncertainty: its interval is for the mean effect in other units like "
+        "these. For the effect in these units themselves, cov_type='studentized' gives a much "
+        "narrower one. If effects are in proportion to size, relative=True narrows it further."
+    ]

@@ -242,8 +242,12 @@ class Estimator(ABC):
         """Return other settings by name, with their scores; see `Result.sensitivity`."""
         raise PanelError(f"{self.traits.name} has no lambda to vary, and so no sensitivity().")
 
-    def left_out(self, sample: Sample, controls: Rows) -> list[LeftOut]:
-        """Return some units' errors for each cohort. Only one that `holds_errors` is asked."""
+    def left_out(self, sample: Sample, controls: Rows, folded: bool = True) -> list[LeftOut]:
+        """Return some units' errors for each cohort. Only one that `holds_errors` is asked.
+
+        Unless `folded`, a unit has helped to choose its own weights. That is quicker, and serves
+        to compare errors, but makes them all a little small.
+        """
         raise NotImplementedError
 
     def core(self, sample: Sample) -> tuple[Estimator, Sample]:

@@ -15,7 +15,7 @@ from panel_trop.options import NO_WEIGHTS
 from panel_trop.solver.two_way import two_way_fit
 
 _FEWEST_CONTROLS, _SHORTEST_HISTORY = 10, 6
-_HARM, _CLEAR = 1.4, 2.5  # a ratio of errors, and its t statistic
+_HARM, _CLEAR = 1.4, 3.0  # a ratio of errors, and its t statistic
 _FAR = 3.0  # times the largest or the noisiest control
 _NOISIER = 1.5
 
@@ -77,7 +77,8 @@ def outsized(panel: PanelData, estimator: Estimator, sample: Sample) -> list[Pan
     early = ~np.logical_or.accumulate(sample.treated.any(axis=0))
     values = values[:, early] if early.sum() >= _SHORTEST_HISTORY else values
     changes = np.ma.diff(values, axis=1)
-    noise = np.abs(changes - changes[controls].mean(axis=0)).mean(axis=1).filled(0.0)
+    changes = changes - changes[controls].mean(axis=0)
+    noise = np.abs(changes - changes.mean(axis=1, keepdims=True)).mean(axis=1).filled(0.0)
     sizes, loudest = values.mean(axis=1).filled(0.0), noise[controls].max()
     amounts = values.min() >= 0.0 and panel.scale.kind == "level"
     far = noise[units] > _FAR * loudest
@@ -91,8 +92,8 @@ def outsized(panel: PanelData, estimator: Estimator, sample: Sample) -> list[Pan
         return []
     remedy = "pass relative=True" if amounts else "fit the quantity itself with relative=True"
     message = (
-        f"{listed(panel.units[np.sort(sample.rows[units[far]])])} is far larger or noisier than "
-        f"every control, so the controls say little about its error, and the interval may be too "
-        f"narrow. If units differ in size, {remedy}."
+        "Far larger or noisier than every control: "
+        f"{listed(panel.units[np.sort(sample.rows[units[far]])])}. The controls then say little "
+        f"about the error, and the interval may be too narrow. If units differ in size, {remedy}."
     )
     return [InferenceWarning(message)]

@@ -66,12 +66,12 @@ class ByCohort(Estimator):
     def penalties(self) -> Lambdas | None:
         return self.inner.penalties
 
-    def left_out(self, sample: Sample, controls: Rows) -> list[LeftOut]:
+    def left_out(self, sample: Sample, controls: Rows, folded: bool = True) -> list[LeftOut]:
         return [
             replace(found, members=rows[found.members], controls=rows[found.controls])
             for first, rows, part in _parts(sample)
             for found in self.each.get(first, self.inner).left_out(
-                part, np.flatnonzero(np.isin(rows, controls))
+                part, np.flatnonzero(np.isin(rows, controls)), folded
             )
         ]
 

@@ -95,7 +95,7 @@ def _teach(sample: Sample) -> Teaching:
     """Stack the three kinds of slopes on the controls' left-out errors under adaptive weights."""
     whitened, units = _whitened(sample), np.flatnonzero(sample.untreated.any(axis=1))
     passes = [
-        Adaptive().left_out(replace(sample, slopes=slopes), units[teachers(len(units))])
+        Adaptive().left_out(replace(sample, slopes=slopes), units[teachers(len(units))], False)
         for slopes in _candidates(sample, whitened)
     ]
     rows, n = [], 1

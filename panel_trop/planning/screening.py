@@ -30,7 +30,8 @@ def _left_out(history: History, task: tuple[int, int]) -> Floats:
     sample, hidden = sample.take(np.r_[np.arange(n), fullest]), np.arange(n + 1) == n
     sample = sample.hiding(np.outer(hidden, np.arange(stop) >= start) & sample.untreated)
     core, fitted = estimator.core(sample)
-    for found in (core if core.traits.holds_errors else Adaptive()).left_out(fitted, np.arange(n)):
+    core = core if core.traits.holds_errors else Adaptive()
+    for found in core.left_out(fitted, np.arange(n), folded=False):
         cells = (~np.isnan(found.errors)).sum(axis=1)
         errors[found.controls] = np.nansum(found.errors, axis=1) / np.where(cells, cells, np.nan)
     return errors * estimator.sizes(sample)[:n]

@@ -132,12 +132,12 @@ class Block:
         result: Floats = np.einsum("vi,vhi->ih", self._odds, self._thetas @ self.gaps.T)
         return result
 
-    def left_out(self, rows: Rows) -> tuple[Floats, Floats]:
+    def left_out(self, rows: Rows, folded: bool) -> tuple[Floats, Floats]:
         """Return the errors of some donors' predictions from the others, in each period.
 
         Also returns the one-step surprises of the treated units' gaps, and then of theirs. The
-        shares and the lean were chosen to make these errors small, so each fold of donors gets
-        those that the other folds teach.
+        shares and the lean were chosen to make these errors small, so if `folded`, each fold of
+        donors gets those that the other folds teach.
         """
         (_, length, before), n = self._thetas.shape, len(self._donors)
         if self._forecaster is None or self.lesson is None or not self.families:
@@ -145,7 +145,7 @@ class Block:
             errors = gaps[:, -length:] - gaps[:, :before] @ self._thetas[0].T
             return errors, np.diff(np.vstack([self.gaps, gaps[:, :before]]), axis=1)
         each, weights = self._each(rows, self._donors), self._forecaster.weights[:, -length:]
-        folds = _FOLDS if FEWEST < n <= _FOLDED else 1
+        folds = _FOLDS if folded and FEWEST < n <= _FOLDED else 1
         errors, pasts = np.empty((len(rows), length)), np.empty((len(rows), before))
         for fold in np.unique(rows % folds):
             mine, others = rows % folds == fold, np.flatnonzero(np.arange(n) % folds != fold)

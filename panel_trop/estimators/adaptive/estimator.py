@@ -202,7 +202,7 @@ class Adaptive(Estimator):
             estimate, notes=tuple(notes), notices=(TuningWarning(message),) * (plain > 0)
         )
 
-    def left_out(self, sample: Sample, controls: Rows) -> list[LeftOut]:
+    def left_out(self, sample: Sample, controls: Rows, folded: bool = True) -> list[LeftOut]:
         slots = self._slots(sample)
         sample = sample if slots is None else holes.with_holes(sample, slots)
         (paths, _, scale), known = standardised(sample), spans.history(sample)
@@ -218,7 +218,7 @@ class Adaptive(Estimator):
             for (span, donors, own, _, block), rows in parts[::-1]:  # the first run has most donors
                 run, history = slice(span.start, span.stop), slice(span.entry + 1, span.end)
                 errors[rows, run], surprises[np.r_[own, rows], history] = block.left_out(
-                    donors.searchsorted(rows)
+                    donors.searchsorted(rows), folded
                 )
             errors = np.where(known, scale * errors, np.nan)[units[len(members) :]]
             seen = known[units] & (np.cumsum(known[units], axis=1) > 1)

@@ -8,7 +8,6 @@ then over the panels. Adaptive weights were developed on the panels of ``corpus/
 
 from __future__ import annotations
 
-import argparse
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from collections.abc import Callable, Iterator
 import joblib
 import numpy as np
 import pandas as pd
+import real
 from common import OUTPUT, corpus, data_folder, main, report
 
 import panel_trop as pt
@@ -97,7 +97,7 @@ def draws(design: str, y: np.ndarray, post: int, name: str) -> Iterator[Draw]:
     growth = np.nanmean(past[:, -half:], 1) - np.nanmean(past[:, :half], 1)
     score = {"top": np.nanmean(past, 1), "rising": growth}
     odds = np.exp(4 * pd.Series(score.get(design, np.zeros(n))).rank(pct=True).to_numpy())
-    count = 10 if design == "ten" else min(5, n // 4)
+    count = min(5, n // 4)
     for _ in range(GROUPS * (2 * count < n)):
         units = rng.choice(n, count, replace=False, p=odds / odds.sum())
         yield hiding(y, units, rng.integers(1, post + 1, count) if design == "staggered" else post)
@@ -189,40 +189,6 @@ def compared(part: str, tables: dict[str, pd.DataFrame], jobs: int, most: int) -
     np.exp(logs).to_csv(OUTPUT / f"corpus_{part}.csv")
 
 
-def intervals(name: str, table: pd.DataFrame, most: int, reps: int) -> list[dict[str, object]]:
-    """Return the default 95% intervals on the first cut. Noise is that of changes before it."""
-    warnings.simplefilter("ignore")
-    (y, post), rows = cuts(table)[0], []
-    for design in ("one", "five", "ten"):
-        for own, hidden in list(draws(design, y, post, name))[: most if design == "one" else 20]:
-            result = pt.adaptive(pt.Panel.from_arrays(own, hidden), n_jobs=1, reps=reps)
-            low, high = result.conf_int().iloc[0]
-            changes = np.diff(own[:, :-post])
-            noise = ((changes - np.median(changes, axis=0)) ** 2).mean(axis=1)
-            rank = (noise < noise[hidden.any(axis=1)].mean()).mean()
-            rows.append({"design": design, "rank": rank, "covered": low <= 0 <= high})
-    return rows
-
-
-def coverage(arguments: argparse.Namespace) -> None:
-    found = over_panels(intervals, corpus(), arguments.jobs, arguments.most, arguments.draws)
-    if found.empty:
-        return
-    groups = {
-        "One unit": "design == 'one'",
-        "One of the quietest quarter": "design == 'one' and rank < 0.25",
-        "One of the noisiest quarter": "design == 'one' and rank >= 0.75",
-        "Five": "design == 'five'",
-        "Ten": "design == 'ten'",
-    }
-    covered = {label: found.query(rule)["covered"] for label, rule in groups.items()}
-    rows = [
-        {"Treated": label, "Fits": len(c), "Coverage, %": f"{100 * c.mean():.1f}"}
-        for label, c in covered.items()
-    ]
-    report("corpus_coverage", rows)
-
-
 if __name__ == "__main__":
     parts = {
         "accuracy": lambda given: compared("accuracy", corpus(), given.jobs, given.most),
@@ -232,6 +198,9 @@ if __name__ == "__main__":
         "series_levels": lambda given: compared(
             "series_levels", series(False), given.jobs, given.most
         ),
-        "coverage": coverage,
+        "coverage": real.coverage,
+        "studentized": real.studentized,
+        "relative": real.relative,
+        "learnt": real.learnt,
     }
     main(__doc__, parts, jobs=-1, most=GROUPS, draws=100)

@@ -7,12 +7,8 @@ has been compiled. The two choices of λ are then scored on the same 600 cells.
 from __future__ import annotations
 
 import argparse
-import functools
 import json
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -22,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import ROOT, STUDIES, corpus, main, panel, report
+from earlier import SCRATCH, installed, python
 
 import panel_trop as pt
 
@@ -31,7 +28,6 @@ FORMULAS = STUDIES | {  # in terms that the earlier commit reads
     "teen_jobs": "log_jobs ~ I((first_year > 0) & (year >= first_year)) | county + year"
 }
 DRAWN = "y ~ treated | unit + time"
-SCRATCH = tempfile.TemporaryDirectory()
 SMOKING = "'packs ~ treated | state + year', pt.datasets.load_prop99()"
 CALL = f"""
 import json, resource, sys, time, pandas as pd, panel_trop as pt
@@ -48,27 +44,6 @@ print(json.dumps([min(seconds), resource.getrusage(0).ru_maxrss // 1024, result.
 """
 
 
-@functools.cache
-def base() -> Path:
-    target, source = Path(SCRATCH.name, "base"), f"git+{ROOT.as_uri()}@{BASE}"
-    command = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", target, source]
-    subprocess.run(command, check=True, capture_output=True)
-    return target
-
-
-def python(package: Path, code: str, *arguments: str, **more: str) -> str:
-    """Return what the code printed; nothing if its limit of time ended it."""
-    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
-    environment = os.environ | threads | {"PYTHONPATH": str(package), **more}
-    command = [sys.executable, "-c", code, *arguments]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=environment, cwd=SCRATCH.name
-    )
-    if done.returncode > 0:
-        raise RuntimeError(done.stderr)
-    return done.stdout
-
-
 def call(package: Path, formula: str, data: pd.DataFrame, limit: int, rounds: int = 1, **options):
     """Return the seconds, the peak megabytes and the λ."""
     data.to_pickle(Path(SCRATCH.name, "data.pickle"))
@@ -83,7 +58,7 @@ def score(formula: str, data: pd.DataFrame, lambdas: list[float]) -> float:
 
 def both(name: str, formula: str, data: pd.DataFrame, limit: int, **options) -> dict[str, object]:
     (before, _, old), (now, memory, new) = (
-        call(package, formula, data, limit, **options) for package in (base(), ROOT)
+        call(package, formula, data, limit, **options) for package in (installed(BASE), ROOT)
     )
     if new is None:
         return {"Panel": name, "Before, s": f"{'over ' * (old is None)}{before:.1f}"} | {
@@ -167,7 +142,7 @@ def fixed(arguments: argparse.Namespace) -> None:
         given = (STUDIES["prop99"], panel("prop99"), arguments.limit, 300)
         runs = [
             call(package, *given, method=method, cov_type="none", **options)[0]
-            for package in (base(), ROOT) * 2
+            for package in (installed(BASE), ROOT) * 2
         ]
         before, now = (1e3 * min(runs[k::2]) for k in (0, 1))
         rows.append({"Method": method, "Before, ms": f"{before:.1f}", "Now, ms": f"{now:.1f}"})
@@ -178,7 +153,9 @@ def first_call(_: argparse.Namespace) -> None:
     rows = []
     for name in ("trop", "adaptive", "sdid", "did"):
         rows.append({"Function": name})
-        for column, package in (("Before, s", base()), ("Now, s", ROOT))[name == "adaptive" :]:
+        for column, package in (("Before, s", installed(BASE)), ("Now, s", ROOT))[
+            name == "adaptive" :
+        ]:
             with tempfile.TemporaryDirectory() as cache:
                 start, code = time.perf_counter(), f"import panel_trop as pt; pt.{name}({SMOKING})"
                 python(package, code, NUMBA_CACHE_DIR=cache)

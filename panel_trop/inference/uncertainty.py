@@ -22,6 +22,8 @@ from panel_trop.inference.support import batch_factors, measure, resampling_free
 from panel_trop.options import PLACEBOS, InferenceOptions
 from panel_trop.parallel import Runner
 
+_ORDINARY_SHIFT = 0.1  # of the variance: what the stand-ins' own covariates may have put there
+
 
 def deviations(kind: str, values: Floats) -> Floats:
     """Return draws (R × G) about their centre, scaled so that their mean square is a variance.
@@ -176,6 +178,7 @@ class Uncertainty:
         errors, unseen = root_mean_square(table), np.isin(kinds, PLACEBOS)
         if len(sample.covariates) and unseen.any():
             added = unseen * self._slope_variances(averages, subject, reference)
+            added = np.maximum(added - _ORDINARY_SHIFT * errors**2, 0.0)
             errors, drawn = np.sqrt(errors**2 + added), errors
             table *= errors / np.where(drawn > 0.0, drawn, np.inf)
         if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):

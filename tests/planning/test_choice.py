@@ -78,7 +78,9 @@ def test_a_closed_store_is_no_candidate(past):
 
 def test_one_fit_gives_nearly_the_errors_of_a_fit_for_each_unit():
     y = corpus()["smoking"]
-    found = Adaptive().left_out_errors(plain_sample(y, np.zeros(y.shape, bool)), 26)
+    later = np.outer(np.arange(len(y) + 1) == len(y), np.arange(y.shape[1]) >= 26)
+    (errors,) = Adaptive().left_out(plain_sample(np.r_[y, y[:1]], later), np.arange(len(y)), False)
+    found = np.nanmean(errors.errors, axis=1)
     hidden = np.eye(len(y), dtype=bool)[:, :, None] & (np.arange(y.shape[1]) >= 26)
     each = [pt.adaptive(pt.Panel.from_arrays(y, cells), cov_type="none").att for cells in hidden]
     assert np.linalg.norm(found - each) < 0.2 * np.linalg.norm(each)

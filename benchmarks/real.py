@@ -47,7 +47,8 @@ RELEASED = """
 import pickle, sys, warnings, panel_trop as pt
 warnings.simplefilter("ignore")
 with open(sys.argv[1], "rb") as file:
-    fits = [pt.adaptive(pt.Panel.from_arrays(*case), reps=40, n_jobs=1) for case in pickle.load(file)]
+    panels = [pt.Panel.from_arrays(*case) for case in pickle.load(file)]
+fits = [pt.adaptive(panel, reps=40, n_jobs=1) for panel in panels]
 print(*(fit.conf_int()["upper"].iloc[0] - fit.att for fit in fits))
 """
 

@@ -46,13 +46,13 @@ def _step_back(sample: Sample, back: int) -> Change | None:
     return Change(wanted, later) if wanted.any() else None
 
 
-def _one_step(sample: Sample, task: tuple[Estimator, int]) -> tuple[Floats, Procedure | None]:
-    """Predict that period from those before it. The procedure does the same for the controls."""
+def _one_step(sample: Sample, task: tuple[Estimator, int, bool]) -> tuple[Floats, Procedure | None]:
+    """Predict that period from those before it. If asked, keep the procedure for a pass."""
     estimator, change = task[0].flexible(), _step_back(sample, task[1])
     if change is None:
         return np.full(len(sample.outcome), np.nan), None
     estimate = estimator.fit(change.apply(sample))
-    procedure = Procedure.around(estimator, estimate, False, change) if task[1] <= RANKED else None
+    procedure = Procedure.around(estimator, estimate, False, change) if task[2] else None
     return np.fmax.reduce(estimate.effects, axis=1), procedure
 
 
@@ -65,14 +65,14 @@ def _placed(sample: Sample, steps: list[Floats]) -> Floats:
 
 def _steps(fit: Fit, most: int) -> list[tuple[Floats, Procedure | None]]:
     sample, done = fit.study.sample, fit.remember("one step", dict[int, Any])
-    wanted = _steps_back(sample, most)
-    tasks = [(fit.estimator, back) for back in wanted if back not in done]
+    wanted, ranked = _steps_back(sample, most), _steps_back(sample, RANKED)
+    tasks = [(fit.estimator, back, back in ranked) for back in wanted if back not in done]
     if tasks:
         with fit.workers() as workers:
             workers.stage("One-step gaps", len(tasks))
             work = len(tasks) * fit.estimator.cost(sample)[1]
             found = workers.map(_one_step, sample, tasks, [1.0] * len(tasks), work)
-        done |= {back: step for (_, back), step in zip(tasks, found, strict=True)}
+        done |= {back: step for (_, back, _), step in zip(tasks, found, strict=True)}
     return [done[back] for back in wanted]
 
 
@@ -106,7 +106,9 @@ def _placebo_path(study: Study, task: tuple[Estimator, Plan, int, bool]) -> Floa
             estimate = estimator.fit(sample, detailed=not one_step)
             before = sample.outcome - estimate.counterfactual
             if one_step:
-                steps = [_one_step(sample, (estimator, k))[0] for k in _steps_back(sample, RANKED)]
+                steps = [
+                    _one_step(sample, (estimator, k, False))[0] for k in _steps_back(sample, RANKED)
+                ]
                 before = _placed(sample, steps)
             scale = np.ones((len(before), 1))
             own, theirs = estimator.sizes(study.sample), estimator.sizes(sample)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.solver.two_way import two_way_fit
 
 _MOST_WORK = 3e6  # targets × units. Beyond it weights are many and small, and taken as equal
@@ -17,21 +16,17 @@ def _too_large(sample: Sample) -> bool:
     return bool(sample.targets.sum() * len(sample.outcome) > _MOST_WORK)
 
 
-def donor_matrix(estimator: Estimator, sample: Sample) -> sparse.csr_array | None:
-    """Return each treated unit's mean weights on the others, as N × N; None on a large panel."""
+def donor_matrix(estimator: Estimator, sample: Sample, units: Rows) -> Floats | None:
+    """Return the treated `units`' mean weights on all units; None on a large panel."""
     if _too_large(sample) or not sample.targets.any():
         return None
-    units, size = sample.treated_units, len(sample.outcome)
-    weights = np.zeros((len(units), size))
+    weights = np.zeros((len(units), len(sample.outcome)))
     for part in estimator.weights(sample):
         unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
         for t in np.unique(period):
             weights[units.searchsorted(unit[period == t])] += part.unit.on(sample.untreated[:, t])
-    rows = sparse.csr_array(
-        (1.0 / sample.targets[units].sum(axis=1), (units, np.arange(len(units)))),
-        shape=(size, len(units)),
-    )
-    return sparse.csr_array(rows @ sparse.csr_array(weights))
+    means: Floats = weights / np.maximum(sample.targets[units].sum(axis=1, keepdims=True), 1)
+    return means
 
 
 def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:

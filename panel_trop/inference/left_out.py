@@ -19,15 +19,17 @@ ENOUGH = 5  # never-treated clusters; with fewer, units that are treated later s
 _MOST_AT_ONCE = 2000  # stand-ins, where one fit holds all their errors
 _FITS_A_REP = 3  # the budget where each pattern of treatment needs fits of its own,
 _FEWEST_FITS = 20  # and the least that a pattern gets
+_MOST_TEAMS = 40
 _TASK = 4  # fits
 
 
 def stand_ins(study: Study) -> Rows:
     """Return the clusters whose errors can speak for the treated ones."""
     groups = strata(study)
-    if len(groups.controls) >= ENOUGH or len(groups.treated) == 1:
+    if len(groups.controls) >= ENOUGH:
         return groups.controls
-    return np.union1d(groups.controls, groups.treated)
+    exposed = np.setdiff1d(np.arange(groups.total), groups.untreated)
+    return np.union1d(groups.controls, exposed if len(exposed) > 1 else exposed[:0])
 
 
 def sampled(study: Study, procedure: Procedure, reps: int, seed: int) -> Rows:
@@ -78,12 +80,15 @@ _Job = tuple[Rows, Mask, Mask, Rows]  # a pattern, and the units that stand in t
 
 
 def _played(sample: Sample, estimator: Estimator, afresh: bool, job: _Job) -> _Outcome:
-    """Give the members' pattern to the stand-ins. Returns errors, surprises and the gap."""
+    """Fit with only the hosts in the members' place. Returns errors, surprises and the gap.
+
+    Hosts that are members themselves keep their own cells.
+    """
     members, wanted, usable, hosts = job
-    kept = np.setdiff1d(np.arange(len(sample.outcome)), members)
+    kept = np.setdiff1d(np.arange(len(sample.outcome)), np.setdiff1d(members, hosts))
     drawn, rows = sample.take(kept), kept.searchsorted(hosts)
     targets, untreated, treated = np.zeros_like(drawn.targets), drawn.untreated, drawn.treated
-    targets[rows] = untreated[rows] & wanted
+    targets[rows] = drawn.targets[rows] if hosts[0] in members else untreated[rows] & wanted
     untreated[rows] &= usable
     targets &= untreated.any(axis=1, keepdims=True) & untreated.any(axis=0)
     drawn = replace(drawn, treated=treated | targets, targets=targets, weights=None)
@@ -102,34 +107,39 @@ def _some(study: Study, task: tuple[Procedure, list[_Job]]) -> list[_Outcome]:
     return [_played(sample, estimator, procedure.retune, job) for job in jobs]
 
 
+def _teams(study: Study, members: Rows) -> list[Rows]:
+    """Split the members, so that each team's gaps are from the controls and not from itself."""
+    clusters = np.unique(study.clusters[members])
+    size = max(1, len(study.sample.controls) // _FEWEST_FITS)
+    parts = np.array_split(clusters, min(-(-len(clusters) // size), _MOST_TEAMS))
+    return [members[np.isin(study.clusters[members], part)] for part in parts]
+
+
 def _refitted(
     study: Study, procedure: Procedure, clusters: Rows, reps: int | None, runner: Runner
 ) -> list[LeftOut]:
     estimator, sample = procedure.estimator.flexible().core(procedure.subject(study))
-    estimate, patterns = estimator.fit(sample, runner, detailed=True), list(_patterns(sample))
-    most = reps and max(_FITS_A_REP * reps // len(patterns), _FEWEST_FITS)
-    order, jobs = np.random.default_rng(0).permutation(clusters), list[list[_Job]]()
+    patterns, order = list(_patterns(sample)), np.random.default_rng(0).permutation(clusters)
+    most, jobs = reps and max(_FITS_A_REP * reps // len(patterns), _FEWEST_FITS), list[list[_Job]]()
     for members, wanted, usable in patterns:
         able = (sample.untreated @ wanted) & (sample.untreated @ usable)
         able &= ~np.isin(study.clusters, study.clusters[members])
         chosen = np.sort(order[np.isin(order, study.clusters[able])][:most])
-        teams = (np.flatnonzero(able & (study.clusters == cluster)) for cluster in chosen)
-        jobs.append([(members, wanted, usable, hosts) for hosts in teams])
+        hosts = [np.flatnonzero(able & (study.clusters == cluster)) for cluster in chosen]
+        teams = _teams(study, members) + hosts if hosts else []
+        jobs.append([(members, wanted, usable, team) for team in teams])
     every = [job for some in jobs for job in some]
     tasks = [(procedure, every[k : k + _TASK]) for k in range(0, len(every), _TASK)]
     work = len(every) * estimator.cost(sample)[1] / len(sample.treated_units)
     runner.stage("Left-out errors", len(every))
     parts = runner.map(_some, study, tasks, [len(task[1]) for task in tasks], work)
     results, found = (result for part in parts for result in part), []
-    for (members, _, _), some in zip(patterns, jobs, strict=True):
-        if some:
-            errors, theirs, gaps = map(np.vstack, zip(*(next(results) for _ in some), strict=True))
-            controls = np.concatenate([job[3] for job in some])
-            surprises = np.vstack([_surprises(estimator, sample, estimate, members), theirs])
-            history = slice(int(sample.treated[members[0]].argmax()))
-            found.append(
-                LeftOut(members, controls, errors, surprises[:, history], bool(gaps.max() < np.inf))
-            )
+    for some in filter(None, jobs):
+        errors, surprises, gaps = map(np.vstack, zip(*(next(results) for _ in some), strict=True))
+        members, units = some[0][0], np.concatenate([job[3] for job in some])
+        k, history = len(members), slice(int(sample.treated[members[0]].argmax()))
+        surprises = surprises[np.r_[np.argsort(units[:k]), k : len(units)], history]
+        found.append(LeftOut(members, units[k:], errors[k:], surprises, bool(gaps.max() < np.inf)))
     return found
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -39,14 +40,13 @@ def _recency(size: int, length: int) -> Floats:
     return weights
 
 
-def noise_of(surprises: Floats, n_members: int, length: int) -> Floats:
+def _noise(surprises: Floats, n_members: int, length: int, rounding: float) -> Floats:
     """Return each row's noise, from its recent surprises. The members' rows come first."""
     seen = ~np.isnan(surprises)
     weights, n = seen * _recency(surprises.shape[1], length), seen.sum(axis=1)
     sizes = np.nansum(weights * np.abs(surprises), axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
     variances = sizes**2
     theirs = variances[n_members:][n[n_members:] > 0]
-    rounding = 1e-24 * np.nanmax(variances, initial=0.0)
     typical = next(
         (f(theirs) for f in (np.median, np.mean) if len(theirs) and f(theirs) > rounding), 0
     )
@@ -79,11 +79,11 @@ class Studentized:
     Attributes
     ----------
     spreads : (N,) array
-        The size of each unit's error, on the scale of the fit.
+        The size of each treated unit's error, on the scale of the fit.
     surprises : sequence
         For each cohort its units, and their weighted surprises on the scale of the fit.
-    donors : (N, N) sparse array, optional
-        Each treated unit's weights on the others.
+    donors : (treated units, N) array, optional
+        Each treated unit's weights on the others, times the size of their errors in its periods.
     n_controls : int
         The clusters whose errors were used.
     """
@@ -94,7 +94,7 @@ class Studentized:
     sizes: Floats
     spreads: Floats
     surprises: Sequence[tuple[Rows, Floats]]
-    donors: sparse.csr_array | None
+    donors: Floats | None
     n_controls: int
 
     def _as_if_independent(self, averages: Averages) -> Floats:
@@ -123,9 +123,9 @@ class Studentized:
         own = loadings @ sparse.diags_array(self.spreads) @ by_cluster
         variance = np.maximum(own.power(2).sum(axis=1), 1e-300)
         effective = np.maximum(abs(own).sum(axis=1) ** 2 / variance, 1.0)
-        donors = (effective - 1.0) / self.n_controls
+        donors = (effective - 1.0) / max(self.n_controls, 1)
         if self.donors is not None:  # a few large donors may carry the comparison of large units
-            theirs = (loadings @ self.donors).power(2) @ self.spreads**2
+            theirs = ((loadings[:, self.sample.treated_units] @ self.donors) ** 2).sum(axis=1)
             donors = _OWN_NOISE * theirs / variance * (1.0 - 1.0 / effective)
         together, apart = np.zeros((2, loadings.shape[0]))
         for members, surprises in self.surprises:
@@ -178,65 +178,65 @@ def _hosts(study: Study, pool: Rows, able: Rows, members: Rows, lots: Floats, tu
     return hosts
 
 
+class _Scaled(NamedTuple):
+    """A cohort's paths at a noise of one, each member's noise, and the size of every error."""
+
+    controls: Rows
+    paths: Floats
+    noise: Floats
+    spreads: Floats
+    surprises: Floats
+
+
+def _scaled(found: LeftOut, sample: Sample) -> _Scaled:
+    k, able = len(found.members), _fullest(found)
+    length = int(sample.targets[found.members].any(axis=0).sum())
+    noise = _noise(found.surprises, k, length, 1e-20 * np.nanmean(found.errors**2))
+    noise, controls = np.r_[noise[:k], noise[k:][able]], found.controls[able]
+    paths = found.errors[able] / noise[k:, None]
+    means = np.nanmean(paths, axis=1)
+    near, overall = _local_spread(noise, noise[k:], means), np.sqrt(np.mean(means**2))
+    spreads = np.full(len(sample.outcome), np.median((noise * near)[k:]))
+    spreads[np.r_[found.members, controls]] = noise * near
+    recency = _recency(found.surprises.shape[1], length)
+    surprises = np.nan_to_num(found.surprises[:k]) * np.sqrt(recency / (recency.sum() or 1.0))
+    own = noise[:k] * (near[:k] / overall if overall > 0.0 else 1.0)
+    return _Scaled(controls, paths, own, spreads, surprises)
+
+
 def studentize(
     study: Study, procedure: Procedure, options: InferenceOptions, runner: Runner
 ) -> Studentized:
     """Run one pass, and make the draws from it."""
     sample, pool = procedure.subject(study), sampled(study, procedure, options.reps, options.seed)
-    sizes, (unit, period) = (
-        np.nan_to_num(procedure.estimator.sizes(sample)),
+    passed = left_out(study, procedure, pool, runner, options.reps)
+    cohorts = [(f.members, _scaled(f, sample)) for f in passed if not np.isnan(f.errors).all()]
+    sizes, units = np.nan_to_num(procedure.estimator.sizes(sample)), sample.treated_units
+    (unit, period), (lots, signs, turns) = (
         np.nonzero(sample.targets),
+        _lots(study, len(pool), options),
     )
-    lots, signs, turns = _lots(study, len(pool), options)
-    effects = np.full((len(lots), len(unit)), np.nan)
-    actors = np.tile(sample.treated_units, (len(lots), 1))
-    spreads, surprises, used = np.full(len(sizes), np.nan), [], set[int]()
-    certified = True
-    for found in left_out(study, procedure, pool, runner, options.reps):
-        if np.isnan(found.errors).all():
-            continue
-        members, k, able = found.members, len(found.members), _fullest(found)
-        length = int(sample.targets[members].any(axis=0).sum())
-        noise = noise_of(found.surprises, k, length)
-        own, theirs = noise[:k], noise[k:][able]
-        paths = found.errors[able] / theirs[:, None]
-        means, controls = np.nanmean(paths, axis=1), found.controls[able]
-        near = _local_spread(np.r_[own, theirs], theirs, means)
-        spreads[np.r_[members, controls]] = np.fmax(
-            spreads[np.r_[members, controls]], np.r_[own, theirs] * near
-        )
-        if (overall := np.sqrt(np.mean(means**2))) > 0.0:
-            own = own * near[:k] / overall
+    effects, spreads = np.full((len(lots), len(unit)), np.nan), np.zeros(len(sizes))
+    actors, apart = np.tile(units, (len(lots), 1)), strata(study).total == len(study.clusters)
+    estimator, fitted = procedure.held.core(sample)
+    donors = donor_matrix(estimator, fitted, units) if apart and len(units) > 1 else None
+    for members, scaled in cohorts:
         columns = strata(study).treated.searchsorted(study.clusters[members])
-        hosts = _hosts(study, pool, controls, members, lots[:, columns], turns[:, columns])
+        hosts = _hosts(study, pool, scaled.controls, members, lots[:, columns], turns[:, columns])
         cells = np.flatnonzero(np.isin(unit, members))
-        member = members.searchsorted(unit[cells])
-        scales = signs[:, columns] * own * sizes[members]
-        effects[:, cells] = paths[hosts[:, member], period[cells]] * scales[:, member]
-        actors[:, sample.treated_units.searchsorted(members)] = controls[hosts]
-        recency = _recency(found.surprises.shape[1], length)
-        surprises.append(
-            (
-                members,
-                np.nan_to_num(found.surprises[:k]) * np.sqrt(recency / (recency.sum() or 1.0)),
-            )
-        )
-        certified &= found.certified
-        used |= set(study.clusters[controls].tolist())
+        member, scales = members.searchsorted(unit[cells]), signs[:, columns] * scaled.noise
+        scales *= sizes[members]
+        effects[:, cells] = scaled.paths[hosts[:, member], period[cells]] * scales[:, member]
+        actors[:, units.searchsorted(members)] = scaled.controls[hosts]
+        spreads[members] = scaled.spreads[members]
+        if donors is not None:
+            donors[units.searchsorted(members)] *= scaled.spreads
     counts, size = 1.0 * ~np.isnan(effects), len(effects)
     none = np.full((size, len(sample.covariates)), np.nan), np.full(size, np.nan)
+    certified = np.full(size, all(found.certified for found in passed))
     draws = Draws(
-        "studentized",
-        np.nan_to_num(effects, copy=False),
-        counts,
-        *none,
-        np.full(size, certified),
-        actors,
+        "studentized", np.nan_to_num(effects, copy=False), counts, *none, certified, actors
     )
-    known = ~np.isnan(spreads)
-    spreads = np.where(known, spreads, np.median(spreads[known]) if known.any() else 1.0)
-    alone = len(sample.treated_units) == 1 or strata(study).total < len(study.clusters)
-    donors = None if alone else donor_matrix(*procedure.held.core(sample))
-    return Studentized(
-        draws, sample, study.clusters, sizes, spreads, surprises, donors, max(len(used), 1)
-    )
+    used = {cluster for _, scaled in cohorts for cluster in study.clusters[scaled.controls]}
+    surprises = [(members, scaled.surprises) for members, scaled in cohorts]
+    return Studentized(draws, sample, study.clusters, sizes, spreads, surprises, donors, len(used))

@@ -148,8 +148,9 @@ def lacks_placebos(truth):
 def expected_inference(truth):
     """Return the kinds of inference that the fit may use; none if it can have no interval."""
     asked, (treated, _) = truth.row["cov_type"], truth.clusters
-    placebo = "studentized" if truth.row["estimator"] == "adaptive" else "placebo"
-    if asked == "auto" and treated < 5:
+    relative = truth.row["relative"]
+    placebo = "studentized" if truth.row["estimator"] == "adaptive" or relative else "placebo"
+    if asked == "auto" and (treated < 5 or relative):
         asked = placebo
     if asked == "auto":  # uneven weights can leave too few treated units that count
         return {"bootstrap"} if lacks_placebos(truth) else {"bootstrap", placebo}
@@ -158,7 +159,6 @@ def expected_inference(truth):
         "bootstrap": treated < 2,
         "jackknife": treated < 2,
         "placebo": lacks_placebos(truth),
-        "studentized": lacks_placebos(truth),
     }
     return set() if impossible.get(asked) else {asked}
 

@@ -34,7 +34,8 @@ KEYWORDS = {
     "cluster": (None, "region"),
     "anticipation": (0, 2),
     "carryover": (0, 1),
-    "covariate_method": ("residualize", "simultaneous"),
+    "covariate_method": ("residualize", "simultaneous", "learnt"),
+    "relative": (False, True),
     "season": (None, 4),
     "time_distance": (None, pt.seasonal(4)),
     "unit_distance": (None, pt.mahalanobis("population")),
@@ -81,6 +82,7 @@ REFUSED = [
     ({"estimator": SYNTHETIC, "design": ["on and off"]}, "stays on"),
     ({"estimator": ["joint"], "design": ["staggered"]}, "needs one block"),
     ({"estimator": [*SYNTHETIC, "adaptive"], "covariate_method": ["simultaneous"]}, "residualize"),
+    ({"relative": [True], "scale": ["log", "log points", "declared log"]}, "is a logarithm"),
     ({"aggregate": [None], "row_weights": ["people"]}, "needs aggregate="),
     ({"aggregate": [None, "mean"], "absent": ["zero"]}, "needs aggregate='sum'"),
 ]
@@ -89,7 +91,8 @@ REFUSED = [
 MEANINGLESS = [
     {"design": ["on and off"], "treatment": ["adopted"]},
     {"effect_weights": ["people"], "row_weights": [None]},
-    {"covariate_method": ["simultaneous"], "covariate": [None]},
+    {"covariate_method": ["simultaneous", "learnt"], "covariate": [None]},
+    {"estimator": ["joint"], "relative": [True]},  # its constant is then a share of each size
     {"estimator": ["joint"], "planted": ["proportional"]},  # it assumes a constant effect
     {"scale": ["declared log"], "aggregate": ["sum"]},
     {"absent": ["zero"], "scale": ["ratio", "log"]},  # neither exists at zero

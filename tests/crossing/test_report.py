@@ -127,7 +127,8 @@ def rivals(case, text):
     facts = [95, "(this report)", *estimate_and_interval(case.result)]
     given = options.keywords(case.row) | case.written.keywords
     shared = {name: given[name] for name in given.keys() & options.signature("did")}
-    del shared["covariate_method"]
+    if shared["covariate_method"] == "simultaneous":
+        del shared["covariate_method"]
     for name in re.findall(r"[A-Z]\w+", text.partition("(this report)")[2]):
         other = getattr(pt, name.lower())(case.written.formula, case.written.data, **shared)
         facts += [name, *estimate_and_interval(other)]

@@ -137,6 +137,7 @@ def families(
             yield from (Ridge("mean", x[:, :0], weights, one) for weights in (counts, precision))
             for level in levels:
                 size = np.sqrt(3.0 * median(variance)) / (level[:n].std() + TINY)
+                size *= level[:n].std() > 1e-9  # equal levels, as in an index, differ by rounding
                 yield Ridge("level", size * level[:, None], precision, one)
         yield Ridge("history", x, precision, _STRENGTHS / x.shape[1])
         yield Kernel(x, counts, width)

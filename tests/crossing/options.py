@@ -103,7 +103,7 @@ MEANINGLESS = [
 # Values that are slow, or that leave less to check.
 SPARING = {
     *[("controls", 3), ("planted", "proportional"), ("cov_type", "jackknife"), ("reps", 5)],
-    *[("retune", True), ("tuning", "loo"), ("tuning", "grid")],
+    *[("retune", True), ("tuning", "loo"), ("tuning", "grid"), ("covariate_method", "learnt")],
 }
 
 

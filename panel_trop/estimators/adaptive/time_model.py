@@ -142,6 +142,15 @@ def find_season(paths: Floats) -> int:
     )
 
 
+def _inverse(covariance: Floats) -> Floats:
+    """Invert by Cholesky, in a third of the time, unless rounding has cost it its definiteness."""
+    root, failed = linalg.lapack.dpotrf(covariance, lower=True)
+    if failed:
+        return np.linalg.inv(covariance)
+    half: Floats = linalg.lapack.dtrtri(root, lower=True)[0]
+    return half.T @ half
+
+
 def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None) -> TimeModel:
     """Maximise the restricted likelihood of the controls' own paths, by multiplicative steps.
 
@@ -156,7 +165,7 @@ def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None
     shares, weights = np.full(len(parts), 1.0 / len(parts)), counts / counts.sum()
     observed = np.maximum(observed, 1)
     for _ in range(_STEPS):
-        precision = np.linalg.inv((shares @ parts)[lags])
+        precision = _inverse((shares @ parts)[lags])
         scores = changes @ precision
         squares = np.einsum("ij,ij->i", scores, changes)
         scales = (squares + 2.0 * median(squares / observed)) / (observed + 2.0) + TINY

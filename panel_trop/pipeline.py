@@ -90,7 +90,8 @@ def run(panel: PanelData, request: Request) -> Fit:
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
         if verdict.runs:
             notices += outsized(panel, estimator, sample)
-            more = variation_notes(uncertainty, estimate, np.sqrt(errors.matrix[0, 0]), workers)
+            error = np.sqrt(errors.matrix[0, 0])
+            more = variation_notes(uncertainty, estimate, error, panel.scale.is_log, workers)
             estimate = replace(estimate, notes=(*estimate.notes, *more))
         if traits.constant_effect:
             notices += constancy_notices(uncertainty, estimate, errors, workers)

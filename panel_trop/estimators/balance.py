@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from panel_trop.estimators.base import Estimator
@@ -45,3 +47,14 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
                 theirs = (known[:, :, t] - earlier) @ part.unit.on(usable[:, t])
                 shifts[:, i, t] = moves[:, i, t] - earlier[:, i] - theirs
     return np.nan_to_num(shifts[:, sample.targets])
+
+
+def plain_shifts(sample: Sample, casts: Rows) -> Iterator[Floats]:
+    """Yield those moves under equal weights, with each row of `casts` as the treated units."""
+    usable, units = sample.untreated, sample.treated_units
+    moves = np.nan_to_num([x - two_way_fit(x, usable) for x in sample.covariates])
+    moves *= usable | sample.targets
+    for cast in casts:
+        both = usable[cast] & usable[units]
+        earlier = (moves[:, cast] * both).sum(axis=2) / np.maximum(both.sum(axis=1), 1)
+        yield (moves[:, cast] - earlier[:, :, None])[:, sample.targets[units]]

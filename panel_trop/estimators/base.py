@@ -166,6 +166,8 @@ class LeftOut:
     surprises : (members + controls, H) array
         How far each unit's gap from its donors fell from a forecast one step ahead, up to the end
         of the members' history. NaN where it was not observed.
+    handicaps : (members,) array or 1
+        How many times larger the mean of the errors would be with each member's gaps in history.
     """
 
     members: Rows
@@ -173,6 +175,7 @@ class LeftOut:
     errors: Floats
     surprises: Floats
     certified: bool = True
+    handicaps: Floats | float = 1.0
 
 
 @dataclass(frozen=True)

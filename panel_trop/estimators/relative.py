@@ -9,7 +9,7 @@ import numpy as np
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.validation.screening import Cells, linked
-from panel_trop.estimators.base import Estimate, Reach, Traits
+from panel_trop.estimators.base import Estimate, Estimator, Reach, Traits
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.prepared import Prepared
 from panel_trop.estimators.sample import Sample, plain_sample
@@ -116,6 +116,10 @@ class Relative(Prepared):
         if not divided.targets.any():
             return Reach(divided.targets, np.zeros_like(divided.targets))
         return self.inner.reach(divided)
+
+    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
+        unfitted = estimate.learnt is None and np.isnan(estimate.effects).all()
+        return self if unfitted else super().in_draws(estimate, hold)
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
         divided, sizes = self.prepare(sample), self.sizes(sample)[:, None]

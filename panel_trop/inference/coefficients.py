@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.estimators.covariates import effective_clusters
+from panel_trop.estimators.covariates import effective_clusters, first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.study import Study
+from panel_trop.estimators.sample import Mask
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
 from panel_trop.inference.draws import run_draws
 from panel_trop.inference.noise import noise_ratios
@@ -20,6 +20,7 @@ from panel_trop.parallel import Runner
 
 _ROUNDING = 1e-13  # of the outcome
 _FEWEST_CLUSTERS = 2.0  # effective ones, for a covariate's standard error
+_MATERIAL = 0.25  # of the effect's variance
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,18 @@ def _beside_placebo(
     return matrix, draws.notices(" for the covariates")
 
 
-def _allow_for_leverage(study: Study, found: Covariance) -> Covariance:
+def _leans_on(uncertainty: Uncertainty, slopes: Mask, variance: float) -> bool:
+    """Would the error of these slopes matter to the effect, were the noise independent?"""
+    stage = first_stage(uncertainty.main.procedure.fitted(uncertainty.study))
+    moves = (uncertainty.moves(uncertainty.overall(), uncertainty.main)[:, 0] * slopes)[stage.kept]
+    sizes = np.linalg.norm(stage.design, axis=0)
+    loadings = np.linalg.lstsq((stage.design / sizes).T, moves / sizes, rcond=None)[0]
+    return bool(loadings @ loadings * np.mean(stage.residuals**2) > _MATERIAL * variance)
+
+
+def _allow_for_leverage(uncertainty: Uncertainty, found: Covariance) -> Covariance:
     """A covariate that varies in few clusters fits their noise, so their residuals hide it."""
+    study = uncertainty.study
     effective, total = effective_clusters(study.sample, study.clusters), strata(study).total
     hopeless, n = effective < _FEWEST_CLUSTERS, np.maximum(effective, _FEWEST_CLUSTERS)
     needed = np.where(2.0 * n < total, n, total)
@@ -69,6 +80,11 @@ def _allow_for_leverage(study: Study, found: Covariance) -> Covariance:
         f"The standard error is NaN for {listed(np.array(study.covariates, object)[hopeless])}: "
         "nearly all the variation is in one unit or cluster, whose noise cannot be told from it."
     )
+    if hopeless.any() and _leans_on(uncertainty, hopeless, found.matrix[0, 0]):
+        message += (
+            " The effect leans on that slope, because the covariate moves under treatment, so the "
+            "effect's interval is too narrow."
+        )
     return replace(
         found,
         matrix=found.matrix * np.outer(factor, factor),
@@ -87,7 +103,9 @@ def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
             "controls are constant or move as one. That shows no noise, and not that there is none."
         )
         found = replace(found, notices=(*found.notices, InferenceWarning(message)))
-    return _allow_for_leverage(study, found) if len(found.draws) and study.covariates else found
+    if len(found.draws) and study.covariates:
+        return _allow_for_leverage(uncertainty, found)
+    return found
 
 
 def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,14 @@ class Procedure:
         return study.sample if self.change is None else self.change.apply(study.sample)
 
     def fitted(self, study: Study) -> Sample:
-        """Return that sample on the scale on which it is fitted."""
-        return self.held.core(self.subject(study))[1]
+        """Return that sample on the scale on which it is fitted.
+
+        It keeps the targets of a unit that a change left with no size, as the draws do.
+        """
+        subject = self.subject(study)
+        fitted = self.held.core(subject)[1]
+        same = (fitted.targets == subject.targets).all()
+        return fitted if same else replace(fitted, targets=subject.targets)
 
     def fit(self, sample: Sample, placebo: bool) -> tuple[Estimate, Estimate | None]:
         """Return the estimate and, if that has one constant effect, a rival that has not."""

@@ -55,6 +55,8 @@ def _patterns(sample: Sample) -> Iterator[tuple[Rows, Mask, Mask]]:
     history = untreated & (steps < sample.treated[units].argmax(axis=1)[:, None])
     begun = np.logical_or.accumulate(history, axis=1)
     usable = untreated | (begun & np.logical_or.accumulate(history[:, ::-1], axis=1)[:, ::-1])
+    riddled = (usable & ~untreated).sum(axis=1) > history.sum(axis=1)  # too many to be stray
+    usable[riddled] = untreated[riddled]
     first = sample.treated[units].argmax(axis=1)
     kinds = np.unique(np.column_stack([first, usable]), axis=0, return_inverse=True)[1].ravel()
     for kind in range(kinds.max() + 1):
@@ -86,6 +88,10 @@ def _played(sample: Sample, estimator: Estimator, afresh: bool, job: _Job) -> _O
     """
     members, wanted, usable, hosts = job
     kept = np.setdiff1d(np.arange(len(sample.outcome)), np.setdiff1d(members, hosts))
+    if hosts[0] in members:  # units that are soon treated too would hide a shock that they share
+        lasting = sample.treated[kept][:, wanted].mean(axis=1) <= 0.5
+        lasting |= np.isin(kept, hosts)
+        kept = kept[lasting] if lasting.sum() >= len(hosts) + ENOUGH else kept
     drawn, rows = sample.take(kept), kept.searchsorted(hosts)
     targets, untreated, treated = np.zeros_like(drawn.targets), drawn.untreated, drawn.treated
     targets[rows] = drawn.targets[rows] if hosts[0] in members else untreated[rows] & wanted

@@ -6,7 +6,6 @@ No treated outcome enters them. The constants were chosen on half of the real pa
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.draws import Draws, Procedure
 from panel_trop.inference.left_out import ENOUGH, left_out, sampled
 from panel_trop.inference.plans import strata
+from panel_trop.inference.shocks import shock_ratios
 from panel_trop.options import InferenceOptions
 from panel_trop.parallel import Runner
 
@@ -80,8 +80,12 @@ class Studentized:
     ----------
     spreads : (N,) array
         The size of each treated unit's error, on the scale of the fit.
-    surprises : sequence
-        For each cohort its units, and their weighted surprises on the scale of the fit.
+    typical : (targets,) array
+        The size of each cell's error, in the outcome's units.
+    present : (targets,) array
+        The clusters that have an error in each cell.
+    surprises : (N, H) array
+        The treated units' weighted surprises, in the outcome's units.
     donors : (treated units, N) array, optional
         Each treated unit's weights on the others, times the size of their errors in its periods.
     n_controls : int
@@ -93,9 +97,12 @@ class Studentized:
     clusters: Rows
     sizes: Floats
     spreads: Floats
-    surprises: Sequence[tuple[Rows, Floats]]
+    typical: Floats
+    present: Floats
+    surprises: Floats
     donors: Floats | None
     n_controls: int
+    n_cohorts: int
 
     def _as_if_independent(self, averages: Averages) -> Floats:
         """Return what takes out of the draws' mean square the chance products of two clusters."""
@@ -115,7 +122,7 @@ class Studentized:
 
     def _shared(self, averages: Averages) -> Floats:
         """Return how far shared donors, or the shocks that were seen to be shared, add variance."""
-        n, (unit, _) = len(self.clusters), np.nonzero(self.sample.targets)
+        n, (unit, period) = len(self.clusters), np.nonzero(self.sample.targets)
         loadings = averages.loadings(unit)
         loadings.resize((loadings.shape[0], n))
         loadings = loadings @ sparse.diags_array(self.sizes)
@@ -127,16 +134,33 @@ class Studentized:
         if self.donors is not None:  # a few large donors may carry the comparison of large units
             theirs = ((loadings[:, self.sample.treated_units] @ self.donors) ** 2).sum(axis=1)
             donors = _OWN_NOISE * theirs / variance * (1.0 - 1.0 / effective)
-        together, apart = np.zeros((2, loadings.shape[0]))
-        for members, surprises in self.surprises:
-            mine, teams = loadings[:, members], self.clusters[members]
-            together += ((mine @ surprises) ** 2).sum(axis=1)
-            shared = np.bincount(teams)[teams] > 1
-            apart += mine.power(2) @ ((surprises**2).sum(axis=1) * ~shared)
-            for team in np.unique(teams[shared]):
-                apart += ((mine[:, teams == team] @ surprises[teams == team]) ** 2).sum(axis=1)
-        factors: Floats = np.maximum(1.0 + donors, together / np.maximum(apart, 1e-300))
+        slot = period * (self.n_cohorts > 1)  # one cohort's units share all their periods
+        seen = shock_ratios(averages, unit, slot, self.clusters, self.surprises)
+        factors: Floats = np.maximum(1.0 + donors, seen)
         return factors
+
+    def values(self, averages: Averages) -> Floats:
+        """Return the statistics in each draw.
+
+        A stand-in that leaves, or is treated itself, lacks the late cells, whose errors are the
+        largest. What it has is scaled up by how far those cells' errors fall short of all.
+        """
+        effects, counts = self.draws.effects, self.draws.counts
+        if counts.all():
+            return averages.of(effects, counts)
+        found = averages.of(np.broadcast_to(self.typical, counts.shape), counts)
+        ratios = averages.of(self.typical) / np.where(found > 0.0, found, np.nan)
+        return averages.of(effects, counts) * np.nan_to_num(ratios, nan=1.0)
+
+    def witnesses(self, averages: Averages) -> Floats:
+        """Return how many stand-ins really show each statistic's error, for its degrees of freedom.
+
+        Where only a few of them last, those few speak for the late cells.
+        """
+        squares = self.typical**2
+        whole, thin = (averages.of(v) for v in (squares, squares / np.maximum(self.present, 1.0)))
+        n = np.where(thin > 0.0, whole / np.maximum(thin, 1e-300), np.inf)
+        return np.minimum(np.maximum(n.round(), 2.0), self.n_controls)
 
     def factors(self, averages: Averages) -> Floats:
         """Return what each statistic's draws are multiplied by."""
@@ -179,10 +203,14 @@ def _hosts(study: Study, pool: Rows, able: Rows, members: Rows, lots: Floats, tu
 
 
 class _Scaled(NamedTuple):
-    """A cohort's paths at a noise of one, each member's noise, and the size of every error."""
+    """A cohort's paths at a noise of one, each member's noise, and the size of every error.
+
+    Gaps in a member's history leave its level unsure, so it adds its `excess` of a path's mean.
+    """
 
     controls: Rows
     paths: Floats
+    excess: Floats
     noise: Floats
     spreads: Floats
     surprises: Floats
@@ -198,10 +226,18 @@ def _scaled(found: LeftOut, sample: Sample) -> _Scaled:
     near, overall = _local_spread(noise, noise[k:], means), np.sqrt(np.mean(means**2))
     spreads = np.full(len(sample.outcome), np.median((noise * near)[k:]))
     spreads[np.r_[found.members, controls]] = noise * near
+    spreads[found.members] *= found.handicaps
     recency = _recency(found.surprises.shape[1], length)
     surprises = np.nan_to_num(found.surprises[:k]) * np.sqrt(recency / (recency.sum() or 1.0))
     own = noise[:k] * (near[:k] / overall if overall > 0.0 else 1.0)
-    return _Scaled(controls, paths, own, spreads, surprises)
+    return _Scaled(controls, paths, found.handicaps - np.ones(k), own, spreads, surprises)
+
+
+def _by_period(paths: Floats) -> Floats:
+    """Return the paths' root mean square in each period, carried across those that none has."""
+    n = (~np.isnan(paths)).sum(axis=0)
+    seen = np.flatnonzero(n)
+    return np.interp(np.arange(len(n)), seen, np.sqrt(np.nansum(paths**2, axis=0)[seen] / n[seen]))
 
 
 def studentize(
@@ -220,6 +256,8 @@ def studentize(
     actors, apart = np.tile(units, (len(lots), 1)), strata(study).total == len(study.clusters)
     estimator, fitted = procedure.held.core(sample)
     donors = donor_matrix(estimator, fitted, units) if apart and len(units) > 1 else None
+    typical, longest = np.zeros(len(unit)), max((f.surprises.shape[1] for f in passed), default=0)
+    surprises, present = np.zeros((len(sizes), longest)), np.zeros(len(unit))
     for members, scaled in cohorts:
         columns = strata(study).treated.searchsorted(study.clusters[members])
         hosts = _hosts(study, pool, scaled.controls, members, lots[:, columns], turns[:, columns])
@@ -227,10 +265,20 @@ def studentize(
         member, scales = members.searchsorted(unit[cells]), signs[:, columns] * scaled.noise
         scales *= sizes[members]
         effects[:, cells] = scaled.paths[hosts[:, member], period[cells]] * scales[:, member]
+        if scaled.excess.any():
+            levels = np.nanmean(scaled.paths, axis=1)[hosts] * scaled.excess * scales
+            effects[:, cells] += levels[:, member]
+        own = scaled.noise * sizes[members]
+        typical[cells] = _by_period(scaled.paths)[period[cells]] * own[member]
+        teams = indicator(study.clusters[scaled.controls], strata(study).total)
+        present[cells] = (teams @ (1.0 * ~np.isnan(scaled.paths)) > 0.0).sum(axis=0)[period[cells]]
+        surprises[members, : scaled.surprises.shape[1]] = scaled.surprises * sizes[members, None]
         actors[:, units.searchsorted(members)] = scaled.controls[hosts]
         spreads[members] = scaled.spreads[members]
         if donors is not None:
             donors[units.searchsorted(members)] *= scaled.spreads
+    if (served := typical > 0.0).any():  # a cohort with no stand-in errs as the others do
+        typical[~served] = sizes[unit[~served]] * np.mean(typical[served] / sizes[unit[served]])
     counts, size = 1.0 * ~np.isnan(effects), len(effects)
     none = np.full((size, len(sample.covariates)), np.nan), np.full(size, np.nan)
     certified = np.full(size, all(found.certified for found in passed))
@@ -238,5 +286,5 @@ def studentize(
         "studentized", np.nan_to_num(effects, copy=False), counts, *none, certified, actors
     )
     used = {cluster for _, scaled in cohorts for cluster in study.clusters[scaled.controls]}
-    surprises = [(members, scaled.surprises) for members, scaled in cohorts]
-    return Studentized(draws, sample, study.clusters, sizes, spreads, surprises, donors, len(used))
+    rest = sizes, spreads, typical, present, surprises, donors, len(used), len(cohorts)
+    return Studentized(draws, sample, study.clusters, *rest)

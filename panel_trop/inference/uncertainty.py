@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from panel_trop.estimators.balance import covariate_shifts
+from panel_trop.estimators.balance import covariate_shifts, plain_shifts
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
@@ -16,13 +17,15 @@ from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.intervals import Spread
 from panel_trop.inference.left_out import stand_ins
 from panel_trop.inference.noise import excess_noise, noise_ratios
-from panel_trop.inference.plans import Placebo, Plan, placebo_plan
+from panel_trop.inference.plans import Placebo, Plan, cast_of, placebo_plan
 from panel_trop.inference.studentized import Studentized, studentize
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom
 from panel_trop.options import PLACEBOS, InferenceOptions
 from panel_trop.parallel import Runner
 
 _ORDINARY_SHIFT = 0.1  # of the variance: what the stand-ins' own covariates may have put there
+_FAR_SHIFT = 9.0  # times the stand-ins' mean square
+_CASTS = 50  # sets of stand-ins that show it, however few the draws are
 
 
 def deviations(kind: str, values: Floats) -> Floats:
@@ -107,13 +110,7 @@ class Uncertainty:
         units = np.nonzero(subject.procedure.subject(self.study).targets)[0]
         return excess_noise(subject.procedure.fitted(self.study), averages.loadings(units))
 
-    def _slope_variances(
-        self, averages: Averages, subject: Subject, reference: int | None
-    ) -> Floats:
-        """Return what the slopes' errors add, by how far the treated units' covariates move.
-
-        A placebo cannot show that, because its stand-ins have covariates of their own.
-        """
+    def _slopes_of(self, subject: Subject) -> tuple[Floats, Floats]:
         if subject.key not in self._slopes:
             estimator, sample = subject.procedure.held, subject.procedure.subject(self.study)
             core, fitted = estimator.core(sample)
@@ -124,10 +121,45 @@ class Uncertainty:
                 shifts,
                 estimator.slope_covariance(sample, self.study.clusters),
             )
-        shifts, covariance = self._slopes[subject.key]
-        moves = averages.of(shifts)
-        moves = moves if reference is None else moves - moves[:, [reference]]
-        variances: Floats = np.nan_to_num((moves * (covariance @ moves)).sum(axis=0))
+        return self._slopes[subject.key]
+
+    def moves(self, averages: Averages, subject: Subject) -> Floats:
+        """Return how far an error of one in each slope moves each statistic (K × G)."""
+        return averages.of(self._slopes_of(subject)[0])
+
+    def _slope_variances(
+        self,
+        averages: Averages,
+        subject: Subject,
+        reference: int | None,
+        kinds: NDArray[np.str_],
+        runner: Runner,
+    ) -> Floats:
+        """Return what the slopes' errors add, by how far the treated units' covariates move.
+
+        A placebo cannot show that, because its stand-ins have covariates of their own. The other
+        kinds show how the slopes vary, but not how far learnt ones were shrunk.
+        """
+        covariance = self._slopes_of(subject)[1]
+
+        def against(moves: Floats) -> Floats:
+            return moves if reference is None else moves - moves[:, [reference]]
+
+        def variance(moves: Floats) -> Floats:
+            return np.nan_to_num((moves * (covariance @ moves)).sum(axis=0))
+
+        moves = against(self.moves(averages, subject))
+        variances = variance(moves)
+        if (kinds == "placebo").any():  # it already holds any shift that its stand-ins share
+            sample = subject.procedure.subject(self.study)
+            plan = placebo_plan(self.study, _CASTS, self.options.seed)
+            casts = np.vstack([self.study.sample.treated_units, cast_of(self.study, plan)])
+            casts = casts[:, np.isin(casts[0], sample.treated_units)]
+            own, *theirs = (variance(against(averages.of(s))) for s in plain_shifts(sample, casts))
+            variances *= (kinds != "placebo") | (own > _FAR_SHIFT * np.mean(theirs, axis=0))
+        for kind in set(kinds.tolist()) - {"none", *PLACEBOS}:
+            slopes = np.nan_to_num(deviations(kind, self.draws(kind, runner, subject).coefficients))
+            variances -= (kinds == kind) * np.nan_to_num(root_mean_square(slopes @ moves)) ** 2
         return variances
 
     def spread(
@@ -156,10 +188,9 @@ class Uncertainty:
         for kind in sorted(set(kinds.tolist()) - {"none"}):
             if kind == "studentized" and self.verdict.one_pass:
                 found = self.studentized(runner, subject)
-                values = averages.of(found.draws.effects, found.draws.counts)
-                parts[kind] = deviations(kind, values) * found.factors(averages)
+                parts[kind] = deviations(kind, found.values(averages)) * found.factors(averages)
                 notices += found.draws.notices() if subject.key is not None or kind != own else []
-                n_stand_ins = np.minimum(n_stand_ins, found.n_controls)
+                n_stand_ins = np.minimum(n_stand_ins, found.witnesses(averages))
                 continue
             draws, plan = self.draws(kind, runner, subject), self.plan(kind)
             if subject.key is not None or kind != own:
@@ -176,11 +207,14 @@ class Uncertainty:
             values = values if reference is None else values - values[:, [reference]]
             table[: len(values), kinds == kind] = values[:, kinds == kind]
         errors, unseen = root_mean_square(table), np.isin(kinds, PLACEBOS)
+        unseen |= (kinds != "none") & subject.procedure.held.traits.learnt_slopes
         if len(sample.covariates) and unseen.any():
-            added = unseen * self._slope_variances(averages, subject, reference)
+            added = unseen * self._slope_variances(averages, subject, reference, kinds, runner)
             added = np.maximum(added - _ORDINARY_SHIFT * errors**2, 0.0)
             errors, drawn = np.sqrt(errors**2 + added), errors
             table *= errors / np.where(drawn > 0.0, drawn, np.inf)
+            table += np.where(drawn == 0.0, errors, 0.0)  # draws that all agree have no shape
+        errors[(kinds == "studentized") & (n_stand_ins < 2)] = np.nan
         if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))

@@ -18,7 +18,7 @@ _PILOT = 20  # draws, and so fits, where the estimator needs one for each contro
 
 
 def variation_notes(
-    uncertainty: Uncertainty, estimate: Estimate, error: float, runner: Runner
+    uncertainty: Uncertainty, estimate: Estimate, error: float, is_log: bool, runner: Runner
 ) -> list[str]:
     """Say what each interval is for, if the bootstrap's is far wider than the studentized one."""
     study, kind, procedure = uncertainty.study, uncertainty.verdict.kind, uncertainty.main.procedure
@@ -26,6 +26,10 @@ def variation_notes(
         return []
     sample = study.sample
     shares = sample.cell_weights * sample.targets / sample.cell_weights[sample.targets].sum()
+    # Unequal controls widen a bootstrap too, so only the treated clusters' own spread counts.
+    pulls = np.where(sample.targets, shares * estimate.effects, 0.0).sum(axis=1)
+    pulls = np.bincount(study.clusters, pulls - pulls.sum() * shares.sum(axis=1))
+    error = min(error, float(np.linalg.norm(pulls)))
     # No interval is narrower than independent noise allows, so most fits need no pass at all.
     gaps = np.where(sample.untreated, sample.outcome - estimate.counterfactual, np.nan)
     changes = np.diff(gaps[sample.treated_units], axis=1) ** 2
@@ -38,9 +42,13 @@ def variation_notes(
     pilot = Uncertainty(study, replace(procedure, retune=False, afresh=False), options, verdict)
     if not error > _WIDER * pilot.spread(pilot.overall(), runner)[0].errors[0]:
         return []
+    sizable = not (is_log or procedure.held.traits.relative)
+    sizable &= bool(sample.outcome[sample.untreated | sample.treated].min() >= 0.0)
     return [
         f"The treated units' effects differ by more than their noise explains, and the {kind} "
         "counts that as uncertainty: its interval is for the mean effect in other units like "
         "these. For the effect in these units themselves, cov_type='studentized' gives a much "
-        "narrower one. If effects are in proportion to size, relative=True narrows it further."
+        "narrower one."
+        + " If effects are in proportion to size, relative=True narrows it further."
+        * sizable
     ]

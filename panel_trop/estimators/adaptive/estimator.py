@@ -14,6 +14,7 @@ import numpy as np
 
 from panel_trop.estimators.adaptive import holes, spans
 from panel_trop.estimators.adaptive.block import FEWEST, Block, Lesson, teachers
+from panel_trop.estimators.adaptive.handicaps import handicaps
 from panel_trop.estimators.adaptive.spans import Span
 from panel_trop.estimators.adaptive.time_model import WINDOW, TimeModel, find_season, fit_time_model
 from panel_trop.estimators.adaptive.wording import describe
@@ -66,6 +67,17 @@ def _studied(known: Mask, donors: Rows, span: Span) -> tuple[Rows, slice]:
     """Return the cells that a time model is learnt from."""
     rows = donors[teachers(len(donors))]
     return rows, slice(int(known[rows].any(axis=0).argmax()), span.stop)
+
+
+def _handicaps(parts: list[_Part], sample: Sample, paths: Floats) -> Floats:
+    """Return what its gaps cost each unit of a cohort, in the first run that predicts it."""
+    known, costs = spans.history(sample), np.zeros(len(paths))
+    for span, donors, members, _, block in parts:
+        used, new = (donors, slice(span.entry, span.stop)), members[costs[members] == 0.0]
+        theirs = paths[used], known[used], sample.counts[donors]
+        histories = known[new, span.entry : span.end]
+        costs[new] = handicaps(*theirs, histories, span.stop - span.start, block.lesson)
+    return costs[costs != 0.0]
 
 
 @dataclass(frozen=True)
@@ -215,6 +227,7 @@ class Adaptive(Estimator):
             members = np.unique(np.concatenate([part.members for part, _ in parts]))
             units = np.r_[members, np.unique(np.concatenate([rows for _, rows in parts]))]
             errors, surprises = np.full((2, *paths.shape), np.nan)
+            costs = _handicaps([part for part, _ in parts], sample, paths) if folded else 1.0
             for (span, donors, own, _, block), rows in parts[::-1]:  # the first run has most donors
                 run, history = slice(span.start, span.stop), slice(span.entry + 1, span.end)
                 errors[rows, run], surprises[np.r_[own, rows], history] = block.left_out(
@@ -224,7 +237,7 @@ class Adaptive(Estimator):
             seen = known[units] & (np.cumsum(known[units], axis=1) > 1)
             surprises = np.where(seen, scale * surprises[units], np.nan)[:, : span.end]
             errors = errors if slots is None else errors[:, slots]
-            found.append(LeftOut(members, units[len(members) :], errors, surprises))
+            found.append(LeftOut(members, units[len(members) :], errors, surprises, True, costs))
         return found
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:

@@ -146,7 +146,7 @@ def _inverse(covariance: Floats) -> Floats:
     """Invert by Cholesky, in a third of the time, unless rounding has cost it its definiteness."""
     root, failed = linalg.lapack.dpotrf(covariance, lower=True)
     if failed:
-        return np.linalg.inv(covariance)
+        return np.asarray(np.linalg.inv(covariance), float)
     half: Floats = linalg.lapack.dtrtri(root, lower=True)[0]
     return half.T @ half
 

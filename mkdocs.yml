@@ -48,6 +48,7 @@ nav:
       - how-to/one-unit.md
       - how-to/staggered.md
       - how-to/on-and-off.md
+      - how-to/unequal.md
       - how-to/rows.md
       - how-to/cities.md
       - how-to/large.md

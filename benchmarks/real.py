@@ -7,6 +7,7 @@ of the panel and one window earlier. A series has at most 50 units and its last 
 from __future__ import annotations
 
 import argparse
+import hashlib
 import pickle
 import warnings
 import zlib
@@ -16,7 +17,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from common import corpus, data_folder, report
+from common import OUTPUT, corpus, data_folder, report
 from earlier import LAST_RELEASE, installed, python
 
 import panel_trop as pt
@@ -73,15 +74,15 @@ def amounts() -> dict[str, np.ndarray]:
 
 
 def everything() -> dict[str, np.ndarray]:
-    """Return the corpus, and each series in levels and in logarithms."""
+    """Return the corpus, and each series in levels (``s_``) and in logarithms (``l_``)."""
     panels = {name: table.to_numpy(float) for name, table in corpus().items()}
-    panels |= {name: found[0] for name in MODELS if (found := columns(name))}
-    return panels | {f"log {name}": logged(y) for name, y in amounts().items()}
+    panels |= {f"s_{name}": found[0] for name in MODELS if (found := columns(name))}
+    return panels | {f"l_{name}": logged(y) for name, y in amounts().items()}
 
 
 def cases(name: str, y: np.ndarray, design: str, count: int) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield outcomes, and the cells that count as treated."""
-    (n, size), rng = y.shape, np.random.default_rng(zlib.crc32(f"{name} {design}".encode()))
+    (n, size), rng = y.shape, np.random.default_rng(zlib.crc32((name + design).encode()))
     post, order = max(1, min(10, size // 4)), np.resize(rng.permutation(n), count)
     for k in range(count):
         kept, length = (y[:, :-post], max(1, post // 2)) if k % 2 else (y, post)
@@ -119,11 +120,20 @@ def percent(flags: pd.Series) -> str:
     return f"{100 * flags.mean():.1f}"
 
 
+def _released(drawn: list[tuple[np.ndarray, ...]], package: Path) -> list[str]:
+    """Return the release's half widths. They take long and never change, so they are kept."""
+    digest = hashlib.sha256(b"".join(array.tobytes() for case in drawn for array in case))
+    kept = OUTPUT / LAST_RELEASE / digest.hexdigest()
+    if not kept.exists():
+        (path := package.with_name(kept.name)).write_bytes(pickle.dumps(drawn))
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(python(package, RELEASED, str(path)))
+    return kept.read_text().split()
+
+
 def _beside_release(name: str, y: np.ndarray, count: int, package: Path) -> Iterator[dict]:
     for design in DESIGNS:
-        drawn, path = list(cases(name, y, design, count)), package.with_name(f"{name}.pickle")
-        path.write_bytes(pickle.dumps(drawn))
-        earlier = python(package, RELEASED, str(path)).split()
+        earlier = _released(drawn := list(cases(name, y, design, count)), package)
         for (own, treated), before in zip(drawn, earlier, strict=True):
             result = pt.adaptive(pt.Panel.from_arrays(own, treated), cov_type="studentized")
             changes = np.diff(own[:, ~treated.any(axis=0)])

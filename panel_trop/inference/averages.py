@@ -45,6 +45,16 @@ class Averages:
         result: Floats = means.T
         return result
 
+    def less(self, reference: int) -> Averages:
+        """Return the statistics with one of them subtracted from each."""
+        sums = (
+            sparse.eye_array(self.groups.max() + 1, format="csr")
+            if self.sums is None
+            else self.sums
+        )
+        theirs = sparse.csr_array(sums)[[reference] * sums.shape[0]]
+        return Averages(self.groups, self.weights, sparse.csr_array(sums - theirs))
+
     def loadings(self, owners: Rows) -> Any:
         """Return each statistic's total coefficient on each owner of cells, as a sparse matrix."""
         members = self._members()

@@ -26,7 +26,9 @@ def shock_ratios(
     pair = np.unique(statistic * n + owner, return_inverse=True)[1]
     # However a unit's cells are spread over the slots, its own variance is its loading squared.
     norms = np.sqrt(np.bincount(pair, cells.data**2))
-    loadings = cells.data * (np.bincount(pair, cells.data) / np.maximum(norms, 1e-300))[pair]
+    loadings = (
+        cells.data * (np.abs(np.bincount(pair, cells.data)) / np.maximum(norms, 1e-300))[pair]
+    )
 
     def variance(teams: Rows) -> Floats:
         keys, index = np.unique((statistic * n + teams[owner]) * width + place, return_inverse=True)

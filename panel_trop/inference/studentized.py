@@ -1,7 +1,7 @@
 """Draws from left-out errors: each treated unit gets a control's path, at its own noise.
 
-No treated outcome enters them. The constants were chosen on half of the real panels of
-``benchmarks/corpus.py``, and checked on the other half.
+No treated outcome enters them. The constants were chosen on the real panels of
+``benchmarks/corpus.py``, where coverage and width change little with any of them.
 """
 
 from __future__ import annotations
@@ -162,11 +162,19 @@ class Studentized:
         n = np.where(thin > 0.0, whole / np.maximum(thin, 1e-300), np.inf)
         return np.minimum(np.maximum(n.round(), 2.0), self.n_controls)
 
-    def factors(self, averages: Averages) -> Floats:
-        """Return what each statistic's draws are multiplied by."""
+    def factors(self, averages: Averages, reference: int | None = None) -> Floats:
+        """Return what the draws of each statistic, less any `reference`, are multiplied by."""
         if len(np.unique(self.clusters[self.sample.treated_units])) == 1:
             return np.ones(1)
-        return np.sqrt(self._as_if_independent(averages) * self._shared(averages))
+        shared = self._shared(averages)
+        if reference is not None:
+            # What other units share cancels in a contrast. Between periods it is still there.
+            unit, contrasts = np.nonzero(self.sample.targets)[0], averages.less(reference)
+            left, whole = (abs(a.loadings(unit)).sum(axis=1) for a in (contrasts, averages))
+            apart = left > (1.0 - 1e-9) * (whole + whole[reference])
+            shared = np.where(apart, self._shared(contrasts), np.maximum(shared, shared[reference]))
+            averages = contrasts
+        return np.sqrt(self._as_if_independent(averages) * shared)
 
 
 def _lots(study: Study, size: int, options: InferenceOptions) -> tuple[Floats, Floats, Rows]:

@@ -185,10 +185,12 @@ class Uncertainty:
             kinds[kinds != "none"] = kinds[reference]
         most, parts, n_stand_ins = rules.most_freedom(self.study), {}, support.stand_ins
         df, factors = resampling_freedom(support, most, own)
+        shared = np.ones(1)
         for kind in sorted(set(kinds.tolist()) - {"none"}):
             if kind == "studentized" and self.verdict.one_pass:
                 found = self.studentized(runner, subject)
-                parts[kind] = deviations(kind, found.values(averages)) * found.factors(averages)
+                parts[kind] = deviations(kind, found.values(averages))
+                shared = found.factors(averages, reference)
                 notices += found.draws.notices() if subject.key is not None or kind != own else []
                 n_stand_ins = np.minimum(n_stand_ins, found.witnesses(averages))
                 continue
@@ -205,6 +207,7 @@ class Uncertainty:
         table = np.full((max(map(len, parts.values()), default=0), len(kinds)), np.nan)
         for kind, values in parts.items():
             values = values if reference is None else values - values[:, [reference]]
+            values = values * shared if kind == "studentized" else values
             table[: len(values), kinds == kind] = values[:, kinds == kind]
         errors, unseen = root_mean_square(table), np.isin(kinds, PLACEBOS)
         unseen |= (kinds != "none") & subject.procedure.held.traits.learnt_slopes

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from panel_trop.estimators.base import Estimate
+from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.relative import Relative
+from panel_trop.inference.draws import Procedure
 from panel_trop.inference.left_out import ENOUGH
 from panel_trop.inference.plans import strata
 from panel_trop.inference.uncertainty import Uncertainty
-from panel_trop.options import PLACEBOS
+from panel_trop.options import NO_WEIGHTS, PLACEBOS
 from panel_trop.parallel import Runner
 
 _WIDER = 1.7
@@ -39,16 +41,26 @@ def variation_notes(
     options = replace(uncertainty.options, cov_type="studentized", reps=_PILOT, retune=False)
     verdict = replace(uncertainty.verdict, kind="studentized", plan=None, notices=())
     verdict = replace(verdict, placebo="studentized", one_pass=True)
-    pilot = Uncertainty(study, replace(procedure, retune=False, afresh=False), options, verdict)
-    if not error > _WIDER * pilot.spread(pilot.overall(), runner)[0].errors[0]:
-        return []
-    sizable = not (is_log or procedure.held.traits.relative)
+
+    def narrower(estimator: Estimator, held: Estimator) -> bool:
+        pilot = Uncertainty(study, Procedure(estimator, held), options, verdict)
+        return bool(error > _WIDER * pilot.spread(pilot.overall(), runner)[0].errors[0])
+
+    own = procedure.estimator
+    sizable = not (is_log or own.traits.relative)
     sizable &= bool(sample.outcome[sample.untreated | sample.treated].min() >= 0.0)
-    return [
-        f"The treated units' effects differ by more than their noise explains, and the {kind} "
-        "counts that as uncertainty: its interval is for the mean effect in other units like "
-        "these. For the effect in these units themselves, cov_type='studentized' gives a much "
-        "narrower one."
-        + " If effects are in proportion to size, relative=True narrows it further."
-        * sizable
-    ]
+    remedy = ""
+    if narrower(own, procedure.held):
+        remedy = "cov_type='studentized' gives a much narrower one."
+        remedy += (
+            " If effects are in proportion to size, relative=True may narrow it more." * sizable
+        )
+    elif sizable and own.penalties in (None, NO_WEIGHTS):  # other λ would need tuning again
+        remedy = "relative=True gives a studentized one, which is much narrower."
+        remedy *= narrower(Relative(own), Relative(own))
+    note = (
+        f"The treated units' estimated effects differ widely, and the {kind} counts that as "
+        "uncertainty: its interval is for the mean effect in other units like these. For the "
+        f"effect in these units themselves, {remedy}"
+    )
+    return [note] if remedy else []

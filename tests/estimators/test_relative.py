@@ -94,3 +94,4 @@ def test_the_return_on_advertising():
     model = "sales ~ treated | geo + date", public("ad_spend")
     total = pt.adaptive(*model, relative=True).lift().loc["total"] / 50_000
     assert total["lower"] < 2.947 < total["upper"] < total["estimate"] + 1.64 / 4
+    assert "relative=True" in str(pt.adaptive(*model, reps=40).summary)

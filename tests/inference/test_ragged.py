@@ -123,4 +123,4 @@ def test_sizes_are_advised_only_where_they_can_be_had(outcome, relative, advised
     options = {"cov_type": "bootstrap", "reps": 20, "relative": relative}
     result = fitted(pt.did, y, on, f"{outcome} ~ treated | unit + time", **options)
     summary = " ".join(str(result).split())
-    assert "other units like" in summary and ("relative=True narrows" in summary) == advised
+    assert "other units like" in summary and ("relative=True may narrow" in summary) == advised

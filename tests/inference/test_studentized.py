@@ -184,3 +184,25 @@ def test_the_summary_says_when_the_bootstrap_measures_how_effects_differ():
     varied = data.assign(y=data["y"] + data["treated"] * data["unit"].str[-1].astype(int))
     said = ["other units like" in " ".join(str(pt.did(FORMULA, d)).split()) for d in (data, varied)]
     assert said == [False, True]
+
+
+def test_a_shock_that_two_groups_share_cancels_in_their_contrast():
+    y, on, rng = white(0, 60, (35,) * 12, 40)
+    shock, odd = 3 * rng.normal(size=40), np.arange(60)[:, None] % 2 + 0 * on
+
+    def error(loadings):
+        data = long(y=y + loadings * on.any(axis=1)[:, None] * shock, treated=on, odd=odd)
+        result = pt.did(FORMULA, data, cov_type="studentized")
+        return result.effects("odd", relative_to=0).loc[1, "std_error"]
+
+    right = np.sqrt(np.array([1 / 3, 1 / 3 + 36]) * (1 / 5 + 1 / 35))
+    ratios = np.array([error(1), error(2 * odd - 1)]) / right
+    assert 0.6 < ratios[1] < 1.4 and 0.8 < ratios[0] < 1.6
+    result = pt.did(
+        FORMULA, long(y=y + on.any(axis=1)[:, None] * shock, treated=on), cov_type="studentized"
+    )
+    assert (
+        0.6
+        < result.effects("period", relative_to=2035)["std_error"].iloc[1:].mean() / 18**0.5
+        < 1.4
+    )

@@ -145,7 +145,7 @@ class Block:
             errors = gaps[:, -length:] - gaps[:, :before] @ self._thetas[0].T
             return errors, np.diff(np.vstack([self.gaps, gaps[:, :before]]), axis=1)
         each, weights = self._each(rows, self._donors), self._forecaster.weights[:, -length:]
-        folds = _FOLDS if folded and FEWEST < n <= _FOLDED else 1
+        folds = _FOLDS if folded and FEWEST <= n <= _FOLDED else 1
         errors, pasts = np.empty((len(rows), length)), np.empty((len(rows), before))
         for fold in np.unique(rows % folds):
             mine, others = rows % folds == fold, np.flatnonzero(np.arange(n) % folds != fold)

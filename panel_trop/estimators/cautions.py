@@ -16,6 +16,7 @@ from panel_trop.solver.two_way import two_way_fit
 
 _FEWEST_CONTROLS, _SHORTEST_HISTORY = 10, 6
 _HARM, _CLEAR = 1.4, 3.0  # a ratio of errors, and its t statistic
+_ROWS_A_VIEW = 5  # with fewer, the regression's own noise passes for harm
 _FAR = 3.0  # times the largest or the noisiest control
 _NOISIER = 1.5
 
@@ -26,7 +27,7 @@ def _forecast_errors(paths: Floats, first: int, weighted: bool) -> Floats:
     level, features = past.mean(axis=1), [np.ones(len(paths))]
     if weighted:
         views = past[:, -1:], past[:, -length:], past[:, -2 * length :], past[:, first // 2 :]
-        features += [view.mean(axis=1) - level for view in views]
+        features += [view.mean(axis=1) - level for view in views[: len(paths) // _ROWS_A_VIEW]]
     basis, values, _ = np.linalg.svd(
         np.array([f / (np.abs(f).max() or 1.0) for f in features]).T, full_matrices=False
     )

@@ -53,6 +53,7 @@ def test_a_planted_percentage_is_found_in_any_units(sales, slope, falls, shift, 
 @pytest.mark.parametrize(
     "outcome", ["I(y / size)", "I(y * size - 3)", "y.clip(upper=2e5)", "np.exp(log(y))", "abs(y)"]
 )
+@pytest.mark.filterwarnings("ignore:Far larger")
 def test_a_level_in_any_spelling(outcome, sales):
     panel = pt.Panel.from_formula(f"{outcome} ~ treated | unit + time", sales)
     plain = pt.Panel.from_arrays(*panel.dataset.to_array().to_numpy())

@@ -5,7 +5,6 @@ It has no integers beyond 32 bits and no unsigned ones, and xarray writes times 
 
 from __future__ import annotations
 
-import importlib.util
 from typing import Any
 
 import numpy as np
@@ -22,14 +21,10 @@ def _counts(times: NDArray[Any]) -> NDArray[np.int64]:
     return next(counts for counts in rounded if (counts == spans).all()).astype(np.int64)
 
 
-def _has_netcdf4() -> bool:
-    return any(importlib.util.find_spec(name) for name in ("netCDF4", "h5netcdf"))
-
-
 def encoding(labels: NDArray[Any]) -> dict[str, str]:
     """Return the ``encoding`` of a coordinate under which no label is lost."""
     kind = labels.dtype.kind
-    if kind not in "iumM" or _has_netcdf4():
+    if kind not in "iumM":
         return {}
     numbers = labels if kind in "iu" else _counts(labels)
     low, high = int(numbers.min()), int(numbers.max())

@@ -9,7 +9,7 @@ from typing import Any
 
 from panel_trop.exceptions import require
 
-_TEX = {char: "\\" + char for char in "&%$#_{}"} | {
+TEX_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -45,7 +45,7 @@ def text(item: object, width: int = 60) -> str:
     shown = _CONTROLS.sub(" ", str(item).removesuffix(" 00:00:00"))
     shown = shown if len(shown) <= width else shown[: width - 1] + "…"
     if _settings()["text.usetex"] and _suits_latex(shown):
-        return "".join(_TEX.get(char, char) for char in shown)
+        return "".join(TEX_ESCAPES.get(char, char) for char in shown)
     return shown.replace("$", r"\$") if _settings()["text.parse_math"] else shown
 
 

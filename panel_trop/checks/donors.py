@@ -16,7 +16,7 @@ def donor_weights(fit: Fit) -> tuple[Floats, Floats]:
         across, along = (np.zeros(size) for size in sample.outcome.shape)
         shares = sample.cell_weights / sample.cell_weights[sample.targets].sum()
         for part in fit.estimator.weights(sample):
-            unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+            unit, period = part.targets_in(sample)
             for t in np.unique(period):
                 across += shares[unit[period == t], t].sum() * part.unit.on(sample.untreated[:, t])
             for i in np.unique(unit):

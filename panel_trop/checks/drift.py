@@ -60,7 +60,7 @@ def _responses(estimator: Estimator, sample: Sample, steps: Rows) -> Floats:
     """
     own, even = np.zeros((2, *sample.outcome.shape))
     for part in estimator.weights(sample):
-        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        unit, period = part.targets_in(sample)
         for i in np.unique(unit):
             along, mine = part.time.on(sample.untreated[i]), period[unit == i]
             even[i, mine] = steps[mine] - steps[sample.untreated[i]].mean()

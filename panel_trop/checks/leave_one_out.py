@@ -26,7 +26,7 @@ def _influence(fit: Fit) -> Floats:
     residuals = np.where(sample.untreated, outcome - two_way_fit(outcome, sample.untreated), 0.0)
     pulls, masses = np.zeros((2, len(outcome)))
     for part in estimator.weights(sample):
-        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        unit, period = part.targets_in(sample)
         if not (own := shares[unit, period]).any():
             continue
         units, index = np.unique(unit, return_inverse=True)

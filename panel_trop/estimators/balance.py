@@ -24,7 +24,7 @@ def donor_matrix(estimator: Estimator, sample: Sample, units: Rows) -> Floats | 
         return None
     weights = np.zeros((len(units), len(sample.outcome)))
     for part in estimator.weights(sample):
-        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        unit, period = part.targets_in(sample)
         for t in np.unique(period):
             weights[units.searchsorted(unit[period == t])] += part.unit.on(sample.untreated[:, t])
     means: Floats = weights / np.maximum(sample.targets[units].sum(axis=1, keepdims=True), 1)
@@ -40,7 +40,7 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
     moves = np.array([x - two_way_fit(x, usable) for x in sample.covariates])
     shifts, known = np.nan_to_num(moves), np.where(usable, moves, 0.0)
     for part in () if _too_large(sample) else estimator.weights(sample):
-        unit, period = part.cells[sample.targets[tuple(part.cells.T)]].T
+        unit, period = part.targets_in(sample)
         for i in np.unique(unit):
             mine, earlier = period[unit == i], known @ part.time.on(usable[i])
             for t in mine:

@@ -154,6 +154,10 @@ class CellWeights:
     unit: Profile
     time: Profile
 
+    def targets_in(self, sample: Sample) -> Rows:
+        """Return the units, and then the periods, of those cells that are the sample's targets."""
+        return self.cells[sample.targets[tuple(self.cells.T)]].T
+
 
 @dataclass(frozen=True)
 class LeftOut:

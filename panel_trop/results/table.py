@@ -11,13 +11,9 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
+from panel_trop.lettering import TEX_ESCAPES
+
+_LATEX = TEX_ESCAPES | {
     "[": "{[}",  # after a line break, [ and * would be read as its arguments
     "]": "{]}",
     "*": "{*}",

@@ -29,7 +29,7 @@ from panel_trop.exceptions import (
 from panel_trop.model import TROP, adaptive, did, difp, mc, sc, sdid, trop
 from panel_trop.planning.choice import choose_units
 from panel_trop.planning.power import power
-from panel_trop.results.compare import compare
+from panel_trop.presentation.compare import compare
 from panel_trop.results.result import Result
 from panel_trop.simulation.backtest import backtest
 from panel_trop.simulation.design import calibrate, simulate

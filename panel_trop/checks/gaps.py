@@ -16,7 +16,7 @@ from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.left_out import left_out
-from panel_trop.inference.plans import Plan, cast_of
+from panel_trop.inference.plans import Plan, stand_ins_of
 from panel_trop.inference.rules import placebo_obstacle
 from panel_trop.parallel import Workers
 
@@ -121,7 +121,10 @@ def _composed_paths(fit: Fit, plan: Plan, workers: Workers) -> Floats:
     """Put the plan's paths together from one pass for the treatment, and one for each step back."""
     study, sample = fit.study, fit.study.sample
     units, sizes = sample.treated_units, fit.estimator.sizes(sample)
-    actors, gaps = cast_of(study, plan), np.full((plan.size, *sample.outcome[units].shape), np.nan)
+    actors, gaps = (
+        stand_ins_of(study, plan),
+        np.full((plan.size, *sample.outcome[units].shape), np.nan),
+    )
     procedures = [fit.uncertainty.main.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
     for procedure in procedures:
         wanted = procedure.subject(study).targets

@@ -14,7 +14,7 @@ from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelError, PanelTropWarning, emit
 from panel_trop.fit import Fit
-from panel_trop.inference.plans import cast_of
+from panel_trop.inference.plans import stand_ins_of
 from panel_trop.inference.rules import placebo_obstacle
 from panel_trop.options import check_choice
 
@@ -68,7 +68,7 @@ def stand_ins(fit: Fit) -> pd.Index:
     """Name the unit that stood in for the treated one in each placebo draw, or the units."""
     units, rows = (
         fit.panel.units,
-        fit.study.sample.rows[cast_of(fit.study, fit.uncertainty.plan("placebo"))],
+        fit.study.sample.rows[stand_ins_of(fit.study, fit.uncertainty.plan("placebo"))],
     )
     if rows.shape[1] == 1:
         return units[rows[:, 0]]

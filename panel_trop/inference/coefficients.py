@@ -12,7 +12,7 @@ from panel_trop.estimators.sample import Mask
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
 from panel_trop.inference.draws import run_draws
 from panel_trop.inference.noise import noise_ratios
-from panel_trop.inference.plans import Bootstrap, strata
+from panel_trop.inference.plans import Bootstrap, sides
 from panel_trop.inference.support import widen
 from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.options import PLACEBOS
@@ -70,7 +70,7 @@ def _leans_on(uncertainty: Uncertainty, slopes: Mask, variance: float) -> bool:
 def _allow_for_leverage(uncertainty: Uncertainty, found: Covariance) -> Covariance:
     """A covariate that varies in few clusters fits their noise, so their residuals hide it."""
     study = uncertainty.study
-    effective, total = effective_clusters(study.sample, study.clusters), strata(study).total
+    effective, total = effective_clusters(study.sample, study.clusters), sides(study).total
     hopeless, n = effective < _FEWEST_CLUSTERS, np.maximum(effective, _FEWEST_CLUSTERS)
     needed = np.where(2.0 * n < total, n, total)
     factor = np.sqrt((1.0 - 1.0 / total) / (1.0 - 1.0 / needed))
@@ -118,7 +118,7 @@ def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     spread, more = uncertainty.spread(overall, runner, as_asked=True)
     notices = [*verdict.notices, *draws.notices(), *more]
     values, factor = overall.of(draws.effects, draws.counts)[:, 0], 1.0
-    df[0], df[1:] = spread.df[0], strata(study).total - 1.0
+    df[0], df[1:] = spread.df[0], sides(study).total - 1.0
     if verdict.kind not in PLACEBOS:
         centred = np.hstack([spread.deviations, deviations(verdict.kind, draws.coefficients)])
         matrix = _mean_products(centred)

@@ -12,7 +12,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.plans import strata
+from panel_trop.inference.plans import sides
 from panel_trop.parallel import Runner
 
 ENOUGH = 5  # never-treated clusters; with fewer, units that are treated later stand in too
@@ -25,7 +25,7 @@ _TASK = 4  # fits
 
 def stand_ins(study: Study) -> Rows:
     """Return the clusters whose errors can speak for the treated ones."""
-    groups = strata(study)
+    groups = sides(study)
     if len(groups.controls) >= ENOUGH:
         return groups.controls
     exposed = np.setdiff1d(np.arange(groups.total), groups.untreated)
@@ -41,7 +41,7 @@ def sampled(study: Study, procedure: Procedure, reps: int, seed: int) -> Rows:
 
 def _at_once(study: Study, procedure: Procedure) -> bool:
     """A unit that is left out alone is predicted by its cluster, as no treated one can be."""
-    unclustered = strata(study).total == len(study.clusters)
+    unclustered = sides(study).total == len(study.clusters)
     return procedure.estimator.traits.holds_errors and unclustered and not procedure.afresh
 
 

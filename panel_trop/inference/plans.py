@@ -48,7 +48,7 @@ class Plan(Protocol):
 
 
 @dataclass(frozen=True)
-class Strata:
+class Sides:
     """The clusters with a target, all the others, and those of them that are never treated.
 
     `controls` are the never-treated clusters that can be compared with a treated one: they are
@@ -62,10 +62,10 @@ class Strata:
     total: int
 
 
-def strata(study: Study) -> Strata:
+def sides(study: Study) -> Sides:
     """Sort the clusters by their role."""
 
-    def build() -> Strata:
+    def build() -> Sides:
         sample, clusters = study.sample, study.clusters
         exposed = np.bincount(clusters, sample.treated.any(axis=1)) > 0
         treated = np.unique(clusters[sample.treated_units])
@@ -74,9 +74,9 @@ def strata(study: Study) -> Strata:
         before = sample.untreated[sample.treated_units].any(axis=0)
         compared = (sample.untreated @ after) & (sample.untreated @ before)
         controls = np.flatnonzero(~exposed & (np.bincount(clusters, compared) > 0))
-        return Strata(treated, others, np.flatnonzero(~exposed), controls, len(exposed))
+        return Sides(treated, others, np.flatnonzero(~exposed), controls, len(exposed))
 
-    return study.sample.remember("strata", build)
+    return study.sample.remember("sides", build)
 
 
 def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
@@ -95,7 +95,7 @@ class Bootstrap:
     kind: str = "bootstrap"
 
     def draw(self, study: Study, index: int) -> list[Resample]:
-        groups, rng = strata(study), np.random.default_rng([self.seed, 4, index])
+        groups, rng = sides(study), np.random.default_rng([self.seed, 4, index])
         parts = [groups.treated, groups.others]
         if len(groups.others) == 1 and len(groups.treated) > 1:  # alone, it would be in every draw
             parts = [np.arange(groups.total)]
@@ -132,7 +132,7 @@ class Placebo:
     kind: str = "placebo"
 
     def draw(self, study: Study, index: int) -> list[Resample]:
-        groups, rng = strata(study), np.random.default_rng([self.seed, 5, index])
+        groups, rng = sides(study), np.random.default_rng([self.seed, 5, index])
         if self.listed is not None:
             chosen = groups.controls[list(self.listed[index])]
             return _assign(study, groups.treated, chosen, rng)
@@ -165,7 +165,7 @@ def _roles(sample: Sample, members: Rows, n_hosts: int) -> list[Rows]:
 
 def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator) -> list[Resample]:
     """Give each chosen cluster the paths of all of a treated one's units. Spare units leave."""
-    clusters, groups = study.clusters, strata(study)
+    clusters, groups = study.clusters, sides(study)
     donors = np.isin(clusters, groups.untreated) & ~np.isin(clusters, chosen)
     rounds: dict[int, list[tuple[int, int]]] = {}
     if groups.total == len(clusters):
@@ -185,7 +185,7 @@ def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator)
     return resamples
 
 
-def cast_of(study: Study, plan: Plan) -> Rows:
+def stand_ins_of(study: Study, plan: Plan) -> Rows:
     """Return the (draws × treated units) units that stand in."""
     rows = []
     for index in range(plan.size):
@@ -210,7 +210,7 @@ def placebo_plan(study: Study, reps: int, seed: int) -> Placebo:
 
     With no more controls than treated clusters, the paths are given out in batches.
     """
-    groups, sample = strata(study), study.sample
+    groups, sample = sides(study), study.sample
     n_treated, n_controls = len(groups.treated), len(groups.controls)
     if n_controls <= n_treated:
         return Placebo(reps, seed, max(1, n_controls // 2))

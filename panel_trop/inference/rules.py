@@ -13,7 +13,7 @@ from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference.averages import overall
 from panel_trop.inference.left_out import stand_ins
-from panel_trop.inference.plans import Bootstrap, Jackknife, Plan, placebo_plan, strata
+from panel_trop.inference.plans import Bootstrap, Jackknife, Plan, placebo_plan, sides
 from panel_trop.inference.support import Support, measure
 from panel_trop.options import PLACEBOS, InferenceOptions
 
@@ -51,7 +51,7 @@ def noun(options: InferenceOptions) -> str:
 
 def placebo_obstacle(study: Study, options: InferenceOptions) -> str | None:
     """Say why the placebo cannot run, if it cannot."""
-    groups = strata(study)
+    groups = sides(study)
     if len(groups.controls) > len(groups.treated):
         return None
     return (
@@ -64,7 +64,7 @@ def placebo_obstacle(study: Study, options: InferenceOptions) -> str | None:
 
 def _others(study: Study) -> int:
     """Count the clusters with no target, less the never-treated ones that add nothing."""
-    groups = strata(study)
+    groups = sides(study)
     return len(groups.others) - len(groups.untreated) + len(groups.controls)
 
 
@@ -91,7 +91,7 @@ def _verdict(study: Study, options: InferenceOptions, placebo: str, one_pass: bo
     kind = options.cov_type
     if kind == "none":
         return Verdict(kind)
-    groups, obstacle = strata(study), placebo_obstacle(study, options)
+    groups, obstacle = sides(study), placebo_obstacle(study, options)
     support = measure(study, study.sample, overall(study.shares))
     n_treated, few = int(support.size[0]), bool(_too_few(support)[0])
     if kind == "auto" and len(groups.treated) >= FEWEST_TREATED and obstacle:

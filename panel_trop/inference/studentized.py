@@ -20,7 +20,7 @@ from panel_trop.estimators.study import Study
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.draws import Draws, Procedure
 from panel_trop.inference.left_out import ENOUGH, left_out, sampled
-from panel_trop.inference.plans import strata
+from panel_trop.inference.plans import sides
 from panel_trop.inference.shocks import shock_ratios
 from panel_trop.options import InferenceOptions
 from panel_trop.parallel import Runner
@@ -183,7 +183,7 @@ def _lots(study: Study, size: int, options: InferenceOptions) -> tuple[Floats, F
     The numbers are evenly spread, so every stand-in serves about equally often. They depend on
     the study alone, so that the draws of a check pair with those of the fit.
     """
-    n, rng = len(strata(study).treated), np.random.default_rng([options.seed, 10])
+    n, rng = len(sides(study).treated), np.random.default_rng([options.seed, 10])
     reps = size if n == 1 else options.reps
     lots, signs = np.tile(np.arange(reps)[:, None] + 0.5, n) / reps, np.ones((reps, n))
     if n > 1:
@@ -261,13 +261,13 @@ def studentize(
         _lots(study, len(pool), options),
     )
     effects, spreads = np.full((len(lots), len(unit)), np.nan), np.zeros(len(sizes))
-    actors, apart = np.tile(units, (len(lots), 1)), strata(study).total == len(study.clusters)
+    actors, apart = np.tile(units, (len(lots), 1)), sides(study).total == len(study.clusters)
     estimator, fitted = procedure.held.core(sample)
     donors = donor_matrix(estimator, fitted, units) if apart and len(units) > 1 else None
     typical, longest = np.zeros(len(unit)), max((f.surprises.shape[1] for f in passed), default=0)
     surprises, present = np.zeros((len(sizes), longest)), np.zeros(len(unit))
     for members, scaled in cohorts:
-        columns = strata(study).treated.searchsorted(study.clusters[members])
+        columns = sides(study).treated.searchsorted(study.clusters[members])
         hosts = _hosts(study, pool, scaled.controls, members, lots[:, columns], turns[:, columns])
         cells = np.flatnonzero(np.isin(unit, members))
         member, scales = members.searchsorted(unit[cells]), signs[:, columns] * scaled.noise
@@ -278,7 +278,7 @@ def studentize(
             effects[:, cells] += levels[:, member]
         own = scaled.noise * sizes[members]
         typical[cells] = _by_period(scaled.paths)[period[cells]] * own[member]
-        teams = indicator(study.clusters[scaled.controls], strata(study).total)
+        teams = indicator(study.clusters[scaled.controls], sides(study).total)
         present[cells] = (teams @ (1.0 * ~np.isnan(scaled.paths)) > 0.0).sum(axis=0)[period[cells]]
         surprises[members, : scaled.surprises.shape[1]] = scaled.surprises * sizes[members, None]
         actors[:, units.searchsorted(members)] = scaled.controls[hosts]

@@ -16,7 +16,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.averages import Averages, indicator
-from panel_trop.inference.plans import Placebo, strata
+from panel_trop.inference.plans import Placebo, sides
 
 _ONE = 1.0 + 1e-9
 
@@ -70,7 +70,7 @@ def measure(study: Study, sample: Sample, averages: Averages, pool: Rows | None 
 
     The stand-ins are those in `pool`, or else the never-treated clusters.
     """
-    (unit, period), groups = np.nonzero(sample.targets), strata(study)
+    (unit, period), groups = np.nonzero(sample.targets), sides(study)
     a = averages.loadings(study.clusters[unit])
     by_period: Any = averages.loadings(period)
     compared = sample.untreated & (sample.untreated.sum(axis=1, keepdims=True) > 1)
@@ -121,7 +121,7 @@ def resampling_freedom(support: Support, most: float, kind: str) -> tuple[Floats
 
 def batch_factors(support: Support, plan: Placebo, study: Study) -> Floats:
     """Return what rescales placebos that were run in batches, each with donors of its own."""
-    groups = strata(study)
+    groups = sides(study)
     n, n_controls = len(groups.treated), len(groups.controls)
     sizes = np.array([len(part) for part in np.array_split(range(n), -(-n // plan.batch))])
     if len(sizes) == 1:

@@ -17,7 +17,7 @@ from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.intervals import Spread
 from panel_trop.inference.left_out import stand_ins
 from panel_trop.inference.noise import excess_noise, noise_ratios
-from panel_trop.inference.plans import Placebo, Plan, cast_of, placebo_plan
+from panel_trop.inference.plans import Placebo, Plan, placebo_plan, stand_ins_of
 from panel_trop.inference.studentized import Studentized, studentize
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom
 from panel_trop.options import PLACEBOS, InferenceOptions
@@ -153,7 +153,7 @@ class Uncertainty:
         if (kinds == "placebo").any():  # it already holds any shift that its stand-ins share
             sample = subject.procedure.subject(self.study)
             plan = placebo_plan(self.study, _CASTS, self.options.seed)
-            casts = np.vstack([self.study.sample.treated_units, cast_of(self.study, plan)])
+            casts = np.vstack([self.study.sample.treated_units, stand_ins_of(self.study, plan)])
             casts = casts[:, np.isin(casts[0], sample.treated_units)]
             own, *theirs = (variance(against(averages.of(s))) for s in plain_shifts(sample, casts))
             variances *= (kinds != "placebo") | (own > _FAR_SHIFT * np.mean(theirs, axis=0))

@@ -10,7 +10,7 @@ from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.relative import Relative
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.left_out import ENOUGH
-from panel_trop.inference.plans import strata
+from panel_trop.inference.plans import sides
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import NO_WEIGHTS, PLACEBOS
 from panel_trop.parallel import Runner
@@ -24,7 +24,7 @@ def variation_notes(
 ) -> list[str]:
     """Say what each interval is for, if the bootstrap's is far wider than the studentized one."""
     study, kind, procedure = uncertainty.study, uncertainty.verdict.kind, uncertainty.main.procedure
-    if kind in PLACEBOS or not error > 0.0 or len(strata(study).controls) < ENOUGH:
+    if kind in PLACEBOS or not error > 0.0 or len(sides(study).controls) < ENOUGH:
         return []
     sample = study.sample
     shares = sample.cell_weights * sample.targets / sample.cell_weights[sample.targets].sum()

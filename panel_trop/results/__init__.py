@@ -1,1 +1,1 @@
-"""The result object, and what is read from it: effects, tables and plots."""
+"""A result and a set of results, which only delegate; and their files."""

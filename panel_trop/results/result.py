@@ -16,7 +16,6 @@ from panel_trop.checks import (
     bias_bounds,
     carryover,
     leave_one_out,
-    lift,
 )
 from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.carryover import CarryoverTest
@@ -28,12 +27,14 @@ from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fit import Fit
 from panel_trop.inference.intervals import half_widths, p_values
 from panel_trop.options import Lambdas
-from panel_trop.results import adapters, diagnostics, effects, event_study, export, plots
-from panel_trop.results.plot_data import plot_data
-from panel_trop.results.report import Report, report
-from panel_trop.results.summary import n_observations, summarise
-from panel_trop.results.table import Summary
-from panel_trop.results.weights import Weights, donors, weights
+from panel_trop.presentation import adapters, plots
+from panel_trop.presentation.report import Report, report
+from panel_trop.presentation.summary import n_observations, summarise
+from panel_trop.presentation.table import Summary
+from panel_trop.results import export
+from panel_trop.tidy import diagnostics, effects, event_study, lift
+from panel_trop.tidy.plot_data import plot_data
+from panel_trop.tidy.weights import Weights, donors, weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ import gc
 import pytest
 
 from panel_trop.checks import gaps
-from panel_trop.results import sections
+from panel_trop.presentation import sections
 from tests.crossing import panels
 from tests.crossing.calls import Case
 from tests.crossing.options import ROWS

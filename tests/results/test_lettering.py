@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import panel_trop as pt
-from panel_trop.results import page
-from panel_trop.results.plots import _DRAW
+from panel_trop.presentation import page
+from panel_trop.presentation.plots import _DRAW
 from tests.helpers import FORMULA, generate
 
 NAMES = ["R&D_1 #2", "50% {a}", r"a\b^c~", "$5 <|>", "Łódź", "Αθήνα_1", "東京"]

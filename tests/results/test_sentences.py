@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import panel_trop as pt
-from panel_trop.results.sections import Sections
+from panel_trop.presentation.sections import Sections
 from tests.helpers import OFF, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")

@@ -13,9 +13,9 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
 from panel_trop.fit import Fit
 from panel_trop.options import check_choice
-from panel_trop.results.effects import effects
-from panel_trop.results.event_study import event_study
-from panel_trop.results.weights import donors, weights
+from panel_trop.tidy.effects import effects
+from panel_trop.tidy.event_study import event_study
+from panel_trop.tidy.weights import donors, weights
 
 KINDS = (
     "trajectory",

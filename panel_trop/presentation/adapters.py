@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fit import Fit
-from panel_trop.results.summary import lambda_texts, n_observations
+from panel_trop.presentation.summary import lambda_texts, n_observations
 
 STAT_LABELS = {"estimator": "Estimator", "n_treated": "Treated units"} | {
     f"lambda_{name}": f"lambda ({name})" for name in ("time", "unit", "nn")
@@ -35,7 +35,7 @@ def fixed_effects(fit: Fit) -> list[str]:
 
 def to_linearmodels(fit: Fit, tidy: pd.DataFrame) -> Any:
     """Return what ``linearmodels.panel.compare`` reads, with NaN for R² and F."""
-    from panel_trop.results.linearmodels_view import ComparableResults
+    from panel_trop.presentation.linearmodels_view import ComparableResults
 
     values = {
         "params": tidy["estimate"].rename("parameter"),

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from panel_trop.exceptions import PanelError
+from panel_trop.fit import Fit
 from panel_trop.options import LAMBDA_NAMES, check_choice, check_integer
-from panel_trop.results.result import Result
-from panel_trop.results.summary import lambda_texts
-from panel_trop.results.table import Block, Summary, number
+from panel_trop.presentation.summary import lambda_texts
+from panel_trop.presentation.table import Block, Summary, number
 
 _PRECISIONS = {"std_errors": "Standard errors", "tstats": "T-stats", "pvalues": "P-values"}
 _ROWS = (
@@ -27,8 +27,7 @@ _ROWS = (
 def _facts(result: Any) -> dict[str, str]:
     """Return the rows that have a meaning for this result."""
     facts = {"No. Observations": f"{int(result.nobs):,}"}
-    if isinstance(result, Result):
-        fit = result._fit
+    if isinstance(fit := getattr(result, "_fit", None), Fit):
         return (
             facts
             | lambda_texts(fit)

@@ -17,16 +17,13 @@ from panel_trop.checks.bias_bounds import bias_bounds
 from panel_trop.checks.carryover import carryover_test
 from panel_trop.checks.drift import reach_back
 from panel_trop.checks.leave_one_out import leave_one_out
-from panel_trop.checks.lift import lift
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
-from panel_trop.results import page, plots
-from panel_trop.results.page import paragraph, table
-from panel_trop.results.plot_data import plot_data
-from panel_trop.results.summary import notes
-from panel_trop.results.weights import donors
-from panel_trop.results.wording import (
+from panel_trop.presentation import page, plots
+from panel_trop.presentation.page import paragraph, table
+from panel_trop.presentation.summary import notes
+from panel_trop.presentation.wording import (
     assumption,
     between,
     figure,
@@ -36,6 +33,9 @@ from panel_trop.results.wording import (
     pattern,
     stretch,
 )
+from panel_trop.tidy.lift import lift
+from panel_trop.tidy.plot_data import plot_data
+from panel_trop.tidy.weights import donors
 
 _RIVALS = ("trop", "adaptive", "sdid", "sc", "did")
 _POOLED = 2000  # cells, beyond which TROP's local method would take longer than all the checks

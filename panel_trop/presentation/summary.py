@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fit import Fit
-from panel_trop.inference.plans import strata
+from panel_trop.inference.plans import sides
 from panel_trop.inference.rules import noun
 from panel_trop.options import LAMBDA_NAMES
-from panel_trop.results.table import Block, Summary, number
+from panel_trop.presentation.table import Block, Summary, number
 
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
 _MUCH_QUIETER = 0.6
@@ -62,7 +62,7 @@ def _inference_notes(fit: Fit) -> list[str]:
         return []
     what, notes = noun(options), []
     if options.cluster is not None:
-        notes.append(f"Clustered by {options.cluster!r}: {strata(fit.study).total:,} clusters.")
+        notes.append(f"Clustered by {options.cluster!r}: {sides(fit.study).total:,} clusters.")
     tuning = "chosen again in each draw" if options.retune else "held fixed"
     held = f" The lambdas are {tuning}." if fit.tuned.tried else ""
     notes.append(

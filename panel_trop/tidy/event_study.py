@@ -11,7 +11,7 @@ from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import side_by_side
 from panel_trop.options import check_integer, check_level
-from panel_trop.results.effects import grouping, interval_table
+from panel_trop.tidy.effects import grouping, interval_table
 
 
 def event_study(fit: Fit, leads: int, level: float) -> pd.DataFrame:

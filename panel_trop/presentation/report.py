@@ -10,10 +10,10 @@ from pathlib import Path
 
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.fit import Fit
+from panel_trop.presentation import page
+from panel_trop.presentation.page import Report
+from panel_trop.presentation.sections import Sections
 from panel_trop.progress import Progress
-from panel_trop.results import page
-from panel_trop.results.page import Report
-from panel_trop.results.sections import Sections
 
 __all__ = ["Report", "report"]
 

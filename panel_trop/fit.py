@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,11 @@ class Fit:
         return float(self.effects @ self.study.shares)
 
     @property
+    def effect_names(self) -> tuple[str, ...]:
+        """The terms that are effects, and head the parameters: the treatment, or each arm."""
+        return (str(self.panel.treatment_name),)
+
+    @property
     def cells(self) -> tuple[Rows, Rows]:
         """The panel's row and column of each target."""
         unit, period = np.nonzero(self.study.sample.targets)
@@ -87,3 +92,32 @@ class Fit:
                 f"{what} has no meaning for method='joint', which assumes one constant effect. "
                 "Fit with method='pooled'."
             )
+
+
+class Key(NamedTuple):
+    """Names one fit of a set.
+
+    `covariates` is their part of the formula, such as ``"x1 + x2"``, or ``""``. `sample` is the
+    value of the column that was split on, or None.
+    """
+
+    outcome: str
+    covariates: str
+    sample: Hashable
+    estimator: str
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """A set of fits. `members` holds, in order, each key's fit or the reason why it has none."""
+
+    members: Mapping[Key, Fit | str]
+    split: Hashable | None = None
+
+    @property
+    def fitted(self) -> dict[Key, Fit]:
+        return {key: fit for key, fit in self.members.items() if isinstance(fit, Fit)}
+
+    @property
+    def failures(self) -> dict[Key, str]:
+        return {key: why for key, why in self.members.items() if isinstance(why, str)}

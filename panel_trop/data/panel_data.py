@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panel_trop.data.arms import Arms
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import Source
 from panel_trop.data.tables.labels import factorise
@@ -22,7 +23,8 @@ class PanelData:
     """A panel as the rest of the package reads it: read-only N × T arrays, NaN where missing.
 
     `notes` tell the summary how the data were read. `row_weights` names the column that weighted
-    the rows of a cell. `given_sizes` take the place of those columns in `sizes`.
+    the rows of a cell. `given_sizes` take the place of those columns in `sizes`. With
+    `arms`, the treatment is that of any arm. `within` names the columns that make the strata.
     """
 
     source: Source
@@ -37,6 +39,8 @@ class PanelData:
     notes: tuple[str, ...] = ()
     row_weights: Hashable | None = None
     given_sizes: Mapping[Hashable, Floats] = field(default_factory=dict)
+    arms: Arms | None = None
+    within: tuple[Hashable, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):

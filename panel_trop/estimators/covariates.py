@@ -8,7 +8,6 @@ import numpy as np
 
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
-from panel_trop.solver.two_way import two_way_fit
 
 _ABSORBED = 1e-9  # of a covariate's variation
 _COLLINEAR = 1e-6  # of what the fixed effects leave
@@ -41,7 +40,7 @@ def _first_stage(sample: Sample) -> FirstStage:
     root = np.sqrt(sample.counts)[np.nonzero(usable)[0]]
 
     def within(values: Floats) -> Floats:
-        net: Floats = (values - two_way_fit(values, usable, sample.counts))[usable] * root
+        net: Floats = (values - sample.additive(values))[usable] * root
         return net
 
     columns, basis, kept = [], np.empty((0, len(root))), []

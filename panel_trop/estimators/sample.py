@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from panel_trop.data.calendar.grid import Grid
 from panel_trop.estimators.distances import Floats, TimeDistance, UnitDistance
+from panel_trop.solver.two_way import two_way_fit
 
 T = TypeVar("T")
 Mask = NDArray[np.bool_]
@@ -48,6 +49,10 @@ class Sample:
         Where the periods stand in their calendar. None means one after another.
     slopes : (K,) array, optional
         Those of the covariates, where they are not left to the first stage.
+    strata : (N,) array, optional
+        Codes. A unit is compared only with those of its own stratum.
+    arms : (N, T) array, optional
+        The code of each treated cell's arm.
     """
 
     outcome: Floats
@@ -61,6 +66,8 @@ class Sample:
     weights: Floats | None = None
     grid: Grid | None = None
     slopes: Floats | None = None
+    strata: Rows | None = None
+    arms: Rows | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,6 +105,26 @@ class Sample:
         totals: Floats = np.where(self.targets, self.cell_weights, 0.0).sum(axis=1)
         return totals / np.maximum(self.targets.sum(axis=1), 1)
 
+    def by_stratum(self) -> list[Rows]:
+        """Return the units of each stratum. With no strata, all the units are one."""
+        if self.strata is None:
+            return [np.arange(len(self.outcome))]
+        order = np.argsort(self.strata, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
+
+    def additive(self, values: Floats, usable: Mask | None = None) -> Floats:
+        """Return the fit of unit effects, and each stratum's period effects, in every cell.
+
+        It rests on the `usable` cells, by default the untreated ones, and is NaN if undetermined.
+        """
+        usable = self.untreated if usable is None else usable
+        if self.strata is None:
+            return two_way_fit(values, usable, self.counts)
+        fitted = np.empty(values.shape)
+        for rows in self.by_stratum():
+            fitted[rows] = two_way_fit(values[rows], usable[rows], self.counts[rows])
+        return fitted
+
     def positions(self, season: float | None) -> Rows:
         """Return each period's place as a season counts, which includes the absent periods."""
         return self.grid.positions(season) if self.grid else np.arange(self.outcome.shape[1])
@@ -116,6 +143,8 @@ class Sample:
             None if self.weights is None else self.weights[units],
             self.grid,
             self.slopes,
+            None if self.strata is None else self.strata[units],
+            None if self.arms is None else self.arms[units],
         )
 
     def until(self, stop: int) -> Sample:
@@ -126,7 +155,8 @@ class Sample:
         weights = None if self.weights is None else self.weights[:, :stop]
         rest = self.counts, self.rows, replace(self.metric, columns=columns), weights
         grid = self.grid and self.grid[:stop]
-        return Sample(outcome, untreated, treated, targets, covariates, *rest, grid, self.slopes)
+        more = grid, self.slopes, self.strata, None if self.arms is None else self.arms[:, :stop]
+        return Sample(outcome, untreated, treated, targets, covariates, *rest, *more)
 
     def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
         """Give control `units` the treated cells, gaps and weights of `models` in `other`.

@@ -33,6 +33,7 @@ class Choices:
     unit_distance: UnitDistance | None = None
     effect_weights: Hashable | None = None
     cluster: Hashable | None = None
+    within: Hashable | None = None
     anticipation: int = 0
     carryover: int = 0
 
@@ -47,7 +48,7 @@ class Choices:
                 )
         if isinstance(self.unit_distance, Seasonal) or hasattr(self.time_distance, "columns"):
             raise PanelError("seasonal is a time_distance, and mahalanobis a unit_distance.")
-        for name in ("effect_weights", "cluster"):
+        for name in ("effect_weights", "cluster", "within"):
             if not isinstance(getattr(self, name), str | int | None):
                 raise PanelError(f"{name} must be the name of one column of the data.")
 

@@ -33,6 +33,7 @@ from panel_trop.presentation.summary import n_observations, summarise
 from panel_trop.presentation.table import Summary
 from panel_trop.results import export
 from panel_trop.tidy import diagnostics, effects, event_study, lift
+from panel_trop.tidy.parameters import parameters
 from panel_trop.tidy.plot_data import plot_data
 from panel_trop.tidy.weights import Weights, donors, weights
 
@@ -114,8 +115,7 @@ class Result:
         >>> result.tidy().loc["treated", ["estimate", "std_error"]].round(2).to_dict()
         {'estimate': -19.46, 'std_error': 9.2}
         """
-        columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
-        return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("term")
+        return parameters(self._fit, level)
 
     @property
     def nobs(self) -> int:

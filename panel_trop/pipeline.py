@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from panel_trop.data.spells import mask_edges
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import locate, suit
+from panel_trop.estimators.lineup import Lineup, follow, lineup_of
 from panel_trop.estimators.relative import sized
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import (
@@ -28,17 +31,18 @@ from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.inference.variation import variation_notes
 from panel_trop.options import InferenceOptions, RunOptions
-from panel_trop.parallel import Workers
+from panel_trop.parallel import Runner, Workers
 
 
 @dataclass(frozen=True)
 class Request:
-    """All that the user asked for."""
+    """All that the user asked for. With a `lineup`, the draws are those of another fit."""
 
     estimator: Estimator
     choices: Choices
     inference: InferenceOptions
     run: RunOptions
+    lineup: Lineup | None = None
 
 
 def require_treatment(panel: PanelData) -> None:
@@ -66,18 +70,46 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
     return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
 
 
-def run(panel: PanelData, request: Request) -> Fit:
-    """Fit, and issue the warnings."""
+def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     require_treatment(panel)
     panel = mask_edges(panel, request.choices.anticipation, request.choices.carryover)
+    panel = sized(panel) if request.estimator.traits.relative else panel
+    return panel, build_study(panel, request.choices)
+
+
+def share_draws(jobs: Sequence[tuple[PanelData, Request]]) -> list[Request]:
+    """Return the requests, each following the first job that has the same units or clusters."""
+    leaders: list[Lineup] = []
+    requests = []
+    for panel, request in jobs:
+        with suppress(PanelError):  # `run` will say why
+            own = lineup_of(*_studied(panel, request), request.choices.cluster)
+            leader = next((other for other in leaders if other.suits(own)), None)
+            leaders += [own] * (leader is None)
+            request = replace(request, lineup=leader)
+        requests.append(request)
+    return requests
+
+
+def run(
+    panel: PanelData,
+    request: Request,
+    runner: Runner | None = None,
+    say: Callable[[Iterable[PanelTropWarning]], object] = emit,
+) -> Fit:
+    """Fit, and `say` the warnings. With no `runner`, the request's options make one."""
+    panel, study = _studied(panel, request)
+    if request.lineup is not None:
+        study = follow(study, lineup_of(panel, study, request.choices.cluster), request.lineup)
     options, traits = request.inference, request.estimator.traits
-    panel = sized(panel) if traits.relative else panel
-    study = suit(panel, build_study(panel, request.choices), request.estimator)
-    emit(study.notices)
+    study = suit(panel, study, request.estimator)
+    say(study.notices)
     sample, verdict = study.sample, decide(study, options, traits)
     n_draws = verdict.plan.size if verdict.plan else 0
     request.estimator.load()
-    with Workers(request.run, study, _remedy(request)) as workers:
+    with (
+        nullcontext(runner) if runner else Workers(request.run, study, _remedy(request)) as workers
+    ):
         tuned = request.estimator.tuned(sample, workers, 1 + n_draws)
         estimator = tuned.estimator
         solves = estimator.cost(sample)[0]
@@ -96,7 +128,7 @@ def run(panel: PanelData, request: Request) -> Fit:
         if traits.constant_effect:
             notices += constancy_notices(uncertainty, estimate, errors, workers)
     sample.forget()
-    emit(notices)
+    say(notices)
     metric = sample.metric  # its distances can be pickled
     choices = replace(request.choices, time_distance=metric.time, unit_distance=metric.unit)
     parts = (tuned, estimate, uncertainty, errors, choices)

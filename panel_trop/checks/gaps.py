@@ -128,7 +128,7 @@ def _composed_paths(fit: Fit, plan: Plan, workers: Workers) -> Floats:
     procedures = [fit.uncertainty.main.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
     for procedure in procedures:
         wanted = procedure.subject(study).targets
-        for found in left_out(study, procedure, np.unique(actors), workers):
+        for found in left_out(study, procedure, np.unique(study.clusters[actors]), workers):
             errors = np.full(sample.outcome.shape, np.nan)
             errors[found.controls] = found.errors
             for unit, k in zip(found.members, units.searchsorted(found.members), strict=True):

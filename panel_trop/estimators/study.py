@@ -57,7 +57,8 @@ class Choices:
 class Study:
     """A sample, with what resampling needs.
 
-    `clusters` numbers each unit's cluster, in order of first appearance. The sample has the
+    `clusters` numbers each unit's cluster, in the order in which draws take them. `ranks` is that
+    order for the units, where it is another fit's and not the sample's own. The sample has the
     covariates named in `covariates`.
     """
 
@@ -65,11 +66,16 @@ class Study:
     clusters: Rows
     covariates: tuple[str, ...] = ()
     notices: tuple[PanelTropWarning, ...] = ()
+    ranks: Rows | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Study:
         """Return the study in which each unit is a cluster."""
         return cls(sample, np.arange(len(sample.outcome)))
+
+    def in_turn(self, units: Rows) -> Rows:
+        """Return some units in the order in which draws take them."""
+        return units if self.ranks is None else units[np.argsort(self.ranks[units])]
 
     @property
     def shares(self) -> Floats:

@@ -169,10 +169,11 @@ def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator)
     donors = np.isin(clusters, groups.untreated) & ~np.isin(clusters, chosen)
     rounds: dict[int, list[tuple[int, int]]] = {}
     if groups.total == len(clusters):
-        rounds[0] = list(zip(chosen, treated, strict=True))
+        unit_of = np.argsort(clusters)
+        rounds[0] = list(zip(unit_of[chosen], unit_of[treated], strict=True))
     for real, stand_in in zip(treated, chosen, strict=True) if not rounds else ():
-        members = rng.permutation(np.flatnonzero(clusters == real))
-        hosts = rng.permutation(np.flatnonzero(clusters == stand_in))
+        members = rng.permutation(study.in_turn(np.flatnonzero(clusters == real)))
+        hosts = rng.permutation(study.in_turn(np.flatnonzero(clusters == stand_in)))
         for k, role in enumerate(_roles(study.sample, members, len(hosts))):
             rounds.setdefault(k // len(hosts), []).extend((hosts[k % len(hosts)], m) for m in role)
     resamples = []

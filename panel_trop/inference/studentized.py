@@ -197,7 +197,8 @@ def _hosts(study: Study, pool: Rows, able: Rows, members: Rows, lots: Floats, tu
 
     A treated cluster takes one whole cluster, whose units its own take in turn.
     """
-    order = np.argsort(study.clusters[able], kind="stable")
+    turn = np.arange(len(study.clusters)) if study.ranks is None else study.ranks
+    order = np.lexsort((turn[able], study.clusters[able]))
     teams, starts, counts = np.unique(
         study.clusters[able][order], return_index=True, return_counts=True
     )
@@ -205,7 +206,7 @@ def _hosts(study: Study, pool: Rows, able: Rows, members: Rows, lots: Floats, tu
     team = np.minimum(teams.searchsorted(wanted), len(teams) - 1)
     instead = (lots * len(pool) * _IRRATIONAL % 1.0 * len(teams)).astype(np.intp)
     team = np.where(teams[team] == wanted, team, instead)
-    ranks = np.argsort(np.argsort(study.clusters[members], kind="stable"))
+    ranks = np.argsort(np.lexsort((turn[members], study.clusters[members])))
     hosts: Rows = order[starts[team] + (ranks + turns) % counts[team]]
     return hosts
 

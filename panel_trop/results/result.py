@@ -438,6 +438,8 @@ class Result:
         level: float = 0.95,
         in_sample: bool = False,
         min_share: float = 0.25,
+        label: str | None = None,
+        color: Any = None,
     ) -> Axes:
         """Draw a figure and return its Axes. Needs the ``plot`` extra.
 
@@ -445,7 +447,7 @@ class Result:
         ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"`` or ``"tuning"``. For TROP and
         adaptive weights, periods before treatment are predicted one step ahead, unless
         `in_sample` is set. In a staggered design, event times with under `min_share` of the
-        treated units are left out.
+        treated units are left out. `label` and `color` tell fits apart on one axis.
 
         Examples
         --------
@@ -453,7 +455,25 @@ class Result:
         """
         require("matplotlib", "plot")
         data = plot_data(self._fit, kind, leads, level, in_sample)
-        return plots.draw(self._fit, kind, data, ax, level, min_share)
+        look = {"label": label, "color": color} if (label, color) != (None, None) else {}
+        return plots.draw(self._fit, kind, data, ax, level, min_share, **look)
+
+    def save(self, path: str | PathLike[str], *, keep: Hashable | Iterable[Hashable] = ()) -> None:
+        """Write one netCDF file, which `load` opens in this and every later version.
+
+        It holds no column that the formula or the options did not use, unless `keep` names it.
+
+        Examples
+        --------
+        >>> import tempfile, panel_trop as pt
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/fit.nc")
+        ...     pt.load(f"{folder}/fit.nc").att == result.att
+        True
+        """
+        from panel_trop.storage.files import write
+
+        write(self._fit, path, keep)
 
     def to_linearmodels(self) -> Any:
         """Return an object that ``linearmodels.panel.compare`` accepts.

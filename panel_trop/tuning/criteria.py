@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import held_out_layout, pose, target_layout
 from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.strata import parts
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas, TuningOptions
 from panel_trop.solver.batch import RESAMPLING, ROUGH, SCREENING, Problems
@@ -30,6 +32,49 @@ class FoldScores:
     errors: Floats
     lambda_max: Floats
     certified: Mask
+
+
+class Piece(NamedTuple):
+    """The problems of a fold that lie in one stratum, and the sample that they are solved on."""
+
+    sample: Sample
+    problems: Problems
+
+
+def scorable_cells(sample: Sample) -> Mask:
+    """Return the untreated cells; with strata, those that have a peer in their own."""
+    if sample.strata is None:
+        return sample.untreated
+    cells = sample.untreated.copy()
+    for rows in sample.by_stratum():
+        cells[rows] &= cells[rows].sum(axis=0) > 1
+    return cells
+
+
+def stand_ins(sample: Sample) -> Rows:
+    """Return the controls that can be given a treated path: with strata, those not alone."""
+    controls = sample.controls
+    if sample.strata is None:
+        return controls
+    _, stratum, sizes = np.unique(sample.strata[controls], return_inverse=True, return_counts=True)
+    return controls[sizes[stratum] > 1]
+
+
+def _first_seen(codes: Rows) -> Rows:
+    """Return where each code first occurs. Unlike the code, that does not depend on a name."""
+    _, first, index = np.unique(codes, return_index=True, return_inverse=True)
+    return first[index]
+
+
+def _by_stratum(sample: Sample, cells: Rows) -> list[tuple[Sample, Rows]]:
+    """Return each stratum's sample, with those of the cells that are in it, in its own rows."""
+    if sample.strata is None:
+        return [(sample, cells)]
+    codes, found = sample.strata[cells[:, 0]], []
+    for code in dict.fromkeys(codes.tolist()):
+        (rows, part), (unit, period) = parts(sample)[code], cells[codes == code].T
+        found.append((part, np.column_stack([rows.searchsorted(unit), period])))
+    return found
 
 
 @dataclass(frozen=True)
@@ -54,7 +99,7 @@ class Criterion:
         return self.listed or sample.remember(key, lambda: self._held_out(sample))
 
     def _held_out(self, sample: Sample) -> list[Rows]:
-        cells = np.argwhere(sample.untreated)
+        cells = np.argwhere(scorable_cells(sample))
         cells = cells[np.random.default_rng([self.options.seed, 1]).permutation(len(cells))]
         cells = cells[: _cells_wanted(self.options, len(cells))]
         for part in np.split(cells, [gate * _FOLD_CELLS for gate in self.gates]):
@@ -63,44 +108,61 @@ class Criterion:
 
     def _placebo(self, sample: Sample, index: int) -> Sample:
         """Give treated paths to some controls. Each control has its turn before any repeats."""
-        controls, treated = sample.controls, sample.treated_units
+        controls, treated = stand_ins(sample), sample.treated_units
         size = _paths_per_fold(sample)
-        turn, step = divmod(index, math.ceil(len(controls) / size))
-        order = np.random.default_rng([self.options.seed, 2, turn]).permutation(controls)
-        chosen = np.take(order, range(step * size, (step + 1) * size), mode="wrap")
-        models = np.random.default_rng([self.options.seed, 3, index]).permutation(treated)[:size]
+        one_turn = math.ceil(len(controls) / size)
+        turn, step = divmod(index, one_turn)
+        rng = np.random.default_rng([self.options.seed, 2, turn])
+        order = rng.permutation(controls)
+        if sample.strata is None:
+            chosen = np.take(order, range(step * size, (step + 1) * size), mode="wrap")
+        else:  # a stratum's controls are dealt to different folds, so that some are left to compare
+            order = order[np.argsort(_first_seen(sample.strata[order]), kind="stable")]
+            chosen = order[rng.permutation(one_turn)[step] :: one_turn]
+        models = np.random.default_rng([self.options.seed, 3, index]).permutation(treated)
+        models = models[: len(chosen)]
         nothing = np.zeros_like(sample.treated)
         return replace(sample, treated=nothing, targets=nothing).imitate(chosen, sample, models)
 
-    def _build(self, sample: Sample, index: int) -> tuple[Sample | None, Problems | None]:
+    def _build(self, sample: Sample, index: int) -> list[Piece]:
         if self.options.cv == "loo":
-            return None, pose(sample, held_out_layout(self.held_out(sample)[index]))
+            found = _by_stratum(sample, self.held_out(sample)[index])
+            return [Piece(part, pose(part, held_out_layout(cells))) for part, cells in found]
         fold = self._placebo(sample, index)
-        if not fold.targets.any():
-            return fold, None
-        return fold, pose(fold, target_layout(fold, self.estimator.method))
+        folds = [fold]
+        if fold.strata is not None:
+            codes = dict.fromkeys(fold.strata[fold.treated_units].tolist())
+            outcome, none = first_stage(fold).adjusted, fold.covariates[:0]
+            bare = replace(fold, outcome=outcome, covariates=none, slopes=None, strata=None)
+            folds = [bare.take(np.flatnonzero(fold.strata == code)) for code in codes]
+        method = self.estimator.method
+        return [Piece(f, pose(f, target_layout(f, method))) for f in folds if f.targets.any()]
 
-    def fold(self, sample: Sample, index: int) -> tuple[Sample, Problems | None]:
-        """Return a fold's sample and problems; None if it has no cell to predict."""
+    def fold(self, sample: Sample, index: int) -> list[Piece]:
+        """Return a fold's problems, stratum by stratum; none if it has no cell to predict."""
         held = (
             self.n_folds
             * len(sample.outcome)
             * (self.solves + 4 * sample.outcome.shape[1] * (self.options.cv != "loo"))
         )
         if held > _REMEMBERED:
-            fold, problems = self._build(sample, index)
-        else:
-            key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
-            which = self.listed[index].tobytes() if self.listed else index
-            fold, problems = sample.remember((key, which), lambda: self._build(sample, index))
-        return fold or sample, problems
+            return self._build(sample, index)
+        key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
+        which = self.listed[index].tobytes() if self.listed else index
+        return sample.remember((key, which), lambda: self._build(sample, index))
 
     def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
         """Score candidates on one fold, each started from the one before."""
-        fold, problems = self.fold(sample, index)
+        found = [self._score(*piece, candidates) for piece in self.fold(sample, index)]
+        empty = np.empty((len(candidates), 0))
+        return FoldScores(
+            np.hstack([empty, *(piece.errors for piece in found)]),
+            np.hstack([empty, *(piece.lambda_max for piece in found)]),
+            np.all([np.ones(len(candidates), bool), *(piece.certified for piece in found)], axis=0),
+        )
+
+    def _score(self, fold: Sample, problems: Problems, candidates: Sequence[Lambdas]) -> FoldScores:
         n = len(candidates)
-        if problems is None:
-            return FoldScores(np.empty((n, 0)), np.empty((n, 0)), np.ones(n, bool))
         size, cells = len(problems.table), problems.targets
         table = np.tile(problems.table, (n, 1))
         table[:, 4:] += np.repeat(np.arange(n) * len(cells), size)[:, None]
@@ -128,17 +190,17 @@ def _cells_wanted(options: TuningOptions, available: int) -> int:
 
 
 def _paths_per_fold(sample: Sample) -> int:
-    return min(len(sample.treated_units), len(sample.controls) // 2)
+    return min(len(sample.treated_units), len(stand_ins(sample)) // 2)
 
 
 def make_criterion(sample: Sample, estimator: Trop, options: TuningOptions) -> Criterion:
     """Decide how many folds there are. Tuning always sees the first stage's residual."""
     if options.cv == "loo":
-        cells = _cells_wanted(options, int(sample.untreated.sum()))
+        cells = _cells_wanted(options, int(scorable_cells(sample).sum()))
         return Criterion(Trop(), options, math.ceil(cells / _FOLD_CELLS), _FOLD_CELLS, (2, 6, 12))
     paths, treated = _paths_per_fold(sample), len(sample.treated_units)
     cells = paths * sample.targets.sum() / treated
-    one_turn = math.ceil(len(sample.controls) / paths)
+    one_turn = math.ceil(len(stand_ins(sample)) / paths)
     if options.cv_cells == "all":
         n_folds = one_turn
     elif options.cv_cells != "auto":

@@ -57,13 +57,11 @@ def _unit_axis(distances: Floats, rounding: float) -> Axis:
 
 def make_axes(sample: Sample, criterion: Criterion, grids: tuple[Grid, Grid, Grid]) -> list[Axis]:
     """Return the axes of λ_time, λ_unit and λ_nn."""
-    posed = (criterion.fold(sample, index)[1] for index in range(criterion.n_folds))
-    problems = next((fold for fold in posed if fold is not None), None)
+    folds = (criterion.fold(sample, index) for index in range(criterion.n_folds))
+    pieces = next(filter(None, folds), [])
     own = [Axis((0.0,), 1), Axis((0.0,), 1), Axis(_FRACTIONS, 4, relative=True)]
-    if problems is not None:
-        largest = problems.unit_distances.max()
-        own[:2] = (
-            _time_axis(problems.time_distances),
-            _unit_axis(problems.unit_distances, 1e-9 * largest),
-        )
+    if pieces:
+        along = np.concatenate([piece.problems.time_distances for piece in pieces])
+        across = np.concatenate([piece.problems.unit_distances.ravel() for piece in pieces])
+        own[:2] = _time_axis(along), _unit_axis(across, 1e-9 * across.max())
     return [axis if grid is None else _given(grid) for axis, grid in zip(own, grids, strict=True)]

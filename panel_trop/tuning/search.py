@@ -15,7 +15,7 @@ from panel_trop.estimators.trop import LARGE, Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
 from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion
+from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion, stand_ins
 from panel_trop.tuning.grids import Axis, make_axes
 from panel_trop.tuning.racing import Race
 from panel_trop.tuning.scoring import Scorer
@@ -149,6 +149,7 @@ def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarnin
 def _raced(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
     """Race where the low-rank candidates would be slow to score in full."""
     slow = sample.untreated.sum() >= LARGE and min(axes[2].values) < math.inf
+    slow &= sample.strata is None
     return bool(slow) and options.cv == "loo" and options.cv_cells == "auto"
 
 
@@ -169,12 +170,13 @@ def tune(
     if (fixed := options.fixed) is not None:
         return Tuned(replace(estimator, lambdas=fixed))
     notices: list[PanelTropWarning] = []
-    if options.cv == "placebo" and len(sample.controls) < FEWEST_CONTROLS:
+    if options.cv == "placebo" and (controls := len(stand_ins(sample))) < FEWEST_CONTROLS:
         options = replace(options, cv="loo")
+        which = "" if sample.strata is None else " that share a stratum with another"
         notices.append(
             TuningWarning(
-                f"Placebo cross-validation needs {FEWEST_CONTROLS} never-treated units, and the "
-                f"panel has {len(sample.controls)}. Leave-one-out was used instead."
+                f"Placebo cross-validation needs {FEWEST_CONTROLS} never-treated units{which}, "
+                f"and the panel has {controls}. Leave-one-out was used instead."
             )
         )
     criterion = make_criterion(sample, estimator, options)

@@ -34,6 +34,10 @@ class Prepared(Estimator):
     def penalties(self) -> Lambdas | None:
         return self.inner.penalties
 
+    @property
+    def settings(self) -> dict[str, float]:
+        return self.inner.settings
+
     def core(self, sample: Sample) -> tuple[Estimator, Sample]:
         return self.inner.core(self.prepare(sample))
 

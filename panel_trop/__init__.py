@@ -26,11 +26,14 @@ from panel_trop.exceptions import (
     UnevenSpacingWarning,
     UnidentifiedCellsWarning,
 )
+from panel_trop.many import fit_many
 from panel_trop.model import TROP, adaptive, did, difp, mc, sc, sdid, trop
 from panel_trop.planning.choice import choose_units
 from panel_trop.planning.power import power
 from panel_trop.presentation.compare import compare
+from panel_trop.results.loading import load
 from panel_trop.results.result import Result
+from panel_trop.results.result_set import ResultSet
 from panel_trop.simulation.backtest import backtest
 from panel_trop.simulation.design import calibrate, simulate
 from panel_trop.simulation.diagnose import diagnose
@@ -51,6 +54,7 @@ __all__ = [
     "PanelError",
     "PanelTropWarning",
     "Result",
+    "ResultSet",
     "ScaleWarning",
     "SimilarLabelsWarning",
     "SuspectDataWarning",
@@ -68,6 +72,8 @@ __all__ = [
     "diagnose",
     "did",
     "difp",
+    "fit_many",
+    "load",
     "mahalanobis",
     "mc",
     "power",

@@ -2,26 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from dataclasses import fields
-from typing import Any, TypeAlias, Unpack
+import inspect
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias, Unpack, cast
 
 from panel_trop import pipeline
 from panel_trop.catalogue import build
 from panel_trop.data.aggregation import Aggregation
+from panel_trop.data.formula.steps import is_many
 from panel_trop.data.panel import Panel, panel_of
-from panel_trop.data.tables.size import MAX_CELLS
-from panel_trop.estimators.adaptive.estimator import Adaptive
-from panel_trop.estimators.distances import TimeDistance, UnitDistance
-from panel_trop.estimators.study import Choices
-from panel_trop.exceptions import PanelError
-from panel_trop.options import InferenceOptions, LambdaOption, RunOptions
+from panel_trop.data.panel_data import PanelData
+from panel_trop.exceptions import FormulaError, PanelError
 from panel_trop.results.result import Result
-from panel_trop.signatures import AdaptiveOptions, McOptions, Options, TropOptions, takes
+from panel_trop.signatures import (
+    DEFAULTS,
+    GROUPS,
+    AdaptiveOptions,
+    DidOptions,
+    FitOptions,
+    FormulaOptions,
+    McOptions,
+    ModelOptions,
+    Options,
+    ReadingOptions,
+    TropOptions,
+    declared,
+    explains,
+    takes,
+)
 
 Data: TypeAlias = Any  # a frame of any library, a Dataset, or a dict of columns
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The options that turn a formula and its data into a panel."""
+
+    aggregation: Aggregation
+    log: bool | None
+    max_cells: int
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Reading:
+        """Pick them out from among the others."""
+        given = DEFAULTS | dict(options)
+        aggregation = Aggregation(given["aggregate"], given["row_weights"], given["absent"])
+        return cls(aggregation, given["log"], given["max_cells"])
+
+    def panel(self, formula: str | Panel, data: Data) -> PanelData:
+        """Read the panel of one formula."""
+        try:
+            return panel_of(formula, data, self.max_cells, self.aggregation).declared(self.log)
+        except FormulaError:
+            if not is_many(formula):  # asked only now, as the caller may have a function `sw`
+                raise
+        raise FormulaError(
+            f"A single fit has exactly one outcome and one set of covariates, unlike {formula!r}. "
+            "For several, use pt.fit_many. For a sum of columns, write I(a + b)."
+        )
+
+
+def _without(options: Mapping[str, Any], names: Container[str]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in names}
+
+
+def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
+    """Sort the options into their groups. Those that are left are the estimator's own."""
+    own, groups = _without(options, declared(ReadingOptions)), []
+    for group in GROUPS:
+        names = [field.name for field in fields(group)]
+        groups.append(group(**{key: options[key] for key in names if key in options}))
+        own = _without(own, names)
+    estimator = build(name, seed=options.get("seed", DEFAULTS["seed"]), **own)
+    return pipeline.Request(estimator, *cast(Any, groups))
+
+
+def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
+    request = request_of(name, options)
+    return Result(pipeline.run(Reading.of(options).panel(formula, data), request))
+
+
+@explains(ModelOptions)
 class TROP:
     """The Triply Robust Panel estimator.
 
@@ -32,24 +94,7 @@ class TROP:
     Parameters
     ----------
     panel : Panel
-    method : {"local", "pooled", "joint"}
-        One problem for each treated cell; one for each block of units that share a spell; or
-        one for the only block, with a constant effect.
-    covariate_method : {"residualize", "learnt", "simultaneous"}
-        Estimate the coefficients once beforehand; choose them by how well they predict the
-        controls; or estimate them inside each weighted problem.
-    relative : bool
-        Divide each unit by its size before treatment, and multiply the predictions back. It suits
-        units of unequal size whose effects are in proportion. Results stay in the outcome's units,
-        given λ are on the relative scale, and ``cov_type="auto"`` is studentized.
-    time_distance, unit_distance : callable, optional
-        `seasonal`, `mahalanobis`, or your own: ``time_distance(positions, target)`` and
-        ``unit_distance(view)``, which is given a `UnitView`.
-    effect_weights : column name, optional
-        Weights for averages of cell effects, such as population.
-    anticipation, carryover : int
-        Mask this many periods before, or after, each spell of treatment. They then serve as
-        neither control nor target.
+        The validated data. `from_formula` makes it for you.
 
     Examples
     --------
@@ -59,51 +104,24 @@ class TROP:
     -22.7
     """
 
-    def __init__(
-        self,
-        panel: Panel,
-        *,
-        method: str = "local",
-        covariate_method: str = "residualize",
-        relative: bool = False,
-        time_distance: TimeDistance | None = None,
-        unit_distance: UnitDistance | None = None,
-        effect_weights: Hashable | None = None,
-        anticipation: int = 0,
-        carryover: int = 0,
-    ) -> None:
+    @takes(ModelOptions)
+    def __init__(self, panel: Panel, **options: Unpack[ModelOptions]) -> None:
         if not isinstance(panel, Panel):
             raise PanelError("TROP takes a Panel. For a formula and data, use TROP.from_formula.")
         pipeline.require_treatment(panel._data)
         self._panel = panel
-        self._options = {
-            "method": method,
-            "covariate_method": covariate_method,
-            "relative": relative,
-            "time_distance": time_distance,
-            "unit_distance": unit_distance,
-            "effect_weights": effect_weights,
-            "anticipation": anticipation,
-            "carryover": carryover,
-        }
+        self._options = dict(options)
         request_of("trop", self._options)  # refuses a bad option now, and not in `fit`
 
     @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Data,
-        *,
-        aggregate: str | None = None,
-        row_weights: Hashable | None = None,
-        absent: str | None = None,
-        log: bool | None = None,
-        max_cells: int = MAX_CELLS,
-        **options: Any,
-    ) -> TROP:
-        """Make the model from ``"outcome ~ treatment + covariates | unit + time"``.
+    @takes(FormulaOptions)
+    def from_formula(cls, formula: str, data: Data, **options: Unpack[FormulaOptions]) -> TROP:
+        """Make the model from a formula and its data.
 
-        `options` are those of `TROP`, and the others those of `Panel.from_formula`.
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ treatment + covariates | unit + time"``.
 
         Examples
         --------
@@ -112,58 +130,17 @@ class TROP:
         >>> pt.TROP.from_formula("packs ~ treated | state + year", data, method="pooled").panel
         <Panel of packs: 39 units x 31 periods, block>
         """
-        aggregation = Aggregation(aggregate, row_weights, absent)
-        return cls(Panel(panel_of(formula, data, max_cells, aggregation).declared(log)), **options)
+        panel = Panel(Reading.of(options).panel(formula, data))
+        return cls(panel, **_without(options, declared(ReadingOptions)))
 
     @property
     def panel(self) -> Panel:
         """The validated panel."""
         return self._panel
 
-    def fit(
-        self,
-        *,
-        lambda_time: LambdaOption = None,
-        lambda_unit: LambdaOption = None,
-        lambda_nn: LambdaOption = None,
-        cv: str | None = None,
-        cv_cells: int | str = "auto",
-        search: str = "cycle",
-        cov_type: str = "auto",
-        reps: int = 200,
-        cluster: Hashable | None = None,
-        retune: bool = False,
-        seed: int = 0,
-        n_jobs: int | None = -1,
-        progress: bool | str = "auto",
-    ) -> Result:
+    @takes(FitOptions)
+    def fit(self, **options: Unpack[FitOptions]) -> Result:
         """Tune, estimate and compute standard errors.
-
-        Parameters
-        ----------
-        lambda_time, lambda_unit, lambda_nn : None, number or sequence
-            None tunes it, a number fixes it, and a sequence is its grid. They are in the
-            outcome's own units. ``lambda_nn=inf`` turns the low-rank term off.
-        cv : {"loo", "placebo"}, optional
-            The default is ``"loo"`` for the local method, and otherwise ``"placebo"``.
-        cv_cells : "auto", "all" or int
-            How many control cells score a candidate. Only ``"auto"`` drops candidates early.
-        search : {"cycle", "grid"}
-            The paper's coordinate search, or every combination.
-        cov_type : {"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}
-            ``"auto"`` is the placebo below five treated units, and otherwise the bootstrap.
-            ``"studentized"`` scales the controls' errors to the treated units' own noise.
-        reps : int
-            The number of draws.
-        cluster : column name, optional
-            Groups whole units, which are then drawn together.
-        retune : bool
-            Tune again in every draw.
-        seed : int
-        n_jobs : int
-            As in joblib. An active ``joblib.parallel_config`` is honoured.
-        progress : "auto" or bool
-            ``"auto"`` shows a bar on a terminal or in a notebook, after two seconds.
 
         Examples
         --------
@@ -173,44 +150,12 @@ class TROP:
         >>> model.fit(lambda_time=[0, 6.4, 12.8], lambda_unit=0, lambda_nn=float("inf")).lambdas
         Lambdas(time=6.4, unit=0.0, nn=inf)
         """
-        options = {name: value for name, value in locals().items() if name != "self"}
-        return _fit("trop", self._panel, None, self._options | options)
+        return _fit("trop", self._panel, None, self._options | dict(options))
 
 
-def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
-    """Sort the options into their groups. Those that are left are the estimator's own."""
-    choices, inference, run = ({k: options[k] for k in own & options.keys()} for own in _GROUPS)
-    own = {key: options[key] for key in options.keys() - _SHARED}
-    estimator = build(name, seed=options.get("seed", 0), **own)
-    return pipeline.Request(
-        estimator, Choices(**choices), InferenceOptions(**inference), RunOptions(**run)
-    )
-
-
-def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
-    request, aggregation = request_of(name, options), Aggregation(*map(options.get, _READING[:3]))
-    panel = panel_of(formula, data, options.get("max_cells", MAX_CELLS), aggregation)
-    return Result(pipeline.run(panel.declared(options.get("log")), request))
-
-
-_READING = ("aggregate", "row_weights", "absent", "max_cells", "log")
-_GROUPS = [{field.name for field in fields(g)} for g in (Choices, InferenceOptions, RunOptions)]
-_SHARED = set(_READING).union(*_GROUPS)
-_SOURCES = (TROP, TROP.fit, TROP.from_formula)
-
-
-@takes(TropOptions, *_SOURCES)
+@takes(TropOptions)
 def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]) -> Result:
     """Estimate the effect of a treatment with the Triply Robust Panel estimator.
-
-    Parameters
-    ----------
-    formula : str or Panel
-        ``"outcome ~ treatment + covariates | unit + time"``, or a `Panel` with no `data`.
-    data : DataFrame or Dataset
-        One row for each unit and period.
-    **options
-        Those of `TROP`, `TROP.fit` and `Panel.from_formula`.
 
     Examples
     --------
@@ -222,13 +167,12 @@ def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]
     return _fit("trop", formula, data, options)
 
 
-@takes(Options, *_SOURCES)
-def did(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
+@takes(DidOptions)
+def did(formula: str | Panel, data: Data = None, **options: Unpack[DidOptions]) -> Result:
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
-    It is TROP at λ = (0, 0, ∞), and equals the two-way regression on a balanced block.
-    `options` are TROP's for inference, covariates, ``relative``, ``effect_weights``,
-    ``anticipation`` and ``carryover``.
+    It is TROP with no weights and no low-rank term, and equals the two-way regression on a
+    balanced block.
 
     Examples
     --------
@@ -240,11 +184,9 @@ def did(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> 
     return _fit("did", formula, data, options)
 
 
-@takes(McOptions, *_SOURCES)
+@takes(McOptions)
 def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) -> Result:
     """Matrix completion: TROP with no unit or time weights.
-
-    `options` are those of `did`, and ``lambda_nn``, ``cv``, ``cv_cells`` and ``search``.
 
     Examples
     --------
@@ -256,11 +198,9 @@ def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) ->
     return _fit("mc", formula, data, options)
 
 
-@takes(Options, *_SOURCES)
+@takes(Options)
 def sc(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic control: simplex weights on the never-treated units, and no intercept.
-
-    `options` are those of `did`. Covariates are residualized.
 
     Examples
     --------
@@ -272,11 +212,9 @@ def sc(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> R
     return _fit("sc", formula, data, options)
 
 
-@takes(Options, *_SOURCES)
+@takes(Options)
 def difp(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic control with an intercept, after Doudchenko and Imbens, and Ferman and Pinto.
-
-    `options` are those of `sc`.
 
     Examples
     --------
@@ -288,11 +226,9 @@ def difp(formula: str | Panel, data: Data = None, **options: Unpack[Options]) ->
     return _fit("difp", formula, data, options)
 
 
-@takes(Options, *_SOURCES)
+@takes(Options)
 def sdid(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic difference in differences, after Arkhangelsky and others (2021).
-
-    `options` are those of `sc`.
 
     Examples
     --------
@@ -304,7 +240,7 @@ def sdid(formula: str | Panel, data: Data = None, **options: Unpack[Options]) ->
     return _fit("sdid", formula, data, options)
 
 
-@takes(AdaptiveOptions, Adaptive, *_SOURCES)
+@takes(AdaptiveOptions)
 def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[AdaptiveOptions]) -> Result:
     """Estimate the effect with time and unit weights whose shapes are learnt from the controls.
 
@@ -313,14 +249,12 @@ def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[Adaptive
 
     Parameters
     ----------
-    formula, data
-        As in `trop`.
-    season : int, optional
-        The number of periods in a seasonal cycle, or 0 for none. The default looks for one
-        of 4, 7, 12, 24 or 52.
-    **options
-        Those of `sc`. Where that takes the placebo, this takes the studentized placebo. With
-        ``retune=True`` the bootstrap and the jackknife learn again in each draw.
+    cov_type : {"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}
+        How standard errors are computed. ``"auto"`` is the studentized placebo below five treated
+        units, and otherwise the bootstrap. ``"studentized"`` scales the controls' errors to the
+        treated units' own noise.
+    retune : bool
+        Learn the weights' shapes again in each draw of the bootstrap or the jackknife.
 
     Examples
     --------
@@ -330,3 +264,9 @@ def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[Adaptive
     ('studentized', -20)
     """
     return _fit("adaptive", formula, data, options)
+
+
+OPTIONS_OF = {
+    function.__name__: list(inspect.signature(function).parameters)[2:]
+    for function in (trop, did, mc, sc, difp, sdid, adaptive)
+}

@@ -20,7 +20,7 @@ from joblib.parallel import ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from panel_trop.options import RunOptions
-from panel_trop.progress import Progress
+from panel_trop.progress import progress_of
 from panel_trop.solver.batch import stoppable
 from panel_trop.solver.entry import Integers
 
@@ -157,7 +157,7 @@ class Workers(Runner):
         self, options: RunOptions, holds: object, remedy: str = "Fewer reps would be faster."
     ) -> None:
         self._holds = holds
-        self._progress = Progress(options.progress, remedy)
+        self._progress = progress_of(options.progress, remedy)
         self._stop = np.zeros(1, np.int64)
         self._exit = ExitStack()
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 BAR_DELAY = 2.0  # seconds of work before a bar appears or a forecast is believed
@@ -79,3 +82,47 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+class Part:
+    """Stands in for the `Progress` of one job among several, and fills `share` of their bar."""
+
+    def __init__(self, whole: Progress, share: float) -> None:
+        self._whole, self._left = whole, share
+        self._rate = 0.0
+
+    def stage(self, label: str, steps: float, later: float | None = 0.0) -> None:
+        """Spread what is left over the steps. Later ones of unknown cost get half of it."""
+        self._rate = self._left / max(steps + (steps if later is None else later), 1.0)
+
+    def advance(self, steps: float, underway: float = 0.0) -> None:
+        done = min(self._rate * steps, self._left)
+        self._left -= done
+        self._whole.advance(done, self._rate * underway)
+
+    def close(self) -> None:
+        """Leave the bar to the next job."""
+
+    def finish(self) -> None:
+        """Fill the rest of the share."""
+        self._whole.advance(self._left)
+
+
+_PART: ContextVar[Part | None] = ContextVar("part", default=None)
+
+
+@contextmanager
+def part_of(whole: Progress, share: float) -> Iterator[None]:
+    """Make the work that begins inside report to `whole`, and show no bar of its own."""
+    part = Part(whole, share)
+    token = _PART.set(part)
+    try:
+        yield
+    finally:
+        _PART.reset(token)
+    part.finish()
+
+
+def progress_of(show: bool | str, remedy: str) -> Progress | Part:
+    """Return what a new job reports to."""
+    return _PART.get() or Progress(show, remedy)

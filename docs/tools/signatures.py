@@ -23,15 +23,23 @@ def as_written(docstring: griffe.Docstring) -> None:
                 section.value.append(item)
 
 
+def decorated(obj: griffe.Object, *names: str) -> bool:
+    """Say whether one of these decorators completes the object when it is imported."""
+    return any(decorator.callable_path.split(".")[-1] in names for decorator in obj.decorators)
+
+
 class Signatures(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         if obj.docstring and (obj.is_function or obj.is_class):
+            if decorated(obj, "takes", "explains"):
+                obj.docstring.value = griffe.dynamic_import(obj.path).__doc__
             as_written(obj.docstring)
 
     def on_function_instance(self, *, func: griffe.Function, **_: object) -> None:
-        if not any("takes" in str(decorator.value) for decorator in func.decorators):
+        if not decorated(func, "takes"):
             return
-        live = inspect.signature(griffe.dynamic_import(func.path)).parameters.values()
+        function = griffe.dynamic_import(func.path)
+        live = inspect.signature(getattr(function, "__func__", function)).parameters.values()
         func.parameters = griffe.Parameters(
             *(
                 griffe.Parameter(

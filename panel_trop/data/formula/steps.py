@@ -1,0 +1,84 @@
+"""Expands a formula with several outcomes, or steps of covariates, into ordinary formulas.
+
+It works on the text, since a step such as ``a:b`` is not Python, and leaves the rest as it is.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+
+from panel_trop.data.formula.roles import parse
+from panel_trop.exceptions import FormulaError
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_STEPPER = re.compile(r"(?<![\w.])(c?sw0?)\s*\(")
+_NO_TERM = "1"  # the intercept, which every formula has anyway
+
+
+def _unquoted(text: str) -> str:
+    return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
+
+
+def _outline(text: str) -> str:
+    """Blank what stands in quotes or brackets. Positions stay as they are."""
+    depth, kept = 0, []
+    for mark in _unquoted(text):
+        depth -= mark in ")]}"
+        kept.append("_" if depth else mark)
+        depth += mark in "([{"
+    return "".join(kept)
+
+
+def _split(text: str, mark: str) -> list[str]:
+    cuts = [-1, *(k for k, found in enumerate(_outline(text)) if found == mark), len(text)]
+    return [text[start + 1 : end].strip() for start, end in itertools.pairwise(cuts)]
+
+
+def _steps(term: str) -> list[str]:
+    """Return what takes the place of one term in turn."""
+    if not (found := _STEPPER.search(_unquoted(term))):
+        return [term]
+    name, whole = found[1], re.fullmatch(r"c?sw0?\s*\((_*)\)(\s*-.*)?", _outline(term), re.DOTALL)
+    inside = term[slice(*whole.span(1))] if whole else ""
+    if not whole or _STEPPER.search(_unquoted(term), found.end()):
+        raise FormulaError(
+            f"{name}() must be a term of its own, and cannot be part of {term}. "
+            f"Write each step out, as in {name}(x:a, x:b)."
+        )
+    steps = _split(inside, ",")
+    if not all(steps):
+        raise FormulaError(f"{term} has an empty step. To begin with none, use sw0() or csw0().")
+    if name.startswith("c"):
+        steps = list(itertools.accumulate(steps, "{} + {}".format))
+    return [step + term[whole.end(1) + 1 :] for step in [_NO_TERM] * name.endswith("0") + steps]
+
+
+def _formulas(formula: str) -> Iterator[str]:
+    left, right = _split(formula, "~")
+    terms, *index = _split(right, "|")
+    if any(_STEPPER.search(_unquoted(part)) for part in index):
+        raise FormulaError(f"{formula!r} has steps after the bar. Only covariates can be stepped.")
+    outcomes = [outcome for term in _split(left, "+") for outcome in _steps(term)]
+    for outcome, *chosen in itertools.product(outcomes, *map(_steps, _split(terms, "+"))):
+        yield " | ".join([f"{outcome} ~ {' + '.join(chosen)}", *index])
+
+
+def is_many(formula: object) -> bool:
+    """Say whether a formula lists outcomes, or has steps."""
+    if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2:
+        return False
+    return len(_split(sides[0], "+")) > 1 or bool(_STEPPER.search(_unquoted(formula)))
+
+
+def expand(formula: str) -> list[str]:
+    """Return a checked formula for each outcome and step. Several steppers are crossed."""
+    formulas = list(_formulas(formula)) if is_many(formula) else [formula]
+    first, *others = (parse(one).treatment for one in formulas)
+    if any(str(treatment) != str(first) for treatment in others):
+        raise FormulaError(
+            f"The steps in {formula!r} change the treatment, which is the first term after the ~. "
+            "Write it before them. For several treatments, use arms(a, b)."
+        )
+    return formulas

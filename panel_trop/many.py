@@ -1,0 +1,236 @@
+"""`fit_many`: a fit for each outcome, set of covariates, sample and estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import closing
+from typing import Any, TypeAlias, Unpack
+
+from panel_trop import pipeline
+from panel_trop.data.formula.roles import parse, term_name
+from panel_trop.data.formula.steps import expand
+from panel_trop.data.panel import Panel
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.splitting import samples_of
+from panel_trop.exceptions import (
+    FormulaError,
+    PanelError,
+    PanelTropWarning,
+    counted,
+    emit,
+    label,
+    listed,
+    suggestion,
+)
+from panel_trop.fit import Fit, Fits, Key
+from panel_trop.model import OPTIONS_OF, Data, Reading, request_of
+from panel_trop.options import check_names
+from panel_trop.progress import Progress, part_of
+from panel_trop.results.result_set import ResultSet
+from panel_trop.signatures import AllOptions, takes
+
+Estimators: TypeAlias = str | Iterable[str] | Mapping[str, str | Mapping[str, Any]]
+Job: TypeAlias = tuple[PanelData, pipeline.Request]
+
+_TUNED_FIT = 10.0  # a tuned fit's share of the progress bar, where another fit's is 1
+_MOST_NAMED = 3  # members in one warning
+_REMEDY = "To make it faster, stop it and use fewer fits or fewer reps."
+
+
+def _estimator(title: str, given: Any) -> tuple[str, dict[str, Any]]:
+    """Return the name and the options of one entry of `estimators`."""
+    if not isinstance(given, str | Mapping | None):
+        raise PanelError(f"estimators[{title!r}] must be a dict of options, not {given!r}.")
+    own = {"estimator": given} if isinstance(given, str) else dict(given or {})
+    name = own.pop("estimator", title)
+    if not isinstance(name, str) or name.casefold() not in OPTIONS_OF:
+        raise PanelError(
+            f"There is no estimator {name!r}. {suggestion(name, OPTIONS_OF)} Under a title of "
+            'your own, name it among the options: {"Pooled": {"estimator": "trop", ...}}.'
+        )
+    check_names(name, own, OPTIONS_OF[name.casefold()])
+    return name.casefold(), own
+
+
+def _settings(
+    estimators: Estimators, options: Mapping[str, Any]
+) -> dict[str, tuple[Reading, pipeline.Request]]:
+    """Check each estimator's options: its own, and those of the call that it takes."""
+    is_one = isinstance(estimators, str) or not isinstance(estimators, Iterable)
+    titles: list[Any] = [estimators] if is_one else list(estimators)
+    if not titles or not all(isinstance(title, str) for title in titles):
+        raise PanelError(
+            'estimators must be names, such as ["trop", "sdid"], or a dict of names to options, '
+            f"not {estimators!r}."
+        )
+    entries = estimators if isinstance(estimators, Mapping) else dict.fromkeys(titles)
+    chosen = {title: _estimator(title, given) for title, given in entries.items()}
+    for option in options:
+        if not any(option in OPTIONS_OF[name] for name, _ in chosen.values()):
+            takers = [name for name, known in OPTIONS_OF.items() if option in known]
+            raise TypeError(
+                f"{option!r} is an option of {listed(takers)}, but the estimators are "
+                f"{listed(dict.fromkeys(name for name, _ in chosen.values()))}."
+            )
+    settings = {}
+    for title, (name, own) in chosen.items():
+        taken = {key: value for key, value in options.items() if key in OPTIONS_OF[name]} | own
+        try:
+            settings[title] = Reading.of(taken), request_of(name, taken)
+        except PanelError as error:
+            raise PanelError(f"For {title!r}: {error}") from None
+    return settings
+
+
+def _formulas(formula: str | Panel) -> dict[tuple[str, str], str | Panel]:
+    """Return each formula under its outcome and its covariates."""
+    if isinstance(formula, Panel):
+        return {(formula._data.outcome_name, " + ".join(formula._data.covariates)): formula}
+    roles = {one: parse(one) for one in expand(formula)}
+    return {
+        (role.outcome.expr, " + ".join(map(term_name, role.covariates))): one
+        for one, role in roles.items()
+    }
+
+
+def _panels(
+    formula: str | Panel, samples: Mapping[Hashable, Data], reading: Reading
+) -> dict[Hashable, PanelData | Exception]:
+    """Read one formula on each sample. If it makes sense on none, the call is at fault."""
+    panels: dict[Hashable, PanelData | Exception] = {}
+    for sample, data in samples.items():
+        try:
+            panels[sample] = panel = reading.panel(formula, data)
+            pipeline.require_treatment(panel)
+        except (PanelError, FormulaError) as error:
+            panels[sample] = error
+    errors = [error for error in panels.values() if isinstance(error, FormulaError)]
+    if len(errors) == len(panels):
+        raise errors[0]
+    return panels
+
+
+def _run(jobs: Mapping[Key, Job], show: bool | str) -> dict[Key, Fit | Exception]:
+    """Fit one after another, each on all the workers, so that few large fits are quick too."""
+    requests = pipeline.share_draws(list(jobs.values()))
+    shares = [_TUNED_FIT if request.estimator.traits.tunable else 1.0 for request in requests]
+    outcomes: dict[Key, Fit | Exception] = {}
+    with closing(Progress(show, _REMEDY)) as progress:
+        progress.stage(counted(len(jobs), "fit"), sum(shares))
+        for (key, (panel, _)), request, share in zip(jobs.items(), requests, shares, strict=True):
+            with part_of(progress, share):
+                try:
+                    outcomes[key] = pipeline.run(panel, request, say=lambda _: None)
+                except Exception as error:  # even one from the user's own distance function
+                    outcomes[key] = error
+    return outcomes
+
+
+def _reason(error: Exception) -> str:
+    own = isinstance(error, PanelError | FormulaError)
+    return str(error) if own else f"{type(error).__name__}: {error}"
+
+
+def _name(some: list[Key], among: Iterable[Key]) -> str:
+    """Name members by the parts of their keys that tell them from the others."""
+    everyone = list(among)
+    parts = list(range(len(Key._fields)))
+    for part in parts[::-1]:
+        rest = [k for k in parts if k != part]
+        kept = {tuple(key[k] for k in rest) for key in some}
+        if sum(tuple(key[k] for k in rest) in kept for key in everyone) == len(some):
+            parts = rest
+    names = dict.fromkeys(
+        ", ".join(f"{Key._fields[k]}={label(key[k])}" for k in parts) for key in some
+    )
+    more = f"; and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return "; ".join(list(names)[:_MOST_NAMED]) + more
+
+
+def _notices(fits: Fits) -> list[PanelTropWarning]:
+    """Return each of the members' warnings once, and one for all the failures."""
+    fitted, failures = fits.fitted, fits.failures
+    said: dict[tuple[type[PanelTropWarning], str], dict[Key, None]] = {}
+    for key, fit in fitted.items():
+        for notice in fit.notices:
+            said.setdefault((type(notice), str(notice)), {})[key] = None
+    notices = [
+        kind(text if len(keys) == len(fitted) else f"{text} (For {_name(list(keys), fitted)}.)")
+        for (kind, text), keys in said.items()
+    ]
+    if failures:
+        reasons = [
+            f"For {_name([key for key in failures if failures[key] == why], fits.members)}: {why}"
+            for why in list(dict.fromkeys(failures.values()))[:_MOST_NAMED]
+        ]
+        count = f"{len(failures):,} of {len(fits.members):,} members could not be fitted"
+        notices.append(PanelTropWarning(" ".join([f"{count}; see `failures`.", *reasons])))
+    return notices
+
+
+@takes(AllOptions)
+def fit_many(
+    formula: str | Panel,
+    data: Data = None,
+    estimators: Estimators = ("trop",),
+    split: Hashable | None = None,
+    **options: Unpack[AllOptions],
+) -> ResultSet:
+    """Fit every combination of outcome, covariates, sample and estimator.
+
+    Each member's estimate is that of the single call. Members on the same units share their
+    draws, so a standard error can differ from the single call's as it would with another seed.
+    A member that cannot be fitted goes to `ResultSet.failures`, with a warning; if none can be,
+    it is an error. Each option goes to every estimator that takes it, and at least one must.
+
+    Parameters
+    ----------
+    formula : str or Panel
+        ``"y1 + y2 ~ treatment + x + csw0(a, b) | unit + time"``. A ``+`` on the left lists
+        outcomes. ``sw(a, b)`` takes the covariates in turn, and ``csw(a, b)`` adds them up;
+        ``sw0`` and ``csw0`` begin with none. A step may have several terms, as in ``sw(a + b, c)``.
+    estimators : list or dict
+        Among ``"trop"``, ``"adaptive"``, ``"sdid"``, ``"sc"``, ``"difp"``, ``"did"`` and ``"mc"``.
+        A dict gives each its own options, which overrule those of the call. Its keys may be
+        titles: ``{"Pooled": {"estimator": "trop", "method": "pooled"}}``.
+    split : column name, optional
+        Fit the rows of each of its values apart. It may tell apart rows of one unit and period,
+        and may be an index level. Rows in which it is missing are left out, with a warning.
+
+    Examples
+    --------
+    >>> import panel_trop as pt
+    >>> formula = "l_homicide ~ post + csw0(poverty, unemployrt) | state + year"
+    >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), estimators=["did", "sdid"])
+    >>> [key.covariates for key in fits.select(estimator="sdid")]
+    ['', 'poverty', 'poverty + unemployrt']
+    """
+    settings, formulas = _settings(estimators, options), _formulas(formula)
+    if isinstance(formula, Panel) or data is None or isinstance(data, Panel):
+        if split is not None:
+            raise PanelError("split needs a formula with its data, and not a Panel.")
+        samples: Mapping[Hashable, Data] = {None: data}
+    else:
+        samples, notices = samples_of(data, parse(expand(formula)[0]).index, split)
+        emit(notices)
+    readings = dict.fromkeys(reading for reading, _ in settings.values())
+    members: dict[Key, Job | Fit | Exception] = {}
+    for terms, one in formulas.items():
+        panels = {reading: _panels(one, samples, reading) for reading in readings}
+        for sample in samples:
+            for title, (reading, request) in settings.items():
+                panel = panels[reading][sample]
+                job = panel if isinstance(panel, Exception) else (panel, request)
+                members[Key(*terms, sample, title)] = job
+    jobs = {key: job for key, job in members.items() if isinstance(job, tuple)}
+    members |= _run(jobs, options.get("progress", "auto"))
+    errors = {key: error for key, error in members.items() if isinstance(error, Exception)}
+    if len(errors) == len(members):
+        key, error = next(iter(errors.items()))
+        if len(members) > 1:
+            error.add_note(f"No member could be fitted. This is the reason for {label(key)}.")
+        raise error
+    ends = {k: end if isinstance(end, Fit) else _reason(errors[k]) for k, end in members.items()}
+    fits = Fits(ends, split)
+    emit(_notices(fits))
+    return ResultSet(fits)

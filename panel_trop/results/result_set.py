@@ -1,0 +1,260 @@
+"""The set of results that `fit_many` returns."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import pandas as pd
+
+from panel_trop.exceptions import PanelError, counted
+from panel_trop.fit import Fit, Fits, Key
+from panel_trop.presentation.table import Summary
+from panel_trop.results.result import Result
+from panel_trop.tidy import sets
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KeyLike: TypeAlias = tuple[str, str, Hashable, str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultSet(Mapping[Key, Result]):
+    """The fits of `fit_many`, as a mapping that cannot be changed.
+
+    A key is the named tuple ``(outcome, covariates, sample, estimator)``, and a plain tuple serves
+    as well. `covariates` is text such as ``"x1 + x2"``, or ``""``, and `sample` is None without a
+    split. A value is an ordinary `Result`. Members that could not be fitted are in `failures`.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> import panel_trop as pt
+    >>> formula = "l_homicide ~ post + sw0(poverty) | state + year"
+    >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), estimators=["did", "sdid"])
+    >>> len(fits), round(fits["l_homicide", "", None, "did"].att, 3)
+    (4, 0.08)
+    """
+
+    _fits: Fits
+
+    @functools.cached_property
+    def _results(self) -> dict[Fit, Result]:
+        return {fit: Result(fit) for fit in self._fits.fitted.values()}
+
+    def __getitem__(self, key: KeyLike) -> Result:
+        return self._results[sets.member(self._fits, key)]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._fits.fitted)
+
+    def __len__(self) -> int:
+        return len(self._fits.fitted)
+
+    @property
+    def failures(self) -> dict[Key, str]:
+        """The keys that could not be fitted, with the reasons."""
+        return self._fits.failures
+
+    def select(
+        self,
+        *,
+        outcome: str | Iterable[str] | None = None,
+        covariates: str | Iterable[str] | None = None,
+        sample: Hashable | Iterable[Hashable] = None,
+        estimator: str | Iterable[str] | None = None,
+    ) -> ResultSet:
+        """Return a smaller set, in the same order. Nothing is fitted again.
+
+        Parameters
+        ----------
+        outcome, covariates, sample, estimator : a value or a list, optional
+            What to keep of each part of the key. The default keeps all.
+
+        Examples
+        --------
+        >>> list(fits.select(covariates="poverty", estimator=["sdid"]))
+        [Key(outcome='l_homicide', covariates='poverty', sample=None, estimator='sdid')]
+        """
+        parts = dict(zip(Key._fields, (outcome, covariates, sample, estimator), strict=True))
+        return ResultSet(sets.select(self._fits, parts))
+
+    def to_list(self) -> list[Result]:
+        """Return the results in order. ``maketables.ETable`` takes the set through this.
+
+        Examples
+        --------
+        >>> [result.nobs for result in fits.to_list()]
+        [550, 550, 550, 550]
+        """
+        return list(self.values())
+
+    def tidy(self, level: float = 0.95, adjust: str | None = None) -> pd.DataFrame:
+        """Return a row for each fit and term: the key, ``term``, and `Result.tidy`'s columns.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of ``lower`` and ``upper``, which are not adjusted.
+        adjust : {"holm", "romano-wolf"}, optional
+            Adds ``pvalue_adjusted``, which bounds the chance of any false rejection among all the
+            effects in the set; `select` a family first. Romano and Wolf's stepdown uses the shared
+            draws, and gains power where the estimates are correlated. Covariates get NaN.
+
+        Examples
+        --------
+        >>> fits.tidy().query("term == 'post'")["estimator"].tolist()
+        ['did', 'sdid', 'did', 'sdid']
+        """
+        return sets.tidy(self._fits, level, adjust)
+
+    def _one(self, which: KeyLike | ResultSet) -> Fit:
+        if not isinstance(which, ResultSet):
+            return sets.member(self._fits, which)
+        keys = list(which) or list(which.failures)
+        if len(keys) != 1:
+            varying = [part for k, part in enumerate(Key._fields) if len({x[k] for x in keys}) > 1]
+            raise PanelError(
+                f"Each side of a contrast is one fit, but this set has {counted(len(keys), 'fit')}."
+                f" Also select by {' and '.join(varying)}."
+            )
+        return sets.member(which._fits, keys[0])
+
+    def contrast(
+        self,
+        a: KeyLike | ResultSet,
+        b: KeyLike | ResultSet,
+        level: float = 0.95,
+        *,
+        arm: str | Sequence[str | None] | None = None,
+    ) -> pd.Series:
+        """Return the effect of `a` less that of `b`, with the columns of `Result.tidy`.
+
+        Fits on the same units are paired draw by draw, and fits on different units are
+        independent. A contrast between two samples is a triple difference.
+
+        Parameters
+        ----------
+        a, b : key, or a set of one
+        level : float
+            The confidence level.
+        arm : str or pair of str, optional
+            One arm of both fits, or an arm of each. The default is the average over all arms.
+
+        Examples
+        --------
+        >>> plain = fits.select(covariates="")
+        >>> gap = fits.contrast(plain.select(estimator="did"), plain.select(estimator="sdid"))
+        >>> bool(gap["lower"] < 0 < gap["upper"])
+        True
+        """
+        from panel_trop.tidy.contrasts import contrast
+
+        arms = tuple(arm) if isinstance(arm, tuple | list) else (arm, arm)
+        if len(arms) != 2:
+            raise PanelError(f"arm is the name of one arm, or a pair of names, not {arm!r}.")
+        return contrast(self._one(a), self._one(b), level, arms)
+
+    def table(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        caption: str | None = None,
+        stats: Sequence[str] | None = None,
+        *,
+        stars: bool = True,
+        digits: int | None = None,
+    ) -> Summary:
+        """Return a table with a column for each member, grouped by whatever varies.
+
+        It has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``. A member that could not be
+        fitted has a blank column.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            What to print in place of an outcome, a term, a sample or an estimator.
+        caption : str, optional
+        stats : list of str, optional
+            The rows under the estimates.
+        stars : bool
+            Whether to mark significance.
+        digits : int, optional
+            The number of decimals. The default follows the standard errors.
+
+        Examples
+        --------
+        >>> "Castle law" in fits.table(labels={"post": "Castle law"}).as_latex()
+        True
+        """
+        from panel_trop.presentation.journal import journal
+
+        return journal(self._fits, labels, caption, stats, stars, digits)
+
+    @property
+    def summary(self) -> Summary:
+        """`table`, with its defaults."""
+        return self.table()
+
+    def plot(
+        self,
+        kind: str = "coefficients",
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        leads: int = 5,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Axes:
+        """Draw the fits together. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "event_study", "specifications"}
+            Each effect with its interval; the event studies side by side; or the sorted estimates
+            over a grid of the choices behind them.
+        ax : Axes, optional
+        level : float
+            The confidence level.
+        leads : int
+            The number of periods before treatment in an event study.
+        labels : dict, optional
+            What to print in place of an outcome, a term, a sample or an estimator.
+
+        Examples
+        --------
+        >>> ax = fits.plot()
+        """
+        from panel_trop.presentation.set_plots import draw
+
+        return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels)
+
+    def save(self, path: str | PathLike[str], *, keep: Iterable[Hashable] = ()) -> None:
+        """Write the set, with its failures, to one netCDF file that `load` opens.
+
+        Parameters
+        ----------
+        path : str or Path
+        keep : list of column names
+            Columns to store besides those that the formula and the options use.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fits.save(f"{folder}/castle.nc")
+        ...     len(pt.load(f"{folder}/castle.nc"))
+        4
+        """
+        from panel_trop.storage.files import write
+
+        write(self._fits, path, keep)
+
+    def __repr__(self) -> str:
+        return self.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary.as_html()

@@ -1,0 +1,57 @@
+"""Replaces a file all at once, or not at all."""
+
+from __future__ import annotations
+
+import errno
+import os
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+
+def _fill(file: BinaryIO, content: bytes) -> None:
+    file.write(content)
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _write_then_name(path: Path, content: bytes) -> None:
+    """Name the file only once it is whole, so that not even a killed process leaves a part."""
+    with open(os.open(path.parent, getattr(os, "O_TMPFILE") | os.O_WRONLY, 0o666), "wb") as file:  # noqa: B009
+        _fill(file, content)
+        # The path is absolute, so `src_dir_fd` only selects the call that follows links.
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+
+
+def _write_new(path: Path, content: bytes) -> None:
+    try:
+        _write_then_name(path, content)
+    except (AttributeError, OSError):  # only Linux can, and not on every file system
+        with open(path, "xb") as file:
+            _fill(file, content)
+
+
+def check_target(path: Path) -> None:
+    """Refuse what a plain write would refuse. A rename would replace it regardless."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "There is no such folder", str(path.parent))
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "This is a folder. Name a file in it", str(path))
+    if path.exists() and not path.is_file():
+        raise OSError(errno.EINVAL, "This is not an ordinary file", str(path))
+    if not all(os.access(place, os.W_OK) for place in (path, path.parent) if place.exists()):
+        raise PermissionError(errno.EACCES, "The file or its folder is read-only", str(path))
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write beside `path`, and then rename. An old file's permissions carry over."""
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        _write_new(draft, content)
+        with suppress(OSError):  # there is no old file, or the file system has no permissions
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,143 @@
+"""Those columns of the user's table that a file keeps, and the table that they make again."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.calendar.calendar import Calendar
+from panel_trop.data.source import Source
+from panel_trop.data.tables.frames import column_of, match_name, names_in
+from panel_trop.data.tables.labels import Codes
+from panel_trop.data.tables.values import distinct
+from panel_trop.exceptions import PanelError, listed
+from panel_trop.storage.archive import Document
+from panel_trop.storage.indexes import dump_index, load_index
+from panel_trop.storage.labels import dump_label, load_label
+
+
+class StoredSource(Source):
+    """A table from a file. Not even the names of its other columns are known."""
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """Any name may have been a column's, so it is left to `column` to say what to do."""
+        found = super().find(name)
+        return name if found is None else found
+
+    def column(self, name: Hashable) -> pd.Series:
+        if super().find(name) is None:
+            raise PanelError(
+                f"The saved result has no column {name!r}, only "
+                f"{listed(names_in(self.frame), 12)}. If the data had it, save the original "
+                f"result again with keep=[{name!r}]."
+            )
+        return super().column(name)
+
+
+def _names_within(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Name):
+        yield node.id
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(node, ast.Call) and child is node.func):
+            yield from _names_within(child)
+
+
+def _read_by(term: str, known: list[Hashable]) -> list[Hashable]:
+    """Return the columns that a term is sure to have read, going by its name."""
+    if (found := match_name(term, known)) is not None:
+        return [found]
+    try:  # "C(region)[T.north]:x" reads region and x
+        tree = ast.parse(re.sub(r"\[.*?\](?=:|$)", "", term).replace(":", "*"), mode="eval")
+    except (SyntaxError, ValueError):
+        return []
+    return [name for name in _names_within(tree) if name in known]
+
+
+def _dump_values(values: pd.Series) -> Document:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return {"values": values.to_numpy(), "labels": None}
+    try:
+        codes, found = pd.factorize(values.array)
+    except TypeError:
+        raise PanelError("It holds lists or other objects, not labels.") from None
+    labels = pd.Index(found, dtype=values.dtype, tupleize_cols=False)
+    return {"values": codes, "labels": dump_index(labels)}
+
+
+def _load_values(stored: Document) -> pd.Series:
+    if stored["labels"] is None:
+        return pd.Series(stored["values"])
+    labels = load_index(stored["labels"])
+    return pd.Series(labels.array.take(stored["values"], allow_fill=True), dtype=labels.dtype)
+
+
+def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str]) -> Document:
+    """Return the rows in the order of their cells, with the `needed` columns and the `terms`'.
+
+    A term's column that varies within a cell is left out, since it may describe people, and the
+    fit needs only the panel's arrays.
+    """
+    size, known = len(source.rows), names_in(source.frame)
+    order = np.argsort(source.cells[:size], kind="stable")  # so that sums round as they did
+    _, first, cell = np.unique(source.cells[order], return_index=True, return_inverse=True)
+
+    def column(name: Hashable) -> Document:
+        values = column_of(source.frame, name).iloc[source.rows[order]]
+        codes = distinct(values)[0]
+        by_cell = bool((codes == codes[first][cell]).all())
+        stored = _dump_values(values.iloc[first] if by_cell else values)
+        return {"name": dump_label(name), "each": "cell" if by_cell else "row", **stored}
+
+    columns: dict[Hashable, Document] = {}
+    earlier = known if isinstance(source, StoredSource) else []
+    for name in (*source.keys[0], *source.keys[1], *needed, *earlier):
+        source.column(name)  # says so if there is none
+        if (found := match_name(name, known)) not in columns:
+            try:
+                columns[found] = column(found)
+            except PanelError as error:
+                raise PanelError(f"The column {name!r} cannot be saved. {error}") from None
+    for name in dict.fromkeys(name for term in terms for name in _read_by(term, known)):
+        with suppress(PanelError):
+            if name not in columns and (stored := column(name))["each"] == "cell":
+                columns[name] = stored
+    counts = np.bincount(source.cells[:size], minlength=np.prod(source.shape))
+    return {
+        "unit_columns": [dump_label(name) for name in source.keys[0]],
+        "time_columns": [dump_label(name) for name in source.keys[1]],
+        "aggregated": source.repeated,
+        "rows": counts.reshape(source.shape),
+        "counted_as_zero": source.flags(source.added),
+        "weights": None if source.weights is None else source.weights[order],
+        "columns": list(columns.values()),
+    }
+
+
+def load_table(stored: Document, units: pd.Index, periods: Calendar) -> Source:
+    counts, added = stored["rows"].ravel(), np.flatnonzero(stored["counted_as_zero"])
+    cells: Codes = np.repeat(np.arange(len(counts)), counts)
+    cell, columns = np.unique(cells, return_inverse=True)[1], {}
+    for k, column in enumerate(stored["columns"]):
+        values = _load_values(column)
+        columns[k] = (values.iloc[cell] if column["each"] == "cell" else values).set_axis(
+            pd.RangeIndex(len(cells))
+        )
+    names = [load_label(column["name"]) for column in stored["columns"]]
+    frame = pd.DataFrame(columns).set_axis(pd.Index(names, object, tupleize_cols=False), axis=1)
+    unit, time = (tuple(map(load_label, stored[key])) for key in ("unit_columns", "time_columns"))
+    weights = stored["weights"]
+    return StoredSource(
+        frame=frame,
+        rows=np.arange(len(cells)),
+        keys=(unit, time),
+        units=units,
+        periods=periods,
+        cells=np.r_[cells, added],
+        repeated=stored["aggregated"],
+        weights=None if weights is None else np.r_[weights, np.ones(len(added))],
+    )

@@ -1,0 +1,91 @@
+"""What tables and plots need beyond the fit: the donors, the one-step gaps, and the leads."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from panel_trop.checks import gaps
+from panel_trop.checks.donors import donor_weights
+from panel_trop.checks.refit import Refit
+from panel_trop.exceptions import PanelError
+from panel_trop.fit import Fit
+from panel_trop.inference.averages import Averages
+from panel_trop.inference.intervals import Spread
+from panel_trop.storage.archive import Document
+from panel_trop.storage.deferred import deferred_procedure
+from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
+from panel_trop.storage.settings import has_own_distance
+from panel_trop.tidy.effects import KEYWORDS, grouping
+
+_LEADS = Entries("estimates", "n_cells", event_times="labels")
+_SPREAD = Entries("df", "deviations", std_errors="errors")
+
+
+def complete(fit: Fit) -> None:
+    """Run what the figures of the fit itself need, which costs far less than its draws did.
+
+    With a user's own distance no draw can be run later, so those for small groups are run too.
+    """
+    with suppress(PanelError):  # the loaded result will say so, if it is asked for these
+        donor_weights(fit)
+        if fit.traits.one_step:
+            gaps.one_step_gaps(fit)
+        if has_own_distance(fit) and not fit.traits.constant_effect:
+            with fit.workers() as workers:
+                for by in KEYWORDS:
+                    fit.uncertainty.spread(
+                        Averages(grouping(fit, by)[0], fit.study.shares), workers
+                    )
+
+
+def _dump_leads(fit: Fit) -> list[Document]:
+    stored = []
+    for key, value in fit._memory.items():
+        match key, value:
+            case ("refit", ("leads", leads)), (Refit() as found, notices):
+                stored.append(
+                    {
+                        "leads": leads,
+                        **_LEADS.dump(found),
+                        **_SPREAD.dump(found.spread),
+                        "cov_types": found.spread.kinds.tolist(),
+                        "warnings": dump_warnings(notices),
+                    }
+                )
+    return stored
+
+
+def dump_extras(fit: Fit) -> Document:
+    """Return those that have been computed."""
+    donors, steps = fit._memory.get("donors"), fit._memory.get("one step", {})
+    return {
+        "donors": donors and {"unit": donors[0], "time": donors[1]},
+        "one_step": {"steps": list(steps), "gaps": np.array([step[0] for step in steps.values()])},
+        "leads": _dump_leads(fit),
+    }
+
+
+def _load_steps(stored: Document, fit: Fit) -> dict[int, Any]:
+    sample, estimator, steps = fit.study.sample, fit.estimator.flexible(), {}
+    ranked = gaps._steps_back(sample, gaps.RANKED)
+    for back, values in zip(stored["steps"], stored["gaps"], strict=True):
+        change = gaps._step_back(sample, back) if back in ranked else None
+        steps[back] = values, change and deferred_procedure(estimator, sample, False, change)
+    return steps
+
+
+def load_extras(stored: Document, fit: Fit) -> None:
+    """Put them in the fit's memory, where its checks look first."""
+    if donors := stored["donors"]:
+        fit._memory["donors"] = donors["unit"], donors["time"]
+    fit._memory["one step"] = _load_steps(stored["one_step"], fit)
+    for leads in stored["leads"]:
+        spread = Spread(**_SPREAD.load(leads), kinds=np.array(leads["cov_types"]))
+        found, notices = (
+            Refit(**_LEADS.load(leads), spread=spread),
+            load_warnings(leads["warnings"]),
+        )
+        fit._memory["refit", ("leads", leads["leads"])] = found, list(notices)

@@ -1,0 +1,116 @@
+"""A fit, and a set of fits, as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from panel_trop.data.panel_data import PanelData
+from panel_trop.estimators.base import Estimate, Tuned
+from panel_trop.estimators.study import Choices, Study, build_study
+from panel_trop.fit import Fit, Fits, Key
+from panel_trop.inference.coefficients import Covariance
+from panel_trop.storage.archive import Document
+from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
+from panel_trop.storage.extras import complete, dump_extras, load_extras
+from panel_trop.storage.labels import dump_label, load_label
+from panel_trop.storage.panels import dump_panel, load_panel
+from panel_trop.storage.resampling import dump_inference, load_inference
+from panel_trop.storage.settings import dump_settings, load_estimator, load_options, named_columns
+
+_KEY = ("outcome", "covariates", "sample", "estimator")
+_STUDY = Entries("clusters", "ranks", "covariates")
+_TUNING = Entries("cv", "notes", candidates="tried")
+_ESTIMATE = Entries("effects", "counterfactual", "coefficients", "rank", "notes", duality_gap="gap")
+_COVARIANCE = Entries("matrix", "df", "draws", "noise_factor", "quietness")
+
+
+def _dump_study(study: Study) -> Document:
+    return {
+        "units": study.sample.rows,
+        "targets": study.sample.targets,
+        **_STUDY.dump(study),
+        "warnings": dump_warnings(study.notices),
+    }
+
+
+def _load_study(stored: Document, panel: PanelData, choices: Choices) -> Study:
+    """The file decides the order of the units, the targets and the covariates that are kept."""
+    sample = build_study(replace(panel, covariates={}), choices).sample
+    places = {row: k for k, row in enumerate(sample.rows.tolist())}
+    sample = sample.take(np.array([places[row] for row in stored["units"].tolist()]))
+    covariates = [panel.covariates[name] for name in stored["covariates"]]
+    values = np.reshape(covariates, (-1, *panel.outcome.shape))[:, sample.rows]
+    sample = replace(
+        sample,
+        targets=stored["targets"].reshape(sample.outcome.shape),
+        covariates=np.where(sample.untreated | sample.treated, values, 0.0),
+    )
+    return Study(sample, **_STUDY.load(stored), notices=load_warnings(stored["warnings"]))
+
+
+def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
+    """Return a fit, with the columns to `keep`."""
+    panel = dump_panel(fit.panel, [*named_columns(fit.choices), *keep])  # it may refuse: so first
+    complete(fit)
+    parts = {
+        "tuning": (_TUNING, fit.tuned),
+        "estimate": (_ESTIMATE, fit.estimate),
+        "covariance": (_COVARIANCE, fit.covariance),
+    }
+    return {
+        **dump_settings(fit),
+        "panel": panel,
+        "sample": _dump_study(fit.study),
+        **{
+            name: {**entries.dump(part), "warnings": dump_warnings(part.notices)}
+            for name, (entries, part) in parts.items()
+        },
+        "inference": dump_inference(fit.uncertainty),
+        **dump_extras(fit),
+        "warnings": dump_warnings(fit.notices),
+    }
+
+
+def load_fit(stored: Document) -> Fit:
+    def part(name: str, entries: Entries) -> Document:
+        return {**entries.load(stored[name]), "notices": load_warnings(stored[name]["warnings"])}
+
+    panel, (choices, options, run) = load_panel(stored["panel"]), load_options(stored)
+    study, estimator = _load_study(stored["sample"], panel, choices), load_estimator(stored)
+    fit = Fit(
+        panel=panel,
+        study=study,
+        tuned=Tuned(estimator, **part("tuning", _TUNING)),
+        estimate=Estimate(**part("estimate", _ESTIMATE)),
+        uncertainty=load_inference(stored["inference"], study, estimator, options),
+        covariance=Covariance(**part("covariance", _COVARIANCE)),
+        choices=choices,
+        notices=load_warnings(stored["warnings"]),
+        run=run,
+    )
+    load_extras(stored, fit)
+    return fit
+
+
+def dump_fits(fits: Fits, keep: Sequence[Hashable]) -> Document:
+    """Return a set, with each member's fit or the reason why it has none."""
+    members = [
+        {
+            "key": {name: dump_label(getattr(key, name)) for name in _KEY},
+            "failure": member if isinstance(member, str) else None,
+            "result": None if isinstance(member, str) else dump_fit(member, keep),
+        }
+        for key, member in fits.members.items()
+    ]
+    return {"split": dump_label(fits.split), "members": members}
+
+
+def load_fits(stored: Document) -> Fits:
+    members: dict[Key, Fit | str] = {}
+    for member in stored["members"]:
+        key = Key(**{name: load_label(member["key"][name]) for name in _KEY})
+        members[key] = load_fit(member["result"]) if member["result"] else member["failure"]
+    return Fits(members, load_label(stored["split"]))

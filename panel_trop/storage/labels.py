@@ -1,0 +1,128 @@
+"""One label as plain data that keeps its type. Text, numbers and None stand for themselves."""
+
+from __future__ import annotations
+
+import datetime as dt
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.exceptions import PanelError
+from panel_trop.storage.archive import number_type
+
+_AS_TEXT: dict[str, type] = {
+    "decimal": Decimal,
+    "fraction": Fraction,
+    "complex": complex,
+    "uuid": UUID,
+}
+
+
+def dump_zone(zone: dt.tzinfo) -> str | float | None:
+    """Return a zone's IANA name, or its fixed offset in seconds. None if it has neither."""
+    # zoneinfo, pytz and dateutil each keep the name in another place.
+    path = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or path
+    if (offset := zone.utcoffset(None)) is not None and name in ("", "UTC"):
+        return offset.total_seconds()
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        return None
+
+
+def load_zone(zone: str | float | None) -> dt.tzinfo | None:
+    if zone is None:
+        return None
+    return ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
+
+
+def _zone_of(item: dt.datetime | dt.time) -> str | float | None:
+    if item.tzinfo is None:
+        return None
+    zone, offset = dump_zone(item.tzinfo), item.utcoffset()
+    return offset.total_seconds() if zone is None and offset is not None else zone
+
+
+def _parts(item: Any) -> list[Any]:
+    """Return the name of a label's type, and then what makes it. Subclasses come first."""
+    if item is pd.NA or item is pd.NaT:
+        return ["NA" if item is pd.NA else "NaT"]
+    if isinstance(item, np.generic) and item.dtype.kind in "biufmM":
+        number = item.astype(np.int64) if item.dtype.kind in "mM" else item
+        return ["numpy", item.dtype.name, float(number) if item.dtype.kind == "f" else int(number)]
+    if isinstance(item, tuple | frozenset):
+        return ["tuple" if isinstance(item, tuple) else "frozenset", *map(dump_label, item)]
+    if isinstance(item, pd.Timestamp):
+        return ["timestamp", int(item.asm8.astype(np.int64)), item.unit, _zone_of(item)]
+    if isinstance(item, pd.Timedelta):
+        return ["duration", int(item.asm8.astype(np.int64)), item.unit]
+    if isinstance(item, pd.Period):
+        return ["period", item.ordinal, item.freqstr]
+    if isinstance(item, pd.Interval):
+        return ["interval", dump_label(item.left), dump_label(item.right), item.closed]
+    if isinstance(item, dt.datetime | dt.time):
+        kind = "datetime" if isinstance(item, dt.datetime) else "time"
+        return [kind, item.replace(tzinfo=None).isoformat(), item.fold, _zone_of(item)]
+    if isinstance(item, dt.date):
+        return ["date", item.isoformat()]
+    if isinstance(item, dt.timedelta):
+        return ["timedelta", item.days, item.seconds, item.microseconds]
+    if isinstance(item, bytes):
+        return ["bytes", item.hex()]
+    for kind, cls in _AS_TEXT.items():
+        if isinstance(item, cls):
+            return [kind, str(item)]
+    raise PanelError(
+        f"{item!r} cannot be saved, because a file holds no code to make a {type(item).__name__} "
+        "again. Convert such values to text or numbers before the fit."
+    )
+
+
+def dump_label(item: Any) -> Any:
+    """Return a label as itself, or as a list that starts with the name of its type."""
+    if isinstance(item, str):
+        return str.__str__(item)  # the text itself, also of an enumeration
+    if item is None or (isinstance(item, int | float) and not isinstance(item, np.generic)):
+        return item
+    return _parts(item)
+
+
+def load_label(stored: Any) -> Any:
+    match stored:
+        case ("NA",):
+            return pd.NA
+        case ("NaT",):
+            return pd.NaT
+        case ("numpy", dtype, number):
+            return np.array(number, number_type(dtype))[()]
+        case ("tuple", *items):
+            return tuple(map(load_label, items))
+        case ("frozenset", *items):
+            return frozenset(map(load_label, items))
+        case ("timestamp", count, unit, zone):
+            stamp = pd.Timestamp(np.datetime64(count, unit))
+            return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(load_zone(zone))
+        case ("duration", count, unit):
+            return pd.Timedelta(np.timedelta64(count, unit))
+        case ("period", ordinal, frequency):
+            return pd.Period(ordinal=ordinal, freq=frequency)
+        case ("interval", left, right, closed):
+            return pd.Interval(load_label(left), load_label(right), closed)
+        case ("datetime" | "time" as kind, text, fold, zone):
+            moment = (dt.datetime if kind == "datetime" else dt.time).fromisoformat(text)
+            return moment.replace(fold=fold, tzinfo=load_zone(zone))
+        case ("date", text):
+            return dt.date.fromisoformat(text)
+        case ("timedelta", days, seconds, microseconds):
+            return dt.timedelta(days, seconds, microseconds)
+        case ("bytes", text):
+            return bytes.fromhex(text)
+        case (kind, text):
+            return _AS_TEXT[kind](text)
+    return stored

@@ -1,0 +1,92 @@
+"""A validated panel as plain data. Nothing is read or evaluated again when it is loaded."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+
+from panel_trop.data.arms import Arms
+from panel_trop.data.calendar.calendar import Calendar
+from panel_trop.data.calendar.grid import Grid
+from panel_trop.data.calendar.spans import Spans
+from panel_trop.data.formula.scale import Scale
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.validation.screening import Cells
+from panel_trop.storage.archive import Document
+from panel_trop.storage.columns import dump_table, load_table
+from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
+from panel_trop.storage.indexes import dump_index, load_index
+from panel_trop.storage.labels import dump_label, load_label
+
+_PANEL = Entries("outcome_name", "treatment_name", "outcome", "treatment", "notes")
+_CELLS = Entries("untreated", "treated", "targets")
+_SCALE = Entries("name", "kind", "rate", "shift", "offset", "offset_shares")
+_ARMS = Entries("names", "codes")
+_GRID = Entries("slots", "ticks", "cycles", "doubt")
+_READING = Entries("counts", "clock", "at", "start", "end", "offset", "meaning")
+
+
+def _dump_reading(spans: Spans) -> Document:
+    return {**_READING.dump(spans), "rival": spans.rival and _dump_reading(spans.rival)}
+
+
+def _load_reading(stored: Document) -> Spans:
+    return Spans(**_READING.load(stored), rival=stored["rival"] and _load_reading(stored["rival"]))
+
+
+def _dump_calendar(calendar: Calendar) -> Document:
+    return {
+        "labels": dump_index(calendar.labels),
+        "clock": calendar.clock,
+        "grain": calendar.grain,
+        "readings": [_dump_reading(spans) for spans in calendar.readings],
+        "grid": _GRID.dump(calendar.grid),
+        "warnings": dump_warnings(calendar.notices),
+    }
+
+
+def _load_calendar(stored: Document) -> Calendar:
+    calendar = Calendar(
+        labels=load_index(stored["labels"]),
+        clock=stored["clock"],
+        readings=tuple(map(_load_reading, stored["readings"])),
+        notices=load_warnings(stored["warnings"]),
+        grain=stored["grain"],
+    )
+    vars(calendar)["grid"] = Grid(**_GRID.load(stored["grid"]))  # seasons count as they did
+    return calendar
+
+
+def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
+    """Return a panel with some `columns` of its table, beside those that it reads itself."""
+    needed = [*columns, *panel.within, *[panel.row_weights] * (panel.row_weights is not None)]
+    terms = [panel.outcome_name, str(panel.treatment_name), *panel.covariates]
+    return {
+        **_PANEL.dump(panel),
+        "units": dump_index(panel.units),
+        "periods": _dump_calendar(panel.source.periods),
+        "covariates": list(panel.covariates.items()),
+        "cells": _CELLS.dump(panel.cells),
+        "scale": _SCALE.dump(panel.scale),
+        "arms": panel.arms and _ARMS.dump(panel.arms),
+        "within": [dump_label(name) for name in panel.within],
+        "row_weights": dump_label(panel.row_weights),
+        "sizes": [(dump_label(name), sizes) for name, sizes in panel.given_sizes.items()],
+        "table": dump_table(panel.source, needed, terms),
+        "warnings": dump_warnings(panel.notices),
+    }
+
+
+def load_panel(stored: Document) -> PanelData:
+    units, periods = load_index(stored["units"]), _load_calendar(stored["periods"])
+    return PanelData(
+        **_PANEL.load(stored),
+        source=load_table(stored["table"], units, periods),
+        covariates=dict(stored["covariates"]),
+        cells=Cells(**_CELLS.load(stored["cells"])),
+        scale=Scale(**_SCALE.load(stored["scale"])),
+        arms=stored["arms"] and Arms(**_ARMS.load(stored["arms"])),
+        within=tuple(map(load_label, stored["within"])),
+        row_weights=load_label(stored["row_weights"]),
+        given_sizes={load_label(name): sizes for name, sizes in stored["sizes"]},
+        notices=load_warnings(stored["warnings"]),
+    )

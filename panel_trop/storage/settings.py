@@ -1,0 +1,133 @@
+"""An estimator and its options, under the names that users give them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, cast
+
+from panel_trop.catalogue import build
+from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.distances import Mahalanobis, Seasonal
+from panel_trop.estimators.study import Choices
+from panel_trop.exceptions import PanelError
+from panel_trop.fit import Fit
+from panel_trop.options import LAMBDA_NAMES, InferenceOptions, Lambdas, RunOptions
+from panel_trop.storage.archive import Document
+from panel_trop.storage.entries import Entries
+from panel_trop.storage.labels import dump_label, load_label
+
+_SEARCH = ("cv", "cv_cells", "search")
+_OWN_OPTIONS: dict[str, tuple[str, ...]] = {
+    "trop": ("method", *LAMBDA_NAMES, *_SEARCH),
+    "mc": ("lambda_nn", *_SEARCH),
+    "adaptive": ("season",),
+} | dict.fromkeys(("did", "sc", "difp", "sdid"), ())
+_COLUMNS = ("effect_weights", "cluster", "within")
+_DISTANCES = ("time_distance", "unit_distance")
+_MASKS = Entries("anticipation", "carryover")
+_INFERENCE = Entries("cov_type", "reps", "retune", "seed")
+_RUN = Entries("n_jobs", "progress")
+
+
+@dataclass(frozen=True)
+class _Unsaved:
+    """Stands for a user's own distance, and objects only when it is needed."""
+
+    option: str
+
+    def __call__(self, *arguments: object) -> NoReturn:
+        raise PanelError(
+            f"This needs the function that was given as {self.option}, and a file holds no code. "
+            "Fit again with it. Only pt.seasonal and pt.mahalanobis are saved."
+        )
+
+
+def _dump_distance(distance: Any) -> Document | None:
+    while type(distance).__module__.startswith("joblib."):  # wrapped so that it can be pickled
+        distance = distance._obj
+    if type(distance) is Seasonal:
+        return {"kind": "seasonal", "period": distance.period}
+    if type(distance) is Mahalanobis:
+        return {"kind": "mahalanobis", "columns": [dump_label(name) for name in distance.columns]}
+    return None if distance is None else {"kind": "own"}
+
+
+def _load_distance(stored: Document | None, option: str) -> Any:
+    if stored is None:
+        return None
+    if stored["kind"] == "seasonal":
+        return Seasonal(stored["period"])
+    if stored["kind"] == "mahalanobis":
+        return Mahalanobis(tuple(map(load_label, stored["columns"])))
+    return _Unsaved(option)
+
+
+def has_own_distance(fit: Fit) -> bool:
+    """Say whether the fit rests on a function that no file can hold."""
+    return {"kind": "own"} in (_dump_distance(getattr(fit.choices, name)) for name in _DISTANCES)
+
+
+def named_columns(choices: Choices) -> list[Hashable]:
+    """Return the columns that the options name."""
+    names = [getattr(choices, option) for option in _COLUMNS]
+    return [n for n in (*names, *getattr(choices.unit_distance, "columns", ())) if n is not None]
+
+
+def _core(estimator: Estimator) -> Any:
+    found: list[Estimator] = []
+
+    def note(core: Estimator) -> Estimator:
+        found.append(core)
+        return core
+
+    estimator.with_core(note)
+    return found[0]
+
+
+def _own_option(core: Any, name: str) -> Any:
+    if name in LAMBDA_NAMES:
+        return core.options.grids[LAMBDA_NAMES.index(name)]
+    return getattr(core.options if name in _SEARCH else core, name)
+
+
+def dump_settings(fit: Fit) -> Document:
+    """Return the estimator's name, the options, and the λ that were chosen."""
+    core, traits = _core(fit.estimator), fit.traits
+    name, inside = traits.name.lower(), "simultaneous" if traits.inner_covariates else "residualize"
+    options = {
+        **{option: _own_option(core, option) for option in _OWN_OPTIONS[name]},
+        "covariate_method": "learnt" if traits.learnt_slopes else inside,
+        "relative": traits.relative,
+        **{option: dump_label(getattr(fit.choices, option)) for option in _COLUMNS},
+        **{option: _dump_distance(getattr(fit.choices, option)) for option in _DISTANCES},
+        **_MASKS.dump(fit.choices),
+        **_INFERENCE.dump(fit.uncertainty.options),
+        **_RUN.dump(fit.run),
+    }
+    stored = {"estimator": name, "options": options, "lambdas": core.penalties}
+    if _core(load_estimator(stored)) != core:  # or the checks would run another estimator
+        raise NotImplementedError(f"The format cannot hold every option of {core}.")
+    return stored
+
+
+def load_estimator(stored: Document) -> Estimator:
+    """Return the estimator as it was tuned."""
+    name, options, lambdas = stored["estimator"], stored["options"], stored["lambdas"]
+    own = (*_OWN_OPTIONS[name], "covariate_method", "relative", "seed")
+    estimator = build(name, **{option: options[option] for option in own})
+    if lambdas is None:
+        return estimator
+    return estimator.with_core(lambda core: replace(cast(Any, core), lambdas=Lambdas(*lambdas)))
+
+
+def load_options(stored: Document) -> tuple[Choices, InferenceOptions, RunOptions]:
+    """Return the options that all estimators share."""
+    options = stored["options"]
+    choices = Choices(
+        **{option: load_label(options[option]) for option in _COLUMNS},
+        **{option: _load_distance(options[option], option) for option in _DISTANCES},
+        **_MASKS.load(options),
+    )
+    inference = InferenceOptions(**_INFERENCE.load(options), cluster=choices.cluster)
+    return choices, inference, RunOptions(**_RUN.load(options))

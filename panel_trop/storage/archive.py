@@ -50,7 +50,7 @@ def _digest(values: NDArray[Any]) -> bytes:
 
 
 def _checksum(variables: Mapping[str, NDArray[Any]]) -> str:
-    parts = (f"{name}:{v.dtype.char}:".encode() + _digest(v) for name, v in variables.items())
+    parts = (f"{name}:{v.dtype.str[1:]}:".encode() + _digest(v) for name, v in variables.items())
     return hashlib.sha256(b"".join(sorted(parts))).hexdigest()
 
 

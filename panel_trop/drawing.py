@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime as dt
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,21 +22,31 @@ if TYPE_CHECKING:
 
 BLACK, BLUE, ORANGE, GREY, LIGHT = "#000000", "#0072B2", "#D55E00", "#777777", "#D9D9D9"
 _COLOURS = (BLACK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_KEY_LETTERS = 15  # about what fits in an inch of the key
 _AXIS_LETTERS = 56  # about what fits along an x axis
 
 
-def styles() -> Iterator[dict[str, Any]]:
-    """Yield the colour, marker and line of one series after another."""
-    cycles = map(itertools.cycle, (_COLOURS, "os^DvPX*", ("-", "--", "-.", ":")))
-    for colour, marker, line in zip(*cycles, strict=False):
+def styles(chosen: Sequence[Any] = ()) -> Iterator[dict[str, Any]]:
+    """Yield the colour, marker and line of one series after another.
+
+    `chosen` holds the colours of the first few, or None for those that are left to us.
+    """
+    taken = [colour for colour in chosen if colour is not None]
+    same = require("matplotlib.colors", "plot").same_color if taken else None
+    free = [own for own in _COLOURS if not (same and any(same(own, other) for other in taken))]
+    spare = itertools.cycle(free or _COLOURS)
+    given = itertools.chain(chosen, itertools.repeat(None))
+    cycles = map(itertools.cycle, ("os^DvPX*", ("-", "--", "-.", ":")))
+    for colour, marker, line in zip(given, *cycles, strict=False):
+        colour = next(spare) if colour is None else colour
         yield {"color": colour, "marker": marker, "linestyle": line}
 
 
-def canvas(ax: Axes | None) -> Axes:
-    """Return `ax`, or the axes of a new figure."""
+def canvas(ax: Axes | None, size: tuple[float, float] = (7.0, 4.2)) -> Axes:
+    """Return `ax`, or the axes of a new figure of that size in inches."""
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot")
-        ax = pyplot.subplots(figsize=(7.0, 4.2), layout="constrained")[1]
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     assert ax is not None
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -48,8 +58,11 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     Only a layout engine makes room there, so on other figures it goes inside the axes.
     """
     handles = handles or ax.get_legend_handles_labels()[0]
+    handles = list({handle.get_label(): handle for handle in handles}.values())
     if not handles:
         return
+    longest = max(len(handle.get_label()) for handle in handles)
+    fitting = max(1, int(_KEY_LETTERS * ax.figure.figure.get_figwidth() / (longest + 7)))
     if ax.figure.figure.get_layout_engine() is None:
         ax.legend(handles=handles, fontsize="small")
         return
@@ -58,7 +71,7 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0.0),
         borderaxespad=4.2,  # in font sizes: the tick labels and the x label
-        ncols=3 if len(handles) == 3 else 2,
+        ncols=min(fitting, 2 if len(handles) == 4 and longest > 12 else 4),
         fontsize="small",
         frameon=False,
     )
@@ -106,6 +119,27 @@ def time_axis(ax: Axes, periods: pd.Index) -> Any:
         return values
     label_positions(ax.xaxis, periods, 7)
     return np.arange(len(periods), dtype=float)
+
+
+def bars(
+    ax: Axes, x: Any, data: pd.DataFrame, column: str, size: float | None = None, **style: Any
+) -> None:
+    """Draw a column as marks, with bars from ``lower`` to ``upper``."""
+    reach = np.array([data[column] - data["lower"], data["upper"] - data[column]])
+    size = size or (5 if len(x) <= 60 else 3)
+    errors = None if np.isnan(reach).all() else reach
+    ax.errorbar(x, data[column], errors, ls="none", ms=size, elinewidth=size / 4, **style)
+
+
+def count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
+    """Write under the points how many units each stands for, if that varies."""
+    if counts.nunique() > 1:
+        ax.set_ylim(ax.get_ylim()[0] - 0.1 * float(np.ptp(ax.get_ylim())), None)
+        look: dict[str, Any] = {"fontsize": "x-small", "color": GREY, "ha": "center"}
+        step = -(-len(x) // 20)
+        for at, count in zip(x[::step], counts.iloc[::step], strict=True):
+            ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), va="bottom", **look)
+        ax.set_xlabel(f"{ax.get_xlabel()} (grey: number of units)")
 
 
 def draw_status(status: pd.DataFrame, ax: Axes | None) -> Axes:

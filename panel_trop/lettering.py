@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -40,13 +41,24 @@ def _suits_latex(label: str) -> bool:
     return bool(extended) or all(map(_latex_has, label))
 
 
-def text(item: object, width: int = 60) -> str:
-    """Return a label that is shown as it is, and not read as mathematics or as TeX."""
+def text(item: object, width: int = 60, wrap: int | None = None) -> str:
+    """Return a label that is shown as it is, and not read as mathematics or as TeX.
+
+    It is cut to `width` letters, or else set in at most three lines of `wrap`.
+    """
     shown = _CONTROLS.sub(" ", str(item).removesuffix(" 00:00:00"))
-    shown = shown if len(shown) <= width else shown[: width - 1] + "…"
+    if wrap is not None:
+        shown = textwrap.fill(shown, wrap, max_lines=3, placeholder="…")
+    elif len(shown) > width:
+        shown = shown[: width - 1] + "…"
     if _settings()["text.usetex"] and _suits_latex(shown):
         return "".join(TEX_ESCAPES.get(char, char) for char in shown)
     return shown.replace("$", r"\$") if _settings()["text.parse_math"] else shown
+
+
+def percent(level: float) -> str:
+    """Return the level of an interval as a label."""
+    return text(f"{100 * level:.4g}%")
 
 
 def spare_latex(labels: Iterable[Any]) -> None:

@@ -9,28 +9,25 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fit import Fit
-from panel_trop.presentation.summary import lambda_texts, n_observations
+from panel_trop.presentation.facts import NAMES, facts, n_observations
 
-STAT_LABELS = {"estimator": "Estimator", "n_treated": "Treated units"} | {
-    f"lambda_{name}": f"lambda ({name})" for name in ("time", "unit", "nn")
-}
+
+def stat_labels(fit: Fit) -> dict[str, str]:
+    """Name the rows that maketables does not know. It would read an underscore as markup."""
+    own = {key: "{} ({})".format(*key.split("_", 1)) for key in fit.estimator.settings if "_" in key}
+    return {key: name for key, name in NAMES.items() if key not in ("N", "se_type")} | own
 
 
 def table_stat(fit: Fit, key: str) -> Any:
     """Return a row of a maketables table; None where it has no meaning for this estimator."""
-    stats = {
-        "N": n_observations(fit),
-        "se_type": fit.uncertainty.verdict.kind,
-        "estimator": fit.traits.title,
-        "n_treated": len(fit.study.sample.treated_units),
-        **lambda_texts(fit),
-    }
-    return stats.get(key)
+    value = facts(fit).get(key)
+    return ", ".join(map(str, value)) if isinstance(value, tuple) else value
 
 
 def fixed_effects(fit: Fit) -> list[str]:
     """Name the effects that the estimator removes. Plain synthetic control has no unit effect."""
-    return list(fit.panel.source.index[not fit.traits.unit_effects :])
+    unit, period = fit.panel.source.index
+    return [*[unit] * fit.traits.unit_effects, ":".join([*map(str, fit.panel.within), period])]
 
 
 def to_linearmodels(fit: Fit, tidy: pd.DataFrame) -> Any:

@@ -2,31 +2,81 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, ORANGE, canvas, finished, legend, time_axis
-from panel_trop.exceptions import PanelError
+from panel_trop.drawing import (
+    BLACK,
+    BLUE,
+    GREY,
+    LIGHT,
+    ORANGE,
+    bars,
+    canvas,
+    count_units,
+    finished,
+    legend,
+    styles,
+    time_axis,
+)
+from panel_trop.exceptions import PanelError, require
 from panel_trop.fit import Fit
-from panel_trop.inference.intervals import half_widths
-from panel_trop.lettering import text
-from panel_trop.options import Lambdas
+from panel_trop.lettering import percent, text
+from panel_trop.presentation import event_plot
+from panel_trop.presentation.labels import Labels, name_of
+from panel_trop.presentation.wording import bounds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _UNITS_SHOWN = 15
+_TITLE = 40  # letters in a line of an axis's title
+_OURS = "panel_trop effect"  # marks each fit's own series, so that the next one can differ
 
 
-def _percent(level: float) -> str:
-    return text(f"{100 * level:.4g}%")
+@dataclass(frozen=True)
+class Look:
+    """How to draw a fit. `label` and `color` are those of the series that is the fit's own."""
+
+    level: float
+    labels: Labels
+    outcome: str
+    label: str | None
+    color: Any
+    min_share: float
+
+    def own(self, ax: Axes, label: str, color: str) -> dict[str, Any]:
+        """Return the style of the fit's own series, in a colour that no earlier one has."""
+        taken = [line.get_color() for line in ax.lines if line.get_gid() == _OURS]
+        if taken and self.color is None:
+            color = next(styles([None, BLACK, *taken]))["color"]
+            label = f"{label} ({len(taken) + 1})"
+        label = label if self.label is None else text(self.label)
+        return {"label": label, "color": color if self.color is None else self.color, "gid": _OURS}
+
+    def of_arm(self, arm: str | None) -> str | None:
+        """Return the label of an arm's series, or of the fit's if it has no arms."""
+        if arm is None:
+            return self.label
+        return self.labels(arm) if self.label is None else f"{self.label}, {self.labels(arm)}"
+
+    def title(self, pattern: str = "{}") -> str:
+        """Return the title of an axis that measures the outcome."""
+        return text(pattern.format(self.outcome), wrap=_TITLE)
+
+    def units(self, items: Any) -> list[str]:
+        return [text(self.labels(item), 28) for item in items]
+
+    def time_axis(self, ax: Axes, periods: pd.Index) -> Any:
+        return time_axis(ax, periods.rename(self.labels(periods.name)))
 
 
-def _gap_label(fit: Fit) -> str:
-    return text(fit.panel.outcome_name) + ": observed − predicted"
+_GAP = "{}: observed − predicted"
 
 
 def _edges(x: Any) -> Any:
@@ -46,29 +96,13 @@ def _shade(ax: Axes, x: Any, shares: Any) -> None:
             ax.axvspan(edges[start], edges[stop], label=label if first_darkest else None, **style)
 
 
-def _count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
-    """Write under the points how many units each stands for, if that varies."""
-    if counts.nunique() > 1:
-        ax.set_ylim(ax.get_ylim()[0] - 0.1 * float(np.ptp(ax.get_ylim())), None)
-        look: dict[str, Any] = {
-            "fontsize": "x-small",
-            "color": GREY,
-            "ha": "center",
-            "va": "bottom",
-        }
-        step = -(-len(x) // 20)
-        for at, count in zip(x[::step], counts.iloc[::step], strict=True):
-            ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), **look)
-        ax.set_xlabel(f"{ax.get_xlabel()} (grey: number of units)")
-
-
-def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
-    x, treated = time_axis(ax, data.index), (data["treated_share"] > 0.0).to_numpy()
+def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+    x, treated = look.time_axis(ax, data.index), (data["treated_share"] > 0.0).to_numpy()
     _shade(ax, x, data["treated_share"].to_numpy())
     units = fit.study.sample.rows[fit.study.sample.treated_units]
     up_to = "up to " * bool(data["n_units"].min() < len(units))
     who = (
-        text(fit.panel.units[units[0]], 40)
+        text(look.labels(fit.panel.units[units[0]]), 40)
         if len(units) == 1
         else f"mean of {up_to}{len(units):,} units"
     )
@@ -81,62 +115,69 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
     else:
         ax.plot(x, fitted.where(beside), color=BLUE, ls=":", label="In-sample fit")
     size = 4 if len(x) <= 60 else 2
-    style: dict[str, Any] = {"color": ORANGE, "ls": "--", "marker": "o", "ms": size}
-    ax.plot(x, fitted.where(treated), label=f"Counterfactual ({fit.traits.name})", **style)
-    ax.set_ylabel(text(fit.panel.outcome_name))
-    _count_units(ax, x, data["n_units"])
+    style: dict[str, Any] = look.own(ax, f"Counterfactual ({fit.traits.name})", ORANGE)
+    ax.plot(x, fitted.where(treated), ls="--", marker="o", ms=size, **style)
+    ax.set_ylabel(look.title())
+    count_units(ax, x, data["n_units"])
 
 
-def _bars(ax: Axes, x: Any, data: pd.DataFrame, column: str, **style: Any) -> None:
-    reach = np.array([data[column] - data["lower"], data["upper"] - data[column]])
-    size = 5 if len(x) <= 60 else 3
-    errors = None if np.isnan(reach).all() else reach
-    ax.errorbar(x, data[column], errors, ls="none", ms=size, elinewidth=size / 4, **style)
-
-
-def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
-    x = time_axis(ax, data.index)
+def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+    x = look.time_axis(ax, data.index)
     ax.axhline(0.0, color=GREY, lw=0.8)
     column, name = ("one_step", "One-step") if "one_step" in data else ("in_sample", "In-sample")
-    ax.plot(x, data[column], color=BLUE, ls=":", marker=".", label=f"{name} gap")
-    label = f"Effect, {_percent(level)} interval" if data["lower"].notna().any() else "Effect"
-    _bars(ax, x, data, "effect", color=BLACK, marker="o", label=label)
-    ax.set_ylabel(_gap_label(fit))
-    _count_units(ax, x, data["n_units"])
+    label = f"Effect, {percent(look.level)} interval" if data["lower"].notna().any() else "Effect"
+    style = look.own(ax, label, BLACK)
+    earlier = sum(line.get_gid() == _OURS for line in ax.lines)
+    if earlier or look.label is not None or look.color is not None:
+        ax.plot(x, data[column], color=style["color"], ls=":", marker=".")
+    else:
+        ax.plot(x, data[column], color=BLUE, ls=":", marker=".", label=f"{name} gap")
+    aside = 0.2 * (-1) ** (earlier + 1) * ((earlier + 1) // 2) * np.diff(_edges(x)).min()
+    bars(ax, x + aside, data, "effect", marker="os^Dv"[earlier % 5], **style)
+    ax.set_ylabel(look.title(_GAP))
+    count_units(ax, x, data["n_units"])
 
 
-def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
-    x = time_axis(ax, data.index.rename("periods since first treatment"))
+def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+    paths = event_plot.paths_of(fit, data, look.level, look.labels, look.min_share)
+    named = [
+        replace(path, label=look.of_arm(arm), color=look.color) for arm, path in paths.items()
+    ]
+    event_plot.draw(ax, named)
+
+
+def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
-    ax.axvline(-0.5, color=GREY, lw=0.8, ls="--")
-    if data["band_lower"].notna().any():
-        height, label = (
-            data["band_upper"] - data["band_lower"],
-            f"{_percent(level)} simultaneous band",
-        )
-        ax.bar(x, height, 0.6, data["band_lower"], color=LIGHT, label=label, zorder=0)
-        ax.use_sticky_edges = False
-    lead = x < 0
-    if lead.any():
-        style = {"color": BLUE, "marker": "s", "mfc": "white"}
-        _bars(ax, x[lead], data[lead], "estimate", label="Lead, out of sample", **style)
-    label = f"Effect, {_percent(level)} interval" if data["lower"].notna().any() else "Effect"
-    _bars(ax, x[~lead], data[~lead], "estimate", color=BLACK, marker="o", label=label)
-    ax.set_ylabel(f"Effect on {text(fit.panel.outcome_name)}")
-    _count_units(ax, x, data["n_cells"])
+    periods = fit.panel.periods
+    periods = periods[periods.isin(data.index.get_level_values(-1))]
+    along = look.time_axis(ax, periods)
+    for arm, rows in event_plot.by_arm(data):
+        x, own = along[periods.get_indexer(rows.index)], replace(look, label=look.of_arm(arm))
+        style = own.own(ax, "Total so far", BLUE)
+        ax.plot(x, rows["estimate"], marker="o", ms=4 if len(x) <= 60 else 2, **style)
+        if rows["lower"].notna().any():
+            band = {"color": style["color"], "alpha": 0.18, "lw": 0 if len(x) > 1 else 8}
+            name = f"{percent(look.level)} interval" if own.label is None else None
+            ax.fill_between(x, rows["lower"], rows["upper"], label=name, **band)
+    if look.label is not None or data.index.nlevels > 1:
+        shaded = f" (shaded: {percent(look.level)} interval)" * bool(data["lower"].notna().any())
+        ax.set_xlabel(ax.get_xlabel() + shaded)
+    undone = ", with the logarithm undone" * bool(data.attrs.get("log", fit.panel.scale.is_log))
+    ax.set_ylabel(look.title("Cumulative effect on {}" + undone))
 
 
-def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     data = data.assign(weight=data["donor_weight"].where(data["donor_weight"].abs() > 1e-9, 0.0))
     units = data[(data["side"] == "unit") & (data["weight"] != 0.0)]
     top = units.sort_values("weight", ascending=False, kind="stable", key=abs).head(_UNITS_SHOWN)
-    looks: list[dict[str, Any]] = [{"color": BLUE}, {"color": "white", "hatch": "////"}]
+    colour = BLUE if look.color is None else look.color
+    looks: list[dict[str, Any]] = [{"color": colour}, {"color": "white", "hatch": "////"}]
     for treated, style in zip((False, True), looks, strict=True):
         rows = np.flatnonzero(top["treated"] == treated)
         if len(rows):
-            label = "Treated at another time" if treated else "Control"
-            ax.barh(rows, top["weight"].iloc[rows], edgecolor=BLUE, label=label, **style)
-    ax.set_yticks(range(len(top)), [text(item, 28) for item in top["label"]], fontsize="small")
+            label = "Treated at another time" if treated else text(look.label or "Control")
+            ax.barh(rows, top["weight"].iloc[rows], edgecolor=colour, label=label, **style)
+    ax.set_yticks(range(len(top)), look.units(top["label"]), fontsize="small")
     shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))
     left, right = min(0.0, 1.05 * top["weight"].min()), top["weight"].max()
     ax.set(xlabel=f"Unit weight{shown}", xlim=(left, left + 2.3 * (right - left)))
@@ -152,95 +193,85 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
         inset.set_xlabel("")
 
 
-def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     label = f"{len(data):,} placebo estimates"
     ax.hist(data["estimate"], 20, color=LIGHT, edgecolor=GREY, label=label)
-    ax.axvline(fit.att, color=ORANGE, lw=2, ls="--", label=f"Estimate, {fit.att:.3g}")
-    ax.set(xlabel=f"Average effect on {text(fit.panel.outcome_name)}", ylabel="Draws")
+    ax.axvline(fit.att, lw=2, ls="--", **look.own(ax, f"Estimate, {fit.att:.3g}", ORANGE))
+    ax.set(xlabel=look.title("Average effect on {}"), ylabel="Draws")
     ax.locator_params(axis="y", integer=True)
 
 
-def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     data = data.dropna()
     if data.empty:
         ax.text(0.5, 0.5, "Nothing was tuned.", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return
-    name = next((name for name in data.columns[:3] if data[name].nunique() > 1), "lambda_time")
+    tried = data.drop(columns=["score", "n_cells"])
+    name = next((name for name in tried if tried[name].nunique() > 1), tried.columns[0])
     values = np.unique(data[name])
     x, error = values.searchsorted(data[name]), np.sqrt(data["score"].to_numpy())
-    off = np.isinf(data["lambda_nn"].to_numpy())
+    off = np.isinf(tried.to_numpy()).any(axis=1)  # an infinite penalty removes the term
     ax.plot(x[off] - 0.08, error[off], "s", color=GREY, mfc="none", label="No low-rank term")
     ax.plot(x[~off] + 0.08, error[~off], "o", color=BLUE, ms=4, label="With low-rank term")
     best = int(np.argmin(error))
-    pairs = zip(Lambdas._fields, fit.estimator.penalties or (), strict=False)
+    pairs = fit.estimator.settings.items()
     chosen = ", ".join(f"{text(name)} {value:.3g}" for name, value in pairs)
     at = x[best] + (-0.08 if off[best] else 0.08)
-    ax.plot(at, error[best], "*", color=ORANGE, ms=15, mec=BLACK, label=f"Chosen: {chosen}")
+    ax.plot(at, error[best], "*", ms=15, mec=BLACK, **look.own(ax, f"Chosen: {chosen}", ORANGE))
     ax.set_xticks(range(len(values)), [f"{value:.3g}" for value in values])
     ax.set(xlabel=text(name), ylabel="Cross-validated RMSE")
 
 
-def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
-    x, values = time_axis(ax, data.index), data.to_numpy()
+def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+    x, values = look.time_axis(ax, data.index), data.to_numpy()
     before = sum(time < 0 for time in data.attrs["event_times"])
     lines = ax.plot(x, values[:, 1:], color=GREY, lw=0.6, alpha=0.4)
     lines[0].set_label(f"{len(lines):,} placebos")
     ax.axhline(0.0, color=BLACK, lw=0.8)
     ax.axvline(_edges(x)[before], color=BLACK, lw=0.8, ls="--")
-    ax.plot(x, values[:, 0], color=ORANGE, lw=2.5, label="Treated")
-    ax.set_ylabel(_gap_label(fit))
+    ax.plot(x, values[:, 0], lw=2.5, **look.own(ax, "Treated", ORANGE))
+    ax.set_ylabel(look.title(_GAP))
 
 
-def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
-    top, half = (
-        data.head(_UNITS_SHOWN),
-        half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], level)[0],
-    )
-    if np.isfinite(half):
-        ax.axvspan(
-            fit.att - half,
-            fit.att + half,
-            color=LIGHT,
-            alpha=0.6,
-            lw=0,
-            label=f"{_percent(level)} interval",
-        )
+def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+    top, (lower, upper) = data.head(_UNITS_SHOWN), bounds(fit, look.level)
+    if np.isfinite(lower):
+        label = f"{percent(look.level)} interval"
+        ax.axvspan(lower, upper, color=LIGHT, alpha=0.6, lw=0, label=label)
     ax.axvline(fit.att, color=ORANGE, ls="--", label="With all controls")
-    ax.plot(top["estimate"], range(len(top)), "o", color=BLACK, label="Without this one")
-    ax.set_yticks(range(len(top)), [text(item, 28) for item in top.index], fontsize="small")
-    ax.set(xlabel=f"Average effect on {text(fit.panel.outcome_name)}", ylim=(len(top) - 0.4, -0.6))
+    ax.plot(top["estimate"], range(len(top)), "o", **look.own(ax, "Without this one", BLACK))
+    ax.set_yticks(range(len(top)), look.units(top.index), fontsize="small")
+    ax.set(xlabel=look.title("Average effect on {}"), ylim=(len(top) - 0.4, -0.6))
 
 
-def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, level: float) -> None:
+def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.fill_between(
-        data.index, data["lower"], data["upper"], color=LIGHT, label=f"{_percent(level)} bounds"
+        data.index, data["lower"], data["upper"], color=LIGHT, label=f"{percent(look.level)} bounds"
     )
     ax.axhline(0.0, color=BLACK, lw=0.8)
-    ax.plot(data.index, np.full(len(data), fit.att), color=BLUE, label="Estimate")
+    ax.plot(data.index, np.full(len(data), fit.att), **look.own(ax, "Estimate", BLUE))
     if 0.0 < (breakdown := data.attrs["breakdown"]) <= data.index[-1]:
         ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Zero enters at {breakdown:.2g}")
     ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
-    ax.set_ylabel(f"Effect on {text(fit.panel.outcome_name)}")
+    ax.set_ylabel(look.title("Effect on {}"))
 
 
 def _well_supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
     """Leave out the event times behind which few of the units stand."""
-    counts = data.get("n_units", data.get("n_cells"))
-    if counts is None:  # the placebo paths
-        kept = np.array(data.attrs["shares"]) >= min_share
-        data = data[kept]
-        data.attrs["event_times"] = tuple(np.array(data.attrs["event_times"])[kept].tolist())
-        return data
-    if fit.panel.design != "staggered":
-        return data.iloc[: np.flatnonzero(counts)[-1] + 1]
-    return data[counts >= min(min_share * len(fit.study.sample.treated_units), counts.max())]
+    if "shares" not in data.attrs:
+        return event_plot.supported(fit, data, min_share)
+    kept = np.array(data.attrs["shares"]) >= min_share  # the placebo paths
+    data = data[kept]
+    data.attrs["event_times"] = tuple(np.array(data.attrs["event_times"])[kept].tolist())
+    return data
 
 
 _DRAW = {
     "trajectory": _trajectory,
     "gap": _gap,
     "event_study": _event_study,
+    "cumulative": _cumulative,
     "weights": _weights,
     "placebo": _placebo,
     "tuning": _tuning,
@@ -251,14 +282,26 @@ _DRAW = {
 
 
 def draw(
-    fit: Fit, kind: str, data: pd.DataFrame, ax: Axes | None, level: float, min_share: float = 0.25
+    fit: Fit,
+    kind: str,
+    data: pd.DataFrame,
+    ax: Axes | None,
+    level: float,
+    min_share: float = event_plot.MIN_SHARE,
+    label: str | None = None,
+    color: Any = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> Axes:
     """Draw one kind of plot from its numbers."""
+    if color is not None and not require("matplotlib.colors", "plot").is_color_like(color):
+        raise PanelError(f"color must be one of matplotlib's, such as 'C1' or 'red', not {color!r}.")
     if not isinstance(min_share, Real) or not 0.0 <= min_share <= 1.0:
         raise PanelError(f"min_share must lie between 0 and 1, not {min_share!r}.")
-    if kind in ("trajectory", "gap", "event_study", "placebo_paths"):
+    if kind in ("trajectory", "gap", "placebo_paths"):
         data = _well_supported(fit, data, min_share)
     ax = canvas(ax)
-    _DRAW[kind](ax, fit, data, level)
+    names, label = Labels(labels), None if label is None else name_of(label)
+    look = Look(level, names, names(fit.panel.outcome_name), label, color, min_share)
+    _DRAW[kind](ax, fit, data, look)
     legend(ax)
     return finished(ax)

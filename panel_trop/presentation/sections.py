@@ -21,6 +21,7 @@ from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
 from panel_trop.presentation import page, plots
+from panel_trop.presentation.labels import name_of
 from panel_trop.presentation.page import paragraph, table
 from panel_trop.presentation.summary import notes
 from panel_trop.presentation.wording import (
@@ -28,7 +29,6 @@ from panel_trop.presentation.wording import (
     between,
     figure,
     interval,
-    name_of,
     p_value,
     pattern,
     stretch,

@@ -10,22 +10,14 @@ import pandas as pd
 from panel_trop.fit import Fit
 from panel_trop.inference.plans import sides
 from panel_trop.inference.rules import noun
-from panel_trop.options import LAMBDA_NAMES
-from panel_trop.presentation.table import Block, Summary, number
+from panel_trop.presentation.block import Block
+from panel_trop.presentation.facts import n_observations, settings
+from panel_trop.presentation.table import Summary, number
+
+__all__ = ["n_observations", "notes", "summarise"]
 
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
 _MUCH_QUIETER = 0.6
-
-
-def lambda_texts(fit: Fit) -> dict[str, str]:
-    """Return the three λ as text; nothing for an estimator that has none."""
-    pairs = zip(LAMBDA_NAMES, fit.estimator.penalties or (), strict=False)
-    return {name: f"{value:.4g}" for name, value in pairs}
-
-
-def n_observations(fit: Fit) -> int:
-    """Count the cells that the estimate uses."""
-    return int(fit.study.sample.untreated.sum() + fit.study.sample.targets.sum())
 
 
 def _design(fit: Fit) -> dict[str, str]:
@@ -40,12 +32,13 @@ def _design(fit: Fit) -> dict[str, str]:
         "Treated units": f"{len(sample.treated_units):,}",
         "Control units": f"{len(sample.controls):,}",
         "Treated cells": f"{used:,}" if used == treated else f"{used:,} of {treated:,}",
+        **({"Compared within": ", ".join(map(str, panel.within))} if panel.within else {}),
     }
 
 
 def _estimation(fit: Fit) -> dict[str, str]:
-    facts = {"Estimator": fit.traits.title, **lambda_texts(fit)}
-    if fit.estimator.penalties:
+    facts = {"Estimator": fit.traits.title, **settings(fit)}
+    if fit.estimator.settings:
         facts["Tuning"] = _CRITERIA[fit.tuned.cv]
     facts["Cov. Estimator"] = fit.uncertainty.verdict.kind
     if len(draws := fit.covariance.draws):
@@ -64,7 +57,7 @@ def _inference_notes(fit: Fit) -> list[str]:
     if options.cluster is not None:
         notes.append(f"Clustered by {options.cluster!r}: {sides(fit.study).total:,} clusters.")
     tuning = "chosen again in each draw" if options.retune else "held fixed"
-    held = f" The lambdas are {tuning}." if fit.tuned.tried else ""
+    held = f" The tuned values are {tuning}." if fit.tuned.tried else ""
     notes.append(
         f"Intervals use t({round(df, 1):g}), and assume that {what}s are independent.{held}"
     )

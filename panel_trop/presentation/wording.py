@@ -9,6 +9,7 @@ import numpy as np
 from panel_trop.exceptions import counted
 from panel_trop.fit import Fit
 from panel_trop.inference.intervals import half_widths
+from panel_trop.presentation.labels import name_of
 
 
 def figure(value: float) -> str:
@@ -31,13 +32,14 @@ def p_value(value: float) -> str:
     return "no p-value" if np.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
+def bounds(fit: Fit, level: float = 0.95) -> tuple[float, float]:
+    """Return the interval for the average effect."""
+    (half,) = half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], level)
+    return fit.att - half, fit.att + half
+
+
 def interval(fit: Fit) -> str:
-    (half,) = half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], 0.95)
-    return between(fit.att - half, fit.att + half)
-
-
-def name_of(item: object) -> str:
-    return str(item).removesuffix(" 00:00:00")
+    return between(*bounds(fit))
 
 
 def pattern(fit: Fit) -> str:

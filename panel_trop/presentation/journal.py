@@ -1,0 +1,240 @@
+"""Estimates side by side, as a journal sets them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.exceptions import PanelError, suggestion
+from panel_trop.fit import Fit, Fits
+from panel_trop.options import check_integer
+from panel_trop.presentation import facts
+from panel_trop.presentation.block import Block, Span
+from panel_trop.presentation.labels import Labels, check_text, key_names, varying
+from panel_trop.presentation.table import Summary, number
+from panel_trop.tidy.parameters import parameters
+
+_BELOW = {"std_error": "Standard errors", "tstat": "T-stats", "pvalue": "P-values"}
+_STARS = (0.1, 0.05, 0.01)
+_USUAL = ("N", "n_treated", "n_controls", "pre_mean", "within")
+_MOST_DECIMALS = 7  # beyond which a number is written with an exponent
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column: its heads from the top down, its tidy frame, and its facts by key.
+
+    A column that could not be fitted has no frame, and a `failure`.
+    """
+
+    heads: tuple[str, ...]
+    tidy: pd.DataFrame | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    effects: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    failure: str = ""
+
+    @classmethod
+    def of(cls, heads: tuple[str, ...], fit: Fit | str) -> Column:
+        if isinstance(fit, str):
+            return cls(heads, failure=fit)
+        said = tuple(map(str, fit.notices))
+        return cls(heads, parameters(fit), facts.facts(fit), fit.effect_names, said)
+
+    def row(self, term: Hashable) -> pd.Series | None:
+        return self.tidy.loc[term] if self.tidy is not None and term in self.tidy.index else None
+
+
+def _places(value: float, significant: int) -> int:
+    return significant - 1 - math.floor(math.log10(value))
+
+
+def _decimals(rows: Iterable[pd.Series | None]) -> int:
+    """Return three decimals; fewer for large numbers, and more to give each error two digits."""
+    sizes = np.abs([row[["estimate", "std_error"]] for row in rows if row is not None])
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0).reshape(-1, 2)
+    if not sizes.any():
+        return 3
+    # An error that is rounding noise beside its estimate asks for no digits.
+    finest = np.where(sizes[:, 1] > 1e-6 * sizes[:, 0], sizes[:, 1], sizes[:, 0] / 10.0)
+    return max(0, min(3, _places(sizes.max(), 3)), _places(finest[finest > 0.0].min(), 2))
+
+
+def _written(value: float, decimals: int, exact: bool) -> str:
+    if exact or not math.isfinite(value):
+        return number(value, decimals)
+    if decimals > _MOST_DECIMALS or abs(value) >= 1e12:
+        return f"{value:.2e}"
+    return f"{value:,.{decimals}f}"
+
+
+def _spans(columns: Sequence[Column], depth: int) -> list[Span]:
+    """Join the neighbours that share their heads down to `depth`."""
+    runs = itertools.groupby(column.heads[: depth + 1] for column in columns)
+    return [Span("", 1), *(Span(heads[-1], len(list(run))) for heads, run in runs)]
+
+
+def _fact(key: str, value: Any, decimals: int, exact: bool, labels: Labels) -> str:
+    if isinstance(value, float):
+        return _written(value, decimals, exact)
+    if isinstance(value, tuple):
+        return ", ".join(map(labels, value))
+    if isinstance(value, int):
+        return f"{value:,}"
+    return labels(value) if key in facts.NAMES and value else value
+
+
+def _by_column(names: Sequence[str], sentences: Sequence[Iterable[str]]) -> dict[str, str]:
+    """Return each distinct sentence, with the columns that it is said of."""
+    found: dict[str, list[str]] = {}
+    for name, own in zip(names, sentences, strict=True):
+        for sentence in dict.fromkeys(own):
+            found.setdefault(sentence, []).append(name)
+    return {sentence: ", ".join(where) for sentence, where in found.items()}
+
+
+def side_by_side(
+    columns: Sequence[Column],
+    title: str,
+    stats: Mapping[str, str],
+    labels: Labels,
+    *,
+    caption: str | None,
+    stars: bool,
+    digits: int | None,
+    below: str = "std_error",
+    notes: Sequence[str] = (),
+) -> Summary:
+    """Return the table. `stats` names the facts by key, and each column's last head is its own."""
+    exact, frames = digits is not None, [c.tidy for c in columns if c.tidy is not None]
+    effects = [name for column in columns for name in column.effects]
+    terms = dict.fromkeys([*effects, *(term for frame in frames for term in frame.index)])
+
+    def decimals(column: Column, term: Hashable = None) -> int:
+        """Columns of one outcome share their decimals, and a small coefficient gets more."""
+        if digits is not None:
+            return digits
+        alike = [c for c in columns if c.facts.get("outcome") == column.facts.get("outcome")]
+        own = _decimals(c.row(name) for c in alike for name in c.effects)
+        if term is None or term in column.effects:
+            return own
+        return max(min(own, 3), _decimals(c.row(term) for c in alike))
+
+    places: dict[tuple[Any, Hashable], int] = {}
+    rows = [["", *(column.heads[-1] for column in columns)]]
+    for term in terms:
+        upper, lower = [labels(term)], [""]
+        for column in columns:
+            estimate = beneath = ""
+            if (row := column.row(term)) is not None:
+                if (where := (column.facts.get("outcome"), term)) not in places:
+                    places[where] = decimals(column, term)
+                estimate = _written(row["estimate"], places[where], exact)
+                estimate += "*" * sum(row["pvalue"] < size for size in _STARS) * stars
+                beneath = _written(row[below], places[where], exact)
+            upper.append(estimate)
+            lower.append(f"({beneath})" if beneath else "")
+        rows += [upper, lower]
+    rule = len(rows)
+    usual = [places.get((c.facts.get("outcome"), next(iter(c.effects), None)), 3) for c in columns]
+    for key, name in stats.items():
+        cells = zip((column.facts.get(key, "") for column in columns), usual, strict=True)
+        rows.append([labels(key, labels(name)), *(_fact(key, *c, exact, labels) for c in cells)])
+    spans = [_spans(columns, depth) for depth in range(len(columns[0].heads) - 1)]
+    block = Block(rows, "l" + "c" * len(columns), header=True, rules=(rule,), spans=spans)
+
+    own = [column.heads[-1] for column in columns]
+    if len(set(own)) < len(own):
+        own = [" ".join(filter(None, column.heads)) for column in columns]
+    key = " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    lines = [" ".join([f"{_BELOW[below]} in parentheses.{key}", *notes])]
+    failures = _by_column(own, [filter(None, [column.failure]) for column in columns])
+    lines += [f"{where} could not be fitted: {why}" for why, where in failures.items()]
+    warned = _by_column(own, [column.warnings for column in columns])
+    lines += [f"Warning, {where}: {said}" for said, where in warned.items()]
+    caption = check_text("caption", caption)
+    return Summary(caption or title, (block,), tuple(lines), captioned=bool(caption))
+
+
+def _chosen(stats: Iterable[str] | None, columns: Sequence[Column], headed: list[str]) -> list[str]:
+    """Return the keys of the facts to show. By default, those that no head or note gives."""
+    fitted = [column.facts for column in columns if column.facts]
+    if stats is None:
+        differ = [
+            key
+            for key in ("estimator", "se_type")
+            if key not in headed and len({own[key] for own in fitted}) > 1
+        ]
+        return [key for key in (*_USUAL, *differ) if any(key in own for own in fitted)]
+    known = dict.fromkeys([*facts.NAMES, *(key for own in fitted for key in own)])
+    keys = list(stats) if isinstance(stats, Iterable) and not isinstance(stats, str) else [stats]
+    keys = ["N" if key == "nobs" else key for key in keys]
+    for key in keys:
+        if not isinstance(key, str) or key not in known:
+            hint = suggestion(key, known)
+            hint += f" There are: {', '.join(known)}." * hint.startswith("Did")
+            raise PanelError(f"stats has {key!r}, which these fits do not have. {hint}")
+    return keys
+
+
+def _method(fit: Fit, labels: Labels, shown: Sequence[str]) -> Iterable[str]:
+    """Yield what a reader must know of a column, and that no row or head says."""
+    if "estimator" not in shown:
+        yield f"Estimator: {labels(fit.traits.title)}"
+    if "se_type" not in shown:
+        yield f"Inference: {labels(fit.uncertainty.verdict.kind)}"
+    if (cluster := fit.uncertainty.options.cluster) is not None:
+        yield f"Clustered by {labels(cluster)}"
+    if (weights := fit.choices.effect_weights) is not None:
+        yield f"Effects are weighted by {labels(weights)}"
+    if fit.panel.within and "within" not in shown:
+        yield f"Units are compared within {', '.join(map(labels, fit.panel.within))}"
+
+
+def journal(
+    fits: Fits,
+    labels: Mapping[Any, str] | None = None,
+    caption: str | None = None,
+    stats: Iterable[str] | None = None,
+    stars: bool = True,
+    digits: int | None = None,
+) -> Summary:
+    """See `ResultSet.table`."""
+    if not fits.members:
+        raise PanelError("There is no fit to tabulate.")
+    label, keys = Labels(labels), list(fits.members)
+    digits = None if digits is None else check_integer("digits", digits, 0)
+    names, fields = key_names(fits.members, fits.split, label, brief=True), varying(keys)
+    fields = fields if "outcome" in fields else ["outcome", *fields]
+    numbers = {key: f"({k})" for k, key in enumerate(keys, 1)}
+    columns = [
+        Column.of((*(names[key][name] for name in fields), numbers[key]), fit)
+        for key, fit in fits.members.items()
+    ]
+    chosen, fitted = _chosen(stats, columns, fields), fits.fitted
+    said = _by_column(
+        [numbers[key] for key in fitted],
+        [_method(fit, label, [*fields, *chosen]) for fit in fitted.values()],
+    )
+    everywhere = ", ".join(numbers[key] for key in fitted)
+    notes = [f"{what}{f' in {where}' * (where != everywhere)}." for what, where in said.items()]
+    if "sample" not in fields and keys[0].sample is not None:
+        notes.append(f"Sample: {names[keys[0]]['sample']}.")
+    if "pre_mean" in chosen:
+        notes.append("The mean is that of the treated units' outcome before their first treatment.")
+    return side_by_side(
+        columns,
+        "Average effects on the treated",
+        {key: facts.NAMES.get(key, key) for key in chosen},
+        label,
+        caption=caption,
+        stars=bool(stars),
+        digits=digits,
+        notes=notes,
+    )

@@ -1,0 +1,152 @@
+"""Tables as LaTeX that needs only booktabs, and that fits the width of a page.
+
+A table that is too wide gets smaller type, and then is cut between its groups of columns.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+
+from panel_trop.lettering import TEX_ESCAPES
+from panel_trop.presentation.block import FIGURE, Block, Span, placed
+
+_GREEK = {
+    char: "$\\" + unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda") + "$"
+    for char in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_GREEK |= {char: _GREEK[char.lower()].title() for char in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+_SIGNS = {"−": "$-$", "≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "≈": r"$\approx$"}
+# After a line break, [ and * would be read as its arguments.
+_ESCAPES = TEX_ESCAPES | _GREEK | _SIGNS | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}"}
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
+# Widths are in digits, each half an em. A line of the article class holds these, by size of type.
+_LINE = {"": 69, r"\small": 75, r"\footnotesize": 81}
+_PADDING = 2.4
+_LONGEST_STUB = 26
+_LEAST_HEAD = 13  # a head may widen its columns to this before it wraps
+
+
+def escape(cell: str) -> str:
+    """Return text that LaTeX sets as it is."""
+    plain = "".join(_ESCAPES.get(char, char) for char in _CONTROLS.sub(" ", cell))
+    return re.sub("-(?=-)", "-{}", plain)
+
+
+def _cell(cell: str, side: str) -> str:
+    if not (figure := FIGURE.fullmatch(cell)):
+        return escape(cell)
+    opening, minus, digits, closing, stars = figure.groups()
+    sign, marks = "$-$" * len(minus), f"$^{{{stars}}}$" * bool(stars)
+    if side == "c":  # each is balanced by a blank, so that the digits line up
+        lean = r"\phantom{$-$}" * len(minus)
+        return f"{opening}{sign}{digits}{closing}" + rf"\rlap{{{marks}}}" * bool(marks) + lean
+    return f"{opening}{sign}{digits}{closing}{marks}"
+
+
+def _size(text: str) -> float:
+    if figure := FIGURE.fullmatch(text):
+        return len(figure[3]) - 0.4 + 3.1 * len(figure[2]) + 1.6 * len(figure[1])
+    return sum(1.4 if char.isupper() else 0.95 for char in text)
+
+
+def _room(text: str, available: float) -> float:
+    """Return the width that a label gets, which wraps at spaces."""
+    longest = max(map(_size, text.split()), default=0.0)
+    return min(_size(text), max(available, _LEAST_HEAD, longest))
+
+
+def _widths(block: Block) -> list[float]:
+    widths = [
+        max(_room(cell, _LONGEST_STUB * (k == 0)) for cell in column) + _PADDING
+        for k, column in enumerate(zip(*block.rows, strict=True))
+    ]
+    for text, start, stop in (head for row in block.spans[::-1] for head in placed(row)):
+        available = sum(widths[start:stop]) - _PADDING
+        more = max(0.0, _room(text, available) - available) / (stop - start)
+        widths[start:stop] = [width + more for width in widths[start:stop]]
+    return widths
+
+
+def _wrapped(text: str, side: str, available: float) -> str:
+    if _size(text) <= available + 0.01 or FIGURE.fullmatch(text):
+        return _cell(text, side)
+    shape = r"\centering" if side == "c" else r"\raggedright"
+    return rf"\parbox[b]{{{available / 2:.1f}em}}{{{shape}\strut {escape(text)}\strut}}"
+
+
+def _tabular(block: Block) -> list[str]:
+    widths = _widths(block)
+    lines = [rf"\begin{{tabular}}{{{block.align}}}", r"\toprule"]
+    for spans in block.spans:
+        heads, rules = [], ""
+        for text, start, stop in placed(spans):
+            shown = _wrapped(text, "c", sum(widths[start:stop]) - _PADDING)
+            heads.append(rf"\multicolumn{{{stop - start}}}{{c}}{{{shown}}}" if start else "")
+            rules += rf"\cmidrule(lr){{{start + 1}-{stop}}}" * bool(text)
+        lines += [" & ".join(heads) + r" \\", *filter(None, [rules])]
+    for k, row in enumerate(block.rows):
+        cells = (
+            _wrapped(cell, side, width - _PADDING) if "c" in block.align else _cell(cell, side)
+            for cell, side, width in zip(row, block.align, widths, strict=True)
+        )
+        lines += [r"\midrule"] * block.ruled(k) + [" & ".join(cells) + r" \\"]
+    return [*lines, r"\bottomrule", r"\end{tabular}"]
+
+
+def _part(block: Block, start: int, stop: int) -> Block:
+    """Return the first column and some others."""
+    spans = [
+        [row[0], *(Span(t, n) for t, a, b in placed(row) if (n := min(b, stop) - max(a, start)) > 0)]
+        for row in block.spans
+    ]
+    rows = [[row[0], *row[start:stop]] for row in block.rows]
+    return replace(block, rows=rows, align=block.align[0] + block.align[start:stop], spans=spans)
+
+
+def _cut(block: Block) -> list[Block]:
+    """Return parts that each fit on a line, cut under the highest heads that allow it."""
+    end, line = len(block.align), max(_LINE.values())
+
+    def fits(start: int, stop: int) -> bool:
+        return sum(_widths(_part(block, start, stop))) <= line
+
+    if "c" not in block.align or fits(1, end):
+        return [block]
+    levels = [[stop for _, _, stop in placed(row)] for row in block.spans]
+    edges = next(
+        (own for own in levels if all(itertools.starmap(fits, itertools.pairwise(own)))),
+        list(range(1, end + 1)),
+    )
+    groups = len(edges) - 1
+    for n_parts in range(2, groups + 1):  # as few as will do, of about equal size
+        cuts = [edges[-(-groups * k // n_parts)] for k in range(n_parts + 1)]
+        if all(itertools.starmap(fits, itertools.pairwise(cuts))):
+            edges = cuts
+            break
+    return [_part(block, start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: bool) -> str:
+    """See `Summary.as_latex`."""
+    parts = [part for block in blocks for part in _cut(block)]
+    widest = max(sum(_widths(part)) for part in parts)
+    size = next((size for size, line in _LINE.items() if widest <= line), r"\footnotesize")
+    pieces = ["\n".join([*_tabular(part), r"\par\smallskip"]) for part in parts]
+    if notes:
+        said = "\n\\par ".join(map(escape, notes))
+        box = [r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright", said, r"\end{minipage}"]
+        pieces[-1] = "\n".join([pieces[-1], *box])
+    if not captioned:
+        head = [r"\begin{center}", escape(title) + r"\par\smallskip" + size]
+        return "\n".join([*head, *pieces, r"\end{center}"]) + "\n"
+    # A float cannot break across pages, so each further pair of parts gets one of its own.
+    lines = []
+    for k in range(0, len(pieces), 2):
+        head = rf"\caption{{{escape(title)}}}" if k == 0 else r"\tablename~\thetable, continued\par"
+        lines += [r"\begin{table}[htbp]\centering", head + r"\smallskip" + size, *pieces[k : k + 2]]
+        lines.append(r"\end{table}")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,281 @@
+"""The plots of several fits: their effects, their event studies, and the specification curve."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.drawing import BLUE, GREY, LIGHT, canvas, finished, legend, styles
+from panel_trop.exceptions import PanelError, PanelTropWarning, emit, require
+from panel_trop.fit import Fit, Fits
+from panel_trop.lettering import percent, text
+from panel_trop.options import check_choice, check_integer, check_level
+from panel_trop.presentation import event_plot
+from panel_trop.presentation.labels import Labels, key_names, varying
+from panel_trop.tidy.event_study import event_study
+from panel_trop.tidy.parameters import parameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS = ("coefficients", "event_study", "specifications")
+_BOUNDS = ["estimate", "lower", "upper"]
+_UNLIKE = 20.0  # how many times larger one outcome's effects may be before they are rescaled
+_ROW = 0.22  # inches
+_MOST_STYLES = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One fit to draw, with its `choices` by field, from the outermost in.
+
+    `effects` takes a level, and returns the tidy rows of the effects. A fit that failed has none.
+    """
+
+    choices: Mapping[str, str]
+    outcome: str
+    effects: Callable[[float], pd.DataFrame] | None = None
+    fit: Fit | None = None
+
+    @classmethod
+    def of(cls, choices: Mapping[str, str], outcome: str, fit: Fit | str) -> Member:
+        if isinstance(fit, str):
+            return cls(choices, outcome)
+        return cls(choices, outcome, partial(_effects, fit), fit)
+
+
+def _effects(fit: Fit, level: float) -> pd.DataFrame:
+    return parameters(fit, level).iloc[: len(fit.effect_names)]
+
+
+def _units(outcomes: Sequence[str], tables: Sequence[Any]) -> dict[str, float]:
+    """Return a power of ten for each outcome, so that small effects show beside large ones."""
+    reach: dict[str, float] = {}
+    for outcome, table in zip(outcomes, tables, strict=True):
+        values = np.abs(np.asarray(table, float))
+        reach[outcome] = values[np.isfinite(values)].max(initial=reach.get(outcome, 0.0))
+    logs = {outcome: np.log10(size) for outcome, size in reach.items() if size > 0.0}
+    units = dict.fromkeys(reach, 1.0)
+    if logs and np.ptp(list(logs.values())) > np.log10(_UNLIKE):
+        usual = min(logs.values(), key=abs)
+        units |= {outcome: 10.0 ** round(size - usual) for outcome, size in logs.items()}
+    return units
+
+
+def _in_units(outcome: str, unit: float) -> str:
+    size = f"{unit:,.0f}" if 1.0 < unit < 1e10 else f"{unit:g}"
+    return outcome if unit == 1.0 else f"{outcome} (in units of {size})"
+
+
+def _named(member: Member, unit: float, arm: str | None) -> dict[str, str]:
+    """Return a member's choices, with its arm, and its unit where it was rescaled."""
+    choices = dict(member.choices)
+    if unit != 1.0:
+        field = "outcome" if "outcome" in choices else next(iter(choices))
+        choices[field] = _in_units(choices[field], unit)
+    return choices if arm is None else choices | {"treatment": arm}
+
+
+def _estimates(
+    members: Sequence[Member], level: float, labels: Labels
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the choices behind each effect, and the effects with their bounds; NaN if it failed."""
+    frames = [member.effects(level)[_BOUNDS] if member.effects else None for member in members]
+    terms = list(dict.fromkeys(t for frame in frames if frame is not None for t in frame.index))
+    tables = [pd.DataFrame(np.nan, terms, _BOUNDS) if f is None else f for f in frames]
+    units = _units([member.outcome for member in members], tables)
+    several = max(map(len, tables)) > 1
+    choices = [
+        _named(member, units[member.outcome], labels(term) if several else None)
+        for member, table in zip(members, tables, strict=True)
+        for term in table.index
+    ]
+    scaled = [table / units[m.outcome] for m, table in zip(members, tables, strict=True)]
+    return pd.DataFrame(choices).fillna(""), pd.concat(scaled, ignore_index=True)
+
+
+def _effect_title(members: Sequence[Member], values: pd.DataFrame, level: float) -> str:
+    outcomes = {member.outcome for member in members}
+    on = f" on {outcomes.pop()}" if len(outcomes) == 1 else ""
+    return f"Effect{on}" + f", with {100 * level:.4g}% interval" * bool(values["lower"].notna().any())
+
+
+def _reach(values: pd.DataFrame) -> Any:
+    return np.array([values["estimate"] - values["lower"], values["upper"] - values["estimate"]])
+
+
+def _outline(ax: Axes, lines: Sequence[tuple[str, bool]]) -> None:
+    """Name the rows of an axis from the top down. Those that head others are in bold."""
+    ax.set_yticks(range(len(lines)), [text(name, 48) for name, _ in lines], fontsize="small")
+    for tick, (_, heads) in zip(ax.get_yticklabels(), lines, strict=True):
+        tick.set_fontweight("bold" if heads else "normal")
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_ylim(len(lines) - 0.4, -0.6)
+
+
+def _coefficients(ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, title: str) -> Axes:
+    """Give each effect a row, under a heading for its outer choices."""
+    *outer, inner = choices.columns
+    lines: list[tuple[str, bool]] = []
+    rows = []
+    for head, run in itertools.groupby(choices.index, lambda k: tuple(choices.loc[k, outer])):
+        if any(head):
+            lines.append((", ".join(filter(None, head)), True))
+        for k in run:
+            rows.append(len(lines))
+            lines.append((choices.loc[k, inner], False))
+    wraps = [len(name) > 48 for name, heads in lines if heads]
+    ax = canvas(ax, (7.0, max(2.4, 0.9 + _ROW * len(lines))))
+    ax.axvline(0.0, color=GREY, lw=0.8)
+    y, kinds = np.array(rows), choices[inner].unique()
+    coloured = bool(outer) and len(kinds) <= _MOST_STYLES
+    groups = [(choices[inner] == kind).to_numpy() for kind in kinds] if coloured else [y >= 0]
+    for own, style in zip(groups, styles(), strict=False):
+        look = {"color": style["color"], "marker": style["marker"], "ms": 5, "ls": "none"}
+        ax.errorbar(values["estimate"][own], y[own], xerr=_reach(values[own]), lw=1.3, **look)
+    note: dict[str, Any] = {"va": "center", "fontsize": "small", "transform": ax.get_yaxis_transform()}
+    for row in y[values["estimate"].isna()]:
+        ax.text(0.01, row, "could not be fitted", color=GREY, style="italic", **note)
+    if any(wraps):  # a long heading runs across the plot, where there is room for it
+        for row, (name, heads) in enumerate(lines):
+            if heads:
+                ax.text(0.0, row, text(name, 80), weight="bold", backgroundcolor="white", **note)
+        lines = [("" if heads else name, heads) for name, heads in lines]
+    _outline(ax, lines)
+    ax.set_xlabel(text(title, wrap=60))
+    return ax
+
+
+def _beneath(ax: Axes, share: float) -> Axes:
+    """Give the lower `share` of an axis's place to a new one."""
+    figure, place = ax.figure, ax.get_subplotspec()
+    if place is None:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom + share * height, width, (1.0 - share) * height))
+        return figure.add_axes((left, bottom, width, 0.95 * share * height), sharex=ax)
+    grid = place.subgridspec(2, 1, height_ratios=[1.0 - share, share], hspace=0.03)
+    ax.set_subplotspec(grid[0])
+    return figure.add_subplot(grid[1], sharex=ax)
+
+
+def _specifications(
+    ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, title: str, level: float
+) -> Axes:
+    """Draw the sorted effects, over a grid that marks the choices behind each."""
+    lines: list[tuple[str, bool]] = []
+    rows = pd.DataFrame(index=choices.index)
+    for field in choices:
+        codes, names = pd.factorize(choices[field])
+        lines.append(("" if field.isdigit() else field.capitalize(), True))
+        rows[field] = len(lines) + codes
+        lines += [(name, False) for name in names]
+    failed = int(values["estimate"].isna().sum())
+    values = values.dropna(subset="estimate").sort_values("estimate", kind="stable")
+    low, x = 0.8 * _ROW * len(lines), np.arange(1, len(values) + 1)
+    ax = canvas(ax, (7.0, 3.6 + low))
+    grid, size = canvas(_beneath(ax, low / (2.8 + low))), float(np.clip(250 / len(x), 2.0, 5.0))
+    ax.axhline(0.0, color=GREY, lw=0.8)
+    clear = ((values["lower"] > 0.0) | (values["upper"] < 0.0)).to_numpy()
+    bounded = values["lower"].notna().to_numpy()
+    sorts: list[tuple[Any, str, dict[str, Any]]] = [
+        (clear, f"{percent(level)} interval excludes zero", {"color": BLUE}),
+        (bounded & ~clear, "Includes zero", {"color": GREY, "mfc": "white"}),
+        (~bounded, "No interval", {"color": GREY, "marker": "x"}),
+    ]
+    for own, name, style in sorts:
+        if own.any():
+            look = {"marker": "o", "ms": size, "ls": "none"} | style
+            errors = _reach(values[own])
+            ax.errorbar(x[own], values["estimate"][own], errors, lw=size / 4, label=name, **look)
+            marked = rows.loc[values.index[own]].to_numpy()
+            grid.plot(np.repeat(x[own], marked.shape[1]), marked.ravel(), **look)
+    for row in (k for k, (_, heads) in enumerate(lines) if not heads):
+        grid.axhline(row, color=LIGHT, lw=0.6, zorder=0)
+    _outline(grid, lines)
+    left_out = f" ({failed:,} more could not be fitted)" * bool(failed)
+    grid.set(xlabel=f"Specifications, by estimate{left_out}", xlim=(0.3, len(x) + 0.7))
+    grid.locator_params(axis="x", integer=True)
+    ax.tick_params(axis="x", bottom=False, labelbottom=False)
+    ax.set_ylabel(text(title.partition(", with ")[0], wrap=30))
+    legend(grid, ax.get_legend_handles_labels()[0])
+    finished(grid)
+    return ax
+
+
+def _event_studies(
+    ax: Axes | None, members: Sequence[Member], level: float, leads: int, labels: Labels
+) -> Axes:
+    found, refusals = [], []
+    for member in (member for member in members if member.effects):
+        try:
+            if member.fit is None:
+                raise PanelError("Only a result of panel-trop has an event study.")
+            data = event_study(member.fit, leads, level)
+        except PanelError as error:
+            refusals.append(f"{', '.join(member.choices.values())} is not drawn. {error}")
+            continue
+        paths = event_plot.paths_of(member.fit, data, level, labels, event_plot.MIN_SHARE)
+        found += [(member, arm, path) for arm, path in paths.items()]
+    if not found:
+        raise PanelError(refusals[0])
+    emit(map(PanelTropWarning, refusals))
+    units = _units([m.outcome for m, _, _ in found], [p.data[_BOUNDS] for _, _, p in found])
+    drawn = []
+    for member, arm, path in found:
+        unit = units[member.outcome]
+        name = ", ".join(filter(None, _named(member, unit, arm and labels(arm)).values()))
+        data = path.data.assign(**{column: path.data[column] / unit for column in _BOUNDS})
+        drawn.append(replace(path, data=data, label=name))
+    ax = canvas(ax, (7.0 if len(drawn) <= 6 else 9.0, 4.2 + 0.1 * len(drawn)))
+    event_plot.draw(ax, drawn)
+    legend(ax)
+    return ax
+
+
+def draw_members(
+    members: Sequence[Member], kind: str, ax: Axes | None, level: float, leads: int, labels: Labels
+) -> Axes:
+    """Draw one kind of plot of some fits."""
+    require("matplotlib", "plot")
+    check_choice("kind", kind, KINDS)
+    check_level(level)
+    if not any(member.effects for member in members):
+        raise PanelError("There is no fit to draw.")
+    if kind == "event_study":
+        return finished(_event_studies(ax, members, level, check_integer("leads", leads, 0), labels))
+    choices, values = _estimates(members, level, labels)
+    title = _effect_title(members, values, level)
+    if kind == "coefficients":
+        return finished(_coefficients(ax, choices, values, title))
+    return finished(_specifications(ax, choices, values, title, level))
+
+
+def members_of(fits: Fits, labels: Labels) -> list[Member]:
+    """Return the fits of a set, each with the choices that tell it from the others."""
+    names = key_names(fits.members, fits.split, labels)
+    fields = varying(list(fits.members)) or ["estimator"]
+    return [
+        Member.of({field: names[key][field] for field in fields}, names[key]["outcome"], fit)
+        for key, fit in fits.members.items()
+    ]
+
+
+def draw(
+    fits: Fits,
+    kind: str = "coefficients",
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    leads: int = 5,
+    labels: Mapping[Any, str] | None = None,
+) -> Axes:
+    """See `ResultSet.plot`."""
+    label = Labels(labels)
+    return draw_members(members_of(fits, label), kind, ax, level, leads, label)

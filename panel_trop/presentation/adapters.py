@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fit import Fit
+from panel_trop.options import LAMBDA_NAMES
 from panel_trop.presentation.facts import NAMES, facts, n_observations
 
-
-def stat_labels(fit: Fit) -> dict[str, str]:
-    """Name the rows that maketables does not know. It would read an underscore as markup."""
-    own = {key: "{} ({})".format(*key.split("_", 1)) for key in fit.estimator.settings if "_" in key}
-    return {key: name for key, name in NAMES.items() if key not in ("N", "se_type")} | own
+# maketables asks only its first model for labels, so these hold every estimator's settings. It
+# would read an underscore as markup.
+STAT_LABELS = {key: name for key, name in NAMES.items() if key not in ("N", "se_type")} | {
+    key: "{} ({})".format(*key.split("_")) for key in LAMBDA_NAMES
+}
 
 
 def table_stat(fit: Fit, key: str) -> Any:

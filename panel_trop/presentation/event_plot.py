@@ -37,7 +37,7 @@ class Path:
 
 @dataclass
 class _Drawn:
-    """What an axis holds so far. It rides on the zero line, and so goes when the axis is cleared."""
+    """What an axis holds so far. It rides on the zero line, so clearing the axis drops it."""
 
     paths: list[Path] = field(default_factory=list)
     artists: list[Any] = field(default_factory=list)
@@ -79,7 +79,11 @@ def _alone(ax: Axes, path: Path) -> None:
         height, label = data["band_upper"] - data["band_lower"], f"{level} simultaneous band"
         ax.bar(x, height, 0.6, data["band_lower"], color=LIGHT, label=label, zorder=0)
     if (lead := x < 0).any():
-        style = {"color": BLUE if path.color is None else path.color, "marker": "s", "mfc": "white"}
+        style: dict[str, Any] = {
+            "color": BLUE if path.color is None else path.color,
+            "marker": "s",
+            "mfc": "white",
+        }
         bars(ax, x[lead], data[lead], "estimate", label="Lead, out of sample", **style)
     label = f"Effect, {level} interval" if data["lower"].notna().any() else "Effect"
     label = label if path.label is None else text(path.label)
@@ -93,7 +97,9 @@ def _names(paths: Sequence[Path]) -> list[str]:
     several = len({path.outcome for path in paths}) > 1
     names = [f"{path.outcome}, " * several + path.name for path in paths]
     names = [f"{name} ({k})" if names.count(name) > 1 else name for k, name in enumerate(names, 1)]
-    return [own if path.label is None else path.label for path, own in zip(paths, names, strict=True)]
+    return [
+        own if path.label is None else path.label for path, own in zip(paths, names, strict=True)
+    ]
 
 
 def _together(ax: Axes, paths: Sequence[Path]) -> None:

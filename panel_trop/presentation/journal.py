@@ -82,6 +82,8 @@ def _spans(columns: Sequence[Column], depth: int) -> list[Span]:
 
 def _fact(key: str, value: Any, decimals: int, exact: bool, labels: Labels) -> str:
     if isinstance(value, float):
+        if math.isfinite(value) and value and not exact:  # from two digits to five
+            decimals = max(0, _places(abs(value), 2), min(decimals, _places(abs(value), 5)))
         return _written(value, decimals, exact)
     if isinstance(value, tuple):
         return ", ".join(map(labels, value))
@@ -155,7 +157,7 @@ def side_by_side(
     key = " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
     lines = [" ".join([f"{_BELOW[below]} in parentheses.{key}", *notes])]
     failures = _by_column(own, [filter(None, [column.failure]) for column in columns])
-    lines += [f"{where} could not be fitted: {why}" for why, where in failures.items()]
+    lines += [f"Not fitted, {where}: {why}" for why, where in failures.items()]
     warned = _by_column(own, [column.warnings for column in columns])
     lines += [f"Warning, {where}: {said}" for said, where in warned.items()]
     caption = check_text("caption", caption)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -58,7 +59,7 @@ class Labels:
     def covariates(self, covariates: str, earlier: Sequence[str] = ()) -> str:
         """Name some covariates; only the new ones, if they add to the last of the `earlier`."""
         terms, before = _terms(covariates), _terms(earlier[-1]) if earlier else []
-        adds = bool(before) and terms[: len(before)] == before and len(terms) > len(before)
+        adds = bool(earlier) and terms[: len(before)] == before and len(terms) > len(before)
         named = " + ".join(map(self, terms[len(before) * adds :]))
         return self(covariates, "+ " * adds + named or "No covariates")
 
@@ -66,7 +67,7 @@ class Labels:
 def varying(keys: Sequence[Key]) -> list[str]:
     """Return the fields in which some keys differ, with the one that changes least often first."""
     changes = {
-        field: sum(a[k] != b[k] for a, b in zip(keys, keys[1:], strict=False))
+        field: sum(a[k] != b[k] for a, b in itertools.pairwise(keys))
         for k, field in enumerate(Key._fields)
     }
     return sorted(filter(changes.__getitem__, changes), key=changes.__getitem__)

@@ -24,7 +24,7 @@ _SIGNS = {"−": "$-$", "≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "�
 _ESCAPES = TEX_ESCAPES | _GREEK | _SIGNS | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}"}
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 # Widths are in digits, each half an em. A line of the article class holds these, by size of type.
-_LINE = {"": 69, r"\small": 75, r"\footnotesize": 81}
+_LINE = {"": 69, r"\small": 73, r"\footnotesize": 78}
 _PADDING = 2.4
 _LONGEST_STUB = 26
 _LEAST_HEAD = 13  # a head may widen its columns to this before it wraps
@@ -100,7 +100,10 @@ def _tabular(block: Block) -> list[str]:
 def _part(block: Block, start: int, stop: int) -> Block:
     """Return the first column and some others."""
     spans = [
-        [row[0], *(Span(t, n) for t, a, b in placed(row) if (n := min(b, stop) - max(a, start)) > 0)]
+        [
+            row[0],
+            *(Span(t, n) for t, a, b in placed(row) if (n := min(b, stop) - max(a, start)) > 0),
+        ]
         for row in block.spans
     ]
     rows = [[row[0], *row[start:stop]] for row in block.rows]
@@ -141,8 +144,8 @@ def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: 
         box = [r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright", said, r"\end{minipage}"]
         pieces[-1] = "\n".join([pieces[-1], *box])
     if not captioned:
-        head = [r"\begin{center}", escape(title) + r"\par\smallskip" + size]
-        return "\n".join([*head, *pieces, r"\end{center}"]) + "\n"
+        opening = [r"\begin{center}", escape(title) + r"\par\smallskip" + size]
+        return "\n".join([*opening, *pieces, r"\end{center}"]) + "\n"
     # A float cannot break across pages, so each further pair of parts gets one of its own.
     lines = []
     for k in range(0, len(pieces), 2):

@@ -140,9 +140,7 @@ def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
 
 def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     paths = event_plot.paths_of(fit, data, look.level, look.labels, look.min_share)
-    named = [
-        replace(path, label=look.of_arm(arm), color=look.color) for arm, path in paths.items()
-    ]
+    named = [replace(path, label=look.of_arm(arm), color=look.color) for arm, path in paths.items()]
     event_plot.draw(ax, named)
 
 
@@ -294,7 +292,9 @@ def draw(
 ) -> Axes:
     """Draw one kind of plot from its numbers."""
     if color is not None and not require("matplotlib.colors", "plot").is_color_like(color):
-        raise PanelError(f"color must be one of matplotlib's, such as 'C1' or 'red', not {color!r}.")
+        raise PanelError(
+            f"color must be one of matplotlib's, such as 'C1' or 'red', not {color!r}."
+        )
     if not isinstance(min_share, Real) or not 0.0 <= min_share <= 1.0:
         raise PanelError(f"min_share must lie between 0 and 1, not {min_share!r}.")
     if kind in ("trajectory", "gap", "placebo_paths"):

@@ -85,7 +85,7 @@ def _named(member: Member, unit: float, arm: str | None) -> dict[str, str]:
 def _estimates(
     members: Sequence[Member], level: float, labels: Labels
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the choices behind each effect, and the effects with their bounds; NaN if it failed."""
+    """Return the choices behind each effect, and each effect with its bounds, or NaN."""
     frames = [member.effects(level)[_BOUNDS] if member.effects else None for member in members]
     terms = list(dict.fromkeys(t for frame in frames if frame is not None for t in frame.index))
     tables = [pd.DataFrame(np.nan, terms, _BOUNDS) if f is None else f for f in frames]
@@ -103,7 +103,9 @@ def _estimates(
 def _effect_title(members: Sequence[Member], values: pd.DataFrame, level: float) -> str:
     outcomes = {member.outcome for member in members}
     on = f" on {outcomes.pop()}" if len(outcomes) == 1 else ""
-    return f"Effect{on}" + f", with {100 * level:.4g}% interval" * bool(values["lower"].notna().any())
+    return f"Effect{on}" + f", with {100 * level:.4g}% interval" * bool(
+        values["lower"].notna().any()
+    )
 
 
 def _reach(values: pd.DataFrame) -> Any:
@@ -138,9 +140,18 @@ def _coefficients(ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, 
     coloured = bool(outer) and len(kinds) <= _MOST_STYLES
     groups = [(choices[inner] == kind).to_numpy() for kind in kinds] if coloured else [y >= 0]
     for own, style in zip(groups, styles(), strict=False):
-        look = {"color": style["color"], "marker": style["marker"], "ms": 5, "ls": "none"}
+        look: dict[str, Any] = {
+            "color": style["color"],
+            "marker": style["marker"],
+            "ms": 5,
+            "ls": "none",
+        }
         ax.errorbar(values["estimate"][own], y[own], xerr=_reach(values[own]), lw=1.3, **look)
-    note: dict[str, Any] = {"va": "center", "fontsize": "small", "transform": ax.get_yaxis_transform()}
+    note: dict[str, Any] = {
+        "va": "center",
+        "fontsize": "small",
+        "transform": ax.get_yaxis_transform(),
+    }
     for row in y[values["estimate"].isna()]:
         ax.text(0.01, row, "could not be fitted", color=GREY, style="italic", **note)
     if any(wraps):  # a long heading runs across the plot, where there is room for it
@@ -191,7 +202,7 @@ def _specifications(
     ]
     for own, name, style in sorts:
         if own.any():
-            look = {"marker": "o", "ms": size, "ls": "none"} | style
+            look: dict[str, Any] = {"marker": "o", "ms": size, "ls": "none"} | style
             errors = _reach(values[own])
             ax.errorbar(x[own], values["estimate"][own], errors, lw=size / 4, label=name, **look)
             marked = rows.loc[values.index[own]].to_numpy()
@@ -249,7 +260,9 @@ def draw_members(
     if not any(member.effects for member in members):
         raise PanelError("There is no fit to draw.")
     if kind == "event_study":
-        return finished(_event_studies(ax, members, level, check_integer("leads", leads, 0), labels))
+        return finished(
+            _event_studies(ax, members, level, check_integer("leads", leads, 0), labels)
+        )
     choices, values = _estimates(members, level, labels)
     title = _effect_title(members, values, level)
     if kind == "coefficients":

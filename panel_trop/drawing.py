@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 BLACK, BLUE, ORANGE, GREY, LIGHT = "#000000", "#0072B2", "#D55E00", "#777777", "#D9D9D9"
 _COLOURS = (BLACK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_COUNTS = "panel_trop counts"
 _KEY_LETTERS = 15  # about what fits in an inch of the key
 _AXIS_LETTERS = 56  # about what fits along an x axis
 
@@ -58,11 +59,14 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     Only a layout engine makes room there, so on other figures it goes inside the axes.
     """
     handles = handles or ax.get_legend_handles_labels()[0]
-    handles = list({handle.get_label(): handle for handle in handles}.values())
+    # Fits that share an axis repeat what they have in common. Bars with marks are a fit's own.
+    keys = [id(handle) if isinstance(handle, tuple) else handle.get_label() for handle in handles]
+    handles = list(dict(zip(keys, handles, strict=True)).values())
     if not handles:
         return
-    longest = max(len(handle.get_label()) for handle in handles)
-    fitting = max(1, int(_KEY_LETTERS * ax.figure.figure.get_figwidth() / (longest + 7)))
+    longest = max(len(line) for handle in handles for line in handle.get_label().split("\n"))
+    inches = ax.figure.figure.get_figwidth() / (place.get_geometry()[1] if (place := ax.get_subplotspec()) else 1)
+    fitting = max(1, int(_KEY_LETTERS * inches / (longest + 7)))
     if ax.figure.figure.get_layout_engine() is None:
         ax.legend(handles=handles, fontsize="small")
         return
@@ -133,9 +137,12 @@ def bars(
 
 def count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
     """Write under the points how many units each stands for, if that varies."""
-    if counts.nunique() > 1:
+    earlier = [label for label in ax.texts if label.get_gid() == _COUNTS]
+    for label in earlier:  # two fits' counts would be written over each other
+        label.remove()
+    if counts.nunique() > 1 and not earlier:
         ax.set_ylim(ax.get_ylim()[0] - 0.1 * float(np.ptp(ax.get_ylim())), None)
-        look: dict[str, Any] = {"fontsize": "x-small", "color": GREY, "ha": "center"}
+        look: dict[str, Any] = {"fontsize": "x-small", "color": GREY, "ha": "center", "gid": _COUNTS}
         step = -(-len(x) // 20)
         for at, count in zip(x[::step], counts.iloc[::step], strict=True):
             ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), va="bottom", **look)

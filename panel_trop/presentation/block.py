@@ -13,6 +13,7 @@ from typing import NamedTuple
 FIGURE = re.compile(r"(\(?)(-?)(\d[\d.,]*(?:e[+-]\d+)?)(\)?)(\**)")
 GAP = 2
 _SIDES = {"l": "left", "c": "center", "r": "right"}
+_SHORT = 28  # letters in a row's name that is kept on one line
 _RULE = "1px solid"
 
 
@@ -54,6 +55,10 @@ class Block:
     def ruled(self, row: int) -> bool:
         return row in self.rules or (self.header and row == 1)
 
+    def underlined(self, spans: Sequence[Span]) -> bool:
+        """Say whether a row of heads has rules. The last has none if it joins no columns."""
+        return spans is not self.spans[-1] or any(span.width > 1 for span in spans)
+
     def _cells(self) -> list[list[str]]:
         return [
             [_hung(c) if a == "c" else c for c, a in zip(row, self.align, strict=True)]
@@ -78,7 +83,8 @@ class Block:
         for spans in self.spans:
             heads = [(t, sum(widths[a:b]) + GAP * (b - a - 1)) for t, a, b in placed(spans)]
             lines.append(gap.join(" ".join(t.splitlines()).center(w) for t, w in heads))
-            lines.append(gap.join(("-" if t else " ") * w for t, w in heads))
+            if self.underlined(spans):
+                lines.append(gap.join(("-" if t else " ") * w for t, w in heads))
         for k, row in enumerate(self._cells()):
             cells = zip(row, ("<^>"["lcr".index(side)] for side in self.align), widths, strict=True)
             lines += ["-" * width] * self.ruled(k)
@@ -86,26 +92,26 @@ class Block:
         return [line.rstrip() for line in lines]
 
     def html(self) -> list[str]:
-        def head(span: Span) -> str:
-            rule = f' style="border-bottom: {_RULE}"' * bool(span.text)
+        def head(span: Span, ruled: bool) -> str:
+            rule = f' style="border-bottom: {_RULE}"' * (ruled and bool(span.text))
             look = "text-align: center; vertical-align: bottom; padding: .2em .4em 0"
             inner = f"<div{rule}>{html.escape(span.text)}</div>"
             return f'<th colspan="{span.width}" style="{look}">{inner}</th>'
 
         def cell(text: str, side: str, row: int) -> str:
             tag = "th" if self.header and row == 0 else "td"
-            look = f"text-align: {_SIDES[side]}; padding: .1em {1.1 if side == 'c' else 0.5}em"
+            look = f"text-align: {_SIDES[side]}; padding: .1em {0.8 if side == 'c' else 0.5}em"
             look += f"; border-top: {_RULE}" * self.ruled(row)
             shown = html.escape(text)
             if figure := FIGURE.fullmatch(text):
                 look += "; white-space: nowrap"
-                if side == "c" and figure[5]:  # the stars hang, so that the digits line up
-                    look += f"; text-indent: {0.4 * len(figure[5]):.1f}em"
+                if side == "c" and (lean := 0.5 * len(figure[5]) - 0.35 * len(figure[2])):
+                    look += f"; text-indent: {lean:.2f}em"  # so that the digits line up
             elif side == "l" and "c" in self.align:
-                look += "; min-width: 10em"
+                look += "; white-space: nowrap" if len(text) <= _SHORT else "; min-width: 14em"
             return f'<{tag} style="{look}">{shown}</{tag}>'
 
-        rows = ["".join(map(head, spans)) for spans in self.spans]
+        rows = ["".join(head(span, self.underlined(spans)) for span in spans) for spans in self.spans]
         for k, row in enumerate(self.rows):
             rows.append("".join(cell(*pair, k) for pair in zip(row, self.align, strict=True)))
         rows, top = [f"<tr>{row}</tr>" for row in rows], len(self.spans) + self.header

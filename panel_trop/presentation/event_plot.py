@@ -110,7 +110,7 @@ def _together(ax: Axes, paths: Sequence[Path]) -> None:
     for k, (path, name, style) in enumerate(looks):
         x = path.data.index.to_numpy(float) + step * (k - (len(paths) - 1) / 2)
         look = {"color": style["color"], "marker": style["marker"]}
-        bars(ax, x, path.data, "estimate", size, label=text(name, 90), **look)
+        bars(ax, x, path.data, "estimate", size, label=text(name, wrap=80), **look)
     if any(path.data["lower"].notna().any() for path in paths):
         levels = " or ".join(dict.fromkeys(percent(path.level) for path in paths))
         ax.set_xlabel(f"{ax.get_xlabel()} (bars: {levels} intervals)")

@@ -75,7 +75,7 @@ def _wrapped(text: str, side: str, available: float) -> str:
     if _size(text) <= available + 0.01 or FIGURE.fullmatch(text):
         return _cell(text, side)
     shape = r"\centering" if side == "c" else r"\raggedright"
-    return rf"\parbox[b]{{{available / 2:.1f}em}}{{{shape}\strut {escape(text)}\strut}}"
+    return rf"\parbox[b]{{{available / 2:.1f}em}}{{{shape}\hyphenpenalty9999\strut {escape(text)}\strut}}"
 
 
 def _tabular(block: Block) -> list[str]:
@@ -86,7 +86,7 @@ def _tabular(block: Block) -> list[str]:
         for text, start, stop in placed(spans):
             shown = _wrapped(text, "c", sum(widths[start:stop]) - _PADDING)
             heads.append(rf"\multicolumn{{{stop - start}}}{{c}}{{{shown}}}" if start else "")
-            rules += rf"\cmidrule(lr){{{start + 1}-{stop}}}" * bool(text)
+            rules += rf"\cmidrule(lr){{{start + 1}-{stop}}}" * (bool(text) and block.underlined(spans))
         lines += [" & ".join(heads) + r" \\", *filter(None, [rules])]
     for k, row in enumerate(block.rows):
         cells = (
@@ -138,7 +138,7 @@ def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: 
     parts = [part for block in blocks for part in _cut(block)]
     widest = max(sum(_widths(part)) for part in parts)
     size = next((size for size, line in _LINE.items() if widest <= line), r"\footnotesize")
-    pieces = ["\n".join([*_tabular(part), r"\par\smallskip"]) for part in parts]
+    pieces = ["\n".join([*_tabular(part), r"\par\medskip"]) for part in parts]
     if notes:
         said = "\n\\par ".join(map(escape, notes))
         box = [r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright", said, r"\end{minipage}"]

@@ -35,8 +35,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _UNITS_SHOWN = 15
+_GAP = "{}: observed − predicted"
 _TITLE = 40  # letters in a line of an axis's title
 _OURS = "panel_trop effect"  # marks each fit's own series, so that the next one can differ
+
+
+def _earlier(ax: Axes) -> list[Any]:
+    """Return the colours of the fits that an axis already shows."""
+    return [line.get_color() for line in ax.lines if line.get_gid() == _OURS]
 
 
 @dataclass(frozen=True)
@@ -52,12 +58,17 @@ class Look:
 
     def own(self, ax: Axes, label: str, color: str) -> dict[str, Any]:
         """Return the style of the fit's own series, in a colour that no earlier one has."""
-        taken = [line.get_color() for line in ax.lines if line.get_gid() == _OURS]
+        taken = _earlier(ax)
         if taken and self.color is None:
-            color = next(styles([None, BLACK, *taken]))["color"]
+            color = next(styles([None, BLACK, BLUE, *taken]))["color"]
             label = f"{label} ({len(taken) + 1})"
         label = label if self.label is None else text(self.label)
         return {"label": label, "color": color if self.color is None else self.color, "gid": _OURS}
+
+    def beside(self, ax: Axes, own: dict[str, Any], label: str) -> dict[str, Any]:
+        """Return the style of the line before treatment, which follows `own` among other fits."""
+        alone = self.label is None and self.color is None and not _earlier(ax)
+        return {"color": BLUE, "label": label} if alone else {"color": own["color"]}
 
     def of_arm(self, arm: str | None) -> str | None:
         """Return the label of an arm's series, or of the fit's if it has no arms."""
@@ -74,9 +85,6 @@ class Look:
 
     def time_axis(self, ax: Axes, periods: pd.Index) -> Any:
         return time_axis(ax, periods.rename(self.labels(periods.name)))
-
-
-_GAP = "{}: observed − predicted"
 
 
 def _edges(x: Any) -> Any:
@@ -109,13 +117,13 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.plot(x, data["observed"], color=BLACK, label=f"Observed, {who}")
     beside = ~treated | np.r_[False, ~treated[:-1]] | np.r_[~treated[1:], False]
     fitted = data["counterfactual"]
+    style = look.own(ax, f"Counterfactual ({fit.traits.name})", ORANGE)
     if "one_step" in data:
         ahead = (data["observed"] - data["one_step"]).where(~treated, fitted.where(beside))
-        ax.plot(x, ahead, color=BLUE, ls=":", label="Predicted one step ahead")
+        ax.plot(x, ahead, ls=":", **look.beside(ax, style, "Predicted one step ahead"))
     else:
-        ax.plot(x, fitted.where(beside), color=BLUE, ls=":", label="In-sample fit")
+        ax.plot(x, fitted.where(beside), ls=":", **look.beside(ax, style, "In-sample fit"))
     size = 4 if len(x) <= 60 else 2
-    style: dict[str, Any] = look.own(ax, f"Counterfactual ({fit.traits.name})", ORANGE)
     ax.plot(x, fitted.where(treated), ls="--", marker="o", ms=size, **style)
     ax.set_ylabel(look.title())
     count_units(ax, x, data["n_units"])
@@ -127,11 +135,8 @@ def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     column, name = ("one_step", "One-step") if "one_step" in data else ("in_sample", "In-sample")
     label = f"Effect, {percent(look.level)} interval" if data["lower"].notna().any() else "Effect"
     style = look.own(ax, label, BLACK)
-    earlier = sum(line.get_gid() == _OURS for line in ax.lines)
-    if earlier or look.label is not None or look.color is not None:
-        ax.plot(x, data[column], color=style["color"], ls=":", marker=".")
-    else:
-        ax.plot(x, data[column], color=BLUE, ls=":", marker=".", label=f"{name} gap")
+    ax.plot(x, data[column], ls=":", marker=".", **look.beside(ax, style, f"{name} gap"))
+    earlier = len(_earlier(ax))
     aside = 0.2 * (-1) ** (earlier + 1) * ((earlier + 1) // 2) * np.diff(_edges(x)).min()
     bars(ax, x + aside, data, "effect", marker="os^Dv"[earlier % 5], **style)
     ax.set_ylabel(look.title(_GAP))

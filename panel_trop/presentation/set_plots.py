@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLUE, GREY, LIGHT, canvas, finished, legend, styles
+from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, canvas, finished, legend, styles
 from panel_trop.exceptions import PanelError, PanelTropWarning, emit, require
 from panel_trop.fit import Fit, Fits
 from panel_trop.lettering import percent, text
@@ -28,6 +28,7 @@ KINDS = ("coefficients", "event_study", "specifications")
 _BOUNDS = ["estimate", "lower", "upper"]
 _UNLIKE = 20.0  # how many times larger one outcome's effects may be before they are rescaled
 _ROW = 0.22  # inches
+_NAME, _HEADING = 36, 76  # letters in a line, beside the axis and across it
 _MOST_STYLES = 7
 
 
@@ -112,9 +113,15 @@ def _reach(values: pd.DataFrame) -> Any:
     return np.array([values["estimate"] - values["lower"], values["upper"] - values["estimate"]])
 
 
+def _height(names: Iterable[str], letters: int = _NAME) -> float:
+    """Return the inches that a row needs for the longest of some names."""
+    breaks = max((text(name, wrap=letters).count("\n") for name in names), default=0)
+    return _ROW * (1.0 + 0.6 * breaks)
+
+
 def _outline(ax: Axes, lines: Sequence[tuple[str, bool]]) -> None:
     """Name the rows of an axis from the top down. Those that head others are in bold."""
-    ax.set_yticks(range(len(lines)), [text(name, 48) for name, _ in lines], fontsize="small")
+    ax.set_yticks(range(len(lines)), [text(name, wrap=_NAME) for name, _ in lines], fontsize="small")
     for tick, (_, heads) in zip(ax.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("bold" if heads else "normal")
     ax.tick_params(axis="y", length=0)
@@ -133,8 +140,9 @@ def _coefficients(ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, 
         for k in run:
             rows.append(len(lines))
             lines.append((choices.loc[k, inner], False))
-    wraps = [len(name) > 48 for name, heads in lines if heads]
-    ax = canvas(ax, (7.0, max(2.4, 0.9 + _ROW * len(lines))))
+    headings = {row: name for row, (name, heads) in enumerate(lines) if heads}
+    height = max(_height(choices[inner]), _height(headings.values(), _HEADING))
+    ax = canvas(ax, (7.0, max(2.4, 0.9 + height * len(lines))))
     ax.axvline(0.0, color=GREY, lw=0.8)
     y, kinds = np.array(rows), choices[inner].unique()
     coloured = bool(outer) and len(kinds) <= _MOST_STYLES
@@ -154,10 +162,10 @@ def _coefficients(ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, 
     }
     for row in y[values["estimate"].isna()]:
         ax.text(0.01, row, "could not be fitted", color=GREY, style="italic", **note)
-    if any(wraps):  # a long heading runs across the plot, where there is room for it
-        for row, (name, heads) in enumerate(lines):
-            if heads:
-                ax.text(0.0, row, text(name, 80), weight="bold", backgroundcolor="white", **note)
+    if any(len(name) > _NAME for name in headings.values()):  # there is more room across the plot
+        for row, name in headings.items():
+            shown = text(name, wrap=_HEADING)
+            ax.text(0.0, row, shown, weight="bold", backgroundcolor="white", **note)
         lines = [("" if heads else name, heads) for name, heads in lines]
     _outline(ax, lines)
     ax.set_xlabel(text(title, wrap=60))
@@ -189,7 +197,7 @@ def _specifications(
         lines += [(name, False) for name in names]
     failed = int(values["estimate"].isna().sum())
     values = values.dropna(subset="estimate").sort_values("estimate", kind="stable")
-    low, x = 0.8 * _ROW * len(lines), np.arange(1, len(values) + 1)
+    low, x = 0.8 * _height(name for name, _ in lines) * len(lines), np.arange(1, len(values) + 1)
     ax = canvas(ax, (7.0, 3.6 + low))
     grid, size = canvas(_beneath(ax, low / (2.8 + low))), float(np.clip(250 / len(x), 2.0, 5.0))
     ax.axhline(0.0, color=GREY, lw=0.8)
@@ -197,7 +205,7 @@ def _specifications(
     bounded = values["lower"].notna().to_numpy()
     sorts: list[tuple[Any, str, dict[str, Any]]] = [
         (clear, f"{percent(level)} interval excludes zero", {"color": BLUE}),
-        (bounded & ~clear, "Includes zero", {"color": GREY, "mfc": "white"}),
+        (bounded & ~clear, f"{percent(level)} interval includes zero", {"color": BLACK, "mfc": "white"}),
         (~bounded, "No interval", {"color": GREY, "marker": "x"}),
     ]
     for own, name, style in sorts:
@@ -215,7 +223,8 @@ def _specifications(
     grid.locator_params(axis="x", integer=True)
     ax.tick_params(axis="x", bottom=False, labelbottom=False)
     ax.set_ylabel(text(title.partition(", with ")[0], wrap=30))
-    legend(grid, ax.get_legend_handles_labels()[0])
+    inside = ax.figure.figure.get_layout_engine() is None  # where it would cover the grid
+    legend(ax if inside else grid, ax.get_legend_handles_labels()[0])
     finished(grid)
     return ax
 

@@ -43,7 +43,7 @@ def fits():
         ("csw(a, b, c)", ["a", "a + b", "a + b + c"]),
         ("csw0 (a + b, c) + x", ["1 + x", "a + b + x", "a + b + c + x"]),
         ("sw(a:b, poly(c, 2), `p, (q`)", ["a:b", "poly(c, 2)", "`p, (q`"]),
-        ("sw(I(s == 'a,)'), {a + b}) - 1", ["I(s == 'a,)') - 1", "{a + b} - 1"]),
+        ("sw(I(s == 'a,+'), {a + b}) - 1", ["I(s == 'a,+') - 1", "{a + b} - 1"]),
         ("sw(a, b) + sw0(c)", ["a + 1", "a + c", "b + 1", "b + c"]),
         ("`sw(a)` + my.sw(a) + answ(a)", ["`sw(a)` + my.sw(a) + answ(a)"]),
     ],

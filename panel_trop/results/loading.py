@@ -7,6 +7,7 @@ from os import PathLike
 from panel_trop.fit import Fits
 from panel_trop.results.result import Result
 from panel_trop.results.result_set import ResultSet
+from panel_trop.storage.files import read
 
 
 def load(path: str | PathLike[str]) -> Result | ResultSet:
@@ -30,7 +31,5 @@ def load(path: str | PathLike[str]) -> Result | ResultSet:
     ...     pt.load(f"{folder}/prop99.nc").att == result.att
     True
     """
-    from panel_trop.storage.files import read
-
     stored = read(path)
     return ResultSet(stored) if isinstance(stored, Fits) else Result(stored)

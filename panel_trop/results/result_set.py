@@ -12,8 +12,11 @@ import pandas as pd
 
 from panel_trop.exceptions import PanelError, counted
 from panel_trop.fit import Fit, Fits, Key
+from panel_trop.presentation.journal import journal
+from panel_trop.presentation.set_plots import draw
 from panel_trop.presentation.table import Summary
 from panel_trop.results.result import Result
+from panel_trop.storage.files import write
 from panel_trop.tidy import sets
 
 if TYPE_CHECKING:
@@ -191,8 +194,6 @@ class ResultSet(Mapping[Key, Result]):
         >>> "Castle law" in fits.table(labels={"post": "Castle law"}).as_latex()
         True
         """
-        from panel_trop.presentation.journal import journal
-
         return journal(self._fits, labels, caption, stats, stars, digits)
 
     @property
@@ -228,8 +229,6 @@ class ResultSet(Mapping[Key, Result]):
         --------
         >>> ax = fits.plot()
         """
-        from panel_trop.presentation.set_plots import draw
-
         return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels)
 
     def save(self, path: str | PathLike[str], *, keep: Iterable[Hashable] = ()) -> None:
@@ -249,8 +248,6 @@ class ResultSet(Mapping[Key, Result]):
         ...     len(pt.load(f"{folder}/castle.nc"))
         4
         """
-        from panel_trop.storage.files import write
-
         write(self._fits, path, keep)
 
     def __repr__(self) -> str:

@@ -6,8 +6,10 @@ from collections.abc import Hashable, Iterable, Mapping
 from contextlib import closing
 from typing import Any, TypeAlias, Unpack
 
+from formulaic.parser.types import Term
+
 from panel_trop import pipeline
-from panel_trop.data.formula.roles import parse, term_name
+from panel_trop.data.formula.roles import is_column, parse
 from panel_trop.data.formula.steps import expand
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
@@ -82,15 +84,20 @@ def _settings(
     return settings
 
 
+def _joined(terms: Iterable[Term]) -> str:
+    """Write covariates as in a key. A column's name needs backticks only if it has a plus."""
+    return " + ".join(
+        ":".join(f"`{f.expr}`" if is_column(f) and "+" in f.expr else f.expr for f in term.factors)
+        for term in terms
+    )
+
+
 def _formulas(formula: str | Panel) -> dict[tuple[str, str], str | Panel]:
     """Return each formula under its outcome and its covariates."""
     if isinstance(formula, Panel):
         return {(formula._data.outcome_name, " + ".join(formula._data.covariates)): formula}
     roles = {one: parse(one) for one in expand(formula)}
-    return {
-        (role.outcome.expr, " + ".join(map(term_name, role.covariates))): one
-        for one, role in roles.items()
-    }
+    return {(role.outcome.expr, _joined(role.covariates)): one for one, role in roles.items()}
 
 
 def _panels(

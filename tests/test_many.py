@@ -103,6 +103,12 @@ def test_a_formula_sees_the_callers_names():
     assert fits.to_list()[1].att == pytest.approx(fits.to_list()[0].att / 2)
 
 
+def test_a_column_named_like_a_step_has_a_key_of_its_own():
+    data = DATA.rename(columns={"x": "a + b"})
+    fits = pt.fit_many("y ~ treated + sw(`a + b`, a + b)" + BAR, data, **QUICK)
+    assert [key.covariates for key in fits] == ["`a + b`", "a + b"]
+
+
 def test_any_table_can_be_split_and_is_converted_once():
     class Foreign:
         conversions = 0
@@ -203,6 +209,7 @@ def test_a_single_fit_points_to_fit_many(way_in, formula):
 def test_select_and_keys(fits):
     some = fits.select(outcome="log(z)", covariates=["x + a"], sample=("old", "young"))
     assert list(some) == [key for key in fits if key[:2] == ("log(z)", "x + a")] and len(some) == 4
+    assert all(result is fits[key] for key, result in some.items())
     assert fits["y", "x", "old", "did"] is fits.to_list()[0] and "y" not in fits
     with pytest.raises(pt.PanelError, match="There are: 'old', 'young'"):
         fits.select(sample=["old", "middle"])
@@ -215,6 +222,16 @@ def test_select_and_keys(fits):
 def test_tidy_stacks_the_members(fits):
     table = fits.tidy(0.9).set_index(["outcome", "covariates", "sample", "estimator", "term"])
     assert table.equals(pd.concat({key: result.tidy(0.9) for key, result in fits.items()}))
+
+
+def test_a_triple_difference_is_that_of_the_three_way_regression():
+    formula, data = "incidence ~ mandate | state + year", public("vaccine")
+    with warnings.catch_warnings(action="ignore", category=pt.PanelTropWarning):
+        fits = pt.fit_many(formula, data, ["did"], "age", reps=10)
+    young, old = fits.select(sample="20-24"), fits.select(sample="30-34")
+    assert young.to_list()[0].att - old.to_list()[0].att == pytest.approx(1.776371, abs=1e-6)
+    with pytest.raises(pt.PanelError, match="Also select by sample"):
+        fits.contrast(young, fits)
 
 
 def test_maketables_takes_the_set(fits):

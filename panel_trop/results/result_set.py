@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -35,23 +34,19 @@ class ResultSet(Mapping[Key, Result]):
 
     Examples
     --------
-    The examples of the methods continue from this one.
-
     >>> import panel_trop as pt
     >>> formula = "l_homicide ~ post + sw0(poverty) | state + year"
-    >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), estimators=["did", "sdid"])
+    >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did", "sdid"], reps=20)
     >>> len(fits), round(fits["l_homicide", "", None, "did"].att, 3)
-    (4, 0.08)
+    (4, 0.067)
     """
 
     _fits: Fits
-
-    @functools.cached_property
-    def _results(self) -> dict[Fit, Result]:
-        return {fit: Result(fit) for fit in self._fits.fitted.values()}
+    _results: dict[Fit, Result] = field(default_factory=dict)  # so that a key gives one object
 
     def __getitem__(self, key: KeyLike) -> Result:
-        return self._results[sets.member(self._fits, key)]
+        fit = sets.member(self._fits, key)
+        return self._results.setdefault(fit, Result(fit))
 
     def __iter__(self) -> Iterator[Key]:
         return iter(self._fits.fitted)
@@ -81,19 +76,26 @@ class ResultSet(Mapping[Key, Result]):
 
         Examples
         --------
-        >>> list(fits.select(covariates="poverty", estimator=["sdid"]))
-        [Key(outcome='l_homicide', covariates='poverty', sample=None, estimator='sdid')]
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide + l_police ~ post | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
+        >>> list(fits.select(outcome="l_police"))
+        [Key(outcome='l_police', covariates='', sample=None, estimator='did')]
         """
         parts = dict(zip(Key._fields, (outcome, covariates, sample, estimator), strict=True))
-        return ResultSet(sets.select(self._fits, parts))
+        chosen = sets.select(self._fits, parts)
+        return ResultSet(chosen, {fit: self[key] for key, fit in chosen.fitted.items()})
 
     def to_list(self) -> list[Result]:
         """Return the results in order. ``maketables.ETable`` takes the set through this.
 
         Examples
         --------
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide + l_police ~ post | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
         >>> [result.nobs for result in fits.to_list()]
-        [550, 550, 550, 550]
+        [550, 550]
         """
         return list(self.values())
 
@@ -111,8 +113,11 @@ class ResultSet(Mapping[Key, Result]):
 
         Examples
         --------
-        >>> fits.tidy().query("term == 'post'")["estimator"].tolist()
-        ['did', 'sdid', 'did', 'sdid']
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide + l_police ~ post | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
+        >>> fits.tidy()[["outcome", "term"]].to_numpy().tolist()
+        [['l_homicide', 'post'], ['l_police', 'post']]
         """
         return sets.tidy(self._fits, level, adjust)
 
@@ -151,17 +156,20 @@ class ResultSet(Mapping[Key, Result]):
 
         Examples
         --------
-        >>> plain = fits.select(covariates="")
-        >>> gap = fits.contrast(plain.select(estimator="did"), plain.select(estimator="sdid"))
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide ~ post + sw0(poverty) | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
+        >>> gap = fits.contrast(fits.select(covariates="poverty"), fits.select(covariates=""))
         >>> bool(gap["lower"] < 0 < gap["upper"])
         True
         """
-        from panel_trop.tidy.contrasts import contrast
-
         arms = tuple(arm) if isinstance(arm, tuple | list) else (arm, arm)
         if len(arms) != 2:
             raise PanelError(f"arm is the name of one arm, or a pair of names, not {arm!r}.")
-        return contrast(self._one(a), self._one(b), level, arms)
+        first, second = self._one(a), self._one(b)
+        from panel_trop.tidy.contrasts import contrast
+
+        return contrast(first, second, level, arms)
 
     def table(
         self,
@@ -183,7 +191,9 @@ class ResultSet(Mapping[Key, Result]):
             What to print in place of an outcome, a term, a sample or an estimator.
         caption : str, optional
         stats : list of str, optional
-            The rows under the estimates.
+            The rows under the estimates, among ``"N"``, ``"n_units"``, ``"n_periods"``,
+            ``"n_treated"``, ``"n_controls"``, ``"pre_mean"``, ``"outcome"``, ``"estimator"``,
+            ``"within"``, ``"se_type"``, and an estimator's settings, such as ``"lambda_nn"``.
         stars : bool
             Whether to mark significance.
         digits : int, optional
@@ -191,6 +201,9 @@ class ResultSet(Mapping[Key, Result]):
 
         Examples
         --------
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide + l_police ~ post | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
         >>> "Castle law" in fits.table(labels={"post": "Castle law"}).as_latex()
         True
         """
@@ -227,6 +240,9 @@ class ResultSet(Mapping[Key, Result]):
 
         Examples
         --------
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide + l_police ~ post | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
         >>> ax = fits.plot()
         """
         return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels)
@@ -243,10 +259,13 @@ class ResultSet(Mapping[Key, Result]):
         Examples
         --------
         >>> import tempfile
+        >>> import panel_trop as pt
+        >>> formula = "l_homicide + l_police ~ post | state + year"
+        >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fits.save(f"{folder}/castle.nc")
         ...     len(pt.load(f"{folder}/castle.nc"))
-        4
+        2
         """
         write(self._fits, path, keep)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import itertools
 import time
 import warnings
@@ -17,7 +18,7 @@ import panel_trop as pt
 
 OUTCOMES = ("l_homicide", "l_police", "l_income")
 STEPS = ("1", "poverty", "unemployrt", "poverty + unemployrt")
-PATIENCE = 10.0  # seconds after which a case is not repeated
+PATIENCE = 30.0  # seconds after which a case is not repeated
 
 
 def copies(count: int) -> pd.DataFrame:
@@ -27,28 +28,33 @@ def copies(count: int) -> pd.DataFrame:
     return data.assign(**{name: rng.normal(data[name], 0.05) for name in OUTCOMES})
 
 
-def seconds(work: Callable[[], object]) -> float:
+def seconds(work: Callable[[], Any]) -> float:
+    gc.collect()
     start = time.process_time()
-    work()
-    return time.process_time() - start
+    results, end = work(), time.process_time()
+    assert len(results) == 12
+    return end - start
 
 
 def compare(data: pd.DataFrame, names: list[str], repeats: int, **options: Any) -> dict[str, str]:
     steps, options = STEPS[: len(STEPS) // len(names)], options | {"n_jobs": 1, "progress": False}
     formula = f"{' + '.join(OUTCOMES)} ~ post + sw({', '.join(steps)}) | state + year"
 
-    def together() -> None:
-        assert len(pt.fit_many(formula, data, estimators=names, **options)) == 12
+    def together() -> object:
+        return pt.fit_many(formula, data, estimators=names, **options)
 
-    def apart() -> None:
-        for outcome, step, name in itertools.product(OUTCOMES, steps, names):
+    def apart() -> object:
+        return [
             getattr(pt, name)(f"{outcome} ~ post + {step} | state + year", data, **options)
+            for outcome, step, name in itertools.product(OUTCOMES, steps, names)
+        ]
 
     for name in names:  # compile and import
         getattr(pt, name)("l_homicide ~ post + poverty | state + year", data, **options)
     times: list[tuple[float, float]] = []
     while len(times) < repeats and np.sum(times) < PATIENCE:
-        times.append((seconds(together), seconds(apart)))
+        a, b, c, d = map(seconds, (together, apart, apart, together))  # so that drift cancels
+        times.append(((a + d) / 2, (b + c) / 2))
     one, twelve = np.median(times, axis=0)
     ratio = np.median([a / b for a, b in times])
     return {
@@ -63,9 +69,8 @@ def twelve(arguments: argparse.Namespace) -> None:
     castle, large = pt.datasets.load_castle(), copies(100)
     cases: dict[str, tuple[pd.DataFrame, list[str], dict[str, Any]]] = {
         "DID, no draws": (castle, ["did"], {"cov_type": "none"}),
-        "DID, 2 draws": (castle, ["did"], {"reps": 2}),
         "DID": (castle, ["did"], {}),
-        "DID, 5,000 units, 20 draws": (large, ["did"], {"reps": 20}),
+        "DID, 5,000 units, no draws": (large, ["did"], {"cov_type": "none"}),
         "DID, SDID, SC and DIFP, 20 draws": (castle, ["did", "sdid", "sc", "difp"], {"reps": 20}),
         "TROP, pooled, 20 draws": (castle, ["trop"], {"method": "pooled", "reps": 20}),
     }

@@ -14,6 +14,7 @@ from panel_trop.data.formula.steps import expand
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.splitting import samples_of
+from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import (
     FormulaError,
     PanelError,
@@ -115,6 +116,14 @@ def _panels(
     if len(errors) == len(panels):
         raise errors[0]
     return panels
+
+
+def _check_columns(panel: PanelData, choices: Choices) -> None:
+    """Refuse a column that the data lack now, and not when its member's turn comes."""
+    named = (choices.effect_weights, choices.cluster, choices.within)
+    for name in (*named, *getattr(choices.unit_distance, "columns", ())):
+        if name is not None and name not in panel.given_sizes:
+            panel.source.column(name)
 
 
 def _run(jobs: Mapping[Key, Job], show: bool | str) -> dict[Key, Fit | Exception]:
@@ -230,6 +239,8 @@ def fit_many(
                 job = panel if isinstance(panel, Exception) else (panel, request)
                 members[Key(*terms, sample, title)] = job
     jobs = {key: job for key, job in members.items() if isinstance(job, tuple)}
+    for panel, request in jobs.values():
+        _check_columns(panel, request.choices)
     members |= _run(jobs, options.get("progress", "auto"))
     errors = {key: error for key, error in members.items() if isinstance(error, Exception)}
     if len(errors) == len(members):

@@ -15,6 +15,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Choices, Study
 from panel_trop.exceptions import PanelError, PanelTropWarning
+from panel_trop.inference.averages import by_arm
 from panel_trop.inference.coefficients import Covariance
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import LAMBDA_NAMES, RunOptions
@@ -25,7 +26,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Arrays are in the sample's order of units; ``study.sample.rows`` maps it to the panel's."""
+    """Arrays are in the sample's order of units; ``study.sample.rows`` maps it to the panel's.
+
+    The fit of one arm is a view of the `whole` fit, with the arm's name as its treatment.
+    """
 
     panel: PanelData
     study: Study
@@ -37,6 +41,7 @@ class Fit:
     notices: tuple[PanelTropWarning, ...]
     run: RunOptions
     _memory: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    whole: Fit | None = None
 
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return ``build()``, so that a check's refits are run once."""
@@ -58,7 +63,18 @@ class Fit:
     @property
     def effect_names(self) -> tuple[str, ...]:
         """The terms that are effects, and head the parameters: the treatment, or each arm."""
-        return (str(self.panel.treatment_name),)
+        arms, sample = self.panel.arms, self.study.sample
+        if arms is None or sample.arms is None:
+            return (str(self.panel.treatment_name),)
+        return tuple(arms.names[code] for code in np.unique(sample.arms[sample.targets]))
+
+    @property
+    def parameters(self) -> tuple[Floats, Covariance]:
+        """The effects of `effect_names` and then the coefficients, with their covariance."""
+        if self.panel.arms is None or self.covariance.arms is None:
+            return np.r_[self.att, self.estimate.coefficients], self.covariance
+        effects = by_arm(self.study).of(self.effects)
+        return np.r_[effects, self.estimate.coefficients], self.covariance.arms
 
     @property
     def cells(self) -> tuple[Rows, Rows]:

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import mask_edges
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.cautions import covariate_harm, outsized
-from panel_trop.estimators.designs import locate, suit
+from panel_trop.estimators.designs import arranged, locate, suit
 from panel_trop.estimators.lineup import Lineup, follow, lineup_of
 from panel_trop.estimators.relative import sized
 from panel_trop.estimators.study import Choices, Study, build_study
@@ -22,6 +23,7 @@ from panel_trop.exceptions import (
     PanelError,
     PanelTropWarning,
     emit,
+    listed,
 )
 from panel_trop.fit import Fit
 from panel_trop.inference.coefficients import covariance
@@ -70,8 +72,23 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
     return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
 
 
+def _design_notes(panel: PanelData, study: Study) -> list[str]:
+    notes = []
+    if study.sample.strata is not None:
+        strata = len(study.sample.by_stratum())
+        notes.append(
+            f"Units are compared only within {listed(panel.within)}: {strata:,} "
+            f"{'stratum' if strata == 1 else 'strata'}."
+        )
+    if panel.arms is not None:
+        notes.append("Each arm is compared with the cells that are under no arm.")
+    return notes
+
+
 def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     require_treatment(panel)
+    if request.choices.within is not None:
+        panel = with_strata(panel, [request.choices.within])
     panel = mask_edges(panel, request.choices.anticipation, request.choices.carryover)
     panel = sized(panel) if request.estimator.traits.relative else panel
     return panel, build_study(panel, request.choices)
@@ -101,6 +118,7 @@ def run(
     panel, study = _studied(panel, request)
     if request.lineup is not None:
         study = follow(study, lineup_of(panel, study, request.choices.cluster), request.lineup)
+    request = replace(request, estimator=arranged(request.estimator, study.sample))
     options, traits = request.inference, request.estimator.traits
     study = suit(panel, study, request.estimator)
     say(study.notices)
@@ -116,6 +134,7 @@ def run(
         workers.stage("Fitting", solves, n_draws * solves)
         estimate = estimator.fit(sample, workers, detailed=True)
         notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
+        estimate = replace(estimate, notes=(*estimate.notes, *_design_notes(panel, study)))
         procedure = Procedure.around(estimator, estimate, options.retune)
         uncertainty = Uncertainty(study, procedure, options, verdict)
         errors = covariance(uncertainty, workers)

@@ -15,7 +15,6 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, listed
 from panel_trop.fit import Fit
-from panel_trop.solver.two_way import two_way_fit
 
 _KEPT = 3  # earlier periods that backdating leaves, or half of them if that is fewer
 _FEWEST_CONTROLS = 3  # below which cohorts must serve as each other's comparison
@@ -75,7 +74,7 @@ def _responses(estimator: Estimator, sample: Sample, steps: Rows) -> Floats:
         return np.array([means(own), means(even)])
     # Cohorts that drift are also each other's comparison, which DID shows exactly.
     drift = np.outer(sample.targets.any(axis=1), steps).astype(float)
-    exact, plain = means(drift - two_way_fit(drift, sample.untreated)), means(even)
+    exact, plain = means(drift - sample.additive(drift)), means(even)
     clear = np.abs(plain) > _LEAST_RESPONSE
     factors = np.where(clear, means(own) / np.where(clear, plain, 1.0), 1.0)
     return np.array([exact * factors, exact])

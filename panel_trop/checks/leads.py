@@ -18,7 +18,6 @@ from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning
 from panel_trop.fit import Fit
 from panel_trop.options import check_integer
 from panel_trop.parallel import Runner
-from panel_trop.solver.two_way import two_way_fit
 
 NO_LEADS = (
     "No lead can be predicted: a treated unit needs two untreated periods before its treatment, "
@@ -75,8 +74,11 @@ def hideable(sample: Sample, cells: Mask) -> Mask:
     """
     hidden = cells & sample.untreated & sample.targets.any(axis=1, keepdims=True)
     hidden &= np.cumsum(sample.untreated, axis=1) > 1
-    hidden &= (sample.untreated & ~hidden).any(axis=0)
-    return hidden & linked(sample.untreated & ~hidden)
+    for rows in sample.by_stratum():
+        if (own := hidden[rows]).any():
+            own &= (sample.untreated[rows] & ~own).any(axis=0)
+            hidden[rows] = own & linked(sample.untreated[rows] & ~own)
+    return hidden
 
 
 def predict_leads(
@@ -115,8 +117,9 @@ def _residual_spread(fit: Fit) -> float:
     sample, units = fit.estimator.core(fit.study.sample)[1], np.nonzero(fit.study.sample.targets)[0]
     size = fit.estimator.sizes(fit.study.sample)[units] @ fit.study.shares
     outcome, usable = first_stage(sample).adjusted, sample.untreated
-    residuals = (outcome - two_way_fit(outcome, usable))[usable]
-    used = len(usable) + usable.any(axis=0).sum() - 1 + len(sample.covariates)
+    residuals = (outcome - sample.additive(outcome))[usable]
+    periods = sum(usable[rows].any(axis=0).sum() - 1 for rows in sample.by_stratum())
+    used = len(usable) + periods + len(sample.covariates)
     return float(size * np.sqrt(residuals @ residuals / max(len(residuals) - used, 1)))
 
 

@@ -11,7 +11,6 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.fit import Fit
-from panel_trop.solver.two_way import two_way_fit
 
 _MOST = 50
 
@@ -23,7 +22,7 @@ def _influence(fit: Fit) -> Floats:
     """
     estimator, sample = fit.estimator.core(fit.study.sample)
     outcome, shares = first_stage(sample).adjusted, sample.cell_weights * sample.targets
-    residuals = np.where(sample.untreated, outcome - two_way_fit(outcome, sample.untreated), 0.0)
+    residuals = np.where(sample.untreated, outcome - sample.additive(outcome), 0.0)
     pulls, masses = np.zeros((2, len(outcome)))
     for part in estimator.weights(sample):
         unit, period = part.targets_in(sample)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from panel_trop.options import check_choice
 
 _SHORTEST_HISTORY = 3
 _MOST_STARTS = 200
+_SIZES: dict[str, Any] = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +33,7 @@ class PlaceboTest(Record):
     stat : float
         The estimated average effect, or the ratio of its gaps after and before treatment.
     pvalue : float
-        (1 + draws as large or larger in absolute value) / (1 + draws). Over time the draws
+        (1 + draws as extreme or more so) / (1 + draws). Over time the draws
         overlap, so together they count for as many as would fit side by side.
     distribution : array
         The statistic in each draw that could be estimated.
@@ -51,14 +53,17 @@ class PlaceboTest(Record):
     table: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
 
-def _ranked(stat: float, table: pd.DataFrame, independent: int | None = None) -> PlaceboTest:
+def _ranked(
+    stat: float, table: pd.DataFrame, alternative: str = "two-sided", independent: int | None = None
+) -> PlaceboTest:
     """Rank `stat` in the table's last column."""
     column = table.columns[-1]
     found = table[table[column].notna()]
     values = found[column].to_numpy(copy=True)
     n = len(values) if independent is None else min(independent, len(values))
-    as_large = (np.abs(values) >= abs(stat) * (1.0 - 1e-9)).sum() * n / max(len(values), 1)
-    ranked = found.sort_values(column, ascending=False, key=abs, kind="stable")
+    size = _SIZES[alternative]
+    as_large = (size(values) >= size(stat) - 1e-9 * abs(stat)).sum() * n / max(len(values), 1)
+    ranked = found.sort_values(column, ascending=False, key=size, kind="stable")
     return PlaceboTest(
         stat, float(1 + as_large) / (1 + n), values, len(table) - len(found), 1 / (1 + n), ranked
     )
@@ -77,7 +82,7 @@ def stand_ins(fit: Fit) -> pd.Index:
     )
 
 
-def _over_units(fit: Fit, statistic: str) -> PlaceboTest:
+def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
     if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
         raise PanelError(obstacle)
     with fit.workers() as workers:
@@ -86,7 +91,7 @@ def _over_units(fit: Fit, statistic: str) -> PlaceboTest:
     values = fit.uncertainty.overall().of(draws.effects, draws.counts)[:, 0]
     table = pd.DataFrame({"estimate": values}, stand_ins(fit))
     if statistic == "average":
-        return _ranked(fit.att, table)
+        return _ranked(fit.att, table, alternative)
     paths = placebo_paths(fit)
     if not (paths.times < 0).any():
         raise PanelError("The ratio needs gaps before treatment, and so two earlier periods.")
@@ -104,7 +109,7 @@ def _over_units(fit: Fit, statistic: str) -> PlaceboTest:
     )
 
 
-def _over_time(fit: Fit) -> PlaceboTest:
+def _over_time(fit: Fit, alternative: str) -> PlaceboTest:
     sample, steps = fit.study.sample, np.arange(len(fit.panel.periods))
     units, first = sample.treated_units, fit.panel.adoption[sample.rows]
     last = np.where(sample.targets, steps, -1).max(axis=1)
@@ -135,15 +140,20 @@ def _over_time(fit: Fit) -> PlaceboTest:
     table = pd.DataFrame(
         {"estimate": values}, fit.panel.periods[first[units].min() - shifts], copy=True
     )
-    return _ranked(fit.att, table, (furthest - nearest) // length + 1)
+    return _ranked(fit.att, table, alternative, (furthest - nearest) // length + 1)
 
 
-def placebo_test(fit: Fit, statistic: str = "average", over: str = "units") -> PlaceboTest:
+def placebo_test(
+    fit: Fit, statistic: str = "average", over: str = "units", alternative: str = "two-sided"
+) -> PlaceboTest:
     """See `Result.placebo_test`."""
     check_choice("statistic", statistic, ("average", "rmspe_ratio"))
     check_choice("over", over, ("units", "time"))
+    check_choice("alternative", alternative, list(_SIZES))
+    if statistic != "average" and alternative != "two-sided":
+        raise PanelError("The ratio of gaps has no sign, so it has no one-sided test.")
     if over == "units":
-        return _over_units(fit, statistic)
+        return _over_units(fit, statistic, alternative)
     if statistic != "average":
         raise PanelError("A placebo in time ranks the average effect only.")
-    return _over_time(fit)
+    return _over_time(fit, alternative)

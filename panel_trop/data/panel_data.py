@@ -22,8 +22,8 @@ from panel_trop.exceptions import PanelTropWarning
 class PanelData:
     """A panel as the rest of the package reads it: read-only N × T arrays, NaN where missing.
 
-    `notes` tell the summary how the data were read. `row_weights` names the column that weighted
-    the rows of a cell. `given_sizes` take the place of those columns in `sizes`. With
+    `notes` tell the summary how the data were read. `aggregate` and `row_weights` say how the rows
+    of a cell were combined. `given_sizes` take the place of those columns in `sizes`. With
     `arms`, the treatment is that of any arm. `within` names the columns that make the strata.
     """
 
@@ -41,6 +41,7 @@ class PanelData:
     given_sizes: Mapping[Hashable, Floats] = field(default_factory=dict)
     arms: Arms | None = None
     within: tuple[Hashable, ...] = ()
+    aggregate: str | None = None
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):

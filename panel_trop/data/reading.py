@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor, Term
 
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
+from panel_trop.data.arms import Arms, arms_of, second_treatments
 from panel_trop.data.formula.evaluation import caller_names
 from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.formula.terms import Outcome, Terms, Variable
+from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import Source, read_source
 from panel_trop.data.tables.size import MAX_CELLS
@@ -20,7 +23,7 @@ from panel_trop.data.tables.values import Floats, Mask, read_numbers, read_treat
 from panel_trop.data.validation.likeness import similar_units
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import suspects
-from panel_trop.exceptions import PanelError, SuspectDataWarning
+from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed
 from panel_trop.options import check_integer
 
 
@@ -30,19 +33,37 @@ def _is_absorbed(source: Source, values: Floats) -> bool:
     return any(not (on.any(axis) & off.any(axis)).any() for axis in (0, 1))
 
 
-def _treatment(terms: Terms, roles: Roles) -> Variable | None:
-    if roles.treatment is None:
-        return None
-    refusal = roles.parents and interaction_error(roles.treatment, roles.parents[0].expr)
+def _switch(terms: Terms, term: Term, parents: Sequence[Factor]) -> Floats:
+    refusal = parents and interaction_error(term, parents[0].expr)
     try:
-        parts = terms.switches(roles.treatment.factors)
+        parts = terms.switches(term.factors)
     except PanelError as error:
         if refusal and "must be binary" in str(error):
             raise type(refusal)(f"{refusal} {error}") from error
         raise
     if refusal and not all(_is_absorbed(terms.source, part) for part in parts):
         raise refusal
-    return Variable(term_name(roles.treatment), np.prod(parts, axis=0))
+    values: Floats = np.prod(parts, axis=0)
+    return values
+
+
+def _treatment(terms: Terms, roles: Roles) -> Variable | None:
+    """Return the treatment. With arms it is that of any, and its `columns` are their switches."""
+    if roles.treatment is None:
+        return None
+    if not roles.arms:
+        return Variable(term_name(roles.treatment), _switch(terms, roles.treatment, roles.parents))
+    arms = {arm.name: _switch(terms, arm.term, arm.parents) for arm in roles.arms}
+    return Variable(term_name(roles.treatment), np.max(list(arms.values()), axis=0), arms)
+
+
+def _arms(source: Source, treatment: Variable, grid: Floats) -> Arms | None:
+    if not treatment.columns:
+        return None
+    switches = {name: source.shared(name, values) for name, values in treatment.columns.items()}
+    # A cell with no rows may have been given a treatment, and takes its arm from its unit.
+    treated = (grid == 1.0) & np.any([values == 1.0 for values in switches.values()], axis=0)
+    return arms_of(switches, treated)
 
 
 def _assemble(
@@ -70,6 +91,8 @@ def _assemble(
     except PanelError as error:  # a likely mistake is the likely cause
         causes = [str(notice) for notice in notices if isinstance(notice, SuspectDataWarning)]
         raise PanelError(" ".join([str(error), *causes])) from None
+    if treatment is not None:
+        notes += second_treatments(grids.covariates)
     return PanelData(
         source,
         outcome.variable.name,
@@ -82,6 +105,8 @@ def _assemble(
         tuple({str(notice): notice for notice in (*notices, *screened)}.values()),
         tuple(dict.fromkeys([*notes, *terms.notes])),
         aggregation.weights,
+        arms=_arms(source, treatment, grids.treatment) if treatment else None,
+        aggregate=aggregation.how,
     )
 
 
@@ -106,7 +131,10 @@ def read_panel(
     outcome = terms.outcome(roles.outcome, summed=aggregation.how == "sum")
     treatment = _treatment(terms, roles)
     covariates = terms.covariates(roles.covariates) if roles.covariates else ([], {})
-    return _assemble(terms, outcome, treatment, covariates, aggregation)
+    panel = _assemble(terms, outcome, treatment, covariates, aggregation)
+    if clash := set(panel.arms.names if panel.arms else ()) & set(panel.covariates):
+        raise FormulaError(f"{listed(clash)} names both an arm and a covariate.")
+    return with_strata(panel, roles.within)
 
 
 def read_columns(

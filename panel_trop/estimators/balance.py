@@ -9,7 +9,6 @@ import numpy as np
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.solver.two_way import two_way_fit
 
 _MOST_WORK = 3e6  # targets × units. Beyond it weights are many and small, and taken as equal
 
@@ -37,7 +36,7 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
     An error in a slope, times this, is an error in that cell's effect.
     """
     usable = sample.untreated
-    moves = np.array([x - two_way_fit(x, usable) for x in sample.covariates])
+    moves = np.array([x - sample.additive(x) for x in sample.covariates])
     shifts, known = np.nan_to_num(moves), np.where(usable, moves, 0.0)
     for part in () if _too_large(sample) else estimator.weights(sample):
         unit, period = part.targets_in(sample)
@@ -52,7 +51,7 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
 def plain_shifts(sample: Sample, casts: Rows) -> Iterator[Floats]:
     """Yield those moves under equal weights, with each row of `casts` as the treated units."""
     usable, units = sample.untreated, sample.treated_units
-    moves = np.nan_to_num([x - two_way_fit(x, usable) for x in sample.covariates])
+    moves = np.nan_to_num([x - sample.additive(x) for x in sample.covariates])
     moves *= usable | sample.targets
     for cast in casts:
         both = usable[cast] & usable[units]

@@ -51,7 +51,7 @@ def covariate_harm(estimator: Estimator, sample: Sample) -> list[PanelTropWarnin
         return []
     errors = []
     for outcome in (sample.outcome, first_stage(sample).adjusted):
-        paths = outcome[rows, :stop][:, seen]
+        paths = sample.net_of_strata(outcome)[rows, :stop][:, seen]
         paths = paths if known.all() else fill_gaps(paths, two_way_fit(paths, known), known, ~known)
         errors.append(
             _forecast_errors(np.nan_to_num(paths), first, estimator.penalties != NO_WEIGHTS)

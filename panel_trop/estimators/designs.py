@@ -10,8 +10,10 @@ import numpy as np
 
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
+from panel_trop.estimators.arms import ByArm
 from panel_trop.estimators.base import Estimator, Traits
-from panel_trop.estimators.sample import Mask
+from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.strata import ByStratum
 from panel_trop.estimators.study import Study, to_panel
 from panel_trop.exceptions import (
     MissingDataWarning,
@@ -64,23 +66,44 @@ def objection_to_paths(traits: Traits, paths: Mask) -> str | None:
     return objection(traits, paths, ~paths, reversals, some, lambda c: f"in {some(c)}")
 
 
+def arranged(estimator: Estimator, sample: Sample) -> Estimator:
+    """Return the estimator that respects the sample's strata and arms."""
+
+    def around(core: Estimator) -> Estimator:
+        if isinstance(core, ByArm | ByStratum):
+            return core
+        if sample.strata is not None and core.traits.constant_effect:
+            raise PanelError(
+                "method='joint' fits one effect in one problem, and strata are fitted apart. "
+                "Use method='pooled'."
+            )
+        core = core if sample.strata is None else ByStratum(core)
+        return core if sample.arms is None or core.traits.apart else ByArm(core)
+
+    plain = sample.strata is None and sample.arms is None
+    return estimator if plain else estimator.with_core(around)
+
+
 def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     """Return the study as the estimator can use it, or say why it cannot."""
     traits, sample, masks = estimator.traits, study.sample, panel.cells
-    if reason := objection(
-        traits,
-        masks.targets,
-        masks.untreated,
-        panel.reversals,
-        lambda flagged: f"{listed(panel.units[flagged.any(axis=1)])} in {panel.treatment_name!r}",
-        partial(name_cells, panel.units, panel.periods),
-    ):
-        raise PanelError(reason)
+    codes = panel.arms.codes if panel.arms else np.zeros(masks.targets.shape, np.intp)
+    for code in np.unique(codes[masks.targets]) if panel.arms else [0]:
+        if reason := objection(
+            traits,
+            masks.targets & (codes == code),
+            masks.untreated,
+            panel.reversals,
+            lambda off: f"{listed(panel.units[off.any(axis=1)])} in {panel.treatment_name!r}",
+            partial(name_cells, panel.units, panel.periods),
+        ):
+            raise PanelError(reason)
+    place = f" in their own stratum of {listed(panel.within)}" * bool(panel.within)
     targets, filled = estimator.reach(sample)
     if not targets.any():
         raise PanelError(
-            f"{traits.name} needs {traits.donors} control units, observed before and after "
-            "treatment. TROP (pt.trop) can compare with any untreated cells."
+            f"{traits.name} needs {traits.donors} control units{place}, observed before and after "
+            "treatment." + " TROP (pt.trop) can compare with any untreated cells." * (not place)
         )
     notices: list[PanelTropWarning] = []
     if filled.any():
@@ -97,8 +120,8 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
         sample = replace(sample, targets=targets)
         notices.append(
             UnidentifiedCellsWarning(
-                f"{counted(int(lost.sum()), 'treated cell')} with no {traits.donors} unit to "
-                "compare with before and during treatment, left out of the average: "
+                f"{counted(int(lost.sum()), 'treated cell')} with no {traits.donors} unit{place} "
+                "to compare with before and during treatment, left out of the average: "
                 f"{locate(panel, study, lost)}."
             )
         )

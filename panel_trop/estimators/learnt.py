@@ -115,6 +115,15 @@ def _teach(sample: Sample) -> Teaching:
     return Teaching(shares, whitened.models, float(np.linalg.norm(table @ shares) / base))
 
 
+def _without_strata(sample: Sample) -> Sample:
+    """Take out what sets each stratum's periods apart, so that all controls can teach at once."""
+    if sample.strata is None:
+        return sample
+    covariates = np.array([sample.net_of_strata(values) for values in sample.covariates])
+    outcome = sample.net_of_strata(sample.outcome)
+    return replace(sample, outcome=outcome, covariates=covariates, strata=None)
+
+
 @dataclass(frozen=True)
 class Learnt(Prepared):
     """The option ``covariate_method="learnt"``. Draws hold the `teaching`, and refit the slopes."""
@@ -127,8 +136,9 @@ class Learnt(Prepared):
 
     def _taught(self, sample: Sample) -> tuple[Teaching, _Whitened, Sample]:
         def build() -> tuple[Teaching, _Whitened, Sample]:
-            teaching = self.teaching or _teach(sample)
-            whitened = _whitened(sample, teaching.models)
+            common = _without_strata(sample)
+            teaching = self.teaching or _teach(common)
+            whitened = _whitened(common, teaching.models)
             slopes = teaching.shares @ _candidates(sample, whitened)
             return teaching, whitened, replace(sample, slopes=slopes)
 

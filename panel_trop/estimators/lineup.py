@@ -42,5 +42,6 @@ def follow(study: Study, own: Lineup, leader: Lineup) -> Study:
     places = {label: k for k, label in enumerate(leader.clusters)}
     clusters = np.array([places[label] for label in own.clusters], np.intp)[study.clusters]
     places = {label: k for k, label in enumerate(leader.units)}
-    ranks = np.array([places.get(u, len(places) + k) for k, u in enumerate(own.units)], np.intp)
+    ranks, turns = np.empty_like(clusters), study.in_turn(np.arange(len(clusters)))
+    ranks[turns] = [places.get(unit, len(places) + k) for k, unit in enumerate(own.units)]
     return replace(study, sample=replace(study.sample), clusters=clusters, ranks=ranks)

@@ -52,7 +52,7 @@ class Sample:
     strata : (N,) array, optional
         Codes. A unit is compared only with those of its own stratum.
     arms : (N, T) array, optional
-        The code of each treated cell's arm.
+        Each cell's arm, as `Arms` codes it.
     """
 
     outcome: Floats
@@ -125,6 +125,13 @@ class Sample:
             fitted[rows] = two_way_fit(values[rows], usable[rows], self.counts[rows])
         return fitted
 
+    def net_of_strata(self, values: Floats) -> Floats:
+        """Return the values less what each stratum's period effects add to common ones."""
+        if self.strata is None:
+            return values
+        common = two_way_fit(values, self.untreated, self.counts)
+        return values - np.nan_to_num(self.additive(values) - common)
+
     def positions(self, season: float | None) -> Rows:
         """Return each period's place as a season counts, which includes the absent periods."""
         return self.grid.positions(season) if self.grid else np.arange(self.outcome.shape[1])
@@ -175,7 +182,13 @@ class Sample:
         treated[units] = other.treated[models] & untreated[units]
         targets[units] = other.targets[models] & untreated[units]
         untreated[units] &= other.untreated[models]
-        return replace(self, untreated=untreated, treated=treated, targets=targets, weights=weights)
+        arms = None
+        if other.arms is not None:
+            arms = np.full(self.outcome.shape, -1, np.intp)
+            arms[units] = other.arms[models]
+        return replace(
+            self, untreated=untreated, treated=treated, targets=targets, weights=weights, arms=arms
+        )
 
     def hiding(self, cells: Mask) -> Sample:
         """Treat some untreated cells too, and make them the only targets."""

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.data.validation.screening import linked
+from panel_trop.estimators.base import Estimate, Traits
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.parted import Part, Parted
 from panel_trop.estimators.sample import Rows, Sample
 
 
@@ -23,3 +28,26 @@ def parts(sample: Sample) -> dict[int, tuple[Rows, Sample]]:
         return {int(codes[rows[0]]): (rows, bare.take(rows)) for rows in sample.by_stratum()}
 
     return sample.remember("parts", split)
+
+
+class ByStratum(Parted):
+    """The option ``within``. A stratum may have too few controls to show its own errors."""
+
+    @property
+    def traits(self) -> Traits:
+        return replace(self.inner.traits, holds_errors=False)
+
+    def _split(self, sample: Sample) -> Iterator[Part]:
+        for key, (rows, part) in parts(sample).items():
+            if part.targets.any() and (targets := part.targets & linked(part.untreated)).any():
+                inside = sample.covariates[:, rows] if self.traits.inner_covariates else None
+                part = part if inside is None else replace(part, covariates=inside)
+                yield Part(key, rows, replace(part, targets=targets))
+
+    def _coefficients(self, sample: Sample, parts: Sequence[Estimate], shares: Floats) -> Floats:
+        """Slopes that a stratum estimates for itself are departures from the common ones."""
+        common = first_stage(sample).coefficients
+        if not (parts and self.traits.inner_covariates):
+            return common
+        slopes: Floats = common + shares @ np.nan_to_num([part.coefficients for part in parts])
+        return slopes

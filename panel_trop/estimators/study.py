@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import joblib
 import numpy as np
+import pandas as pd
 
+from panel_trop.data.groups import stratum_codes, unit_groups
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import content_order
@@ -110,18 +111,7 @@ def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
 
 def cluster_codes(panel: PanelData, name: Hashable) -> tuple[Rows, list[PanelTropWarning]]:
     """Return the cluster of each of the panel's units."""
-    codes, labels = panel.categories(name)
-    highest = codes.max(axis=1)
-    for bad, problem in (
-        (highest < 0, "is missing for"),
-        (((codes >= 0) & (codes != highest[:, None])).any(axis=1), "varies within"),
-    ):
-        if (bad := bad & panel.cells.untreated.any(axis=1)).any():
-            raise PanelError(
-                f"cluster={name!r} must group whole units, but it {problem} "
-                f"{listed(panel.units[bad])}."
-            )
-    return highest, similar_labels(name, labels)
+    return unit_groups(panel, name, "cluster")
 
 
 def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropWarning]]:
@@ -189,6 +179,8 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         metric,
         weights,
         panel.source.periods.grid,
+        strata=stratum_codes(panel),
+        arms=panel.arms.codes if panel.arms else None,
     ).take(np.flatnonzero(cells.untreated.any(axis=1)))
     groups = None
     if choices.cluster is not None:
@@ -201,5 +193,7 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     if groups is not None:
         _, first, index = np.unique(groups[order], return_index=True, return_inverse=True)
         clusters = np.argsort(np.argsort(first))[index]
+    if sample.strata is not None:  # numbered by content, as the units are
+        sample = replace(sample, strata=pd.factorize(sample.strata)[0])
     names, everything = tuple(panel.covariates), (*panel.notices, *notices)
     return _drop_covariates(Study(sample, clusters, names, everything))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.sample import Mask, Rows
+from panel_trop.estimators.study import Study
 
 
 def indicator(groups: Rows, size: int, values: Floats | None = None) -> Any:
@@ -45,6 +46,12 @@ class Averages:
         result: Floats = means.T
         return result
 
+    def among(self, cells: Mask) -> Self:
+        """Return the same statistics over more cells, of which `cells` flags the present ones."""
+        groups, weights = np.zeros(len(cells), np.intp), np.zeros(len(cells))
+        groups[cells], weights[cells] = self.groups, self.weights
+        return replace(self, groups=groups, weights=weights)
+
     def less(self, reference: int) -> Averages:
         """Return the statistics with one of them subtracted from each."""
         sums = (
@@ -69,3 +76,11 @@ class Averages:
 def overall(shares: Floats) -> Averages:
     """Return the one average of all the cells."""
     return Averages(np.zeros(len(shares), np.intp), shares)
+
+
+def by_arm(study: Study) -> Averages:
+    """Return the average in each of the arms that have a target, in the order of their codes."""
+    sample = study.sample
+    if sample.arms is None:
+        return overall(study.shares)
+    return Averages(np.unique(sample.arms[sample.targets], return_inverse=True)[1], study.shares)

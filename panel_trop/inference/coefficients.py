@@ -9,10 +9,13 @@ import numpy as np
 from panel_trop.estimators.covariates import effective_clusters, first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
-from panel_trop.exceptions import InferenceWarning, PanelTropWarning, listed
+from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
+from panel_trop.inference.averages import by_arm
 from panel_trop.inference.draws import run_draws
+from panel_trop.inference.intervals import correlations
 from panel_trop.inference.noise import noise_ratios
-from panel_trop.inference.plans import Bootstrap, sides
+from panel_trop.inference.plans import Bootstrap
+from panel_trop.inference.sides import sides
 from panel_trop.inference.support import widen
 from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.options import PLACEBOS
@@ -27,7 +30,8 @@ _MATERIAL = 0.25  # of the effect's variance
 class Covariance:
     """`draws` are the average effects, after placebo draws are multiplied by `noise_factor`.
 
-    `quietness` is what studentizing would do to a plain placebo's standard error.
+    `quietness` is what studentizing would do to a plain placebo's standard error. With arms,
+    `arms` is the covariance that has a row for each of them in the average effect's place.
     """
 
     matrix: Floats
@@ -36,6 +40,7 @@ class Covariance:
     noise_factor: float = 1.0
     notices: tuple[PanelTropWarning, ...] = ()
     quietness: float = 1.0
+    arms: Covariance | None = None
 
 
 def _mean_products(centred: Floats) -> Floats:
@@ -104,8 +109,53 @@ def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
         )
         found = replace(found, notices=(*found.notices, InferenceWarning(message)))
     if len(found.draws) and study.covariates:
-        return _allow_for_leverage(uncertainty, found)
-    return found
+        found = _allow_for_leverage(uncertainty, found)
+    if sample.arms is None:
+        return found
+    arms = _of_arms(uncertainty, found, runner)
+    notices = {str(notice): notice for notice in (*found.notices, *arms.notices)}
+    return replace(found, notices=tuple(notices.values()), arms=replace(arms, notices=()))
+
+
+def _of_arms(uncertainty: Uncertainty, whole: Covariance, runner: Runner) -> Covariance:
+    """Return the covariance of the arms, and then the covariates. Its draws are deviations."""
+    averages, kind = by_arm(uncertainty.study), uncertainty.verdict.kind
+    spread, notices = uncertainty.spread(averages, runner)
+    n, errors = len(spread.errors), spread.errors
+    matrix = np.pad(whole.matrix[1:, 1:], (n, 0), constant_values=np.nan)
+    links = np.where(spread.kinds[:, None] == spread.kinds, correlations(spread.deviations), np.nan)
+    if uncertainty.verdict.one_pass:  # its draws leave out what the arms share, unlike a contrast
+        for k in np.flatnonzero(spread.kinds == "studentized"):
+            apart = uncertainty.spread(averages, runner, reference=int(k))[0].errors
+            shared = (errors**2 + errors[k] ** 2 - apart**2) / np.maximum(
+                2 * errors * errors[k], 1e-300
+            )
+            links[k] = np.where(spread.kinds == "studentized", shared.clip(-1.0, 1.0), links[k])
+        links = _possible((links + links.T) / 2.0)
+    np.fill_diagonal(links, 1.0)
+    matrix[:n, :n] = links * np.outer(errors, errors)
+    values = spread.deviations
+    if uncertainty.verdict.runs and kind not in PLACEBOS:
+        draws, own = uncertainty.draws(kind, runner), spread.kinds == kind
+        both = np.hstack([values[: len(draws.effects)], deviations(kind, draws.coefficients)])
+        cross = correlations(both)[:n, n:] * np.outer(errors, np.sqrt(np.diag(whole.matrix))[1:])
+        cross[~own[:, None] | np.isnan(whole.matrix[0, 1:])] = np.nan
+        matrix[:n, n:], matrix[n:, :n] = cross, cross.T
+        if (small := spread.kinds == uncertainty.verdict.placebo).any():
+            message = (
+                f"{counted(int(small.sum()), 'arm')} with too few treated units for the {kind} "
+                f"got cov_type={uncertainty.verdict.placebo!r}."
+            )
+            notices += [InferenceWarning(message)] * (uncertainty.options.cov_type != "auto")
+    return Covariance(matrix, np.r_[spread.df, whole.df[1:]], values, notices=tuple(notices))
+
+
+def _possible(links: Floats) -> Floats:
+    """Shrink correlations that were found pair by pair, until they can all hold at once."""
+    known = np.nan_to_num(links)
+    np.fill_diagonal(known, 1.0)
+    result: Floats = links / (1.0 - min(np.linalg.eigvalsh(known)[0], 0.0))
+    return result
 
 
 def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:

@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.options import PLACEBOS, check_level
+from panel_trop.estimators.sample import Mask
+from panel_trop.exceptions import PanelError
+from panel_trop.options import PLACEBOS, check_choice, check_level
 
+ALTERNATIVES = ("two-sided", "greater", "less")
+COLUMNS = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
 _SIMULATIONS = 20_000
 
 
@@ -27,6 +31,50 @@ def half_widths(errors: Floats, df: Floats, level: float) -> Floats:
     check_level(level)
     widths: Floats = special.stdtrit(df, 0.5 + level / 2.0) * errors
     return widths
+
+
+def two_sided_level(level: float, alternative: str) -> float:
+    """Return the level of the two-sided interval that shares an end with the one asked for."""
+    check_level(level)
+    check_choice("alternative", alternative, ALTERNATIVES)
+    if alternative != "two-sided" and level <= 0.5:
+        raise PanelError(f"A one-sided interval needs a level above 0.5, not {level!r}.")
+    return level if alternative == "two-sided" else 2.0 * level - 1.0
+
+
+def one_sided(rows: Floats, alternative: str, rising: Mask | bool = True) -> Floats:
+    """Turn two-sided rows of `COLUMNS`, made at `two_sided_level`, into one-sided ones.
+
+    The alternative is about the effect. A row that is not `rising` falls as the effect grows.
+    """
+    if alternative == "two-sided":
+        return rows
+    estimate, error, stat, pvalue, lower, upper = rows.T
+    up = np.equal(alternative == "greater", rising)
+    pvalue = np.where((stat > 0.0) == up, pvalue / 2.0, 1.0 - pvalue / 2.0)
+    lower = np.where(up | np.isnan(lower), lower, -np.inf)
+    upper = np.where(~up | np.isnan(upper), upper, np.inf)
+    return np.array([estimate, error, stat, pvalue, lower, upper]).T
+
+
+def tested(
+    estimates: Floats, errors: Floats, df: Floats, level: float, alternative: str = "two-sided"
+) -> Floats:
+    """Return a row of `COLUMNS` for each estimate."""
+    half = half_widths(errors, df, two_sided_level(level, alternative))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        test = estimates / errors, p_values(estimates, errors, df)
+    rows = np.array([estimates, errors, *test, estimates - half, estimates + half]).T
+    return one_sided(rows, alternative)
+
+
+def correlations(deviations: Floats) -> Floats:
+    """Return those of the columns of draws about their centre, over the draws that have both."""
+    found, filled = 1.0 * ~np.isnan(deviations), np.nan_to_num(deviations)
+    filled = filled / np.maximum(np.abs(filled).max(axis=0, initial=0.0), 1e-300)
+    squares = (filled * filled).T @ found
+    result: Floats = filled.T @ filled / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+    return result
 
 
 @dataclass(frozen=True)

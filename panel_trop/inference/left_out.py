@@ -12,7 +12,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.plans import sides
+from panel_trop.inference.sides import sides
 from panel_trop.parallel import Runner
 
 ENOUGH = 5  # never-treated clusters; with fewer, units that are treated later stand in too
@@ -45,8 +45,8 @@ def _at_once(study: Study, procedure: Procedure) -> bool:
     return procedure.estimator.traits.holds_errors and unclustered and not procedure.afresh
 
 
-def _patterns(sample: Sample) -> Iterator[tuple[Rows, Mask, Mask]]:
-    """Yield the treated units that enter and are treated alike, with their targets' periods.
+def _patterns(sample: Sample, homes: Rows) -> Iterator[tuple[Rows, Mask, Mask]]:
+    """Yield the treated units that enter and are treated alike in one home, with their periods.
 
     The last array flags the periods in which they can be compared, but for stray gaps.
     """
@@ -58,7 +58,9 @@ def _patterns(sample: Sample) -> Iterator[tuple[Rows, Mask, Mask]]:
     riddled = (usable & ~untreated).sum(axis=1) > history.sum(axis=1)  # too many to be stray
     usable[riddled] = untreated[riddled]
     first = sample.treated[units].argmax(axis=1)
-    kinds = np.unique(np.column_stack([first, usable]), axis=0, return_inverse=True)[1].ravel()
+    kinds = np.unique(np.column_stack([first, usable, homes[units]]), axis=0, return_inverse=True)[
+        1
+    ].ravel()
     for kind in range(kinds.max() + 1):
         members = units[kinds == kind]
         yield members, sample.targets[members].any(axis=0), usable[np.argmax(kinds == kind)]
@@ -125,11 +127,12 @@ def _refitted(
     study: Study, procedure: Procedure, clusters: Rows, reps: int | None, runner: Runner
 ) -> list[LeftOut]:
     estimator, sample = procedure.estimator.flexible().core(procedure.subject(study))
-    patterns, order = list(_patterns(sample)), np.random.default_rng(0).permutation(clusters)
+    homes = sides(study).sources[study.clusters]
+    patterns, order = list(_patterns(sample, homes)), np.random.default_rng(0).permutation(clusters)
     most, jobs = reps and max(_FITS_A_REP * reps // len(patterns), _FEWEST_FITS), list[list[_Job]]()
     for members, wanted, usable in patterns:
         able = (sample.untreated @ wanted) & (sample.untreated @ usable)
-        able &= ~np.isin(study.clusters, study.clusters[members])
+        able &= ~np.isin(study.clusters, study.clusters[members]) & (homes == homes[members[0]])
         chosen = np.sort(order[np.isin(order, study.clusters[able])][:most])
         hosts = [np.flatnonzero(able & (study.clusters == cluster)) for cluster in chosen]
         teams = _teams(study, members) + hosts if hosts else []

@@ -17,13 +17,17 @@ _PRIOR = 3  # changes, by which a unit's noise is pulled towards the median
 _POWER = 0.75  # below one, because a unit's noise is partly luck
 
 
+def _outcome(sample: Sample) -> Floats:
+    return sample.remember("net", lambda: sample.net_of_strata(first_stage(sample).adjusted))
+
+
 def _unit_noise(sample: Sample) -> tuple[Floats, Floats]:
     """Return each unit's variance relative to the controls', and its degrees of freedom.
 
     It is measured on changes between untreated periods, net of the controls' mean change and of
     the unit's own drift, so that trends and slow factors do not count as noise.
     """
-    changes = np.diff(np.where(sample.untreated, first_stage(sample).adjusted, np.nan), axis=1)
+    changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
     seen = ~np.isnan(changes)
     seen &= seen[sample.controls].sum(axis=0) > 1
     changes, n = np.where(seen, changes, 0.0), np.maximum(seen[sample.controls].sum(axis=0), 2)
@@ -56,7 +60,7 @@ def excess_noise(sample: Sample, loadings: Any) -> Floats:
 def noise_scales(sample: Sample, first: int) -> Floats:
     """Return each unit's noise over the periods before `first`, from its one-period changes."""
     waiting = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
-    changes = np.diff(np.where(waiting, first_stage(sample).adjusted, np.nan)[:, :first], axis=1)
+    changes = np.diff(np.where(waiting, _outcome(sample), np.nan)[:, :first], axis=1)
     changes = changes[:, (~np.isnan(changes)).sum(axis=0) > 1]
     if not changes.size:
         return np.ones(len(changes))

@@ -13,6 +13,7 @@ import numpy as np
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.study import Study
+from panel_trop.inference.sides import pools, sides
 
 
 @dataclass(frozen=True)
@@ -47,38 +48,6 @@ class Plan(Protocol):
     def draw(self, study: Study, index: int) -> list[Resample]: ...
 
 
-@dataclass(frozen=True)
-class Sides:
-    """The clusters with a target, all the others, and those of them that are never treated.
-
-    `controls` are the never-treated clusters that can be compared with a treated one: they are
-    observed in a period that is averaged, and in one in which a treated unit is untreated.
-    """
-
-    treated: Rows
-    others: Rows
-    untreated: Rows
-    controls: Rows
-    total: int
-
-
-def sides(study: Study) -> Sides:
-    """Sort the clusters by their role."""
-
-    def build() -> Sides:
-        sample, clusters = study.sample, study.clusters
-        exposed = np.bincount(clusters, sample.treated.any(axis=1)) > 0
-        treated = np.unique(clusters[sample.treated_units])
-        others = np.setdiff1d(np.arange(len(exposed)), treated)
-        after = (sample.targets & (sample.cell_weights > 0.0)).any(axis=0)
-        before = sample.untreated[sample.treated_units].any(axis=0)
-        compared = (sample.untreated @ after) & (sample.untreated @ before)
-        controls = np.flatnonzero(~exposed & (np.bincount(clusters, compared) > 0))
-        return Sides(treated, others, np.flatnonzero(~exposed), controls, len(exposed))
-
-    return study.sample.remember("sides", build)
-
-
 def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
     counts = per_cluster[study.clusters].astype(float)
     units = np.flatnonzero(counts)
@@ -88,7 +57,11 @@ def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Algorithm 3: treated and other clusters are drawn separately, with replacement."""
+    """Algorithm 3: treated and other clusters are drawn separately, with replacement.
+
+    Under strata each pool is drawn from by itself. Pools can be small, and n draws from n find
+    only (n − 1) / n of their variance, so there is one draw fewer (McCarthy and Snowden, 1985).
+    """
 
     size: int
     seed: int
@@ -96,6 +69,10 @@ class Bootstrap:
 
     def draw(self, study: Study, index: int) -> list[Resample]:
         groups, rng = sides(study), np.random.default_rng([self.seed, 4, index])
+        if (within := pools(study)) is not None:
+            drawn = np.concatenate([rng.choice(p, max(len(p) - 1, 1)) for p in within.pools])
+            times = np.bincount(drawn, minlength=groups.total)
+            return _with_counts(study, times[within.block].astype(float))
         parts = [groups.treated, groups.others]
         if len(groups.others) == 1 and len(groups.treated) > 1:  # alone, it would be in every draw
             parts = [np.arange(groups.total)]
@@ -107,13 +84,24 @@ class Bootstrap:
 
 @dataclass(frozen=True)
 class Jackknife:
-    """Each cluster is left out once."""
+    """Each cluster is left out once. A stratum with one control goes as a whole."""
 
     size: int
     kind: str = "jackknife"
 
     def draw(self, study: Study, index: int) -> list[Resample]:
-        return _with_counts(study, (np.arange(self.size) != index).astype(float))
+        return _with_counts(study, (_blocks(study) != index).astype(float))
+
+
+def _blocks(study: Study) -> Rows:
+    within = pools(study)
+    block = np.arange(sides(study).total) if within is None else within.block
+    return np.unique(block, return_inverse=True)[1]
+
+
+def jackknife_plan(study: Study) -> Jackknife:
+    """Return the plan with a draw for each cluster."""
+    return Jackknife(int(_blocks(study).max()) + 1)
 
 
 @dataclass(frozen=True)
@@ -136,6 +124,12 @@ class Placebo:
         if self.listed is not None:
             chosen = groups.controls[list(self.listed[index])]
             return _assign(study, groups.treated, chosen, rng)
+        if groups.matched:
+            chosen, home = np.empty_like(groups.treated), groups.sources
+            for stratum in dict.fromkeys(home[groups.treated].tolist()):
+                own, theirs = (home[c] == stratum for c in (groups.treated, groups.controls))
+                chosen[own] = rng.permutation(groups.controls[theirs])[: own.sum()]
+            return _assign(study, groups.treated, chosen, rng)
         n_batches = math.ceil(len(groups.treated) / self.batch)
         batches = np.array_split(rng.permutation(groups.treated), n_batches)
         pool = np.resize(rng.permutation(groups.controls), len(groups.treated))
@@ -154,7 +148,8 @@ def _roles(sample: Sample, members: Rows, n_hosts: int) -> list[Rows]:
     if wanted.sum() <= n_hosts:
         return list(members[np.argsort(~wanted, kind="stable")][:n_hosts, None])
     members = members[wanted]
-    cells = np.hstack([sample.untreated[members], sample.treated[members], sample.targets[members]])
+    masks = (sample.untreated, sample.treated, sample.targets, sample.arms)
+    cells = np.hstack([mask[members] for mask in masks if mask is not None])
     kinds = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     roles = [members[kinds == kind] for kind in dict.fromkeys(kinds.tolist())]
     while len(roles) < n_hosts:
@@ -215,13 +210,16 @@ def placebo_plan(study: Study, reps: int, seed: int) -> Placebo:
     n_treated, n_controls = len(groups.treated), len(groups.controls)
     if n_controls <= n_treated:
         return Placebo(reps, seed, max(1, n_controls // 2))
-    if n_controls > reps:
+    if n_controls > reps or np.ptp(groups.sources[groups.treated]):
         return Placebo(reps, seed, n_treated)
     alike: dict[bytes, list[int]] = {}  # swapping two controls between like paths changes nothing
     for position, cluster in enumerate(groups.treated):
         rows = study.clusters == cluster
         weights = np.where(sample.targets[rows], sample.cell_weights[rows], -1.0)
-        alike.setdefault(weights.tobytes() + sample.untreated[rows].tobytes(), []).append(position)
+        arms = b"" if sample.arms is None else sample.arms[rows].tobytes()
+        alike.setdefault(weights.tobytes() + sample.untreated[rows].tobytes() + arms, []).append(
+            position
+        )
     sizes = [len(positions) for positions in alike.values()]
     if math.perm(n_controls, n_treated) // math.prod(map(math.factorial, sizes)) > reps:
         return Placebo(reps, seed, n_treated)

@@ -11,9 +11,10 @@ from panel_trop.estimators.base import Traits
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
-from panel_trop.inference.averages import overall
+from panel_trop.inference.averages import by_arm, overall
 from panel_trop.inference.left_out import stand_ins
-from panel_trop.inference.plans import Bootstrap, Jackknife, Plan, placebo_plan, sides
+from panel_trop.inference.plans import Bootstrap, Plan, jackknife_plan, placebo_plan
+from panel_trop.inference.sides import sides
 from panel_trop.inference.support import Support, measure
 from panel_trop.options import PLACEBOS, InferenceOptions
 
@@ -59,6 +60,7 @@ def placebo_obstacle(study: Study, options: InferenceOptions) -> str | None:
         f"has {len(groups.controls):,} and {len(groups.treated):,}."
         + " Only controls that are observed before and during treatment count."
         * (len(groups.controls) < len(groups.untreated))
+        + " A control needs another in its own stratum." * (study.sample.strata is not None)
     )
 
 
@@ -72,6 +74,13 @@ def _too_few(support: Support) -> Mask:
     return (support.size < FEWEST_TREATED) | (support.effective < FEWEST_EFFECTIVE)
 
 
+def _has_a_small_arm(study: Study) -> bool:
+    """One kind of draws for all arms gives their covariance, and the placebo suits any size."""
+    if study.sample.arms is None or len(sides(study).controls) < _FEWEST_CONTROLS:
+        return False
+    return bool(_too_few(measure(study, study.sample, by_arm(study))).any())
+
+
 def _unavailable(kind: str, reason: str) -> Verdict:
     return Verdict(kind, None, (InferenceWarning(f"The standard error is NaN. {reason}"),))
 
@@ -81,7 +90,8 @@ def decide(study: Study, options: InferenceOptions, traits: Traits) -> Verdict:
     placebo = options.cov_type if options.cov_type in PLACEBOS else PLACEBOS[traits.studentized]
     # An estimator that fits a whole cohort is judged on whole placebos, where there can be any.
     one_pass = placebo == "studentized" and (traits.apart or bool(placebo_obstacle(study, options)))
-    if traits.relative and options.cov_type == "auto":
+    paired = study.sample.strata is not None and len(sides(study).controls) < _FEWEST_CONTROLS
+    if traits.relative and options.cov_type == "auto" and not paired:
         options = replace(options, cov_type=placebo)
     verdict = _verdict(study, options, placebo, one_pass)
     return replace(verdict, placebo=placebo, one_pass=one_pass)
@@ -97,7 +107,7 @@ def _verdict(study: Study, options: InferenceOptions, placebo: str, one_pass: bo
     if kind == "auto" and len(groups.treated) >= FEWEST_TREATED and obstacle:
         kind = "bootstrap"
     if kind == "auto":
-        kind = placebo if few else "bootstrap"
+        kind = placebo if few or _has_a_small_arm(study) else "bootstrap"
     if kind in PLACEBOS and one_pass:
         enough = len(stand_ins(study)) > 1
         reason = f"Studentizing needs two untreated {noun(options)}s to compare with each other."
@@ -123,7 +133,7 @@ def _verdict(study: Study, options: InferenceOptions, placebo: str, one_pass: bo
     if 0 < (n_others := _others(study)) < _FEWEST_CONTROLS:
         controls = counted(n_others, f"control {noun(options)}")
         messages.append(f"With {controls}, the {kind} measures the controls' noise poorly.")
-    plan = Bootstrap(options.reps, options.seed) if kind == "bootstrap" else Jackknife(groups.total)
+    plan = Bootstrap(options.reps, options.seed) if kind == "bootstrap" else jackknife_plan(study)
     return Verdict(kind, plan, tuple(map(InferenceWarning, messages)))
 
 

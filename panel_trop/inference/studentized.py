@@ -20,8 +20,8 @@ from panel_trop.estimators.study import Study
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.draws import Draws, Procedure
 from panel_trop.inference.left_out import ENOUGH, left_out, sampled
-from panel_trop.inference.plans import sides
 from panel_trop.inference.shocks import shock_ratios
+from panel_trop.inference.sides import sides
 from panel_trop.options import InferenceOptions
 from panel_trop.parallel import Runner
 

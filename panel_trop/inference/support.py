@@ -16,7 +16,8 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.averages import Averages, indicator
-from panel_trop.inference.plans import Placebo, sides
+from panel_trop.inference.plans import Placebo
+from panel_trop.inference.sides import Pools, pools, sides
 
 _ONE = 1.0 + 1e-9
 
@@ -75,21 +76,37 @@ def measure(study: Study, sample: Sample, averages: Averages, pool: Rows | None 
     by_period: Any = averages.loadings(period)
     compared = sample.untreated & (sample.untreated.sum(axis=1, keepdims=True) > 1)
     cells = (indicator(study.clusters, groups.total) @ (1.0 * compared))[:, : by_period.shape[1]]
-    shares = cells / np.maximum(cells.sum(axis=0), 1.0)
-    other = (by_period * (by_period @ (shares.T @ shares))).sum(axis=1)
 
     def observed(clusters: Rows) -> Any:
         patterns, repeats = np.unique(cells[clusters] > 0.0, axis=0, return_counts=True)
         return (abs(by_period) @ (1.0 * patterns.T) > 0.0) @ repeats
 
     controls = observed(groups.controls)
+    stand_ins = controls if pool is None else observed(pool)
+    if sample.strata is None:
+        shares = cells / np.maximum(cells.sum(axis=0), 1.0)
+        other = (by_period * (by_period @ (shares.T @ shares))).sum(axis=1)
+    else:  # a period of each stratum has comparisons of its own
+        width, (row, column) = compared.shape[1], np.nonzero(compared)
+        slots, size = sample.strata[row] * width + column, (sample.strata.max() + 1) * width
+        shares = (
+            indicator(study.clusters[row], groups.total)
+            @ indicator(slots, size, 1.0 / np.bincount(slots)[slots]).T
+        )
+        by_slot = averages.loadings(sample.strata[unit] * width + period)
+        by_slot.resize((by_slot.shape[0], size))
+        other = (by_slot * (by_slot @ (shares.T @ shares))).sum(axis=1)
+        theirs = (abs(by_slot) @ shares[groups.untreated].T) > 0.0
+        controls = theirs.sum(axis=1)
+        if groups.matched:
+            stand_ins = np.minimum(stand_ins, controls)
     treated = np.diff(a.indptr), a.sum(axis=1), abs(a).sum(axis=1), a.power(2).sum(axis=1)
     figures = (
         *treated,
         other,
         abs(by_period).sum(axis=1),
         controls,
-        controls if pool is None else observed(pool),
+        stand_ins,
     )
     return Support(*(np.asarray(figure, float) for figure in figures))
 
@@ -101,13 +118,53 @@ def widen(df: Floats, needed: Floats, factor: Floats, margin: float) -> tuple[Fl
     return np.where(longer, np.minimum(needed, df), df), np.where(longer, factor, 1.0)
 
 
-def resampling_freedom(support: Support, most: float, kind: str) -> tuple[Floats, Floats]:
+def _freedom_in_pools(support: Support, within: Pools, most: float) -> Floats:
+    """Satterthwaite's rule, where each pool's mean costs a degree of freedom."""
+    cut = len(within.pools) - within.n_treated
+    blocks = [sum(map(len, part)) for part in (within.pools[:cut], within.pools[cut:])]
+    variance = np.maximum(support.own + support.other, 1e-300)
+    treated = np.minimum(support.effective, blocks[1]) - within.n_treated * np.minimum(
+        support.size / blocks[1], 1.0
+    )
+    others = support.effective_others * (1.0 - cut / blocks[0] if cut else 1.0)
+    own, other = support.own / variance, support.other / variance
+    df = 1.0 / np.maximum(
+        own**2 / np.maximum(treated, 1.0) + other**2 / np.maximum(others, 1.0), 1e-300
+    )
+    limit = np.minimum(np.minimum(support.size, blocks[1]) - 1.0, most)
+    return np.minimum(np.maximum(df, 1.0), limit)
+
+
+def strata_factors(support: Support, study: Study, apart: bool) -> Floats:
+    """Return what rescales stand-ins from other strata, which may have many more donors.
+
+    `apart` says that the draws allow for shared donors already.
+    """
+    groups, sample = sides(study), study.sample
+    if sample.strata is None or groups.matched or not len(groups.controls):
+        return np.ones(len(support.own))
+    donors = np.bincount(sample.strata[sample.controls], minlength=sample.strata.max() + 1)
+    theirs = donors[sample.strata[np.isin(study.clusters, groups.controls)]]
+    drawn = 1.0 + np.mean(1.0 / np.maximum(theirs - 1.0, 1.0))
+    if apart:
+        wanted = 1.0 + np.mean(1.0 / np.maximum(donors[sample.strata[sample.treated_units]], 1.0))
+        return np.full(len(support.own), np.sqrt(max(wanted / drawn, 1.0)))
+    own = np.maximum(support.own, 1e-300)
+    shared = np.maximum(support.total**2 - own, 0.0) / len(groups.controls)
+    return np.sqrt(np.maximum((own + support.other) / (own * drawn + shared), 1.0))
+
+
+def resampling_freedom(
+    support: Support, study: Study, most: float, kind: str
+) -> tuple[Floats, Floats]:
     """Return the degrees of freedom of a bootstrap or a jackknife, and a factor for its draws.
 
     Resampling n equal clusters finds (n − 1) / n of their variance, which t(N₁ − 1) makes up for
     while controls are many and weights even. Otherwise the degrees of freedom follow
     Satterthwaite's rule on the effective numbers, and the further loss of variance is restored.
     """
+    if (within := pools(study)) is not None:
+        return _freedom_in_pools(support, within, most), np.ones(len(support.size))
     plain = np.minimum(support.size - 1.0, most)
     treated, others = (np.maximum(n, 1.5) for n in (support.effective, support.effective_others))
     variance = np.maximum(support.own + support.other, 1e-300)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from panel_trop.inference.left_out import stand_ins
 from panel_trop.inference.noise import excess_noise, noise_ratios
 from panel_trop.inference.plans import Placebo, Plan, placebo_plan, stand_ins_of
 from panel_trop.inference.studentized import Studentized, studentize
-from panel_trop.inference.support import batch_factors, measure, resampling_freedom
+from panel_trop.inference.support import batch_factors, measure, resampling_freedom, strata_factors
 from panel_trop.options import PLACEBOS, InferenceOptions
 from panel_trop.parallel import Runner
 
@@ -79,6 +80,19 @@ class Uncertainty:
         reps = self.options.reps or InferenceOptions().reps
         return placebo_plan(self.study, reps, self.options.seed)
 
+    def in_one_pass(self, kind: str) -> bool:
+        """Say whether the draws of a kind are made from left-out errors, and follow no plan."""
+        return kind == "studentized" and self.verdict.one_pass
+
+    def deviations_under(
+        self, study: Study, plan: Plan, averages: Averages, runner: Runner, order: Hashable
+    ) -> Floats:
+        """Return deviations under another fit's plan. `study` is this one in that fit's `order`."""
+        if (key := ((order, plan), plan.kind)) not in self._draws:
+            self._draws[key] = run_draws(study, self.main.procedure, plan, runner)
+        draws = self._draws[key]
+        return deviations(plan.kind, averages.of(draws.effects, draws.counts))
+
     def studentized(self, runner: Runner, subject: Subject) -> Studentized:
         """Return the draws from one pass of left-out errors."""
         if subject.key not in self._passes:
@@ -89,7 +103,7 @@ class Uncertainty:
     def draws(self, kind: str, runner: Runner, subject: Subject | None = None) -> Draws:
         """Return the fit's own kind of draws, or placebo draws, plain or studentized."""
         subject = subject or self.main
-        if kind == "studentized" and self.verdict.one_pass:
+        if self.in_one_pass(kind):
             return self.studentized(runner, subject).draws
         if kind == "studentized":
             plain = self.draws("placebo", runner, subject)
@@ -184,13 +198,15 @@ class Uncertainty:
         if reference is not None and kinds[reference] in ("none", self.verdict.placebo):
             kinds[kinds != "none"] = kinds[reference]
         most, parts, n_stand_ins = rules.most_freedom(self.study), {}, support.stand_ins
-        df, factors = resampling_freedom(support, most, own)
+        df, factors = resampling_freedom(support, self.study, most, own)
         shared = np.ones(1)
         for kind in sorted(set(kinds.tolist()) - {"none"}):
-            if kind == "studentized" and self.verdict.one_pass:
+            if self.in_one_pass(kind):
                 found = self.studentized(runner, subject)
                 parts[kind] = deviations(kind, found.values(averages))
-                shared = found.factors(averages, reference)
+                shared = found.factors(averages, reference) * strata_factors(
+                    support, self.study, True
+                )
                 notices += found.draws.notices() if subject.key is not None or kind != own else []
                 n_stand_ins = np.minimum(n_stand_ins, found.witnesses(averages))
                 continue
@@ -202,6 +218,7 @@ class Uncertainty:
                 parts[kind] *= factors
                 continue
             parts[kind] *= batch_factors(support, plan, self.study)
+            parts[kind] *= strata_factors(support, self.study, False)
             if kind == "placebo" and self.options.cov_type != "placebo":
                 parts[kind] *= self.noise_factors(averages, subject)
         table = np.full((max(map(len, parts.values()), default=0), len(kinds)), np.nan)

@@ -10,7 +10,7 @@ from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.relative import Relative
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.left_out import ENOUGH
-from panel_trop.inference.plans import sides
+from panel_trop.inference.sides import sides
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import NO_WEIGHTS, PLACEBOS
 from panel_trop.parallel import Runner
@@ -24,6 +24,8 @@ def variation_notes(
 ) -> list[str]:
     """Say what each interval is for, if the bootstrap's is far wider than the studentized one."""
     study, kind, procedure = uncertainty.study, uncertainty.verdict.kind, uncertainty.main.procedure
+    if study.sample.arms is not None:  # their effects are meant to differ
+        return []
     if kind in PLACEBOS or not error > 0.0 or len(sides(study).controls) < ENOUGH:
         return []
     sample = study.sample

@@ -25,7 +25,6 @@ from panel_trop.data.panel import Panel
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fit import Fit
-from panel_trop.inference.intervals import half_widths, p_values
 from panel_trop.options import Lambdas
 from panel_trop.presentation import adapters, plots
 from panel_trop.presentation.report import Report, report
@@ -33,7 +32,10 @@ from panel_trop.presentation.summary import n_observations, summarise
 from panel_trop.presentation.table import Summary
 from panel_trop.results import export
 from panel_trop.tidy import diagnostics, effects, event_study, lift
+from panel_trop.tidy.arms import arm_of
+from panel_trop.tidy.balance import balance
 from panel_trop.tidy.parameters import parameters
+from panel_trop.tidy.per import per
 from panel_trop.tidy.plot_data import plot_data
 from panel_trop.tidy.weights import Weights, donors, weights
 
@@ -46,7 +48,7 @@ class Result:
     """A finished fit. It cannot be changed, and reading an attribute never refits.
 
     Methods that need more draws run them once and keep them. A pickle is for the version
-    that wrote it; `to_xarray` is for keeping.
+    that wrote it; `save` is for keeping.
 
     Examples
     --------
@@ -60,62 +62,78 @@ class Result:
 
     _fit: Fit
 
-    def _series(self, values: Floats, name: str) -> pd.Series:
-        names = [self._fit.panel.treatment_name, *self._fit.study.covariates]
-        return pd.Series(values, names, name=name, copy=True)
+    def _column(self, column: str, name: str) -> pd.Series:
+        return self.tidy()[column].rename(name).rename_axis(None)
 
     @property
     def att(self) -> float:
-        """The average effect on the treated."""
+        """The average effect on the treated, over all arms."""
         return self._fit.att
 
     @property
     def params(self) -> pd.Series:
-        """The average effect, then the covariates' coefficients."""
-        return self._series(np.r_[self.att, self._fit.estimate.coefficients], "parameter")
+        """The average effect, or that of each arm; then the covariates' coefficients."""
+        return self._column("estimate", "parameter")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `params`; NaN where the kind of inference does not give it."""
         index = self.params.index
-        return pd.DataFrame(self._fit.covariance.matrix, index, index, copy=True)
+        return pd.DataFrame(self._fit.parameters[1].matrix, index, index, copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors of `params`."""
-        return self._series(np.sqrt(np.diag(self._fit.covariance.matrix)), "std_error")
+        return self._column("std_error", "std_error")
 
     @property
     def tstats(self) -> pd.Series:
         """`params` over `std_errors`."""
-        return (self.params / self.std_errors).rename("tstat")
+        return self._column("tstat", "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from the same t distribution as `conf_int`."""
-        estimates, errors = self.params.to_numpy(), self.std_errors.to_numpy()
-        return self._series(p_values(estimates, errors, self._fit.covariance.df), "pvalue")
+        return self._column("pvalue", "pvalue")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, alternative: str = "two-sided") -> pd.DataFrame:
         """Return confidence intervals, in the columns ``lower`` and ``upper``.
+
+        With ``alternative="greater"`` or ``"less"``, one end is infinite.
 
         Examples
         --------
         >>> result.conf_int(0.9).loc["treated"].round(1).to_dict()
         {'lower': -35.0, 'upper': -3.9}
         """
-        half = half_widths(self.std_errors.to_numpy(), self._fit.covariance.df, level)
-        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+        return self.tidy(level, alternative=alternative)[["lower", "upper"]].rename_axis(None)
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, alternative: str = "two-sided") -> pd.DataFrame:
         """Return ``estimate``, ``std_error``, ``tstat``, ``pvalue``, ``lower`` and ``upper``.
+
+        ``alternative="greater"`` or ``"less"`` makes the tests and the intervals one-sided.
 
         Examples
         --------
         >>> result.tidy().loc["treated", ["estimate", "std_error"]].round(2).to_dict()
         {'estimate': -19.46, 'std_error': 9.2}
         """
-        return parameters(self._fit, level)
+        return parameters(self._fit, level, alternative)
+
+    def arm(self, name: str) -> Result:
+        """Return one arm of ``arms(...)`` as a result of its own, with every check and plot.
+
+        Its estimate and interval are that arm's row here. Nothing is fitted again.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> rule = "arms(treated, nearby=I((state == 'Nevada') & (year >= 1989)))"
+        >>> both = pt.did(f"packs ~ {rule} | state + year", pt.datasets.load_prop99())
+        >>> round(both.arm("nearby").att, 1)
+        -36.9
+        """
+        return Result(arm_of(self._fit, name))
 
     @property
     def nobs(self) -> int:
@@ -200,8 +218,8 @@ class Result:
 
         Parameters
         ----------
-        by : {"event_time", "period", "cohort", "unit"} or a column
-            Event time counts periods since the unit's first treatment. The four keywords
+        by : {"event_time", "period", "cohort", "unit", "arm"} or a column
+            Event time counts periods since the unit's first treatment. The keywords
             come before columns of the same name.
         cumulative : bool or "total"
             Sum over time: a running sum by event time or period, and otherwise each group's sum
@@ -231,6 +249,7 @@ class Result:
 
         ``band_lower`` and ``band_upper`` cover all the rows at once. A lead's ``weight`` is 0.
         Periods masked for anticipation have no row; if all the leads are, earlier ones serve.
+        With arms, the index is (arm, event time), and each arm has a band of its own.
 
         Examples
         --------
@@ -249,7 +268,14 @@ class Result:
         """
         return lead_tests.pretrend_test(self._fit, leads)
 
-    def lift(self, level: float = 0.95, *, log: bool | None = None) -> pd.DataFrame:
+    def lift(
+        self,
+        level: float = 0.95,
+        *,
+        log: bool | None = None,
+        by: Hashable = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
         """Return the rows ``average``, ``total`` and ``percent``, with the columns of `tidy`.
 
         ``total`` sums the treated cells' effects, with no weights. ``percent`` is the average
@@ -258,14 +284,70 @@ class Result:
         sum times ``1 − exp(−att)``. Any other transformation has neither. Pass ``log=True``, here
         or to the estimator, for a column that holds logarithms.
 
+        With `by`, as in `effects`, each group has the three rows. `alternative` is as in `tidy`.
+
         Examples
         --------
         >>> result.lift()["estimate"].round(1).to_dict()
         {'average': -19.5, 'total': -233.5, 'percent': -24.4}
         """
-        return lift.lift(self._fit, level, log)
+        return lift.lift(self._fit, level, log, by, alternative)
 
-    def placebo_test(self, statistic: str = "average", *, over: str = "units") -> PlaceboTest:
+    def per(
+        self,
+        cost: Any,
+        level: float = 0.95,
+        *,
+        by: Hashable = None,
+        baseline: str | None = None,
+        alternative: str = "two-sided",
+        log: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the rows ``total``, ``cost``, ``effect_per_cost`` and ``cost_per_effect``.
+
+        Parameters
+        ----------
+        cost : column name, number or dict
+            A column of money or dose is summed over the treated cells. A number is the whole
+            cost, and a dict gives that of each group or arm.
+        level, by, log
+            As in `lift`.
+        baseline : "predict", optional
+            Count only the extra cost, estimated as the outcome is and on the same draws. It is
+            negative where spending was turned off.
+        alternative : {"two-sided", "greater", "less"}
+            The direction of the effect. The ratios' intervals follow from it.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`. The ratios have Fieller's intervals. Where the denominator
+            may be zero their ends are infinite, and ``attrs["notes"]`` says so.
+
+        Examples
+        --------
+        >>> result.per(100)["estimate"].round(2).tail(2).to_dict()
+        {'effect_per_cost': -2.33, 'cost_per_effect': -0.43}
+        """
+        return per(self._fit, cost, level, by, baseline, alternative, log)
+
+    def balance(self, columns: Hashable | Iterable[Hashable] | None = None) -> pd.DataFrame:
+        """Return columns' means before treatment: ``treated``, ``donors`` and ``controls``.
+
+        The donors have the weights of `donors`, and the controls equal ones. Each cohort is
+        compared over its own earlier periods. The two ``std_diff`` columns divide the gaps by the
+        standard deviation of all the units' means. The default is the outcome and the covariates.
+
+        Examples
+        --------
+        >>> result.balance().loc["packs", ["treated", "controls"]].round(1).to_dict()
+        {'treated': 116.2, 'controls': 130.6}
+        """
+        return balance(self._fit, columns)
+
+    def placebo_test(
+        self, statistic: str = "average", *, over: str = "units", alternative: str = "two-sided"
+    ) -> PlaceboTest:
         """Rank the estimate among those that are found where there was no treatment.
 
         Parameters
@@ -275,13 +357,15 @@ class Result:
             treatment, which makes allowance for units that are hard to predict.
         over : {"units", "time"}
             Give the treated paths to controls, or to the treated units at each earlier start.
+        alternative : {"two-sided", "greater", "less"}
+            Rank the average by its size, or in one direction.
 
         Examples
         --------
         >>> round(result.placebo_test("rmspe_ratio").pvalue, 3)
         0.026
         """
-        return placebo_test(self._fit, statistic, over)
+        return placebo_test(self._fit, statistic, over, alternative)
 
     def leave_one_out(self) -> pd.DataFrame:
         """Return the ``estimate`` without each control, and its ``change``, largest first.
@@ -444,8 +528,9 @@ class Result:
         """Draw a figure and return its Axes. Needs the ``plot`` extra.
 
         `kind` is ``"trajectory"``, ``"gap"``, ``"event_study"``, ``"weights"``, ``"placebo"``,
-        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"`` or ``"tuning"``. For TROP and
-        adaptive weights, periods before treatment are predicted one step ahead, unless
+        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"``, ``"cumulative"`` or
+        ``"tuning"``. For TROP and adaptive weights,
+        periods before treatment are predicted one step ahead, unless
         `in_sample` is set. In a staggered design, event times with under `min_share` of the
         treated units are left out. `label` and `color` tell fits apart on one axis.
 

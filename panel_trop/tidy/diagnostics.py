@@ -10,7 +10,6 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import ConvergenceWarning, PanelError, emit
 from panel_trop.fit import Fit
 from panel_trop.options import LAMBDA_NAMES
-from panel_trop.solver.two_way import two_way_fit
 
 _FACTORS = 4
 
@@ -24,7 +23,7 @@ def _factors(fit: Fit) -> tuple[Floats, Floats]:
     effects = fit.estimate.effects / fit.estimator.sizes(fit.study.sample)[:, None]
     outcome = first_stage(sample).adjusted - np.where(sample.targets, effects, 0.0)
     known = sample.untreated | sample.targets
-    residual = np.where(known, np.nan_to_num(outcome - two_way_fit(outcome, known)), 0.0)
+    residual = np.where(known, np.nan_to_num(outcome - sample.additive(outcome, known)), 0.0)
     left, values, right = np.linalg.svd(residual, full_matrices=False)
     root = np.sqrt(values[:_FACTORS])
     return left[:, :_FACTORS] * root, right[:_FACTORS].T * root

@@ -14,7 +14,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion
 from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages, indicator
+from panel_trop.inference.averages import Averages, by_arm, indicator
 from panel_trop.inference.intervals import Spread, half_widths, p_values
 from panel_trop.options import check_choice, check_level
 
@@ -28,9 +28,21 @@ def _is_period(fit: Fit, by: Hashable) -> bool:
     )
 
 
+def _is_arm(fit: Fit, by: Hashable) -> bool:
+    return isinstance(by, str) and by == "arm" and (fit.panel.arms or fit.whole) is not None
+
+
+def check_groups(fit: Fit, by: Hashable, what: str) -> None:
+    """Refuse groups where the method has only one effect in each arm."""
+    if not _is_arm(fit, by):
+        fit.refuse_joint(what)
+
+
 def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     """Return each target's group, and the labels of the groups."""
     panel, (unit, period) = fit.panel, fit.cells
+    if _is_arm(fit, by):
+        return by_arm(fit.study).groups, pd.Index(fit.effect_names, name="arm")
     known = by in (*KEYWORDS, *panel.source.index) if isinstance(by, str | int) else False
     if not known and (not isinstance(by, str | int) or panel.source.find(by) is None):
         hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
@@ -63,13 +75,13 @@ class _Totals(Averages):
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         counts = np.ones(effects.shape) if counts is None else counts
-        cells, parts = indicator(self.groups, self.groups.max() + 1), self.sums.sign()
+        cells, parts = self._members(), self.sums.sign()
         summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
         totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
         return totals
 
 
-def _summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Averages:
+def summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Averages:
     """Sum along a time axis, or else sum each group's means over its periods.
 
     For a `total`, each mean is unweighted, and counts once for each of its cells.
@@ -110,7 +122,7 @@ def effects(
     fit: Fit, by: Hashable, cumulative: bool | str, level: float, relative_to: Hashable = None
 ) -> pd.DataFrame:
     """See `Result.effects`."""
-    fit.refuse_joint("effects(by=...)")
+    check_groups(fit, by, "effects(by=...)")
     check_level(level)
     if total := isinstance(cumulative, str):
         check_choice("cumulative", cumulative, ["total"])
@@ -123,7 +135,7 @@ def effects(
     averages = Averages(groups, fit.study.shares)
     if cumulative:
         is_time = by == "event_time" or _is_period(fit, by)
-        averages = _summed_over_time(fit, groups, is_time, total)
+        averages = summed_over_time(fit, groups, is_time, total)
     reference = None if relative_to is None else position(index, relative_to)
     with fit.workers() as workers:
         spread, notices = fit.uncertainty.spread(averages, workers, reference=reference)

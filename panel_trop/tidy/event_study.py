@@ -11,6 +11,7 @@ from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import side_by_side
 from panel_trop.options import check_integer, check_level
+from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.effects import grouping, interval_table
 
 
@@ -19,6 +20,11 @@ def event_study(fit: Fit, leads: int, level: float) -> pd.DataFrame:
     fit.refuse_joint("An event study")
     check_level(level)
     leads = check_integer("leads", leads, 0)
+    if fit.panel.arms is not None:
+        arms = {name: event_study(arm, leads, level) for name, arm in each_effect(fit).items()}
+        whole = pd.concat(arms, names=["arm"])
+        whole.attrs["cov_type"] = tuple(k for arm in arms.values() for k in arm.attrs["cov_type"])
+        return whole
     groups, index = grouping(fit, "event_time")
     averages = Averages(groups, fit.study.shares)
     estimates, sizes = averages.of(fit.effects), np.bincount(groups)

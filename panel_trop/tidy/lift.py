@@ -6,73 +6,142 @@ interval is that of an average effect, carried through this identity by the outc
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from panel_trop.data.formula.scale import Scale
 from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import to_panel
-from panel_trop.exceptions import InferenceWarning, PanelTropWarning, emit
+from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit, listed
 from panel_trop.fit import Fit
-from panel_trop.inference.averages import overall
-from panel_trop.inference.intervals import half_widths, p_values
-from panel_trop.options import check_level
+from panel_trop.inference.averages import Averages
+from panel_trop.inference.intervals import COLUMNS, Spread, one_sided, tested, two_sided_level
+from panel_trop.tidy.effects import check_groups, effects, grouping
+
+_ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
 
 
-def _average(
-    fit: Fit, weights: Floats, level: float
-) -> tuple[Floats, Floats, list[PanelTropWarning]]:
-    """Return an average and its bounds; then its standard error, t statistic and p-value."""
-    averages = overall(weights / weights.sum())
+class Means(NamedTuple):
+    """An average effect in each group: its definition, its draws, and its row of `COLUMNS`."""
+
+    averages: Averages
+    spread: Spread
+    rows: Floats
+    notices: list[PanelTropWarning]
+
+
+def groups_of(fit: Fit, by: Hashable, what: str) -> tuple[Rows, pd.Index | None]:
+    """Return each target's group and the groups' labels. With no `by`, all the cells are one."""
+    if by is None:
+        return np.zeros(len(fit.effects), np.intp), None
+    check_groups(fit, by, what)
+    return grouping(fit, by)
+
+
+def _means(fit: Fit, averages: Averages, level: float) -> Means:
+    whole = averages.sums is None and not averages.groups.any()
     with fit.workers() as workers:
-        spread, notices = fit.uncertainty.spread(averages, workers, as_asked=True)
-    estimate, half = averages.of(fit.effects), half_widths(spread.errors, spread.df, level)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        test = np.r_[
-            spread.errors, estimate / spread.errors, p_values(estimate, spread.errors, spread.df)
-        ]
-    return np.r_[estimate, estimate - half, estimate + half], test, notices
+        spread, notices = fit.uncertainty.spread(averages, workers, as_asked=whole)
+    rows = tested(averages.of(fit.effects), spread.errors, spread.df, level)
+    return Means(averages, spread, rows, notices)
 
 
-def _row(values: Floats, test: Floats, slope: float) -> list[float]:
-    """Return the columns for a function of an average, which has that slope and may fall."""
+def _row(values: Floats, mean: Floats, slope: float) -> Floats:
+    """Return the row of a function of a `mean`, which has that slope and may fall."""
     if np.isnan(values[0]):
-        return [np.nan] * 6
-    error, stat, pvalue = test
-    return [
-        values[0],
-        abs(slope) * error,
-        -stat if slope < 0.0 else stat,
-        pvalue,
-        *np.sort(values[1:]),
-    ]
+        return np.full(len(COLUMNS), np.nan)
+    stat = -mean[2] if slope < 0.0 else mean[2]
+    return np.array([values[0], abs(slope) * mean[1], stat, mean[3], *np.sort(values[1:])])
 
 
-def lift(fit: Fit, level: float, log: bool | None) -> pd.DataFrame:
+def totals(fit: Fit, scale: Scale, groups: Rows, level: float) -> tuple[Floats, Means]:
+    """Return each group's total effect as a row of `COLUMNS`, and the means behind the totals."""
+    sample, shares = fit.study.sample, fit.study.shares
+    # Cells in levels can be added up, so their weights play no part.
+    weights = shares if scale.is_log else np.full(len(shares), 1.0 / len(shares))
+    means, observed = _means(fit, Averages(groups, weights), level), sample.outcome[sample.targets]
+    rows = []
+    for k, mean in enumerate(means.rows):
+        values, slopes = scale.total(mean[_ENDS], observed[groups == k])
+        rows.append(_row(values, mean, slopes[0]))
+    return np.array(rows), means
+
+
+def _percent(scale: Scale, mean: Floats, observed: float) -> Floats:
+    """Return the row of the percentage; NaN if the counterfactual may be zero or negative."""
+    ends = mean[_ENDS]
+    percents = scale.percent(ends, observed - ends)
+    if np.isnan(percents[~np.isnan(ends)]).any() or (observed < 0.0 and not scale.is_log):
+        return np.full(len(COLUMNS), np.nan)
+    return _row(percents, mean, scale.percent_slope(mean[0], observed))
+
+
+def say(fit: Fit, scale: Scale, notices: Iterable[PanelTropWarning]) -> None:
+    """Issue the doubts about the outcome's scale, and then the notices, each once."""
+    doubts = scale.doubts(to_panel(fit.panel, fit.study.sample, fit.study.sample.targets))
+    emit({str(notice): notice for notice in (*doubts, *notices)}.values())
+
+
+def stacked(rows: dict[str, Floats], name: str, labels: pd.Index | None) -> pd.DataFrame:
+    """Return the named rows of each group, one group after another."""
+    index = pd.Index(list(rows), name=name)
+    if labels is not None:
+        group, row = np.divmod(np.arange(len(labels) * len(rows)), len(rows))
+        index = pd.MultiIndex.from_arrays([labels[group], index[row]])
+    return pd.DataFrame(np.hstack(list(rows.values())).reshape(len(index), -1), index, COLUMNS)
+
+
+def lift(
+    fit: Fit, level: float, log: bool | None, by: Hashable = None, alternative: str = "two-sided"
+) -> pd.DataFrame:
     """See `Result.lift`."""
-    check_level(level)
-    scale, sample = fit.panel.scale.declared(log), fit.study.sample
-    observed = sample.outcome[sample.targets]
-    average, test, notices = _average(fit, fit.study.shares, level)
-    summed, its_test, more = average, test, list[PanelTropWarning]()
-    if not scale.is_log:  # cells can be added up, so their weights play no part
-        summed, its_test, more = _average(fit, np.ones(len(observed)), level)
-    totals, slopes = scale.total(summed, observed)
-    mean = float(observed @ fit.study.shares)
-    percents, slope = scale.percent(average, mean - average), np.nan
-    meaningless = np.isnan(percents[~np.isnan(average)]).any() or (mean < 0.0 and not scale.is_log)
-    if not meaningless:
-        slope = scale.percent_slope(fit.att, mean)
-    elif np.isfinite(totals[0]):
-        message = f"There is no percentage: untreated, {scale.name!r} may be zero or negative."
-        more.append(InferenceWarning(message))
+    level, scale = two_sided_level(level, alternative), fit.panel.scale.declared(log)
+    (groups, labels), sample = groups_of(fit, by, "lift(by=...)"), fit.study.sample
+    means = _means(fit, Averages(groups, fit.study.shares), level)
+    total, summed = totals(fit, scale, groups, level)
+    observed = means.averages.of(sample.outcome[sample.targets])
+    percent = np.array([_percent(scale, *pair) for pair in zip(means.rows, observed, strict=True)])
+    notices = [*means.notices, *summed.notices]
+    if (lacking := np.isnan(percent[:, 0]) & np.isfinite(total[:, 0] + means.rows[:, 0])).any():
+        place = "" if labels is None else f" for {listed(labels[lacking])}"
+        message = (
+            f"There is no percentage{place}: untreated, {scale.name!r} may be zero or negative."
+        )
+        notices.append(InferenceWarning(message))
+    say(fit, scale, notices)
+    rising = not (scale.is_log and scale.rate < 0.0)
     rows = {
-        "average": _row(average, test, 1.0),
-        "total": _row(totals, its_test, slopes[0]),
-        "percent": [np.nan] * 6 if meaningless else _row(percents, test, slope),
+        "average": one_sided(means.rows, alternative),
+        "total": one_sided(total, alternative, rising),
+        "percent": one_sided(percent, alternative, rising),
     }
-    doubts = scale.doubts(to_panel(fit.panel, sample, sample.targets))
-    emit({str(notice): notice for notice in (*doubts, *notices, *more)}.values())
-    columns = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="lift"), columns)
+    table = stacked(rows, "lift", labels)
     table.attrs = {"log": scale.is_log, "notes": tuple(scale.notes())}
     return table
+
+
+def running_total(fit: Fit, level: float) -> pd.DataFrame:
+    """Return the total of `lift` up to each treated period, with its bounds."""
+    scale, sample = fit.panel.scale, fit.study.sample
+    fit.refuse_joint("A running total")
+    if scale.kind == "level":
+        return effects(fit, "period", "total", level)[["estimate", "lower", "upper"]]
+    if not scale.is_log:
+        raise PanelError(
+            f"Effects on {scale.name!r} do not add up to a total, since it is or may be "
+            "transformed. Fit with log=True if it is a logarithm, or log=False to add them up."
+        )
+    groups, periods = grouping(fit, "period")
+    mass = np.tril(np.tile(np.bincount(groups, fit.study.shares), (len(periods), 1)))
+    so_far = sparse.csr_array(mass / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300))
+    means = _means(fit, Averages(groups, fit.study.shares, so_far), level)
+    observed = sample.outcome[sample.targets]
+    rows = [scale.total(mean[_ENDS], observed[groups <= k])[0] for k, mean in enumerate(means.rows)]
+    say(fit, scale, means.notices)
+    ordered = [[estimate, *np.sort(bounds)] for estimate, *bounds in rows]
+    return pd.DataFrame(ordered, periods, ["estimate", "lower", "upper"])

@@ -15,6 +15,7 @@ from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.tidy.effects import effects
 from panel_trop.tidy.event_study import event_study
+from panel_trop.tidy.lift import running_total
 from panel_trop.tidy.weights import donors, weights
 
 KINDS = (
@@ -27,6 +28,7 @@ KINDS = (
     "placebo_paths",
     "leave_one_out",
     "bias_bounds",
+    "cumulative",
 )
 
 
@@ -141,5 +143,6 @@ def plot_data(
         "placebo_paths": lambda: _placebo_paths(fit),
         "leave_one_out": lambda: leave_one_out(fit),
         "bias_bounds": lambda: _bias_bounds(fit, level),
+        "cumulative": lambda: running_total(fit, level),
     }
     return builders[kind]()

@@ -10,6 +10,7 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
+from panel_trop.data.formula.arguments import outer_calls
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 
@@ -17,12 +18,25 @@ _SHAPE = 'Write it as "outcome ~ treatment + covariates | unit + time".'
 _EFFECTS = {"EntityEffects": "unit", "FixedEffects": "unit", "TimeEffects": "time"}
 
 
+_ARMS = "_arms_"  # stands for the call while formulaic reads the rest
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One argument of ``arms``. `parents` are as in `Roles`."""
+
+    name: str
+    term: Term
+    parents: tuple[Factor, ...] = ()
+
+
 @dataclass(frozen=True)
 class Roles:
     """The parts of a formula. `treatment` is None for ``~ 1``, and `index` without a bar.
 
     In ``group * post`` the treatment is the product, and `parents` are its factors, which the
-    fixed effects must absorb. `effects` are linearmodels' names for the fixed effects.
+    fixed effects must absorb. `effects` are linearmodels' names for the fixed effects. With `arms`,
+    `treatment` only names them. `within` are the columns that multiply the time after the bar.
     """
 
     outcome: Factor
@@ -31,14 +45,17 @@ class Roles:
     index: Index | None
     parents: tuple[Factor, ...] = ()
     effects: frozenset[str] = frozenset()
+    arms: tuple[Arm, ...] = ()
+    within: tuple[str, ...] = ()
 
     @property
     def columns(self) -> set[object]:
         """The names that stand alone somewhere, and so mean a column wherever they stand."""
         terms = (*self.covariates, *([self.treatment] if self.treatment else []))
+        terms += tuple(arm.term for arm in self.arms)
         factors = (self.outcome, *(factor for term in terms for factor in term.factors))
         keys = (name for part in self.index or () for name in part)
-        return {*keys, *(factor.expr for factor in factors if is_column(factor))}
+        return {*keys, *self.within, *(factor.expr for factor in factors if is_column(factor))}
 
 
 def is_column(factor: Factor) -> bool:
@@ -59,18 +76,26 @@ def _terms(part: Any, formula: str) -> list[Term]:
     return terms
 
 
-def _index(part: Any, formula: str) -> Index:
+def _index(part: Any, formula: str) -> tuple[Index, tuple[str, ...]]:
+    """Return the unit and the time, and the columns of the strata."""
     terms = _terms(part, formula)
-    if len(terms) != 2:
-        raise FormulaError(
-            f"After the bar stand exactly two names, the unit and then the time, "
-            f"but {formula!r} has {len(terms)}. {_SHAPE}"
-        )
     for term in terms:
         if not all(map(is_column, term.factors)):
             raise FormulaError(f"After the bar stand plain column names, not {term}. {_SHAPE}")
-    unit, time = (tuple(factor.expr for factor in term.factors) for term in terms)
-    return unit, time
+    names = [tuple(factor.expr for factor in term.factors) for term in terms]
+    if len(names) == 2:
+        return (names[0], names[1]), ()
+    if len(names) == 3:
+        for unit, time, third in (names, [names[0], names[2], names[1]]):
+            if set(time) < set(third):
+                return (unit, time), tuple(name for name in third if name not in time)
+    advice = " For a triple difference, split the data with pt.fit_many and take the contrast."
+    raise FormulaError(
+        f"After the bar stand exactly two names, the unit and then the time, but {formula!r} has "
+        f"{len(terms)}. {_SHAPE} Strata may follow, times the time, as in region:time."
+        + advice
+        * (len(names) > 3)
+    )
 
 
 def interaction_error(term: Term, treatment: str) -> FormulaError:
@@ -106,20 +131,63 @@ def parse(formula: str) -> Roles:
 def parse_history(formula: str) -> Roles:
     """The same, but in ``outcome ~ 1 + x | unit + time`` the 1 holds the treatment's place."""
     roles = parse(formula)
-    if roles.treatment is None or roles.effects or roles.parents:
+    if roles.treatment is None or roles.effects or roles.parents or roles.arms:
         return roles
     if not re.match(r"\s*1\s*\+", re.sub(r"`[^`]*`|\([^()]*\)", "x", formula).split("~")[-1]):
         return roles
     return replace(roles, treatment=None, covariates=(roles.treatment, *roles.covariates))
 
 
-@functools.lru_cache(maxsize=256)
-def _parse(formula: str) -> Roles:
+def _formulaic(text: str, formula: str) -> Any:
     try:
-        parsed: Any = Formula(formula, _ordering="none")
+        return Formula(text, _ordering="none")
     except Exception as error:  # its parser raises many kinds besides its own
         reason = str(error).split("\n")[0]
         raise FormulaError(f"Cannot read the formula {formula!r}: {reason} {_SHAPE}") from error
+
+
+def _arm(argument: str, formula: str) -> Arm:
+    named = re.fullmatch(r"(\w+|`[^`]+`)\s*=(?!=)(.*)", argument, re.DOTALL)
+    parsed = _formulaic(named[2] if named else argument, formula)
+    found = [] if hasattr(parsed, "_structure") else _terms(parsed, formula)
+    terms, parents = _treatment(found) if found else ([], ())
+    if len(terms) != 1:
+        raise FormulaError(
+            f"Each argument of arms() is one treatment, and {argument!r} is not. Part them with "
+            "commas, and put a rule in I(...)."
+        )
+    return Arm(named[1].strip("`") if named else term_name(terms[0]), terms[0], parents)
+
+
+def _without_arms(formula: str) -> tuple[str, tuple[Arm, ...]]:
+    calls = outer_calls(formula, "arms")
+    if not calls:
+        return formula, ()
+    arms = tuple(_arm(argument, formula) for argument in calls[0].arguments)
+    if len(calls) > 1 or not arms:
+        raise FormulaError(f"{formula!r} must list its treatments in one call, as in arms(a, b).")
+    if len({arm.name for arm in arms}) < len(arms) or len({arm.term for arm in arms}) < len(arms):
+        raise FormulaError(f"An arm, or the name of one, is repeated in {formula!r}.")
+    return f"{formula[: calls[0].start]} {_ARMS} {formula[calls[0].stop :]}", arms
+
+
+def _with_arms(roles: Roles, arms: tuple[Arm, ...], formula: str) -> Roles:
+    if roles.treatment is None or term_name(roles.treatment) != _ARMS:
+        raise FormulaError(f"arms() stands first after the ~, and alone, unlike in {formula!r}.")
+    for arm in arms:
+        if roles.outcome in arm.term.factors:
+            raise FormulaError(f"The outcome {roles.outcome.expr!r} is also an arm in {formula!r}.")
+        for term in roles.covariates:
+            if set(arm.term.factors) <= set(term.factors):
+                raise interaction_error(term, arm.name)
+    name = f"arms({', '.join(arm.name for arm in arms)})"
+    return replace(roles, treatment=Term([Factor(name, eval_method="python")]), arms=arms)
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(formula: str) -> Roles:
+    text, arms = _without_arms(formula)
+    parsed = _formulaic(text, formula)
     left = getattr(parsed, "lhs", None)
     if left is None or isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
         raise FormulaError(f"{formula!r} needs exactly one outcome before a ~. {_SHAPE}")
@@ -127,9 +195,11 @@ def _parse(formula: str) -> Roles:
     if len(parts) > 2:
         raise FormulaError(f"{formula!r} has more than one bar. {_SHAPE}")
     outcome, terms = left[0].factors[0], _terms(parts[0], formula)
-    index = _index(parts[1], formula) if len(parts) == 2 else None
+    index, within = _index(parts[1], formula) if len(parts) == 2 else (None, ())
     if any(outcome in term.factors for term in terms):
         raise FormulaError(f"The outcome {outcome.expr!r} also stands after the ~ in {formula!r}.")
     effects = frozenset(_EFFECTS[term_name(term)] for term in terms if term_name(term) in _EFFECTS)
     terms, parents = _treatment([term for term in terms if term_name(term) not in _EFFECTS])
-    return Roles(outcome, terms[0] if terms else None, tuple(terms[1:]), index, parents, effects)
+    treatment, covariates = terms[0] if terms else None, tuple(terms[1:])
+    roles = Roles(outcome, treatment, covariates, index, parents, effects, within=within)
+    return _with_arms(roles, arms, formula) if arms else roles

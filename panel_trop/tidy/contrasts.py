@@ -1,0 +1,119 @@
+"""What several fits say together: the difference of two effects, and adjusted p-values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.lineup import lineup_of
+from panel_trop.exceptions import InferenceWarning, emit
+from panel_trop.fit import Fit
+from panel_trop.inference.arm import ArmUncertainty
+from panel_trop.inference.averages import Averages, by_arm
+from panel_trop.inference.intervals import COLUMNS, Spread, tested
+from panel_trop.inference.multiplicity import stepdown
+from panel_trop.inference.pairing import Statistics, correlation, relation
+from panel_trop.options import check_choice
+from panel_trop.tidy.arms import arm_of
+from panel_trop.tidy.parameters import parameters
+
+UNSHARED = (
+    "have some units in common, but not the same treated units and controls, clusters and strata, "
+    "so they neither share their draws nor are independent."
+)
+
+
+def statistics(fit: Fit, averages: Averages, spread: Spread) -> Statistics:
+    """Return some averages of a fit as they are paired with another's."""
+    uncertainty, whole, cluster = fit.uncertainty, fit.whole or fit, fit.choices.cluster
+    if isinstance(uncertainty, ArmUncertainty):
+        averages = averages.among(uncertainty.cells)
+    lineup = whole.remember("lineup", lambda: lineup_of(whole.panel, whole.study, cluster))
+    return Statistics(whole.uncertainty, averages, spread, lineup, cluster)
+
+
+def _effects(fit: Fit, arms: bool) -> Statistics:
+    """Return the average effect, or else each arm's."""
+    averages = by_arm(fit.study) if arms else fit.uncertainty.overall()
+    with fit.workers() as workers:
+        whole = not arms or fit.panel.arms is None
+        spread = fit.uncertainty.spread(averages, workers, as_asked=whole)[0]
+    return statistics(fit, averages, spread)
+
+
+def _link(a: Fit, b: Fit) -> float | None:
+    """Return the correlation of two average effects; None if nothing shows it."""
+    if a.whole is not None and a.whole is b.whole:
+        i, j = (a.whole.effect_names.index(fit.effect_names[0]) for fit in (a, b))
+        matrix = a.whole.parameters[1].matrix
+        if not np.isnan(matrix[i, j]):
+            return float(matrix[i, j] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300))
+    ours, theirs = _effects(a, False), _effects(b, False)
+    if (kind := relation(ours, theirs)) != "shared":
+        return np.nan if kind == "independent" else None
+    with a.workers() as workers:
+        b.estimator.load()
+        return float(correlation(ours, theirs, workers)[0, 0])
+
+
+def contrast(
+    a: Fit,
+    b: Fit,
+    level: float = 0.95,
+    arms: tuple[str | None, str | None] = (None, None),
+    alternative: str = "two-sided",
+) -> pd.Series:
+    """See `ResultSet.contrast`."""
+    a, b = (fit if arm is None else arm_of(fit, arm) for fit, arm in zip((a, b), arms, strict=True))
+    variances = np.array([fit.covariance.matrix[0, 0] for fit in (a, b)])
+    freedom = np.array([fit.covariance.df[0] for fit in (a, b)])
+    link, df, draws = _link(a, b), freedom.min(), "shared"
+    if link is None:
+        link, draws = -1.0, "unknown"
+        bound = "The standard error is the sum of theirs, the most that it can be."
+        emit([InferenceWarning(f"The two fits {UNSHARED} {bound}")])
+    elif np.isnan(link):  # Welch's rule
+        shares = variances / max(variances.sum(), 1e-300)
+        link, df, draws = 0.0, 1.0 / max((shares**2 / freedom).sum(), 1e-300), "independent"
+    errors = np.sqrt(variances)
+    error = np.sqrt(np.diff(errors) ** 2 + 2.0 * max(1.0 - link, 0.0) * errors.prod())
+    rows = tested(np.array([a.att - b.att]), error, np.array([df]), level, alternative)
+    result = pd.Series(rows[0], COLUMNS, name="contrast")
+    result.attrs["draws"] = draws
+    return result
+
+
+def adjusted(fits: Sequence[Fit], method: str) -> Floats:
+    """Return an adjusted two-sided p-value for each of the fits' effects, in order."""
+    check_choice("adjust", method, ("holm", "romano-wolf"))
+    own = [parameters(fit)["pvalue"].to_numpy()[: len(fit.effect_names)] for fit in fits]
+    pvalues = np.concatenate([np.empty(0), *own])
+    if method == "holm":
+        return stepdown(pvalues)
+    places = np.split(np.arange(len(pvalues)), np.cumsum([len(p) for p in own])[:-1])
+    effects = {k: _effects(fit, True) for k, fit in enumerate(fits) if not np.isnan(own[k]).all()}
+    groups: list[list[int]] = []
+    for k, found in effects.items():
+        group = next((g for g in groups if relation(effects[g[0]], found) == "shared"), None)
+        groups.append([k]) if group is None else group.append(k)
+    leaders = [effects[group[0]] for group in groups]
+    if any(relation(a, b) == "unknown" for k, a in enumerate(leaders) for b in leaders[:k]):
+        emit([InferenceWarning(f"Some fits {UNSHARED} Between those, Holm's rule is used.")])
+    families = []
+    for group in groups:
+        with fits[group[0]].workers() as workers:
+            blocks = {
+                (j, k): correlation(effects[j], effects[k], workers)
+                for j in group
+                for k in group
+                if j <= k
+            }
+        links = np.block(
+            [[blocks[j, k] if j <= k else blocks[k, j].T for k in group] for j in group]
+        )
+        np.fill_diagonal(links, 1.0)
+        families.append((np.concatenate([places[k] for k in group]), links))
+    return stepdown(pvalues, families)

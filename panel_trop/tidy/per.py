@@ -1,0 +1,211 @@
+"""The total effect for each unit of cost or dose, and the cost of a unit of effect."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.checks.costs import amounts, cell_costs, fit_of_costs, is_amount, used_cells
+from panel_trop.data.formula.scale import Scale
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
+from panel_trop.exceptions import (
+    ConvergenceWarning,
+    FailedDrawsWarning,
+    InferenceWarning,
+    PanelError,
+    PanelTropWarning,
+    UnidentifiedCellsWarning,
+    counted,
+    listed,
+)
+from panel_trop.fit import Fit
+from panel_trop.inference.intervals import correlations, half_widths, one_sided, two_sided_level
+from panel_trop.inference.pairing import correlation, relation
+from panel_trop.inference.ratios import fieller
+from panel_trop.inference.uncertainty import deviations, root_mean_square
+from panel_trop.options import PLACEBOS, check_choice
+from panel_trop.tidy.arms import arm_of
+from panel_trop.tidy.contrasts import statistics
+from panel_trop.tidy.lift import Means, groups_of, say, stacked, totals
+
+
+@dataclass
+class _Costs:
+    """Each group's row of `COLUMNS`; and for the ratios, an error, its `df` and its correlation.
+
+    A known cost has no error in its row, and may still have one for the ratios: see `_drawn`.
+    """
+
+    rows: Floats
+    errors: Floats
+    links: Floats
+    df: Floats
+    notices: list[PanelTropWarning] = field(default_factory=list)
+
+    @classmethod
+    def known(cls, values: Floats) -> _Costs:
+        none, zero = np.full(len(values), np.nan), np.zeros(len(values))
+        rows = np.array([values, zero, none, none, values, values]).T
+        return cls(rows, zero, zero.copy(), np.full(len(values), np.inf))
+
+
+def check_cost(fit: Fit, cost: Any, baseline: str | None, by: Hashable = None) -> list[str]:
+    """Refuse a cost that cannot serve, without fitting anything. Returns notes about it."""
+    labels, (targets, untreated) = groups_of(fit, by, "per(by=...)")[1], used_cells(fit)
+    if baseline is not None:
+        check_choice("baseline", baseline, ["predict"])
+    if is_amount(cost):
+        if baseline is not None:
+            raise PanelError("baseline='predict' needs the cost of every cell, so name a column.")
+        amounts(fit, cost, labels)
+        return []
+    cells = cell_costs(fit, cost, targets | (untreated & (baseline is not None)))
+    usual = bool((cells[untreated] > 0.0).any())
+    if not cells[targets].any() and not (usual and baseline):
+        advice = " If spending was turned off, pass baseline='predict'." * usual
+        raise PanelError(f"The cost {cost!r} is zero in every treated cell.{advice}")
+    note = (
+        f"{cost!r} is not zero in the untreated cells. All of it is counted in the treated ones; "
+        "baseline='predict' counts only the extra."
+    )
+    return [note] * (usual and baseline is None)
+
+
+def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Floats) -> None:
+    """Let a known cost vary with the units that a bootstrap or a jackknife draws.
+
+    A unit that got more has more effect. That widens the total's interval, and cancels in a ratio.
+    """
+    whole, kind = fit.whole or fit, (fit.whole or fit).uncertainty.verdict.kind
+    if kind in PLACEBOS or not (own := means.spread.kinds == kind).any():
+        return
+    with fit.workers() as workers:
+        draws = whole.uncertainty.draws(kind, workers)
+    averages, n = statistics(fit, means.averages, means.spread).averages, len(own)
+    values = np.broadcast_to(np.nan_to_num(cells[whole.cells]), draws.counts.shape)
+    theirs, ours = (deviations(kind, averages.of(v, draws.counts)) for v in (values, draws.effects))
+    widened = means.spread.errors / np.maximum(root_mean_square(ours), 1e-300)
+    errors = root_mean_square(theirs) * widened * np.bincount(means.averages.groups)
+    own &= errors * critical < costs.rows[:, 0]  # or else the total's own interval is divided
+    costs.errors = np.where(own, errors, 0.0)
+    costs.links = np.diag(correlations(np.hstack([ours, theirs])), n)
+
+
+def _predicted(fit: Fit, name: str, groups: Rows, means: Means, level: float) -> _Costs:
+    other = fit_of_costs(fit.whole or fit, name)
+    other = other if fit.whole is None else arm_of(other, fit.effect_names[0])
+    ours, theirs = (np.lexsort(f.cells) for f in (fit, other))
+    if not np.array_equal(np.array(fit.cells)[:, ours], np.array(other.cells)[:, theirs]):
+        raise PanelError(f"The cost {name!r} cannot be predicted in every treated cell.")
+    its_groups = np.empty_like(groups)
+    its_groups[theirs] = groups[ours]
+    rows, found = totals(other, Scale(name), its_groups, level)
+    pair = statistics(fit, *means[:2]), statistics(other, *found[:2])
+    if relation(*pair) != "shared":
+        raise PanelError(f"The cost {name!r} cannot be drawn together with the outcome.")
+    with fit.workers() as workers:
+        links = np.diag(correlation(*pair, workers))
+    doubts = [n for n in other.notices if isinstance(n, ConvergenceWarning | FailedDrawsWarning)]
+    said = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
+    return _Costs(rows, rows[:, 1], links, found.spread.df, said)
+
+
+def _left_out(fit: Fit, cost: Any) -> list[PanelTropWarning]:
+    """Warn where money went to treated cells whose effect is not in the total."""
+    lost = (fit.panel.treatment == 1.0) & ~used_cells(fit)[0]
+    if not is_amount(cost):
+        lost &= cell_costs(fit, cost, np.zeros_like(lost)) > 0.0
+    fate = "The cost must leave them out too." if is_amount(cost) else "So does the cost."
+    message = f"The total leaves out {counted(int(lost.sum()), 'treated cell')} with no estimate."
+    return [UnidentifiedCellsWarning(f"{message} {fate}")] * bool(lost.any())
+
+
+def _ratios(total: Floats, costs: _Costs, critical: Floats, rising: bool) -> tuple[Floats, Floats]:
+    """Return the rows of the effect over the cost, and of the cost over the effect."""
+    forward, backward = np.full((2, *total.shape), np.nan)
+    for k, (row, cost) in enumerate(zip(total, costs.rows[:, 0], strict=True)):
+        if np.isnan(row[0]) or (cost == 0.0 and not costs.errors[k]):
+            continue
+        pair, errors = np.array([row[0], cost]), np.array([row[1], costs.errors[k]])
+        link, shown = costs.links[k] * (1.0 if rising else -1.0), [0, 1, 4, 5]
+        forward[k, shown] = fieller(pair, errors, link, critical[k])
+        backward[k, shown] = fieller(pair[::-1], errors[::-1], link, critical[k])
+        forward[k, 2:4] = row[2] * np.sign(cost), row[3]
+        if costs.errors[k] == 0.0:  # the total's own ends, which for a logarithm are uneven
+            forward[k, 4:] = np.sort(row[4:] / cost)
+            if row[4] * row[5] > 0.0:
+                backward[k, 1], backward[k, 4:] = (
+                    abs(cost) * row[1] / row[0] ** 2,
+                    np.sort(cost / row[4:]),
+                )
+            elif not np.isnan(row[4]):
+                backward[k, 1], backward[k, 4:] = np.nan, (-np.inf, np.inf)
+    return forward, backward
+
+
+def _inverse_one_sided(backward: Floats, forward: Floats) -> Floats:
+    """A return of at least r > 0 is a cost of at most 1 / r. No other half-line has an inverse."""
+    rows, (lower, upper) = backward.copy(), forward[:, 4:].T
+    with np.errstate(divide="ignore"):
+        ends = np.column_stack([1.0 / upper, 1.0 / lower]) + 0.0
+    rows[:, 4:] = np.where(((lower > 0.0) | (upper < 0.0))[:, None], ends, (-np.inf, np.inf))
+    rows[np.isnan(lower), 4:] = np.nan
+    return rows
+
+
+def per(
+    fit: Fit,
+    cost: Any,
+    level: float = 0.95,
+    by: Hashable = None,
+    baseline: str | None = None,
+    alternative: str = "two-sided",
+    log: bool | None = None,
+) -> pd.DataFrame:
+    """See `Result.per`."""
+    level, scale = two_sided_level(level, alternative), fit.panel.scale.declared(log)
+    notes, (groups, labels) = check_cost(fit, cost, baseline, by), groups_of(fit, by, "per(by=...)")
+    total, means = totals(fit, scale, groups, level)
+    if is_amount(cost):
+        costs = _Costs.known(amounts(fit, cost, labels))
+    else:
+        targets, untreated = used_cells(fit)
+        cells = cell_costs(fit, cost, targets)
+        costs = _Costs.known(np.bincount(groups, cells[fit.cells]).astype(float))
+        if baseline is not None and cells[untreated].any():
+            costs = _predicted(fit, cost, groups, means, level)
+        elif not scale.is_log:
+            _drawn(
+                fit, costs, cells, means, half_widths(np.ones(len(total)), means.spread.df, level)
+            )
+    critical = half_widths(np.ones(len(total)), np.minimum(means.spread.df, costs.df), level)
+    rising = not (scale.is_log and scale.rate < 0.0)
+    forward, backward = _ratios(total, costs, critical, rising)
+    unbounded = {"effect_per_cost": np.isinf(forward[:, 4])}
+    if alternative != "two-sided":
+        forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)
+        backward = _inverse_one_sided(backward, forward)
+    unbounded["cost_per_effect"] = np.isinf(backward[:, 4])
+    notices = [*means.notices, *costs.notices, *_left_out(fit, cost)]
+    for (name, which), part in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
+        if which.any():
+            place = "" if labels is None else f" for {listed(labels[which])}"
+            notes.append(f"The interval of {name} is unbounded{place}: the {part} may be zero.")
+            notices += [InferenceWarning(notes[-1])] * (name == "effect_per_cost")
+    if labels is not None and (free := costs.rows[:, 0] == 0.0).any():
+        notes.append(f"There is no ratio for {listed(labels[free])}, whose cost is zero.")
+    say(fit, scale, notices)
+    rows = {
+        "total": one_sided(total, alternative, rising),
+        "cost": costs.rows,
+        "effect_per_cost": forward,
+        "cost_per_effect": backward,
+    }
+    table = stacked(rows, "per", labels)
+    table.attrs = {"log": scale.is_log, "notes": (*scale.notes(), *notes)}
+    return table

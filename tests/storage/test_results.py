@@ -1,0 +1,174 @@
+"""A loaded result says what the original said. benchmarks/files.py crosses far more options."""
+
+import dataclasses
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+from panel_trop.estimators import study
+from panel_trop.estimators.adaptive.estimator import Adaptive
+from panel_trop.estimators.synthetic import Synthetic
+from panel_trop.estimators.trop import Trop
+from tests.helpers import FIXED, WITH_X, wide
+from tests.storage.answers import (
+    QUESTIONS,
+    STORED,
+    TABLES,
+    answers,
+    answers_elsewhere,
+    differing,
+    plain,
+)
+from tests.storage.cases import FORMULAS, fit, frame
+
+SMOOTH = FIXED | {"lambda_nn": np.inf}
+DISTANCES = {"time_distance": pt.seasonal(4), "unit_distance": pt.mahalanobis(["size", "x"])}
+CASES = {
+    "tuned": {"estimator": "trop", **SMOOTH, "lambda_time": (0, 0.5), **DISTANCES, "design": "one"},
+    "joint": {
+        **{"estimator": "trop", "design": "block", "formula": WITH_X, **FIXED},
+        **{"method": "joint", "covariate_method": "simultaneous", "cov_type": "jackknife"},
+    },
+    "did": {"design": "on and off", "formula": FORMULAS[2], "cluster": "pair", "carryover": 1},
+    "mc": {"estimator": "mc", "design": "block", "lambda_nn": 2.0, "cov_type": "none"},
+    "sc": {"estimator": "sc", "design": "one", "relative": True, "anticipation": 1},
+    "difp": {"estimator": "difp", "design": "block", "aggregate": "sum", "formula": FORMULAS[3]},
+    "sdid": {"estimator": "sdid", "design": "ragged", "effect_weights": "size"},
+    "adaptive": {
+        **{"estimator": "adaptive", "design": "one", "formula": WITH_X},
+        **{"covariate_method": "learnt", "season": 4},
+    },
+}
+# The others get the stored answers, and the check that draws with what their fit learnt.
+ASKED = {name: QUESTIONS if name in ("tuned", "did") else [*STORED, "placebo"] for name in CASES}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder, found = tmp_path_factory.mktemp("results"), {}
+    for name, case in CASES.items():
+        found[name] = fit(**case), folder / f"{name}.nc"
+        found[name][0].save(found[name][1])
+    return found
+
+
+def again(result, folder, **options):
+    result.save(folder / "again.nc", **options)
+    return pt.load(folder / "again.nc")
+
+
+def test_a_new_process_gives_the_same_answers(saved):
+    found = answers_elsewhere({path: ASKED[name] for name, (_, path) in saved.items()})
+    for name, (result, path) in saved.items():
+        assert not differing(answers(result, ASKED[name]), found[path], 1e-12), name
+
+
+def parts(item, name="fit"):
+    """Yield all that a fit holds, but for what a file leaves out on purpose."""
+    left_out = ("_memory", "learnt", "main", "frame", "metric", "unit_distance", "_slopes")
+    left_out += ("rows", "cells", "weights") * name.endswith(".source")
+    if dataclasses.is_dataclass(item) or name.endswith(".uncertainty"):
+        names = (
+            [f.name for f in dataclasses.fields(item)] if hasattr(item, "__match_args__") else []
+        )
+        for key in set(names or vars(item)).difference(left_out):
+            yield from parts(getattr(item, key), f"{name}.{key}")
+    elif isinstance(item, dict):
+        for key, value in item.items():
+            yield from parts(value, f"{name}.{key}")
+    else:
+        yield name, plain(item)
+
+
+@pytest.mark.parametrize("name", ["tuned", "sc", "difp", "sdid"])
+def test_no_field_of_a_fit_is_forgotten(name, tmp_path):
+    """This fails when a field is added that the format does not hold."""
+    result = fit(**CASES[name])
+    expected, found = (dict(parts(r._fit)) for r in (result, again(result, tmp_path)))
+    assert expected.keys() == found.keys() and not differing(expected, found)
+
+
+@pytest.mark.parametrize("name", ["tuned", "sdid", "adaptive"])
+def test_tables_and_plots_fit_nothing(name, saved, tmp_path, monkeypatch):
+    result = saved[name][0]
+    expected = answers(result, [*STORED, *TABLES])
+    result.save(tmp_path / "fit.nc")
+    for estimator in (Trop, Synthetic, Adaptive):
+        for method in ("fit", "weights", "left_out"):
+            monkeypatch.setattr(estimator, method, None)
+    assert not differing(expected, answers(pt.load(tmp_path / "fit.nc"), expected))
+
+
+def test_a_version_that_orders_the_units_otherwise_reports_the_stored_numbers(saved, monkeypatch):
+    result, path = saved["did"]
+    expected = answers(result, QUESTIONS.keys() - {"backdate", "refitted"})
+    monkeypatch.setattr(study, "content_order", lambda s, *_: np.arange(len(s.outcome))[::-1])
+    assert not differing(expected, answers(pt.load(path), expected), 1e-12)
+
+
+def test_a_loaded_result_can_be_pickled(saved):
+    result, path = saved["sc"]
+    copy = pickle.loads(pickle.dumps(pt.load(path)))
+    assert not differing(answers(result, ["rmspe"]), answers(copy, ["rmspe"]))
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
+def test_backdated_results_and_other_ways_in(tmp_path):
+    data = frame("block")
+    table = data.pivot(index="time", columns="unit", values="y")
+    arrays = pt.Panel.from_arrays(wide(data, "y"), wide(data, "treated"), {"x": wide(data, "x")})
+    results = [
+        fit(data=data, effect_weights="cost", anticipation=1).backdate(2),
+        pt.did(arrays, reps=4),
+        pt.did(pt.Panel.from_wide(table, {"u00": 2007}, log=True), reps=4),
+        fit(formula="y ~ treated", data=data.set_index(["unit", "time"]).rename_axis([None] * 2)),
+    ]
+    for result in results:
+        expected = answers(result, ["summary", "panel", "lift", "backdate"])
+        assert not differing(expected, answers(again(again(result, tmp_path), tmp_path), expected))
+
+
+@pytest.mark.parametrize("option", ["time_distance", "unit_distance"])
+def test_only_the_checks_need_a_users_own_distance(option, tmp_path):
+    own = {
+        "time_distance": lambda positions, target: np.sqrt(abs(positions - target)),
+        "unit_distance": lambda view: 1.0 * (view.units > view.units[view.target[0]]),
+    }
+    result = fit("trop", "block", WITH_X, **SMOOTH, **{option: own[option]})
+    loaded = again(again(result, tmp_path), tmp_path)
+    expected = answers(result, [*STORED, "effects", "by unit"])
+    assert not differing(expected, answers(loaded, expected))
+    for check in (loaded.leave_one_out, loaded.pretrend_test, lambda: loaded.backdate(1)):
+        with pytest.raises(pt.PanelError, match=f"function that was given as {option}"):
+            check()
+
+
+def test_a_set_keeps_its_keys_failures_and_shared_draws(tmp_path):
+    data = frame("block")
+    waves = pd.period_range("2020Q1", periods=3, freq="Q")
+    stacked = pd.concat(
+        data.assign(wave=wave, y=data["y"] + k * data["x"], treated=data["treated"] * (k < 2))
+        for k, wave in enumerate(waves)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pt.PanelTropWarning)
+        fits = pt.fit_many(
+            "y + x ~ treated | unit + time",
+            stacked,
+            {"Plain": {"estimator": "did"}},
+            "wave",
+            reps=6,
+        )
+    loaded = again(fits, tmp_path, keep="region")
+    assert list(loaded) == list(fits) and loaded.failures == fits.failures != {}
+    assert str(loaded.table()) == str(fits.table())
+    first, *_, last = fits
+    assert fits[last]._fit.study.ranks is not None
+    assert loaded.contrast(first, last).equals(fits.contrast(first, last))
+    assert loaded.tidy(adjust="romano-wolf").equals(fits.tidy(adjust="romano-wolf"))
+    assert loaded[last].effects("region").equals(fits[last].effects("region"))
+    assert again(fits[last], tmp_path).placebo_test().pvalue == fits[last].placebo_test().pvalue

@@ -157,6 +157,24 @@ def test_labels_survive_netcdf(kind, engine, tmp_path):
     np.testing.assert_array_equal(again["effect"], dataset["effect"])
 
 
+@pytest.mark.parametrize("kind", LABELS)
+def test_a_saved_result_has_its_labels_exactly(kind, tmp_path):
+    name, labels = LABELS[kind]
+    result = pt.did(FORMULA, DATA.assign(**{name: labels}), reps=3, n_jobs=1)
+    result.save(tmp_path / "fit.nc")
+    loaded = pt.load(tmp_path / "fit.nc")
+    pd.testing.assert_series_equal(loaded.cell_effects, result.cell_effects, check_exact=True)
+    assert str(loaded) == str(result)
+
+
+def test_polars_periods_are_saved(tmp_path):
+    for periods in POLARS_PERIODS.values():
+        result = pt.did(FORMULA, in_polars(time=periods), cov_type="none")
+        result.save(tmp_path / "fit.nc")
+        found = pt.load(tmp_path / "fit.nc").panel.periods
+        assert list(map(str, found)) == list(map(str, result.panel.periods))
+
+
 def test_text_and_pickles_come_out():
     result = pt.did(FORMULA, DATA, reps=5)
     summary = result.summary

@@ -46,7 +46,8 @@ def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
 
 def _digest(values: NDArray[Any]) -> bytes:
     """Return the SHA-256 of the numbers as a file holds them."""
-    return hashlib.sha256(np.ascontiguousarray(values, values.dtype.newbyteorder(">"))).digest()
+    stored = np.ascontiguousarray(values, values.dtype.newbyteorder(">"))
+    return hashlib.sha256(stored.data).digest()
 
 
 def _checksum(variables: Mapping[str, NDArray[Any]]) -> str:

@@ -19,7 +19,7 @@ def _fill(file: BinaryIO, content: bytes) -> None:
 
 def _write_then_name(path: Path, content: bytes) -> None:
     """Name the file only once it is whole, so that not even a killed process leaves a part."""
-    with open(os.open(path.parent, getattr(os, "O_TMPFILE") | os.O_WRONLY, 0o666), "wb") as file:  # noqa: B009
+    with open(os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
         _fill(file, content)
         # The path is absolute, so `src_dir_fd` only selects the call that follows links.
         os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())

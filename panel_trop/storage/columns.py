@@ -20,6 +20,8 @@ from panel_trop.storage.archive import Document
 from panel_trop.storage.indexes import dump_index, load_index
 from panel_trop.storage.labels import dump_label, load_label
 
+_UNSTORABLE = (TypeError, ValueError, NotImplementedError)  # as pandas refuses lists and the like
+
 
 class StoredSource(Source):
     """A table from a file. Not even the names of its other columns are known."""
@@ -61,10 +63,7 @@ def _read_by(term: str, known: list[Hashable]) -> list[Hashable]:
 def _dump_values(values: pd.Series) -> Document:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return {"values": values.to_numpy(), "labels": None}
-    try:
-        codes, found = pd.factorize(values.array)
-    except TypeError:
-        raise PanelError("It holds lists or other objects, not labels.") from None
+    codes, found = pd.factorize(values.to_numpy() if values.dtype == object else values)
     labels = pd.Index(found, dtype=values.dtype, tupleize_cols=False)
     return {"values": codes, "labels": dump_index(labels)}
 
@@ -100,10 +99,11 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
         if (found := match_name(name, known)) not in columns:
             try:
                 columns[found] = column(found)
-            except PanelError as error:
-                raise PanelError(f"The column {name!r} cannot be saved. {error}") from None
+            except _UNSTORABLE as error:
+                message = f"The column {name!r} cannot be saved as numbers or labels: {error}"
+                raise PanelError(message) from error
     for name in dict.fromkeys(name for term in terms for name in _read_by(term, known)):
-        with suppress(PanelError):
+        with suppress(*_UNSTORABLE):
             if name not in columns and (stored := column(name))["each"] == "cell":
                 columns[name] = stored
     counts = np.bincount(source.cells[:size], minlength=np.prod(source.shape))

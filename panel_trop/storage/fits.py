@@ -55,7 +55,7 @@ def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
     """Return a fit, with the columns to `keep`."""
     panel = dump_panel(fit.panel, [*named_columns(fit.choices), *keep])  # it may refuse: so first
     complete(fit)
-    parts = {
+    parts: dict[str, tuple[Entries, Tuned | Estimate | Covariance]] = {
         "tuning": (_TUNING, fit.tuned),
         "estimate": (_ESTIMATE, fit.estimate),
         "covariance": (_COVARIANCE, fit.covariance),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from contextlib import suppress
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.storage.archive import Document, number_type
-from panel_trop.storage.labels import dump_label, dump_zone, load_label, load_zone
+from panel_trop.storage.labels import dump_label, dump_zone, in_zone, load_label
 
 
 def _values(labels: pd.Index) -> Document:
@@ -52,7 +53,7 @@ def dump_index(labels: pd.Index) -> Document:
 
 
 def _array(stored: Document) -> Any:
-    kind, values = stored["type"], stored.get("values")
+    kind, values = stored["type"], stored.get("values", ())
     if kind == "numbers":
         return values
     if kind == "nullable":
@@ -68,9 +69,8 @@ def _array(stored: Document) -> Any:
         ends = load_index(stored["left"]), load_index(stored["right"])
         return pd.IntervalIndex.from_arrays(*ends, stored["closed"])
     if kind == "times":
-        times, zone = pd.Index(values.view(number_type(stored["unit"]))), load_zone(stored["zone"])
-        return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
-    items = np.fromiter(map(load_label, values), object, len(values))
+        return in_zone(pd.Index(values.view(number_type(stored["unit"]))), stored["zone"])
+    items = np.fromiter(map(load_label, values), np.object_, len(values))
     dtype = {"objects": object, "str": "str", "string": "string"}[kind]
     return pd.Index(items, dtype=dtype, tupleize_cols=False)
 
@@ -80,6 +80,9 @@ def load_index(stored: Document) -> pd.Index:
     labels = pd.Index(array, array.dtype, name=load_label(stored["name"]), tupleize_cols=False)
     if (arrow := stored["arrow"]) is None:
         return labels
-    with suppress(ImportError, TypeError, NotImplementedError):  # the same values, in another type
+    with suppress(
+        ImportError, TypeError, NotImplementedError
+    ):  # or the same values in another type
+        importlib.import_module("pyarrow")
         return labels.astype(f"{'utf8' if arrow == 'string' else arrow}[pyarrow]")
     return labels.infer_objects()

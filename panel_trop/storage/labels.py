@@ -36,10 +36,17 @@ def dump_zone(zone: dt.tzinfo) -> str | float | None:
         return None
 
 
-def load_zone(zone: str | float | None) -> dt.tzinfo | None:
+def _load_zone(zone: str | float | None) -> dt.tzinfo | None:
     if zone is None:
         return None
     return ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
+
+
+def in_zone(utc: Any, zone: str | float | None) -> Any:
+    """Return pandas times in a stored zone. Given a name, pandas uses its own kind of zone."""
+    if (found := _load_zone(zone)) is None:
+        return utc
+    return utc.tz_localize("UTC").tz_convert(zone if isinstance(zone, str) else found)
 
 
 def _zone_of(item: dt.datetime | dt.time) -> str | float | None:
@@ -106,8 +113,7 @@ def load_label(stored: Any) -> Any:
         case ("frozenset", *items):
             return frozenset(map(load_label, items))
         case ("timestamp", count, unit, zone):
-            stamp = pd.Timestamp(np.datetime64(count, unit))
-            return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(load_zone(zone))
+            return in_zone(pd.Timestamp(np.datetime64(count, unit)), zone)
         case ("duration", count, unit):
             return pd.Timedelta(np.timedelta64(count, unit))
         case ("period", ordinal, frequency):
@@ -116,7 +122,7 @@ def load_label(stored: Any) -> Any:
             return pd.Interval(load_label(left), load_label(right), closed)
         case ("datetime" | "time" as kind, text, fold, zone):
             moment = (dt.datetime if kind == "datetime" else dt.time).fromisoformat(text)
-            return moment.replace(fold=fold, tzinfo=load_zone(zone))
+            return moment.replace(fold=fold, tzinfo=_load_zone(zone))
         case ("date", text):
             return dt.date.fromisoformat(text)
         case ("timedelta", days, seconds, microseconds):

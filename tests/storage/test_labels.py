@@ -64,7 +64,6 @@ TIMES = {
 }
 UNITS = {
     "unicode": pd.Index(["東京", "e\u0301", "\u00e9", "🙂\n", 'a\x00"\\', " NaN"]),
-    "surrogates": objects(f"\udc80{k}" for k in range(N)),
     "string": pd.Index(WORDS, dtype="string"),
     "negative": pd.Index(-(2**62) + STEPS),
     "uint64": pd.Index(np.uint64(2**63) + STEPS.astype(np.uint64)),
@@ -79,7 +78,7 @@ UNITS = {
     "arrow long": arrow(2**60 + STEPS, pa.int64()),
 }
 SCALARS = [
-    *(None, True, 0, 1.0, -0.0, np.inf, np.nan, -(2**200), "float", pd.NA, pd.NaT, 1 - 2j),
+    *(None, True, 0, 1.0, -0.0, np.inf, np.nan, -(2**200), "\udc80", pd.NA, pd.NaT, 1 - 2j),
     *(np.int8(3), np.uint64(2**64 - 1), np.float32(0.1), np.float64(2), np.True_),
     *(np.datetime64("2020-03"), np.timedelta64(3, "W"), Fraction(1, 3), Decimal("1.10")),
     *((), ("NA",), frozenset([1]), HOURS[2], HOURS[3], pd.Timestamp(1), pd.Timedelta(-1)),

@@ -15,7 +15,7 @@ import panel_trop as pt
 
 sys.path.insert(0, str(ROOT))
 from tests.storage import cases
-from tests.storage.answers import QUESTIONS, answers, answers_elsewhere, differing
+from tests.storage.answers import KEPT, QUESTIONS, answers, answers_elsewhere, differing
 
 TOLERANCE = 1e-9
 
@@ -31,7 +31,7 @@ def crossed(given: argparse.Namespace) -> None:
             except pt.PanelError:
                 counts[case["estimator"], "Refused by the fit"] += 1
                 continue
-            result.save(path)
+            result.save(path, keep=KEPT)
             if seed % 3 == 0:
                 pt.load(path).save(path)
             expected[path], names[path] = answers(result, QUESTIONS), case["estimator"]

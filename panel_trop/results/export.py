@@ -44,6 +44,9 @@ def to_xarray(fit: Fit) -> xr.Dataset:
         "effect": to_panel(panel, sample, fit.estimate.effects),
         "treated": panel.treatment == 1.0,
     }
+    if panel.arms is not None:
+        names = np.array([*panel.arms.names, ""], object)
+        arrays["arm"] = names[np.where(arrays["treated"], panel.arms.codes, -1)]
     attributes = {
         "estimator": fit.traits.title,
         "outcome": panel.outcome_name,

@@ -110,7 +110,6 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
     return {
         "unit_columns": [dump_label(name) for name in source.keys[0]],
         "time_columns": [dump_label(name) for name in source.keys[1]],
-        "aggregated": source.repeated,
         "rows": counts.reshape(source.shape),
         "counted_as_zero": source.flags(source.added),
         "weights": None if source.weights is None else source.weights[order],
@@ -118,7 +117,7 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
     }
 
 
-def load_table(stored: Document, units: pd.Index, periods: Calendar) -> Source:
+def load_table(stored: Document, units: pd.Index, periods: Calendar, aggregated: bool) -> Source:
     counts, added = stored["rows"].ravel(), np.flatnonzero(stored["counted_as_zero"])
     cells: Codes = np.repeat(np.arange(len(counts)), counts)
     cell, columns = np.unique(cells, return_inverse=True)[1], {}
@@ -138,6 +137,6 @@ def load_table(stored: Document, units: pd.Index, periods: Calendar) -> Source:
         units=units,
         periods=periods,
         cells=np.r_[cells, added],
-        repeated=stored["aggregated"],
+        repeated=aggregated,
         weights=None if weights is None else np.r_[weights, np.ones(len(added))],
     )

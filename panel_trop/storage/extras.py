@@ -25,7 +25,7 @@ _SPREAD = Entries("df", "deviations", std_errors="errors")
 
 
 def complete(fit: Fit) -> None:
-    """Run what the figures of the fit itself need, which costs far less than its draws did.
+    """Run what the figures of the fit itself need, so that a loaded one draws them at once.
 
     With a user's own distance no draw can be run later, so those for small groups are run too.
     """

@@ -9,6 +9,7 @@ import numpy as np
 
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Tuned
+from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.fit import Fit, Fits, Key
 from panel_trop.inference.coefficients import Covariance
@@ -19,6 +20,7 @@ from panel_trop.storage.labels import dump_label, load_label
 from panel_trop.storage.panels import dump_panel, load_panel
 from panel_trop.storage.resampling import dump_inference, load_inference
 from panel_trop.storage.settings import dump_settings, load_estimator, load_options, named_columns
+from panel_trop.tidy.arms import arm_of, each_effect
 
 _KEY = ("outcome", "covariates", "sample", "estimator")
 _STUDY = Entries("clusters", "ranks", "covariates")
@@ -31,6 +33,7 @@ def _dump_study(study: Study) -> Document:
     return {
         "units": study.sample.rows,
         "targets": study.sample.targets,
+        "strata": study.sample.strata,
         **_STUDY.dump(study),
         "warnings": dump_warnings(study.notices),
     }
@@ -46,53 +49,71 @@ def _load_study(stored: Document, panel: PanelData, choices: Choices) -> Study:
     sample = replace(
         sample,
         targets=stored["targets"].reshape(sample.outcome.shape),
+        strata=stored["strata"],
         covariates=np.where(sample.untreated | sample.treated, values, 0.0),
     )
     return Study(sample, **_STUDY.load(stored), notices=load_warnings(stored["warnings"]))
 
 
+def _dump_part(part: Tuned | Estimate | Covariance, entries: Entries) -> Document:
+    return {**entries.dump(part), "warnings": dump_warnings(part.notices)}
+
+
+def _load_part(stored: Document, entries: Entries) -> Document:
+    return {**entries.load(stored), "notices": load_warnings(stored["warnings"])}
+
+
+def _dump_covariance(found: Covariance) -> Document:
+    return {**_dump_part(found, _COVARIANCE), "arms": found.arms and _dump_covariance(found.arms)}
+
+
+def _load_covariance(stored: Document) -> Covariance:
+    arms = stored["arms"] and _load_covariance(stored["arms"])
+    return Covariance(**_load_part(stored, _COVARIANCE), arms=arms)
+
+
 def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
-    """Return a fit, with the columns to `keep`."""
+    """Return a fit, with the columns to `keep`. An arm is read from the whole fit's draws."""
+    if fit.whole is not None:
+        return {**dump_fit(fit.whole, keep), "arm": fit.effect_names[0]}
     panel = dump_panel(fit.panel, [*named_columns(fit.choices), *keep])  # it may refuse: so first
-    complete(fit)
-    parts: dict[str, tuple[Entries, Tuned | Estimate | Covariance]] = {
-        "tuning": (_TUNING, fit.tuned),
-        "estimate": (_ESTIMATE, fit.estimate),
-        "covariance": (_COVARIANCE, fit.covariance),
-    }
+    arms = each_effect(fit) if fit.panel.arms else {}
+    for part in (fit, *arms.values()):
+        complete(part)
     return {
         **dump_settings(fit),
+        "arm": None,
         "panel": panel,
         "sample": _dump_study(fit.study),
-        **{
-            name: {**entries.dump(part), "warnings": dump_warnings(part.notices)}
-            for name, (entries, part) in parts.items()
-        },
+        "tuning": _dump_part(fit.tuned, _TUNING),
+        "estimate": _dump_part(fit.estimate, _ESTIMATE),
+        "covariance": _dump_covariance(fit.covariance),
         "inference": dump_inference(fit.uncertainty),
         **dump_extras(fit),
+        "arms": [{"name": name, **dump_extras(arm)} for name, arm in arms.items()],
         "warnings": dump_warnings(fit.notices),
     }
 
 
 def load_fit(stored: Document) -> Fit:
-    def part(name: str, entries: Entries) -> Document:
-        return {**entries.load(stored[name]), "notices": load_warnings(stored[name]["warnings"])}
-
     panel, (choices, options, run) = load_panel(stored["panel"]), load_options(stored)
-    study, estimator = _load_study(stored["sample"], panel, choices), load_estimator(stored)
+    study = _load_study(stored["sample"], panel, choices)
+    estimator = arranged(load_estimator(stored), study.sample)
     fit = Fit(
         panel=panel,
         study=study,
-        tuned=Tuned(estimator, **part("tuning", _TUNING)),
-        estimate=Estimate(**part("estimate", _ESTIMATE)),
+        tuned=Tuned(estimator, **_load_part(stored["tuning"], _TUNING)),
+        estimate=Estimate(**_load_part(stored["estimate"], _ESTIMATE)),
         uncertainty=load_inference(stored["inference"], study, estimator, options),
-        covariance=Covariance(**part("covariance", _COVARIANCE)),
+        covariance=_load_covariance(stored["covariance"]),
         choices=choices,
         notices=load_warnings(stored["warnings"]),
         run=run,
     )
     load_extras(stored, fit)
-    return fit
+    for arm in stored["arms"]:
+        load_extras(arm, arm_of(fit, arm["name"]))
+    return fit if stored["arm"] is None else arm_of(fit, stored["arm"])
 
 
 def dump_fits(fits: Fits, keep: Sequence[Hashable]) -> Document:

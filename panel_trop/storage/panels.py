@@ -10,6 +10,8 @@ from panel_trop.data.calendar.grid import Grid
 from panel_trop.data.calendar.spans import Spans
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.panel_data import PanelData
+from panel_trop.data.tables.frames import column_of, match_name, names_in
+from panel_trop.data.tables.values import distinct
 from panel_trop.data.validation.screening import Cells
 from panel_trop.storage.archive import Document
 from panel_trop.storage.columns import dump_table, load_table
@@ -17,7 +19,7 @@ from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
 from panel_trop.storage.indexes import dump_index, load_index
 from panel_trop.storage.labels import dump_label, load_label
 
-_PANEL = Entries("outcome_name", "treatment_name", "outcome", "treatment", "notes")
+_PANEL = Entries("outcome_name", "treatment_name", "outcome", "treatment", "aggregate", "notes")
 _CELLS = Entries("untreated", "treated", "targets")
 _SCALE = Entries("name", "kind", "rate", "shift", "offset", "offset_shares")
 _ARMS = Entries("names", "codes")
@@ -56,10 +58,18 @@ def _load_calendar(stored: Document) -> Calendar:
     return calendar
 
 
+def _terms(panel: PanelData) -> list[str]:
+    """Return the formula's terms. An arm's name is none, and may be that of another column."""
+    name, frame = str(panel.treatment_name), panel.source.frame
+    term = panel.arms is None
+    if match_name(name, names_in(frame)) is not None:  # as after `arm(name).backdate(...)`
+        term = len(distinct(column_of(frame, name))[1]) <= 2
+    return [panel.outcome_name, *[name] * term, *panel.covariates]
+
+
 def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
     """Return a panel with some `columns` of its table, beside those that it reads itself."""
     needed = [*columns, *panel.within, *[panel.row_weights] * (panel.row_weights is not None)]
-    terms = [panel.outcome_name, str(panel.treatment_name), *panel.covariates]
     return {
         **_PANEL.dump(panel),
         "units": dump_index(panel.units),
@@ -71,7 +81,7 @@ def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
         "within": [dump_label(name) for name in panel.within],
         "row_weights": dump_label(panel.row_weights),
         "sizes": [(dump_label(name), sizes) for name, sizes in panel.given_sizes.items()],
-        "table": dump_table(panel.source, needed, terms),
+        "table": dump_table(panel.source, needed, _terms(panel)),
         "warnings": dump_warnings(panel.notices),
     }
 
@@ -80,7 +90,7 @@ def load_panel(stored: Document) -> PanelData:
     units, periods = load_index(stored["units"]), _load_calendar(stored["periods"])
     return PanelData(
         **_PANEL.load(stored),
-        source=load_table(stored["table"], units, periods),
+        source=load_table(stored["table"], units, periods, stored["aggregate"] is not None),
         covariates=dict(stored["covariates"]),
         cells=Cells(**_CELLS.load(stored["cells"])),
         scale=Scale(**_SCALE.load(stored["scale"])),

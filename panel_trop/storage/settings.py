@@ -74,15 +74,9 @@ def named_columns(choices: Choices) -> list[Hashable]:
     return [n for n in (*names, *getattr(choices.unit_distance, "columns", ())) if n is not None]
 
 
-def _core(estimator: Estimator) -> Any:
-    found: list[Estimator] = []
-
-    def note(core: Estimator) -> Estimator:
-        found.append(core)
-        return core
-
-    estimator.with_core(note)
-    return found[0]
+def _core(estimator: Any) -> Any:
+    """Return what lies inside the estimators for sizes, slopes, strata and arms."""
+    return _core(estimator.inner) if hasattr(estimator, "inner") else estimator
 
 
 def _own_option(core: Any, name: str) -> Any:
@@ -112,7 +106,7 @@ def dump_settings(fit: Fit) -> Document:
 
 
 def load_estimator(stored: Document) -> Estimator:
-    """Return the estimator as it was tuned."""
+    """Return the estimator as it was tuned, not yet arranged for strata or arms."""
     name, options, lambdas = stored["estimator"], stored["options"], stored["lambdas"]
     own = (*_OWN_OPTIONS[name], "covariate_method", "relative", "seed")
     estimator = build(name, **{option: options[option] for option in own})

@@ -25,12 +25,15 @@ STORED = {  # these never fit anything
     "lift": lambda r: r.lift(),
     "donors": lambda r: r.donors(),
     "trajectory": lambda r: r.plot_data(),
+    "arm": lambda r: [STORED[name](r.arm("radio")) for name in ("summary", "donors", "trajectory")],
 }
 TABLES = {
     "effects": lambda r: r.effects(),
     "by unit": lambda r: r.effects("unit"),
     "cumulative": lambda r: r.effects("period", cumulative=True),
     "event_study": lambda r: r.event_study(2),
+    "running total": lambda r: r.plot_data("cumulative"),
+    "per": lambda r: r.per("cost"),
 }
 CHECKS = {
     "pretrend": lambda r: r.pretrend_test(3),
@@ -45,9 +48,13 @@ CHECKS = {
     "weights": lambda r: r.weights(),
     "diagnostics": lambda r: r.diagnostics(),
     "sensitivity": lambda r: r.sensitivity(),
+    "balance": lambda r: r.balance(["cost"]),
+    "extra cost": lambda r: r.per("size", baseline="predict"),
+    "arm's checks": lambda r: (r.arm("radio").placebo_test(), r.arm("radio").bias_bounds()),
     "refitted": lambda r: pt.adaptive(r.panel, cov_type="none", n_jobs=1).att,
 }
 QUESTIONS = STORED | TABLES | CHECKS
+KEPT = ["cost", "size"]  # the columns that they read
 
 
 def plain(item):

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 
 import panel_trop as pt
 from tests.helpers import generate
@@ -26,6 +25,7 @@ OPTIONS = {
     "carryover": [0, 0, 1],
     "retune": [False, False, True],
     "aggregate": [None, None, "mean", "sum"],
+    "within": [None, None, "half"],
     "seed": [0, 3],
 }
 OWN = {
@@ -49,6 +49,8 @@ FORMULAS = [
     "y ~ treated + x | unit + time",
     "log(y) ~ treated + x + size | unit + time",
     "log(y + 1) ~ treated | unit + time",
+    "y ~ arms(tv, radio) | unit + time",
+    "y ~ arms(cost=tv, radio) + x | unit + time + half:time",
 ]
 
 
@@ -61,11 +63,14 @@ def frame(design="staggered", seed=0, n=16, people=False):
         size=1.0 + number % 4,
         pair="p" + (number // 2).astype(str),
         region=np.where(number % 2, "east", "west"),
+        half=number // 2 % 2,
         cost=rng.random(len(data)) * data["treated"],
         patient="confidential",
     )
     if design == "on and off":
         data.loc[(data["time"] >= 2008) & (number < 3), "treated"] = 0
+    data = data.assign(tv=data["treated"] * (number % 3 > 0), radio=data["treated"] * (number < 2))
+    data["radio"] |= data["treated"] & ~data["tv"]
     if design == "ragged":  # with a period and a unit that have nothing
         data = data[(data["time"] != 2002) & (rng.random(len(data)) > 0.05)].copy()
         data.loc[data["unit"] == "u09", "y"] = np.nan
@@ -96,6 +101,10 @@ def drawn(seed):
     design = list(DESIGNS)[seed % len(DESIGNS)]
     options["relative"] &= not options["formula"].startswith("log")
     if options.get("method") == "joint" and design not in ("one", "block"):
+        design = "block"
+    if options.get("method") == "joint":
+        options |= {"within": None, "formula": options["formula"].removesuffix(" + half:time")}
+    if design == "one" and "arms" in options["formula"]:
         design = "block"
     if estimator in ("sc", "difp", "sdid") and design == "on and off":
         design = "staggered"

@@ -68,7 +68,7 @@ def test_kept_columns_answer_as_they_did(options, path):
 
 def test_bad_names_are_refused_before_anything_is_written(path):
     result = fit(data=frame().assign(lists=lambda d: [[k] for k in range(len(d))]))
-    with pytest.raises(pt.FormulaError, match="no column 'regoin'. Did you mean 'region'"):
+    with pytest.raises(pt.FormulaError, match=r"no column 'regoin'\. Did you mean 'region'"):
         result.save(path, keep=["regoin"])
     with pytest.raises(pt.PanelError, match="'lists' cannot be saved"):
         result.save(path, keep="lists")

@@ -15,6 +15,7 @@ from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
 from tests.helpers import FIXED, WITH_X, wide
 from tests.storage.answers import (
+    KEPT,
     QUESTIONS,
     STORED,
     TABLES,
@@ -37,7 +38,12 @@ CASES = {
     "mc": {"estimator": "mc", "design": "block", "lambda_nn": 2.0, "cov_type": "none"},
     "sc": {"estimator": "sc", "design": "one", "relative": True, "anticipation": 1},
     "difp": {"estimator": "difp", "design": "block", "aggregate": "sum", "formula": FORMULAS[3]},
-    "sdid": {"estimator": "sdid", "design": "ragged", "effect_weights": "size"},
+    "sdid": {
+        "estimator": "sdid",
+        "design": "ragged",
+        "effect_weights": "size",
+        "formula": FORMULAS[5],
+    },
     "adaptive": {
         **{"estimator": "adaptive", "design": "one", "formula": WITH_X},
         **{"covariate_method": "learnt", "season": 4},
@@ -52,7 +58,7 @@ def saved(tmp_path_factory):
     folder, found = tmp_path_factory.mktemp("results"), {}
     for name, case in CASES.items():
         found[name] = fit(**case), folder / f"{name}.nc"
-        found[name][0].save(found[name][1])
+        found[name][0].save(found[name][1], keep=KEPT)
     return found
 
 
@@ -96,7 +102,7 @@ def test_no_field_of_a_fit_is_forgotten(name, tmp_path):
 def test_tables_and_plots_fit_nothing(name, saved, tmp_path, monkeypatch):
     result = saved[name][0]
     expected = answers(result, [*STORED, *TABLES])
-    result.save(tmp_path / "fit.nc")
+    result.save(tmp_path / "fit.nc", keep=KEPT)
     for estimator in (Trop, Synthetic, Adaptive):
         for method in ("fit", "weights", "left_out"):
             monkeypatch.setattr(estimator, method, None)
@@ -145,6 +151,17 @@ def test_only_the_checks_need_a_users_own_distance(option, tmp_path):
     for check in (loaded.leave_one_out, loaded.pretrend_test, lambda: loaded.backdate(1)):
         with pytest.raises(pt.PanelError, match=f"function that was given as {option}"):
             check()
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
+def test_one_arm_and_its_backdated_fit(saved, tmp_path):
+    """The arm is named as a column is, which must not put that column in the file."""
+    whole = saved["sdid"][0]
+    for result in (whole.arm("cost"), whole.arm("cost").backdate(1)):
+        expected, loaded = answers(result, [*STORED, "effects"]), again(result, tmp_path)
+        assert not differing(expected, answers(loaded, expected))
+        assert "cost" not in loaded._fit.panel.source.frame
+    assert set(whole.to_xarray()["arm"].sel(unit="u01").values) == {"", "cost & radio"}
 
 
 def test_a_set_keeps_its_keys_failures_and_shared_draws(tmp_path):

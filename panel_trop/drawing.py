@@ -65,7 +65,9 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     if not handles:
         return
     longest = max(len(line) for handle in handles for line in handle.get_label().split("\n"))
-    inches = ax.figure.figure.get_figwidth() / (place.get_geometry()[1] if (place := ax.get_subplotspec()) else 1)
+    inches = ax.figure.figure.get_figwidth() / (
+        place.get_geometry()[1] if (place := ax.get_subplotspec()) else 1
+    )
     fitting = max(1, int(_KEY_LETTERS * inches / (longest + 7)))
     if ax.figure.figure.get_layout_engine() is None:
         ax.legend(handles=handles, fontsize="small")
@@ -142,7 +144,12 @@ def count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
         label.remove()
     if counts.nunique() > 1 and not earlier:
         ax.set_ylim(ax.get_ylim()[0] - 0.1 * float(np.ptp(ax.get_ylim())), None)
-        look: dict[str, Any] = {"fontsize": "x-small", "color": GREY, "ha": "center", "gid": _COUNTS}
+        look: dict[str, Any] = {
+            "fontsize": "x-small",
+            "color": GREY,
+            "ha": "center",
+            "gid": _COUNTS,
+        }
         step = -(-len(x) // 20)
         for at, count in zip(x[::step], counts.iloc[::step], strict=True):
             ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), va="bottom", **look)

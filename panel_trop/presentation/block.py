@@ -111,7 +111,9 @@ class Block:
                 look += "; white-space: nowrap" if len(text) <= _SHORT else "; min-width: 14em"
             return f'<{tag} style="{look}">{shown}</{tag}>'
 
-        rows = ["".join(head(span, self.underlined(spans)) for span in spans) for spans in self.spans]
+        rows = [
+            "".join(head(span, self.underlined(spans)) for span in spans) for spans in self.spans
+        ]
         for k, row in enumerate(self.rows):
             rows.append("".join(cell(*pair, k) for pair in zip(row, self.align, strict=True)))
         rows, top = [f"<tr>{row}</tr>" for row in rows], len(self.spans) + self.header

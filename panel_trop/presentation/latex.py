@@ -86,7 +86,9 @@ def _tabular(block: Block) -> list[str]:
         for text, start, stop in placed(spans):
             shown = _wrapped(text, "c", sum(widths[start:stop]) - _PADDING)
             heads.append(rf"\multicolumn{{{stop - start}}}{{c}}{{{shown}}}" if start else "")
-            rules += rf"\cmidrule(lr){{{start + 1}-{stop}}}" * (bool(text) and block.underlined(spans))
+            rules += rf"\cmidrule(lr){{{start + 1}-{stop}}}" * (
+                bool(text) and block.underlined(spans)
+            )
         lines += [" & ".join(heads) + r" \\", *filter(None, [rules])]
     for k, row in enumerate(block.rows):
         cells = (

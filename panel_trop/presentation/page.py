@@ -18,8 +18,12 @@ margin:0 auto;padding:1.5rem 1rem;overflow-wrap:anywhere}
 .trop-report h2{font-size:1.2em;margin:1.8em 0 .4em;padding-top:.8em;border-top:1px solid #ccc;
 break-after:avoid}
 .trop-report p{margin:.6em 0}
-.trop-report .finding{font-size:1.15em}
-.trop-report .reading{color:#555;font-size:.92em}
+.trop-report h3{font-size:1.05em;margin:1.5em 0 .3em;break-after:avoid}
+.trop-report .answer{font-size:1.2em;font-weight:600;line-height:1.35}
+.trop-report .against{background:#fdf1e7;border-left:4px solid #d55e00;padding:.6em .9em;
+margin:.9em 0}
+.trop-report .against ul{margin:.3em 0 0;padding-left:1.2em}
+.trop-report .reading,.trop-report .tally{color:#555;font-size:.92em}
 .trop-report .warning{border-left:4px solid #d55e00;padding-left:.7em;font-size:.92em}
 .trop-report img{display:block;width:100%;max-width:38rem;height:auto;margin:.8em auto}
 .trop-report .table{overflow-x:auto}
@@ -28,6 +32,7 @@ font-variant-numeric:tabular-nums}
 .trop-report th,.trop-report td{padding:.3em .4em;border-bottom:1px solid #ddd;text-align:right;
 overflow-wrap:normal}
 .trop-report tr>:first-child{text-align:left}
+.trop-report td+td{min-width:5em}
 @media(max-width:480px){.trop-report{font-size:15px;padding:1rem .7rem}}
 @media print{.trop-report{font-size:10.5pt;padding:0}.trop-report section{break-inside:avoid}
 .trop-report img{max-width:12cm}}
@@ -51,7 +56,7 @@ class Report(str):
 
 
 def paragraph(text: str, look: str = "") -> str:
-    """Return a paragraph, which may look like a "finding", a "reading" or a "warning"."""
+    """Return a paragraph, with the class of its `look`, such as "reading" or "warning"."""
     return f'<p class="{look}">{html.escape(text)}</p>'
 
 
@@ -85,10 +90,22 @@ def image(figure: Any, description: str) -> str:
     return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{data}">'
 
 
-def section(title: str, parts: Iterable[str]) -> str:
-    """Return finished pieces under a heading, or under none."""
-    heading = f"<h2>{html.escape(title)}</h2>" * bool(title)
-    return f"<section>{heading}{''.join(parts)}</section>"
+def bullets(title: str, items: Iterable[str]) -> str:
+    """Return a list in a box that catches the eye."""
+    lines = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+    return f'<div class="against"><b>{html.escape(title)}</b><ul>{lines}</ul></div>'
+
+
+def heading(title: str, level: int = 2) -> str:
+    return f"<h{level}>{html.escape(title)}</h{level}>" * bool(title)
+
+
+def section(title: str, parts: Iterable[str], above: str = "", inner: bool = False) -> str:
+    """Return finished pieces under a heading, or under none.
+
+    An `inner` section is one of a group, and the group's first has its name `above` it.
+    """
+    return f"<section>{heading(above)}{heading(title, 2 + inner)}{''.join(parts)}</section>"
 
 
 def page(title: str, sections: Iterable[str]) -> Report:

@@ -151,21 +151,13 @@ def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
 
 def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
-    periods = fit.panel.periods
-    periods = periods[periods.isin(data.index.get_level_values(-1))]
-    along = look.time_axis(ax, periods)
-    for arm, rows in event_plot.by_arm(data):
-        x, own = along[periods.get_indexer(rows.index)], replace(look, label=look.of_arm(arm))
-        style = own.own(ax, "Total so far", BLUE)
-        ax.plot(x, rows["estimate"], marker="o", ms=4 if len(x) <= 60 else 2, **style)
-        if rows["lower"].notna().any():
-            band = {"color": style["color"], "alpha": 0.18, "lw": 0 if len(x) > 1 else 8}
-            name = f"{percent(look.level)} interval" if own.label is None else None
-            ax.fill_between(x, rows["lower"], rows["upper"], label=name, **band)
-    if look.label is not None or data.index.nlevels > 1:
-        shaded = f" (shaded: {percent(look.level)} interval)" * bool(data["lower"].notna().any())
-        ax.set_xlabel(ax.get_xlabel() + shaded)
-    undone = ", with the logarithm undone" * bool(data.attrs.get("log", fit.panel.scale.is_log))
+    x, style = look.time_axis(ax, data.index), look.own(ax, "Total so far", BLUE)
+    ax.plot(x, data["estimate"], marker="o", ms=4 if len(x) <= 60 else 2, **style)
+    if data["lower"].notna().any():
+        band = {"color": style["color"], "alpha": 0.18, "lw": 0 if len(x) > 1 else 8}
+        name = f"{percent(look.level)} interval"
+        ax.fill_between(x, data["lower"], data["upper"], label=name, **band)
+    undone = ", with the logarithm undone" * fit.panel.scale.is_log
     ax.set_ylabel(look.title("Cumulative effect on {}" + undone))
 
 

@@ -2,54 +2,170 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from panel_trop.checks.costs import is_amount
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.fit import Fit
+from panel_trop.options import check_choice
 from panel_trop.presentation import page
-from panel_trop.presentation.page import Report
-from panel_trop.presentation.sections import Sections
+from panel_trop.presentation.labels import check_text
+from panel_trop.presentation.opening import CHECKS, opening, payoff
+from panel_trop.presentation.page import Report, paragraph
+from panel_trop.presentation.sections import TITLES, Sections
+from panel_trop.presentation.subject import Subject, report_labels
 from panel_trop.progress import Progress
+from panel_trop.tidy.arms import each_effect
+from panel_trop.tidy.per import check_cost
 
 __all__ = ["Report", "report"]
 
+_OF_ALL_ARMS = ("design", "method")
+_OF_COSTS = ("return", "cumulative")
 
-def _section(title: str, write: Callable[[], Iterator[str]], said: set[str]) -> str:
-    """Return a section with its new warnings, or with the reason why it cannot run."""
-    parts: list[str] = []
+
+@contextlib.contextmanager
+def _warned(parts: list[str], said: set[str]) -> Iterator[None]:
+    """Add to `parts` the warnings that the block gives, unless the page has them already."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PanelTropWarning)
+        yield
+    for text in (str(w.message) for w in caught if issubclass(w.category, PanelTropWarning)):
+        parts += [paragraph(text, "warning")] * (text not in said)
+        said.add(text)
+
+
+def _written(pieces: Iterable[str], said: set[str]) -> list[str]:
+    """Return a section's pieces with its new warnings, or with the reason why it cannot run."""
+    parts: list[str] = []
+    with _warned(parts, said):
         try:
-            for part in write():
+            for part in pieces:
                 parts.append(part)
         except PanelError as error:
-            parts.append(page.paragraph(f"This cannot be checked here. {error}", "reading"))
-    for text in (str(w.message) for w in caught if issubclass(w.category, PanelTropWarning)):
-        parts += [page.paragraph(text, "warning")] * (text not in said)
-        said.add(text)
-    return page.section(title, parts)
+            parts.append(paragraph(f"This cannot be checked here. {error}", "reading"))
+    return parts
 
 
-def report(fit: Fit, path: str | PathLike[str] | None, log: bool | None) -> Report:
+def _chosen(sections: Iterable[str] | None, costed: bool) -> list[str]:
+    """Return the names of the sections that follow the finding."""
+    if sections is None:
+        return [name for name in TITLES if costed or name not in _OF_COSTS]
+    several = isinstance(sections, Iterable) and not isinstance(sections, str)
+    names: list[Any] = list(sections) if several else [sections]
+    for name in names:
+        check_choice("sections", name, ["finding", *TITLES])
+    if "return" in names and not costed:
+        raise PanelError("The section 'return' needs a cost: a column, or a number.")
+    if isinstance(sections, set | frozenset):
+        return [name for name in TITLES if name in names]
+    return [name for name in dict.fromkeys(names) if name != "finding"]
+
+
+def _arms(whole: Subject, fit: Fit) -> list[Subject]:
+    """Return each arm, with the cost if it has one of its own. One number is that of them all."""
+    cost, arms = whole.cost, []
+    apart = cost is not None and (not is_amount(cost) or hasattr(cost, "items"))
+    if apart:
+        check_cost(fit, cost, whole.baseline, "arm")
+    for arm in each_effect(fit).values():
+        own = replace(whole, fit=replace(arm, run=whole.fit.run, whole=whole.fit), cost=None)
+        with contextlib.suppress(PanelError):  # it cost nothing, as a spillover does
+            if apart:
+                check_cost(arm, cost, whole.baseline)
+                own = replace(own, cost=cost)
+        arms.append(own)
+    return arms
+
+
+def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple[Sections, str]]:
+    """Return the sections in order: those that the arms share stand before and after theirs."""
+    if not arms:
+        return [(whole, name) for name in names]
+    shared = [n for n in names if n in _OF_ALL_ARMS or n == "return"]
+    own = [
+        (arm, name)
+        for arm in arms
+        for name in names
+        if name not in _OF_ALL_ARMS and (name != "return" or arm.returns is not None)
+    ]
+    first = [(whole, name) for name in shared if name != "method"]
+    return [*first, *own, *[(whole, "method")] * ("method" in shared)]
+
+
+def _openings(whole: Sections, arms: list[Sections], doubts: list[str]) -> list[str]:
+    """Return the finding of the fit or of each arm, and then what holds for all of them."""
+    fit, parts = whole.fit, []
+    for own in arms or [whole]:
+        pieces = list(opening(own.subject, own.lift, own.returns, own.verdicts))
+        parts.append([page.heading(own.subject.treatment)] * bool(arms) + pieces)
+    if arms and whole.returns is not None:
+        together = paragraph(payoff(whole.subject, whole.returns), "return")
+        parts.append([page.heading("All arms together"), together])
+    parts[-1] += [paragraph(str(notice), "warning") for notice in fit.notices] + doubts
+    limits = "The interval allows for noise, and not for bias. " * bool(
+        np.isfinite(fit.covariance.df[0])
+    )
+    if any(own.verdicts for own in arms or [whole]):
+        limits += (
+            "The checks below each probe one way in which the comparison could mislead. None of "
+            "them alone confirms or refutes it."
+        )
+    parts[-1] += [paragraph(limits.strip(), "reading")] * bool(limits)
+    return [page.section("", own) for own in parts]
+
+
+def report(
+    fit: Fit,
+    path: str | PathLike[str] | None,
+    log: bool | None,
+    title: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    sections: Iterable[str] | None = None,
+    cost: Any = None,
+    baseline: str | None = None,
+) -> Report:
     """See `Result.report`."""
     target = None if path is None else Path(path)
     if target is not None and (target.is_dir() or not target.parent.is_dir()):
         raise PanelError(f"path must name a file in a folder that exists, not {str(target)!r}.")
-    sections = Sections(replace(fit, run=replace(fit.run, progress=False)), log)
-    plan, said, written = sections.plan(), {str(notice) for notice in fit.notices}, []
+    title, names = check_text("title", title), _chosen(sections, cost is not None)
+    fit.panel.scale.declared(log)  # which refuses a bad one
+    if cost is not None:
+        check_cost(fit, cost, baseline)
+    elif baseline is not None:
+        raise PanelError("baseline is about the cost, so name its column with cost=.")
+    quiet = replace(fit, run=replace(fit.run, progress=False))
+    subject = Subject(quiet, log, report_labels(fit, labels, cost), cost, baseline)
+    subjects = [subject, *([] if fit.panel.arms is None else _arms(subject, fit))]
+    said, doubts, written = {str(notice) for notice in fit.notices}, list[str](), []
+    with _warned(doubts, said):
+        whole, *arms = map(Sections, subjects)
+    plan, last = _plan(whole, arms, names), whole
     progress = Progress(fit.run.progress, "Each check is also a method of the result.")
     progress.stage("Report", len(plan))
     try:
-        for title, write in plan.items():
-            written.append(_section(title, write, said))
+        for own, name in plan:
+            if name in CHECKS and (name != "carryover" or own.fit.panel.reversals.any()):
+                own.verdicts[name] = None  # until it gives one
+            parts, inner = _written(own.write(name), said), own is not whole
+            above = own.subject.treatment if inner and own is not last else ""
+            written.append(page.section(TITLES[name], parts, above, inner))
+            last = own
             progress.advance(1)
     finally:
         progress.close()
-    whole = page.page(sections.title, written)
+    top = _openings(whole, arms, doubts)
+    title = title or f"Did {subject.treatment} change {subject.outcome}?"
+    text = page.page(title, [*top, *written])
     if target is not None:
-        target.write_text(whole, encoding="utf-8")
-    return whole
+        target.write_text(text, encoding="utf-8")
+    return text

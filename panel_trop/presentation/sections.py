@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panel_trop import pipeline
 from panel_trop.catalogue import build
@@ -20,19 +21,23 @@ from panel_trop.checks.leave_one_out import leave_one_out
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
-from panel_trop.presentation import page, plots
+from panel_trop.presentation import page, plots, verdicts
 from panel_trop.presentation.labels import name_of
 from panel_trop.presentation.page import paragraph, table
+from panel_trop.presentation.subject import Subject
 from panel_trop.presentation.summary import notes
+from panel_trop.presentation.verdicts import Finding, n_as_large
 from panel_trop.presentation.wording import (
     assumption,
     between,
     figure,
     interval,
+    joined,
     p_value,
     pattern,
     stretch,
 )
+from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.lift import lift
 from panel_trop.tidy.plot_data import plot_data
 from panel_trop.tidy.weights import donors
@@ -44,103 +49,107 @@ _LEADS, _LINGERING = 5, 3
 _reading = partial(paragraph, look="reading")
 
 
-class Sections:
-    """Each section yields finished pieces of HTML, and raises `PanelError` if it cannot go on."""
+def _in_words(note: str) -> str:
+    """Name the rows of `per` as the report does."""
+    return note.replace("effect_per_cost", "the return").replace("cost_per_effect", "the last row")
 
-    def __init__(self, fit: Fit, log: bool | None) -> None:
-        self.fit, self.log, self.outcome = fit, log, fit.panel.outcome_name
-        self.title = f"The effect of {fit.panel.treatment_name} on {self.outcome}"
-        self.units = fit.panel.units[np.sort(fit.study.sample.rows[fit.study.sample.treated_units])]
+
+TITLES = {
+    "return": "What did it return?",
+    "cumulative": "How did the effect add up?",
+    "design": "The design",
+    "trajectory": "What would have happened otherwise?",
+    "event_study": "How does the effect develop?",
+    "donors": "What are the treated compared with?",
+    "leave_one_out": "Does one control drive the result?",
+    "placebo": "Do untreated units show as much?",
+    "backdate": "Does it show up at a false date?",
+    "earlier_starts": "Do earlier periods show as much?",
+    "bias_bounds": "How much bias would overturn it?",
+    "carryover": "Does the effect outlast the treatment?",
+    "estimators": "Do other estimators agree?",
+    "method": "Method and assumptions",
+}
+
+
+class Sections:
+    """Each section yields finished pieces of HTML, and raises `PanelError` if it cannot go on.
+
+    A check also leaves its verdict, by the section's name, for the opening.
+    """
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject, self.fit, self.labels = subject, subject.fit, subject.labels
+        self.finding, self.lift = Finding.of(self.fit), lift(self.fit, 0.95, subject.log)
+        self.returns: pd.DataFrame | None = subject.returns()
+        self.verdicts: dict[str, str | None] = {}
 
     @property
     def _cohorts(self) -> int:
         sample = self.fit.study.sample
         return len(set(self.fit.panel.adoption[sample.rows[sample.treated_units]]))
 
-    def plan(self) -> dict[str, Callable[[], Iterator[str]]]:
-        """Return the sections by title. The first has none."""
-        return {
-            "": self.finding,
-            "The design": self.design,
-            "What would have happened otherwise?": self.trajectory,
-            "How does the effect develop?": self.event_study,
-            "What are the treated compared with?": self.donors,
-            "Does one control drive the result?": self.leave_one_out,
-            "Do untreated units show as much?": self.placebos,
-            "Does it show up at a false date?": self.backdate,
-            "Do earlier periods show as much?": self.earlier,
-            "How much bias would overturn it?": self.bounds,
-            "Does the effect outlast the treatment?": self.carryover,
-            "Do other estimators agree?": self.rivals,
-            "Method and assumptions": self.method,
-        }
+    def write(self, name: str) -> Iterator[str]:
+        """Yield the section that `TITLES` has by this name."""
+        yield from getattr(self, "payoff" if name == "return" else name)()
 
-    def _plot(self, kind: str, description: str) -> str:
+    def _plot(self, kind: str, description: str, fit: Fit | None = None) -> str:
         try:
             figures = require("matplotlib.figure", "plot")
         except ImportError as error:
             return _reading(f"There is no figure. {error}")
-        drawn = figures.Figure(figsize=(5.8, 3.7), layout="constrained")
-        plots.draw(self.fit, kind, plot_data(self.fit, kind, _LEADS, 0.95), drawn.subplots(), 0.95)
+        fit, drawn = fit or self.fit, figures.Figure(figsize=(5.8, 3.7), layout="constrained")
+        data = plot_data(fit, kind, _LEADS, 0.95)
+        plots.draw(fit, kind, data, drawn.subplots(), 0.95, labels=self.labels.given)
         return page.image(drawn, description)
 
-    def finding(self) -> Iterator[str]:
-        fit, rows = self.fit, lift(self.fit, 0.95, self.log)
-        scale, weights = fit.panel.scale.declared(self.log), fit.choices.effect_weights
-        rows = rows if scale.is_known else rows.iloc[:1]  # `lift` warns with the reason
-        average, percent = rows.iloc[0], rows["estimate"].get("percent", np.nan)
-        who = f"the {len(self.units):,} treated units"
-        who = name_of(self.units[0]) if len(self.units) == 1 else who
-        share = "" if np.isnan(percent) or scale.is_log else f" ({figure(abs(percent))}%)"
-        undone = ""
-        if scale.is_log:
-            change = "fall" if percent < 0.0 else "rise"
-            undone = f" With the logarithm undone, that is a {change} of {figure(abs(percent))}%."
-        doubt = "There is no interval, so how certain that is cannot be said."
-        if bounded := bool(np.isfinite(average["lower"])):
-            zero = "includes" if average["lower"] <= 0.0 <= average["upper"] else "excludes"
-            doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
-        yield paragraph(
-            f"While treated, {self.outcome} in {who} was on average {figure(abs(fit.att))}{share} "
-            f"{'lower' if fit.att < 0.0 else 'higher'} than we estimate it would otherwise have "
-            f"been.{undone} {doubt}",
-            "finding",
-        )
+    def payoff(self) -> Iterator[str]:
+        assert self.returns is not None
+        subject, rows = self.subject, self.returns
+        outcome, cost = subject.outcome, subject.cost_name
         names = [
-            "Average per unit and period" + f", weighted by {weights}" * (weights is not None),
-            "Total over treated units and periods" + ", with the logarithm undone" * scale.is_log,
-            "Percent",
+            f"Total effect on {outcome}" + ", with the logarithm undone" * rows.attrs["log"],
+            f"{'Extra' if subject.baseline else 'Total'} {cost}",
+            f"Effect for each unit of {cost}",
+            f"For each unit of effect, the {cost}",
         ]
-        shown = zip(names, rows.itertuples(), ("", "", "%"), strict=False)
-        yield table(
-            ["Effect", "Estimate", "95% interval"],
-            [
-                (name, figure(row.estimate) + unit, between(row.lower, row.upper, unit))
-                for name, row, unit in shown
-                if np.isfinite(row.estimate)
-            ],
-        )
-        yield from map(_reading, scale.notes())
-        yield from (paragraph(str(notice), "warning") for notice in fit.notices)
+        lines = [
+            (
+                name,
+                figure(row.estimate),
+                "known" if row.lower == row.upper else between(row.lower, row.upper),
+            )
+            for name, row in zip(names, rows.itertuples(), strict=True)
+        ]
+        yield table(["", "Estimate", "95% interval"], lines)
+        yield from (_reading(_in_words(note)) for note in rows.attrs["notes"])
         yield _reading(
-            "The interval allows for noise, and not for bias. "
-            * bounded
-            + "The checks below each probe one way in which the comparison could mislead. None of "
-            "them alone confirms or refutes it."
+            "The return counts the treated units while they are treated. It leaves out any effect "
+            "that comes later or elsewhere."
+        )
+
+    def cumulative(self) -> Iterator[str]:
+        fit = replace(self.fit, panel=self.fit.panel.declared(self.subject.log))
+        yield self._plot("cumulative", "The total effect up to each period", fit)
+        yield _reading(
+            "The line ends at the total effect. Where it runs flat, the treatment added no more."
         )
 
     def design(self) -> Iterator[str]:
         panel, sample, periods = self.fit.panel, self.fit.study.sample, self.fit.panel.periods
-        named = ", ".join(map(name_of, self.units[:5])) + " and others" * (len(self.units) > 5)
-        never = int((panel.adoption[sample.rows] < 0).sum())
-        aside = len(panel.units) - len(sample.outcome)
+        units = self.subject.units
+        named = ", ".join(units[:5]) + " and others" * (len(units) > 5)
+        never = int(((self.fit.whole or self.fit).panel.adoption[sample.rows] < 0).sum())
+        aside, within = len(panel.units) - len(sample.outcome), [*map(self.labels, panel.within)]
         yield paragraph(
             f"The data follow {len(panel.units):,} units over {len(periods):,} periods, "
             f"from {name_of(periods[0])} to {name_of(periods[-1])}. {pattern(self.fit)} The effect "
-            f"is measured for {counted(len(self.units), 'unit')} ({named}), and "
+            f"is measured for {counted(len(units), 'unit')} ({named}), and "
             f"{never:,} {'is' if never == 1 else 'are'} never treated."
             + f" It leaves out {counted(aside, 'unit')} with no usable untreated period."
             * bool(aside)
+            + f" A unit is compared only with those of the same {joined(within)}." * bool(within)
+            + " No arm serves as a comparison for another." * (panel.arms is not None)
         )
 
     def trajectory(self) -> Iterator[str]:
@@ -160,6 +169,7 @@ class Sections:
         zero, small = leads.pretrend_test(fit, _LEADS), leads.equivalence_test(fit, _LEADS, None)
         if np.isnan(zero.pvalue):
             raise PanelError("The periods before treatment have no standard error.")
+        self.verdicts["event_study"] = verdicts.leads(zero.pvalue)
         tested = stretch(zero.leads, fit.choices.anticipation, "before treatment", "anticipation")
         yield paragraph(
             f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The data rule out "
@@ -176,7 +186,9 @@ class Sections:
 
     def donors(self) -> Iterator[str]:
         ranked = donors(self.fit).unit.sort_values(ascending=False, kind="stable")
-        named = ", ".join(f"{name_of(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items())
+        named = ", ".join(
+            f"{self.labels(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items()
+        )
         tied = int(np.isclose(ranked, ranked.iloc[0]).sum())
         even = f"No unit stands out: {tied:,} have the largest weight, {ranked.iloc[0]:.1%} each."
         yield paragraph(even if tied > 3 else f"The units of most weight are {named}.")
@@ -188,12 +200,14 @@ class Sections:
 
     def leave_one_out(self) -> Iterator[str]:
         found, controls = leave_one_out(self.fit), len(self.fit.study.sample.controls)
+        without = {self.labels(unit): estimate for unit, estimate in found["estimate"].items()}
+        self.verdicts["leave_one_out"] = verdicts.leave_one_out(self.finding, without)
         which = f"{len(found):,} controls"
         which = which if len(found) == controls else f"the {which} of most influence"
         yield paragraph(
             f"Without each of {which} in turn, the estimate runs from "
             f"{between(found['estimate'].min(), found['estimate'].max())}. It moves most without "
-            f"{name_of(found.index[0])}."
+            f"{self.labels(found.index[0])}."
         )
         yield self._plot(
             "leave_one_out", "The estimate without each of the controls that matter most"
@@ -202,13 +216,14 @@ class Sections:
             "Moves that are small beside the interval mean that no one control decides it."
         )
 
-    def placebos(self) -> Iterator[str]:
+    def placebo(self) -> Iterator[str]:
         size, ratio = placebo_test(self.fit), placebo_test(self.fit, "rmspe_ratio")
+        self.verdicts["placebo"] = verdicts.placebos(self.finding, size, ratio)
         yield paragraph(
             f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
             f"{p_value(size.pvalue)}. The gaps after treatment are {figure(ratio.stat)} times "
-            f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. The smallest "
-            f"possible is {size.smallest_pvalue:.3f}."
+            f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. Ranking first "
+            f"would give {p_value(size.smallest_pvalue)}."
         )
         yield self._plot("placebo_paths", "The treated units' gaps among those of the placebos")
         yield _reading(
@@ -219,6 +234,7 @@ class Sections:
     def backdate(self) -> Iterator[str]:
         periods = max(1, reach_back(self.fit)[1])
         earlier = backdate(self.fit, periods)
+        self.verdicts["backdate"] = verdicts.false_date(self.finding, Finding.of(earlier), periods)
         moved = stretch(periods, self.fit.choices.anticipation, "before it", "anticipation")
         yield paragraph(
             f"With the treatment moved to {moved}, the estimate is "
@@ -229,21 +245,27 @@ class Sections:
             "units were already drifting from their comparison."
         )
 
-    def earlier(self) -> Iterator[str]:
+    def earlier_starts(self) -> Iterator[str]:
         test = placebo_test(self.fit, over="time")
+        self.verdicts["earlier_starts"] = verdicts.earlier_starts(self.finding, test)
+        starts, large = len(test.distribution), n_as_large(test)
+        separate, shown = round(1.0 / test.smallest_pvalue) - 1, f"{large:,}" if large else "none"
+        worth = f" They overlap, and count as {counted(separate, 'separate trial')}."
+        best = f"; the best possible is {test.smallest_pvalue:.3f}"
         yield paragraph(
-            f"Among {counted(len(test.distribution), 'earlier start')} for the same units, the "
-            f"estimate has {p_value(test.pvalue)}. The history allows no p-value below "
-            f"{test.smallest_pvalue:.3f}."
+            f"The same units were tried at {counted(starts, 'earlier start')}, and {shown} "
+            f"show{'s' * (large < 2)} an effect as large.{worth * (separate < starts)} That gives "
+            f"{p_value(test.pvalue)}{best if large else ', the best that this history allows'}."
         )
         yield _reading(
             "This compares the treated units with their own past. A short history cannot give a "
-            "small p-value, however large the effect."
+            "small p-value, however large the effect, so the count says more."
         )
 
-    def bounds(self) -> Iterator[str]:
+    def bias_bounds(self) -> Iterator[str]:
         found = bias_bounds(self.fit, 1.0, 0.95)
         breakdown, (lower, upper) = found.attrs["breakdown"], found.iloc[0]
+        self.verdicts["bias_bounds"] = verdicts.bias(self.finding, breakdown)
         verdict = f"Zero enters at {figure(breakdown)} times that bias."
         if breakdown in (0.0, np.inf):
             verdict = (
@@ -264,6 +286,10 @@ class Sections:
     def carryover(self) -> Iterator[str]:
         fit, masked = self.fit, self.fit.choices.carryover
         test = carryover_test(fit, _LINGERING)
+        if fit.traits.after_spells:
+            self.verdicts["carryover"] = verdicts.carryover(test.estimate, test.pvalue)
+        else:  # the estimate holds either way
+            self.verdicts.pop("carryover", None)
         yield paragraph(
             f"In {stretch(_LINGERING, masked, 'after a spell ends', 'carryover')}, the average "
             f"effect is {figure(test.estimate)} ({p_value(test.pvalue)})."
@@ -276,8 +302,9 @@ class Sections:
             "leaves out whatever effect lingers in them."
         )
 
-    def rivals(self) -> Iterator[str]:
-        fit, options, rows, refusals = self.fit, self.fit.uncertainty.options, [], []
+    def estimators(self) -> Iterator[str]:
+        fit, others, refusals = self.fit.whole or self.fit, [], []
+        options, arm = fit.uncertainty.options, self.fit.effect_names[0]
         choices = replace(
             fit.choices, time_distance=None, unit_distance=None, anticipation=0, carryover=0
         )
@@ -293,11 +320,15 @@ class Sections:
                 )
                 try:
                     other = fit.remember(("rival", name), run)
-                    rows.append((name, figure(other.att), interval(other)))
+                    others.append(
+                        (name, Finding.of(arm_of(other, arm) if self.fit.whole else other))
+                    )
                 except PanelError as error:
                     refusals.append(str(error).split(". ")[0] + ".")
-        own = (f"{fit.traits.name} (this report)", figure(fit.att), interval(fit))
-        yield table(["Estimator", "Estimate", "95% interval"], [own, *rows])
+        self.verdicts["estimators"] = verdicts.rivals(self.finding, others)
+        found = [(f"{fit.traits.name} (this report)", self.finding), *others]
+        rows = [(name, figure(own.estimate), between(own.lower, own.upper)) for name, own in found]
+        yield table(["Estimator", "Estimate", "95% interval"], rows)
         yield from map(_reading, refusals)
         yield _reading(
             "They weight units and periods differently: TROP is the triply robust panel estimator, "

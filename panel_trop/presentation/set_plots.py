@@ -121,7 +121,9 @@ def _height(names: Iterable[str], letters: int = _NAME) -> float:
 
 def _outline(ax: Axes, lines: Sequence[tuple[str, bool]]) -> None:
     """Name the rows of an axis from the top down. Those that head others are in bold."""
-    ax.set_yticks(range(len(lines)), [text(name, wrap=_NAME) for name, _ in lines], fontsize="small")
+    ax.set_yticks(
+        range(len(lines)), [text(name, wrap=_NAME) for name, _ in lines], fontsize="small"
+    )
     for tick, (_, heads) in zip(ax.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("bold" if heads else "normal")
     ax.tick_params(axis="y", length=0)
@@ -205,7 +207,11 @@ def _specifications(
     bounded = values["lower"].notna().to_numpy()
     sorts: list[tuple[Any, str, dict[str, Any]]] = [
         (clear, f"{percent(level)} interval excludes zero", {"color": BLUE}),
-        (bounded & ~clear, f"{percent(level)} interval includes zero", {"color": BLACK, "mfc": "white"}),
+        (
+            bounded & ~clear,
+            f"{percent(level)} interval includes zero",
+            {"color": BLACK, "mfc": "white"},
+        ),
         (~bounded, "No interval", {"color": GREY, "marker": "x"}),
     ]
     for own, name, style in sorts:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,9 +25,16 @@ def figure(value: float) -> str:
 
 
 def between(lower: float, upper: float, unit: str = "") -> str:
+    if math.isinf(lower) or math.isinf(upper):
+        return "unbounded"
     return (
-        f"{figure(lower)}{unit} to {figure(upper)}{unit}" if np.isfinite(lower + upper) else "none"
+        "none" if math.isnan(lower + upper) else f"{figure(lower)}{unit} to {figure(upper)}{unit}"
     )
+
+
+def joined(items: Sequence[str]) -> str:
+    """Return "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def p_value(value: float) -> str:
@@ -46,8 +55,9 @@ def pattern(fit: Fit) -> str:
     """Say when the measured units are treated, whether or not their outcome is then observed."""
     panel, sample = fit.panel, fit.study.sample
     first = name_of(panel.periods[panel.adoption[sample.rows[sample.treated_units]].min()])
+    on = "on" if re.fullmatch(r"\d{4}-\d\d-\d\d", first) else "in"
     return {
-        "block": f"Treatment begins in {first} and stays on.",
+        "block": f"Treatment begins {on} {first} and stays on.",
         "staggered": f"Units adopt at different times, from {first} on, and stay treated.",
         "on and off": f"Treatment switches on and off, from {first} on.",
     }[panel.design]

@@ -1,0 +1,141 @@
+"""The report's first lines: the answer, what it returned, and what speaks against it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.exceptions import counted
+from panel_trop.presentation.page import bullets, paragraph, table
+from panel_trop.presentation.subject import Subject
+from panel_trop.presentation.verdicts import PASSED, Finding
+from panel_trop.presentation.wording import between, figure, interval, joined
+
+CHECKS = {
+    "event_study": "the periods before treatment",
+    "leave_one_out": "leaving out a control",
+    "placebo": "untreated units",
+    "backdate": "a false date",
+    "earlier_starts": "earlier starts",
+    "bias_bounds": "a continued drift",
+    "carryover": "a lingering effect",
+    "estimators": "other estimators",
+}
+
+
+def _answer(subject: Subject, percent: float, n_against: int) -> str:
+    """Answer the title's question in one sentence."""
+    finding, outcome, treatment = Finding.of(subject.fit), subject.outcome, subject.treatment
+    change = finding.estimate if np.isnan(percent) else percent
+    amount = f"{figure(abs(change))}" + (" per unit and period" if np.isnan(percent) else "%")
+    verb = "lowered" if change < 0.0 else "raised"
+    checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
+    if finding.null:
+        but = f", but {checks} that" * bool(n_against)
+        return f"The data show no clear effect of {treatment} on {outcome}{but}."
+    claim = f"{treatment} {verb} {outcome} by about {amount}"
+    if n_against:
+        return f"The estimate is that {claim}, but {checks} it. Treat it with caution."
+    return f"The evidence is that {claim}." if finding.clear else f"The estimate is that {claim}."
+
+
+def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
+    fit, finding = subject.fit, Finding.of(subject.fit)
+    share = "" if np.isnan(percent) or is_log else f" ({figure(abs(percent))}%)"
+    change = "fall" if percent < 0.0 else "rise"
+    undone = f" With the logarithm undone, that is a {change} of {figure(abs(percent))}%." * is_log
+    doubt = "There is no interval, so how certain that is cannot be said."
+    if finding.clear or finding.null:
+        zero = "includes" if finding.null else "excludes"
+        doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
+    return (
+        f"While treated, {subject.outcome} in {subject.who} was on average {figure(abs(fit.att))}"
+        f"{share} {'lower' if fit.att < 0.0 else 'higher'} than we estimate it would otherwise "
+        f"have been.{undone} {doubt}"
+    )
+
+
+def payoff(subject: Subject, returns: pd.DataFrame) -> str:
+    """Say what was spent, and what each unit of it brought."""
+    spent, ratio = returns["estimate"]["cost"], returns.loc["effect_per_cost"]
+    name, outcome = subject.cost_name, subject.outcome
+    outcome += ", with the logarithm undone" * bool(returns.attrs["log"])
+    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {figure(spent)}."
+    if spent < 0.0:
+        bill = f"The {name} was {figure(-spent)} lower than it would have been."
+    if np.isnan(ratio["estimate"]):
+        return f"{bill} There is no total effect to set against it."
+    lower, upper = ratio[["lower", "upper"]]
+    said = f"{bill} Each unit of it {'had been worth' if spent < 0.0 else 'returned'} "
+    said += f"{figure(ratio['estimate'])} in {outcome}"
+    if np.isnan(lower):
+        return f"{said}."
+    said += f" (95% interval: {between(lower, upper)})."
+    if np.isinf([lower, upper]).any():
+        return said
+    even = (
+        "more than"
+        if lower > 1.0
+        else "less than"
+        if upper < 1.0
+        else "perhaps more and perhaps less than"
+    )
+    return f"{said} If both are in the same money, that is {even} was spent, before other costs."
+
+
+def _tally(verdicts: Mapping[str, str | None], against: bool) -> str:
+    """Say which checks found nothing, and which say nothing because they could not tell or run."""
+    passed = [CHECKS[name] for name, said in verdicts.items() if said == PASSED]
+    mute = [CHECKS[name] for name, said in verdicts.items() if said is None]
+    if not verdicts:
+        return "This report runs no check of the finding."
+    unrun = [CHECKS[name] for name in CHECKS if name not in verdicts and name != "carryover"]
+    other = "other " * against
+    parts = [
+        f"Nothing against it came from the {other}check{'s' * (len(passed) > 1)} of {joined(passed)}."
+        * bool(passed),
+        f"No verdict could be had from {joined(mute)}." * bool(mute),
+        f"Not checked in this report: {joined(unrun)}." * bool(unrun),
+    ]
+    return " ".join(filter(None, parts))
+
+
+def opening(
+    subject: Subject,
+    rows: pd.DataFrame,
+    returns: pd.DataFrame | None,
+    verdicts: Mapping[str, str | None],
+) -> Iterator[str]:
+    """Yield the finding of a fit or an arm, given its lift, its return and the checks tried."""
+    fit = subject.fit
+    scale, weights = fit.panel.scale.declared(subject.log), fit.choices.effect_weights
+    rows = rows if scale.is_known else rows.iloc[:1]  # `lift` warns with the reason
+    percent, against = (
+        rows["estimate"].get("percent", np.nan),
+        list(filter(None, verdicts.values())),
+    )
+    yield paragraph(_answer(subject, np.nan if scale.is_log else percent, len(against)), "answer")
+    yield paragraph(_estimate(subject, percent, scale.is_log), "finding")
+    if returns is not None:
+        yield paragraph(payoff(subject, returns), "return")
+    if against:
+        yield bullets("What goes against it", against)
+    yield paragraph(_tally(verdicts, bool(against)), "tally")
+    names = [
+        "Average per unit and period"
+        + f", weighted by {subject.labels(weights)}" * (weights is not None),
+        "Total over treated units and periods" + ", with the logarithm undone" * scale.is_log,
+        "Percent",
+    ]
+    shown = zip(names, rows.itertuples(), ("", "", "%"), strict=False)
+    yield table(
+        ["Effect", "Estimate", "95% interval"],
+        [
+            (name, figure(row.estimate) + unit, between(row.lower, row.upper, unit))
+            for name, row, unit in shown
+            if np.isfinite(row.estimate)
+        ],
+    )
+    yield from (paragraph(note, "reading") for note in scale.notes())

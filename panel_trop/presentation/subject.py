@@ -1,0 +1,94 @@
+"""What a report is about: a fit or one of its arms, by the names that the reader knows."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.tables.frames import names_in
+from panel_trop.exceptions import PanelError, suggestion
+from panel_trop.fit import Fit
+from panel_trop.presentation.labels import Labels, name_of
+from panel_trop.presentation.wording import joined
+from panel_trop.tidy.per import per
+
+_NAMED = 3  # treated units that a sentence names, before it counts them
+_SLIP = 0.8  # how alike a key and a name must be for the key to be taken as a misspelling
+
+
+def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> Labels:
+    """Return the labels, in which "outcome", "treatment" and "cost" may stand for their names.
+
+    One dict may serve many fits, so a key that is not used here is refused only if it looks like
+    a slip, or if no key is used.
+    """
+    panel, labels = fit.panel, Labels(given)
+    roles = {
+        "outcome": panel.outcome_name,
+        "treatment": str(panel.treatment_name),
+        "cost": cost if isinstance(cost, str) else "cost",
+    }
+    used = [*roles.values(), *roles, *fit.effect_names, *panel.source.index, *panel.units]
+    used = [name_of(item) for item in used]
+    known = {*used, *map(name_of, names_in(panel.source.frame))}
+    strangers = [key for key in labels.given if key not in known]
+    bare = [name for name in used if name not in labels.given]
+    for key in strangers:
+        if len(strangers) == len(labels.given) or difflib.get_close_matches(key, bare, 1, _SLIP):
+            raise PanelError(
+                f"labels has {key!r}, which is no outcome, treatment, arm, unit or cost of this "
+                f"fit. {suggestion(key, used)}"
+            )
+    by_role = {name: labels.given[role] for role, name in roles.items() if role in labels.given}
+    return Labels(by_role | dict(given or {}))
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A fit with the report's options. It has no `cost` if it gets no return of its own."""
+
+    fit: Fit
+    log: bool | None
+    labels: Labels
+    cost: Any = None
+    baseline: str | None = None
+
+    @property
+    def outcome(self) -> str:
+        return self.labels(self.fit.panel.outcome_name)
+
+    @property
+    def treatment(self) -> str:
+        """Its label. A column's name, such as "post", would not serve as a noun; an arm's must."""
+        panel = self.fit.panel
+        plain = "the treatments" if panel.arms is not None else "the treatment"
+        return self.labels(str(panel.treatment_name), None if self.fit.whole else plain)
+
+    @property
+    def cost_name(self) -> str:
+        return self.labels(self.cost if isinstance(self.cost, str) else "cost")
+
+    @property
+    def units(self) -> list[str]:
+        """The treated units whose effect is measured."""
+        sample = self.fit.study.sample
+        rows = np.sort(sample.rows[sample.treated_units])
+        return [self.labels(unit) for unit in self.fit.panel.units[rows]]
+
+    @property
+    def who(self) -> str:
+        units = self.units
+        if len(units) > _NAMED:
+            return f"the {len(units):,} treated units"
+        coded = all(unit.replace(".", "").isdigit() for unit in units)
+        return f"unit{'s' * (len(units) > 1)} " * coded + joined(units)
+
+    def returns(self) -> pd.DataFrame | None:
+        if self.cost is None:
+            return None
+        return per(self.fit, self.cost, baseline=self.baseline, log=self.log)

@@ -74,8 +74,8 @@ def _widths(block: Block) -> list[float]:
 def _wrapped(text: str, side: str, available: float) -> str:
     if _size(text) <= available + 0.01 or FIGURE.fullmatch(text):
         return _cell(text, side)
-    shape = r"\centering" if side == "c" else r"\raggedright"
-    return rf"\parbox[b]{{{available / 2:.1f}em}}{{{shape}\hyphenpenalty9999\strut {escape(text)}\strut}}"
+    shape = (r"\centering" if side == "c" else r"\raggedright") + r"\hyphenpenalty9999"
+    return rf"\parbox[b]{{{available / 2:.1f}em}}{{{shape}\strut {escape(text)}\strut}}"
 
 
 def _tabular(block: Block) -> list[str]:

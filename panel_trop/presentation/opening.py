@@ -25,17 +25,22 @@ CHECKS = {
 }
 
 
-def _answer(subject: Subject, percent: float, n_against: int) -> str:
-    """Answer the title's question in one sentence."""
+def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | None]) -> str:
+    """Answer the title's question, given the lift and the checks that were tried."""
     finding, outcome, treatment = Finding.of(subject.fit), subject.outcome, subject.treatment
-    change = finding.estimate if np.isnan(percent) else percent
-    amount = f"{figure(abs(change))}" + (" per unit and period" if np.isnan(percent) else "%")
-    verb = "lowered" if change < 0.0 else "raised"
+    # An outcome that is a logarithm is named as one, and so is given in its own units.
+    is_share = not rows.attrs["log"] and np.isfinite(rows["estimate"].get("percent", np.nan))
+    row, unit = rows.loc["percent" if is_share else "average"], "%" * bool(is_share)
+    each, n_against = " per unit and period" * (not is_share), sum(map(bool, verdicts.values()))
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:
-        but = f", but {checks} that" * bool(n_against)
-        return f"The data show no clear effect of {treatment} on {outcome}{but}."
-    claim = f"{treatment} {verb} {outcome} by about {amount}"
+        span = between(row["lower"], row["upper"], unit)
+        return (
+            f"The data show no clear effect of {treatment} on {outcome}: it could be anything "
+            f"from {span}{each}." + f" But {checks} that reading." * bool(n_against)
+        )
+    verb = "lowered" if finding.estimate < 0.0 else "raised"
+    claim = f"{treatment} {verb} {outcome} by about {figure(abs(row['estimate']))}{unit}{each}"
     if n_against:
         return f"The estimate is that {claim}, but {checks} it. Treat it with caution."
     return f"The evidence is that {claim}." if finding.clear else f"The estimate is that {claim}."
@@ -51,9 +56,9 @@ def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
         zero = "includes" if finding.null else "excludes"
         doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
     return (
-        f"While treated, {subject.outcome} in {subject.who} was on average {figure(abs(fit.att))}"
-        f"{share} {'lower' if fit.att < 0.0 else 'higher'} than we estimate it would otherwise "
-        f"have been.{undone} {doubt}"
+        f"While treated, {subject.outcome} in {subject.who} averaged {figure(abs(fit.att))}"
+        f"{share} {'lower' if fit.att < 0.0 else 'higher'} than our estimate without the "
+        f"treatment.{undone} {doubt}"
     )
 
 
@@ -69,20 +74,15 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
         return f"{bill} There is no total effect to set against it."
     lower, upper = ratio[["lower", "upper"]]
     said = f"{bill} Each unit of it {'had been worth' if spent < 0.0 else 'returned'} "
-    said += f"{figure(ratio['estimate'])} in {outcome}"
+    said += f"an estimated {figure(ratio['estimate'])} in {outcome}"
     if np.isnan(lower):
         return f"{said}."
     said += f" (95% interval: {between(lower, upper)})."
     if np.isinf([lower, upper]).any():
         return said
-    even = (
-        "more than"
-        if lower > 1.0
-        else "less than"
-        if upper < 1.0
-        else "perhaps more and perhaps less than"
-    )
-    return f"{said} If both are in the same money, that is {even} was spent, before other costs."
+    even = f"that is {'more' if lower > 1.0 else 'less'}"
+    even = "it is not clear whether that is more" if lower <= 1.0 <= upper else even
+    return f"{said} If both are in the same money, {even} than it costs, before any other expense."
 
 
 def _tally(verdicts: Mapping[str, str | None], against: bool) -> str:
@@ -92,11 +92,10 @@ def _tally(verdicts: Mapping[str, str | None], against: bool) -> str:
     if not verdicts:
         return "This report runs no check of the finding."
     unrun = [CHECKS[name] for name in CHECKS if name not in verdicts and name != "carryover"]
-    other = "other " * against
+    checks = "other " * against + "check" + "s" * (len(passed) > 1)
     parts = [
-        f"Nothing against it came from the {other}check{'s' * (len(passed) > 1)} of {joined(passed)}."
-        * bool(passed),
-        f"No verdict could be had from {joined(mute)}." * bool(mute),
+        f"Nothing against it came from the {checks} of {joined(passed)}." * bool(passed),
+        f"No verdict came from {joined(mute)}." * bool(mute),
         f"Not checked in this report: {joined(unrun)}." * bool(unrun),
     ]
     return " ".join(filter(None, parts))
@@ -108,15 +107,13 @@ def opening(
     returns: pd.DataFrame | None,
     verdicts: Mapping[str, str | None],
 ) -> Iterator[str]:
-    """Yield the finding of a fit or an arm, given its lift, its return and the checks tried."""
+    """Yield what follows the answer, given the lift, the return and the checks that were tried."""
     fit = subject.fit
     scale, weights = fit.panel.scale.declared(subject.log), fit.choices.effect_weights
-    rows = rows if scale.is_known else rows.iloc[:1]  # `lift` warns with the reason
     percent, against = (
         rows["estimate"].get("percent", np.nan),
         list(filter(None, verdicts.values())),
     )
-    yield paragraph(_answer(subject, np.nan if scale.is_log else percent, len(against)), "answer")
     yield paragraph(_estimate(subject, percent, scale.is_log), "finding")
     if returns is not None:
         yield paragraph(payoff(subject, returns), "return")

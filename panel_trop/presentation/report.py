@@ -18,7 +18,7 @@ from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.presentation import page
 from panel_trop.presentation.labels import check_text
-from panel_trop.presentation.opening import CHECKS, opening, payoff
+from panel_trop.presentation.opening import CHECKS, answer, opening, payoff
 from panel_trop.presentation.page import Report, paragraph
 from panel_trop.presentation.sections import TITLES, Sections
 from panel_trop.presentation.subject import Subject, report_labels
@@ -103,10 +103,11 @@ def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple
 
 def _openings(whole: Sections, arms: list[Sections], doubts: list[str]) -> list[str]:
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
-    fit, parts = whole.fit, []
-    for own in arms or [whole]:
-        pieces = list(opening(own.subject, own.lift, own.returns, own.verdicts))
-        parts.append([page.heading(own.subject.treatment)] * bool(arms) + pieces)
+    fit, findings = whole.fit, arms or [whole]
+    parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
+    for own in findings:
+        parts += [[page.heading(own.subject.treatment)]] * bool(arms)
+        parts[-1] += opening(own.subject, own.lift, own.returns, own.verdicts)
     if arms and whole.returns is not None:
         together = paragraph(payoff(whole.subject, whole.returns), "return")
         parts.append([page.heading("All arms together"), together])
@@ -114,7 +115,7 @@ def _openings(whole: Sections, arms: list[Sections], doubts: list[str]) -> list[
     limits = "The interval allows for noise, and not for bias. " * bool(
         np.isfinite(fit.covariance.df[0])
     )
-    if any(own.verdicts for own in arms or [whole]):
+    if any(own.verdicts for own in findings):
         limits += (
             "The checks below each probe one way in which the comparison could mislead. None of "
             "them alone confirms or refutes it."
@@ -158,7 +159,9 @@ def report(
                 own.verdicts[name] = None  # until it gives one
             parts, inner = _written(own.write(name), said), own is not whole
             above = own.subject.treatment if inner and own is not last else ""
-            written.append(page.section(TITLES[name], parts, above, inner))
+            together = bool(arms) and not inner and name == "return"
+            heading = "What did the arms return together?" if together else TITLES[name]
+            written.append(page.section(heading, parts, above, inner))
             last = own
             progress.advance(1)
     finally:

@@ -38,7 +38,6 @@ from panel_trop.presentation.wording import (
     stretch,
 )
 from panel_trop.tidy.arms import arm_of
-from panel_trop.tidy.lift import lift
 from panel_trop.tidy.plot_data import plot_data
 from panel_trop.tidy.weights import donors
 
@@ -51,7 +50,9 @@ _reading = partial(paragraph, look="reading")
 
 def _in_words(note: str) -> str:
     """Name the rows of `per` as the report does."""
-    return note.replace("effect_per_cost", "the return").replace("cost_per_effect", "the last row")
+    return note.replace("effect_per_cost", "the return").replace(
+        "cost_per_effect", "the cost of a unit of effect"
+    )
 
 
 TITLES = {
@@ -80,7 +81,7 @@ class Sections:
 
     def __init__(self, subject: Subject) -> None:
         self.subject, self.fit, self.labels = subject, subject.fit, subject.labels
-        self.finding, self.lift = Finding.of(self.fit), lift(self.fit, 0.95, subject.log)
+        self.finding, self.lift = Finding.of(self.fit), subject.lift()
         self.returns: pd.DataFrame | None = subject.returns()
         self.verdicts: dict[str, str | None] = {}
 
@@ -111,7 +112,7 @@ class Sections:
             f"Total effect on {outcome}" + ", with the logarithm undone" * rows.attrs["log"],
             f"{'Extra' if subject.baseline else 'Total'} {cost}",
             f"Effect for each unit of {cost}",
-            f"For each unit of effect, the {cost}",
+            f"{cost[:1].upper()}{cost[1:]} for each unit of effect",
         ]
         lines = [
             (
@@ -274,8 +275,8 @@ class Sections:
         source = "at each cohort's own false date" if self._cohorts > 1 else "at the false date"
         yield paragraph(
             f"Had the drift that shows {source} gone on, it would cause a bias of "
-            f"{figure(abs(found.attrs['backdated']))}. Allowing for that, the interval widens to "
-            f"{between(lower, upper)}. {verdict}"
+            f"{figure(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about it, "
+            f"the interval becomes {between(lower, upper)}. {verdict}"
         )
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
         yield _reading(

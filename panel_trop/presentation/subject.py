@@ -15,6 +15,7 @@ from panel_trop.exceptions import PanelError, suggestion
 from panel_trop.fit import Fit
 from panel_trop.presentation.labels import Labels, name_of
 from panel_trop.presentation.wording import joined
+from panel_trop.tidy.lift import lift
 from panel_trop.tidy.per import per
 
 _NAMED = 3  # treated units that a sentence names, before it counts them
@@ -87,6 +88,11 @@ class Subject:
             return f"the {len(units):,} treated units"
         coded = all(unit.replace(".", "").isdigit() for unit in units)
         return f"unit{'s' * (len(units) > 1)} " * coded + joined(units)
+
+    def lift(self) -> pd.DataFrame:
+        """Return the rows of `lift` that have a meaning. It warns of those that have none."""
+        rows = lift(self.fit, 0.95, self.log)
+        return rows if self.fit.panel.scale.declared(self.log).is_known else rows.iloc[:1]
 
     def returns(self) -> pd.DataFrame | None:
         if self.cost is None:

@@ -125,11 +125,9 @@ def bias(finding: Finding, breakdown: float) -> str | None:
     if not finding.clear:
         return None
     return (
-        "Had the drift before treatment gone on, the effect could not be told from zero. "
-        f"A share of {breakdown:.0%} of that drift is enough."
-        if breakdown < 1.0
-        else PASSED
-    )
+        "If we allow for a drift like that before treatment, and for the doubt about its size, "
+        "the effect cannot be told from zero."
+    ) * bool(breakdown < 1.0)
 
 
 def carryover(estimate: float, pvalue: float) -> str | None:

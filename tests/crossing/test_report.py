@@ -106,7 +106,12 @@ def backdate(case, text):
 
 def earlier_starts(case, text):
     test = case["placebo in time"]
-    return test and [len(test.distribution), test.pvalue, test.smallest_pvalue]
+    if test is None:
+        return None
+    starts, separate = len(test.distribution), round(1 / test.smallest_pvalue) - 1
+    large = (np.abs(test.distribution) >= abs(test.stat)).sum()
+    facts = [starts, large or "none", separate if separate < starts else np.nan, test.pvalue]
+    return [*facts, test.smallest_pvalue if large else "the best"]
 
 
 def bounds(case, text):
@@ -168,6 +173,18 @@ def test_every_number_and_date_is_the_results(case):
         facts = SECTIONS[title](case, text)
         assert (_REFUSED in markup) == (facts is None), title
         assert_says(text, facts or [])
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
+def test_the_answer_is_the_results_and_counts_the_checks_against_it(case):
+    lift = case["lift"] if case.row["level"] == 0.95 else case.result.lift()
+    share = not case.truth.scale.per_log and np.isfinite(lift["estimate"]["percent"])
+    estimate, lower, upper = lift.loc["percent" if share else "average"].iloc[[0, 4, 5]]
+    name, against = case["to_xarray"].attrs["outcome"], case["report"].count("<li>")
+    facts = ["lowered" if estimate < 0 else "raised", name, abs(estimate)]
+    facts = ["no clear effect", name, lower, upper] if lower <= 0 <= upper else facts
+    (text,) = pieces(case["report"], r'<p class="answer">(.*?)</p>')
+    assert_says(text, [*facts, against or np.nan])
 
 
 def test_the_small_print_is_the_results(case):

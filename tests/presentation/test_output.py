@@ -2,8 +2,6 @@ import csv
 import io
 import itertools
 import pickle
-import shutil
-import subprocess
 import sys
 
 import maketables
@@ -17,9 +15,10 @@ from linearmodels.panel import compare
 
 import panel_trop as pt
 from tests.helpers import FIXED, FORMULA, POINT, SMOKING, generate, run_python
+from tests.presentation.tex import compile_latex
 
 KINDS = ["trajectory", "gap", "event_study", "weights", "placebo", "tuning"]
-KINDS += ["placebo_paths", "leave_one_out", "bias_bounds"]
+KINDS += ["placebo_paths", "leave_one_out", "bias_bounds", "cumulative"]
 ODD = "a_b & <i>50%</i> $x$"
 
 
@@ -38,22 +37,6 @@ def odd():
     data["unit"] = data["unit"].replace({"u00": r"$\bad{$", "u01": ODD, "u02": ODD.upper()})
     with pytest.warns(pt.SimilarLabelsWarning):
         return pt.trop(rf"`{ODD}` ~ `=1+1` | unit + `$\bad{{$`", data)
-
-
-def compile_latex(body, folder):
-    if shutil.which("pdflatex") is None:
-        pytest.skip("pdflatex is not installed")
-    packages = r"\usepackage{booktabs,tabularx,threeparttable,makecell,amssymb}"
-    if "threeparttable" not in body:
-        packages = r"\usepackage{booktabs}"
-    elif subprocess.run(["kpsewhich", "makecell.sty"], capture_output=True).returncode:
-        pytest.skip("maketables' LaTeX needs the makecell package")
-    text = rf"\documentclass{{article}}{packages}\begin{{document}}{body}\end{{document}}"
-    (folder / "table.tex").write_text(text, encoding="utf-8")
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "table.tex"], cwd=folder, capture_output=True
-    )
-    assert done.returncode == 0, done.stdout[-1500:]
 
 
 ROUTES = {

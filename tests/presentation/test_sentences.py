@@ -7,10 +7,16 @@ import numpy as np
 import pytest
 
 import panel_trop as pt
+from panel_trop.presentation.report import report
 from panel_trop.presentation.sections import Sections
 from tests.helpers import OFF, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    monkeypatch.setattr(Sections, "_plot", lambda *_: "")
 
 
 def said(section, change=None, fit=pt.did, outcome="y", shape=None, **options):
@@ -19,9 +25,8 @@ def said(section, change=None, fit=pt.did, outcome="y", shape=None, **options):
     result = fit(
         f"{outcome} ~ treated | unit + time", change(data) if change else data, reps=8, **options
     )
-    sections = Sections(result._fit, None)
-    sections._plot = lambda *_: ""
-    return html.unescape(re.sub("<[^>]+>", " ", " ".join(getattr(sections, section)())))
+    parts = re.findall("<section>.*?</section>", report(result._fit, None, None, sections=section))
+    return html.unescape(re.sub("<[^>]+>", " ", parts[-1]))
 
 
 def spell(data):
@@ -76,9 +81,9 @@ CASES = [  # the section, the fit, what it must say, and what it must not
     ("leave_one_out", {"shape": {"n": 60}}, "the 50 controls of most influence", "58"),
     ("backdate", {}, "to the 5 periods before it, the", "masked"),
     ("backdate", {"anticipation": 1}, "before it, beyond the 1 masked", "carryover"),
-    ("bounds", {"shape": {"effect": 9}}, "at the false date.*Zero enters at", "cohort"),
-    ("bounds", {"shape": {"effect": 0.2}}, "inside even with no bias", "Zero enters at"),
-    ("bounds", STAGGERED, "each cohort's own false date", "at the false"),
+    ("bias_bounds", {"shape": {"effect": 9}}, "at the false date.*Zero enters at", "cohort"),
+    ("bias_bounds", {"shape": {"effect": 0.2}}, "inside even with no bias", "Zero enters at"),
+    ("bias_bounds", STAGGERED, "each cohort's own false date", "at the false"),
     ("carryover", {"change": spell}, "3 periods after a spell ends, the.*carryover=3", "masked"),
     ("carryover", {"change": spell, "carryover": 2}, "beyond the 2 masked.*carryover=5", "=3"),
     ("carryover", {"change": spell, "fit": pt.adaptive}, "holds either way", "assumes"),
@@ -101,8 +106,7 @@ def test_a_sentence(section, options, wanted, unwanted):
 
 
 def test_leads_with_no_standard_error_give_no_finding():
-    with pytest.raises(pt.PanelError, match="no standard error"):
-        said("event_study", cov_type="none")
+    assert re.search("cannot be checked.*no standard error", said("event_study", cov_type="none"))
 
 
 def test_the_effect_that_lingers_is_that_of_the_periods_named():

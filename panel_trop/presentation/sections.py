@@ -275,8 +275,8 @@ class Sections:
         source = "at each cohort's own false date" if self._cohorts > 1 else "at the false date"
         yield paragraph(
             f"Had the drift that shows {source} gone on, it would cause a bias of "
-            f"{figure(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about it, "
-            f"the interval becomes {between(lower, upper)}. {verdict}"
+            f"{figure(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about "
+            f"it, the interval becomes {between(lower, upper)}. {verdict}"
         )
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
         yield _reading(

@@ -61,7 +61,8 @@ class Labels:
         terms, before = _terms(covariates), _terms(earlier[-1]) if earlier else []
         adds = bool(earlier) and terms[: len(before)] == before and len(terms) > len(before)
         named = " + ".join(map(self, terms[len(before) * adds :]))
-        return self(covariates, "+ " * adds + named or "No covariates")
+        usual = "+ " * adds + named or "No covariates"
+        return usual if len(terms) == 1 else self(covariates, usual)
 
 
 def varying(keys: Sequence[Key]) -> list[str]:

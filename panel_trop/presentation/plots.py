@@ -151,7 +151,10 @@ def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
 
 def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
-    x, style = look.time_axis(ax, data.index), look.own(ax, "Total so far", BLUE)
+    x = look.time_axis(ax, data.index.rename(fit.panel.periods.name))
+    style = look.own(ax, "Total so far", BLUE)
+    if 1e4 <= data["estimate"].abs().max() < 1e10:
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.0f}".replace("-", "−"))
     ax.plot(x, data["estimate"], marker="o", ms=4 if len(x) <= 60 else 2, **style)
     if data["lower"].notna().any():
         band = {"color": style["color"], "alpha": 0.18, "lw": 0 if len(x) > 1 else 8}

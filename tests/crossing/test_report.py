@@ -49,7 +49,7 @@ def finding(case, text):
     scale, name = case.truth.scale, case["to_xarray"].attrs["outcome"]
     (att, lower, upper), percent = estimate_and_interval(case.result), lift["estimate"]["percent"]
     units, way = case.cells["unit"].unique(), "lower" if att < 0 else "higher"
-    facts = [name, units[0] if len(units) == 1 else len(units), abs(att)]
+    facts = [name, *(sorted(units) if len(units) <= 3 else [len(units)]), abs(att)]
     if scale.per_log:
         facts += [way, "fall" if att < 0 else "rise", abs(percent)]
     else:

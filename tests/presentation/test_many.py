@@ -168,7 +168,7 @@ def test_arms_stand_side_by_side():
 
 def test_strata_are_named():
     data = DATA.assign(half=DATA["unit"].str[-1].astype(int) % 2)
-    result = pt.did(FORMULA, data, within="half", reps=8)
+    result = pt.did(f"{FORMULA} + half:time", data, reps=8)
     assert re.search("Compared within +half", str(pt.compare([result])))
     assert result.__maketables_fixef_string__ == "unit+half:time"
 

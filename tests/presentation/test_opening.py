@@ -143,7 +143,7 @@ def test_an_unbounded_interval_is_never_written_as_a_finite_one():
 )
 def test_a_bad_option_is_refused_before_any_work(options, message, monkeypatch):
     monkeypatch.setattr("panel_trop.presentation.report.Sections", None)
-    with pytest.raises(pt.PanelError, match=message):
+    with pytest.raises((pt.PanelError, pt.FormulaError), match=message):
         text(market(), **options)
 
 

@@ -43,8 +43,9 @@ def falling(data):
 
 STAGGERED = {"shape": {"starts": (10, 12)}}
 CASES = [  # the section, the fit, what it must say, and what it must not
-    ("finding", {}, r"the 2 treated units .* \(\d.\d+%\) higher.*excludes zero", "weighted"),
+    ("finding", {}, r"in u00 and u01 .* \(\d.\d+%\) higher.*excludes zero", "weighted"),
     ("finding", {"shape": {"starts": (11,), "effect": 0}}, "in u00 .*includes zero", "2 treated"),
+    ("finding", {"shape": {"starts": (11,) * 4}}, "in the 4 treated units", "u00"),
     ("finding", {"change": falling}, "lower than", "higher"),
     ("finding", {"outcome": "log(y)"}, r"undone, that is a rise of \d.\d+%", r"%\) higher"),
     ("finding", {"outcome": "I(-log(y))"}, "lower than .* a rise of", "fall"),

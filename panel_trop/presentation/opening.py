@@ -28,18 +28,22 @@ CHECKS = {
 def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | None]) -> str:
     """Answer the title's question, given the lift and the checks that were tried."""
     finding, outcome, treatment = Finding.of(subject.fit), subject.outcome, subject.treatment
-    # An outcome that is a logarithm is named as one, and so is given in its own units.
-    is_share = not rows.attrs["log"] and np.isfinite(rows["estimate"].get("percent", np.nan))
+    is_share = np.isfinite(rows["estimate"].get("percent", np.nan))
     row, unit = rows.loc["percent" if is_share else "average"], "%" * bool(is_share)
-    each, n_against = " per unit and period" * (not is_share), sum(map(bool, verdicts.values()))
+    each = (
+        " per unit and period"
+        if not is_share
+        else ", with the logarithm undone" * rows.attrs["log"]
+    )
+    n_against = sum(map(bool, verdicts.values()))
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:
         span = between(row["lower"], row["upper"], unit)
         return (
-            f"The data show no clear effect of {treatment} on {outcome}: it could be anything "
+            f"The data show no clear effect of {treatment} on {outcome}: plausible values run "
             f"from {span}{each}." + f" But {checks} that reading." * bool(n_against)
         )
-    verb = "lowered" if finding.estimate < 0.0 else "raised"
+    verb = "lowered" if row["estimate"] < 0.0 else "raised"
     claim = f"{treatment} {verb} {outcome} by about {figure(abs(row['estimate']))}{unit}{each}"
     if n_against:
         return f"The estimate is that {claim}, but {checks} it. Treat it with caution."

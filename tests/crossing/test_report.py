@@ -178,7 +178,7 @@ def test_every_number_and_date_is_the_results(case):
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 def test_the_answer_is_the_results_and_counts_the_checks_against_it(case):
     lift = case["lift"] if case.row["level"] == 0.95 else case.result.lift()
-    share = not case.truth.scale.per_log and np.isfinite(lift["estimate"]["percent"])
+    share = np.isfinite(lift["estimate"]["percent"])
     estimate, lower, upper = lift.loc["percent" if share else "average"].iloc[[0, 4, 5]]
     name, against = case["to_xarray"].attrs["outcome"], case["report"].count("<li>")
     facts = ["lowered" if estimate < 0 else "raised", name, abs(estimate)]

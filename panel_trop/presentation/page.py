@@ -93,7 +93,7 @@ def image(figure: Any, description: str) -> str:
 def bullets(title: str, items: Iterable[str]) -> str:
     """Return a list in a box that catches the eye."""
     lines = "".join(f"<li>{html.escape(item)}</li>" for item in items)
-    return f'<div class="against"><b>{html.escape(title)}</b><ul>{lines}</ul></div>'
+    return f'<div class="against"><strong>{html.escape(title)}</strong><ul>{lines}</ul></div>'
 
 
 def heading(title: str, level: int = 2) -> str:

@@ -45,7 +45,7 @@ def estimate_and_interval(result):
 
 
 def finding(case, text):
-    lift = case["lift"] if case.row["level"] == 0.95 else case.result.lift()
+    lift = case.result.lift()
     scale, name = case.truth.scale, case["to_xarray"].attrs["outcome"]
     (att, lower, upper), percent = estimate_and_interval(case.result), lift["estimate"]["percent"]
     units, way = case.cells["unit"].unique(), "lower" if att < 0 else "higher"
@@ -177,7 +177,7 @@ def test_every_number_and_date_is_the_results(case):
 
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 def test_the_answer_is_the_results_and_counts_the_checks_against_it(case):
-    lift = case["lift"] if case.row["level"] == 0.95 else case.result.lift()
+    lift = case.result.lift()
     share = np.isfinite(lift["estimate"]["percent"])
     estimate, lower, upper = lift.loc["percent" if share else "average"].iloc[[0, 4, 5]]
     name, against = case["to_xarray"].attrs["outcome"], case["report"].count("<li>")
@@ -187,6 +187,7 @@ def test_the_answer_is_the_results_and_counts_the_checks_against_it(case):
     assert_says(text, [*facts, against or np.nan])
 
 
+@pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 def test_the_small_print_is_the_results(case):
     readings = pieces(case["report"], r'<p class="reading">(.*?)</p>')
     warnings = pieces(case["report"], r'<p class="warning">(.*?)</p>')
@@ -195,5 +196,5 @@ def test_the_small_print_is_the_results(case):
     assert readings[-1] == " ".join(notes)
     advice = f"fit again with carryover={case.row['carryover'] + 3}."
     for text in readings[:-1]:
-        known = text.startswith(_REFUSED) or text in case["lift"].attrs["notes"]
+        known = text.startswith(_REFUSED) or text in case.result.lift().attrs["notes"]
         assert known or not _NUMBER.search(text.removesuffix(advice)), text

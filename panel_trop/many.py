@@ -217,7 +217,7 @@ def fit_many(
     --------
     >>> import panel_trop as pt
     >>> formula = "l_homicide ~ post + csw0(poverty, unemployrt) | state + year"
-    >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), estimators=["did", "sdid"])
+    >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), estimators=["did", "sdid"], reps=20)
     >>> [key.covariates for key in fits.select(estimator="sdid")]
     ['', 'poverty', 'poverty + unemployrt']
     """

@@ -220,8 +220,49 @@ def test_select_and_keys(fits):
 
 
 def test_tidy_stacks_the_members(fits):
-    table = fits.tidy(0.9).set_index(["outcome", "covariates", "sample", "estimator", "term"])
-    assert table.equals(pd.concat({key: result.tidy(0.9) for key, result in fits.items()}))
+    table = fits.tidy(0.9, alternative="less").set_index(
+        ["outcome", "covariates", "sample", "estimator", "term"]
+    )
+    own = {key: result.tidy(0.9, alternative="less") for key, result in fits.items()}
+    assert table.equals(pd.concat(own))
+
+
+def test_only_the_effects_are_adjusted(fits):
+    from statsmodels.stats.multitest import multipletests
+
+    table = fits.tidy(adjust="holm")
+    effects = table[table["term"] == "treated"]
+    holm = multipletests(effects["pvalue"], method="holm")[1]
+    np.testing.assert_allclose(effects["pvalue_adjusted"], holm)
+    assert table["pvalue_adjusted"].count() == 16 < len(table)
+    with pytest.raises(pt.PanelError, match="two-sided"):
+        fits.tidy(adjust="holm", alternative="greater")
+
+
+def test_arms_and_strata_pass_through():
+    number = DATA["unit"].str[1:].astype(int)
+    data = DATA.assign(tv=DATA["treated"] * (number < 3), on_air=DATA["treated"] * (number >= 3))
+    data["region"], arms = number % 2, "arms(tv, radio=on_air)"
+    formula = f"y + z ~ {arms} + sw0(a){BAR} + region:time"
+    fits = pt.fit_many(formula, data, **QUICK)
+    single = pt.did(f"z ~ {arms} + a{BAR}", data, within="region", cov_type="none")
+    key = ("z", "a", None, "did")
+    assert fits[key].params.equals(single.params) and len(fits) == 4
+    gap = fits.contrast(key, key, arm=("tv", "radio"))["estimate"]
+    assert gap == pytest.approx(single.params["tv"] - single.params["radio"])
+
+
+@pytest.mark.parametrize("name", ["trop", "mc", "did", "sc", "difp", "sdid", "adaptive"])
+def test_within_keeps_other_strata_out(name):
+    region = DATA["unit"].isin(["u00", "u01", "u02", "u03", "u04", "u13", "u14", "u15"])
+    shocked = DATA.assign(region=region, y=DATA["y"] + 50 * region * (DATA["time"] == 2007))
+    options = {"trop": FIXED, "mc": {"lambda_nn": 1.0}}.get(name, {}) | {"cov_type": "none"}
+    with warnings.catch_warnings(action="ignore", category=pt.SuspectDataWarning):
+        calm, moved = (
+            getattr(pt, name)(FORMULA, data, within="region", **options).att
+            for data in (DATA.assign(region=region), shocked)
+        )
+    assert moved == pytest.approx(calm, abs=1e-3)
 
 
 def test_a_triple_difference_is_that_of_the_three_way_regression():
@@ -229,7 +270,7 @@ def test_a_triple_difference_is_that_of_the_three_way_regression():
     with warnings.catch_warnings(action="ignore", category=pt.PanelTropWarning):
         fits = pt.fit_many(formula, data, ["did"], "age", reps=10)
     young, old = fits.select(sample="20-24"), fits.select(sample="30-34")
-    assert young.to_list()[0].att - old.to_list()[0].att == pytest.approx(1.776371, abs=1e-6)
+    assert fits.contrast(young, old)["estimate"] == pytest.approx(1.776371, abs=1e-6)
     with pytest.raises(pt.PanelError, match="Also select by sample"):
         fits.contrast(young, fits)
 

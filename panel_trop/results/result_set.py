@@ -17,6 +17,7 @@ from panel_trop.presentation.table import Summary
 from panel_trop.results.result import Result
 from panel_trop.storage.files import write
 from panel_trop.tidy import sets
+from panel_trop.tidy.contrasts import contrast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +100,9 @@ class ResultSet(Mapping[Key, Result]):
         """
         return list(self.values())
 
-    def tidy(self, level: float = 0.95, adjust: str | None = None) -> pd.DataFrame:
+    def tidy(
+        self, level: float = 0.95, adjust: str | None = None, *, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
         """Return a row for each fit and term: the key, ``term``, and `Result.tidy`'s columns.
 
         Parameters
@@ -110,6 +113,9 @@ class ResultSet(Mapping[Key, Result]):
             Adds ``pvalue_adjusted``, which bounds the chance of any false rejection among all the
             effects in the set; `select` a family first. Romano and Wolf's stepdown uses the shared
             draws, and gains power where the estimates are correlated. Covariates get NaN.
+        alternative : {"two-sided", "greater", "less"}
+            What the p-value tests for. A one-sided interval is unbounded on the other side.
+            Adjusted p-values are two-sided only.
 
         Examples
         --------
@@ -119,7 +125,7 @@ class ResultSet(Mapping[Key, Result]):
         >>> fits.tidy()[["outcome", "term"]].to_numpy().tolist()
         [['l_homicide', 'post'], ['l_police', 'post']]
         """
-        return sets.tidy(self._fits, level, adjust)
+        return sets.tidy(self._fits, level, adjust, alternative)
 
     def _one(self, which: KeyLike | ResultSet) -> Fit:
         if not isinstance(which, ResultSet):
@@ -140,6 +146,7 @@ class ResultSet(Mapping[Key, Result]):
         level: float = 0.95,
         *,
         arm: str | Sequence[str | None] | None = None,
+        alternative: str = "two-sided",
     ) -> pd.Series:
         """Return the effect of `a` less that of `b`, with the columns of `Result.tidy`.
 
@@ -153,6 +160,8 @@ class ResultSet(Mapping[Key, Result]):
             The confidence level.
         arm : str or pair of str, optional
             One arm of both fits, or an arm of each. The default is the average over all arms.
+        alternative : {"two-sided", "greater", "less"}
+            What the p-value tests for. A one-sided interval is unbounded on the other side.
 
         Examples
         --------
@@ -166,10 +175,7 @@ class ResultSet(Mapping[Key, Result]):
         arms = tuple(arm) if isinstance(arm, tuple | list) else (arm, arm)
         if len(arms) != 2:
             raise PanelError(f"arm is the name of one arm, or a pair of names, not {arm!r}.")
-        first, second = self._one(a), self._one(b)
-        from panel_trop.tidy.contrasts import contrast
-
-        return contrast(first, second, level, arms)
+        return contrast(self._one(a), self._one(b), level, arms, alternative)
 
     def table(
         self,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from panel_trop.exceptions import PanelError, label, listed
 from panel_trop.fit import Fit, Fits, Key
-from panel_trop.options import check_choice
+from panel_trop.tidy.contrasts import adjusted
 from panel_trop.tidy.parameters import parameters
 
 _MOST_LISTED = 12
@@ -62,18 +62,16 @@ def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
     return replace(fits, members=members)
 
 
-def tidy(fits: Fits, level: float, adjust: str | None) -> pd.DataFrame:
+def tidy(fits: Fits, level: float, adjust: str | None, alternative: str) -> pd.DataFrame:
     """See `ResultSet.tidy`."""
-    if adjust is not None:
-        check_choice("adjust", adjust, ("holm", "romano-wolf"))
+    if adjust is not None and alternative != "two-sided":
+        raise PanelError(f"adjust is two-sided, so it cannot go with alternative={alternative!r}.")
     if not (fitted := fits.fitted):
         raise PanelError("None of these could be fitted. The reasons are in `failures`.")
-    frames = [parameters(fit, level) for fit in fitted.values()]
+    frames = [parameters(fit, level, alternative) for fit in fitted.values()]
     keys = [key for key, frame in zip(fitted, frames, strict=True) for _ in frame.index]
     table = pd.concat([pd.DataFrame(keys), pd.concat(frames).reset_index()], axis=1)
     if adjust is not None:
-        from panel_trop.tidy.contrasts import adjusted
-
         is_effect = [
             k < len(fit.effect_names)
             for fit, frame in zip(fitted.values(), frames, strict=True)

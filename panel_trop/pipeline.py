@@ -35,6 +35,11 @@ from panel_trop.inference.variation import variation_notes
 from panel_trop.options import InferenceOptions, RunOptions
 from panel_trop.parallel import Runner, Workers
 
+_COMPOSED = (
+    "To save time, the placebo draws are composed from one placebo for each control. "
+    "cov_type='placebo' fits each draw."
+)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -139,6 +144,8 @@ def run(
         uncertainty = Uncertainty(study, procedure, options, verdict)
         errors = covariance(uncertainty, workers)
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
+        if uncertainty.composes(uncertainty.main):
+            estimate = replace(estimate, notes=(*estimate.notes, _COMPOSED))
         if verdict.runs:
             notices += outsized(panel, estimator, sample)
             error = np.sqrt(errors.matrix[0, 0])

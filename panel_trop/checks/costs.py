@@ -96,13 +96,13 @@ def fit_of_costs(fit: Fit, name: str) -> Fit:
         panel = fit.panel
         costs = cell_costs(fit, name, np.logical_or(*used_cells(fit)))
         costs = np.where(panel.cells.untreated | panel.cells.treated, np.nan_to_num(costs), np.nan)
-        options = fit.uncertainty.options
-        if fit.uncertainty.verdict.kind != "none":
+        options, estimator = fit.uncertainty.options, _for_costs(fit, costs)
+        if estimator is not fit.estimator:  # "auto" might now choose another kind
             options = replace(options, cov_type=fit.uncertainty.verdict.kind)
         choices = replace(fit.choices, anticipation=0, carryover=0)
         lineup = lineup_of(panel, fit.study, choices.cluster)
         panel = replace(panel, outcome=costs, outcome_name=name, scale=Scale(name), notices=())
-        request = pipeline.Request(_for_costs(fit, costs), choices, options, fit.run, lineup)
+        request = pipeline.Request(estimator, choices, options, fit.run, lineup)
         return pipeline.run(panel, request, say=list)
 
     return fit.remember(("costs", name), run)

@@ -86,7 +86,7 @@ def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
     if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
         raise PanelError(obstacle)
     with fit.workers() as workers:
-        draws = fit.uncertainty.draws("placebo", workers)
+        draws = fit.uncertainty.exact("placebo", workers)
     emit(draws.notices())
     values = fit.uncertainty.overall().of(draws.effects, draws.counts)[:, 0]
     table = pd.DataFrame({"estimate": values}, stand_ins(fit))

@@ -131,7 +131,7 @@ class Result:
         >>> rule = "arms(treated, nearby=I((state == 'Nevada') & (year >= 1989)))"
         >>> both = pt.did(f"packs ~ {rule} | state + year", pt.datasets.load_prop99())
         >>> round(both.arm("nearby").att, 1)
-        -36.9
+        -39.3
         """
         return Result(arm_of(self._fit, name))
 

@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+import panel_trop as pt
+from panel_trop.inference import composed
+from panel_trop.inference.multiplicity import stepdown
+from tests.helpers import FIXED, FORMULA, generate, public
+
+QUICK = {"reps": 30, "n_jobs": 1}
+
+
+def two_outcomes(treated):
+    data = generate(n=20, starts=[7] * treated)
+    other = data["y"] + generate(n=20, starts=[7] * treated, seed=1, effect=2.0)["y"]
+    return data.assign(z=other, gap=data["y"] - other, pair=data["unit"].str[1:].astype(int) // 2)
+
+
+def test_the_triple_difference_of_the_vaccine_mandate():
+    data = public("vaccine").query("age in ('20-24', '30-34')")
+    fits = pt.fit_many("incidence ~ mandate | state + year", data, ["did"], split="age")
+    found = fits.contrast(fits.select(sample="20-24"), fits.select(sample="30-34"))
+    assert found["estimate"] == pytest.approx(1.776371, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("treated", "options"),
+    [
+        (2, {"cov_type": "placebo"}),
+        (4, {"cov_type": "placebo", "cluster": "pair"}),
+        (8, {}),
+        (8, {"cov_type": "jackknife"}),
+    ],
+)
+def test_a_contrast_of_outcomes_is_the_fit_of_their_difference(treated, options):
+    formula = "y + z + gap ~ treated | unit + time"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("panel_trop.inference.noise._MATERIAL", np.inf)
+        fits = pt.fit_many(formula, two_outcomes(treated), ["did"], **QUICK, **options)
+        y, z, gap = fits
+        assert fits.contrast(y, z).tolist() == pytest.approx(fits[gap].tidy().iloc[0].tolist())
+
+
+def test_draws_of_other_kinds_or_seeds_are_paired_by_drawing_again():
+    estimators = {"did": {}, "other": {"estimator": "did", "seed": 1, "cov_type": "studentized"}}
+    fits = pt.fit_many(FORMULA, two_outcomes(2), estimators, **QUICK)
+    a, b = (result.std_errors.iloc[0] for result in fits.values())
+    assert fits.contrast(*fits)["std_error"] == pytest.approx(abs(a - b), rel=1e-4)
+
+
+def test_other_units_are_independent_and_some_common_ones_are_said():
+    first, second = two_outcomes(8), generate(n=20, starts=[7] * 8, seed=2)
+
+    def errors(other):
+        data = pd.concat([first.assign(part=0), other.assign(part=1)])
+        fits = pt.fit_many(FORMULA, data, ["did"], split="part", **QUICK)
+        return fits.contrast(*fits)["std_error"], fits.tidy()["std_error"]
+
+    found, own = errors(second.assign(unit=second["unit"] + "b"))
+    assert found == pytest.approx(np.hypot(*own))
+    with pytest.warns(pt.InferenceWarning, match="some units in common"):
+        found, own = errors(second[second["unit"] != "u19"])
+    assert found == pytest.approx(own.sum())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_stepdown_lies_between_no_adjustment_and_holm(seed):
+    p = np.random.default_rng(seed).random(5) ** 3
+    holm, members = multipletests(p, method="holm")[1], np.arange(5)
+    assert stepdown(np.r_[p, np.nan])[:5] == pytest.approx(holm)
+    assert stepdown(p, [(members, np.ones((5, 5)))]) == pytest.approx(p, abs=0.01)
+    sidak = multipletests(p, method="holm-sidak")[1]
+    assert stepdown(p, [(members, np.eye(5))]) == pytest.approx(sidak, abs=0.01)
+    links = np.full((5, 5), 0.6) + 0.4 * np.eye(5)
+    found, cut = stepdown(p, [(members, links)]), np.full(5, stats.norm.isf(p.min() / 2))
+    inside = stats.multivariate_normal(cov=links, seed=0).cdf(cut, lower_limit=-cut)
+    assert found.min() == pytest.approx(1.0 - inside, abs=0.01)
+    assert (p <= found).all() and (found <= holm + 1e-12).all()
+
+
+@pytest.fixture
+def always_slow(monkeypatch):
+    monkeypatch.setattr(composed, "_SLOW", 0.0)
+    monkeypatch.setattr("panel_trop.inference.noise._MATERIAL", np.inf)
+
+
+@pytest.mark.usefixtures("always_slow")
+@pytest.mark.parametrize("within", [None, "g"])
+def test_the_composed_placebo_of_did_is_the_exact_one(within):
+    data = generate(n=26, starts=(7, 7, 7))
+    data["g"] = data["unit"].str[1:].astype(int) % 2
+    own, exact = (
+        pt.did(FORMULA, data, cov_type=kind, within=within, reps=40) for kind in ("auto", "placebo")
+    )
+    assert "composed" in str(own.summary) and "composed" not in str(exact.summary)
+    assert own.draws == pytest.approx(exact.draws)
+
+
+@pytest.mark.usefixtures("always_slow")
+def test_the_composed_placebo_of_trop_is_near_the_exact_one_and_the_rank_test_stays_exact():
+    data = generate(n=20, starts=(7, 8, 7))
+    own, exact = (pt.trop(FORMULA, data, cov_type=k, reps=40, **FIXED) for k in ("auto", "placebo"))
+    assert not np.allclose(own.draws, exact.draws)
+    assert own.std_errors.iloc[0] == pytest.approx(exact.std_errors.iloc[0], rel=0.1)
+    assert own.placebo_test().distribution == pytest.approx(exact.draws)
+    assert own.lift(log=True).loc["average", "std_error"] == pytest.approx(own.std_errors.iloc[0])

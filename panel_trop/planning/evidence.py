@@ -1,27 +1,45 @@
-"""Runs the test in each window, and turns the errors and intervals into power."""
+"""From the readings in past windows to power, the detectable effect, and how sure those are."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
+from panel_trop.data.formula.scale import Scale
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
-from panel_trop.exceptions import FailedDrawsWarning, InferenceWarning, PanelError, counted, emit
-from panel_trop.parallel import Workers
+from panel_trop.estimators.sample import Rows
+from panel_trop.exceptions import (
+    FailedDrawsWarning,
+    InferenceWarning,
+    PanelError,
+    PanelTropWarning,
+    counted,
+)
+from panel_trop.planning.curve import Curve, from_rate
+from panel_trop.planning.goal import Goal
 from panel_trop.planning.history import Case, History
+from panel_trop.planning.rehearsal import Reading, rehearse
 from panel_trop.planning.windows import independent
-from panel_trop.simulation.trials import Test, Trial, report_trouble, run_trials
+from panel_trop.simulation.trials import trouble
 
-_REMEDY = "To make it faster, stop it and use fewer windows or reps."
+# These were chosen on other outcomes than those of benchmarks/planning.py.
+_TRUST = 4.0  # windows' worth of belief that the test's standard error is right
+_MEMORY, _SPAN_MEMORY = 2.0, 0.5  # in lengths of the study, or of all the windows if that is more
+_WINDOW_NOISE = 0.3  # of one window's evidence on the log of the detectable effect
+_DRIFT = 0.15  # of that logarithm, from the past to the study, however long the past is
+_FLAT = 3.0  # times the detectable effect
+INTERVAL_LEVEL = 0.95
 
 
 class Size(NamedTuple):
-    """The size of a study."""
+    """The size of a study. With arms, `n_treated` is that of one arm."""
 
     n_treated: int
     n_post: int
@@ -29,76 +47,186 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The test's results in some windows, with no effect planted.
+    """What the windows say of one arm. Effects are sizes, in the direction that is tested."""
 
-    A planted effect adds to the estimate and leaves its standard error alone, so these give the
-    power at every size. `groups` is the number of disjoint sets of units among the cases.
-    """
-
+    arm: int
     cases: Sequence[Case]
-    errors: Floats
-    half_widths: Floats
-    levels: Floats
-    groups: int
+    readings: Sequence[Reading]
+    goal: Goal
+    scale: Scale
+    notices: tuple[PanelTropWarning, ...] = ()
+
+    def column(self, name: str) -> Floats:
+        """Return a field of the readings."""
+        return np.array([getattr(reading, name) for reading in self.readings], float)
+
+    @property
+    def n_post(self) -> int:
+        return self.cases[0].n_post
+
+    @property
+    def stops(self) -> Rows:
+        return np.array([case.stop for case in self.cases])
 
     @property
     def independent(self) -> int:
         """The number of windows that share no treated period."""
-        return independent((case.stop for case in self.cases), self.cases[0].n_post)
+        return independent(self.stops.tolist(), self.n_post)
+
+    @cached_property
+    def _groups(self) -> int:
+        """The number of disjoint sets of units among the cases."""
+        used = np.unique(np.concatenate([case.arms[self.arm] for case in self.cases]))
+        return max(1, len(used) // len(self.cases[0].arms[self.arm]))
 
     @property
     def effective(self) -> int:
         """The number of cases that share no treated cell, roughly."""
-        return min(len(self.cases), self.independent * self.groups)
+        return min(len(self.cases), self.independent * self._groups)
 
-    def found(self, effect: float) -> Mask:
-        """Flag the cases in which the test rejects, with the effect added and then subtracted."""
-        errors = np.r_[self.errors, -self.errors]
-        half = np.r_[self.half_widths, self.half_widths]
-        rejected: Mask = (effect > half - errors) | (effect < -half - errors)
-        return rejected
+    @cached_property
+    def _worth(self) -> float:
+        """The same, with credit for the part of a window that does not overlap."""
+        return float(min(len(self.cases), (np.ptp(self.stops) / self.n_post + 1.0) * self._groups))
 
-    def power(self, effect: float) -> tuple[float, float]:
-        """Return the share found, and its Monte Carlo error, which is not zero at 0 or 100%."""
-        share, n = float(self.found(effect).mean()), self.effective
-        pulled = (n * share + 1.0) / (n + 2.0)
-        return share, float(np.sqrt(pulled * (1.0 - pulled) / n))
+    @cached_property
+    def _weights(self) -> Floats:
+        """Recent windows count for more, since the study will be most like them."""
+        memory = max(_MEMORY * self.n_post, _SPAN_MEMORY * np.ptp(self.stops))
+        weights: Floats = special.softmax(self.stops / memory)
+        return weights
 
-    def mde(self, power: float) -> float:
-        """Return the smallest effect that is found, with its own sign, that often."""
-        needed = np.r_[self.half_widths - self.errors, self.half_widths + self.errors]
-        return float(np.nextafter(np.quantile(needed, power, method="inverted_cdf"), np.inf))
+    @cached_property
+    def _critical(self) -> Floats:
+        values: Floats = special.stdtrit(self.column("df"), self.goal.quantile)
+        return values
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The interval in each window. A one-sided test has one bound."""
+        errors, side = self.column("error"), self.goal.alternative
+        reach = self._critical * self.column("std_error")
+        lower = errors - (np.inf if side == "less" else reach)
+        return lower, errors + (np.inf if side == "greater" else reach)
+
+    @property
+    def false_alarms(self) -> float:
+        """The share of the windows in which the test rejects."""
+        lower, upper = self.bounds
+        return float(np.mean((lower > 0.0) | (upper < 0.0)))
+
+    @cached_property
+    def _added(self) -> Curve:
+        """The curve for the same amount in every cell.
+
+        Errors count by their size alone, so a past bias in a lucky direction is not power.
+        """
+        errors, std_errors = self.column("error"), self.column("std_error")
+        ratios = np.divide(errors, std_errors, out=0.0 * errors, where=std_errors > 0.0)
+        seen, df = self._worth * (self._weights @ ratios**2), self._worth + _TRUST
+        noise = np.where(std_errors > 0.0, std_errors * np.sqrt((seen + _TRUST) / df), abs(errors))
+        ones, none = np.ones(len(errors)), np.zeros(len(errors))
+        return Curve(self._weights, std_errors**2, self._critical, noise, df, ones, none, none)
+
+    @cached_property
+    def _lifted(self) -> Curve | None:
+        """The curve for the same share of every cell's outcome, where that has a meaning."""
+        if self.scale.kind != "level" or not self.column("level").min() > 0.0:
+            return None
+        gain, cross, scatter = map(self.column, ("level", "cross", "scatter"))
+        return replace(self._added, gain=gain, cross=cross, scatter=scatter)
+
+    @cached_property
+    def mde(self) -> float:
+        """The smallest amount that is found, with its own sign, as often as the goal asks."""
+        return self._added.effect(self.goal.power)
+
+    @cached_property
+    def mde_percent(self) -> float:
+        """The smallest percentage that is found as often."""
+        return self.percent(self.mde)
+
+    def percent(self, effect: float) -> float:
+        """Return the percentage that is found as often as this amount is."""
+        if self.scale.is_log:
+            signed = -abs(effect) if self.goal.sign < 0.0 else effect
+            percent = self.scale.percent(np.array([signed]), np.ones(1)).item()
+            return float(np.copysign(percent, effect))
+        if self._lifted is None:
+            return np.nan
+        # Far up the curves every power rounds to one, and so tells no two effects apart.
+        known = min(abs(effect), _FLAT * self.mde)
+        share = self._lifted.effect(float(self._added(known))) * (effect / known if known else 0.0)
+        return np.nan if self.goal.sign < 0.0 and abs(share) > 1.0 else 100.0 * share
+
+    @property
+    def uneven(self) -> float:
+        """How many times more a percentage must add up to than equal amounts; inf if none does."""
+        if self._lifted is None or not self._lifted.scatter.any():
+            return 1.0
+        even = replace(self._lifted, cross=self._added.cross, scatter=self._added.scatter)
+        ratio = self._lifted.effect(self.goal.power) / max(even.effect(self.goal.power), 1e-300)
+        return np.inf if np.isnan(ratio) else ratio
+
+    @cached_property
+    def doubt(self) -> float:
+        """The factor within which the study's own detectable effect should lie."""
+        curve = self._added
+        logs = np.log(np.maximum(curve.critical * np.sqrt(curve.variances) + curve.noise, 1e-300))
+        seen = self._weights @ (logs - self._weights @ logs) ** 2
+        # Intervals that changed from window to window may change again, unless units were drawn.
+        drift = _DRIFT**2 + seen / self._groups
+        variance = (_WINDOW_NOISE**2 + seen) / self._worth + drift
+        return float(np.exp(special.ndtri(0.5 + INTERVAL_LEVEL / 2.0) * np.sqrt(variance)))
+
+    def power(self, effects: ArrayLike) -> Floats:
+        """Return the power at some effects. At zero it is the share of false alarms."""
+        start = float(self._added(0.0))
+        return from_rate(self._added(effects), start, self.false_alarms, self.goal.power)
+
+    def band(self, effects: ArrayLike) -> tuple[Floats, Floats]:
+        """Return the curves that the two ends of the detectable effect's interval would give."""
+        sizes = np.asarray(effects, float)
+        return self.power(sizes / self.doubt), self.power(sizes * self.doubt)
+
+    def power_error(self, power: Floats) -> Floats:
+        """Return the error of a share counted in these windows. It is not zero at 0 or 100%."""
+        pulled = (self.effective * power + 1.0) / (self.effective + 2.0)
+        errors: Floats = np.sqrt(pulled * (1.0 - pulled) / self.effective)
+        return errors
+
+    @property
+    def total(self) -> float:
+        """The detectable effect, summed over the study's cells, in the quantity's own units."""
+        cells = self.n_post * np.mean([len(case.arms[self.arm]) for case in self.cases])
+        if not self.scale.is_log:
+            return float(self.mde * cells)
+        typical = self._weights @ (self.column("base") / self.column("cells"))
+        return float(self.mde_percent / 100.0 * typical * cells)
 
 
-def trials_of(history: History, cases: Sequence[Case], test: Test, stage: str) -> list[Trial]:
-    """Run the estimator in each case."""
-    world, estimator = history.of(cases), history.estimator
-    estimator.load()
-    with Workers(history.run, world, _REMEDY) as workers:
-        workers.stage(stage, len(cases))
-        return run_trials(world, {"": estimator}, test, range(len(cases)), 0, workers)[""]
-
-
-def _evidence(history: History, cases: Sequence[Case], trials: list[Trial]) -> Evidence:
-    report_trouble(history.estimator.traits.name, trials, "window")
-    doubts = Counter(doubt for trial in trials for doubt in trial.doubts)
-    kept = [k for k, trial in enumerate(trials) if np.isfinite(trial.error + trial.half_width)]
+def _evidence(
+    history: History, goal: Goal, arm: int, cases: Sequence[Case], readings: list[Reading]
+) -> Evidence:
+    notices = trouble(history.estimator.traits.name, readings, "window")
+    doubts = Counter(doubt for reading in readings for doubt in reading.doubts)
+    kept = [k for k, r in enumerate(readings) if np.isfinite(r.error + r.std_error) and r.df > 0.0]
     if not kept:
         raise PanelError(f"The test cannot run in any window. {next(iter(doubts), '')}")
-    emit(InferenceWarning(f"In {counted(n, 'window')}: {doubt}") for doubt, n in doubts.items())
-    if lost := sum(np.isfinite(trial.error) for trial in trials) - len(kept):
-        emit([FailedDrawsWarning(f"{counted(lost, 'window')} with no test, left out.")])
-    cases = [cases[k] for k in kept]
-    errors, half_widths = np.array([(trials[k].error, trials[k].half_width) for k in kept]).T
-    used = len({unit for case in cases for unit in case.units.tolist()})
-    levels = np.array([history.level(case) for case in cases])
-    return Evidence(cases, errors, half_widths, levels, max(1, used // len(cases[0].units)))
+    notices += [InferenceWarning(f"In {counted(n, 'window')}: {why}") for why, n in doubts.items()]
+    if lost := sum(np.isfinite(reading.error) for reading in readings) - len(kept):
+        notices.append(FailedDrawsWarning(f"{counted(lost, 'window')} with no test, left out."))
+    cases, readings = [cases[k] for k in kept], [readings[k] for k in kept]
+    return Evidence(arm, cases, readings, goal, history.scale, tuple(notices))
 
 
-def gather(history: History, cases: Mapping[Size, Sequence[Case]]) -> dict[Size, Evidence]:
-    """Run the user's test in every case, as one job."""
+def gather(
+    history: History, goal: Goal, cases: Mapping[Size, Sequence[Case]]
+) -> dict[Size, list[Evidence]]:
+    """Run the user's test in every case, as one job. Each size has evidence for each arm."""
     everything = [case for some in cases.values() for case in some]
-    trials = iter(trials_of(history, everything, history.test, "Testing in past windows"))
-    return {
-        size: _evidence(history, some, [next(trials) for _ in some]) for size, some in cases.items()
-    }
+    readings, found = iter(rehearse(history, everything, "Testing in past windows")), {}
+    for size, some in cases.items():
+        by_arm = zip(*(next(readings) for _ in some), strict=True)
+        found[size] = [_evidence(history, goal, k, some, list(own)) for k, own in enumerate(by_arm)]
+    return found

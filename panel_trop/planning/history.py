@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
 from panel_trop.estimators.relative import sized
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.estimators.study import build_study, cluster_codes
+from panel_trop.estimators.study import Study, build_study, cluster_codes
 from panel_trop.exceptions import (
     PanelError,
     PanelTropWarning,
@@ -35,32 +35,37 @@ from panel_trop.exceptions import (
     label,
     listed,
 )
-from panel_trop.options import RunOptions, check_choice, check_names
-from panel_trop.simulation.trials import Test
-from panel_trop.simulation.worlds import Key, Labels
+from panel_trop.options import InferenceOptions, RunOptions, check_choice, check_names
+from panel_trop.planning.analysis import Analysis
+from panel_trop.simulation.worlds import Labels
 
 _READING = ("aggregate", "row_weights", "absent")
 
 
 class Case(NamedTuple):
-    """A study that could have run: `units` treated for the `n_post` periods before `stop`."""
+    """A study that could have run: each arm's units, treated for `n_post` periods before `stop`."""
 
-    units: Rows
+    arms: tuple[Rows, ...]
     n_post: int
     stop: int
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """An untreated sample, and the cases that are drawn from it. Their true effect is zero."""
+    """An untreated sample, and the analysis that is rehearsed on it.
+
+    `groups` holds the cluster of each of the panel's rows, and `group_labels` their names.
+    """
 
     sample: Sample
     labels: Labels
     scale: Scale
     estimator: Estimator
-    test: Test
+    inference: InferenceOptions
     run: RunOptions
-    cases: Sequence[Case] = ()
+    analysis: Analysis
+    groups: Rows | None = None
+    group_labels: pd.Index | None = None
 
     @property
     def outcome_name(self) -> str:
@@ -71,17 +76,29 @@ class History:
         """The number of periods."""
         return self.sample.outcome.shape[1]
 
-    def of(self, cases: Sequence[Case]) -> History:
-        """Return the history that draws these cases."""
-        return replace(self, cases=cases)
+    @property
+    def clusters(self) -> Rows:
+        """Number the cluster of each of the sample's units."""
+        return self._study(self.sample).clusters
+
+    def _study(self, sample: Sample) -> Study:
+        if self.groups is None:
+            return Study.of(sample)
+        return Study(sample, pd.factorize(self.groups[sample.rows])[0])
+
+    def is_label(self, name: Any) -> bool:
+        """Say whether something is one label, and not a collection of them."""
+        if isinstance(name, tuple):
+            return any(isinstance(unit, tuple) for unit in self.labels.units) and not any(
+                isinstance(part, tuple | list) for part in name
+            )
+        return isinstance(name, str) or not isinstance(name, Iterable)
 
     def find(self, option: str, names: Any) -> Rows:
         """Return the sample's rows for one label of a unit, or several."""
         units = self.labels.units
-        if not isinstance(names, Iterable) or isinstance(names, str):
+        if self.is_label(names):
             names = [] if names is None else [names]
-        elif isinstance(names, tuple) and names in set(units):
-            names = [names]
         rows = pd.Index([position(units, name) for name in names], dtype=int)
         if rows.has_duplicates:
             raise PanelError(f"{option} repeats {listed(units[rows[rows.duplicated()]])}.")
@@ -94,28 +111,25 @@ class History:
         """Return the labels of some of the sample's rows, in the panel's order."""
         return list(self.labels.units[np.sort(self.sample.rows[units])].tolist())
 
-    def level(self, case: Case) -> float:
-        """Return the mean outcome in the cells that a case treats."""
-        cells = case.units, slice(case.stop - case.n_post, case.stop)
-        weights = self.sample.untreated[cells] * self.sample.cell_weights[cells]
-        return float(np.nansum(weights * self.sample.outcome[cells]) / (weights.sum() or np.nan))
-
-    def draw(self, key: Key) -> tuple[Sample, Floats]:
-        """Return the sample that a fit would make of a case's data, in the same order."""
-        units, n_post, stop = self.cases[key[-1]]
-        sample = self.sample.until(stop)
-        treated = np.zeros_like(sample.treated)
-        treated[units, -n_post:] = sample.untreated[units, -n_post:]
-        untreated = sample.untreated & ~treated
+    def study(self, case: Case) -> Study:
+        """Return the study that a fit would make of a case's data, in the same order."""
+        sample = self.sample.until(case.stop)
+        arms = np.full(sample.outcome.shape, -1)
+        for code, units in enumerate(case.arms):
+            arms[units, -case.n_post :] = np.where(
+                sample.untreated[units, -case.n_post :], code, -1
+            )
+        treated, untreated = arms >= 0, sample.untreated & (arms < 0)
         targets = treated & linked(untreated)
         sample = replace(sample, untreated=untreated, treated=treated, targets=targets)
+        sample = replace(sample, arms=arms) if len(case.arms) > 1 else sample
         sample = sample.take(np.flatnonzero(untreated.any(axis=1)))
         if targets.any():
-            groups = None if self.test.clusters is None else self.test.clusters[sample.rows]
+            groups = None if self.groups is None else self.groups[sample.rows]
             sample = sample.take(content_order(sample, (), groups))
             targets = self.estimator.reach(sample).targets
             sample = replace(sample, targets=targets & sample.cell_weights[targets].any())
-        return sample, np.zeros(sample.outcome.shape)
+        return self._study(sample)
 
 
 def _estimator_name(estimator: Any) -> str:
@@ -167,7 +181,6 @@ def read_history(
     formula: str | Panel,
     data: Any,
     estimator: Any,
-    level: float,
     log: bool | None,
     options: Mapping[str, Any],
 ) -> History:
@@ -194,8 +207,11 @@ def read_history(
         raise PanelError(f"{panel.outcome_name!r} is constant over the history.")
     if choices.effect_weights is not None:
         sample = replace(sample, weights=_weights(panel, choices.effect_weights)[sample.rows])
-    clusters = None if choices.cluster is None else cluster_codes(panel, choices.cluster)[0]
+    groups = names = None
+    if choices.cluster is not None:
+        groups = cluster_codes(panel, choices.cluster)[0]
+        names = panel.categories(choices.cluster)[1]
     labels = Labels(panel.units, panel.periods[:size], study.covariates)
-    test = Test(request.inference, level, True, clusters)
-    rest = scale, request.estimator, test, request.run
+    analysis = Analysis.of(name, formula, panel, {"log": log, **options})
+    rest = scale, request.estimator, request.inference, request.run, analysis, groups, names
     return History(sample.until(size), labels, *rest)

@@ -1,22 +1,18 @@
-"""What planning returns: the figures, their tables and their plots."""
+"""What planning returns. These classes only delegate to a `Plan`."""
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from panel_trop.data.formula.scale import Scale
-from panel_trop.drawing import BLUE, GREY, canvas, finished, legend, styles, time_axis
-from panel_trop.exceptions import InferenceWarning, counted, emit, listed
-from panel_trop.lettering import text
-from panel_trop.planning.evidence import Evidence, Size
-from panel_trop.planning.history import History
+from panel_trop.model import Data
+from panel_trop.planning import display
+from panel_trop.planning.evidence import Evidence
+from panel_trop.planning.plan import Plan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,81 +20,108 @@ if TYPE_CHECKING:
 _STEPS = np.linspace(0.0, 2.0, 9)  # of the minimum detectable effect
 
 
-def _percent(effect: float, evidence: Evidence, scale: Scale) -> float:
-    level = evidence.levels.mean() if evidence.levels.min() > 0.0 else np.nan
-    return scale.percent(np.array([effect]), np.array([level])).item() if scale.is_known else np.nan
-
-
-def _title(size: Size) -> str:
-    return f"{size.n_treated} treated for {counted(size.n_post, 'period')}"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerResult:
-    """The power of a planned study. Effects are in the outcome's units.
+class _Planned:
+    """What every plan offers."""
 
-    Where ``n_treated`` or ``n_post`` was a list, each figure is a Series with an entry for each
-    pair of them, and the tables have those two levels in front of their index.
-    """
-
-    _history: History
-    _evidence: Mapping[Size, Evidence]
-    _power: float
-    _several: bool
-    _effects: Sequence[float] | None
-
-    def _doubts(self) -> list[InferenceWarning]:
-        """Say where the test rejected a true null more often than chance explains."""
-        alpha, notices = 1.0 - self._history.test.level, []
-        for size, evidence in self._evidence.items():
-            rate, n = evidence.power(0.0)[0], evidence.effective
-            if (k := int(n * rate)) and special.bdtrc(k - 1, n, alpha) < 0.05:
-                message = (
-                    f"With {_title(size)} and no effect, the test rejected in {rate:.0%} of the "
-                    "windows. It does not suit these units, so its power means little."
-                )
-                notices.append(InferenceWarning(message))
-        return notices
-
-    def _stacked(self, tables: Mapping[Size, pd.DataFrame]) -> pd.DataFrame:
-        if not self._several:
-            return next(iter(tables.values()))
-        return pd.concat({tuple(size): rows for size, rows in tables.items()}, names=Size._fields)
+    _plan: Plan
 
     def _figure(self, name: str) -> Any:
-        column = self.summary[name]
-        return column if self._several else column.item()
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """The figures below, and the number of windows, for each size of study."""
-        rows = {
-            tuple(size): {
-                "mde": (mde := evidence.mde(self._power)),
-                "mde_percent": _percent(mde, evidence, self._history.scale),
-                "false_positive_rate": evidence.power(0.0)[0],
-                "bias": evidence.errors.mean(),
-                "windows": len(evidence.cases),
-                "independent_windows": evidence.independent,
-            }
-            for size, evidence in self._evidence.items()
-        }
-        index = pd.MultiIndex.from_tuples(rows, names=Size._fields)
-        return pd.DataFrame(list(rows.values()), index)
+        return self._plan.figure(self._plan.summary()[name])
 
     @property
     def mde(self) -> Any:
-        """The minimum detectable effect: the smallest that was found with the power asked for."""
+        """The minimum detectable effect: the least amount in each cell that has the power."""
         return self._figure("mde")
 
     @property
+    def mde_interval(self) -> Any:
+        """``(lower, upper)``: a 95% range for the detectable effect when the study is run.
+
+        It allows for the few windows, and for the future being noisier or calmer than they were.
+        """
+        table = self._plan.summary()
+        pairs = list(zip(table["mde_lower"], table["mde_upper"], strict=True))
+        return self._plan.figure(pd.Series(pairs, table.index, name="mde_interval"))
+
+    @property
     def mde_percent(self) -> Any:
-        """The same in percent of the treated cells' mean outcome in the windows.
+        """The least lift of every treated cell by one percentage that has the power.
 
         For a logarithm it is ``100 (exp(mde) − 1)``. It is NaN if the outcome is not positive, is
         another transformation, or has a name that suggests a logarithm while ``log=`` is not given.
+        It is NaN too if no percentage has the power, as when a bootstrap resamples very unequal
+        units. The printed plan then says so.
         """
         return self._figure("mde_percent")
+
+    @property
+    def investment(self) -> Any:
+        """The detectable effect, summed over the treated cells, times ``cost_per_effect``.
+
+        It is None if no cost was given.
+        """
+        return None if self._plan.money is None else self._figure("investment")
+
+    @property
+    def call(self) -> str | None:
+        """The code that analyses the test, on the frame from `assign` under the name ``data``.
+
+        It is None for a `Panel` of aggregated rows or of computed covariates.
+        """
+        return self._plan.history.analysis.call(self._plan.arms if self._plan.has_arms else None)
+
+    def assign(
+        self, data: Data, start: Any, *, n_treated: int | None = None, n_post: int | None = None
+    ) -> Any:
+        """Return a copy of the data with a column ``treated``, or one for each arm.
+
+        It is 1 in the plan's units from `start` on, and replaces any column of that name. A plan
+        for units at random draws them now, by its ``seed``.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The history and the test's periods. A pandas, polars or Arrow frame comes back as one,
+            and anything else as a pandas frame.
+        start : period
+            The first treated period, or a date in it.
+        n_treated, n_post : int, optional
+            The study that is meant, where the plan has several.
+
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> data = pt.datasets.load_prop99().query("year < 1991")
+        >>> plan = pt.power("packs ~ 1 | state + year", data.query("year < 1989"), n_post=2,
+        ...                 units=["California"], estimator="did", windows=4)
+        >>> plan.assign(data, 1989).query("treated == 1")["year"].tolist()
+        [1989, 1990]
+        >>> plan.call
+        'pt.did("packs ~ treated | state + year", data)'
+        """
+        units, length = self._plan.treated(n_treated, n_post)
+        return self._plan.history.analysis.assign(data, start, units, length)
+
+    def __repr__(self) -> str:
+        return display.describe(self._plan)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerResult(_Planned):
+    """The power of a planned study. Effects are in the outcome's units.
+
+    Where ``n_treated`` or ``n_post`` was a list, each figure is a Series with an entry for each
+    pair of them, and the tables have those two levels in front of their index. With arms, there
+    is an entry for each arm in the same way.
+    """
+
+    _effects: Sequence[float] | None = None
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The figures, and the number of windows, for each size of study and each arm."""
+        return self._plan.summary()
 
     @property
     def false_positive_rate(self) -> Any:
@@ -112,106 +135,84 @@ class PowerResult:
 
     @property
     def independent_windows(self) -> Any:
-        """How many of the windows share no treated period. With few, the figures are rough."""
+        """How many of the windows share no treated period. With under four, the plan warns."""
         return self._figure("independent_windows")
 
     @property
     def table(self) -> pd.DataFrame:
-        """``power`` by effect, and its Monte Carlo error. At zero it is the false-positive rate."""
-        tables = {}
-        for size, evidence in self._evidence.items():
-            effects = self._effects or sorted(set(_STEPS * evidence.mde(self._power)))
-            rows = [
-                (_percent(e, evidence, self._history.scale), *evidence.power(e)) for e in effects
-            ]
-            index = pd.Index(effects, name="effect")
-            tables[size] = pd.DataFrame(rows, index, ["percent", "power", "power_mcse"])
-        return self._stacked(tables)
+        """``power`` by effect. At zero it is the false-positive rate.
+
+        ``percent`` is the lift that has the same power. ``power_lower`` and ``power_upper`` are
+        the band that goes with `mde_interval`. ``power_mcse`` is the error that a share counted
+        in these windows would have.
+        """
+
+        def rows(evidence: Evidence) -> pd.DataFrame:
+            effects = self._effects or sorted(set(_STEPS * evidence.mde))
+            power, (lower, upper) = evidence.power(effects), evidence.band(effects)
+            columns = {
+                "percent": [evidence.percent(effect) for effect in effects],
+                "power": power,
+                "power_mcse": evidence.power_error(power),
+                "power_lower": lower,
+                "power_upper": upper,
+            }
+            return pd.DataFrame(columns, pd.Index(effects, name="effect"))
+
+        return self._plan.stacked(rows)
 
     @property
     def windows(self) -> pd.DataFrame:
         """Each window's treated units and periods, and its estimate and interval with no effect."""
-        periods, tables = self._history.labels.periods, {}
-        for size, evidence in self._evidence.items():
-            ends = np.array([case.stop for case in evidence.cases])
+        history = self._plan.history
+
+        def rows(evidence: Evidence) -> pd.DataFrame:
             columns = {
-                "units": [self._history.names(case.units) for case in evidence.cases],
-                "first": periods[ends - size.n_post],
-                "last": periods[ends - 1],
-                "estimate": evidence.errors,
-                "lower": evidence.errors - evidence.half_widths,
-                "upper": evidence.errors + evidence.half_widths,
+                "units": [history.names(case.arms[evidence.arm]) for case in evidence.cases],
+                "first": history.labels.periods[evidence.stops - evidence.n_post],
+                "last": history.labels.periods[evidence.stops - 1],
+                "estimate": evidence.column("error"),
+                "lower": evidence.bounds[0],
+                "upper": evidence.bounds[1],
             }
-            tables[size] = pd.DataFrame(columns).rename_axis("window")
-        return self._stacked(tables)
+            return pd.DataFrame(columns).rename_axis("window")
+
+        return self._plan.stacked(rows)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw power against the effect, with a mark at each minimum detectable effect."""
-        ax, minima = canvas(ax), self.summary["mde"]
-        effects = np.linspace(0.0, 1.8 * minima.max(), 200)
-        for (size, evidence), style in zip(self._evidence.items(), styles(), strict=False):
-            grid = np.sort(np.r_[effects, (mde := evidence.mde(self._power))])
-            curve, mark = [evidence.power(effect)[0] for effect in grid], [grid.searchsorted(mde)]
-            ax.plot(grid, curve, label=_title(size), markevery=mark, **style)
-        ax.axhline(self._power, color=GREY, lw=0.8)
-        ax.set(xlabel=f"Effect on {text(self._history.outcome_name)}", ylabel="Power")
-        ax.set(xlim=(0.0, None), ylim=(0.0, 1.02))
-        ax.legend(frameon=False, loc="lower right")
-        return finished(ax)
+        """Draw power against the effect. Up to three curves have their bands.
 
-    def __repr__(self) -> str:
-        history = self._history
-        head = (
-            f"Smallest effect on {history.outcome_name} found with {self._power:.0%} power at the "
-            f"{100 * (1.0 - history.test.level):.3g}% level ({history.estimator.traits.title})"
-        )
-        names = {"false_positive_rate": "false alarms", "independent_windows": "independent"}
-        table = self.summary.rename(columns=names | {"mde_percent": "percent"}).reset_index()
-        width = {"mde": 10, "bias": 10}
-        rows = table.to_string(index=False, col_space=width, float_format="{:.4g}".format)
-        return f"{head}\n{rows}"
-
-
-def reported(
-    history: History,
-    evidence: Mapping[Size, Evidence],
-    power: float,
-    several: bool,
-    effects: Sequence[float] | None = None,
-) -> PowerResult:
-    """Return the result, and warn of a test that fails."""
-    result = PowerResult(history, evidence, power, several, effects)
-    emit(result._doubts())
-    return result
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> history = pt.datasets.load_prop99().query("year < 1989")
+        >>> plan = pt.power("packs ~ 1 | state + year", history, units="Ohio", n_post=2, windows=4)
+        >>> ax = plan.plot()
+        """
+        return display.draw_power(self._plan, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChoiceResult:
-    """The units to treat. Lists of sizes give Series, as in `PowerResult`."""
+class ChoiceResult(_Planned):
+    """The units to treat, and their figures in windows that the search did not see.
 
-    _plan: PowerResult
+    Lists of sizes, and arms, give Series, as in `PowerResult`.
+    """
+
     _table: pd.DataFrame
 
     @property
     def plan(self) -> PowerResult:
         """The chosen units' power, false positives and bias, in the later windows."""
-        return self._plan
+        return PowerResult(self._plan)
 
     @property
     def units(self) -> Any:
-        """The list of chosen units."""
+        """The list of chosen units. With arms it is a list of such lists."""
         chosen = self._table["units"].xs(1, level="rank").map(list)
-        return chosen if self._plan._several else chosen.item()
-
-    @property
-    def mde(self) -> Any:
-        """Their minimum detectable effect, in windows that the search did not see."""
-        return self._plan.mde
-
-    @property
-    def mde_percent(self) -> Any:
-        """The same in percent."""
-        return self._plan.mde_percent
+        if self._plan.has_arms:
+            chosen = chosen.groupby(level=[0, 1]).agg(list)
+        return chosen if self._plan.several else chosen.item()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -220,35 +221,25 @@ class ChoiceResult:
         The score only orders the sets. The chosen one alone has an ``mde``: to pick among the
         others by theirs would make those figures too good as well.
         """
-        table = self._table.assign(units=self._table["units"].map(list))
-        table = table.join(self._plan.summary[["mde", "mde_percent"]])
-        table.loc[table.index.get_level_values("rank") > 1, ["mde", "mde_percent"]] = np.nan
-        return table if self._plan._several else table.droplevel(list(Size._fields))
+        table, summary = self._table.assign(units=self._table["units"].map(list)), self.plan.summary
+        chosen = table.index.get_level_values("rank") == 1
+        for name in summary.columns.intersection(["mde", "mde_percent", "investment"]):
+            table[name] = np.nan
+            table.loc[chosen, name] = summary[name].to_numpy()
+        tidied: pd.DataFrame = self._plan.tidied(table)
+        return tidied
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the chosen units' estimates in the later windows, which should all be near zero.
 
         With several sizes of study it draws their power curves instead.
-        """
-        if len(self._plan._evidence) > 1:
-            return self._plan.plot(ax)
-        ax, windows = canvas(ax), self._plan.windows
-        mde, name = self._plan.summary["mde"].item(), self._plan._history.labels.periods.name
-        x = time_axis(ax, pd.Index(windows["last"].rename(f"{name}, at the end of the window")))
-        reach, shown = windows["upper"] - windows["estimate"], "Estimate with no effect"
-        ax.errorbar(x, windows["estimate"], reach, fmt="o", color=BLUE, label=shown)
-        ax.axhline(0.0, color=GREY, lw=0.8)
-        ax.axhline(mde, color=GREY, ls="--", label="Minimum detectable effect")
-        ax.axhline(-mde, color=GREY, ls="--")
-        ax.set_ylabel(f"Effect on {text(self._plan._history.outcome_name)}")
-        legend(ax)
-        return finished(ax)
 
-    def __repr__(self) -> str:
-        chosen = self._table.xs(1, level="rank")["units"].items()
-        lines = [f"With {_title(Size(*size))}: {listed(units, 12)}" for size, units in chosen]
-        note = (
-            "The figures come from later windows than the search saw. The units are chosen and "
-            "not randomised, so the effect that the study finds is theirs alone."
-        )
-        return "\n".join([*lines, repr(self._plan), textwrap.fill(note, 78)])
+        Examples
+        --------
+        >>> import panel_trop as pt
+        >>> history = pt.datasets.load_prop99().query("year < 1989")
+        >>> pick = pt.choose_units("packs ~ 1 | state + year", history, n_treated=1, n_post=2)
+        >>> ax = pick.plot()
+        """
+        several = len(self._plan.evidence) > 1
+        return (display.draw_power if several else display.draw_rehearsals)(self._plan, ax)

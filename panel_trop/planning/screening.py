@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,9 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.inference.noise import noise_scales
 from panel_trop.parallel import Workers
-from panel_trop.planning.evidence import trials_of
+from panel_trop.planning.goal import Goal
 from panel_trop.planning.history import Case, History
+from panel_trop.planning.rehearsal import rehearse
 from panel_trop.planning.search import Screen
 
 
@@ -51,7 +53,7 @@ def unit_means(sample: Sample, values: Floats) -> Floats:
     return means / np.maximum(sample.untreated.sum(axis=1), 1)
 
 
-def screen_of(history: History, errors: Floats, power: float, relative: bool) -> Screen:
+def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> Screen:
     """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
     sample, seen = history.sample, ~np.isnan(errors)
     squares = np.nansum(errors**2, axis=1) / np.maximum(seen.sum(axis=1), 1)
@@ -60,18 +62,22 @@ def screen_of(history: History, errors: Floats, power: float, relative: bool) ->
     variances = (typical + squares) / 2.0
     weights, ones = unit_means(sample, sample.cell_weights), np.ones(len(errors))
     levels = unit_means(sample, sample.outcome) if relative else ones
-    quantiles = special.ndtri([0.5 + history.test.level / 2.0, power])
+    quantiles = special.ndtri([goal.quantile, goal.power])
     filled = (
         np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
     )
     return Screen(filled, variances, weights, levels, *quantiles)
 
 
-def refitted(history: History, sets: Rows, n_post: int, ends: Rows) -> Floats:
-    """Return each set's mean squared error under the user's estimator; inf if it has none."""
-    cases = [Case(units, n_post, int(end)) for units in sets for end in ends]
-    test = replace(history.test, inference=replace(history.test.inference, cov_type="none"))
-    trials = trials_of(history, cases, test, "Refitting the best sets")
-    errors = np.reshape([trial.error for trial in trials], (len(sets), -1))
+def refitted(
+    history: History, designs: Sequence[tuple[Rows, ...]], n_post: int, ends: Rows
+) -> Floats:
+    """Return each arm's mean squared error under the user's estimator; inf if it has none."""
+    cases = [Case(arms, n_post, int(end)) for arms in designs for end in ends]
+    untested = replace(history, inference=replace(history.inference, cov_type="none"))
+    readings = rehearse(untested, cases, "Refitting the best sets")
+    errors = np.reshape(
+        [[r.error for r in arms] for arms in readings], (len(designs), len(ends), -1)
+    )
     count = np.isfinite(errors).sum(axis=1)
     return np.where(count > 0, np.nansum(errors**2, axis=1) / np.maximum(count, 1), np.inf)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from panel_trop.estimators.sample import Rows
-from panel_trop.exceptions import InferenceWarning, PanelError, counted, emit
+from panel_trop.exceptions import PanelError, counted
 from panel_trop.options import check_integer
 
 FEWEST = 2  # windows that share no treated period
-_ENOUGH = 3
+ENOUGH = 4  # with fewer of those, a plan warns
+_SOUGHT = 3  # for so many, windows start before the middle of the history
 _SHORTEST_PAST = 4
 
 
@@ -30,24 +31,17 @@ def shortest_past(n_post: int) -> int:
 
 
 def require_length(size: int, n_post: int, searched: int = 0) -> None:
-    """Refuse a history that cannot hold two windows after the `searched` ones, or warn of two."""
-    least, enough = (shortest_past(n_post) + (searched + k) * n_post for k in (FEWEST, _ENOUGH))
-    start = f"The history has {counted(size, 'period')}. With n_post={n_post}"
-    if size < least:
-        k = FEWEST + searched
+    """Refuse a history that cannot hold two windows after the `searched` ones."""
+    k = FEWEST + searched
+    if size < (least := shortest_past(n_post) + k * n_post):
         longest = min(size // (k + 1), (size - _SHORTEST_PAST) // k)
         raise PanelError(
-            f"{start} it needs at least {least:,}: {shortest_past(n_post):,} to predict from, and "
-            f"{k} windows that do not overlap."
+            f"The history has {counted(size, 'period')}. With n_post={n_post} it needs at least "
+            f"{least:,}: {shortest_past(n_post):,} to predict from, and {k} windows that do not "
+            "overlap."
             + f" The longest study that it can plan has n_post={longest}."
             * (longest > 0)
         )
-    if size < enough:
-        message = (
-            f"{start} only {FEWEST} windows that do not overlap stand behind the figures, so they "
-            f"are rough. {enough:,} periods would give {_ENOUGH}."
-        )
-        emit([InferenceWarning(message)])
 
 
 def first_start(size: int, n_post: int, searched: int = 0) -> int:
@@ -57,13 +51,25 @@ def first_start(size: int, n_post: int, searched: int = 0) -> int:
     that leaves too few windows.
     """
     earliest = shortest_past(n_post) + searched * n_post
-    return max(earliest, min(size // 2, size - _ENOUGH * n_post))
+    return max(earliest, min(size // 2, size - _SOUGHT * n_post))
 
 
 def stops(first: int, size: int, n_post: int, most: int) -> Rows:
     """Return the ends of up to `most` windows, evenly spread over ``first:size``."""
     count = min(most, size - first - n_post + 1)
     return np.linspace(size, first + n_post, count).round().astype(np.intp)[::-1]
+
+
+def reported_stops(first: int, size: int, n_post: int, most: int) -> Rows:
+    """The same, but moved where that keeps them from falling short of `ENOUGH` by rounding."""
+    ends = stops(first, size, n_post, most)
+    wanted = min(ENOUGH, len(ends), (size - first) // n_post)
+    if independent(ends.tolist(), n_post) >= wanted:
+        return ends
+    apart, others = stops(first, size, n_post, wanted), ends.tolist()
+    for end in apart:
+        others.remove(min(others, key=lambda other: abs(other - end)))
+    return np.unique(np.r_[apart, others].astype(np.intp))
 
 
 def independent(ends: Iterable[int], n_post: int) -> int:

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
-from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelError, emit
+from panel_trop.exceptions import (
+    ConvergenceWarning,
+    FailedDrawsWarning,
+    PanelError,
+    PanelTropWarning,
+    emit,
+)
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.intervals import half_widths
 from panel_trop.inference.rules import decide
@@ -24,8 +30,9 @@ from panel_trop.parallel import SERIAL, Runner, Workers
 from panel_trop.results.result import Result
 from panel_trop.simulation.contestants import Contestant, Function, Specs, line_up
 from panel_trop.simulation.report import StudyResult
-from panel_trop.simulation.worlds import Panels, World
+from panel_trop.simulation.worlds import World
 
+_LEVEL = 0.95
 _REMEDY = 'To make it faster, stop it and use fewer reps, or "pooled" in place of "trop".'
 
 
@@ -47,23 +54,17 @@ class StudyOptions:
             check_integer("inference_reps", self.inference_reps, 2)
 
 
-@dataclass(frozen=True, eq=False)
-class Test:
-    """The interval that each trial gets. Without `own_seed`, a draw's number is its seed.
+class Attempt(Protocol):
+    """A fit that may have failed, and then has no error."""
 
-    `clusters` holds the cluster of each of the panel's rows.
-    """
+    @property
+    def error(self) -> float: ...
 
-    inference: InferenceOptions
-    level: float = 0.95
-    own_seed: bool = False
-    clusters: Rows | None = None
+    @property
+    def certified(self) -> bool: ...
 
-    def study(self, sample: Sample) -> Study:
-        """Return the sample with its clusters."""
-        if self.clusters is None:
-            return Study.of(sample)
-        return Study(sample, pd.factorize(self.clusters[sample.rows])[0])
+    @property
+    def failure(self) -> str: ...
 
 
 class Trial(NamedTuple):
@@ -75,7 +76,6 @@ class Trial(NamedTuple):
     half_width: float = np.nan
     certified: bool = True
     failure: str = "no treated cell had a comparison"
-    doubts: tuple[str, ...] = ()
 
 
 def _scored(
@@ -95,7 +95,7 @@ def _scored(
     )
 
 
-def _own_trial(function: Function, world: Panels, sample: Sample, truth: Floats) -> Trial:
+def _own_trial(function: Function, world: World, sample: Sample, truth: Floats) -> Trial:
     try:
         answer = function(world.labels.frame(sample))
     except InterruptedError:
@@ -117,27 +117,26 @@ def _own_trial(function: Function, world: Panels, sample: Sample, truth: Floats)
     return Trial(float(att) - mean, truth=mean)
 
 
-def _trial(estimator: Estimator, sample: Sample, truth: Floats, test: Test) -> Trial:
-    estimator, options = estimator.tuned(sample).estimator, test.inference
-    estimate, half_width, notices = estimator.fit(sample), np.nan, []
+def _trial(estimator: Estimator, sample: Sample, truth: Floats, options: InferenceOptions) -> Trial:
+    estimator = estimator.tuned(sample).estimator
+    estimate, half_width = estimator.fit(sample), np.nan
     if options.cov_type != "none":
-        study, procedure = test.study(sample), Procedure.around(estimator, estimate, options.retune)
+        study, procedure = Study.of(sample), Procedure.around(estimator, estimate, options.retune)
         verdict = decide(study, options, estimator.traits)
         uncertainty = Uncertainty(study, procedure, options, verdict)
-        spread, more = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)
-        half_width = half_widths(spread.errors, spread.df, test.level)[0]
-        notices = [*verdict.notices, *more]
-    trial = _scored(estimate.effects, truth, half_width, estimate.gap < np.inf, sample.weights)
-    return trial._replace(doubts=tuple(map(str, notices)))
+        spread = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)[0]
+        half_width = half_widths(spread.errors, spread.df, _LEVEL)[0]
+    return _scored(estimate.effects, truth, half_width, estimate.gap < np.inf, sample.weights)
 
 
-def _one_draw(world: Panels, task: tuple[Mapping[str, Contestant], int, int, Test]) -> list[Trial]:
+def _one_draw(
+    world: World, task: tuple[Mapping[str, Contestant], int, int, InferenceOptions]
+) -> list[Trial]:
     contestants, seed, index, test = task
     sample, truth = world.draw((seed, 0, index))
     if not sample.targets.any():
         return [Trial()] * len(contestants)
-    if not test.own_seed:
-        test = replace(test, inference=replace(test.inference, seed=index))
+    test = replace(test, seed=index)
     return [
         _own_trial(contestant, world, sample, truth)
         if callable(contestant)
@@ -146,10 +145,10 @@ def _one_draw(world: Panels, task: tuple[Mapping[str, Contestant], int, int, Tes
     ]
 
 
-def run_trials(
-    world: Panels,
+def _run_trials(
+    world: World,
     contestants: Mapping[str, Contestant],
-    test: Test,
+    test: InferenceOptions,
     draws: range,
     seed: int,
     runner: Runner,
@@ -160,17 +159,18 @@ def run_trials(
     return {name: [draw[k] for draw in found] for k, name in enumerate(contestants)}
 
 
-def report_trouble(name: str, trials: list[Trial], what: str = "draw") -> None:
-    """Warn of the trials that failed or were not certified, and raise if all failed."""
-    failed = [trial for trial in trials if np.isnan(trial.error)]
+def trouble(name: str, trials: Sequence[Attempt], what: str = "draw") -> list[PanelTropWarning]:
+    """Return warnings of the trials that failed or were not certified. Raises if all failed."""
+    failed, notices = [trial for trial in trials if np.isnan(trial.error)], list[PanelTropWarning]()
     total = f"of {len(trials):,} {what}s"
     if len(failed) == len(trials):
         raise PanelError(f"{name!r} failed in every {what}: {failed[0].failure}")
     if failed:
         message = f"{name!r} failed in {len(failed):,} {total}, first because {failed[0].failure}."
-        emit([FailedDrawsWarning(message)])
+        notices.append(FailedDrawsWarning(message))
     if doubtful := sum(not trial.certified for trial in trials):
-        emit([ConvergenceWarning(f"{name!r} was not certified in {doubtful:,} {total}.")])
+        notices.append(ConvergenceWarning(f"{name!r} was not certified in {doubtful:,} {total}."))
+    return notices
 
 
 def run_study(world: World, options: StudyOptions) -> StudyResult:
@@ -188,10 +188,10 @@ def run_study(world: World, options: StudyOptions) -> StudyResult:
             contestants |= ours
         workers.stage("Simulating", options.reps)
         kind = "none" if options.inference_reps is None else "auto"
-        test = Test(InferenceOptions(kind, options.inference_reps or 0))
-        by_name = run_trials(world, contestants, test, range(options.reps), options.seed, workers)
+        test = InferenceOptions(kind, options.inference_reps or 0)
+        by_name = _run_trials(world, contestants, test, range(options.reps), options.seed, workers)
     for name, trials in by_name.items():
-        report_trouble(name, trials)
+        emit(trouble(name, trials))
     fields = {
         field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
         for field in ("error", "cell_mse", "truth", "half_width")

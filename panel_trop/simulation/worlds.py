@@ -46,18 +46,14 @@ class Labels:
         return pd.DataFrame(columns | {k + "_" * (k in columns): v for k, v in extra.items()})
 
 
-class Panels(Protocol):
-    """A source of panels whose true effects are known."""
+class World(Protocol):
+    """A source of panels whose true effects are known. Outcomes are divided by `scale`."""
 
     @property
     def labels(self) -> Labels: ...
 
     def draw(self, key: Key) -> tuple[Sample, Floats]:
         """Return a panel, and the true effect in each of its cells."""
-
-
-class World(Panels, Protocol):
-    """What a study compares estimators on. Outcomes are divided by `scale`."""
 
     @property
     def scale(self) -> float: ...

@@ -1,0 +1,172 @@
+"""The call that will analyse a planned test, and the column that marks who is treated."""
+
+from __future__ import annotations
+
+import json
+import keyword
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.calendar.adoption import place_dates
+from panel_trop.data.formula.roles import parse, parse_history
+from panel_trop.data.panel import Panel
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.source import read_source
+from panel_trop.data.tables.frames import Index
+from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.size import MAX_CELLS
+from panel_trop.estimators.distances import Mahalanobis, Seasonal
+from panel_trop.exceptions import PanelError, PanelTropWarning, counted, emit, label, listed
+
+TREATED = "treated"
+_NESTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")
+_UNPRINTED = ("n_jobs", "progress")  # they change no number
+
+
+def quoted(name: Hashable) -> str:
+    """Write a column's name as a formula needs it."""
+    text = str(name)
+    return text if text.isidentifier() and not keyword.iskeyword(text) else f"`{text}`"
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """Split at the marks that stand outside all brackets and quotes."""
+    masked, changed = text, 1
+    while changed:
+        masked, changed = _NESTED.subn(lambda found: "_" * len(found[0]), masked)
+    cuts = [-1, *(k for k, letter in enumerate(masked) if letter == mark), len(text)]
+    return [text[a + 1 : b].strip() for a, b in zip(cuts, cuts[1:], strict=False)]
+
+
+def _around_treatment(formula: str) -> tuple[str, str]:
+    """Return the user's own text before and after the treatment's place."""
+    (outcome, right), treatment = _split(formula, "~"), parse_history(formula).treatment
+    terms, *index = _split(right, "|")
+    replaced = set(treatment.factors if treatment else ())
+
+    def stays(term: str) -> bool:
+        own = parse(f"{outcome} ~ {term}")
+        return bool(own.effects or (own.treatment and not set(own.treatment.factors) <= replaced))
+
+    rest = "".join(f" + {term}" for term in _split(terms, "+") if term and stays(term))
+    return f"{outcome} ~ ", " | ".join([rest, *index])
+
+
+def _around_columns(panel: PanelData) -> tuple[str, str] | None:
+    """The same for a `Panel`, unless it was made in a way that its names do not tell."""
+    source, outcome = panel.source, panel.outcome_name
+    if source.repeated or any(source.find(name) is None for name in panel.covariates):
+        return None
+    covariates = "".join(f" + {quoted(name)}" for name in panel.covariates)
+    index = " + ".join(":".join(map(quoted, names)) for names in source.keys)
+    outcome = outcome if source.find(outcome) is None else quoted(outcome)
+    return f"{outcome} ~ ", f"{covariates} | {index}"
+
+
+def _code(value: Any) -> str:
+    """Write an option's value as Python. A function of the user's own goes by its name."""
+    if isinstance(value, Seasonal):
+        return f"pt.seasonal({_code(value.period)})"
+    if isinstance(value, Mahalanobis):
+        return f"pt.mahalanobis({_code(value.columns)})"
+    if callable(value):
+        name = str(getattr(value, "__name__", ""))
+        return name if name.isidentifier() else "your_distance"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, Iterable):
+        return f"[{', '.join(map(_code, value))}]"
+    value = value.item() if isinstance(value, np.generic) else value
+    return 'float("inf")' if value == np.inf else repr(value)
+
+
+def _with_columns(data: Any, frame: pd.DataFrame, columns: Mapping[str, Any]) -> Any:
+    """Add columns to a copy of the data, in its own library where that has eager frames."""
+    if not isinstance(data, pd.DataFrame):
+        import narwhals as nw
+
+        table = nw.from_native(data, pass_through=True)
+        if isinstance(table, nw.DataFrame):
+            backend = table.implementation
+            new = [nw.new_series(k, v, nw.Int64(), backend=backend) for k, v in columns.items()]
+            return table.with_columns(new).to_native()
+    return (data if isinstance(data, pd.DataFrame) else frame).assign(**columns)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """An estimator's name, the formula on both sides of its treatment, and its options as code.
+
+    `used` are the columns that those read, which no treatment may overwrite.
+    """
+
+    function: str
+    formula: tuple[str, str] | None
+    options: str
+    index: Index | None
+    used: frozenset[Hashable]
+    max_cells: int
+
+    @classmethod
+    def of(
+        cls, function: str, formula: str | Panel, panel: PanelData, options: Mapping[str, Any]
+    ) -> Analysis:
+        """Record what the user gave to the plan."""
+        given = {k: v for k, v in options.items() if v is not None and k not in _UNPRINTED}
+        text: tuple[str, str] | None
+        if isinstance(formula, Panel):
+            text, index = _around_columns(panel), panel.source.keys or None
+            if panel.source.find(panel.outcome_name) is not None and panel.scale.is_log:
+                given["log"] = True
+        else:
+            text, index = _around_treatment(formula), parse(formula).index
+        code = "".join(f", {name}={_code(value)}" for name, value in given.items())
+        named = (given.get(k) for k in ("cluster", "within", "effect_weights", "row_weights"))
+        keys = (name for names in panel.source.keys for name in names)
+        used = frozenset([panel.outcome_name, *panel.covariates, *keys, *named])
+        return cls(function, text, code, index, used, options.get("max_cells", MAX_CELLS))
+
+    def call(self, arms: Sequence[str] | None) -> str | None:
+        """Return the call, on a frame named ``data``."""
+        if self.formula is None:
+            return None
+        treatment = TREATED if arms is None else f"arms({', '.join(map(quoted, arms))})"
+        return f"pt.{self.function}({_code(treatment.join(self.formula))}, data{self.options})"
+
+    def assign(
+        self, data: Any, start: Any, units: Mapping[str, Sequence[Hashable]], n_post: int
+    ) -> Any:
+        """Return a copy of the data, with a column of 0 and 1 for each set of units."""
+        if taken := [name for name in units if name in self.used]:
+            raise PanelError(
+                f"The plan reads the column {listed(taken)}. Rename it, and plan again."
+            )
+        if isinstance(start, Iterable) and not isinstance(start, str | tuple):
+            raise PanelError(f"start must be one period, not {start!r}.")
+        source = read_source(data, self.index, self.max_cells, repeated=True)
+        periods = source.periods.labels
+        dates = place_dates(source.periods, pd.Series([start], dtype=object))
+        if not 0 < (first := int(dates["holding"][0])) < len(periods):
+            raise PanelError(
+                f"start={label(start)} must come after the first period of the data and by the "
+                f"last: {periods.name!r} runs from {label(periods[0])} to {label(periods[-1])}."
+            )
+        emit(dates.two_readings("start"))
+        if (length := len(periods) - first) > n_post:
+            message = (
+                f"The plan is for {counted(n_post, 'period')}, but the data have {length:,} from "
+                f"{label(periods[first])} on, and all are marked. If the test ended sooner, leave "
+                f"out the rows after {label(periods[first + n_post - 1])}."
+            )
+            emit([PanelTropWarning(message)])
+        (unit, period), columns = np.divmod(source.cells, len(periods)), {}
+        for name, labels in units.items():
+            own = np.isin(unit, [position(source.units, item) for item in labels])
+            columns[name] = np.zeros(len(source.frame), np.int64)
+            columns[name][source.rows] = own & (period >= first)
+        return _with_columns(data, source.frame, columns)

@@ -1,0 +1,181 @@
+"""Who may be treated, as the search sees them: units or whole clusters, in the earlier periods."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.data.tables.labels import position
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.ordering import content_order
+from panel_trop.estimators.sample import Mask, Rows, Sample, plain_sample
+from panel_trop.exceptions import MissingDataWarning, PanelError, counted, emit, listed
+from panel_trop.inference.averages import indicator
+from panel_trop.inference.rules import noun
+from panel_trop.planning import windows as placing
+from panel_trop.planning.goal import Money
+from panel_trop.planning.history import History
+from panel_trop.planning.screening import unit_means
+from panel_trop.planning.search import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """`early` has a row for each candidate. `owners` gives the candidate of each of the units."""
+
+    early: History
+    owners: Rows
+    limits: Limits
+
+    def arms(self, design: Rows) -> tuple[Rows, ...]:
+        """Return the history's rows in each arm of a design."""
+        return tuple(np.flatnonzero(np.isin(self.owners, arm)) for arm in design)
+
+    def require_room(self, n_treated: int, n_arms: int) -> None:
+        """Refuse limits that no design of this size can meet."""
+        limits, what = self.limits, noun(self.early.inference)
+        asked = f"n_treated={n_treated}" + f" in each of {n_arms} arms" * (n_arms > 1)
+        wanted = n_arms * n_treated - len(limits.included)
+        if wanted < 0:
+            raise PanelError(f"include names {counted(len(limits.included), what)}, but {asked}.")
+        if wanted > len(limits.free):
+            most = counted(len(limits.included) + len(limits.free), what)
+            raise PanelError(f"{asked}, but only {most} may be treated.")
+        shares, own = np.sort(limits.shares[limits.free]), limits.shares[limits.included].sum()
+        least, largest = ((own + some[:wanted].sum()) / n_arms for some in (shares, shares[::-1]))
+        if least > limits.high + 1e-12 or largest < limits.low - 1e-12:
+            raise PanelError(
+                f"No set of {counted(n_treated, what)}{' in each arm' * (n_arms > 1)} has a share "
+                f"from {limits.low:g} to {limits.high:g}. Their shares run from {least:.3g} to "
+                f"{largest:.3g}."
+            )
+
+
+def unit_shares(history: History) -> Floats:
+    """Return each unit's share of the outcome; NaN where that has no meaning."""
+    sample, scale = history.sample, history.scale
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = scale.amounts(sample.outcome) if scale.is_known else sample.outcome * np.nan
+        means = unit_means(sample, values)
+        shares: Floats = means / means.sum() if (means >= 0.0).all() else means * np.nan
+    return shares
+
+
+def _range(history: History, share: Any) -> tuple[float, float]:
+    if share is None:
+        return -np.inf, np.inf
+    pair = tuple(share) if isinstance(share, Iterable) else ()
+    if len(pair) == 2:
+        pair = (0.0 if pair[0] is None else pair[0], 1.0 if pair[1] is None else pair[1])
+    if (
+        len(pair) != 2
+        or not all(isinstance(v, Real) for v in pair)
+        or not 0 <= pair[0] <= pair[1] <= 1
+    ):
+        raise PanelError(f"share must be two proportions, such as (0.05, 0.2), not {share!r}.")
+    if np.isnan(unit_shares(history)).any():
+        raise PanelError(
+            f"A unit has no share of {history.outcome_name!r}, which is negative for some, is "
+            "transformed or may be a logarithm. Say which with log=True or log=False."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _named(history: History, option: str, names: Any) -> Rows:
+    """Return the rows of some units or, if they are not all units' labels, of some clusters."""
+    items = [] if names is None else [names] if history.is_label(names) else list(names)
+    known, groups = history.group_labels, history.groups
+    if known is not None and groups is not None and all(map(history.is_label, items)):
+        if not all(item in history.labels.units for item in items) and set(items) <= set(known):
+            codes = [position(known, item) for item in items]
+            return np.flatnonzero(np.isin(groups[history.sample.rows], codes))
+    return history.find(option, items)
+
+
+def limits_of(history: History, include: Any, exclude: Any, share: Any) -> Limits:
+    """Return the user's limits, over the history's clusters. A unit brings its whole cluster."""
+    clusters = history.clusters
+    units = _named(history, "include", include), _named(history, "exclude", exclude)
+    included, excluded = (pd.unique(clusters[rows]) for rows in units)
+    if len(both := np.intersect1d(included, excluded)):
+        names = listed(history.names(np.flatnonzero(np.isin(clusters, both))))
+        whole = " A cluster is treated whole." * (history.groups is not None)
+        raise PanelError(f"{names}: both in include and in exclude.{whole}")
+    free = np.setdiff1d(np.arange(clusters.max() + 1), np.r_[included, excluded])
+    shares = np.bincount(clusters, np.nan_to_num(unit_shares(history))).astype(float)
+    return Limits(included, free, shares, *_range(history, share))
+
+
+def _merged(sample: Sample, clusters: Rows) -> Sample:
+    """Return the sample of the clusters' mean paths. A unit's gaps are bridged first."""
+    steps, seen = np.arange(sample.outcome.shape[1]), sample.untreated
+    weights = unit_means(sample, sample.cell_weights) * seen.any(axis=1)
+    mass = np.bincount(clusters, weights)
+    weights = np.where(mass[clusters] > 0.0, weights, seen.any(axis=1))
+    members = indicator(clusters, len(mass), weights)
+
+    def mean(values: Floats) -> Floats:
+        rows = zip(values, seen, strict=True)
+        whole = [
+            np.interp(steps, steps[on], row[on]) if on.any() else 0 * steps for row, on in rows
+        ]
+        means: Floats = members @ np.array(whole) / np.maximum(members.sum(axis=1), 1e-300)[:, None]
+        return means
+
+    present = members @ (1.0 * seen) > 0.0
+    merged = plain_sample(
+        np.where(present, mean(sample.outcome), np.nan), present & False, sample.grid
+    )
+    covariates = np.reshape([mean(x) * present for x in sample.covariates], (-1, *present.shape))
+    return replace(merged, covariates=covariates, weights=mass[:, None] * present)
+
+
+def _usable(history: History, split: int, n_post: int) -> Mask:
+    """Flag the units that can be judged before `split`, and are still there at the end."""
+    sample, past = history.sample, placing.shortest_past(n_post)
+    seen, values = sample.untreated, np.ma.masked_array(sample.outcome, ~sample.untreated)
+    usable: Mask = (seen[:, :split].sum(axis=1) > past) & seen[:, split - n_post : split].any(
+        axis=1
+    )
+    usable &= seen[:, -n_post:].any(axis=1) & (unit_means(sample, sample.cell_weights) > 0.0)
+    usable &= (values.max(axis=1) > values.min(axis=1)).filled(False)
+    return usable
+
+
+def _totals(history: History, sample: Sample, n_post: int) -> Floats:
+    """Return what a small effect of one adds up to in each unit, over a study."""
+    if not history.scale.is_log:
+        return np.full(len(sample.outcome), float(n_post))
+    return (
+        n_post * abs(history.scale.rate) * unit_means(sample, history.scale.amounts(sample.outcome))
+    )
+
+
+def candidates_of(history: History, limits: Limits, n_post: int, money: Money | None) -> Candidates:
+    """Return what the search may see. Later data set no order."""
+    split, clusters = placing.first_start(history.size, n_post, searched=1), history.clusters
+    units = history.sample.until(split)
+    sample = units if history.groups is None else _merged(units, clusters)
+    order = content_order(sample, (), None)
+    places, usable = np.argsort(order), np.bincount(clusters, _usable(history, split, n_post)) > 0
+
+    def unusable(some: Rows) -> str:
+        return listed(history.names(np.flatnonzero(np.isin(clusters, some[~usable[some]]))))
+
+    reason = "too few observed periods, none at the end, a constant outcome or no weight"
+    if names := unusable(limits.included):
+        raise PanelError(f"include names {names}, with {reason}.")
+    if names := unusable(limits.free):
+        emit([MissingDataWarning(f"Not candidates, for {reason}: {names}.")])
+    free, included = np.sort(places[limits.free[usable[limits.free]]]), places[limits.included]
+    limits = replace(limits, included=included, free=free, shares=limits.shares[order])
+    if money is not None:
+        totals = np.bincount(clusters, _totals(history, units, n_post)).astype(float)
+        limits = replace(limits, totals=totals[order], costs=money.costs)
+    early = replace(history, sample=sample.take(order), groups=None)
+    return Candidates(early, places[clusters], limits)

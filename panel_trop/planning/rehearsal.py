@@ -1,0 +1,98 @@
+"""One past window: the user's estimate and test, and how a planted effect would move them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.inference import rules
+from panel_trop.inference.averages import Averages
+from panel_trop.inference.draws import Procedure
+from panel_trop.inference.support import measure, resampling_freedom
+from panel_trop.inference.uncertainty import Uncertainty, deviations
+from panel_trop.parallel import SERIAL, Workers
+from panel_trop.planning.history import Case, History
+
+_REMEDY = "To make it faster, stop it and use fewer windows or reps."
+RESAMPLED = ("bootstrap", "jackknife")
+
+
+class Reading(NamedTuple):
+    """One arm in one window, with no effect planted.
+
+    An added amount moves the estimate and nothing else. A lift of ``p`` times each cell's outcome
+    moves it by ``p × level``. Where the treated units are resampled, that also adds
+    ``2 p × cross + p² × scatter`` to the variance, since large units then gain more than small.
+    `base` is the sum of the quantity behind the outcome, over the `cells` that are treated.
+    """
+
+    error: float = np.nan
+    std_error: float = np.nan
+    df: float = np.nan
+    level: float = np.nan
+    cross: float = 0.0
+    scatter: float = 0.0
+    cells: int = 0
+    base: float = np.nan
+    certified: bool = True
+    failure: str = "no treated cell had a comparison"
+    doubts: tuple[str, ...] = ()
+
+
+def _widening(
+    uncertainty: Uncertainty, averages: Averages, kind: str, outcomes: Floats
+) -> tuple[Floats, Floats]:
+    """Return `cross` and `scatter`: each draw of a lift is the draw's own mean of the outcomes."""
+    study, draws = uncertainty.study, uncertainty.draws(kind, SERIAL)
+    support = measure(study, study.sample, averages)
+    factors = resampling_freedom(support, rules.most_freedom(study), kind)[1]
+    errors, levels = (
+        np.ma.masked_invalid(factors * deviations(kind, averages.of(values, draws.counts)))
+        for values in (draws.effects, outcomes)
+    )
+    return (errors * levels).mean(axis=0).filled(0.0), (levels**2).mean(axis=0).filled(0.0)
+
+
+def _rehearse(history: History, case: Case) -> list[Reading]:
+    study, n_arms, options = history.study(case), len(case.arms), history.inference
+    sample = study.sample
+    if not sample.targets.any():
+        return [Reading()] * n_arms
+    estimator = history.estimator.tuned(sample).estimator
+    estimate, outcomes = estimator.fit(sample), sample.outcome[sample.targets]
+    arms = np.zeros(len(outcomes), np.intp) if sample.arms is None else sample.arms[sample.targets]
+    present, groups = np.unique(arms, return_inverse=True)
+    averages = Averages(groups, study.shares)
+    errors, levels = averages.of(estimate.effects[sample.targets]), averages.of(outcomes)
+    (std_errors, df), (cross, scatter) = (
+        np.full((2, len(present)), np.nan),
+        0.0 * np.ones((2, n_arms)),
+    )
+    doubts: tuple[str, ...] = ()
+    if options.cov_type != "none" and np.isfinite(errors).all():
+        procedure = Procedure.around(estimator, estimate, options.retune)
+        verdict = rules.decide(study, options, estimator.traits)
+        uncertainty = Uncertainty(study, procedure, options, verdict)
+        spread, notices = uncertainty.spread(averages, SERIAL, as_asked=n_arms == 1)
+        std_errors, df = spread.errors, spread.df
+        doubts = tuple(map(str, (*verdict.notices, *notices)))
+        if verdict.kind in RESAMPLED and (resampled := spread.kinds == verdict.kind).any():
+            found = _widening(uncertainty, averages, verdict.kind, outcomes)
+            cross, scatter = (np.where(resampled, values, 0.0) for values in found)
+    amounts, readings = history.scale.amounts(outcomes), [Reading()] * n_arms
+    for k, arm in enumerate(present):
+        test = errors[k], std_errors[k], df[k], levels[k], cross[k], scatter[k]
+        size = int((groups == k).sum()), amounts[groups == k].sum()
+        readings[arm] = Reading(*test, *size, estimate.gap < np.inf, doubts=doubts)
+    return readings
+
+
+def rehearse(history: History, cases: Sequence[Case], stage: str) -> list[list[Reading]]:
+    """Run the estimator and its test in each case, and return a reading for each of its arms."""
+    history.estimator.load()
+    with Workers(history.run, history, _REMEDY) as workers:
+        workers.stage(stage, len(cases))
+        return workers.map(_rehearse, history, list(cases), [1.0] * len(cases))

@@ -1,8 +1,9 @@
 """Whether a plan comes true: it is made on a panel's earlier periods, and tested on later ones.
 
-The panels are those of the corpus with 40 periods or more. A study lasts a twelfth of
-the periods, and at most eight. The last three such windows are kept from the plan, and in each
-the estimator is run as a user would, with the promised effect added and subtracted.
+The panels are amounts in raw units, whose units differ in size: the series, and some of the corpus.
+Each has at most 40 units and its last 96 periods. A study lasts a twelfth of those, and from two
+to eight. The last four such windows are kept from the plan. In each, the call that the plan prints
+is run twice: on the data as they are, and with the promised percentage planted.
 """
 
 from __future__ import annotations
@@ -12,17 +13,68 @@ import time
 import warnings
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import joblib
 import numpy as np
 import pandas as pd
-from common import OUTPUT, STUDIES, corpus, main, panel, report
+from common import OUTPUT, ROOT, STUDIES, corpus, data_folder, main, panel, report
+from earlier import LAST_RELEASE, SCRATCH, installed, python
 
 import panel_trop as pt
 
-PAST, STUDY = "y ~ 1 | unit + time", "y ~ treated | unit + time"
-SIZES = {"adaptive": (1, 3, 5), "sdid": (3,), "sc": (3,)}
-LATER = 3
+PAST, LATER, MOST_UNITS, MOST_PERIODS = "y ~ 1 | unit + time", 4, 40, 96
+SERIES = {
+    "airport_flights": "delayed",
+    "artist_streams": "listeners",
+    "building_permits": "houses",
+    "business_dynamics": "jobs_created",
+    "drug_scripts": "scripts_general",
+    "emergency_rooms": "admissions",
+    "firearm_checks": "handgun",
+    "github_activity": "pushes",
+    "grocery_stores": "sales",
+    "juice_stores": "ounces",
+    "state_economy": "jobs",
+    "state_energy": "home_gas",
+    "tourism_regions": "holiday",
+}
+CORPUS = (
+    *("covid_cases", "fossil_generation", "hourly_pm25", "market_sales"),
+    *("monthly_theft", "road_deaths", "store_sales", "transport_co2"),
+)
+TIMED = """
+import sys, time, warnings, pandas as pd, panel_trop as pt
+warnings.simplefilter("ignore")
+data, start = pd.read_pickle("data.pickle"), time.process_time()
+pt.choose_units("y ~ 1 | unit + time", data, n_treated=3, n_post=14, n_jobs=1, **eval(sys.argv[1]))
+print(time.process_time() - start)
+"""
+
+
+class Setting(NamedTuple):
+    """A kind of study, and the ways in which its units are come by."""
+
+    estimator: str
+    relative: bool
+    treated: int
+    ways: tuple[str, ...]
+    arms: int = 1
+
+
+NAMED, DRAWN, PERCENT, AMOUNT = "named", "drawn", "chosen", "chosen for mde"
+SETTINGS = (
+    Setting("adaptive", True, 1, (NAMED, PERCENT)),
+    Setting("adaptive", True, 3, (NAMED, PERCENT, AMOUNT, DRAWN)),
+    Setting("adaptive", True, 5, (NAMED, PERCENT)),
+    Setting("adaptive", False, 1, (NAMED, PERCENT)),
+    Setting("adaptive", False, 3, (NAMED, PERCENT, AMOUNT)),
+    Setting("adaptive", False, 5, (NAMED, PERCENT)),
+    Setting("sdid", True, 3, (NAMED, PERCENT)),
+    Setting("sc", True, 3, (NAMED, PERCENT)),
+    Setting("adaptive", True, 2, (NAMED, PERCENT), arms=2),
+)
 
 
 def long(y: np.ndarray) -> pd.DataFrame:
@@ -30,80 +82,130 @@ def long(y: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"unit": unit, "time": period, "y": y.ravel()})
 
 
-def of_like_size(y: np.ndarray, count: int, rng: np.random.Generator) -> tuple[list, tuple | None]:
-    """Return random sets whose share is near the median set's, and that range of shares."""
-    sets, means = np.array([rng.permutation(len(y))[:count] for _ in range(500)]), y.mean(axis=1)
-    if means.min() < 0:
-        return sets.tolist(), None
-    shares = means[sets].sum(axis=1) / means.sum()
-    low, high = 0.8 * np.median(shares), min(1.25 * np.median(shares), 1.0)
-    return sets[(low <= shares) & (shares <= high)].tolist(), (low, high)
+def unequal_panels() -> dict[str, np.ndarray]:
+    tables = {name: table for name, table in corpus().items() if name in CORPUS}
+    for name, column in SERIES.items():
+        if (path := data_folder() / "series" / f"{name}.csv").exists():
+            tables[name] = pd.read_csv(path).pivot(index="unit", columns="period", values=column)
+    rng = np.random.default_rng(0)
+    return {
+        name: table.to_numpy(float)[rng.permutation(len(table))[:MOST_UNITS], -MOST_PERIODS:]
+        for name, table in tables.items()
+    }
 
 
-def trials(name: str, table: pd.DataFrame, estimator: str, given: argparse.Namespace) -> list[dict]:
+def plans(history: pd.DataFrame, setting: Setting, sets: int, seed: int, **options) -> Iterator:
+    """Yield each way's plans."""
+    rng, size = np.random.default_rng(seed), {"n_treated": setting.treated, "arms": setting.arms}
+    for way in setting.ways:
+        if way in (PERCENT, AMOUNT):
+            minimize = "mde_percent" if way == PERCENT else "mde"
+            yield way, pt.choose_units(PAST, history, minimize=minimize, **size, **options)
+        for k in range(sets * (way in (NAMED, DRAWN))):
+            units = rng.permutation(history["unit"].unique())[: setting.treated * setting.arms]
+            who = {"units": units.reshape(setting.arms, -1).tolist()}
+            yield way, pt.power(PAST, history, **who if way == NAMED else size, seed=k, **options)
+
+
+def tested(plan, data: pd.DataFrame, start: int, arms: list[str]) -> Iterator[dict]:
+    """Run the plan's own call, with no effect and with the promised lift. Yields a row an arm."""
+    data = plan.assign(data, start)
+    promises = pd.DataFrame({"mde": plan.mde, "percent": plan.mde_percent}, arms)
+    lifts = data[arms].to_numpy() @ promises["percent"].fillna(0.0).to_numpy() / 100.0
+    null, lifted = (
+        eval(plan.call, {"pt": pt, "data": frame}).tidy()
+        for frame in (data, data.assign(y=data["y"] * (1.0 + lifts)))
+    )
+    ranges = plan.mde_interval if len(arms) > 1 else {arms[0]: plan.mde_interval}
+    for k, arm in enumerate(arms):
+        promised = np.isfinite(promises["percent"].iloc[k])
+        yield {
+            "arm": arm,
+            "found": float(lifted["lower"].iloc[k] > 0.0) if promised else np.nan,
+            "false": null["pvalue"].iloc[k] < 0.05,
+            "needed_up": -null["lower"].iloc[k],  # the added amount that would just be found
+            "needed_down": null["upper"].iloc[k],
+            **promises.iloc[k],
+            **dict(zip(("low", "high"), ranges[arm], strict=True)),
+        }
+
+
+def trials(name: str, y: np.ndarray, setting: Setting, given: argparse.Namespace) -> list[dict]:
     warnings.simplefilter("ignore")
-    y = table.to_numpy(float)
-    post, rng = min(8, y.shape[1] // 12), np.random.default_rng(zlib.crc32(name.encode()))
-    known, data = y.shape[1] - LATER * post, long(y)
-    test = {"reps": given.draws, "n_jobs": 1}
-    options = test | {"n_post": post, "estimator": estimator, "windows": given.windows}
-    history = data[data["time"] < known]
-
-    def later(units: list[int], plan, **labels: object) -> Iterator[dict]:
-        for stop in known + post * np.arange(1, LATER + 1):
-            treated = data["unit"].isin(units) & (data["time"] >= stop - post)
-            frame = data.assign(treated=treated)[data["time"] < stop]
-            result = getattr(pt, estimator)(STUDY, frame, **test)
-            half = result.conf_int()["upper"].iloc[0] - result.att
-            found = np.mean([abs(result.att + sign * plan.mde) > half for sign in (1, -1)])
-            yield labels | {
-                "panel": name,
-                "estimator": estimator,
-                "treated": len(units),
-                "mde": plan.mde,
-                "found": found,
-                "false": abs(result.att) > half,
-            }
-
-    rows = []
-    for count in SIZES[estimator]:
-        sets, share = of_like_size(y[:, :known], count, rng)
-        pick = pt.choose_units(PAST, history, n_treated=count, share=share, **options)
-        rows += later(pick.units, pick.plan, units_="chosen")
-        for units in sets[: given.sets]:
-            rows += later(units, pt.power(PAST, history, units=units, **options), units_="named")
-    if estimator == "adaptive":
-        plan = pt.power(PAST, history, n_treated=3, **options | {"windows": 2 * given.windows})
-        for _ in range(given.sets):
-            rows += later(rng.permutation(len(y))[:3].tolist(), plan, units_="drawn")
+    post, data, rows = int(np.clip(y.shape[1] // 12, 2, 8)), long(y), []
+    known = y.shape[1] - LATER * post
+    options = {"estimator": setting.estimator, "relative": setting.relative, "n_post": post}
+    options |= {"windows": given.windows, "reps": given.draws, "n_jobs": 1}
+    arms = [f"arm_{k + 1}" for k in range(setting.arms)] if setting.arms > 1 else ["treated"]
+    seed = zlib.crc32(f"{name} {setting}".encode())
+    made = plans(data[data["time"] < known], setting, given.sets, seed, **options)
+    for number, (way, plan) in enumerate(made):
+        labels = {"panel": name, "setting": SETTINGS.index(setting), "way": way, "plan": number}
+        for start in known + post * np.arange(LATER):
+            with joblib.parallel_config(backend="sequential"):
+                rows += [
+                    labels | r for r in tested(plan, data[data["time"] < start + post], start, arms)
+                ]
     return rows
 
 
 def share(rows: pd.DataFrame, column: str) -> str:
     """Return a percentage, with a standard error that takes only the panels as independent."""
-    means = 100.0 * rows.groupby("panel")[column].mean()
+    means = 100.0 * rows.groupby("panel")[column].mean().dropna().astype(float)
     return f"{means.mean():.1f} ± {means.sem():.1f}"
 
 
+def scored(found: pd.DataFrame) -> pd.DataFrame:
+    """Add whether the promised amount is found, and whether the interval holds the later truth."""
+    needed, keys = ["needed_up", "needed_down"], ["panel", "setting", "plan", "arm"]
+    truths = found.melt(keys, needed).groupby(keys)["value"].quantile(0.8).rename("truth")
+    found = found.join(truths, on=keys)
+    return found.assign(
+        held=found["truth"].between(found["low"], found["high"]),
+        added=found[needed].lt(found["mde"], axis=0).mean(axis=1),
+    )
+
+
+def figures(rows: pd.DataFrame) -> dict[str, object]:
+    return {
+        "Studies": len(rows),
+        "No promise, %": f"{100 * rows['percent'].isna().mean():.0f}",
+        "Lift found, %": share(rows, "found"),
+        "Amount found, %": share(rows, "added"),
+        "False alarms, %": share(rows, "false"),
+        "Interval holds, %": share(rows, "held"),
+    }
+
+
 def promises(given: argparse.Namespace) -> None:
-    panels = [item for item in corpus().items() if item[1].shape[1] >= 40][: given.panels]
-    calls = (joblib.delayed(trials)(*item, name, given) for name in SIZES for item in panels)
-    found = pd.DataFrame([row for rows in joblib.Parallel(given.jobs)(calls) for row in rows])
-    if found.empty:
-        return
-    keys, rows = ["estimator", "treated", "units_"], []
-    logs = np.log(found["mde"]).groupby([found[key] for key in (*keys, "panel")]).mean()
-    for (estimator, count, how), some in found.groupby(keys):
-        own = logs[estimator, count, how]
-        ratio, rival = own - logs[estimator, count, "named"], own - logs["adaptive", count, how]
-        rows.append({"Estimator": estimator, "Treated": count, "Units": how, "Studies": len(some)})
-        rows[-1] |= {"Found, %": share(some, "found"), "False alarms, %": share(some, "false")}
-        rows[-1]["MDE / named"] = f"{np.exp(ratio.mean()):.2f}" * (how == "chosen")
-        rows[-1]["MDE / adaptive"] = f"{np.exp(rival.mean()):.2f}" * (estimator != "adaptive")
-    by_panel = found.query("estimator == 'adaptive'").groupby("panel")[["found", "false"]].mean()
-    note = f"Adaptive weights, by panel:\n\n{(100 * by_panel).round().astype(int).to_string()}"
+    panels, settings = list(unequal_panels().items()), SETTINGS[given.first : given.last]
+    jobs = [(*item, setting, given) for setting in settings for item in panels[: given.panels]]
+    done = joblib.Parallel(given.jobs)(joblib.delayed(trials)(*job) for job in jobs)
+    if done:
+        OUTPUT.mkdir(exist_ok=True)
+        found = pd.DataFrame([row for rows in done for row in rows])
+        found.to_csv(OUTPUT / "planning.csv", index=False)
+        tabulate(found)
+
+
+def tabulate(found: pd.DataFrame) -> None:
+    found, rows = scored(found), []
+    logs = np.log(found["percent"]).groupby([found[k] for k in ("setting", "way", "panel")]).mean()
+    for (index, way), some in found.groupby(["setting", "way"], sort=False):
+        own = SETTINGS[index]
+        rows.append({"Estimator": own.estimator, "Relative": own.relative, "Units": way})
+        rows[-1] |= {"Treated": f"{own.arms} × " * (own.arms > 1) + str(own.treated)} | figures(
+            some
+        )
+        ratio = np.exp((logs[index, way] - logs[index, NAMED]).mean())
+        rows[-1]["Percent / named"] = f"{ratio:.2f}" * (way in (PERCENT, AMOUNT))
+    chosen = found["way"].isin([PERCENT, AMOUNT])
+    for way, some in ((NAMED, found[found["way"] == NAMED]), (PERCENT, found[chosen])):
+        rows.append({"Estimator": "all", "Units": way} | figures(some))
+    by_panel = 100 * found.groupby("panel")[["found", "added", "false", "held"]].mean()
+    factor = np.sqrt(found["high"] / found["low"]).median()
+    note = f"The interval's median factor is {factor:.2f}.\n\n{by_panel.astype(float).round()}"
     report("planning", rows, note)
-    found.to_csv(OUTPUT / "planning.csv", index=False)
 
 
 def seconds(call, *arguments: object, **options: object) -> float:
@@ -112,13 +214,29 @@ def seconds(call, *arguments: object, **options: object) -> float:
     return time.process_time() - start
 
 
+def market_history() -> pd.DataFrame | None:
+    if (market := panel("market_test")) is None:
+        return None
+    market = market[market["date"] < market.loc[market["treated"] == 1, "date"].min()]
+    return market.set_axis(["unit", "time", "y", "treated"], axis=1)
+
+
+def arms(_: argparse.Namespace) -> None:
+    """Choose three of 40 cities on 90 days: one arm in the last release, and two arms now."""
+    if (history := market_history()) is None:
+        return
+    history.to_pickle(Path(SCRATCH.name, "data.pickle"))
+    before, rows = float(python(installed(LAST_RELEASE), TIMED, "{}")), []
+    for options in ({}, {"arms": 2}, {"arms": 2, "budget": 100_000, "cost_per_effect": 5.0}):
+        now = float(python(ROOT, TIMED, repr(options)))
+        rows.append({"Options": options, "Seconds": f"{now:.1f}", "Ratio": f"{now / before:.3f}"})
+    report("planning_arms", rows, f"One arm at {LAST_RELEASE}: {before:.1f} s.")
+
+
 def cost(_: argparse.Namespace) -> None:
     smoking, rng = (STUDIES["prop99"], panel("prop99")), np.random.default_rng(0)
-    unit = min(seconds(pt.trop, *smoking) for _ in range(3))
-    frames = {}
-    if (market := panel("market_test")) is not None:
-        market = market[market["date"] < market.loc[market["treated"] == 1, "date"].min()]
-        frames["market_test, 40 × 90"] = market.set_axis(["unit", "time", "y", "treated"], axis=1)
+    unit, market = min(seconds(pt.trop, *smoking) for _ in range(3)), market_history()
+    frames = {} if market is None else {"market_test, 40 × 90": market}
     for n, size in ((200, 90), (40, 365), (200, 365)):
         week = np.resize(rng.normal(size=7), size) * rng.normal(size=(n, 1))
         noise = rng.normal(size=(n, size)) + 0.2 * rng.normal(size=(n, size)).cumsum(axis=1)
@@ -132,5 +250,6 @@ def cost(_: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"promises": promises, "cost": cost}
-    main(__doc__, parts, panels=99, sets=3, windows=8, draws=40, jobs=-1)
+    parts = {"promises": promises, "arms": arms, "cost": cost}
+    limits = {"panels": 99, "first": 0, "last": len(SETTINGS)}  # to run some of the settings
+    main(__doc__, parts, sets=3, windows=8, draws=40, jobs=-1, **limits)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import keyword
 import re
@@ -40,7 +41,7 @@ def _split(text: str, mark: str) -> list[str]:
     while changed:
         masked, changed = _NESTED.subn(lambda found: "_" * len(found[0]), masked)
     cuts = [-1, *(k for k, letter in enumerate(masked) if letter == mark), len(text)]
-    return [text[a + 1 : b].strip() for a, b in zip(cuts, cuts[1:], strict=False)]
+    return [text[a + 1 : b].strip() for a, b in itertools.pairwise(cuts)]
 
 
 def _around_treatment(formula: str) -> tuple[str, str]:

@@ -90,10 +90,11 @@ def _named(history: History, option: str, names: Any) -> Rows:
     """Return the rows of some units or, if they are not all units' labels, of some clusters."""
     items = [] if names is None else [names] if history.is_label(names) else list(names)
     known, groups = history.group_labels, history.groups
-    if known is not None and groups is not None and all(map(history.is_label, items)):
-        if not all(item in history.labels.units for item in items) and set(items) <= set(known):
-            codes = [position(known, item) for item in items]
-            return np.flatnonzero(np.isin(groups[history.sample.rows], codes))
+    if known is None or groups is None or not all(map(history.is_label, items)):
+        return history.find(option, items)
+    if not set(items) <= set(history.labels.units) and set(items) <= set(known):
+        codes = [position(known, item) for item in items]
+        return np.flatnonzero(np.isin(groups[history.sample.rows], codes))
     return history.find(option, items)
 
 

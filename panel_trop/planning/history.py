@@ -198,6 +198,11 @@ def read_history(
         if "must be binary" not in str(error):
             raise
         raise PanelError(f"{error} In a plan, covariates follow a 1: y ~ 1 + x.") from None
+    if panel.arms is not None:
+        raise PanelError(
+            "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it the "
+            "periods before the test, and the arms as units=[[...], [...]] or arms=2."
+        )
     panel = panel.declared(log)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
     study = build_study(panel, replace(request.choices, effect_weights=None))

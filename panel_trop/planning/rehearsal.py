@@ -10,8 +10,7 @@ import numpy as np
 from panel_trop.estimators.distances import Floats
 from panel_trop.inference import rules
 from panel_trop.inference.averages import Averages
-from panel_trop.inference.draws import Procedure
-from panel_trop.inference.support import measure, resampling_freedom
+from panel_trop.inference.draws import Draws, Procedure
 from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.parallel import SERIAL, Workers
 from panel_trop.planning.history import Case, History
@@ -43,17 +42,17 @@ class Reading(NamedTuple):
 
 
 def _widening(
-    uncertainty: Uncertainty, averages: Averages, kind: str, outcomes: Floats
+    draws: Draws, averages: Averages, std_errors: Floats, outcomes: Floats
 ) -> tuple[Floats, Floats]:
-    """Return `cross` and `scatter`: each draw of a lift is the draw's own mean of the outcomes."""
-    study, draws = uncertainty.study, uncertainty.draws(kind, SERIAL)
-    support = measure(study, study.sample, averages)
-    factors = resampling_freedom(support, rules.most_freedom(study), kind)[1]
+    """Return `cross` and `scatter`: a lift moves each draw by that draw's mean of the outcomes."""
     errors, levels = (
-        np.ma.masked_invalid(factors * deviations(kind, averages.of(values, draws.counts)))
+        np.ma.masked_invalid(deviations(draws.kind, averages.of(values, draws.counts)))
         for values in (draws.effects, outcomes)
     )
-    return (errors * levels).mean(axis=0).filled(0.0), (levels**2).mean(axis=0).filled(0.0)
+    # Whatever the test multiplies its draws by, it would multiply the lift's part of them by too.
+    factors = (std_errors**2 / (errors**2).mean(axis=0)).filled(1.0)
+    cross, scatter = ((levels * other).mean(axis=0).filled(0.0) for other in (errors, levels))
+    return factors * cross, factors * scatter
 
 
 def _rehearse(history: History, case: Case) -> list[Reading]:
@@ -67,10 +66,8 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
     present, groups = np.unique(arms, return_inverse=True)
     averages = Averages(groups, study.shares)
     errors, levels = averages.of(estimate.effects[sample.targets]), averages.of(outcomes)
-    (std_errors, df), (cross, scatter) = (
-        np.full((2, len(present)), np.nan),
-        0.0 * np.ones((2, n_arms)),
-    )
+    std_errors, df = np.full((2, len(present)), np.nan)
+    cross, scatter = np.zeros((2, len(present)))
     doubts: tuple[str, ...] = ()
     if options.cov_type != "none" and np.isfinite(errors).all():
         procedure = Procedure.around(estimator, estimate, options.retune)
@@ -80,7 +77,9 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
         std_errors, df = spread.errors, spread.df
         doubts = tuple(map(str, (*verdict.notices, *notices)))
         if verdict.kind in RESAMPLED and (resampled := spread.kinds == verdict.kind).any():
-            found = _widening(uncertainty, averages, verdict.kind, outcomes)
+            found = _widening(
+                uncertainty.draws(verdict.kind, SERIAL), averages, std_errors, outcomes
+            )
             cross, scatter = (np.where(resampled, values, 0.0) for values in found)
     amounts, readings = history.scale.amounts(outcomes), [Reading()] * n_arms
     for k, arm in enumerate(present):

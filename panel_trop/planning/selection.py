@@ -1,4 +1,4 @@
-"""The choice for one size of study: screen, refit the best, and judge the winner in later windows."""
+"""The choice for one size of study: screen, refit the best, and judge the winner later on."""
 
 from __future__ import annotations
 

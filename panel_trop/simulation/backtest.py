@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panel_trop.data.panel import Panel, panel_of
+from panel_trop.data.panel import Panel
 from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, Study, build_study
@@ -17,7 +17,13 @@ from panel_trop.options import RunOptions
 from panel_trop.simulation.contestants import Specs
 from panel_trop.simulation.report import StudyResult
 from panel_trop.simulation.trials import StudyOptions, run_study
-from panel_trop.simulation.worlds import Labels, RealControls, standardise, treated_paths
+from panel_trop.simulation.worlds import (
+    Labels,
+    RealControls,
+    plain_panel,
+    standardise,
+    treated_paths,
+)
 
 _FEWEST_CONTROLS = 3
 
@@ -72,7 +78,7 @@ def backtest(
     """
     intervals, how = inference_reps if coverage else None, RunOptions(n_jobs, progress)
     options = StudyOptions(reps, estimators, retune, intervals, seed, how)
-    panel = panel_of(formula, data, max_cells)
+    panel = plain_panel("backtest", formula, data, max_cells)
     real = build_study(panel, Choices())
     emit(real.notices)
     paths = treated_paths(panel, real.sample, n_treated, n_post)

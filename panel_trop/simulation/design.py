@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import Panel, panel_of
+from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.data.tables.values import read_treatment
@@ -25,7 +25,7 @@ from panel_trop.simulation.contestants import Specs
 from panel_trop.simulation.factor_model import FactorModel, fit_factor_model
 from panel_trop.simulation.report import StudyResult, SweepResult
 from panel_trop.simulation.trials import StudyOptions, run_study
-from panel_trop.simulation.worlds import Labels, Simulated, standardise, treated_paths
+from panel_trop.simulation.worlds import Labels, Simulated, plain_panel, standardise, treated_paths
 
 
 @dataclass(frozen=True)
@@ -241,7 +241,7 @@ def calibrate(
     0.098
     """
     check_names("calibrate", options, DESIGN_OPTIONS)
-    panel = panel_of(formula, data, max_cells)
+    panel = plain_panel("A simulation", formula, data, max_cells)
     study = build_study(panel, Choices())
     emit(study.notices)
     return Design(panel, study.sample, DesignOptions(**options))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import Panel, panel_of
+from panel_trop.data.panel import Panel
 from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
@@ -14,7 +14,7 @@ from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.intervals import p_values
 from panel_trop.model import Data
 from panel_trop.options import check_integer
-from panel_trop.simulation.worlds import standardise
+from panel_trop.simulation.worlds import plain_panel, standardise
 from panel_trop.solver.two_way import two_way_fit
 
 _FOLDS = 10
@@ -95,7 +95,7 @@ def diagnose(
     >>> table[["twfe_in_sample", "factor_in_sample"]].round(2).tolist()
     [0.36, 0.18]
     """
-    panel = panel_of(formula, data, max_cells)
+    panel = plain_panel("diagnose", formula, data, max_cells)
     study = build_study(panel, Choices())
     emit(study.notices)
     usable = study.sample.untreated

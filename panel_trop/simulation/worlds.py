@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from panel_trop.data.calendar.grid import Grid
+from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Sample, plain_sample
 from panel_trop.estimators.study import Study
-from panel_trop.exceptions import PanelError
+from panel_trop.exceptions import PanelError, listed
 from panel_trop.inference.plans import Placebo
 from panel_trop.options import check_integer
 from panel_trop.simulation.assignment import Assignment
@@ -64,6 +65,22 @@ class World(Protocol):
 
     def tuning_samples(self, seed: int) -> list[Sample]:
         """Return panels that hold none of the outcomes on which a study is scored."""
+
+
+def plain_panel(function: str, formula: str | Panel, data: Any, max_cells: int) -> PanelData:
+    """Read a study's panel, and refuse the designs that its draws would not follow."""
+    panel = panel_of(formula, data, max_cells)
+    if panel.arms is not None:
+        raise PanelError(
+            f"{function} takes one treatment, and not arms(...). Give it one arm and the controls, "
+            "or a column that is 1 under any arm."
+        )
+    if panel.within:
+        raise PanelError(
+            f"{function} compares all units with each other, so it takes no strata such as "
+            f"{listed(panel.within)}. Leave them out, or run it on each stratum's rows."
+        )
+    return panel
 
 
 def standardise(sample: Sample) -> tuple[Floats, float]:

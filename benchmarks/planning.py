@@ -252,4 +252,4 @@ def cost(_: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parts = {"promises": promises, "arms": arms, "cost": cost}
     limits = {"panels": 99, "first": 0, "last": len(SETTINGS)}  # to run some of the settings
-    main(__doc__, parts, sets=3, windows=8, draws=40, jobs=-1, **limits)
+    main(__doc__, parts, sets=2, windows=8, draws=40, jobs=-1, **limits)

@@ -1,5 +1,7 @@
 """The search for units: what it sees, what it respects, and what it finds."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from panel_trop.estimators.sample import plain_sample
 from panel_trop.planning import search
 from tests.helpers import corpus, long
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
 PAST = "y ~ 1 | unit + time"
 QUICK = {"n_treated": 2, "n_post": 3, "reps": 10, "windows": 3, "estimator": "did"}
 
@@ -92,11 +95,72 @@ def test_swapping_comes_near_the_best_of_all_sets(seed):
     errors, shares = rng.normal(size=(12, 4)), rng.dirichlet(np.full(12, 5.0))
     screen = search.Screen(errors, rng.uniform(0.5, 2, 12), np.ones(12), np.ones(12), 1.96, 0.84)
     limits = search.Limits(np.array([0]), np.arange(2, 12), shares, 0.3, 0.4)
-    exact = search.best_sets(screen, limits, 4, 1, 0)
+    exact = search.best_designs(screen, limits, (1, 4), 1, 0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "_EXHAUSTIVE", 0)
-        swapped = search.best_sets(screen, limits, 4, 1, 0)
-    np.testing.assert_allclose(screen.scores(swapped), screen.scores(exact), rtol=0.02)
+        swapped = search.best_designs(screen, limits, (1, 4), 1, 0)
+    np.testing.assert_allclose(screen.needed(swapped), screen.needed(exact), rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_arms_are_the_best_of_all_disjoint_pairs_under_the_cap(seed):
+    rng, ones = np.random.default_rng(seed), np.ones(8)
+    levels = rng.lognormal(size=8)
+    screen = search.Screen(rng.normal(size=(8, 4)), levels, ones, levels, 1.96, 0.84)
+    every = np.reshape(list(itertools.permutations(range(8), 4)), (-1, 2, 2))
+    every = every[(every == 0).any(axis=(1, 2))]
+    needed = screen.needed(every)
+    spent, scores = 2 * needed @ [1.0, 3.0], search.overall(screen.scores(every, needed))
+    cap = np.quantile(spent, 0.3) + 1e-9
+    limits = search.Limits(np.array([0]), np.arange(1, 8), ones, totals=ones, costs=(1, 3), cap=cap)
+    best = search.best_designs(screen, limits, (2, 2), 1, 0)
+    found = search.overall(screen.scores(best, screen.needed(best)))
+    assert found == pytest.approx(scores[spent <= cap].min())
+
+
+def test_arms_are_disjoint_and_each_keeps_to_the_share(past):
+    pick = pt.choose_units(PAST, past, **QUICK, arms=2, include="u00", share=(0.03, 0.08))
+    first, second = map(set, pick.units)
+    assert len(first | second) == 4 and {"u00", "u04", "u09"} <= first | second
+    assert pick.table["share"].between(0.03, 0.08).all()
+    options = {k: v for k, v in QUICK.items() if k != "n_treated"}
+    pd.testing.assert_series_equal(pick.mde, pt.power(PAST, past, units=pick.units, **options).mde)
+    assert pick.table["mde"].dropna().loc[1].to_dict() == pick.mde.to_dict()
+    assert len(pick.plot().containers) == 2
+
+
+def test_a_budget_rules_out_the_dearer_sets(past):
+    options = QUICK | {"n_treated": 1, "minimize": "mde_percent", "cost_per_effect": 5}
+    free = pt.choose_units(PAST, past, **options)
+    assert free.units == ["u11"] and free.investment == pytest.approx(free.mde * 3 * 5)
+    assert pt.choose_units(PAST, past, budget=1.001 * free.investment, **options).units == ["u11"]
+    tight = pt.choose_units(PAST, past, budget=0.9 * free.investment, **options)
+    assert tight.units in (["u04"], ["u09"]) and tight.investment <= 0.9 * free.investment
+    options |= {"n_treated": [1, 6], "budget": free.investment}
+    with pytest.warns(pt.InferenceWarning, match="No set of 6 treated.*left out"):
+        assert pt.choose_units(PAST, past, **options).units.to_dict() == {(1, 3): ["u11"]}
+
+
+def test_a_budget_that_nothing_fits_is_refused_before_any_refit(past, monkeypatch):
+    monkeypatch.delattr("panel_trop.planning.screening.rehearse")
+    with pytest.raises(pt.PanelError, match=r"fits the budget of 0\.01: the cheapest found needs"):
+        pt.choose_units(PAST, past, **QUICK, cost_per_effect=5, budget=0.01)
+
+
+def test_clusters_are_chosen_whole_and_by_their_shared_noise():
+    """The units of region r2 are the noisiest, but it alone has no shock of its own."""
+    rng, region = np.random.default_rng(0), np.repeat(np.arange(8), 3)
+    shocks = 3 * rng.normal(size=(8, 30))[region] * (region != 2)[:, None]
+    y = 20 + shocks + rng.normal(size=(24, 30)) * np.where(region == 2, 1.0, 0.1)[:, None]
+    data = long(y=y).assign(region=np.repeat([f"r{k}" for k in region], 30))
+    options = QUICK | {"n_treated": 1, "cluster": "region", "cost_per_effect": 2}
+    pick = pt.choose_units(PAST, data, **options)
+    assert pick.units == ["u06", "u07", "u08"] and 'cluster="region"' in pick.call
+    assert pick.investment == pytest.approx(pick.mde * 9 * 2)
+    assert pt.choose_units(PAST, data, include="r0", **options).units == ["u00", "u01", "u02"]
+    assert "u06" not in pt.choose_units(PAST, data, exclude="u07", **options).units
+    with pytest.raises(pt.PanelError, match="A cluster is treated whole"):
+        pt.choose_units(PAST, data, include="u00", exclude="u01", **options)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +175,12 @@ def test_swapping_comes_near_the_best_of_all_sets(seed):
         ({"share": 0.1}, "two proportions"),
         ({"share": (0.9, None)}, "Their shares run from"),
         ({"minimize": "cost"}, "not known"),
-        ({"cluster": "unit"}, "single units"),
+        ({"arms": 7}, "fewer than 2 controls"),
+        ({"arms": ["tv", "tv"]}, "different texts"),
+        ({"arms": 2, "exclude": [f"u{i:02d}" for i in range(11)]}, "in each of 2 arms, but only 3"),
+        ({"cost_per_effect": -7.5}, "positive, finite"),
+        ({"cost_per_effect": {"tv": 1}, "arms": 2}, "keys 'arm_1', 'arm_2'"),
+        ({"budget": 1e5}, "needs cost_per_effect"),
     ],
 )
 def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message):

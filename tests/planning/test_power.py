@@ -1,15 +1,25 @@
 """A plan's figures are those of the user's own fits in its windows."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import panel_trop as pt
+from panel_trop.data.formula.scale import Scale
+from panel_trop.planning import windows as placing
+from panel_trop.planning.evidence import Evidence
+from panel_trop.planning.goal import Goal
+from panel_trop.planning.history import Case
+from panel_trop.planning.rehearsal import Reading
 from tests.helpers import FIXED, FORMULA, WITH_X, generate, long
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
 PAST = "y ~ 1 | unit + time"
 QUICK = {"estimator": "did", "reps": 20, "windows": 4}
 
@@ -19,6 +29,10 @@ def past():
     data = generate(n=16, t=18, starts=(), factors=0.2).eval("y = y + 10")
     number = data["unit"].str[1:].astype(int)
     return data.drop(columns="treated").assign(pair=number // 2, people=1.0 + number)
+
+
+def words(plan):
+    return " ".join(repr(plan).split())
 
 
 def by_hand(function, formula, data, window, effect=0.0, **options):
@@ -43,8 +57,8 @@ def by_hand(function, formula, data, window, effect=0.0, **options):
 )
 def test_each_window_is_the_fit_that_the_user_would_run(past, function, who, options):
     past = past.drop(index=[20, 50, 140])
-    given = {"n_post": 3, "windows": 2, "alpha": 0.1, "reps": 12} | who | options
-    plan = pt.power("y ~ 1 + x | unit + time", past, estimator=function, **given)
+    asked = {"n_post": 3, "windows": 2, "alpha": 0.1, "reps": 12} | who | options
+    plan = pt.power("y ~ 1 + x | unit + time", past, estimator=function, **asked)
     for window in plan.windows.itertuples():
         fit = by_hand(function, WITH_X, past, window, reps=12, **options)
         expected = [fit.att, *fit.conf_int(0.9).iloc[0]]
@@ -53,21 +67,74 @@ def test_each_window_is_the_fit_that_the_user_would_run(past, function, who, opt
         )
 
 
-def test_power_is_what_planted_effects_give(past):
-    plan = pt.power(
-        PAST, past, units=["u02"], n_post=2, effects=[0.4, 0.9], **QUICK | {"windows": 5}
-    )
-
-    def found(effect):
-        windows = list(plan.windows.itertuples())
-        fits = [by_hand(pt.did, FORMULA, past, w, s * effect) for w in windows for s in (1, -1)]
-        return np.mean([fit.pvalues.iloc[0] < 0.05 for fit in fits])
-
-    assert plan.table["power"].to_dict() == {effect: found(effect) for effect in (0.0, 0.4, 0.9)}
-    assert found(0.999 * plan.mde) < 0.8 <= found(1.001 * plan.mde)
-    assert plan.false_positive_rate == found(0.0)
-    assert plan.bias == pytest.approx(plan.windows["estimate"].mean())
+def test_false_alarms_and_bias_are_those_of_the_windows(past):
+    plan = pt.power(PAST, past, units=["u02"], n_post=2, **QUICK | {"windows": 5, "alpha": 0.4})
+    fits = [by_hand(pt.did, FORMULA, past, window) for window in plan.windows.itertuples()]
+    alarms = np.mean([fit.pvalues.iloc[0] < 0.4 for fit in fits])
+    assert plan.false_positive_rate == plan.table["power"].iloc[0] == alarms > 0
+    assert plan.bias == pytest.approx(np.mean([fit.att for fit in fits]))
     assert plan.independent_windows == 4
+
+
+@pytest.mark.parametrize("cov_type", ["bootstrap", "jackknife", "studentized"])
+def test_a_reading_tells_what_a_planted_percentage_does(past, cov_type):
+    data = past.assign(y=past["y"] * past["people"])
+    options = {"cov_type": cov_type, "reps": 20, "effect_weights": "people"}
+    units = ["u00", "u03", "u07", "u11", "u15"]
+    plan = pt.power(PAST, data, units=units, n_post=2, **QUICK | options)
+    *_, window = plan.windows.itertuples()
+    reading, lift = next(plan._plan.items())[2].readings[-1], 0.3
+    fit = by_hand(pt.did, FORMULA, data, window, lift * data["y"], **options)
+    variance = reading.std_error**2 + 2 * lift * reading.cross + lift**2 * reading.scatter
+    assert fit.att == pytest.approx(reading.error + lift * reading.level)
+    assert fit.std_errors.iloc[0] ** 2 == pytest.approx(variance)
+
+
+def test_a_percentage_that_a_bootstrap_cannot_find_is_not_promised():
+    rng = np.random.default_rng(0)
+    sizes = np.r_[1, 1, 1, 2, 8, rng.lognormal(size=15)][:, None]
+    data = long(y=1000 * sizes * rng.normal(1, 0.03, (20, 24)))
+    units = {"units": [f"u0{k}" for k in range(5)], "n_post": 2}
+    plain, relative = (pt.power(PAST, data, relative=r, **units, **QUICK) for r in (False, True))
+    assert np.isnan(plain.mde_percent) and "no percentage, however large" in words(plain)
+
+    def pvalue(plan, percent):
+        marked = plan.assign(data, 2022)
+        marked["y"] *= 1 + percent / 100 * marked["treated"]
+        return eval(plan.call, {"pt": pt, "data": marked}).pvalues.iloc[0]
+
+    assert pvalue(plain, 1000) > 0.05 > pvalue(relative, 2 * relative.mde_percent)
+    with pytest.warns(pt.InferenceWarning, match="same amount in every unit"):
+        pt.power(PAST, data, cost_per_effect=2, **units, **QUICK)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["two-sided", "greater", "less"]))
+def test_the_curve_rises_through_the_minimum_inside_its_band(seed, alternative):
+    rng, goal = np.random.default_rng(seed), Goal(0.05, 0.8, 6, alternative)
+    errors, scatter = rng.standard_t(2, 6) * rng.uniform(0, 3), rng.uniform(0, 30, 6)
+    readings = [
+        Reading(error, 1.0 + k % 2, 9.0, 10.0, rng.uniform(-1, 1) * np.sqrt(v), v)
+        for k, (error, v) in enumerate(zip(errors, scatter, strict=True))
+    ]
+    cases = [Case((np.arange(2),), 3, stop) for stop in range(10, 22, 2)]
+    evidence = Evidence(0, cases, readings, goal, Scale("y"))
+    effects = np.linspace(0, 3 * evidence.mde, 300)
+    power, (lower, upper) = evidence.power(effects), evidence.band(effects)
+    assert 0 <= np.diff(power).min() <= np.diff(power).max() < 0.03
+    assert (lower <= power).all() and (power <= upper).all()
+    assert evidence.power(evidence.mde) == pytest.approx(max(0.8, evidence.false_alarms))
+    assert np.diff(evidence._lifted(effects / 10)).min() > -1e-12
+
+
+def test_the_band_meets_the_goal_at_the_ends_of_the_interval(past):
+    options = QUICK | {"units": "u02", "n_post": 2}
+    plan = pt.power(PAST, past, **options)
+    low, high = plan.mde_interval
+    table = pt.power(PAST, past, effects=[low, plan.mde, high], **options).table
+    found = table.loc[low, "power_upper"], table["power"].iloc[2], table.loc[high, "power_lower"]
+    assert found == pytest.approx([0.8] * 3) and f"{low:.4g} to {high:.4g}" in repr(plan)
+    assert table["percent"].iloc[2] == pytest.approx(plan.mde_percent)
+    assert len(plan.plot().collections) == 1
 
 
 def test_white_noise_gives_the_textbook_minimum():
@@ -76,6 +143,33 @@ def test_white_noise_gives_the_textbook_minimum():
     error = np.sqrt((1 / 4 + 1 / 43) * (1 + 1 / 39))
     assert plan.mde == pytest.approx(stats.t(38).ppf([0.975, 0.8]).sum() * error, rel=0.1)
     assert plan.mde_percent == pytest.approx(2 * plan.mde, rel=0.01)
+    assert plan.mde_interval[1] / plan.mde < 1.5
+
+
+@pytest.mark.parametrize("side", ["greater", "less"])
+def test_one_side_needs_what_two_need_at_twice_the_size(past, side):
+    options = QUICK | {"units": "u02", "n_post": 2}
+    one = pt.power("log(y) ~ 1 | unit + time", past, alternative=side, alpha=0.2, **options)
+    two = pt.power("log(y) ~ 1 | unit + time", past, alpha=0.4, **options)
+    sign, bound = (1, "lower") if side == "greater" else (-1, "upper")
+    assert one.mde == pytest.approx(two.mde)
+    assert one.mde_percent == pytest.approx(100 * sign * np.expm1(sign * one.mde))
+    assert one.false_positive_rate == (sign * two.windows[bound] > 0).mean()
+    assert f'result.lift(level=0.8, alternative="{side}")' in repr(one)
+
+
+def test_the_investment_buys_the_detectable_total(past):
+    options = QUICK | {"units": ["u01", "u02"], "cost_per_effect": 7.5}
+    plan = pt.power(PAST, past, n_post=[1, 2], **options)
+    np.testing.assert_allclose(plan.investment, plan.mde * [2, 4] * 7.5)
+    logged = pt.power("log(y) ~ 1 | unit + time", past, n_post=2, **options)
+    level = past.query("unit in ['u01', 'u02'] and time > 2008")["y"].mean()
+    assert logged.investment == pytest.approx(logged.mde_percent / 100 * level * 30, rel=0.05)
+    between = pt.power(PAST, past, n_post=[1, 2], budget=plan.investment.mean(), **options)
+    assert between.summary["within_budget"].tolist() == [True, False]
+    with pytest.warns(pt.InferenceWarning, match="budget of 1 is too small"):
+        pt.power(PAST, past, n_post=2, budget=1, **options)
+    assert pt.power(PAST, past, n_post=2, units="u01", **QUICK).investment is None
 
 
 def test_lists_give_the_plans_of_their_items(past):
@@ -140,8 +234,22 @@ def test_a_unit_that_leaves_loses_its_windows(past):
 
 
 def test_a_short_history_says_what_is_needed(past):
-    with pytest.warns(pt.InferenceWarning, match="20 periods would give 3"):
-        assert pt.power(PAST, past, units="u00", n_post=5, **QUICK).independent_windows == 2
+    with pytest.warns(pt.InferenceWarning, match="only 3 independent.*24 periods would give 4"):
+        plan = pt.power(PAST, past, units="u00", n_post=3, **QUICK)
+    assert "only 3 independent windows" in words(plan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        longer = pt.power(PAST, past, units="u00", n_post=2, **QUICK)
+    assert plan.mde_interval[1] / plan.mde > longer.mde_interval[1] / longer.mde
+
+
+@given(st.integers(1, 30), st.integers(0, 40), st.integers(4, 25))
+def test_eight_studies_of_history_give_four_independent_windows(n_post, more, most):
+    size = 8 * n_post + more
+    first = placing.first_start(size, n_post)
+    ends = placing.reported_stops(first, size, n_post, most)
+    assert placing.independent(ends, n_post) >= 4 and len(ends) <= most
+    assert ends.min() >= first + n_post and ends.max() == size
 
 
 @pytest.mark.parametrize(
@@ -162,10 +270,22 @@ def test_a_short_history_says_what_is_needed(past):
         ({"power": 80}, "power must lie"),
         ({"alpha": 0.95}, "alpha must lie"),
         ({"effects": ["5%"]}, "effects must be numbers"),
+        ({"effects": [-1], "alternative": "greater"}, "cannot be negative"),
+        ({"alternative": "up"}, "not known"),
+        *(({"cost_per_effect": c}, "positive, finite") for c in (0, -1, np.nan, pd.NA, "7", True)),
+        ({"cost_per_effect": [1, 2]}, "has 2 numbers, but the plan has 1 arm"),
+        ({"cost_per_effect": 1, "budget": 0}, "budget must be a positive"),
+        ({"budget": 100}, "needs cost_per_effect"),
+        ({"units": [["u00", "u01"], ["u01"]]}, "they share 'u01'"),
+        ({"units": [["u00"], []]}, "empty for 'arm_2'"),
+        ({"units": [["u00"], "u01"]}, "and not both"),
+        ({"units": ["u00", "u01"], "arms": 2}, "a list for each"),
+        ({"units": None, "n_treated": 5, "arms": 3}, "fewer than 2 controls"),
+        ({"arms": 0}, "arms must be a whole number"),
     ],
 )
 def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message):
-    monkeypatch.delattr("panel_trop.planning.evidence.run_trials")
+    monkeypatch.delattr("panel_trop.planning.evidence.rehearse")
     with pytest.raises(pt.PanelError, match=message):
         pt.power(PAST, past, **{"units": ["u00"], "n_post": 3} | options)
 

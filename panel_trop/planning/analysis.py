@@ -64,7 +64,8 @@ def _around_columns(panel: PanelData) -> tuple[str, str] | None:
     if source.repeated or any(source.find(name) is None for name in panel.covariates):
         return None
     covariates = "".join(f" + {quoted(name)}" for name in panel.covariates)
-    index = " + ".join(":".join(map(quoted, names)) for names in source.keys)
+    strata = [(*panel.within, *source.keys[1])] if panel.within else []
+    index = " + ".join(":".join(map(quoted, names)) for names in (*source.keys, *strata))
     outcome = outcome if source.find(outcome) is None else quoted(outcome)
     return f"{outcome} ~ ", f"{covariates} | {index}"
 
@@ -120,16 +121,17 @@ class Analysis:
         """Record what the user gave to the plan."""
         given = {k: v for k, v in options.items() if v is not None and k not in _UNPRINTED}
         text: tuple[str, str] | None
+        index: Index | None
         if isinstance(formula, Panel):
-            text, index = _around_columns(panel), panel.source.keys or None
+            text, index = _around_columns(panel), panel.source.keys
             if panel.source.find(panel.outcome_name) is not None and panel.scale.is_log:
                 given["log"] = True
         else:
             text, index = _around_treatment(formula), parse(formula).index
         code = "".join(f", {name}={_code(value)}" for name, value in given.items())
-        named = (given.get(k) for k in ("cluster", "within", "effect_weights", "row_weights"))
+        named = (given.get(k) for k in ("cluster", "effect_weights", "row_weights"))
         keys = (name for names in panel.source.keys for name in names)
-        used = frozenset([panel.outcome_name, *panel.covariates, *keys, *named])
+        used = frozenset([panel.outcome_name, *panel.covariates, *panel.within, *keys, *named])
         return cls(function, text, code, index, used, options.get("max_cells", MAX_CELLS))
 
     def call(self, arms: Sequence[str] | None) -> str | None:

@@ -93,7 +93,7 @@ def choose_units(
     minimize : {"mde", "mde_percent"}
         In the outcome's units the search favours small units, and in percent large ones.
     formula, data, cost_per_effect, estimator, alpha, power, alternative, windows, log, **options
-        As in `power`.
+        As in `power`, but there can be no strata.
 
     Examples
     --------
@@ -109,6 +109,11 @@ def choose_units(
     counts = placing.whole_numbers("n_treated", n_treated)
     check_choice("minimize", minimize, ("mde", "mde_percent"))
     history = read_history("choose_units", formula, data, estimator, log, options)
+    if history.sample.strata is not None:
+        raise PanelError(
+            "choose_units compares all units with each other, so it takes no strata. Choose "
+            "without them, or in each stratum's rows, and give the units to pt.power with them."
+        )
     money = Money.read(cost_per_effect, budget, names, history.scale)
     require_controls(history, counts[-1] * len(names))
     percent = minimize == "mde_percent" and history.scale.kind == "level"

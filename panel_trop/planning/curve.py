@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask
 
 _DOUBLINGS = 60
 _TINY = 1e-300
@@ -44,9 +45,9 @@ class Curve:
     scatter: Floats
 
     @cached_property
-    def _outgrows(self) -> Floats:
-        """One for the windows in which the estimate grows faster than its interval, else zero."""
-        return 1.0 * (self.gain > self.critical * np.sqrt(self.scatter))
+    def _outgrows(self) -> Mask:
+        """Flags windows where the estimate outgrows its interval. No effect helps the others."""
+        return self.gain > self.critical * np.sqrt(self.scatter)
 
     def __call__(self, effects: ArrayLike) -> Floats:
         x = np.abs(np.asarray(effects, float))[..., None] * self._outgrows
@@ -82,5 +83,6 @@ def from_rate(chances: Floats, start: float, rate: float, power: float) -> Float
     if rate >= power:
         return np.maximum(chances, rate)
     way = np.clip((chances - start) / (power - start), 0.0, 1.0)
-    bent = rate + (power - rate) * way ** ((power - start) / (power - rate))
+    slope = (power - start) / (power - rate)  # at the end of the way, so that there is no kink
+    bent = rate + (power - rate) * way / (slope + (1.0 - slope) * way)
     return np.where(chances < power, bent, chances)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from panel_trop.data.formula.scale import Scale
 from panel_trop.exceptions import PanelError, counted, listed
+from panel_trop.inference.intervals import ALTERNATIVES
 from panel_trop.options import check_choice, check_integer
 from panel_trop.planning import windows as placing
 
@@ -27,7 +28,7 @@ class Goal:
 
     def __post_init__(self) -> None:
         check_integer("windows", self.windows, placing.FEWEST)
-        check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
+        check_choice("alternative", self.alternative, ALTERNATIVES)
         if not isinstance(self.alpha, Real) or not 0.0 < self.alpha < 0.5:
             raise PanelError(f"alpha must lie between 0 and 0.5, such as 0.05, not {self.alpha!r}.")
         if not isinstance(self.power, Real) or not 0.5 < self.power < 1.0:

@@ -11,16 +11,16 @@ import pandas as pd
 
 from panel_trop import model
 from panel_trop.catalogue import ESTIMATORS
-from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.formula.scale import Scale
+from panel_trop.data.groups import with_strata
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.tables.labels import position
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.data.validation.screening import Cells, linked
 from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
 from panel_trop.estimators.relative import sized
@@ -38,8 +38,6 @@ from panel_trop.exceptions import (
 from panel_trop.options import InferenceOptions, RunOptions, check_choice, check_names
 from panel_trop.planning.analysis import Analysis
 from panel_trop.simulation.worlds import Labels
-
-_READING = ("aggregate", "row_weights", "absent")
 
 
 class Case(NamedTuple):
@@ -127,7 +125,9 @@ class History:
         if targets.any():
             groups = None if self.groups is None else self.groups[sample.rows]
             sample = sample.take(content_order(sample, (), groups))
-            targets = self.estimator.reach(sample).targets
+            if sample.strata is not None:
+                sample = replace(sample, strata=pd.factorize(sample.strata)[0])
+            targets = arranged(self.estimator, sample).reach(sample).targets
             sample = replace(sample, targets=targets & sample.cell_weights[targets].any())
         return self._study(sample)
 
@@ -191,19 +191,21 @@ def read_history(
     request = model.request_of(name, options)
     if request.inference.cov_type == "none":
         raise PanelError("Power is that of a test, and cov_type='none' has none.")
-    reading = options.get("max_cells", MAX_CELLS), Aggregation(*map(options.get, _READING))
+    reading = model.Reading.of(options)
     try:
-        panel, size, notices = _untreated(panel_of(formula, data, *reading, parse_history))
+        whole = panel_of(formula, data, reading.max_cells, reading.aggregation, parse_history)
+        if whole.arms is not None:
+            raise PanelError(
+                "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it "
+                "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
+            )
+        panel, size, notices = _untreated(whole)
     except PanelError as error:
         if "must be binary" not in str(error):
             raise
         raise PanelError(f"{error} In a plan, covariates follow a 1: y ~ 1 + x.") from None
-    if panel.arms is not None:
-        raise PanelError(
-            "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it the "
-            "periods before the test, and the arms as units=[[...], [...]] or arms=2."
-        )
-    panel = panel.declared(log)
+    within = [] if request.choices.within is None else [request.choices.within]
+    panel = with_strata(panel.declared(log), within)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *notices, *scale.doubts(panel.cells.untreated)])

@@ -130,7 +130,7 @@ def power(
             cases[size] = casting.named_cases(history, named, size.n_post, first, windows)
         casting.require_test(history, cases[size])
     several = any(isinstance(value, Iterable) for value in (n_post, n_treated))
-    evidence, origin = gather(history, goal, cases), "drawn" if units is None else "named"
-    plan = Plan(history, goal, money, names, evidence, origin, several)
+    evidence = gather(history, goal, cases)
+    plan = Plan(history, goal, money, names, evidence, "named" if named else "drawn", several)
     plan.warn()
     return PowerResult(plan, sizes)

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.distances import Floats
+from panel_trop.exceptions import counted
 from panel_trop.inference import rules
-from panel_trop.inference.averages import Averages
+from panel_trop.inference.averages import Averages, by_arm
 from panel_trop.inference.draws import Draws, Procedure
 from panel_trop.inference.uncertainty import Uncertainty, deviations
 from panel_trop.parallel import SERIAL, Workers
@@ -60,22 +62,22 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
     sample = study.sample
     if not sample.targets.any():
         return [Reading()] * n_arms
-    estimator = history.estimator.tuned(sample).estimator
+    estimator = arranged(history.estimator, sample).tuned(sample).estimator
     estimate, outcomes = estimator.fit(sample), sample.outcome[sample.targets]
     arms = np.zeros(len(outcomes), np.intp) if sample.arms is None else sample.arms[sample.targets]
-    present, groups = np.unique(arms, return_inverse=True)
-    averages = Averages(groups, study.shares)
+    present, averages = np.unique(arms), by_arm(study)
     errors, levels = averages.of(estimate.effects[sample.targets]), averages.of(outcomes)
     std_errors, df = np.full((2, len(present)), np.nan)
     cross, scatter = np.zeros((2, len(present)))
-    doubts: tuple[str, ...] = ()
+    lost = sample.treated.any(axis=1) & ~sample.targets.any(axis=1)
+    doubts = [f"{counted(int(lost.sum()), 'treated unit')} had no comparison."] * bool(lost.any())
     if options.cov_type != "none" and np.isfinite(errors).all():
         procedure = Procedure.around(estimator, estimate, options.retune)
         verdict = rules.decide(study, options, estimator.traits)
         uncertainty = Uncertainty(study, procedure, options, verdict)
         spread, notices = uncertainty.spread(averages, SERIAL, as_asked=n_arms == 1)
         std_errors, df = spread.errors, spread.df
-        doubts = tuple(map(str, (*verdict.notices, *notices)))
+        doubts += map(str, (*verdict.notices, *notices))
         if verdict.kind in RESAMPLED and (resampled := spread.kinds == verdict.kind).any():
             found = _widening(
                 uncertainty.draws(verdict.kind, SERIAL), averages, std_errors, outcomes
@@ -84,8 +86,8 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
     amounts, readings = history.scale.amounts(outcomes), [Reading()] * n_arms
     for k, arm in enumerate(present):
         test = errors[k], std_errors[k], df[k], levels[k], cross[k], scatter[k]
-        size = int((groups == k).sum()), amounts[groups == k].sum()
-        readings[arm] = Reading(*test, *size, estimate.gap < np.inf, doubts=doubts)
+        size = int((arms == arm).sum()), amounts[arms == arm].sum()
+        readings[arm] = Reading(*test, *size, estimate.gap < np.inf, doubts=tuple(doubts))
     return readings
 
 

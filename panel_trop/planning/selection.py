@@ -11,7 +11,7 @@ from scipy import special
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, counted
-from panel_trop.inference.rules import FEWEST_TREATED, noun
+from panel_trop.inference.rules import noun
 from panel_trop.planning import screening
 from panel_trop.planning import windows as placing
 from panel_trop.planning.candidates import Candidates
@@ -69,8 +69,7 @@ class Selection:
         candidates.require_room(size.n_treated, n_arms)
         some = np.r_[candidates.limits.included, candidates.limits.free][: n_arms * size.n_treated]
         kind = require_test(history, self._later(some.reshape(self.shape))).kind
-        enough = size.n_treated >= (2 if n_arms == 1 else FEWEST_TREATED)
-        self.resampled = kind in RESAMPLED and enough
+        self.resampled = kind in RESAMPLED and size.n_treated > 1
 
     def _later(self, design: Rows) -> list[Case]:
         arms, split = self.candidates.arms(design), self.candidates.early.size

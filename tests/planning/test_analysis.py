@@ -15,7 +15,8 @@ QUICK = {"estimator": "did", "reps": 12, "windows": 2, "n_post": 2}
 @pytest.fixture
 def data():
     data = generate(n=12, t=14, starts=(), factors=0.2).eval("y = y + 10").drop(columns="treated")
-    return data.assign(pair=data["unit"].str[1:].astype(int) // 2, **{"a + b": data["x"] ** 2})
+    number = data["unit"].str[1:].astype(int)
+    return data.assign(pair=number // 2, half=number % 2, **{"a + b": data["x"] ** 2})
 
 
 def run(plan, data):
@@ -26,7 +27,7 @@ def run(plan, data):
     return names["result"]
 
 
-TROP = {"estimator": "trop", "lambda_time": np.float64(0.5), "lambda_unit": 0, "lambda_nn": np.inf}
+TROP = {"estimator": "trop", "lambda_time": np.float64(0.5), "lambda_unit": 1, "lambda_nn": np.inf}
 
 
 @pytest.mark.parametrize(
@@ -35,6 +36,8 @@ TROP = {"estimator": "trop", "lambda_time": np.float64(0.5), "lambda_unit": 0, "
         ("log(y) ~ 1 + x + `a + b` | unit + time", {"estimator": pt.sdid, "seed": 4}),
         ('y~1+I((x > 0) | (unit == "a+b"))|unit+time', {"relative": True, "alpha": 0.1}),
         (PAST, {"cluster": "pair", "effect_weights": "y", "aggregate": "sum"}),
+        (PAST, {"within": "half"}),
+        (f"{PAST} + half:time", {"estimator": "adaptive"}),
         (PAST, TROP | {"time_distance": pt.seasonal(4), "unit_distance": pt.mahalanobis(["x"])}),
     ],
 )
@@ -43,6 +46,42 @@ def test_the_printed_call_is_the_analysis_that_was_rehearsed(data, formula, opti
     result, last = run(plan, plan.assign(data, 2012)), plan.windows.iloc[-1]
     found = [result.att, *result.conf_int(1 - options.get("alpha", 0.05)).iloc[0]]
     np.testing.assert_allclose(found, last[["estimate", "lower", "upper"]].tolist(), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimator": "adaptive", "relative": True, "alternative": "greater"},
+        {"estimator": "sdid"},
+        {"cov_type": "jackknife", "effect_weights": "y"},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::panel_trop.InferenceWarning")
+def test_each_arm_is_rehearsed_as_it_will_be_analysed(data, options):
+    arms, side = [["u02", "u03"], ["u07"]], options.get("alternative", "two-sided")
+    plan = pt.power(PAST, data, units=arms, cost_per_effect=[1, 10], **QUICK | options)
+    lift = run(plan, plan.assign(data, 2012)).lift(by="arm", alternative=side)
+    columns = ["estimate", "lower", "upper"]
+    expected = plan.windows.xs(1, level="window")[columns]
+    np.testing.assert_allclose(lift.xs("average", level=1)[columns], expected, atol=1e-5)
+    assert plan.investment.to_dict() == pytest.approx((plan.mde * [4, 20]).to_dict())
+
+
+def test_a_unit_with_no_control_in_its_stratum_is_named(data):
+    with pytest.warns(pt.InferenceWarning, match="2 treated units had no comparison"):
+        alone = data.assign(coast=data["pair"] == 0)
+        pt.power(PAST, alone, units=["u00", "u01", "u05"], within="coast", **QUICK)
+
+
+@pytest.mark.parametrize("function", [pt.backtest, pt.calibrate, pt.simulate, pt.diagnose])
+def test_studies_refuse_arms_and_strata(data, function):
+    data = data.eval("a = unit == 'u00' and time > 2010").eval("b = unit == 'u01' and time > 2010")
+    with pytest.raises(pt.PanelError, match="one treatment, and not arms"):
+        function("y ~ arms(a, b) | unit + time", data)
+    with pytest.raises(pt.PanelError, match="no strata such as 'half'"):
+        function("y ~ a | unit + time + half:time", data)
+    with pytest.raises(pt.PanelError, match="the arms as units="):
+        pt.power("y ~ arms(a, b) | unit + time", data, units="u03", **QUICK)
 
 
 def test_a_treatment_in_the_formula_gives_way_to_the_plans(data):

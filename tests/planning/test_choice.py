@@ -131,6 +131,7 @@ def test_arms_are_disjoint_and_each_keeps_to_the_share(past):
 
 def test_a_budget_rules_out_the_dearer_sets(past):
     options = QUICK | {"n_treated": 1, "minimize": "mde_percent", "cost_per_effect": 5}
+    options |= {"cov_type": "studentized"}
     free = pt.choose_units(PAST, past, **options)
     assert free.units == ["u11"] and free.investment == pytest.approx(free.mde * 3 * 5)
     assert pt.choose_units(PAST, past, budget=1.001 * free.investment, **options).units == ["u11"]
@@ -175,6 +176,7 @@ def test_clusters_are_chosen_whole_and_by_their_shared_noise():
         ({"share": 0.1}, "two proportions"),
         ({"share": (0.9, None)}, "Their shares run from"),
         ({"minimize": "cost"}, "not known"),
+        ({"within": "unit"}, "takes no strata"),
         ({"arms": 7}, "fewer than 2 controls"),
         ({"arms": ["tv", "tv"]}, "different texts"),
         ({"arms": 2, "exclude": [f"u{i:02d}" for i in range(11)]}, "in each of 2 arms, but only 3"),

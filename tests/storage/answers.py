@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import warnings
 
 import numpy as np
@@ -110,7 +111,8 @@ def agree(one, other, tolerance=0.0):
         pairs = zip(one, other, strict=False)
         return len(one) == len(other) and all(agree(*pair, tolerance) for pair in pairs)
     if isinstance(one, float) and isinstance(other, float):
-        return bool(np.isclose(one, other, tolerance, tolerance, equal_nan=True))
+        close = math.isclose(one, other, rel_tol=tolerance, abs_tol=tolerance)
+        return close or (math.isnan(one) and math.isnan(other))
     return one == other
 
 

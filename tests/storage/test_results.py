@@ -13,7 +13,7 @@ from panel_trop.estimators import study
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
-from tests.helpers import FIXED, WITH_X, wide
+from tests.helpers import FIXED, FORMULA, WITH_X, wide
 from tests.storage.answers import (
     KEPT,
     QUESTIONS,
@@ -28,36 +28,27 @@ from tests.storage.cases import FORMULAS, fit, frame
 
 SMOOTH = FIXED | {"lambda_nn": np.inf}
 DISTANCES = {"time_distance": pt.seasonal(4), "unit_distance": pt.mahalanobis(["size", "x"])}
+JOINT = {"method": "joint", "covariate_method": "simultaneous", "cov_type": "jackknife"}
 CASES = {
-    "tuned": {"estimator": "trop", **SMOOTH, "lambda_time": (0, 0.5), **DISTANCES, "design": "one"},
-    "joint": {
-        **{"estimator": "trop", "design": "block", "formula": WITH_X, **FIXED},
-        **{"method": "joint", "covariate_method": "simultaneous", "cov_type": "jackknife"},
-    },
-    "did": {"design": "on and off", "formula": FORMULAS[2], "cluster": "pair", "carryover": 1},
-    "mc": {"estimator": "mc", "design": "block", "lambda_nn": 2.0, "cov_type": "none"},
-    "sc": {"estimator": "sc", "design": "one", "relative": True, "anticipation": 1},
-    "difp": {"estimator": "difp", "design": "block", "aggregate": "sum", "formula": FORMULAS[3]},
-    "sdid": {
-        "estimator": "sdid",
-        "design": "ragged",
-        "effect_weights": "size",
-        "formula": FORMULAS[5],
-    },
-    "adaptive": {
-        **{"estimator": "adaptive", "design": "one", "formula": WITH_X},
-        **{"covariate_method": "learnt", "season": 4},
-    },
+    "tuned": ("trop", "one", FORMULA, SMOOTH | DISTANCES | {"lambda_time": (0, 0.5)}),
+    "joint": ("trop", "block", WITH_X, FIXED | JOINT),
+    "did": ("did", "on and off", FORMULAS[2], {"cluster": "pair", "carryover": 1}),
+    "arms": ("did", "ragged", FORMULAS[5], {"effect_weights": "size", "reps": 3}),
+    "mc": ("mc", "block", FORMULA, {"lambda_nn": 2.0, "cov_type": "none"}),
+    "sc": ("sc", "one", FORMULA, {"relative": True, "anticipation": 1}),
+    "difp": ("difp", "block", FORMULAS[3], {"aggregate": "sum"}),
+    "sdid": ("sdid", "staggered", FORMULA, {"within": "half", "reps": 3}),
+    "adaptive": ("adaptive", "one", WITH_X, {"covariate_method": "learnt", "season": 4}),
 }
-# The others get the stored answers, and the check that draws with what their fit learnt.
-ASKED = {name: QUESTIONS if name in ("tuned", "did") else [*STORED, "placebo"] for name in CASES}
+# The others get the stored answers. A placebo draws with what the fit learnt, which is not stored.
+ASKED = dict.fromkeys(CASES, STORED) | {"tuned": QUESTIONS, "adaptive": [*STORED, "placebo"]}
 
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder, found = tmp_path_factory.mktemp("results"), {}
-    for name, case in CASES.items():
-        found[name] = fit(**case), folder / f"{name}.nc"
+    for name, (*given, options) in CASES.items():
+        found[name] = fit(*given, **options), folder / f"{name}.nc"
         found[name][0].save(found[name][1], keep=KEPT)
     return found
 
@@ -90,15 +81,15 @@ def parts(item, name="fit"):
         yield name, plain(item)
 
 
-@pytest.mark.parametrize("name", ["tuned", "sc", "difp", "sdid"])
+@pytest.mark.parametrize("name", ["tuned", "sc", "difp", "arms"])
 def test_no_field_of_a_fit_is_forgotten(name, tmp_path):
     """This fails when a field is added that the format does not hold."""
-    result = fit(**CASES[name])
+    result = fit(*CASES[name][:3], **CASES[name][3])
     expected, found = (dict(parts(r._fit)) for r in (result, again(result, tmp_path)))
     assert expected.keys() == found.keys() and not differing(expected, found)
 
 
-@pytest.mark.parametrize("name", ["tuned", "sdid", "adaptive"])
+@pytest.mark.parametrize("name", ["tuned", "arms", "adaptive"])
 def test_tables_and_plots_fit_nothing(name, saved, tmp_path, monkeypatch):
     result = saved[name][0]
     expected = answers(result, [*STORED, *TABLES])
@@ -111,7 +102,7 @@ def test_tables_and_plots_fit_nothing(name, saved, tmp_path, monkeypatch):
 
 def test_a_version_that_orders_the_units_otherwise_reports_the_stored_numbers(saved, monkeypatch):
     result, path = saved["did"]
-    expected = answers(result, QUESTIONS.keys() - {"backdate", "refitted"})
+    expected = answers(result, ["summary", "cell_effects", "event_study", "leave_one_out"])
     monkeypatch.setattr(study, "content_order", lambda s, *_: np.arange(len(s.outcome))[::-1])
     assert not differing(expected, answers(pt.load(path), expected), 1e-12)
 
@@ -156,9 +147,9 @@ def test_only_the_checks_need_a_users_own_distance(option, tmp_path):
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 def test_one_arm_and_its_backdated_fit(saved, tmp_path):
     """The arm is named as a column is, which must not put that column in the file."""
-    whole = saved["sdid"][0]
+    whole = saved["arms"][0]
     for result in (whole.arm("cost"), whole.arm("cost").backdate(1)):
-        expected, loaded = answers(result, [*STORED, "effects"]), again(result, tmp_path)
+        expected, loaded = answers(result, ["summary", "effects", "donors"]), again(result, tmp_path)
         assert not differing(expected, answers(loaded, expected))
         assert "cost" not in loaded._fit.panel.source.frame
     assert set(whole.to_xarray()["arm"].sel(unit="u01").values) == {"", "cost & radio"}

@@ -1,4 +1,4 @@
-"""What tables and plots need beyond the fit: the donors, the one-step gaps, and the leads."""
+"""What tables and plots need beyond the fit: the weights, the one-step gaps, and the leads."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from panel_trop.storage.deferred import deferred_procedure
 from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
 from panel_trop.storage.settings import has_own_distance
 from panel_trop.tidy.effects import KEYWORDS, grouping
+from panel_trop.tidy.weights import _labelled, weights
 
 _LEADS = Entries("estimates", "n_cells", event_times="labels")
 _SPREAD = Entries("df", "deviations", std_errors="errors")
@@ -31,6 +32,7 @@ def complete(fit: Fit) -> None:
     """
     with suppress(PanelError):  # the loaded result will say so, if it is asked for these
         donor_weights(fit)
+        fit.remember("weights", lambda: weights(fit, None, None))
         if fit.traits.one_step:
             gaps.one_step_gaps(fit)
         if has_own_distance(fit) and not fit.traits.constant_effect:
@@ -61,7 +63,9 @@ def _dump_leads(fit: Fit) -> list[Document]:
 def dump_extras(fit: Fit) -> Document:
     """Return those that have been computed."""
     donors, steps = fit._memory.get("donors"), fit._memory.get("one step", {})
+    mean, rows = fit._memory.get("weights"), fit.study.sample.rows
     return {
+        "weights": mean and {"unit": mean.unit.to_numpy()[rows], "time": mean.time.to_numpy()},
         "donors": donors and {"unit": donors[0], "time": donors[1]},
         "one_step": {"steps": list(steps), "gaps": np.array([step[0] for step in steps.values()])},
         "leads": _dump_leads(fit),
@@ -79,6 +83,8 @@ def _load_steps(stored: Document, fit: Fit) -> dict[int, Any]:
 
 def load_extras(stored: Document, fit: Fit) -> None:
     """Put them in the fit's memory, where its checks look first."""
+    if mean := stored["weights"]:
+        fit._memory["weights"] = _labelled(fit, mean["unit"], mean["time"])
     if donors := stored["donors"]:
         fit._memory["donors"] = donors["unit"], donors["time"]
     fit._memory["one step"] = _load_steps(stored["one_step"], fit)

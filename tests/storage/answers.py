@@ -86,8 +86,8 @@ def ask(result, name):
         warnings.simplefilter("always", pt.PanelTropWarning)
         try:
             answer = plain(QUESTIONS[name](result))
-        except pt.PanelError as error:
-            answer = f"PanelError: {error}"
+        except ValueError as error:
+            answer = repr(error)
     return [answer, [repr(warning.message) for warning in caught]]
 
 

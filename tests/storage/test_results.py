@@ -13,6 +13,7 @@ from panel_trop.estimators import study
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
+from panel_trop.inference import composed
 from tests.helpers import FIXED, FORMULA, WITH_X, wide
 from tests.storage.answers import (
     KEPT,
@@ -89,6 +90,11 @@ def test_no_field_of_a_fit_is_forgotten(name, tmp_path):
     assert expected.keys() == found.keys() and not differing(expected, found)
 
 
+def test_the_mean_weights_are_stored(saved):
+    result, path = saved["tuned"]
+    assert plain(pt.load(path)._fit._memory["weights"]) == plain(result.weights())
+
+
 @pytest.mark.parametrize("name", ["tuned", "arms", "adaptive"])
 def test_tables_and_plots_fit_nothing(name, saved, tmp_path, monkeypatch):
     result = saved[name][0]
@@ -105,6 +111,16 @@ def test_a_version_that_orders_the_units_otherwise_reports_the_stored_numbers(sa
     expected = answers(result, ["summary", "cell_effects", "event_study", "leave_one_out"])
     monkeypatch.setattr(study, "content_order", lambda s, *_: np.arange(len(s.outcome))[::-1])
     assert not differing(expected, answers(pt.load(path), expected), 1e-12)
+
+
+def test_a_composed_placebo_stays_one(tmp_path, monkeypatch):
+    data = frame("block").query("unit >= 'u04'")
+    with monkeypatch.context() as patch:
+        patch.setattr(composed, "_SLOW", 0.0)
+        result = fit("trop", data=data, **SMOOTH, reps=12)
+    assert "composed" in result.summary.as_text()
+    loaded, expected = again(result, tmp_path), answers(result, ["summary", "effects", "placebo"])
+    assert not differing(expected, answers(loaded, expected))
 
 
 def test_a_loaded_result_can_be_pickled(saved):

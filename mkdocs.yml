@@ -50,7 +50,11 @@ nav:
       - how-to/on-and-off.md
       - how-to/unequal.md
       - how-to/rows.md
+      - how-to/outcomes.md
+      - how-to/arms.md
+      - how-to/triple.md
       - how-to/cities.md
+      - how-to/return.md
       - how-to/large.md
       - how-to/checks.md
       - how-to/publish.md
@@ -61,6 +65,7 @@ nav:
       - Seasonal promotions: tutorials/03_on_and_off.md
       - Choosing an estimator: tutorials/04_choosing_an_estimator.md
       - Planning a test: tutorials/05_planning_a_test.md
+      - A paper's tables: tutorials/06_a_papers_tables.md
   - Explanation:
       - explanation/trop.md
       - explanation/adaptive.md
@@ -77,9 +82,11 @@ nav:
       - reference/data.md
       - reference/periods.md
       - reference/tuning.md
+      - reference/files.md
       - Measured figures:
           - reference/accuracy.md
           - reference/coverage.md
+          - reference/plans.md
           - reference/speed.md
           - reference/paper.md
           - reference/benchmarks.md

@@ -57,16 +57,19 @@ def load_penn() -> pd.DataFrame:
     return _load("penn")
 
 
-def load_castle() -> pd.DataFrame:
+def load_castle(*, all_crimes: bool = False) -> pd.DataFrame:
     """Homicides in 50 states, 2000 to 2010. 21 states adopt castle-doctrine laws in turn.
 
     Columns: ``state``, ``year``, ``l_homicide`` (log rate), ``post`` (the treatment),
     ``unemployrt``, ``poverty``, ``l_income``, ``l_police``, ``popwt`` (a population weight)
-    and ``region``. From Cheng and Hoekstra (2013).
+    and ``region``. From Cheng and Hoekstra (2013). With `all_crimes` it also has the study's
+    other outcomes, per 100,000 residents: ``robbery``, ``assault``, ``burglary``, ``larceny`` and
+    ``motor`` (vehicle theft).
 
     Examples
     --------
     >>> load_castle().shape
     (550, 10)
     """
-    return _load("castle")
+    data = _load("castle")
+    return data if all_crimes else data.loc[:, :"region"].copy()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -31,6 +31,7 @@ from panel_trop.presentation.report import Report, report
 from panel_trop.presentation.summary import n_observations, summarise
 from panel_trop.presentation.table import Summary
 from panel_trop.results import export
+from panel_trop.storage.files import write
 from panel_trop.tidy import diagnostics, effects, event_study, lift
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.balance import balance
@@ -434,18 +435,43 @@ class Result:
         """
         return carryover.carryover_test(self._fit, periods)
 
-    def report(self, path: str | PathLike[str] | None = None, *, log: bool | None = None) -> Report:
+    def report(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        log: bool | None = None,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        sections: Iterable[str] | None = None,
+        cost: Any = None,
+        baseline: str | None = None,
+    ) -> Report:
         """Return one self-contained HTML page of the finding, its figures and its checks.
 
-        It is text, renders in a notebook, and is written to `path` if that is given. `log` is
-        as in `lift`. The figures need the ``plot`` extra.
+        It is text, and renders in a notebook. Its opening names any check that goes against the
+        finding. The figures need the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where it is also written.
+        log : bool, optional
+            As in `lift`.
+        title : str, optional
+        labels : dict, optional
+            What to call the outcome, the treatment, arms, units and the cost.
+        sections : list of str, optional
+            Which follow the opening, in order, such as ``["trajectory", "backdate"]``. Only these
+            are run. An unknown name gets an error that lists them all.
+        cost, baseline : optional
+            As in `per`. The page then gives the return.
 
         Examples
         --------
         >>> "<html" in result.report()
         True
         """
-        return report(self._fit, path, log)
+        return report(self._fit, path, log, title, labels, sections, cost, baseline)
 
     def donors(self) -> Weights:
         """Return the ``.unit`` and ``.time`` weights that the treated cells are compared with.
@@ -540,8 +566,7 @@ class Result:
         """
         require("matplotlib", "plot")
         data = plot_data(self._fit, kind, leads, level, in_sample)
-        look = {"label": label, "color": color} if (label, color) != (None, None) else {}
-        return plots.draw(self._fit, kind, data, ax, level, min_share, **look)
+        return plots.draw(self._fit, kind, data, ax, level, min_share, label=label, color=color)
 
     def save(self, path: str | PathLike[str], *, keep: Hashable | Iterable[Hashable] = ()) -> None:
         """Write one netCDF file, which `load` opens in this and every later version.
@@ -556,8 +581,6 @@ class Result:
         ...     pt.load(f"{folder}/fit.nc").att == result.att
         True
         """
-        from panel_trop.storage.files import write
-
         write(self._fit, path, keep)
 
     def to_linearmodels(self) -> Any:

@@ -1,11 +1,12 @@
 # %% [markdown]
-# # Plan a test on daily data, run it, and report the lift
+# # From a budget to the return on it
 #
-# A retailer sells in 30 cities, and wants to know what a campaign adds. It can afford two weeks
-# in three cities. This tutorial picks the cities, runs the test, and compares the answer with the
-# truth, which we know because the data are generated.
+# A retailer sells in 30 cities, and wants to know whether a campaign pays. It has 20,000 to spend
+# on a test of two weeks, and expects to pay about 5 for each extra sale. This tutorial picks the
+# cities, runs the test, and reports the return. We can compare that with the truth, because the
+# data are generated.
 #
-# Each city has its own size, weekly rhythm, drift and noise. The first 98 days are the history.
+# Each city has its own size, weekly rhythm, drift and noise. The first 112 days are the history.
 
 # %%
 import numpy as np
@@ -14,59 +15,91 @@ import pandas as pd
 import panel_trop as pt
 
 rng = np.random.default_rng(0)
-cities, days = [f"City {k + 1}" for k in range(30)], pd.date_range("2025-01-06", periods=112)
-rhythm = np.tile([-1, -1, -0.5, 0, 1, 2, -0.5], 16) * rng.normal(0.1, 0.02, (30, 1))
-drift = rng.normal(0, 0.004, (30, 112)).cumsum(axis=1)
-noise = rng.normal(size=(30, 112)) * rng.uniform(0.02, 0.12, (30, 1))
-sales = rng.lognormal(8, 0.3, (30, 1)) * np.exp(rhythm + drift + noise)
+cities, days = [f"City {k + 1}" for k in range(30)], pd.date_range("2025-01-06", periods=126)
+rhythm = np.tile([-1, -1, -0.5, 0, 1, 2, -0.5], 18) * rng.normal(0.1, 0.02, (30, 1))
+drift = rng.normal(0, 0.004, (30, 126)).cumsum(axis=1)
+noise = rng.normal(size=(30, 126)) * rng.uniform(0.02, 0.12, (30, 1))
+sales = rng.lognormal(7, 0.8, (30, 1)) * np.exp(rhythm + drift + noise)
 
 index = pd.MultiIndex.from_product([cities, days], names=["city", "day"])
 data = pd.DataFrame({"sales": sales.ravel()}, index).reset_index()
-history = data[data["day"] < days[98]]
+start = days[112]
+history = data[data["day"] < start]
 
 # %% [markdown]
-# ## What would three random cities detect?
+# ## Would three random cities do?
 #
-# The minimum detectable effect, `mde`, is the smallest that the test finds four times in five.
-# We work with logarithms, so that an effect is a percentage in a city of any size. `reps=40`
-# keeps this page quick; for a real plan leave it out.
+# The minimum detectable effect, `mde`, is the smallest that the test finds four times in five. It
+# is given in sales a day in each city, and as a percentage. `investment` is what it would cost to
+# buy that effect. The cities differ much in size, so we pass `relative=True`.
 
 # %%
-formula = "log(sales) ~ 1 | city + day"
-print(pt.power(formula, history, n_treated=3, n_post=14, windows=10, reps=40))
+formula = "sales ~ 1 | city + day"
+options = {"n_treated": 3, "n_post": 14, "relative": True, "cost_per_effect": 5}
+plan = pt.power(formula, history, windows=10, **options)
+print(plan)
+plan.plot()
 
 # %% [markdown]
-# ## Choose better ones
+# They would need more than we have. The interval and the band show how little 16 weeks of history
+# can say about the next two.
 #
-# City 1 has the head office, so it stays out. The budget covers 8 to 12% of sales.
+# ## Choose cities that fit the budget
+#
+# We ask for the smallest percentage that the money can detect. City 1 has the head office, so it
+# stays out.
 
 # %%
 pick = pt.choose_units(
-    formula, history, n_treated=3, n_post=14, exclude=["City 1"], share=(0.08, 0.12), reps=40
+    formula, history, budget=20_000, minimize="mde_percent", exclude=["City 1"], **options
 )
 print(pick)
 pick.plot()
 
 # %% [markdown]
 # Each point is a rehearsal: the test, run on two past weeks in which nothing happened. The
-# intervals should include zero. The dashed lines mark the effect that the test can detect, which
-# is smaller than with random cities.
+# intervals should include zero. The dashed lines mark the effect that the test can detect.
 #
 # ## Run the test
 #
-# The campaign runs in the last 14 days, and raises sales by 5%.
+# `assign` marks the chosen cities from the start on. The `investment` is only the best guess at
+# what is needed, so we spend the whole budget, in proportion to the cities' past sales. In truth,
+# an extra sale costs 4.
 
 # %%
-data["campaign"] = data["city"].isin(pick.units) & (data["day"] >= days[98])
-extra = 0.05 * data["sales"] * data["campaign"]
-data["sales"] += extra
-
-result = pt.adaptive("log(sales) ~ campaign | city + day", data, reps=40)
-print(result.lift())
-print(f"The true total is {extra.sum():,.0f}.")
-result.plot("gap")
+data = pick.assign(data, start)
+size = data["city"].map(history.groupby("city")["sales"].mean()) * data["treated"]
+data["spend"] = 20_000 * size / size.sum()
+data["sales"] += data["spend"] / 4
 
 # %% [markdown]
-# `percent` is the lift, and `total` the extra sales. Both are for these three cities, which were
-# chosen and not drawn at random. `result.report("campaign.html")` would put the finding and its
-# checks on one page.
+# Now we run the call that the plan printed.
+
+# %%
+result = pt.adaptive("sales ~ treated | city + day", data, relative=True)
+print(result.lift())
+result.plot("cumulative")
+
+# %% [markdown]
+# `percent` is the lift, and `total` the extra sales, of which there were truly 5,000. The plot
+# shows how they added up.
+#
+# ## What did it return?
+
+# %%
+print(result.per("spend"))
+
+# %% [markdown]
+# `cost_per_effect` is what an extra sale cost, and `effect_per_cost` the sales for each unit of
+# money. The campaign pays if a sale earns more than it cost, so hold your margin against the
+# whole interval. The figures are for these three cities, which were chosen and not drawn at random.
+#
+# ## Report it
+#
+# The report is one page, which opens with the finding and its cost. Give it a path, such as
+# `"campaign.html"`, to write it to a file.
+
+# %%
+report = result.report(
+    title="The spring campaign", labels={"treated": "the campaign"}, cost="spend"
+)

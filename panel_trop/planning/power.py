@@ -99,10 +99,10 @@ def power(
     --------
     >>> import panel_trop as pt
     >>> history = pt.datasets.load_prop99().query("year < 1989")
-    >>> plan = pt.power("packs ~ 1 | state + year", history, units=["California"], n_post=3,
+    >>> plan = pt.power("packs ~ 1 | state + year", history, units=["California"], n_post=2,
     ...                 estimator="sdid")
     >>> round(plan.mde), plan.independent_windows
-    (12, 3)
+    (11, 5)
     """
     goal = Goal(alpha, power, windows, alternative)
     lengths, sizes = placing.whole_numbers("n_post", n_post), _sizes(effects, goal)

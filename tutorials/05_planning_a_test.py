@@ -1,7 +1,7 @@
 # %% [markdown]
 # # From a budget to the return on it
 #
-# A retailer sells in 30 cities, and wants to know whether a campaign pays. It has 20,000 to spend
+# A retailer sells in 30 cities, and wants to know whether a campaign pays. It has 16,000 to spend
 # on a test of two weeks, and expects to pay about 5 for each extra sale. This tutorial picks the
 # cities, runs the test, and reports the return. We can compare that with the truth, because the
 # data are generated.
@@ -51,7 +51,7 @@ plan.plot()
 
 # %%
 pick = pt.choose_units(
-    formula, history, budget=20_000, minimize="mde_percent", exclude=["City 1"], **options
+    formula, history, budget=16_000, minimize="mde_percent", exclude=["City 1"], **options
 )
 print(pick)
 pick.plot()
@@ -69,7 +69,7 @@ pick.plot()
 # %%
 data = pick.assign(data, start)
 size = data["city"].map(history.groupby("city")["sales"].mean()) * data["treated"]
-data["spend"] = 20_000 * size / size.sum()
+data["spend"] = 16_000 * size / size.sum()
 data["sales"] += data["spend"] / 4
 
 # %% [markdown]
@@ -81,13 +81,13 @@ print(result.lift())
 result.plot("cumulative")
 
 # %% [markdown]
-# `percent` is the lift, and `total` the extra sales, of which there were truly 5,000. The plot
+# `percent` is the lift, and `total` the extra sales, of which there were truly 4,000. The plot
 # shows how they added up.
 #
 # ## What did it return?
 
 # %%
-print(result.per("spend"))
+print(result.per("spend")[["estimate", "lower", "upper"]])
 
 # %% [markdown]
 # `cost_per_effect` is what an extra sale cost, and `effect_per_cost` the sales for each unit of
@@ -97,9 +97,13 @@ print(result.per("spend"))
 # ## Report it
 #
 # The report is one page, which opens with the finding and its cost. Give it a path, such as
-# `"campaign.html"`, to write it to a file.
+# `"campaign.html"`, to write it to a file. Without `sections` it runs every check, which takes
+# longer and is worth it for a real test.
 
 # %%
 report = result.report(
-    title="The spring campaign", labels={"treated": "the campaign"}, cost="spend"
+    title="The spring campaign",
+    labels={"treated": "the campaign"},
+    sections=["return", "cumulative", "trajectory", "backdate"],
+    cost="spend",
 )

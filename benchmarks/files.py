@@ -28,7 +28,9 @@ def crossed(given: argparse.Namespace) -> None:
             case, path = cases.drawn(seed), Path(folder, f"{seed}.nc")
             try:
                 result = cases.fit(**case)
-            except pt.PanelError:
+            except ValueError as error:
+                if not isinstance(error, pt.PanelError):
+                    print(f"Seed {seed} cannot be fitted: {error!r}, with {case}")
                 counts[case["estimator"], "Refused by the fit"] += 1
                 continue
             result.save(path, keep=KEPT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 from panel_trop.checks import gaps
 from panel_trop.checks.donors import donor_weights
 from panel_trop.checks.refit import Refit
-from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import Spread
@@ -25,22 +25,30 @@ _LEADS = Entries("estimates", "n_cells", event_times="labels")
 _SPREAD = Entries("df", "deviations", std_errors="errors")
 
 
+def _draw_for_groups(fit: Fit) -> None:
+    with fit.workers() as workers:
+        for by in KEYWORDS:
+            fit.uncertainty.spread(Averages(grouping(fit, by)[0], fit.study.shares), workers)
+
+
+def _mean_weights(fit: Fit) -> None:
+    donor_weights(fit)
+    fit.remember("weights", lambda: weights(fit, None, None))
+
+
 def complete(fit: Fit) -> None:
     """Run what the figures of the fit itself need, so that a loaded one draws them at once.
 
     With a user's own distance no draw can be run later, so those for small groups are run too.
     """
-    with suppress(PanelError):  # the loaded result will say so, if it is asked for these
-        donor_weights(fit)
-        fit.remember("weights", lambda: weights(fit, None, None))
-        if fit.traits.one_step:
-            gaps.one_step_gaps(fit)
-        if has_own_distance(fit) and not fit.traits.constant_effect:
-            with fit.workers() as workers:
-                for by in KEYWORDS:
-                    fit.uncertainty.spread(
-                        Averages(grouping(fit, by)[0], fit.study.shares), workers
-                    )
+    steps: dict[Callable[[Fit], object], bool] = {
+        _mean_weights: True,
+        gaps.one_step_gaps: fit.traits.one_step,
+        _draw_for_groups: has_own_distance(fit) and not fit.traits.constant_effect,
+    }
+    for step in filter(steps.get, steps):
+        with suppress(Exception):  # a figure that fails must not cost the file. It fails when drawn
+            step(fit)
 
 
 def _dump_leads(fit: Fit) -> list[Document]:

@@ -20,6 +20,11 @@ def result():
     return fit()
 
 
+@pytest.fixture(scope="module")
+def other():
+    return fit(design="one")
+
+
 @pytest.fixture
 def path(result, tmp_path):
     result.save(tmp_path / "fit.nc")
@@ -29,7 +34,9 @@ def path(result, tmp_path):
 @pytest.mark.parametrize("unnamed", [True, False])
 @pytest.mark.parametrize("step", ["fsync", "replace"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(28, "No space left on device")])
-def test_an_interrupted_write_leaves_the_old_file_alone(path, monkeypatch, unnamed, step, error):
+def test_an_interrupted_write_leaves_the_old_file_alone(
+    path, other, monkeypatch, unnamed, step, error
+):
     def fail(*arguments):
         raise error
 
@@ -38,7 +45,7 @@ def test_an_interrupted_write_leaves_the_old_file_alone(path, monkeypatch, unnam
     if not unnamed:
         monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     with pytest.raises(type(error)):
-        fit(design="one").save(path)
+        other.save(path)
     assert path.read_bytes() == old and list(path.parent.iterdir()) == [path]
 
 
@@ -61,8 +68,8 @@ def test_so_does_a_process_that_is_killed_while_it_writes(path):
     assert path.read_bytes() == old and list(path.parent.iterdir()) == [path]
 
 
-def test_a_link_and_the_permissions_outlast_a_new_save(path):
-    other, link = fit(design="one"), path.with_name("latest.nc")
+def test_a_link_and_the_permissions_outlast_a_new_save(path, other):
+    link = path.with_name("latest.nc")
     link.symlink_to(path)
     path.chmod(0o600)
     other.save(str(link))

@@ -19,7 +19,6 @@ from tests.storage.answers import (
     KEPT,
     QUESTIONS,
     STORED,
-    TABLES,
     answers,
     answers_elsewhere,
     differing,
@@ -98,7 +97,7 @@ def test_the_mean_weights_are_stored(saved):
 @pytest.mark.parametrize("name", ["tuned", "arms", "adaptive"])
 def test_tables_and_plots_fit_nothing(name, saved, tmp_path, monkeypatch):
     result = saved[name][0]
-    expected = answers(result, [*STORED, *TABLES])
+    expected = answers(result, ["summary", "trajectory", "donors", "lift", "event_study", "arm"])
     result.save(tmp_path / "fit.nc", keep=KEPT)
     for estimator in (Trop, Synthetic, Adaptive):
         for method in ("fit", "weights", "left_out"):
@@ -165,7 +164,10 @@ def test_one_arm_and_its_backdated_fit(saved, tmp_path):
     """The arm is named as a column is, which must not put that column in the file."""
     whole = saved["arms"][0]
     for result in (whole.arm("cost"), whole.arm("cost").backdate(1)):
-        expected, loaded = answers(result, ["summary", "effects", "donors"]), again(result, tmp_path)
+        expected, loaded = (
+            answers(result, ["summary", "effects", "donors"]),
+            again(result, tmp_path),
+        )
         assert not differing(expected, answers(loaded, expected))
         assert "cost" not in loaded._fit.panel.source.frame
     assert set(whole.to_xarray()["arm"].sel(unit="u01").values) == {"", "cost & radio"}

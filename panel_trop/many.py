@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, TypeAlias, Unpack
 
 from formulaic.parser.types import Term
@@ -14,6 +15,7 @@ from panel_trop.data.formula.steps import expand
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.splitting import samples_of
+from panel_trop.estimators.lineup import Lineup
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import (
     FormulaError,
@@ -102,14 +104,18 @@ def _formulas(formula: str | Panel) -> dict[tuple[str, str], str | Panel]:
 
 
 def _panels(
-    formula: str | Panel, samples: Mapping[Hashable, Data], reading: Reading
+    formula: str | Panel, samples: dict[Hashable, Data], reading: Reading
 ) -> dict[Hashable, PanelData | Exception]:
-    """Read one formula on each sample. If it makes sense on none, the call is at fault."""
+    """Read one formula on each sample. If it makes sense on none, the call is at fault.
+
+    A sample is replaced by its source, so that the next formula need not place the rows again.
+    """
     panels: dict[Hashable, PanelData | Exception] = {}
     for sample, data in samples.items():
         try:
             panels[sample] = panel = reading.panel(formula, data)
             pipeline.require_treatment(panel)
+            samples[sample] = data if isinstance(formula, Panel) else panel.source
         except (PanelError, FormulaError) as error:
             panels[sample] = error
     errors = [error for error in panels.values() if isinstance(error, FormulaError)]
@@ -128,7 +134,8 @@ def _check_columns(panel: PanelData, choices: Choices) -> None:
 
 def _run(jobs: Mapping[Key, Job], show: bool | str) -> dict[Key, Fit | Exception]:
     """Fit one after another, each on all the workers, so that few large fits are quick too."""
-    requests = pipeline.share_draws(list(jobs.values()))
+    leaders: list[Lineup] = []
+    requests = [replace(request, leaders=leaders) for _, request in jobs.values()]
     shares = [_TUNED_FIT if request.estimator.traits.tunable else 1.0 for request in requests]
     outcomes: dict[Key, Fit | Exception] = {}
     with closing(Progress(show, _REMEDY)) as progress:
@@ -229,10 +236,10 @@ def fit_many(
     else:
         samples, notices = samples_of(data, parse(expand(formula)[0]).index, split)
         emit(notices)
-    readings = dict.fromkeys(reading for reading, _ in settings.values())
+    readings = {reading: dict(samples) for reading, _ in settings.values()}
     members: dict[Key, Job | Fit | Exception] = {}
     for terms, one in formulas.items():
-        panels = {reading: _panels(one, samples, reading) for reading in readings}
+        panels = {reading: _panels(one, own, reading) for reading, own in readings.items()}
         for sample in samples:
             for title, (reading, request) in settings.items():
                 panel = panels[reading][sample]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,13 +43,17 @@ _COMPOSED = (
 
 @dataclass(frozen=True)
 class Request:
-    """All that the user asked for. With a `lineup`, the draws are those of another fit."""
+    """All that the user asked for.
+
+    Fits that are given one list of `leaders` share their draws: each follows the first that has
+    its units or clusters, or else joins the list.
+    """
 
     estimator: Estimator
     choices: Choices
     inference: InferenceOptions
     run: RunOptions
-    lineup: Lineup | None = None
+    leaders: list[Lineup] | None = None
 
 
 def require_treatment(panel: PanelData) -> None:
@@ -99,20 +103,6 @@ def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     return panel, build_study(panel, request.choices)
 
 
-def share_draws(jobs: Sequence[tuple[PanelData, Request]]) -> list[Request]:
-    """Return the requests, each following the first job that has the same units or clusters."""
-    leaders: list[Lineup] = []
-    requests = []
-    for panel, request in jobs:
-        with suppress(PanelError):  # `run` will say why
-            own = lineup_of(*_studied(panel, request), request.choices.cluster)
-            leader = next((other for other in leaders if other.suits(own)), None)
-            leaders += [own] * (leader is None)
-            request = replace(request, lineup=leader)
-        requests.append(request)
-    return requests
-
-
 def run(
     panel: PanelData,
     request: Request,
@@ -121,8 +111,11 @@ def run(
 ) -> Fit:
     """Fit, and `say` the warnings. With no `runner`, the request's options make one."""
     panel, study = _studied(panel, request)
-    if request.lineup is not None:
-        study = follow(study, lineup_of(panel, study, request.choices.cluster), request.lineup)
+    if (leaders := request.leaders) is not None:
+        own = lineup_of(panel, study, request.choices.cluster)
+        leader = next(filter(own.suits, leaders), own)
+        leaders += [own] * (leader is own)
+        study = follow(study, own, leader)
     request = replace(request, estimator=arranged(request.estimator, study.sample))
     options, traits = request.inference, request.estimator.traits
     study = suit(panel, study, request.estimator)

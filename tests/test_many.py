@@ -124,6 +124,13 @@ def test_any_table_can_be_split_and_is_converted_once():
     assert foreign.conversions == 1 and indexed.index.nlevels == 3
 
 
+def test_members_aggregate_as_single_calls_do():
+    data = STACKED.assign(w=1.0 + STACKED["a"] ** 2).drop(index=[100, 120])
+    reading = {"aggregate": "sum", "row_weights": "w", "absent": "zero", "cov_type": "none"}
+    for key, result in pt.fit_many("y + z ~ treated" + BAR, data, ["did"], **reading).items():
+        assert repr(result) == repr(pt.did(f"{key.outcome} ~ treated{BAR}", data, **reading))
+
+
 def test_a_panel_takes_several_estimators():
     made = pt.Panel.from_formula(FORMULA, DATA)
     fits = pt.fit_many(made, estimators=["did", "sc"], cov_type="none")

@@ -102,7 +102,7 @@ def fit_of_costs(fit: Fit, name: str) -> Fit:
         choices = replace(fit.choices, anticipation=0, carryover=0)
         lineup = lineup_of(panel, fit.study, choices.cluster)
         panel = replace(panel, outcome=costs, outcome_name=name, scale=Scale(name), notices=())
-        request = pipeline.Request(estimator, choices, options, fit.run, lineup)
+        request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
         return pipeline.run(panel, request, say=list)
 
     return fit.remember(("costs", name), run)

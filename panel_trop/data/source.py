@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -164,7 +164,12 @@ def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]])
 
 
 def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool = False) -> Source:
-    """Place each row of the data in the grid. Unless `repeated`, a cell has at most one."""
+    """Place each row of the data in the grid. Unless `repeated`, a cell has at most one.
+
+    `data` may be the source of an earlier panel that was read with the same arguments.
+    """
+    if isinstance(data, Source):
+        return replace(data, cells=data.cells[: len(data.rows)], weights=None)
     frame = to_pandas(data, index)
     if index is None:
         frame, index = with_index(frame)

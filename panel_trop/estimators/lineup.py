@@ -32,7 +32,7 @@ def lineup_of(panel: PanelData, study: Study, cluster: Hashable | None) -> Lineu
         labels = names[codes.max(axis=1)[rows]]
     first = np.unique(study.clusters, return_index=True)[1]
     units = panel.units[rows[study.in_turn(np.arange(len(rows)))]]
-    return Lineup(tuple(labels[first]), tuple(units))
+    return Lineup(tuple(labels[first].tolist()), tuple(units.tolist()))
 
 
 def follow(study: Study, own: Lineup, leader: Lineup) -> Study:

@@ -17,6 +17,7 @@ labels = {
     "post": "Castle doctrine",
     "poverty": "Poverty rate",
     "unemployrt": "Unemployment rate",
+    "poverty + unemployrt": "Covariates",
 }
 
 # %% [markdown]

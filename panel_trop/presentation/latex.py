@@ -112,32 +112,34 @@ def _part(block: Block, start: int, stop: int) -> Block:
     return replace(block, rows=rows, align=block.align[0] + block.align[start:stop], spans=spans)
 
 
-def _cut(block: Block) -> list[Block]:
-    """Return parts that each fit on a line, cut under the highest heads that allow it."""
-    end, line = len(block.align), max(_LINE.values())
+def _cuts(block: Block, start: int, stop: int, depth: int = 0) -> list[tuple[int, int]]:
+    """Return runs of columns that each fit on a line, cut under the highest heads that allow it."""
 
-    def fits(start: int, stop: int) -> bool:
-        return sum(_widths(_part(block, start, stop))) <= line
+    def fits(left: int, right: int) -> bool:
+        return right - left == 1 or sum(_widths(_part(block, left, right))) <= max(_LINE.values())
 
-    if "c" not in block.align or fits(1, end):
-        return [block]
-    levels = [[stop for _, _, stop in placed(row)] for row in block.spans]
-    edges = next(
-        (own for own in levels if all(itertools.starmap(fits, itertools.pairwise(own)))),
-        list(range(1, end + 1)),
-    )
+    edges = list(range(start, stop + 1))
+    if depth < len(block.spans):
+        edges = [edge for _, _, edge in placed(block.spans[depth]) if start <= edge <= stop]
     groups = len(edges) - 1
-    for n_parts in range(2, groups + 1):  # as few as will do, of about equal size
-        cuts = [edges[-(-groups * k // n_parts)] for k in range(n_parts + 1)]
-        if all(itertools.starmap(fits, itertools.pairwise(cuts))):
-            edges = cuts
-            break
-    return [_part(block, start, stop) for start, stop in itertools.pairwise(edges)]
+    for n_parts in range(1, groups + 1):  # as few as will do, of about equal size
+        runs = list(
+            itertools.pairwise(edges[-(-groups * k // n_parts)] for k in range(n_parts + 1))
+        )
+        if all(itertools.starmap(fits, runs)):
+            return runs
+    return [run for group in itertools.pairwise(edges) for run in _cuts(block, *group, depth + 1)]
+
+
+def _parts(block: Block) -> list[Block]:
+    if "c" not in block.align:  # the columns of a summary belong together
+        return [block]
+    return [_part(block, *run) for run in _cuts(block, 1, len(block.align))]
 
 
 def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: bool) -> str:
     """See `Summary.as_latex`."""
-    parts = [part for block in blocks for part in _cut(block)]
+    parts = [part for block in blocks for part in _parts(block)]
     widest = max(sum(_widths(part)) for part in parts)
     size = next((size for size, line in _LINE.items() if widest <= line), r"\footnotesize")
     pieces = ["\n".join([*_tabular(part), r"\par\medskip"]) for part in parts]

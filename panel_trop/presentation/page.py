@@ -32,7 +32,7 @@ font-variant-numeric:tabular-nums}
 .trop-report th,.trop-report td{padding:.3em .4em;border-bottom:1px solid #ddd;text-align:right;
 overflow-wrap:normal}
 .trop-report tr>:first-child{text-align:left}
-.trop-report td+td{min-width:5em}
+@media(min-width:481px){.trop-report td+td{white-space:nowrap}}
 @media(max-width:480px){.trop-report{font-size:15px;padding:1rem .7rem}}
 @media print{.trop-report{font-size:10.5pt;padding:0}.trop-report section{break-inside:avoid}
 .trop-report img{max-width:12cm}}

@@ -223,8 +223,8 @@ class Sections:
         yield paragraph(
             f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
             f"{p_value(size.pvalue)}. The gaps after treatment are {figure(ratio.stat)} times "
-            f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. Ranking first "
-            f"would give {p_value(size.smallest_pvalue)}."
+            f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. With this many "
+            f"placebos, the best possible is {p_value(size.smallest_pvalue)}."
         )
         yield self._plot("placebo_paths", "The treated units' gaps among those of the placebos")
         yield _reading(

@@ -259,7 +259,10 @@ def _event_studies(
         name = ", ".join(filter(None, _named(member, unit, arm and labels(arm)).values()))
         data = path.data.assign(**{column: path.data[column] / unit for column in _BOUNDS})
         drawn.append(replace(path, data=data, label=name))
-    ax = canvas(ax, (7.0 if len(drawn) <= 6 else 9.0, 4.2 + 0.1 * len(drawn)))
+    names = [str(path.label) for path in drawn]
+    columns = 1 if max(map(len, names)) > _NAME else 2  # of the key, at least
+    key = 0.7 * _height(names, _HEADING) * len(names) / columns
+    ax = canvas(ax, (7.0 if len(drawn) <= 6 else 9.0, 4.0 + key))
     event_plot.draw(ax, drawn)
     legend(ax)
     return ax

@@ -24,7 +24,8 @@ _SIGNS = {"−": "$-$", "≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "�
 _ESCAPES = TEX_ESCAPES | _GREEK | _SIGNS | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}"}
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 # Widths are in digits, each half an em. A line of the article class holds these, by size of type.
-_LINE = {"": 69, r"\small": 73, r"\footnotesize": 78}
+_SMALLEST = r"\footnotesize\setlength{\tabcolsep}{5pt}"
+_LINE = {"": 69, r"\small": 73, _SMALLEST: 82}
 _PADDING = 2.4
 _LONGEST_STUB = 26
 _LEAST_HEAD = 13  # a head may widen its columns to this before it wraps
@@ -141,7 +142,7 @@ def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: 
     """See `Summary.as_latex`."""
     parts = [part for block in blocks for part in _parts(block)]
     widest = max(sum(_widths(part)) for part in parts)
-    size = next((size for size, line in _LINE.items() if widest <= line), r"\footnotesize")
+    size = next((size for size, line in _LINE.items() if widest <= line), _SMALLEST)
     pieces = ["\n".join([*_tabular(part), r"\par\medskip"]) for part in parts]
     if notes:
         said = "\n\\par ".join(map(escape, notes))

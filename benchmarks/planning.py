@@ -20,26 +20,14 @@ import joblib
 import numpy as np
 import pandas as pd
 from common import OUTPUT, ROOT, STUDIES, corpus, data_folder, main, panel, report
+from corpus import INDICES, SERIES
 from earlier import LAST_RELEASE, SCRATCH, installed, python
 
 import panel_trop as pt
 
 PAST, LATER, MOST_UNITS, MOST_PERIODS = "y ~ 1 | unit + time", 4, 40, 96
-SERIES = {
-    "airport_flights": "delayed",
-    "artist_streams": "listeners",
-    "building_permits": "houses",
-    "business_dynamics": "jobs_created",
-    "drug_scripts": "scripts_general",
-    "emergency_rooms": "admissions",
-    "firearm_checks": "handgun",
-    "github_activity": "pushes",
-    "grocery_stores": "sales",
-    "juice_stores": "ounces",
-    "state_economy": "jobs",
-    "state_energy": "home_gas",
-    "tourism_regions": "holiday",
-}
+AMOUNTS = SERIES | {"artist_streams": "listeners", "state_economy": "jobs"}
+ALIKE = (*INDICES, "baseball_teams")  # whose units are of one size
 CORPUS = (
     *("covid_cases", "fossil_generation", "hourly_pm25", "market_sales"),
     *("monthly_theft", "road_deaths", "store_sales", "transport_co2"),
@@ -65,8 +53,8 @@ class Setting(NamedTuple):
 
 NAMED, DRAWN, PERCENT, AMOUNT = "named", "drawn", "chosen", "chosen for mde"
 SETTINGS = (
-    Setting("adaptive", True, 1, (NAMED, PERCENT)),
-    Setting("adaptive", True, 3, (NAMED, PERCENT, AMOUNT, DRAWN)),
+    Setting("adaptive", True, 1, (NAMED, PERCENT, DRAWN)),
+    Setting("adaptive", True, 3, (NAMED, PERCENT, AMOUNT)),
     Setting("adaptive", True, 5, (NAMED, PERCENT)),
     Setting("adaptive", False, 1, (NAMED, PERCENT)),
     Setting("adaptive", False, 3, (NAMED, PERCENT, AMOUNT)),
@@ -84,8 +72,8 @@ def long(y: np.ndarray) -> pd.DataFrame:
 
 def unequal_panels() -> dict[str, np.ndarray]:
     tables = {name: table for name, table in corpus().items() if name in CORPUS}
-    for name, column in SERIES.items():
-        if (path := data_folder() / "series" / f"{name}.csv").exists():
+    for name, column in sorted(AMOUNTS.items()):
+        if name not in ALIKE and (path := data_folder() / "series" / f"{name}.csv").exists():
             tables[name] = pd.read_csv(path).pivot(index="unit", columns="period", values=column)
     rng = np.random.default_rng(0)
     return {

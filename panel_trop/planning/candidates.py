@@ -139,7 +139,10 @@ def _merged(sample: Sample, clusters: Rows) -> Sample:
 def _usable(history: History, split: int, n_post: int) -> Mask:
     """Flag the units that can be judged before `split`, and are still there at the end."""
     sample, past = history.sample, placing.shortest_past(n_post)
-    seen, values = sample.untreated, np.ma.masked_array(sample.outcome, ~sample.untreated)
+    seen, values = (
+        sample.untreated,
+        np.ma.masked_array(sample.outcome, ~sample.untreated)[:, :split],
+    )
     usable: Mask = (seen[:, :split].sum(axis=1) > past) & seen[:, split - n_post : split].any(
         axis=1
     )

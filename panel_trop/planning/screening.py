@@ -26,6 +26,7 @@ def _left_out(history: History, task: tuple[int, int]) -> Floats:
     sample, start = history.sample.until(stop), stop - n_post
     n, errors = len(sample.outcome), np.full(len(sample.outcome), np.nan)
     both = sample.untreated[:, :start].any(axis=1) & sample.untreated[:, start:].any(axis=1)
+    both &= ~np.isnan(estimator.sizes(sample.until(start)))
     if both.sum() < FEWEST:
         return errors
     fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it plays the treated
@@ -57,7 +58,10 @@ def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> S
     """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
     sample, seen = history.sample, ~np.isnan(errors)
     squares = np.nansum(errors**2, axis=1) / np.maximum(seen.sum(axis=1), 1)
-    scales, known = noise_scales(sample, history.size) ** 2, seen.any(axis=1)
+    # Noise is pulled towards the median on the fit's own scale, or a town would get a city's.
+    fitted, sizes = history.estimator.core(sample)[1], history.estimator.sizes(sample)
+    scales = (noise_scales(fitted, history.size) * np.nan_to_num(sizes, nan=np.nanmax(sizes))) ** 2
+    known = seen.any(axis=1)
     typical = scales * np.mean((squares / scales)[known])
     variances = (typical + squares) / 2.0
     weights, ones = unit_means(sample, sample.cell_weights), np.ones(len(errors))

@@ -25,7 +25,8 @@ from panel_trop.planning.search import Screen, best_designs, overall
 
 _SHORTLIST = 8
 _GLANCED, _SCREENED, _REFITTED = 2, 24, 6  # windows
-_GLANCE_ERROR, _SCREEN_ERROR = 4.0, 2.0  # the most by which each is taken to overstate a cost
+_GLANCE_ERROR = 4.0  # the most by which a glance overstates a cost; twice what real panels showed
+_SCREEN_ERROR = 2.0  # the same, for the screen's guess at one design against another
 _TRIES = 4  # designs that are judged against a budget
 _HEADROOM = 0.9  # of the budget, that a further try aims at
 
@@ -103,8 +104,10 @@ class Selection:
             )
         return designs, limits.spending(designs, screen.needed(designs))
 
-    def _require_budget(self, screen: Screen, error: float) -> None:
-        if (least := self._best(screen, 0.0, 1)[1][0]) > error * self.budget:
+    def _glance(self) -> None:
+        """Refuse a budget that two quick fits show to be far too small."""
+        screen = self._screen(self._earlier(_SCREENED)[-_GLANCED:])
+        if (least := self._best(screen, 0.0, 1)[1][0]) > _GLANCE_ERROR * self.budget:
             raise OverBudget(self.size, self.budget, least)
 
     def _judged(self, screen: Screen, designs: Rows) -> tuple[Pick, int]:
@@ -125,10 +128,8 @@ class Selection:
         far off the guess is, and the next search is held to a lower one.
         """
         if self.budget < np.inf:
-            self._require_budget(self._screen(self._earlier(_SCREENED)[-_GLANCED:]), _GLANCE_ERROR)
+            self._glance()
         screen = self._screen(self._earlier(_SCREENED))
-        if self.budget < np.inf:
-            self._require_budget(screen, _SCREEN_ERROR)
         cap, tried, least = _SCREEN_ERROR * self.budget, list[bytes](), np.inf
         for turn in range(1, _TRIES + 1):
             designs, expected = self._best(screen, cap, _SHORTLIST + len(tried))
@@ -142,7 +143,9 @@ class Selection:
                 return pick
             if (needed := sum(investments(pick.evidence, self.money))) <= self.budget:
                 return pick
+            least = min(least, needed)
+            if expected[kept[place]] > cap and needed > _SCREEN_ERROR * self.budget:
+                break  # that was the cheapest, and it is far off
             tried.append(np.sort(designs[kept[place]]).tobytes())
             cap = _HEADROOM * expected[kept[place]] * self.budget / needed * (turn < _TRIES - 1)
-            least = min(least, needed)
         raise OverBudget(self.size, self.budget, least)

@@ -79,6 +79,12 @@ def test_a_closed_store_is_no_candidate(past):
         assert "u00" not in pt.choose_units(PAST, closed, **QUICK).units
 
 
+def test_a_store_that_opens_late_has_no_size_and_spoils_nothing(past):
+    late = past.assign(y=past["y"].mask((past["unit"] == "u00") & (past["time"] < 2018), 0.0))
+    with pytest.warns(pt.MissingDataWarning, match="constant outcome.*'u00'"):
+        assert "u00" not in pt.choose_units(PAST, late, **QUICK, relative=True).units
+
+
 def test_one_fit_gives_nearly_the_errors_of_a_fit_for_each_unit():
     y = corpus()["smoking"]
     later = np.outer(np.arange(len(y) + 1) == len(y), np.arange(y.shape[1]) >= 26)
@@ -140,6 +146,13 @@ def test_a_budget_rules_out_the_dearer_sets(past):
     options |= {"n_treated": [1, 6], "budget": free.investment}
     with pytest.warns(pt.InferenceWarning, match="No set of 6 treated.*left out"):
         assert pt.choose_units(PAST, past, **options).units.to_dict() == {(1, 3): ["u11"]}
+
+
+def test_a_town_among_cities_is_priced_as_a_town():
+    rng = np.random.default_rng(0)
+    data = long(y=np.r_[1.0, np.full(11, 1e4)][:, None] * rng.normal(1, 0.05, (12, 30)))
+    options = QUICK | {"n_treated": 1, "relative": True, "cost_per_effect": 1}
+    assert pt.choose_units(PAST, data, budget=1, **options).units == ["u00"]
 
 
 def test_a_budget_that_nothing_fits_is_refused_before_any_refit(past, monkeypatch):

@@ -12,20 +12,20 @@ from panel_trop.solver.dense import clear, multiply, padded, transpose
 from panel_trop.solver.fixed_effects import connected, prepare
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.low_rank import SCALE, solve_one
-from panel_trop.solver.records import reader
 from panel_trop.solver.regression import apply_covariates, prepare_covariates
 from panel_trop.solver.simd import Buffer, view, window
 from panel_trop.solver.weights import find_groups, isolate, rejoin, weigh_cells, weigh_lines
-from panel_trop.solver.workspace import Covariates, History, Links, Scratch, Side
+from panel_trop.solver.workspace import READERS, Covariates, History, Links, Scratch, Side
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 PROBE = -1.0  # as λ_nn: solve with no low-rank term, and report λ_max
+TARGETS = -2  # as the masked cell's unit and period: mask all the problem's targets
 REPORT_COLUMNS = 4  # gap, rank, sweeps, λ_max; the coefficients follow
 
-_side, _links, _covariates = reader(Side), reader(Links), reader(Covariates)
-_scratch, _history = reader(Scratch), reader(History)
+_side, _links, _covariates = READERS[Side], READERS[Links], READERS[Covariates]
+_scratch, _history = READERS[Scratch], READERS[History]
 
 
 @kernel
@@ -83,6 +83,17 @@ def _read_counts(side: Side, counts: Buffer) -> None:
         side.count[j] = counts[j]
         side.root[j] = math.sqrt(counts[j])
         side.real[j] = 1.0
+
+
+@kernel
+def _set_mask(
+    rows: Side, columns: Side, cells: Buffer, size: int, value: float, scratch: Scratch
+) -> None:
+    """Hide some cells, or show them again, and group the lines by their new masks."""
+    for c in range(size):
+        rows.mask[cells[c, 1], cells[c, 0]] = columns.mask[cells[c, 0], cells[c, 1]] = value
+    find_groups(rows, columns.size, scratch.tags)
+    find_groups(columns, rows.size, scratch.tags)
 
 
 @kernel
@@ -145,6 +156,9 @@ def _solve_batch(
         if j0 >= 0:
             rows.mask[s0, j0] = columns.mask[j0, s0] = 0.0
             row_group, column_group = isolate(rows, j0), isolate(columns, s0)
+        own, n_own = window(targets, problems[p, 4], 0), problems[p, 5] - problems[p, 4]
+        if j0 == TARGETS:
+            _set_mask(rows, columns, own, n_own, 0.0, scratch)
         row_distance = window(view(row_distances), problems[p, 0], 0)
         column_distance = window(view(column_distances), problems[p, 1], 0)
         lift = weigh_lines(rows, row_distance, rates[p, 0], scratch.line)
@@ -180,6 +194,8 @@ def _solve_batch(
             rows.mask[s0, j0] = columns.mask[j0, s0] = 1.0
             rejoin(rows, j0, row_group)
             rejoin(columns, s0, column_group)
+        if j0 == TARGETS:
+            _set_mask(rows, columns, own, n_own, 1.0, scratch)
     for k in range(rank):
         for s in range(m):
             factor[k, s] = columns.factor[k, s]

@@ -1,20 +1,20 @@
-"""Compilation: options, the on-disk cache and the notice on first use."""
+"""Compilation: options, the on-disk cache and the notice on first use.
+
+numba is imported only to compile, so the estimators that need no solver work without it.
+"""
 
 from __future__ import annotations
 
 import functools
 import hashlib
+import importlib.metadata
 import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
-
-import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.extending import register_jitable
+from typing import Any, TypeVar
 
 from panel_trop.exceptions import PanelError
 
@@ -22,17 +22,45 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _NOTICE = "panel-trop: compiling the solver. This happens once and takes about 20 seconds."
+_OTHERS = "adaptive, sdid, sc, difp or did"
 _NO_JIT = (
     "NUMBA_DISABLE_JIT is set, and the solver of TROP and matrix completion runs only when it is "
-    "compiled. Unset it before Python starts, or use adaptive, sdid, sc, difp or did."
+    f"compiled. Unset it before Python starts, or use {_OTHERS}."
 )
-_lock = threading.Lock()
+_lock, _teaching = threading.Lock(), threading.Lock()
+_kernels: list[Callable[..., Any]] = []  # those that numba has not been told of
 
 
 def kernel(function: F) -> F:
     """Mark a function that only compiled code calls. It cannot allocate."""
-    decorate = register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
-    return cast(F, decorate(function))
+    _kernels.append(function)
+    return function
+
+
+def _teach_numba() -> None:
+    """Register our types and kernels."""
+    with _teaching:
+        from numba.extending import register_jitable
+
+        import panel_trop.solver.records  # noqa: F401 (importing registers them)
+
+        while _kernels:
+            register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(_kernels.pop())
+
+
+def _cannot_compile(cause: Exception) -> PanelError:
+    try:
+        numba = f"numba {importlib.metadata.version('numba')}"
+    except importlib.metadata.PackageNotFoundError:
+        numba = "numba, which is not installed,"
+    reason = next(iter(str(cause).strip().splitlines()), "")
+    error = PanelError(
+        f"{numba} cannot compile the solver of TROP and matrix completion "
+        f"({type(cause).__name__}: {reason}). Install another version of numba, from 0.61 on, or "
+        f"use {_OTHERS}, which do not need it."
+    )
+    error.__cause__ = cause
+    return error
 
 
 @functools.cache
@@ -44,19 +72,21 @@ def _source_digest() -> str:
     return digest.hexdigest()[:12]
 
 
-class _Announcer(event.Listener):
-    """Prints the notice when a compilation starts, which a cached solver never does."""
+def _announcer(pending: bool) -> Any:
+    """Return a context that prints the notice if a compilation starts. A cached one never does."""
+    from numba.core import event
 
-    def __init__(self, pending: bool) -> None:
-        self._pending = pending
+    class Announcer(event.Listener):
+        def on_start(self, _: object) -> None:
+            nonlocal pending
+            if pending:
+                pending = False
+                print(_NOTICE, file=sys.stderr, flush=True)
 
-    def on_start(self, _: object) -> None:
-        if self._pending:
-            self._pending = False
-            print(_NOTICE, file=sys.stderr, flush=True)
+        def on_end(self, _: object) -> None:
+            """Nothing is said at the end."""
 
-    def on_end(self, _: object) -> None:
-        """Nothing is said at the end."""
+    return event.install_listener("numba:compile", Announcer())
 
 
 class EntryPoint:
@@ -73,24 +103,37 @@ class EntryPoint:
         self._compiled: Any = None  # the function, or the error that prevented it
         self._begun = False
 
-    def _compile(self) -> None:
+    def _build(self) -> Any:
+        _teach_numba()
+        import numba
+        from numba.core.caching import FunctionCache
+
         self._function.__qualname__ = f"{self._function.__name__}_{_source_digest()}"
         compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
-        with event.install_listener("numba:compile", _Announcer(self._slow)):
-            for attempt in ("cached", "afresh", "uncached"):
-                try:
-                    if attempt == "afresh":  # a damaged file can raise nearly anything
+        with _announcer(self._slow):
+            for afresh in (False, True):
+                # A damaged file can raise nearly anything, and so can a folder that cannot hold it.
+                with suppress(Exception):
+                    if afresh:
                         FunctionCache(self._function).flush()
-                    self._compiled = compile_(cache=attempt != "uncached")(self._function)
-                    return
-                except Exception as error:  # or no folder can hold the cache
-                    failure = error
-        self._compiled = failure
+                    return compile_(cache=True)(self._function)
+            return compile_(cache=False)(self._function)
+
+    def _compile(self) -> None:
+        try:
+            self._compiled = self._build()
+        except Exception as error:
+            self._compiled = _cannot_compile(error)
 
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""
-        if self._slow and numba.config.DISABLE_JIT and self._compiled is None:
-            raise PanelError(_NO_JIT)  # its vector types exist only in LLVM
+        if self._compiled is None and self._slow:
+            try:
+                disabled = importlib.import_module("numba").config.DISABLE_JIT
+            except Exception as error:
+                raise _cannot_compile(error) from error
+            if disabled:  # our vector types exist only in LLVM
+                raise PanelError(_NO_JIT)
         with _lock:
             if not self._begun:
                 threading.Thread(target=self._compile, daemon=True).start()

@@ -15,7 +15,18 @@ from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, st
 from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
 
 GAP, CHANGE, MAX_SWEEPS, REFINEMENTS, SCALE = range(5)  # entries of the settings
-_EARLY = 0.03  # look for missing directions each time the change has fallen by this factor
+
+# These were tuned for speed. The certificate makes the answer independent of them.
+_EARLY = 0.03  # look for missing directions each time the change has fallen by this factor,
+_PATIENCE = 8  # or after this many sweeps
+_LOW_START = 2  # a start of at most this rank is tried only after L = 0
+_BOOST = 0.7  # the share of a Newton step that `rebalance` gives the small directions
+_BACK_OFF = 0.8  # what is left of that share after a step is taken back
+_DEAD = 0.05  # the leverage below which `drop_dead` removes a direction that is shrinking
+_REPRIEVE = 0.5  # what is left of that limit after the rank has grown
+_MARGIN = 0.1  # of the tolerance and of the last change: a smaller violation adds no direction
+_CURVATURE_SWEEPS = 4  # between updates of the covariates' curvature, which is slow to compute
+_ROUNDING = 1e-11  # a relative rise in the objective that is no rise
 
 
 @kernel
@@ -52,11 +63,13 @@ def solve_one(
     which needs no sweep. An accelerated step that raises the objective is taken back.
     """
     m, past, state = columns.size, history.past, history.state
+    # The first pass has rank 0. It fits the fixed effects, from which the first sweep starts.
     warm = rank if penalty < math.inf else 0
-    rank = steps = sweep = waited = 0
+    rank = sweep = 0
+    steps = waited = 0  # sweeps in Anderson's history, and since the last certificate
     best = next_check = math.inf
-    boost, floor = 0.7, 0.05  # see rebalance and drop_dead
-    risky = False
+    boost, floor = _BOOST, _DEAD
+    risky = False  # whether the point was extrapolated, and so may be worse than the last
     while True:
         if rank:
             sweep += 1
@@ -64,16 +77,17 @@ def solve_one(
             size = history.head + rank * padded(m)
             assign(past, INPUT, 1.0, state, 0, size)
             if x.size:
-                profile_step(rows, columns, x, rank, steps % 4 == 0, scratch)
+                profile_step(rows, columns, x, rank, steps % _CURVATURE_SWEEPS == 0, scratch)
                 apply_covariates(rows, columns, x, scratch)
+            # The rows' step gives the objective for free, so a point is judged half a sweep late.
             objective = ridge_step(rows, columns, rank, scratch)
             for k in range(rank):
                 history.sigma[k] = squared_norm(columns, k)
                 objective += 0.5 * penalty * history.sigma[k]
-            if risky and not objective <= best * (1.0 + 1e-11):
+            if risky and not objective <= best * (1.0 + _ROUNDING):  # NaN is taken back too
                 assign(state, 0, 1.0, past, SAFE, size)
                 steps, risky = 0, False
-                boost *= 0.8
+                boost *= _BACK_OFF
                 continue
             if not objective < math.inf:
                 return rank, sweep, math.inf
@@ -83,6 +97,7 @@ def solve_one(
             centre(columns, rank)
         elif x.size:
             apply_covariates(rows, columns, x, scratch)
+        # The certificate needs the fixed effects to be exact, which the ridge steps do not give.
         subtract_low_rank(rows, columns, rank, scratch)
         regress(rows, columns, links, x, scratch)
         if penalty == math.inf:
@@ -94,32 +109,37 @@ def solve_one(
         last = sweep >= settings[MAX_SWEEPS] or stop[0] != 0
         if last and not still:
             return rank, sweep, math.inf
-        if rank == 0 and warm > 2:
+        if rank == 0 and warm > _LOW_START:  # beside such a neighbour, L = 0 is not worth a test
             rank, warm = warm, 0
             next_check = _EARLY
             continue
-        if still or change < next_check or waited >= 8:
+        # The test costs about a sweep, so it is rare. But it cannot wait until the fit is still:
+        # sweeps that polish a point of too low a rank are wasted.
+        if still or change < next_check or waited >= _PATIENCE:
+            # With −1 nothing is proved, and only the matrix that `grow` reads is computed.
             refinements = int(settings[REFINEMENTS]) if still else -1
             gap = duality_gap(rows, columns, rank, penalty, settings[GAP], refinements, scratch)
             if gap < math.inf or last:
                 return rank, sweep, gap
             next_check, waited = _EARLY * min(change, 1.0), 0
-            if warm:
+            if warm:  # L = 0 failed, so the start of low rank has its turn
                 rank, warm = warm, 0
                 continue
-            margin = 0.1 * settings[GAP] + (0.1 * change if rank else 0.0)
+            # While the fit still moves, a slight violation may vanish by itself.
+            margin = _MARGIN * settings[GAP] + (_MARGIN * change if rank else 0.0)
             grown = grow(rows, columns, rank, penalty, margin, scratch)
             if grown > rank:
-                rank, steps, risky = grown, 0, False
-                floor *= 0.5
+                rank, steps, risky = grown, 0, False  # the history lacks the new directions
+                floor *= _REPRIEVE  # or one direction could be dropped and added for ever
                 continue
-            if rank == 0:
+            if rank == 0:  # no proof and no direction, so a sweep would change nothing
                 return 0, sweep, math.inf
+        # What follows may raise the objective, so the plain sweep's result is kept to return to.
         size = history.head + rank * padded(m)
         assign(past, SAFE, 1.0, state, 0, size)
         rebalance(rows, columns, rank, boost, scratch, history)
         kept = drop_dead(rows, columns, rank, floor, history)
-        if kept < rank:
+        if kept < rank:  # a drop may cost a little, and is not taken back for that
             rank, best = kept, math.inf
         extrapolate(history, steps, history.head + rank * padded(m))
         steps += 1

@@ -2,6 +2,7 @@
 
 A tuple of twenty buffers would be copied at every call, which costs more than a small kernel
 and doubles the time to compile. A record is a row of a table of addresses, built in Python.
+Like `lowering`, this is imported only to compile.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-from panel_trop.solver.simd import INTEGERS, REALS, builtin
+from panel_trop.solver.lowering import INTEGERS, REALS, define
+from panel_trop.solver.workspace import READERS
 
 _KINDS = {"int": types.int64, "Buffer": REALS, "IntegerBuffer": INTEGERS}
 _WORD = ir.IntType(64)
@@ -54,16 +56,15 @@ def _field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str
     return builder.insert_value(builder.insert_value(buffer, data, 0), word(position + 1), 1)
 
 
-def reader(layout: type) -> Any:
-    """Return the compiled function that reads a record laid out as `layout`'s annotations.
-
-    Its argument is an integer buffer with two words a field: an address and a stride, or
-    nothing and a number.
-    """
+def _define_reader(layout: type) -> None:
     kind = _RecordType(layout)
-    return builtin(
-        f"read_{layout.__name__}",
+    define(
+        READERS[layout],
         lambda table: kind,
         [type(INTEGERS)],
         lambda context, builder, signature, args: builder.extract_value(args[0], 0),
     )
+
+
+for _layout in READERS:
+    _define_reader(_layout)

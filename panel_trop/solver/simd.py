@@ -6,207 +6,37 @@ loops over ordinary arrays spend most of their time in the vectoriser's prologue
 several times longer to compile.
 
 Rows of a buffer are padded to a multiple of `LANES`, so a kernel always loads whole vectors.
-Nothing checks bounds.
+Nothing checks bounds. Here the functions are only names; `lowering` gives them their meaning.
 """
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
-
 LANES = 8
+
 Buffer: TypeAlias = Any
 IntegerBuffer: TypeAlias = Any
 Vec: TypeAlias = Any
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INT32 = ir.IntType(32)
 
-
-class _VecType(types.Type):
-    pass
-
-
-class _BufferType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Buffer({dtype})")
-
-
-_VEC = _VecType("Vec")
-REALS, INTEGERS = _BufferType(types.float64), _BufferType(types.int64)
-
-
-@register_model(_VecType)
-class _VecModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-@register_model(_BufferType)
-class _BufferModel(models.StructModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        fields = [("data", types.CPointer(kind.dtype)), ("stride", types.int64)]
-        super().__init__(manager, kind, fields)
-
-
-def _define(key: Any, result: Callable[..., Any], kinds: list[Any], emit: Any) -> None:
-    """Teach numba a call: `result` gives its type and `emit` its LLVM instructions."""
-
-    def typer(*args: Any) -> Any:
-        fits = len(args) == len(kinds) and all(map(isinstance, args, kinds))
-        return result(*args) if fits else None
-
-    fixed = {  # numba reads the arity from the signature
-        1: lambda a: typer(a),
-        2: lambda a, b: typer(a, b),
-        3: lambda a, b, c: typer(a, b, c),
-        4: lambda a, b, c, d: typer(a, b, c, d),
-    }
-    type_callable(key)(lambda context: fixed[len(kinds)])
-    lower_builtin(key, *kinds)(emit)
-
-
-def builtin(name: str, result: Callable[..., Any], kinds: list[Any], emit: Any) -> Any:
-    """Return a new function for compiled code, with the given typing and instructions."""
+def builtin(name: str) -> Any:
+    """Return a new name for compiled code to call."""
 
     def compiled_only(*args: Any) -> Any:
         raise TypeError(f"{name}() exists only in compiled code.")
 
     compiled_only.__name__ = compiled_only.__qualname__ = name
-    _define(compiled_only, result, kinds, emit)
     return compiled_only
 
 
-def _keep_small(builder: Any) -> None:
-    """Stop LLVM from unrolling and vectorising loops that are short or vectorised by hand."""
-    builder.function.attributes.add("optsize")
-
-
-def _address(builder: Any, buffer: Any, row: Any, column: Any) -> Any:
-    _keep_small(builder)
-    offset = builder.add(builder.mul(row, builder.extract_value(buffer, 1)), column)
-    return builder.gep(builder.extract_value(buffer, 0), [offset], inbounds=True)
-
-
-def _element(builder: Any, buffer: Any, index: Any) -> Any:
-    _keep_small(builder)
-    if isinstance(index.type, ir.IntType):
-        return builder.gep(builder.extract_value(buffer, 0), [index], inbounds=True)
-    return _address(builder, buffer, *cgutils.unpack_tuple(builder, index, 2))
-
-
-def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_element(builder, *args))
-
-
-def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    value = context.cast(builder, args[2], signature.args[2], signature.args[0].dtype)
-    builder.store(value, _element(builder, *args[:2]))
-    return context.get_dummy_value()
-
-
-def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(builder.bitcast(_address(builder, *args), _VECTOR.as_pointer()), align=8)
-
-
-def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    pointer = builder.bitcast(_address(builder, *args[:3]), _VECTOR.as_pointer())
-    builder.store(args[3], pointer, align=8)
-    return context.get_dummy_value()
-
-
-def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, LANES), lanes))
-
-
-def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
-        return value
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT32(0))
-    return _shuffle(builder, first, [0] * LANES)
-
-
-def _add(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fadd(a, b, flags=("contract",))
-
-
-def _subtract(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fsub(a, b, flags=("contract",))
-
-
-def _multiply(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fmul(a, b, flags=("contract",))
-
-
-def _divide(builder: Any, a: Any, b: Any) -> Any:
-    return builder.fdiv(a, b)
-
-
-def _larger(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
-
-
-def _lanewise(combine: Any) -> Any:
-    return lambda context, builder, signature, args: combine(
-        builder, *(_widen(builder, arg) for arg in args)
-    )
-
-
-def _reduction(combine: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        for step in (4, 2, 1):
-            other = _shuffle(builder, value, [lane ^ step for lane in range(LANES)])
-            value = combine(builder, value, other)
-        return builder.extract_element(value, _INT32(0))
-
-    return emit
-
-
-def _view(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    buffer = cgutils.create_struct_proxy(signature.return_type)(context, builder)
-    buffer.data = array.data
-    buffer.stride = builder.extract_value(array.shape, signature.args[0].ndim - 1)
-    return buffer._getvalue()
-
-
-def _window(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.insert_value(args[0], _address(builder, *args), 0)
-
-
-for _index in (types.Integer, types.BaseTuple):
-    _define(operator.getitem, lambda a, i: a.dtype, [_BufferType, _index], _get)
-    _define(operator.setitem, lambda *_: types.none, [_BufferType, _index, types.Number], _set)
-for _keys, _combine in (
-    ((operator.add, operator.iadd), _add),
-    ((operator.sub, operator.isub), _subtract),
-    ((operator.mul, operator.imul), _multiply),
-    ((operator.truediv,), _divide),
-):
-    for _key in _keys:
-        for _kinds in ([_VecType, _VecType], [_VecType, types.Float], [types.Float, _VecType]):
-            _define(_key, lambda *_: _VEC, list(_kinds), _lanewise(_combine))
-
-_AT = [_BufferType, types.Integer, types.Integer]
-
 #: ``load(a, i, j)`` is ``a[i, j:j + LANES]``; ``store(a, i, j, v)`` assigns to it.
-load = builtin("load", lambda *_: _VEC, _AT, _load)
-store = builtin("store", lambda *_: types.none, [*_AT, _VecType], _store)
-#: A number in every lane.
-splat = builtin("splat", lambda *_: _VEC, [types.Float], _lanewise(lambda builder, a: a))
-maximum = builtin("maximum", lambda *_: _VEC, [_VecType, _VecType], _lanewise(_larger))
+load, store = builtin("load"), builtin("store")
+#: A number in every lane, and the larger of two vectors in each.
+splat, maximum = builtin("splat"), builtin("maximum")
 #: The sum, and the largest, of the lanes.
-total = builtin("total", lambda *_: types.float64, [_VecType], _reduction(_add))
-peak = builtin("peak", lambda *_: types.float64, [_VecType], _reduction(_larger))
+total, peak = builtin("total"), builtin("peak")
 #: ``window(a, i, j)`` is ``a[i:, j:]``.
-window = builtin("window", lambda a, i, j: a, _AT, _window)
+window = builtin("window")
 #: A C-contiguous array as a buffer. Leading axes are merged into the rows.
-view = builtin("view", lambda a: _BufferType(a.dtype), [types.Array], _view)
+view = builtin("view")

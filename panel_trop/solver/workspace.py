@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.simd import LANES, Buffer, IntegerBuffer
+from panel_trop.solver.simd import LANES, Buffer, IntegerBuffer, builtin
 
 DEPTH = 7  # iterates that Anderson acceleration combines
 
@@ -105,6 +105,9 @@ class History:
 
 
 RECORDS = (Side, Side, Links, Covariates, Scratch, History)  # rows of the address table
+#: Compiled functions that read a row as a record. A field is two words: an address and a stride,
+#: or nothing and a number.
+READERS: dict[type, Any] = {record: builtin(f"read_{record.__name__}") for record in RECORDS}
 
 
 @functools.lru_cache(maxsize=512)

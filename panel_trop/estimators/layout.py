@@ -10,8 +10,8 @@ import numpy as np
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, UnitView, checked
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.options import Lambdas
-from panel_trop.solver.batch import Problems
+from panel_trop.options import NO_WEIGHTS, Lambdas
+from panel_trop.solver.batch import TARGETS, Problems
 from panel_trop.solver.distances import path_distances
 
 
@@ -56,6 +56,20 @@ def held_out_layout(cells: Rows) -> Layout:
     index = np.arange(len(cells) + 1)
     centre = cells[:, 1].astype(float)
     return Layout(list(cells[:, :1]), index[:-1], centre, cells, index, np.ones(len(cells)), True)
+
+
+def hidden_together(sample: Sample, cells: Rows, firsts: Rows) -> Problems:
+    """Return problems with no unit weights, each of which hides and predicts several cells.
+
+    A problem has the cells from one of `firsts` to the next. Its time weights fall from their
+    middle.
+    """
+    size, bounds = len(firsts), np.append(firsts, len(cells))
+    centre = np.add.reduceat(_positions(sample)[cells[:, 1]], firsts) / np.diff(bounds)
+    layout = Layout([cells[:1, 0]], np.zeros(size, np.intp), centre, cells, bounds, np.ones(size))
+    problems = pose(sample, layout, NO_WEIGHTS)
+    problems.table[:, 2:4] = TARGETS
+    return problems
 
 
 def _positions(sample: Sample) -> Rows:

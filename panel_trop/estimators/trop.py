@@ -21,7 +21,7 @@ from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.two_way import two_way_fit
-from panel_trop.solver.windows import solve_in_windows
+from panel_trop.solver.windows import NetPanel, solve_in_windows
 
 LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
@@ -43,7 +43,15 @@ def _masks(sample: Sample) -> Masks | None:
     return sample.remember("masks", lambda: find_masks(sample.untreated))
 
 
-def _shortcut(sample: Sample, problems: Problems, accuracy: Accuracy) -> Solutions | None:
+def net_panel(sample: Sample) -> NetPanel:
+    """Return the untreated outcomes less their unit and period effects, computed once."""
+    outcome = first_stage(sample).adjusted
+    return sample.remember("net", lambda: NetPanel.of(outcome, sample.untreated))
+
+
+def _shortcut(
+    sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None
+) -> Solutions | None:
     """Solve smaller problems that give the same fit, where there are any."""
     outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
     if outcome.size < LARGE:
@@ -53,8 +61,7 @@ def _shortcut(sample: Sample, problems: Problems, accuracy: Accuracy) -> Solutio
         return masks and solve_collapsed(outcome, usable, masks, problems, sample.counts)
     if not accuracy.slack or (lambdas != lambdas[0]).any():
         return None
-    additive = sample.remember("additive", lambda: np.nan_to_num(two_way_fit(outcome, usable)))
-    return solve_in_windows(outcome, additive, usable, problems, sample.counts, accuracy)
+    return solve_in_windows(net_panel(sample), problems, sample.counts, accuracy, start)
 
 
 def _did(sample: Sample) -> Estimate:
@@ -142,7 +149,7 @@ class Trop(Estimator):
             solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
         )
         if self.method != "joint":
-            if not len(inside) and (solved := _shortcut(sample, problems, accuracy)):
+            if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
                 return solved
             return run(stage.adjusted, sample.untreated, covariates=inside)
         rough = sample.remember("rough effect", lambda: _rough_effect(sample))

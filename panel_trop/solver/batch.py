@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Floats, Integers, solve_batch
+from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, TARGETS, Floats, Integers, solve_batch
 from panel_trop.solver.workspace import allocate
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "RESAMPLING",
     "ROUGH",
     "SCREENING",
+    "TARGETS",
     "Accuracy",
     "Problems",
     "Solutions",
@@ -59,7 +60,8 @@ class Problems:
     unit_distances, time_distances : (·, N) and (·, T) arrays
         Tables of distances, shared by the problems.
     table : (P, 6) integer array
-        The row of each distance table; the unit and period of one more masked cell, or −1;
+        The row of each distance table; the unit and period of one more masked cell, or −1
+        for none, or `TARGETS` for all that the problem predicts, which must be usable;
         and the start and end of the problem's rows in `targets`.
     lambdas : (P, 3) array
         ``λ_unit, λ_time, λ_nn``. With `PROBE` as ``λ_nn`` the solve reports ``λ_max``.

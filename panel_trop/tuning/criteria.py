@@ -16,7 +16,7 @@ from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.strata import parts
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas, TuningOptions
-from panel_trop.solver.batch import RESAMPLING, ROUGH, SCREENING, Problems
+from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
 
 FEWEST_CONTROLS = 4  # for the placebo criterion
 _HELD_OUT_CELLS = 600  # with half as many, the choice on a noisy panel depends on the seed
@@ -82,8 +82,7 @@ class Criterion:
     """Leave-one-out (equation 5) or placebo cross-validation.
 
     It holds no data, so it is cheap to send to a worker. `solves` is the number of problems in
-    one fold, and hopeless candidates are dropped after each number of folds in `gates`. A race
-    has `listed` the cells of its own folds.
+    one fold, and hopeless candidates are dropped after each number of folds in `gates`.
     """
 
     estimator: Trop
@@ -91,12 +90,11 @@ class Criterion:
     n_folds: int
     solves: int
     gates: tuple[int, ...]
-    listed: tuple[Rows, ...] | None = None
 
     def held_out(self, sample: Sample) -> Sequence[Rows]:
         """Return the cells of each fold of leave-one-out."""
         key = ("held out", self.options.seed, self.options.cv_cells)
-        return self.listed or sample.remember(key, lambda: self._held_out(sample))
+        return sample.remember(key, lambda: self._held_out(sample))
 
     def _held_out(self, sample: Sample) -> list[Rows]:
         cells = np.argwhere(scorable_cells(sample))
@@ -148,8 +146,7 @@ class Criterion:
         if held > _REMEMBERED:
             return self._build(sample, index)
         key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
-        which = self.listed[index].tobytes() if self.listed else index
-        return sample.remember((key, which), lambda: self._build(sample, index))
+        return sample.remember((key, index), lambda: self._build(sample, index))
 
     def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
         """Score candidates on one fold, each started from the one before."""
@@ -172,7 +169,7 @@ class Criterion:
         table[:, 4:] *= not joint
         batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
         accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
-        solved = self.estimator.solve(fold, batch, SCREENING if self.listed else accuracy)
+        solved = self.estimator.solve(fold, batch, accuracy)
         gaps = solved.gap.reshape(n, size)
         if joint:  # every cell's effect is τ
             errors = np.repeat(solved.coefficients[:, -1:], len(cells), axis=1)

@@ -15,8 +15,9 @@ from panel_trop.parallel import Runner
 from panel_trop.solver.batch import PROBE
 from panel_trop.tuning.criteria import Criterion, FoldScores
 
+TIE = 1e-9  # relative differences below this are rounding, and the earlier candidate stays
 _TASK_WORK = 1e6
-_FEWEST_FOR_RACING = 8  # errors in the early folds
+_FEWEST_FOR_DROPPING = 8  # errors in the early folds
 
 
 def _score_fold(sample: Sample, task: tuple[Criterion, int, Sequence[Lambdas]]) -> FoldScores:
@@ -44,7 +45,6 @@ class Scorer:
 
     def __init__(self, sample: Sample, criterion: Criterion, runner: Runner) -> None:
         self._sample, self._criterion, self._runner = sample, criterion, runner
-        self._probed = criterion
         gates = criterion.gates if criterion.options.cv_cells == "auto" else ()
         ends = [0, *(gate for gate in gates if gate < criterion.n_folds), criterion.n_folds]
         self._rounds = list(itertools.starmap(range, itertools.pairwise(ends)))
@@ -65,13 +65,11 @@ class Scorer:
         if batch:
             yield batch, work
 
-    def _run(
-        self, criterion: Criterion, candidates: Sequence[Lambdas], folds: range, field: str
-    ) -> list[Floats]:
+    def _run(self, candidates: Sequence[Lambdas], folds: range, field: str) -> list[Floats]:
         """Return, for each candidate, one field of its `FoldScores` over the folds."""
         if not candidates or not folds:
             return [np.empty(0)] * len(candidates)
-        batches = list(self._batches(candidates))
+        criterion, batches = self._criterion, list(self._batches(candidates))
         tasks = [(criterion, fold, batch) for batch, _ in batches for fold in folds]
         steps = [len(task[2]) * criterion.solves for task in tasks]
         work = len(folds) * sum(work for _, work in batches)
@@ -88,10 +86,8 @@ class Scorer:
         """Return the median λ_nn above which the low-rank term is zero, at each pair of rates."""
         pairs = list(rates)
         new = [pair for pair in dict.fromkeys(pairs) if pair not in self._lambda_max]
-        folds = range(min(self._probed.n_folds, 1 if self._probed.solves > 10 else 3))
-        found = self._run(
-            self._probed, [Lambdas(*pair, PROBE) for pair in new], folds, "lambda_max"
-        )
+        folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
+        found = self._run([Lambdas(*pair, PROBE) for pair in new], folds, "lambda_max")
         for pair, row in zip(new, found, strict=True):
             values = row[~np.isnan(row)]
             self._lambda_max[pair] = float(np.median(values)) if len(values) else 0.0
@@ -102,7 +98,7 @@ class Scorer:
         if self._criterion.estimator.method == "joint":  # a fold's cells share one error
             errors = [e[np.r_[True, errors[0][1:] != errors[0][:-1]][: len(e)]] for e in errors]
         sizes = {len(e) for e in errors}
-        if len(sizes) > 1 or min(sizes) < _FEWEST_FOR_RACING or not np.any(errors):
+        if len(sizes) > 1 or min(sizes) < _FEWEST_FOR_DROPPING or not np.any(errors):
             return candidates
         best = min(errors, key=np.mean)
         return [
@@ -119,18 +115,14 @@ class Scorer:
     def _advance(self, candidates: list[Lambdas], done: int) -> list[Lambdas]:
         """Score one more round where it is due, and return the candidates that are still usable."""
         due = [c for c in candidates if len(self._errors.setdefault(c, [])) == done]
-        found = self._run(self._criterion, due, self._rounds[done], "errors")
+        found = self._run(due, self._rounds[done], "errors")
         for candidate, errors in zip(due, found, strict=True):
-            self._errors[candidate].append(self._scorable(errors))
+            self._errors[candidate].append(errors[~np.isnan(errors)])
             seen = np.concatenate(self._errors[candidate])
             self.cells[candidate] = len(seen)
             if done + 1 == len(self._rounds) and not self._unusable(candidate):
                 self.scores[candidate] = float(seen.mean()) if len(seen) else np.inf
         return [candidate for candidate in candidates if not self._unusable(candidate)]
-
-    def _scorable(self, errors: Floats) -> Floats:
-        kept: Floats = errors[~np.isnan(errors)]
-        return kept
 
     def score(self, candidates: Sequence[Lambdas]) -> list[float]:
         """Return each candidate's mean squared error; inf if it was dropped or has none."""
@@ -140,15 +132,3 @@ class Scorer:
                 break
             alive = self._advance(self._contenders(alive, done) if done else alive, done)
         return [self.scores.get(candidate, np.inf) for candidate in candidates]
-
-    def settle(self, chosen: Lambdas) -> Lambdas:
-        """Return the final choice, given the search's winner."""
-        return chosen
-
-    def tighten(self) -> bool:
-        """Compare with more care from now on. Returns whether that can change anything."""
-        return False
-
-    def notes(self, chosen: Lambdas) -> tuple[str, ...]:
-        """Return what the summary should say about the choice."""
-        return ()

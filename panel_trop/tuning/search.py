@@ -1,10 +1,9 @@
-"""The search for the three λ: the paper's cycle, or every combination."""
+"""The choice of the three λ, from the criterion to the table of candidates."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,120 +15,15 @@ from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWa
 from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion, stand_ins
+from panel_trop.tuning.descent import NN, Search
 from panel_trop.tuning.grids import Axis, make_axes
-from panel_trop.tuning.racing import Race
 from panel_trop.tuning.scoring import Scorer
+from panel_trop.tuning.screening import screened_search
+from panel_trop.tuning.sequential import sequential_scorers
 
-Point = tuple[int, ...]  # a position on each axis
-TIME, UNIT, NN = range(3)
-
-_TIE = 1e-9  # relative differences below this are rounding, and the earlier candidate stays
-_WORTH_EXTENDING = 1e-3
 _NEGLIGIBLE = 1e-8  # of the outcome's spread. Under a smaller λ_nn, rounding decides the fit
 _FEWEST_CELLS = 4
 _TYPICAL_CANDIDATES = 35  # in full scorings; only the progress bar uses it
-
-
-class _Search:
-    def __init__(self, axes: Sequence[Axis], scorer: Scorer, negligible: float) -> None:
-        self.axes, self.scorer, self.negligible = axes, scorer, negligible
-        self.visited: dict[Point, None] = {}
-
-    def candidates(self, points: Sequence[Point]) -> list[Lambdas]:
-        """Return the three plain numbers at each point."""
-        raw = [
-            Lambdas(*(axis.values[k] for axis, k in zip(self.axes, p, strict=True))) for p in points
-        ]
-        if not self.axes[NN].relative:
-            return raw
-        rates = [(c.time, c.unit) for c in raw if c.nn < math.inf]
-        largest = dict(zip(rates, self.scorer.lambda_max(rates), strict=True))
-        scales = [largest.get((c.time, c.unit), 0.0) for c in raw]
-        return [
-            c._replace(nn=c.nn * scale if scale and c.nn * scale > self.negligible else math.inf)
-            for c, scale in zip(raw, scales, strict=True)
-        ]
-
-    def best(self, points: Iterable[Point]) -> Point:
-        """Return the best of the points that exist. The first stays unless it is beaten."""
-        inside = [
-            point
-            for point in points
-            if all(0 <= k < len(axis.values) for axis, k in zip(self.axes, point, strict=True))
-        ]
-        self.visited |= dict.fromkeys(inside)
-        scores, best = self.scorer.score(self.candidates(inside)), 0
-        for k, score in enumerate(scores):
-            if score < scores[best] * (1.0 - _TIE) - self.negligible**2:
-                best = k
-        return inside[best]
-
-    def line(self, point: Point, axis: int) -> Point:
-        """Return the best value of one λ on its base grid, with the others held."""
-        moves = (_moved(point, axis, k - point[axis]) for k in range(self.axes[axis].base))
-        return self.best([point, *moves])
-
-    def _step(self, point: Point, moves: Iterable[Point]) -> Point:
-        """Take the best move. Past a base grid, a tiny gain is the last one."""
-        moved = self.best([point, *moves])
-        before, after = self.scorer.score(self.candidates([point, moved]))
-        if after > before * (1.0 - _WORTH_EXTENDING):
-            self.axes = [
-                replace(axis, values=axis.values[: new + 1]) if new > old >= axis.base - 1 else axis
-                for axis, old, new in zip(self.axes, point, moved, strict=True)
-            ]
-        return moved
-
-    def descend(self, point: Point) -> Point:
-        """Cycle through the three λ until none moves.
-
-        Steeper time weights and a smaller λ_nn do the same job, so that valley is tried too.
-        """
-        starts = set()  # estimated scores could lead in a circle
-        while point not in starts:
-            starts.add(start := point)
-            for axis in (TIME, UNIT, NN):
-                if self.axes[axis].given:
-                    point = self.line(point, axis)
-                    continue
-                seen = set()
-                while point not in seen:
-                    seen.add(point)
-                    point = self._step(point, (_moved(point, axis, k) for k in (-1, 1)))
-            if point == start:
-                valley = (_moved(_moved(point, TIME, k), NN, -k) for k in (-1, 1))
-                point = self._step(point, valley)
-        return point
-
-    def cycle(self) -> Point:
-        """Tune each λ alone, as the paper does, and cycle from there and from other starts."""
-        origin = (0, 0, 0)
-        alone = [self.line(origin, axis) for axis in (TIME, UNIT, NN)]
-        together = tuple(point[axis] for axis, point in enumerate(alone))
-        weights_first = self.line(self.line(alone[TIME], UNIT), NN)
-        low_rank_first = self.line(alone[NN], TIME)
-        ends = [self.descend(weights_first), self.descend(low_rank_first)]
-        best = self.descend(self.best([*ends, together]))
-        if best[NN] + 1 < len(self.axes[NN].values):  # a richer model may want other time weights
-            best = self.descend(self.best([best, self.line(_moved(best, NN, 1), TIME)]))
-        return best
-
-    def confirm(self, point: Point) -> Lambdas:
-        """Go over the search's end again, if its comparisons were rough, and return the choice."""
-        if self.scorer.tighten():
-            point = self.descend(self.best([point, *self.visited]))
-            corners = (_moved(_moved(point, TIME, k), NN, k) for k in (-1, 1))
-            point = self.descend(self.best([point, *corners]))
-        return self.scorer.settle(self.candidates([point])[0])
-
-    def grid(self) -> Point:
-        """Try every combination of the base grids."""
-        everything = itertools.product(*(range(axis.base) for axis in self.axes))
-        return self.descend(self.best(everything))
-
-
-def _moved(point: Point, axis: int, steps: int) -> Point:
-    return tuple(k + steps * (a == axis) for a, k in enumerate(point))
 
 
 def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarning]:
@@ -146,17 +40,11 @@ def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarnin
     ]
 
 
-def _raced(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
-    """Race where the low-rank candidates would be slow to score in full."""
-    slow = sample.untreated.sum() >= LARGE and min(axes[2].values) < math.inf
-    slow &= sample.strata is None
-    return bool(slow) and options.cv == "loo" and options.cv_cells == "auto"
-
-
-def _pilots(axes: Sequence[Axis]) -> list[Lambdas]:
-    time, unit, _ = axes
-    rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
-    return [Lambdas(rate, unit.values[0], math.inf) for rate in rates]
+def _is_large(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
+    """Say whether low-rank candidates would be slow to score in full, and need not be."""
+    slow = sample.untreated.sum() >= LARGE and min(axes[NN].values) < math.inf
+    auto = options.cv == "loo" and options.cv_cells == "auto"
+    return bool(slow) and auto and sample.strata is None
 
 
 def tune(
@@ -186,27 +74,33 @@ def tune(
     if options.search == "cycle":
         expected = min(expected, _TYPICAL_CANDIDATES)
     steps = expected * criterion.n_folds * criterion.solves
-    scorer: Scorer
-    if _raced(sample, options, axes):
-        # A race spends its time on the slow candidates and tends to choose a quick one.
-        runner.stage("Tuning", steps, None)
-        scorer = Race(sample, criterion, runner, estimator, _pilots(axes))
+    negligible = _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated]))
+    walk = Search.cycle if options.search == "cycle" else Search.grid
+    large = _is_large(sample, options, axes)
+    # On a large panel tuning spends its time on slow candidates, so it forecasts nothing later.
+    runner.stage("Tuning", steps, None if large else later)
+    notes: tuple[str, ...] = ()
+    if large and (scorers := sequential_scorers(sample, estimator, criterion, runner, axes)):
+        exact, screen = scorers
+        search = Search(axes, exact, negligible)
+        point = screened_search(search, exact, screen) if options.search == "cycle" else None
+        (chosen,) = search.candidates([point or walk(search)])
+        chosen = exact.settle([chosen, *exact.cells])
+        notes = exact.margins.notes(chosen, exact.cells)
+        cells = screen.cells | exact.cells
     else:
-        runner.stage("Tuning", steps, later)
-        scorer = Scorer(sample, criterion, runner)
-    search = _Search(axes, scorer, _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated])))
-    chosen = search.confirm(search.cycle() if options.search == "cycle" else search.grid())
+        search = Search(axes, Scorer(sample, criterion, runner), negligible)
+        (chosen,), cells = search.candidates([walk(search)]), search.scorer.cells
+    scorer = search.scorer
     scorable = min(_FEWEST_CELLS, options.cv_cells if isinstance(options.cv_cells, int) else 99)
-    if scorer.cells[chosen] < scorable or not scorer.scores.get(chosen, math.inf) < math.inf:
-        cells, (chosen,) = counted(scorer.cells[chosen], "cell"), search.candidates([(0, 0, 0)])
-        message = f"There are too few untreated cells to tune on ({cells}), so the simplest "
+    if cells[chosen] < scorable or not scorer.scores.get(chosen, math.inf) < math.inf:
+        few, (chosen,) = counted(cells[chosen], "cell"), search.candidates([(0, 0, 0)])
+        message = f"There are too few untreated cells to tune on ({few}), so the simplest "
         notices.append(TuningWarning(f"{message}candidate was used: {chosen}."))
     else:
         notices += _edge_notices(axes, chosen)
     if chosen in scorer.uncertified:
         notices.append(ConvergenceWarning("A solve behind the best tuning score is not certified."))
     scores = {c: score for c, score in scorer.scores.items() if score < math.inf}
-    tried = tuple((*c, scores.get(c, math.nan), cells) for c, cells in scorer.cells.items())
-    return Tuned(
-        replace(estimator, lambdas=chosen), tried, options.cv, tuple(notices), scorer.notes(chosen)
-    )
+    tried = tuple((*c, scores.get(c, math.nan), size) for c, size in cells.items())
+    return Tuned(replace(estimator, lambdas=chosen), tried, options.cv, tuple(notices), notes)

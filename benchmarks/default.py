@@ -1,0 +1,203 @@
+"""TROP's default call beside the last release's, on every real panel and on some large shapes.
+
+Both run on one thread, in turns, and are timed in processor seconds. Where they choose different
+λ, both choices are scored exactly, on the same 600 cells. The panels are dealt into two halves by
+name, and the search was developed on the first. `--reuse 1` takes the release's figures from the
+last run, which saves most of the time, but compares across runs.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import json
+import pickle
+import statistics
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import OUTPUT, ROOT, STUDIES, corpus, data_folder, main, panel, report
+from corpus import SERIES, cuts, draws, ours
+from earlier import LAST_RELEASE, SCRATCH, installed, python
+from release import DRAWN, drawn, long, score
+from speed import timed
+
+import panel_trop as pt
+
+OUTCOMES = SERIES | {
+    "artist_streams": "listeners",
+    "state_economy": "jobs",
+    "web_searches": "site_a",
+}
+SMALL = 1500  # untreated cells, under which the search is the release's
+TURN = 9  # calls in one process
+CALLS = f"""
+import json, pickle, resource, time, warnings, panel_trop as pt
+warnings.simplefilter("ignore")
+frames, options = pickle.load(open("calls.pickle", "rb"))
+pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), cv_cells=5, reps=2)
+found = dict()
+for name, data in frames.items():
+    start = time.process_time()
+    result = pt.trop({DRAWN!r}, data, n_jobs=1, **options)
+    seconds, peak = time.process_time() - start, resource.getrusage(0).ru_maxrss // 1024
+    found[name] = dict(seconds=seconds, peak=peak, lambdas=result.lambdas)
+print(json.dumps(found))
+"""
+
+
+def calls(package: Path, frames: dict[str, pd.DataFrame], **options: object) -> dict[str, dict]:
+    """Return each call's seconds and λ, and the process's peak megabytes so far."""
+    Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((frames, options)))
+    return json.loads(python(package, CALLS)) if frames else {}
+
+
+def side_by_side(
+    part: str, frames: dict[str, pd.DataFrame], reuse: int, **options: object
+) -> dict[str, tuple[dict, dict]]:
+    """Return the release's figures and today's, and record the release's."""
+    record, names = OUTPUT / f"default_{part}.json", list(frames)
+    before, now = json.loads(record.read_text()) if reuse and record.exists() else {}, {}
+    OUTPUT.mkdir(exist_ok=True)
+    for first in range(0, len(names), TURN):
+        turn = {name: frames[name] for name in names[first : first + TURN]}
+        due = {name: data for name, data in turn.items() if name not in before}
+        before |= calls(installed(LAST_RELEASE), due, **options)
+        record.write_text(json.dumps(before))
+        now |= calls(ROOT, turn, **options)
+    return {name: (before[name], now[name]) for name in names}
+
+
+def same(before: dict, now: dict) -> bool:
+    return np.allclose(before["lambdas"], now["lambdas"], rtol=1e-6, atol=0)
+
+
+def compared(part: str, frames: dict[str, pd.DataFrame], reuse: int) -> pd.DataFrame:
+    rows = []
+    for name, (before, now) in side_by_side(part, frames, reuse).items():
+        data, kept = frames[name], same(before, now)
+        old, new = (1.0 if kept else score(DRAWN, data, run["lambdas"]) for run in (before, now))
+        rows.append(
+            {"Panel": name, "Cells": int((~data["treated"]).sum())}
+            | {"Before, s": before["seconds"], "Now, s": now["seconds"]}
+            | {"Ratio": before["seconds"] / now["seconds"], "Same λ": kept}
+            | {"Score, now / before": new / old, "Peak MB": now["peak"]}
+        )
+    report(f"default_{part}", pd.DataFrame(rows).round(3).to_dict("records"))
+    return pd.DataFrame(rows)
+
+
+def tables() -> dict[str, np.ndarray]:
+    """Return every panel, wide and in raw units, in the order of their names."""
+    found = corpus()
+    for name, outcome in OUTCOMES.items():
+        if (path := data_folder() / "series" / f"{name}.csv").exists():
+            found[name] = pd.read_csv(path).pivot(index="unit", columns="period", values=outcome)
+    return {name: found[name].to_numpy(float) for name in sorted(found)}
+
+
+def treated(name: str, y: np.ndarray, n: int) -> pd.DataFrame:
+    return long(y, n, 12 if name == "store_sales" else max(1, min(10, y.shape[1] // 4)))
+
+
+def summary(label: str, rows: pd.DataFrame) -> dict[str, object]:
+    speed, scores = rows["Ratio"], rows["Score, now / before"]
+    return {
+        "Calls": label,
+        "Number": len(rows),
+        "Times as fast": f"{statistics.geometric_mean(speed):.2f}",
+        "Least": f"{speed.min():.2f}",
+        "Same λ": int(rows["Same λ"].sum()),
+        "Score": f"{statistics.geometric_mean(scores):.3f}",
+        "Worst score": f"{scores.max():.3f}",
+    }
+
+
+def half(index: int, arguments: argparse.Namespace) -> None:
+    """Targets: 3 times as fast, slower on none, a score within 1%, and within 3% on each."""
+    part, chosen = ("first", "second")[index], list(tables().items())[index::2]
+    frames = {f"{name}, {n} treated": treated(name, y, n) for name, y in chosen for n in (1, 3)}
+    if not frames:
+        return
+    rows = compared(part, frames, arguments.reuse)
+    slow, small = rows["Before, s"] >= 1.0, rows["Cells"] < SMALL
+    groups = {
+        "A second or more before": slow,
+        f"Of those, from {SMALL:,} cells": slow & ~small,
+        f"All under {SMALL:,} cells": small,
+    }
+    found = [summary(label, rows[which]) for label, which in groups.items() if which.any()]
+    report(f"default_{part}_summary", found)
+
+
+def shapes(arguments: argparse.Namespace) -> None:
+    """Targets: 5 times as fast, in under 1 GB. The 8 for store_sales is in its half."""
+    frames = {"50 × 730": drawn(50, 730), "100 × 100, a tenth missing": drawn(100, 100, 0.1)}
+    compared("shapes", frames, arguments.reuse)
+
+
+def growth(_: argparse.Namespace) -> None:
+    runs = calls(ROOT, {f"{n} × {t}": drawn(n, t) for n, t in ((50, 40), (500, 40), (50, 400))})
+    least = runs["50 × 40"]["seconds"]
+    rows = [
+        {
+            "Panel": name,
+            "Seconds": f"{run['seconds']:.1f}",
+            "Ratio": f"{run['seconds'] / least:.1f}",
+        }
+        for name, run in runs.items()
+    ]
+    report("default_growth", rows)
+
+
+def backtest(arguments: argparse.Namespace) -> None:
+    """TROP's error under each choice of λ, in the cuts of corpus.py whose search has changed."""
+    found, frames = {}, {}
+    for name, table in corpus().items():
+        for cut, (y, post) in enumerate(cuts(table)):
+            if y[:, :-post].size > SMALL:
+                found[f"{name} {cut}"] = name, y, post
+                frames[f"{name} {cut}"] = long(y[:, :-post], 1, 1)
+    rows = []
+    for key, runs in side_by_side("backtest", frames, arguments.reuse, cov_type="none").items():
+        name, y, post = found[key]
+        for design in ("one", "five"):
+            cases, errors = list(draws(design, y, post, name))[: arguments.most], [1.0, 1.0]
+            for k, run in enumerate(() if same(*runs) else runs):
+                names = ("lambda_time", "lambda_unit", "lambda_nn")
+                fit = ours(pt.trop, **dict(zip(names, run["lambdas"], strict=True)))
+                errors[k] = np.sqrt(np.mean([fit(*case) ** 2 for case in cases]))
+            rows.append((design, name, np.log(errors[1] / errors[0])))
+    logs = pd.DataFrame(rows, columns=["Treated", "panel", "log"]).groupby(["Treated", "panel"])
+    table = [
+        {"Treated": design, "Panels": len(own), "RMSE, now / before": f"{np.exp(own.mean()):.3f}"}
+        | {"Standard error": f"{own.sem():.3f}"}
+        for design, own in logs["log"].mean().groupby("Treated")
+    ]
+    report("default_backtest", table)
+
+
+def cores(_: argparse.Namespace) -> None:
+    """Target: 1.7. This is timed by the clock, so it needs a quiet machine."""
+    jobs = {
+        k: (DRAWN, treated(k, t.to_numpy(float), 3))
+        for k, t in corpus().items()
+        if k == "store_sales"
+    }
+    if (data := panel("kansas")) is not None:
+        jobs["kansas"] = STUDIES["kansas"], data
+    rows = []
+    for name, given in jobs.items():
+        one, two = timed(*(functools.partial(pt.trop, *given, n_jobs=n) for n in (1, 2)), rounds=3)
+        row = {"Panel": name, "One, s": f"{one:.2f}", "Two, s": f"{two:.2f}"}
+        rows.append(row | {"Ratio": f"{one / two:.2f}"})
+    report("default_cores", rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    halves = {name: functools.partial(half, k) for k, name in enumerate(("first", "second"))}
+    others = {part.__name__: part for part in (shapes, growth, backtest, cores)}
+    main(__doc__, halves | others, reuse=0, most=40)

@@ -1,0 +1,95 @@
+"""The search on a large panel, which keeps exact low-rank solves for the last few candidates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+from panel_trop.options import Lambdas
+from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
+from panel_trop.tuning.sequential import Screen, Sequential
+
+_STARTS, _START_NN = 4, 3  # the screen starts from every other λ_time, at this step of λ_nn
+_PROMISING = 1.15  # times the best score: a start that is further behind is not refined
+_UNITS_MATTER = 0.97  # times the screen's winner: below it, the screen is no guide any more
+
+# Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job.
+_LINES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+_DIAGONALS = ((1, 0, -1), (0, 1, -1), (1, 0, 1), (1, -1, 0))
+
+
+def _both_ways(point: Point, steps: Iterable[Point]) -> list[Point]:
+    return [
+        tuple(k + sign * d for k, d in zip(point, step, strict=True))
+        for step in steps
+        for sign in (-1, 1)
+    ]
+
+
+class _Refiner:
+    """Descends by exact scores, and leaves out the slow moves that the screen has judged."""
+
+    def __init__(self, search: Search, scorer: Sequential) -> None:
+        self._search, self._scorer = search, scorer
+
+    def quick(self, point: Point) -> bool:
+        rates = self._search.axes[TIME].values
+        nn = 1.0 if point[NN] else math.inf
+        return 0 <= point[TIME] < len(rates) and self._scorer.quick(
+            Lambdas(rates[point[TIME]], 0.0, nn)
+        )
+
+    def within(self, one: Point, other: Point, factor: float) -> bool:
+        first, second = self._search.candidates([one, other])
+        return self._scorer.within(first, second, factor)
+
+    def _worth_trying(self, point: Point, to: Point, lines: bool) -> bool:
+        time, unit, nn = (new - old for old, new in zip(point, to, strict=True))
+        if self.quick(to) or (not point[NN] and not time):
+            return True
+        if unit:  # unit weights leave fewer cells to fit, which flatter time weights make up for
+            return not nn and not (time and point[UNIT])
+        return lines and not (time and nn)
+
+    def descend(self, point: Point, lines: bool = False) -> Point:
+        """Move until nothing is better. With `lines`, slow moves of λ_time or λ_nn count too."""
+        starts = set()  # estimated scores could lead in a circle
+        while point not in starts:
+            starts.add(point)
+            for steps in (*((line,) for line in _LINES), _DIAGONALS):
+                seen = set()
+                while point not in seen:
+                    seen.add(point)
+                    near = [
+                        to
+                        for to in _both_ways(point, steps)
+                        if self._worth_trying(point, to, lines)
+                    ]
+                    point = self._search.step(point, near)
+        return point
+
+
+def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
+    """Return the best point; None if the user's grids leave the screen nothing to do.
+
+    The two weights are tuned without the low-rank term, which is quick. λ_time and λ_nn are tuned
+    without unit weights, by the screen. Exact scores then refine both ends.
+    """
+    time, unit, nn = search.axes
+    several = any(axis.given and len(axis.values) > 1 for axis in search.axes)
+    if several or not nn.relative or unit.values[0] != 0.0:
+        return None
+    weights = search.descend(search.line(search.line((0, 0, 0), TIME), UNIT), (TIME, UNIT))
+    rough = Search([time, unit, nn], screen, search.negligible)
+    starts = [(k, 0, _START_NN) for k in range(time.base - 1, -1, -2)][:_STARTS]
+    low_rank = rough.descend(rough.best(starts), (TIME, NN))
+    refiner = _Refiner(search, exact)
+    best = refiner.descend(search.line(weights, NN))
+    if refiner.within(low_rank, best, _PROMISING):
+        best = search.best([best, refiner.descend(low_rank)])
+    if best[UNIT] and not refiner.quick(best) and refiner.within(best, low_rank, _UNITS_MATTER):
+        best = refiner.descend(best, lines=True)
+    # Uneven errors make the score rugged, so some quick points further off get a try.
+    further: list[Point] = [(best[TIME], k, 1) for k in range(1, unit.base)]
+    further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
+    return refiner.descend(search.best([best, *filter(refiner.quick, further)]))

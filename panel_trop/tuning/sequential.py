@@ -1,0 +1,256 @@
+"""Leave-one-out on a large panel: scores candidates on more cells until one is clearly the best."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.layout import held_out_layout, hidden_together, pose, time_distances
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.trop import Trop, net_panel, solve_work
+from panel_trop.options import Lambdas
+from panel_trop.parallel import Runner
+from panel_trop.solver.batch import EXACT, SCREENING, Accuracy, Problems
+from panel_trop.tuning.criteria import Criterion
+from panel_trop.tuning.grids import Axis
+from panel_trop.tuning.margins import Margins
+from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
+from panel_trop.tuning.scoring import TIE, Scorer
+
+_FIRST_CELLS, _FIRST_RUNS = 20, 12  # in the first stage
+_SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
+_STANDARD_ERRORS = 2.0
+_FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
+_REGRET, _QUICK_REGRET = 0.01, 0.003  # a possible gain in the score that is not worth more cells
+
+_FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
+_FEW_UNITS = 200  # unless the panel has more units than this
+_CHAIN = 60  # the most slow solves in one task; four times as many quick ones
+_REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
+
+_SAME_WEIGHTS = 0.15  # periods whose log weights differ by less can share a solve
+_ROUGH_CHANGE = 0.03  # of a typical error: where a solve of the screen stops
+_ROUGH_GAP, _ROUGH_SLACK = 0.05, 0.6
+
+
+class _Task(NamedTuple):
+    """Cells to predict. `firsts` starts each problem, unless every cell is its own."""
+
+    cells: Rows
+    firsts: Rows | None
+    candidate: Lambdas
+    accuracy: Accuracy = SCREENING
+    start: Floats | None = None
+
+    @property
+    def solves(self) -> int:
+        return len(self.cells if self.firsts is None else self.firsts)
+
+
+def _predict(sample: Sample, task: _Task) -> tuple[Floats, bool, Floats]:
+    """Return the squared errors, whether all were certified, and factors for a warm start."""
+    cells, firsts, (time, unit, nn), accuracy, start = task
+
+    def build() -> Problems:
+        if firsts is None:
+            return pose(sample, held_out_layout(cells))
+        return hidden_together(sample, cells, firsts)
+
+    key = cells.tobytes(), firsts is None or firsts.tobytes()
+    posed = sample.remember(key, build) if len(sample.outcome) <= _REMEMBERED_UNITS else build()
+    rates = np.full(posed.lambdas.shape, (unit, time, nn))
+    solved = Trop().solve(sample, replace(posed, lambdas=rates), accuracy, start)
+    errors = first_stage(sample).adjusted[cells[:, 0], cells[:, 1]] - solved.fitted
+    # Hiding several cells can cut one off. It then says nothing about any candidate.
+    squares = np.where(np.isnan(errors), np.inf if firsts is None else 0.0, errors * errors)
+    return squares, bool(solved.gap.max() < np.inf), solved.factors
+
+
+def _predict_all(
+    sample: Sample, runner: Runner, tasks: Sequence[_Task]
+) -> list[tuple[Floats, bool, Floats]]:
+    work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
+    return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)
+
+
+class Sequential(Scorer):
+    """Scores candidates stage by stage, and drops each once another clearly beats it."""
+
+    _accuracy = SCREENING
+
+    def __init__(
+        self,
+        sample: Sample,
+        criterion: Criterion,
+        runner: Runner,
+        order: PrioritySample,
+        margins: Margins,
+    ) -> None:
+        super().__init__(sample, criterion, runner)
+        self._order, self._last = order, len(order.chances) - 1
+        self.margins, self._margin = margins, functools.cache(margins.of)
+        self._stages: dict[Lambdas, int] = {}
+        self._squares: dict[Lambdas, Floats] = {}
+        self._factors: dict[Lambdas, Floats] = {}
+        self._steep: dict[float, bool] = {}
+
+    def quick(self, candidate: Lambdas) -> bool:
+        """Say whether its solves are small: with no low-rank term, or on a few periods."""
+        if (rate := candidate.time) not in self._steep:
+            middle = float(np.median(self._order.cells[:, 1]) // 1)
+            distances = time_distances(self._sample, np.array([middle]))
+            periods = np.exp(rate * (distances.min() - distances)).sum()
+            self._steep[rate] = bool(periods <= _FEW_PERIODS)
+        small = self._steep[rate] and len(self._sample.outcome) <= _FEW_UNITS
+        return small or candidate.nn == math.inf
+
+    def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows | None:
+        """Return where each problem of some runs starts; None if each cell is hidden alone."""
+        return None
+
+    def _tasks(self, candidate: Lambdas, stage: int) -> list[_Task]:
+        """Cut what is left up to a stage into chains of warm starts, in pairs for two cores."""
+        order, factors = self._order, self._factors.get(candidate)
+        start, stop = order.runs_by(self._stages.get(candidate, -1)), order.runs_by(stage)
+        size = stop - start
+        if self.quick(candidate):
+            count = 1 + (size > 4 * _CHAIN)
+        else:
+            count = 1 if size <= _FIRST_CELLS else 2 * math.ceil(size / 2 / _CHAIN)
+        return [
+            _Task(
+                order.cells[order.bounds[a] : order.bounds[b]],
+                self._firsts(a, b, candidate),
+                candidate,
+                self._accuracy,
+                factors,
+            )
+            for a, b in itertools.pairwise(start + size * k // count for k in range(count + 1))
+        ]
+
+    def _reach(self, candidates: Sequence[Lambdas], stage: int) -> list[Lambdas]:
+        """Score candidates up to a stage, and return those that are still usable."""
+        # A quick candidate takes two stages at once, because a call costs more than its solves.
+        due = {
+            c: min(stage + (self.quick(c) and stage % 2 == 0), self._last)
+            for c in candidates
+            if self._stages.get(c, -1) < stage
+        }
+        tasks = [task for c, target in due.items() for task in self._tasks(c, target)]
+        found = _predict_all(self._sample, self._runner, tasks) if tasks else []
+        for task, (squares, certified, factors) in zip(tasks, found, strict=True):
+            c = task.candidate
+            self._squares[c] = np.append(self._squares.get(c, ()), squares)
+            self._factors[c], self.cells[c] = factors, len(self._squares[c])
+            self.uncertified.update(() if certified else (c,))
+        self._stages |= due
+        for c in due:
+            if due[c] == self._last and not self._unusable(c):
+                self.scores[c] = float(self._squares[c].mean())
+        return [c for c in candidates if not self._unusable(c)]
+
+    def _terms(self, candidate: Lambdas, stage: int) -> Floats:
+        return self._order.terms(self._squares[candidate], stage) * (1.0 + self._margin(candidate))
+
+    def _paired(self, one: Lambdas, other: Lambdas) -> tuple[Floats, Floats, int]:
+        """Return the terms of two candidates up to the last stage that they share, and that."""
+        stage = min(self._stages[one], self._stages[other])
+        return self._terms(one, stage), self._terms(other, stage), stage
+
+    def _doubt(self, differences: Floats, stage: int) -> float:
+        """Return how far the sum of some terms may be from their total over all the cells."""
+        if stage == self._last:
+            return 0.0
+        few = 1.0 + _FEW_CELLS / int(self._order.bounds[len(differences)])
+        return _STANDARD_ERRORS * few * self._order.standard_error(differences, stage)
+
+    def within(self, one: Lambdas, other: Lambdas, factor: float) -> bool:
+        """Say whether one's score seems to be at most `factor` times the other's."""
+        if len(self._reach([one, other], min(_SETTLED_STAGE, self._last))) < 2:
+            return self._unusable(other)
+        own, theirs, _ = self._paired(one, other)
+        return bool(own.sum() <= factor * theirs.sum())
+
+    def _beats(self, one: Lambdas, other: Lambdas) -> bool:
+        own, theirs, stage = self._paired(one, other)
+        least, rival = float(own.sum()), float(theirs.sum())
+        if least > rival * (1.0 + TIE) or rival == math.inf:
+            return rival == math.inf
+        regret = _QUICK_REGRET if self.quick(one) and self.quick(other) else _REGRET
+        regret = max(regret, self._margin(other))
+        return rival - self._doubt(theirs - own, stage) >= least * (1.0 - regret)
+
+    def score(self, candidates: Sequence[Lambdas]) -> list[float]:
+        """Return an estimate of the winner's score, and inf for the losers."""
+        alive = [c for c in dict.fromkeys(candidates) if not self._unusable(c)]
+        for stage in range(self._last + 1):
+            if stage and len(alive) < 2:
+                break
+            alive = self._reach(alive, stage)
+            for candidate in alive[::-1]:  # in a tie the first stays
+                if any(self._beats(c, candidate) for c in alive if c != candidate):
+                    alive.remove(candidate)
+        found = {c: self._terms(c, self._stages[c]).sum() for c in alive}
+        return [float(found.get(c, math.inf)) / len(self._order.cells) for c in candidates]
+
+    def settle(self, candidates: Sequence[Lambdas]) -> Lambdas:
+        """Score the first on all the cells, and then whichever beats it, until none does."""
+        chosen = candidates[0]
+        while True:
+            self._reach([chosen], self._last)
+            rivals = [chosen, *candidates]
+            chosen = rivals[int(np.argmin(self.score(rivals)))]
+            if chosen in self.scores or self._unusable(chosen):
+                return chosen
+
+
+class Screen(Sequential):
+    """Scores candidates without unit weights roughly, by hiding several cells in one solve.
+
+    Its scores are a few per cent too high, all alike, so they are compared only with each other.
+    """
+
+    def __init__(self, exact: Sequential, order: PrioritySample, accuracy: Accuracy) -> None:
+        super().__init__(exact._sample, exact._criterion, exact._runner, order, exact.margins)
+        self._lambda_max, self._accuracy = exact._lambda_max, accuracy
+
+    def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows:
+        """Cut each run into blocks of periods whose time weights are nearly the same."""
+        bounds = self._order.bounds[start : stop + 1]
+        periods, firsts = self._order.cells[bounds[0] : bounds[-1], 1], bounds[:-1] - bounds[0]
+        plain = self._sample.metric.time is None  # by another distance, neighbours may be far
+        width = 1 + plain * int(_SAME_WEIGHTS / max(candidate.time, 1e-9))
+        blocks = (periods - np.repeat(periods[firsts], np.diff(bounds))) // width
+        return np.union1d(firsts, np.flatnonzero(np.diff(blocks)) + 1)
+
+
+def sequential_scorers(
+    sample: Sample, estimator: Trop, criterion: Criterion, runner: Runner, axes: Sequence[Axis]
+) -> tuple[Sequential, Screen] | None:
+    """Order the criterion's cells by the errors of two quick candidates; None if they have none."""
+    (time, unit, _), seed = axes, criterion.options.seed
+    cells = np.concatenate(criterion.held_out(sample))
+    cells = cells[np.lexsort(cells.T)]
+    rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
+    pilots = [_Task(cells, None, Lambdas(rate, unit.values[0], math.inf)) for rate in rates]
+    errors = np.array([found[0] for found in _predict_all(sample, runner, pilots)])
+    if not (scorable := np.isfinite(errors).all(axis=0)).any():
+        return None
+    cells, errors = cells[scorable], errors[:, scorable]
+    sizes = expected_errors(sample, cells, errors)
+    alone = PrioritySample.draw(cells, sizes, np.arange(len(cells)), _FIRST_CELLS, seed)
+    runs = runs_of(cells[:, 1], sizes, sample.untreated.sum(axis=0))
+    typical = math.sqrt(errors.mean(axis=1).min()) / (net_panel(sample).scale or 1.0)
+    change = max(_ROUGH_CHANGE * typical, EXACT.change)
+    rough = replace(SCREENING, gap=_ROUGH_GAP, change=change, slack=_ROUGH_SLACK)
+    noise = min(float(row.std() / (row.mean() or 1.0)) for row in errors) / math.sqrt(len(cells))
+    exact = Sequential(sample, criterion, runner, alone, Margins(sample, estimator, noise))
+    return exact, Screen(exact, PrioritySample.draw(cells, sizes, runs, _FIRST_RUNS, seed), rough)

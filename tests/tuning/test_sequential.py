@@ -1,0 +1,118 @@
+"""Tuning on a large panel, where candidates are screened, and compared on a sample of the cells."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+from panel_trop.estimators.layout import hidden_together
+from panel_trop.estimators.sample import plain_sample
+from panel_trop.estimators.trop import Trop
+from panel_trop.options import Lambdas
+from panel_trop.solver.batch import EXACT, RESAMPLING
+from panel_trop.tuning import margins
+from panel_trop.tuning.sampling import PrioritySample, runs_of
+from tests.helpers import FORMULA, generate
+
+
+def point(data, **options):
+    return pt.trop(FORMULA, data, cov_type="none", **options)
+
+
+def uneven(seed):
+    data = generate(n=90, t=18, starts=(14, 15), seed=seed, factors=0)
+    rng, unit = np.random.default_rng(seed), data["unit"].str[1:].astype(int)
+    drift = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 18)).cumsum(axis=1)
+    return data.assign(y=data["y"] * rng.lognormal(size=90)[unit] + 0.3 * drift.ravel())
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    return point(uneven(0), n_jobs=1)
+
+
+def test_the_choice_scores_as_well_as_with_every_cell_scored(tuned, monkeypatch):
+    monkeypatch.setattr("panel_trop.tuning.search.LARGE", np.inf)
+    table = tuned.tuning
+    assert table["score"].min() <= 1.01 * point(uneven(0)).tuning["score"].min()
+    assert table["n_cells"].min() < 100 and (table.dropna()["n_cells"] == 600).all()
+
+
+def test_the_reported_score_is_that_of_exact_leave_one_out(tuned):
+    grids = {f"lambda_{name}": [value] for name, value in tuned.lambdas._asdict().items()}
+    exact = point(uneven(0), cv_cells=600, **grids).tuning["score"].item()
+    assert tuned.tuning["score"].min() == pytest.approx(exact, rel=0.005)
+
+
+def test_workers_names_scale_and_treated_outcomes_change_nothing(tuned):
+    data = uneven(0)
+    other = data.assign(y=1e3 * data["y"] + 1e5 * data["treated"], unit=data["unit"].str[::-1])
+    pd.testing.assert_frame_equal(tuned.tuning, point(data, n_jobs=2).tuning, check_exact=True)
+    assert (point(other[::-1]).att - 1e5) / 1e3 == pytest.approx(tuned.att, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"lambda_time": 0.8}, {"lambda_unit": 2.0}, {"lambda_time": 0, "lambda_nn": [0.01, 30, np.inf]}],
+)
+def test_only_given_values_are_tried(given):
+    table = point(uneven(1), **given).tuning
+    assert all(set(table[name]) == set(np.ravel(values)) for name, values in given.items())
+
+
+def test_a_slow_candidate_must_win_by_its_margin_and_the_summary_says_so(monkeypatch):
+    data = generate(n=90, t=18, starts=(14, 15))
+    monkeypatch.setattr(margins, "VERY_SLOW", 0.0)
+    clear = point(data)
+    assert clear.lambdas.nn < np.inf and "cv_cells=600" not in str(clear.summary)
+    monkeypatch.setattr(margins, "SLOW", 0.0)
+    monkeypatch.setattr(margins, "_NEAR_TIE", 50.0)
+    quick = point(data)
+    assert quick.lambdas.nn == np.inf and "cv_cells=600" in str(quick.summary)
+
+
+def test_a_constant_outcome_gets_the_simplest_model():
+    assert point(generate(n=90, t=18).assign(y=3.0)).lambdas == (0, 0, np.inf)
+
+
+@pytest.mark.parametrize("shape", [(160, 10), (30, 60)])
+@pytest.mark.parametrize("lambdas", [Lambdas(0.9, 0.0, np.inf), Lambdas(0.9, 0.0, 2.0)])
+@pytest.mark.parametrize("firsts", [[0, 3], [0, 1, 2, 3, 4]])
+def test_cells_hidden_together_are_predicted_as_if_they_were_treated(shape, lambdas, firsts):
+    y = np.random.default_rng(0).normal(size=shape).cumsum(axis=1)
+    sample = plain_sample(y, np.zeros(shape, bool))
+    cells, expected = np.array([[1, 4], [7, 4], [9, 4], [2, 6], [7, 6]]), []
+    for own in np.split(cells, firsts[1:]):
+        hidden = np.zeros(shape, bool)
+        hidden[tuple(own.T)] = True
+        fit = Trop(lambdas=lambdas).fit(plain_sample(y, hidden), detailed=True)
+        expected += list(fit.counterfactual[tuple(own.T)])
+    problems = hidden_together(sample, cells, np.array(firsts))
+    problems.lambdas[:] = lambdas.unit, lambdas.time, lambdas.nn
+    for accuracy, tolerance in (EXACT, 1e-3), (RESAMPLING, 1e-2):
+        found = Trop().solve(sample, problems, accuracy).fitted
+        np.testing.assert_allclose(found, expected, atol=tolerance)
+
+
+def test_a_run_hides_few_of_a_periods_units_and_no_noisy_cell():
+    rng = np.random.default_rng(0)
+    periods, sizes = np.sort(rng.integers(0, 20, 200)), np.ones(200)
+    sizes[::50], n_units = 40.0, np.where(np.arange(20) < 5, 13, 150)
+    runs = runs_of(periods, sizes, n_units)
+    hidden = pd.crosstab(runs, periods)
+    assert (hidden.max() <= n_units / 6).all() and len(hidden) < 60
+    assert (np.bincount(runs)[runs[::50]] == 1).all()
+
+
+def test_each_stage_estimates_the_total_without_bias_and_knows_its_error():
+    rng = np.random.default_rng(0)
+    sizes, index = rng.lognormal(size=120), np.arange(120)
+    values, found = sizes * rng.normal(1.0, 1.0, 120), []
+    for seed in range(400):
+        order = PrioritySample.draw(np.column_stack([index, index]), sizes, index // 2, 15, seed)
+        terms, everything = (order.terms(values[order.cells[:, 0]], stage) for stage in (0, 2))
+        assert everything.sum() == pytest.approx(values.sum())
+        found.append((terms.sum(), order.standard_error(terms, 0)))
+    totals, errors = np.array(found).T
+    assert totals.mean() == pytest.approx(values.sum(), abs=3 * totals.std() / 20)
+    assert 0.9 < np.sqrt(np.mean(errors**2)) / totals.std() < 1.6

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +17,8 @@ from panel_trop.estimators.study import Study
 def indicator(groups: Rows, size: int, values: Floats | None = None) -> Any:
     """Return the sparse (size × items) matrix that sums `values` within groups."""
     data = np.ones(len(groups)) if values is None else values
-    return sparse.csr_array((data, (groups, np.arange(len(groups)))), shape=(size, len(groups)))
+    columns = np.arange(len(groups) + 1)  # each has one entry, so there is nothing to sort
+    return sparse.csc_array((data, groups, columns), shape=(size, len(groups)), copy=True)
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,13 @@ class Averages:
     weights: Floats
     sums: Any = None  # sparse, G × (number of groups)
 
+    @cached_property
     def _members(self) -> Any:
         return indicator(self.groups, self.groups.max() + 1, self.weights)
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         """Return the statistics of C effects, or of R × C. An empty group gives NaN."""
-        members, counts = self._members(), np.ones(effects.shape) if counts is None else counts
+        members, counts = self._members, np.ones(effects.shape) if counts is None else counts
         mass = members @ counts.T
         means = members @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
         if self.sums is not None:
@@ -64,11 +67,10 @@ class Averages:
 
     def loadings(self, owners: Rows) -> Any:
         """Return each statistic's total coefficient on each owner of cells, as a sparse matrix."""
-        members = self._members()
-        mass = members.sum(axis=1)
-        means = sparse.diags_array(1.0 / np.where(mass > 0.0, mass, 1.0)) @ members
-        loadings = means @ indicator(owners, owners.max() + 1).T
-        result = sparse.csr_array(loadings if self.sums is None else self.sums @ loadings)
+        mass = np.bincount(self.groups, self.weights)
+        shares = self.weights * (1.0 / np.where(mass > 0.0, mass, 1.0))[self.groups]
+        result = sparse.csr_array((shares, (self.groups, owners)), (len(mass), owners.max() + 1))
+        result = result if self.sums is None else sparse.csr_array(self.sums @ result)
         result.eliminate_zeros()
         return result
 

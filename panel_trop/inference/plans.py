@@ -183,12 +183,14 @@ def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator)
 
 def stand_ins_of(study: Study, plan: Plan) -> Rows:
     """Return the (draws × treated units) units that stand in."""
-    rows = []
-    for index in range(plan.size):
+
+    def draw(index: int) -> Rows:
         actors = np.arange(len(study.clusters))
         for resample in plan.draw(study, index):
             actors[resample.models] = resample.units[resample.actors]
-        rows.append(actors[study.sample.treated_units])
+        return actors[study.sample.treated_units]
+
+    rows = study.sample.remember(("stand-ins", plan), lambda: [*map(draw, range(plan.size))])
     return np.array(rows)
 
 

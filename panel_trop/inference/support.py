@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
@@ -66,48 +66,60 @@ class Support:
         return (self.effective_others <= _ONE) & (self.controls == 1.0)
 
 
+class _Comparisons:
+    """What the support of any statistic needs to know of a sample's untreated cells.
+
+    A slot is a period of one stratum, which has comparisons of its own. `shares` holds each
+    cluster's part in each slot, and `overlap` their products summed over the clusters.
+    """
+
+    def __init__(self, study: Study, sample: Sample) -> None:
+        groups, width = sides(study), sample.untreated.shape[1]
+        compared = sample.untreated & (sample.untreated.sum(axis=1, keepdims=True) > 1)
+        cells = indicator(study.clusters, groups.total) @ (1.0 * compared)
+        self._seen, self._patterns = cells > 0.0, dict[bytes, tuple[Mask, Rows]]()
+        shares: Any = cells / np.maximum(cells.sum(axis=0), 1.0)
+        if sample.strata is not None:
+            row, column = np.nonzero(compared)
+            slots, size = sample.strata[row] * width + column, (sample.strata.max() + 1) * width
+            entries = 1.0 / np.bincount(slots)[slots], (study.clusters[row], slots)
+            shares = sparse.csr_array(entries, (groups.total, size))
+            self.never_treated = shares[groups.untreated].T
+        self.overlap = shares.T @ shares
+
+    def observed(self, clusters: Rows, periods: Floats) -> Any:
+        """Count the clusters that are seen in any of the `periods` (G × T) of each statistic."""
+        if (key := clusters.tobytes()) not in self._patterns:
+            self._patterns[key] = np.unique(self._seen[clusters], axis=0, return_counts=True)
+        patterns, repeats = self._patterns[key]
+        return (periods @ patterns.T[: periods.shape[1]] > 0.0) @ repeats
+
+
 def measure(study: Study, sample: Sample, averages: Averages, pool: Rows | None = None) -> Support:
     """Return the support of some averages over the targets of `sample`.
 
     The stand-ins are those in `pool`, or else the never-treated clusters.
     """
     (unit, period), groups = np.nonzero(sample.targets), sides(study)
-    a = averages.loadings(study.clusters[unit])
-    by_period: Any = averages.loadings(period)
-    compared = sample.untreated & (sample.untreated.sum(axis=1, keepdims=True) > 1)
-    cells = (indicator(study.clusters, groups.total) @ (1.0 * compared))[:, : by_period.shape[1]]
-
-    def observed(clusters: Rows) -> Any:
-        patterns, repeats = np.unique(cells[clusters] > 0.0, axis=0, return_counts=True)
-        return (abs(by_period) @ (1.0 * patterns.T) > 0.0) @ repeats
-
-    controls = observed(groups.controls)
-    stand_ins = controls if pool is None else observed(pool)
+    key = "comparisons", study.clusters.tobytes()
+    found = sample.remember(key, lambda: _Comparisons(study, sample))
+    a, by_period = averages.loadings(study.clusters[unit]), averages.loadings(period).toarray()
+    masses, last = np.abs(by_period), by_period.shape[1]
+    controls = found.observed(groups.controls, masses)
+    stand_ins = controls if pool is None else found.observed(pool, masses)
     if sample.strata is None:
-        shares = cells / np.maximum(cells.sum(axis=0), 1.0)
-        other = (by_period * (by_period @ (shares.T @ shares))).sum(axis=1)
-    else:  # a period of each stratum has comparisons of its own
-        width, (row, column) = compared.shape[1], np.nonzero(compared)
-        slots, size = sample.strata[row] * width + column, (sample.strata.max() + 1) * width
-        shares = (
-            indicator(study.clusters[row], groups.total)
-            @ indicator(slots, size, 1.0 / np.bincount(slots)[slots]).T
-        )
-        by_slot = averages.loadings(sample.strata[unit] * width + period)
-        by_slot.resize((by_slot.shape[0], size))
-        other = (by_slot * (by_slot @ (shares.T @ shares))).sum(axis=1)
-        theirs = (abs(by_slot) @ shares[groups.untreated].T) > 0.0
-        controls = theirs.sum(axis=1)
+        other = (by_period * (by_period @ found.overlap[:last, :last])).sum(axis=1)
+    else:
+        by_slot = averages.loadings(sample.strata[unit] * sample.targets.shape[1] + period)
+        by_slot.resize((by_slot.shape[0], found.overlap.shape[0]))
+        other = (by_slot * (by_slot @ found.overlap)).sum(axis=1)
+        controls = np.diff((abs(by_slot) @ found.never_treated).tocsr().indptr)
         if groups.matched:
             stand_ins = np.minimum(stand_ins, controls)
-    treated = np.diff(a.indptr), a.sum(axis=1), abs(a).sum(axis=1), a.power(2).sum(axis=1)
-    figures = (
-        *treated,
-        other,
-        abs(by_period).sum(axis=1),
-        controls,
-        stand_ins,
-    )
+    size = np.diff(a.indptr)
+    owner = np.repeat(np.arange(len(size)), size)
+    sums = (np.bincount(owner, values, len(size)) for values in (a.data, abs(a.data), a.data**2))
+    figures = size, *sums, other, masses.sum(axis=1), controls, stand_ins
     return Support(*(np.asarray(figure, float) for figure in figures))
 
 

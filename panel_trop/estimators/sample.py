@@ -126,11 +126,14 @@ class Sample:
         return fitted
 
     def net_of_strata(self, values: Floats) -> Floats:
-        """Return the values less what each stratum's period effects add to common ones."""
+        """Return the values less their stratum's mean path, which no shock to a stratum moves."""
         if self.strata is None:
             return values
-        common = two_way_fit(values, self.untreated, self.counts)
-        return values - np.nan_to_num(self.additive(values) - common)
+        fitted, net = self.additive(values), values.astype(float)
+        for rows in self.by_stratum():
+            mass = self.counts[rows] @ ~np.isnan(fitted[rows])
+            net[rows] -= self.counts[rows] @ np.nan_to_num(fitted[rows]) / np.maximum(mass, 1e-300)
+        return net
 
     def positions(self, season: float | None) -> Rows:
         """Return each period's place as a season counts, which includes the absent periods."""

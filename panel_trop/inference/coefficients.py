@@ -137,10 +137,12 @@ def _of_arms(uncertainty: Uncertainty, whole: Covariance, runner: Runner) -> Cov
     values = spread.deviations
     if uncertainty.verdict.runs and kind not in PLACEBOS:
         draws, own = uncertainty.draws(kind, runner), spread.kinds == kind
-        both = np.hstack([values[: len(draws.effects)], deviations(kind, draws.coefficients)])
-        cross = correlations(both)[:n, n:] * np.outer(errors, np.sqrt(np.diag(whole.matrix))[1:])
-        cross[~own[:, None] | np.isnan(whole.matrix[0, 1:])] = np.nan
-        matrix[:n, n:], matrix[n:, :n] = cross, cross.T
+        if own.any():  # or else none of the arms' draws are those of the slopes
+            both = np.hstack([values[: len(draws.effects)], deviations(kind, draws.coefficients)])
+            slopes = np.sqrt(np.diag(whole.matrix))[1:]
+            cross = correlations(both)[:n, n:] * np.outer(errors, slopes)
+            cross[~own[:, None] | np.isnan(whole.matrix[0, 1:])] = np.nan
+            matrix[:n, n:], matrix[n:, :n] = cross, cross.T
         if (small := spread.kinds == uncertainty.verdict.placebo).any():
             message = (
                 f"{counted(int(small.sum()), 'arm')} with too few treated units for the {kind} "

@@ -10,6 +10,7 @@ import pandas as pd
 
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import MissingDataWarning, PanelError, emit, listed
 from panel_trop.fit import Fit
 
@@ -25,10 +26,16 @@ def _values(fit: Fit, name: Hashable) -> Floats:
     return terms[name][fit.study.sample.rows]
 
 
+def _starts(fit: Fit) -> Rows:
+    """Return each unit's first period under any arm, even one with no outcome; or else T."""
+    adoption = (fit.whole or fit).panel.adoption[fit.study.sample.rows]
+    return np.where(adoption < 0, len(fit.panel.periods), adoption)
+
+
 def _cohorts(fit: Fit) -> dict[int, Floats]:
     """Return the weights on the units of each cohort's treated side, and then of its donors."""
     sample = fit.study.sample
-    first, shares = sample.treated.argmax(axis=1), sample.cell_weights * sample.targets
+    first, shares = _starts(fit), sample.cell_weights * sample.targets
     cohorts = {k: np.zeros((2, len(first))) for k in set(first[shares.any(axis=1)].tolist())}
     for part in fit.estimator.weights(sample):
         for unit, period in part.targets_in(sample).T:
@@ -40,7 +47,7 @@ def _cohorts(fit: Fit) -> dict[int, Floats]:
 
 def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
     sample, values = fit.study.sample, _values(fit, name)
-    waiting = ~np.logical_or.accumulate(sample.treated, axis=1) & ~np.isnan(values)
+    waiting = (np.arange(values.shape[1]) < _starts(fit)[:, None]) & ~np.isnan(values)
     found, masses, lacking = [], [], np.zeros(len(values), bool)
     for first, (own, donors) in cohorts.items():
         seen = waiting[:, :first] & waiting[own > 0.0, :first].any(axis=0)

@@ -66,7 +66,7 @@ def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     return groups, labels[used].rename(by)
 
 
-class _Totals(Averages):
+class Totals(Averages):
     """Sums of cells. In a draw, each is its number of cells times their mean, as in `lift`.
 
     Adding up each period's mean would hold the periods' shares fixed, and lose every draw that
@@ -75,7 +75,7 @@ class _Totals(Averages):
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         counts = np.ones(effects.shape) if counts is None else counts
-        cells, parts = self._members(), self.sums.sign()
+        cells, parts = self._members, self.sums.sign()
         summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
         totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
         return totals
@@ -95,7 +95,7 @@ def summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Aver
         pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
         sums = indicator(pairs // n_periods, size)
     if total:
-        return _Totals(parts, weights, sums @ sparse.diags_array(np.bincount(parts) * 1.0))
+        return Totals(parts, weights, sums @ sparse.diags_array(np.bincount(parts) * 1.0))
     return Averages(parts, weights, sums)
 
 

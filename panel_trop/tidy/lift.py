@@ -21,7 +21,7 @@ from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import COLUMNS, Spread, one_sided, tested, two_sided_level
-from panel_trop.tidy.effects import check_groups, effects, grouping
+from panel_trop.tidy.effects import Totals, check_groups, effects, grouping
 
 _ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
 
@@ -45,10 +45,16 @@ def groups_of(fit: Fit, by: Hashable, what: str) -> tuple[Rows, pd.Index | None]
 
 def _means(fit: Fit, averages: Averages, level: float) -> Means:
     whole = averages.sums is None and not averages.groups.any()
-    with fit.workers() as workers:
-        spread, notices = fit.uncertainty.spread(averages, workers, as_asked=whole)
+
+    def run() -> tuple[Spread, list[PanelTropWarning]]:
+        with fit.workers() as workers:
+            return fit.uncertainty.spread(averages, workers, as_asked=whole)
+
+    # Each row of `lift` and `per`, at any level, starts from this one or its unweighted twin.
+    key = "spread of the mean", averages.weights.tobytes()
+    spread, notices = fit.remember(key, run) if whole else run()
     rows = tested(averages.of(fit.effects), spread.errors, spread.df, level)
-    return Means(averages, spread, rows, notices)
+    return Means(averages, spread, rows, list(notices))
 
 
 def _row(values: Floats, mean: Floats, slope: float) -> Floats:
@@ -139,7 +145,7 @@ def running_total(fit: Fit, level: float) -> pd.DataFrame:
     groups, periods = grouping(fit, "period")
     mass = np.tril(np.tile(np.bincount(groups, fit.study.shares), (len(periods), 1)))
     so_far = sparse.csr_array(mass / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300))
-    means = _means(fit, Averages(groups, fit.study.shares, so_far), level)
+    means = _means(fit, Totals(groups, fit.study.shares, so_far), level)
     observed = sample.outcome[sample.targets]
     rows = [scale.total(mean[_ENDS], observed[groups <= k])[0] for k, mean in enumerate(means.rows)]
     say(fit, scale, means.notices)

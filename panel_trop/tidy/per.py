@@ -82,7 +82,7 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
     A unit that got more has more effect. That widens the total's interval, and cancels in a ratio.
     """
     whole, kind = fit.whole or fit, (fit.whole or fit).uncertainty.verdict.kind
-    if kind in PLACEBOS or not (own := means.spread.kinds == kind).any():
+    if kind in ("none", *PLACEBOS) or not (own := means.spread.kinds == kind).any():
         return
     with fit.workers() as workers:
         draws = whole.uncertainty.draws(kind, workers)
@@ -125,14 +125,18 @@ def _left_out(fit: Fit, cost: Any) -> list[PanelTropWarning]:
     return [UnidentifiedCellsWarning(f"{message} {fate}")] * bool(lost.any())
 
 
-def _ratios(total: Floats, costs: _Costs, critical: Floats, rising: bool) -> tuple[Floats, Floats]:
+def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tuple[Floats, Floats]:
     """Return the rows of the effect over the cost, and of the cost over the effect."""
     forward, backward = np.full((2, *total.shape), np.nan)
     for k, (row, cost) in enumerate(zip(total, costs.rows[:, 0], strict=True)):
         if np.isnan(row[0]) or (cost == 0.0 and not costs.errors[k]):
             continue
         pair, errors = np.array([row[0], cost]), np.array([row[1], costs.errors[k]])
-        link, shown = costs.links[k] * (1.0 if rising else -1.0), [0, 1, 4, 5]
+        if scale.is_log and costs.errors[k]:
+            # The total's ends are uneven, and the one towards zero decides what is bounded.
+            errors[0] = abs(row[0] - row[4 if row[0] > 0.0 else 5]) / critical[k]
+        link = costs.links[k] * (-1.0 if scale.is_log and scale.rate < 0.0 else 1.0)
+        shown = [0, 1, 4, 5]
         forward[k, shown] = fieller(pair, errors, link, critical[k])
         backward[k, shown] = fieller(pair[::-1], errors[::-1], link, critical[k])
         forward[k, 2:4] = row[2] * np.sign(cost), row[3]
@@ -185,7 +189,7 @@ def per(
             )
     critical = half_widths(np.ones(len(total)), np.minimum(means.spread.df, costs.df), level)
     rising = not (scale.is_log and scale.rate < 0.0)
-    forward, backward = _ratios(total, costs, critical, rising)
+    forward, backward = _ratios(total, costs, critical, scale)
     unbounded = {"effect_per_cost": np.isinf(forward[:, 4])}
     if alternative != "two-sided":
         forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)

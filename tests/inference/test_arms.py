@@ -112,3 +112,20 @@ def test_balance_is_the_means_before_treatment(data):
     expected = pd.Series([treated, donors, means[4:].mean()])
     expected = np.r_[expected, (treated - expected[1:]) / means.std()]
     assert result.balance(["x"]).loc["x"].tolist() == pytest.approx(expected)
+
+
+def test_small_arms_get_the_placebo_when_the_jackknife_is_asked_for(data):
+    with pytest.warns(pt.InferenceWarning, match="2 arms with too few treated units"):
+        result = pt.did("y ~ arms(a, b) + x | unit + time", data, cov_type="jackknife", reps=5)
+    assert result.std_errors.notna().all()
+    assert result.cov.loc["x", ["a", "b"]].isna().all()
+
+
+def test_a_treated_period_with_no_outcome_is_not_before_treatment(data):
+    data = data[data["unit"] != "u04"]
+    blank = data.assign(y=data["y"].mask((data["time"] == 2008) & (data["treated"] == 1)))
+    with pytest.warns(pt.PanelTropWarning):
+        result = pt.did("y ~ treated | unit + time", blank, cov_type="none")
+    means = data[data["time"] < 2008].groupby("unit")["x"].mean()
+    found = result.balance("x").loc["x", ["treated", "controls"]]
+    assert found.tolist() == pytest.approx([means[:4].mean(), means[4:].mean()])

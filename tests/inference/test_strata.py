@@ -96,3 +96,13 @@ def test_a_stratum_with_no_control_is_named():
 def test_bad_strata_are_refused(formula, options, cause):
     with pytest.raises((pt.FormulaError, pt.PanelError), match=cause):
         pt.trop(formula, stratified(), **FIXED, **options)
+
+
+def test_a_shock_to_a_stratum_teaches_the_slopes_nothing():
+    data, options = stratified(n=10), {"covariate_method": "learnt", "cov_type": "none"}
+    shocked = data.assign(y=data["y"] + 40.0 * data["g"] * (data["time"] > 2004))
+    before, after = (
+        pt.did("y ~ treated + x | unit + time", frame, within="g", **options).params
+        for frame in (data, shocked)
+    )
+    assert after.tolist() == pytest.approx(before.tolist())

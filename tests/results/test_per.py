@@ -121,3 +121,26 @@ def test_one_sided_tests_share_an_end_with_two_sided_ones(side, kept):
         assert one["pvalue"].tolist() == pytest.approx(tail(two["tstat"]))
     test = result.placebo_test(alternative=side)
     assert test.pvalue == pytest.approx(1 / 31 if side == "greater" else 1.0)
+
+
+def test_a_fit_with_no_inference_has_a_return_and_no_interval():
+    data = campaign()
+    result = pt.did(FORMULA, data, cov_type="none")
+    row = result.per("cost").loc["effect_per_cost"]
+    assert row["estimate"] == pytest.approx(result.cell_effects.sum() / data["cost"].sum())
+    assert row[["lower", "upper"]].isna().all()
+
+
+def test_the_running_total_of_a_logarithm_ends_at_the_total_in_a_staggered_design():
+    data = generate(n=20, starts=(5, 5, 7, 7, 8, 9))
+    result = pt.did("log(y) ~ treated | unit + time", data.assign(y=data["y"] + 30.0), **QUICK)
+    last = result.plot_data("cumulative").iloc[-1]
+    assert last.tolist() == pytest.approx(result.lift().loc["total", ENDS].tolist())
+
+
+def test_a_logarithms_ratios_are_bounded_just_when_its_total_excludes_zero():
+    result = pt.did("log(y) ~ treated | unit + time", campaign(usual=2.0), **QUICK)
+    for share, bounded in ((1.01, True), (0.99, False)):
+        table = result.per("cost", 1.0 - share * result.pvalues.iloc[0], baseline="predict")
+        assert np.isfinite(table.loc["cost_per_effect", "upper"]) == bounded
+        assert (table.loc["effect_per_cost", "lower"] > 0.0) == bounded

@@ -1,20 +1,20 @@
 """Every public member of a result, the ways in which it is called, and when it must refuse."""
 
+import copy
 import functools
 import inspect
+import tempfile
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import panel_trop as pt
 from tests.crossing import options, panels
 
-FROM_THE_ROW = {"by", "level"}
-FIGURES = (
-    *("trajectory", "gap", "event_study", "weights", "placebo", "placebo_paths"),
-    *("leave_one_out", "bias_bounds", "tuning"),
-)
+FROM_THE_ROW = {"level"}
 ATTRIBUTES = (
     *("att", "params", "cov", "std_errors", "tstats", "pvalues", "nobs", "summary", "cov_type"),
     *(
@@ -29,6 +29,10 @@ ATTRIBUTES = (
     ),
 )
 LEADS = 5  # as in the report, which then needs no further draws
+BY = {"by": lambda case: case.row["by"]}
+SIDE = {"alternative": lambda case: case.row["alternative"]}
+# At this level, a one-sided interval shares an end with the row's two-sided one.
+ONE_SIDED = SIDE | {"level": lambda case: (1 + case.row["level"]) / 2}
 
 # A name for each call: the member, and its keywords. A function is given the `Case`.
 CALLS = {
@@ -37,13 +41,24 @@ CALLS = {
         name: (name, {})
         for name in (
             *("conf_int", "tidy", "lift", "placebo_test", "leave_one_out", "donors", "weights"),
-            *("diagnostics", "to_xarray", "to_linearmodels", "report"),
+            *("diagnostics", "to_xarray", "to_linearmodels"),
         )
     },
-    "effects": ("effects", {}),
-    "cumulative": ("effects", {"cumulative": True}),
-    "totals": ("effects", {"cumulative": "total"}),
-    "contrast": ("effects", {"relative_to": lambda case: case.reference}),
+    **{f"one-sided {name}": (name, ONE_SIDED) for name in ("conf_int", "tidy", "lift")},
+    "effects": ("effects", BY),
+    "cumulative": ("effects", BY | {"cumulative": True}),
+    "totals": ("effects", BY | {"cumulative": "total"}),
+    "contrast": ("effects", BY | {"relative_to": lambda case: case.reference}),
+    "lift by": ("lift", BY),
+    "per": ("per", {"cost": 250.0}),
+    "one-sided per": ("per", ONE_SIDED | {"cost": 250.0}),
+    "per by": ("per", BY | {"cost": "spend"}),
+    "predicted cost": ("per", {"cost": "echo", "baseline": "predict"}),
+    "cost turned off": ("per", {"cost": "usual", "baseline": "predict"}),
+    "balance": ("balance", {"columns": ["population", "x"]}),
+    "running total": ("plot_data", {"kind": "cumulative"}),
+    "one-sided placebo_test": ("placebo_test", SIDE),
+    "one-sided placebo in time": ("placebo_test", SIDE | {"over": "time"}),
     "event_study": ("event_study", {"leads": LEADS}),
     "pretrend_test": ("pretrend_test", {"leads": LEADS}),
     "equivalence_test": ("equivalence_test", {"leads": LEADS, "margin": None}),
@@ -59,21 +74,73 @@ CALLS = {
     ),
     "trajectory": ("plot_data", {"kind": "trajectory", "in_sample": True}),
     "plot": ("plot", {"kind": lambda case: case.figure, "leads": LEADS}),
+    "report": ("report", {"sections": lambda case: case.sections}),
+    "report of costs": ("report", {"sections": ["return"], "cost": "echo", "baseline": "predict"}),
 }
+# These are called by `Case`, since other calls start from what they return.
+WAYS_TO_A_RESULT = {"arm": {"name"}, "save": {"path", "keep"}}
+
+
+class Turn(NamedTuple):
+    """Costly calls, with the figures and the report's sections that reuse their work."""
+
+    calls: tuple
+    figures: tuple
+    sections: tuple
+
+    def figure(self, number):
+        return self.figures[number % len(self.figures)]
+
+
+# The turn is an option of the table, so each of these calls meets every value of every other.
+TURNS = {
+    "leads": Turn(
+        ("event_study", "pretrend_test", "equivalence_test", "diagnostics", "contrast"),
+        ("trajectory", "gap", "event_study"),
+        ("trajectory", "event_study"),
+    ),
+    "placebos": Turn(
+        ("placebo_test", "one-sided placebo_test", "ratio test", "balance", "one-sided lift"),
+        ("placebo", "placebo_paths"),
+        ("design", "donors", "placebo"),
+    ),
+    "dates": Turn(
+        ("backdate", "placebo in time", "one-sided placebo in time", "totals", "running total"),
+        ("cumulative",),
+        ("cumulative", "backdate", "earlier_starts"),
+    ),
+    "bounds": Turn(
+        ("bias_bounds", "carryover_test", "sensitivity", "cumulative"),
+        ("bias_bounds", "tuning"),
+        ("bias_bounds", "carryover", "method"),
+    ),
+    "controls": Turn(
+        ("leave_one_out", "per", "one-sided per", "cost turned off"),
+        ("leave_one_out",),
+        ("leave_one_out",),
+    ),
+    "money": Turn(
+        ("lift by", "per by", "predicted cost", "report of costs"),
+        ("weights",),
+        ("estimators",),
+    ),
+}
+IN_TURN = {name for turn in TURNS.values() for name in turn.calls}
 
 # Keywords of those members that change no number, or that have tests of their own.
 NOT_CROSSED = {
-    "plot": {"ax", "in_sample", "min_share"},
+    "plot": {"ax", "in_sample", "min_share", "label", "color"},
     "plot_data": {"leads"},
-    "report": {"path", "log"},
+    "report": {"path", "log", "title", "labels"},
     "lift": {"log"},
+    "per": {"log"},
 }
 
 
 @functools.cache
-def parameters(member):
-    """Return the keywords of a member of a result."""
-    found = getattr(pt.Result, member)
+def parameters(member, owner=pt.Result):
+    """Return the keywords of a member of a result, or of a set."""
+    found = getattr(owner, member)
     return set(inspect.signature(found).parameters) - {"self"} if callable(found) else set()
 
 
@@ -101,12 +168,39 @@ def fit(row, written, **changes):
     return options.ESTIMATORS[row["estimator"]][0](written.formula, written.data, **keywords)
 
 
-class Case:
-    """One panel's fit. ``case[name]`` is the value of that call, or None if it was refused."""
+def fit_set(truth, written):
+    """Fit a written panel and its planted twin in one call, as outcomes or as samples."""
+    row, (outcome, rest) = truth.row, written.formula.split(" ~ ")
+    keywords = options.keywords(row) | written.keywords
+    keywords["estimators"] = [options.ESTIMATORS[row["estimator"]][0].__name__]
+    if row["covariate"]:
+        rest = rest.replace(f"+ {row['covariate']} |", f"+ sw({row['covariate']}) |")
+    if row["result"] == "one of two outcomes":
+        return pt.fit_many(f"{outcome} + {panels.twin(outcome)} ~ {rest}", written.data, **keywords)
+    waves = {"first": written.data, "second": panels.as_the_row_says(truth.planted()).data}
+    data = pd.concat([part.assign(wave=wave) for wave, part in waves.items()], ignore_index=True)
+    return pt.fit_many(f"{outcome} ~ {rest}", data, split="wave", **keywords)
 
-    def __init__(self, truth, write=panels.as_the_row_says):
-        self.truth, self.row, self.written = truth, truth.row, write(truth)
-        self.cells, self.figure = truth.cells(), FIGURES[truth.seed % len(FIGURES)]
+
+def reopened(result):
+    """Return a result or a set as it is after a save and a load."""
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(f"{folder}/fit.nc", keep=["kind", "population", "x", "spend", "echo", "usual"])
+        return pt.load(f"{folder}/fit.nc")
+
+
+class Case:
+    """One panel's result. ``case[name]`` is that call's value; None if refused, or not its turn.
+
+    `source` is what the result came from: the one that was saved, or its set.
+    """
+
+    def __init__(self, truth, plainly=False):
+        self.truth, self.row = truth, truth.row
+        self.written = panels.plainly(truth) if plainly else panels.as_the_row_says(truth)
+        self.cells, self.turn = truth.cells(), TURNS[self.row["turn"]]
+        self.sections = () if self.row["arms"] else self.turn.sections  # an arm's report has them
+        self.figure = self.turn.figure(truth.seed)
         unit, period = np.argwhere(truth.targets)[0]
         self.cell = self.written.units[unit], self.written.periods[period]
         own = dict(
@@ -118,15 +212,46 @@ class Case:
         )
         group = self.cells.loc[self.cells["weight"].idxmax(), self.row["by"]]
         self.reference = own.get(group, group)
-        self.result, refusal, self.warnings = attempt(lambda: fit(self.row, self.written))
+        way = "fitted" if plainly else self.row["result"]
+        found, refusal, self.warnings = self.attempt(lambda: self._obtain(way))
         if refusal:
             raise refusal
+        self.source, self.result = found
         self.labels = [*self.written.units, *self.written.periods, *self.result.params.index]
         self._outcomes = {}
 
+    def _obtain(self, way):
+        if way.startswith("one of two"):
+            fits = fit_set(self.truth, self.written)
+            return fits, fits.to_list()[0]
+        result = fit(self.row, self.written)
+        return result, reopened(result) if way == "loaded" else result
+
+    def attempt(self, call):
+        """Run a call, as on a panel that is large enough for the row's kind of placebo."""
+        if self.row["estimator"] != "composed":
+            return attempt(call)
+        with mock.patch.multiple("panel_trop.inference.composed", _SLOW=0, _LEAST_GAIN=0):
+            return attempt(call)
+
+    @functools.cached_property
+    def arms(self):
+        """The case of each arm that has any weight. It fits nothing."""
+        weights, arms = self.cells.groupby("arm")["weight"].sum(), {}
+        for name in weights.index[weights > 0] if self.row["arms"] else ():
+            arm = arms[name] = copy.copy(self)
+            arm.truth, arm.result = self.truth.of_arm(name), self.result.arm(name)
+            arm.cells, arm.sections, arm._outcomes = arm.truth.cells(), self.turn.sections, {}
+        return arms
+
+    def is_due(self, name):
+        return name in self.turn.calls or name not in IN_TURN
+
     def outcome(self, name):
+        if not self.is_due(name):
+            return Outcome(None, None, [])
         if name not in self._outcomes:
-            self._outcomes[name] = attempt(lambda: self._call(*CALLS[name]))
+            self._outcomes[name] = self.attempt(lambda: self._call(*CALLS[name]))
         return self._outcomes[name]
 
     def __getitem__(self, name):
@@ -135,14 +260,13 @@ class Case:
     def _call(self, member, keywords):
         if keywords is None:
             return getattr(self.result, member)
-        given = {name: v(self) if callable(v) else v for name, v in keywords.items()}
-        given |= {name: self.row[name] for name in FROM_THE_ROW & parameters(member)}
+        given = {name: self.row[name] for name in FROM_THE_ROW & parameters(member)}
+        given |= {name: v(self) if callable(v) else v for name, v in keywords.items()}
         return getattr(self.result, member)(**given)
 
 
 def lacks_placebos(truth):
-    treated, controls = truth.clusters
-    return controls <= treated
+    return truth.stand_ins <= truth.clusters[0]
 
 
 def expected_inference(truth):
@@ -150,7 +274,8 @@ def expected_inference(truth):
     asked, (treated, _) = truth.row["cov_type"], truth.clusters
     relative = truth.row["relative"]
     placebo = "studentized" if truth.row["estimator"] == "adaptive" or relative else "placebo"
-    if asked == "auto" and (treated < 5 or relative):
+    paired = truth.row["strata"] and truth.clusters[1] < 5
+    if asked == "auto" and (treated < 5 or (relative and not paired)):
         asked = placebo
     if asked == "auto":  # uneven weights can leave too few treated units that count
         return {"bootstrap"} if lacks_placebos(truth) else {"bootstrap", placebo}
@@ -175,10 +300,16 @@ def reason_to_refuse(case, name):
     """Return words of the refusal that the row justifies, or None if the call must succeed."""
     row, truth, member = case.row, case.truth, CALLS[name][0]
     what = case.figure if member == "plot" else member
-    if name == "placebo in time":
+    if not case.is_due(name):
+        return None
+    if name.endswith("placebo in time"):
         return "placebo in time needs" if _history_is_short(truth) else None
-    if what in ("effects", "event_study") and row["estimator"] == "joint":
+    what = "cumulative" if name == "running total" else what
+    grouped = "by" in (CALLS[name][1] or ()) and row["by"] != "arm"
+    if (grouped or what in ("event_study", "cumulative")) and row["estimator"] == "joint":
         return "no meaning for method='joint'"
+    if what == "cumulative" and not truth.scale.has_total:
+        return "do not add up"
     if name == "totals" and row["scale"] not in ("level", "ratio"):
         return "do not add up"
     if what in ("placebo_test", "placebo", "placebo_paths") and lacks_placebos(truth):

@@ -62,7 +62,16 @@ class Covering:
 
     def rows(self):
         """Return the array."""
-        return self._thinned(self._thinned(self._greedy()))
+        return self._spared(self._thinned(self._thinned(self._greedy())))
+
+    def _spared(self, rows):
+        """Put another value in place of each sparing one whose pairs all meet elsewhere."""
+        counts = Counter(pair for row in rows for pair in pairs_in(row))
+        for row in rows:
+            for option in [option for option in row if (option, row[option]) in self.sparing]:
+                plain = next(v for v in self.table[option] if (option, v) not in self.sparing)
+                self._lodge([(option, plain)], [row], counts)
+        return rows
 
     def _thinned(self, rows):
         """Drop each row whose own pairs all fit into other rows at no loss."""

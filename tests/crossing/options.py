@@ -13,6 +13,7 @@ from tests.crossing.covering import Covering
 
 ESTIMATORS = {
     "trop": (pt.trop, {"method": "local"}),
+    "composed": (pt.trop, {"method": "local"}),  # with the placebo that large panels get
     "pooled": (pt.trop, {"method": "pooled"}),
     "joint": (pt.trop, {"method": "joint"}),
     "did": (pt.did, {}),
@@ -64,7 +65,9 @@ DATA = {
     "covariate": (None, "x", "lag(x)"),
     "controls": (8, 3),
     "sizes": ("alike", "unequal"),
-    "planted": ("constant", "proportional"),
+    "planted": ("constant", "proportional", "in one arm"),
+    "arms": (None, "apart", "overlapping"),
+    "strata": (None, "within", "after the bar"),
 }
 
 TABLE = {
@@ -72,15 +75,19 @@ TABLE = {
     **DATA,
     **KEYWORDS,
     "tuning": tuple(TUNINGS),
-    # These two are passed to every method of the result that takes them.
-    "by": ("event_time", "period", "cohort", "unit", "kind"),
+    "result": ("fitted", "loaded", "one of two outcomes", "one of two samples"),
+    # The rest are for the result's methods. The costly ones take turns: see calls.py.
+    "turn": ("leads", "placebos", "dates", "bounds", "controls", "money"),
+    "by": ("event_time", "period", "cohort", "unit", "kind", "arm"),
     "level": (0.95, 0.8),
+    "alternative": ("greater", "less"),
 }
 
 # Pairs that the fit must refuse, with words of its reason. They get a test, and take up no row.
 REFUSED = [
     ({"estimator": SYNTHETIC, "design": ["on and off"]}, "stays on"),
     ({"estimator": ["joint"], "design": ["staggered"]}, "needs one block"),
+    ({"estimator": ["joint"], "strata": ["within", "after the bar"]}, "strata are fitted apart"),
     ({"estimator": [*SYNTHETIC, "adaptive"], "covariate_method": ["simultaneous"]}, "residualize"),
     ({"relative": [True], "scale": ["log", "log points", "declared log"]}, "is a logarithm"),
     ({"aggregate": [None], "row_weights": ["people"]}, "needs aggregate="),
@@ -98,12 +105,24 @@ MEANINGLESS = [
     {"absent": ["zero"], "scale": ["ratio", "log"]},  # neither exists at zero
     {"absent": ["zero"], "effect_weights": ["traffic"]},  # a cell with no row has no weight
     {"absent": ["zero"], "by": ["kind"]},  # nor a kind
+    {"arms": [None], "by": ["arm"]},
+    {"arms": [None], "planted": ["in one arm"]},
+    {"arms": ["apart"], "design": ["one unit"]},
+    # With any of these, each placebo is fitted.
+    {"estimator": ["composed"], "cov_type": KEYWORDS["cov_type"][1:]},
+    {"estimator": ["composed"], "design": ["one unit"]},
+    {"estimator": ["composed"], "controls": [3]},
+    {"estimator": ["composed"], "cluster": ["region"]},
+    {"estimator": ["composed"], "relative": [True]},
+    {"estimator": ["composed"], "retune": [True]},
 ]
 
 # Values that are slow, or that leave less to check.
 SPARING = {
     *[("controls", 3), ("planted", "proportional"), ("cov_type", "jackknife"), ("reps", 5)],
     *[("retune", True), ("tuning", "loo"), ("tuning", "grid"), ("covariate_method", "learnt")],
+    *[("planted", "in one arm"), ("by", "arm"), ("cov_type", "studentized")],
+    *[(name, value) for name in ("arms", "strata", "result") for value in TABLE[name][1:]],
 }
 
 

@@ -4,6 +4,8 @@ Nothing here calls the package, so the truth is an independent answer.
 """
 
 import copy
+import re
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,6 +67,7 @@ SPELLS = {
     "on and off": [(8, 10), (8, 11), (9, 11), (9, 12), (11, T)],
 }
 _NAMES = [f"{side} {town}" for side in ("West", "East", "Old") for town in "QDXAM"]
+_ZONES = np.array(["north", "south"])[[0, 1, 1, 0, 0, 1, 1, 0]]  # of each region
 
 
 class Truth:
@@ -76,12 +79,44 @@ class Truth:
         spells = SPELLS[row["design"]]
         if row["estimator"] == "joint" and row["design"] == "on and off":
             spells = [(9, 11)] * len(spells)  # it needs one block
+        if row["estimator"] == "composed":
+            spells = spells[:4]  # five would get the bootstrap
         self.n_treated, n = len(spells), len(spells) + row["controls"]
         self.units = pd.Index(_NAMES[:n])
         self.start, self.stop = np.array(spells + [(T, T)] * row["controls"]).T
-        self.treated = (self.start[:, None] <= STEPS) & (self.stop[:, None] > STEPS)
+        self.treated = self.during(self.start)
+        self._make_arms()
         self._draw(np.random.default_rng(seed), n)
         self._make_gaps()
+        self._make_costs(np.random.default_rng([seed, 2]))
+        self.shock = np.zeros((n, T))
+
+    def during(self, start):
+        """Flag each unit's cells from a start of its own to the end of its treatment."""
+        return (start[:, None] <= STEPS) & (self.stop[:, None] > STEPS)
+
+    def _make_arms(self):
+        """`starts` holds each arm's first period in each unit, or T. `arm` names each cell's."""
+        start, second = self.start, np.isin(np.arange(len(self.start)), [2, 4])
+        self.starts = {
+            None: {"policy": start},
+            "apart": {"tv": np.where(second, T, start), "web": np.where(second, start, T)},
+            "overlapping": {"tv": start, "web": np.minimum(start + 1, T)},
+        }[self.row["arms"]]
+        self.arm = np.full(self.treated.shape, "", object)
+        for name, first in self.starts.items():
+            on = self.during(first)
+            self.arm[on] = [f"{other} & {name}" if other else name for other in self.arm[on]]
+
+    def _make_costs(self, rng):
+        """Three columns whose extra cost is known, whichever estimator predicts it."""
+        path = 50.0 + STEPS % 3 * (self.row["estimator"] != "joint")  # which needs one effect
+        costs = {
+            "spend": self.treated * rng.uniform(1, 9, self.treated.shape),
+            "echo": self.outcome,  # so its extra cost is the total effect
+            "usual": ~self.treated * path,  # the same in all units, until turned off
+        }
+        self.costs = {name: np.where(self.rowless, 0.0, cells) for name, cells in costs.items()}
 
     def _draw(self, rng, n):
         size = np.exp(rng.normal(0, 0.1 if self.row["sizes"] == "alike" else 0.7, (n, 1)))
@@ -101,6 +136,7 @@ class Truth:
             "traffic": traffic,
             "people": rng.uniform(2, 9, (n, T)),
             "region": regions[:, None] + np.zeros(T, int),
+            "zone": np.tile(_ZONES[regions, None], T),
             "kind": np.where((np.arange(n)[:, None] + STEPS // 2) % 3 == 0, "rural", "urban"),
         }
 
@@ -144,13 +180,33 @@ class Truth:
 
     @property
     def targets(self):
-        return self.used & self.treated
+        return self.used & self.treated & self.chosen
+
+    chosen = True
+
+    def of_arm(self, name):
+        """Return the same panel, with only one arm's cells as targets."""
+        other = copy.copy(self)
+        other.chosen = self.arm == name
+        return other
 
     @property
     def clusters(self):
         """The numbers of treated and of control clusters."""
         groups = self.columns["region"][:, 0] if self.row["cluster"] else self.units
         return len(set(groups[: self.n_treated])), len(set(groups[self.n_treated :]))
+
+    @property
+    def stand_ins(self):
+        """The number of control clusters that can take a treated one's place in a placebo."""
+        weights = self.columns.get(self.row["effect_weights"], np.ones(self.treated.shape))
+        seen = self.used[:, (self.targets & (weights > 0)).any(axis=0)].any(axis=1)
+        groups = self.columns["region"][:, 0] if self.row["cluster"] else self.units
+        zones = self.columns["zone"][:, 0] if self.row["strata"] else np.zeros(len(seen))
+        found = Counter(
+            {groups[i]: zones[i] for i in np.flatnonzero(seen & (self.start == T))}.values()
+        )
+        return sum(n for n in found.values() if n > 1)  # a lone one has nothing to compare with
 
     def cells(self):
         """Return a row for each treated cell that has an effect, with all that can group it."""
@@ -164,19 +220,32 @@ class Truth:
                 "position": t,
                 "event_time": t - self.start[i],
                 "kind": self.columns["kind"][i, t],
+                "arm": self.arm[i, t],
+                "time_in_arm": t - (self.arm[i] == self.arm[i, t, None]).argmax(axis=1),
+                "zone": self.columns["zone"][i, t],
+                "spend": self.costs["spend"][i, t],
+                "shock": self.shock[i, t],
                 "weight": weights[i, t] / weights[i, t].sum(),
                 "outcome": self.outcome[i, t],
             }
         )
 
     def planted(self):
-        """Return the same panel with a further effect, and with nonsense in the masked cells."""
+        """Return the same panel with a further effect, and with changes that must move nothing.
+
+        Those are nonsense in the masked cells, and a `shock` to one period of one stratum.
+        """
         other = copy.copy(self)
         raised = self.outcome + 3 * self.noise
         if self.row["planted"] == "proportional":
             raised = self.scale.of(1.25 * self.scale.back(self.outcome))
             raised = self.outcome + self.scale.per_log * 0.2 if self.scale.per_log else raised
-        other.outcome = np.where(self.targets, raised, self.outcome)
+        if self.row["planted"] == "in one arm":
+            raised = np.where(self.arm == self.arm[self.targets][-1], raised, self.outcome)
+        if self.row["strata"] and not self.row["relative"]:  # which divides a shock by each size
+            # A large one would change the order of the units, and so the draws.
+            other.shock = 1e-3 * self.noise * (self.columns["zone"] == "south") * (STEPS == T - 1)
+        other.outcome = np.where(self.targets, raised, self.outcome) + other.shock
         other.outcome[self.edges & ~self.rowless] += 2 * self.noise
         # A cell that sold nothing now has sales, and so rows.
         other.rowless = self.rowless & ~(self.targets & (other.outcome != 0.0))
@@ -215,16 +284,46 @@ def _scatter(cell, weights, rng):
     return noise - np.bincount(cell, weights * noise)[cell] / np.bincount(cell, weights)[cell]
 
 
-def _treatment(truth, i, t):
-    """Return the treatment's term, and the columns that it reads."""
+def _cost_columns(truth, cell, weights, rng):
+    """Spread each cell's costs unevenly over its rows, which are gathered as the outcome's are."""
+    shares = rng.uniform(1, 3, len(cell))
+    shares /= np.bincount(cell, weights * shares)[cell]
+    shares *= 1 if truth.row["aggregate"] == "sum" else np.bincount(cell, weights)[cell]
+    return {name: cells.ravel()[cell] * shares for name, cells in truth.costs.items()}
+
+
+def _switch(truth, spelling, name, i, t):
+    """Return the term of the treatment or of an arm, and the columns that it reads."""
     labels, inside = PERIODS[truth.row["periods"]]
-    start, stop = truth.start[i], truth.stop[i]
-    if truth.row["treatment"] == "adopted":
-        return "adopted(launch)", {"launch": pd.Series(inside[start % T]).where(start < T)}
-    if truth.row["treatment"] == "rule":
-        columns = {"first": labels[start % T], "last": labels[stop - 1], "pilot": start < T}
-        return "I(pilot & (when >= first) & (when <= last))", columns
-    return "policy", {"policy": truth.treated[i, t].astype(int)}
+    start, stop = truth.starts[name][i], truth.stop[i]
+    if spelling == "adopted":
+        launch = pd.Series(inside[start % T]).where(start < T)
+        return f"adopted({name}_launch)", {f"{name}_launch": launch}
+    if spelling == "rule":
+        columns = {f"{name}_first": labels[start % T], "last": labels[stop - 1], name: start < T}
+        return f"I({name} & (when >= {name}_first) & (when <= last))", columns
+    return name, {name: truth.during(truth.starts[name])[i, t].astype(int)}
+
+
+def _treatment(truth, spelling, i, t):
+    """Return the treatment's term, and the columns that it reads."""
+    switches = {name: _switch(truth, spelling, name, i, t) for name in truth.starts}
+    if not truth.row["arms"]:
+        return switches["policy"]
+    terms = [term if term == name else f"{name}={term}" for name, (term, _) in switches.items()]
+    columns = {key: values for _, some in switches.values() for key, values in some.items()}
+    return f"arms({', '.join(terms)})", columns
+
+
+def index_of(strata):
+    """Return what follows the bar, and the keywords that go with it."""
+    keywords = {"within": "zone"} if strata == "within" else {}
+    return "city + when" + " + zone:when" * (strata == "after the bar"), keywords
+
+
+def twin(text):
+    """Rename the columns of an outcome to those of the planted one, which a set may also fit."""
+    return re.sub("sales|visits|score", r"\g<0>_too", text)
 
 
 def as_the_row_says(truth):
@@ -240,22 +339,30 @@ def as_the_row_says(truth):
     weights = columns["people"] if row["row_weights"] else np.ones(len(cell))
     columns |= _outcome_columns(truth, cell, weights, rng)
     columns["x"] = truth.x[i, t] + _scatter(cell, weights, rng)
-    treatment, its_columns = _treatment(truth, i, t)
+    columns |= _cost_columns(truth, cell, weights, rng)
+    if row["result"] == "one of two outcomes":
+        planted = _outcome_columns(truth.planted(), cell, weights, rng)
+        columns |= {twin(name): values for name, values in planted.items()}
+    treatment, its_columns = _treatment(truth, row["treatment"], i, t)
     data = pd.DataFrame({"city": truth.units[i], "when": truth.periods[t]} | columns | its_columns)
     terms = " + ".join(filter(None, [treatment, row["covariate"]]))
-    formula = f"{truth.scale.term} ~ {terms} | city + when"
-    return Written(formula, data, dict(truth.scale.keywords), truth.units, truth.periods)
+    index, keywords = index_of(row["strata"])
+    formula = f"{truth.scale.term} ~ {terms} | {index}"
+    return Written(formula, data, dict(truth.scale.keywords) | keywords, truth.units, truth.periods)
 
 
 def plainly(truth):
     """Write the same panel with a row for every cell, numbers for labels, and plain columns."""
     row, (i, t) = truth.row, np.divmod(np.arange(truth.outcome.size), T)
     units, periods = pd.Index(900 - np.arange(len(truth.units))), pd.Index(100 + STEPS)
-    columns = {name: values.ravel() for name, values in truth.columns.items()}
+    on, columns = _treatment(truth, "column", i, t)
+    columns |= {name: values.ravel() for name, values in (truth.columns | truth.costs).items()}
     columns |= {"sales": truth.scale.back(truth.outcome).ravel(), "z": truth.covariate.ravel()}
-    data = pd.DataFrame({"city": units[i], "when": periods[t], "on": truth.treated[i, t]} | columns)
+    data = pd.DataFrame({"city": units[i], "when": periods[t], "x": truth.x.ravel()} | columns)
     term = {"ratio": "sales", "declared log": "log(sales)"}.get(row["scale"], truth.scale.term)
-    formula = f"{term} ~ on{' + z' * bool(row['covariate'])} | city + when"
-    return Written(
-        formula, data, dict.fromkeys(["aggregate", "row_weights", "absent"]), units, periods
+    index, keywords = index_of(
+        {"within": "after the bar", "after the bar": "within"}.get(row["strata"])
     )
+    formula = f"{term} ~ {on}{' + z' * bool(row['covariate'])} | {index}"
+    keywords |= dict.fromkeys(["aggregate", "row_weights", "absent"])
+    return Written(formula, data, keywords, units, periods)

@@ -1,6 +1,7 @@
 """What must be true within each row's result."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
@@ -8,13 +9,17 @@ from scipy import special
 import panel_trop as pt
 from tests.crossing import calls, options
 from tests.crossing.calls import CALLS
-from tests.crossing.definitions import IN_TIME, means, tables
+from tests.crossing.definitions import (
+    IN_TIME,
+    by_event_time,
+    means,
+    same,
+    tables,
+    total_and_percent,
+    with_effects,
+)
 
 TABLES = [name for name, (member, _) in CALLS.items() if member in ("effects", "event_study")]
-
-
-def same(found, right, name=""):
-    assert_allclose(found, right, rtol=1e-8, atol=1e-10, err_msg=name)
 
 
 def on_grid(case, name):
@@ -23,12 +28,9 @@ def on_grid(case, name):
     return dataset[name].to_numpy()[dataset.indexes["unit"].get_indexer(case.truth.units)]
 
 
-def with_effects(case):
-    """Return the truth's treated cells, each with its estimated effect."""
-    effects = case["cell_effects"].to_dict()
-    assert len(effects) == len(case.cells)
-    keys = zip(case.cells["unit"], case.cells["period"], strict=True)
-    return case.cells.assign(effect=[effects[key] for key in keys])
+def overall(case):
+    """Return the row of the average effect, which `tidy` lacks if there are arms."""
+    return case["lift"].loc["average"] if case.row["arms"] else case["tidy"].iloc[0]
 
 
 def test_the_panel_is_read_as_it_was_meant(case):
@@ -50,16 +52,19 @@ def test_each_member_answers_unless_the_row_gives_it_a_reason(case):
 
 def test_a_standard_error_is_missing_only_with_a_reason(case):
     kinds, asked_for = calls.expected_inference(case.truth), case.row["cov_type"] != "none"
-    assert np.isfinite(case["tidy"].iloc[0]).all() == bool(kinds)
+    assert np.isfinite(overall(case)).all() == bool(kinds)
     if not kinds:
         assert (pt.InferenceWarning in map(type, case.warnings)) == asked_for
         return
     assert case["cov_type"] in kinds
-    for name in TABLES:
+    assert ("are composed" in str(case["summary"].notes)) == (case.row["estimator"] == "composed")
+    if case["tidy"]["std_error"].isna().any():
+        assert any("is NaN" in str(warning) for warning in case.warnings)
+    for name in [*TABLES, "lift by"]:
         table, _, said = case.outcome(name)
         if table is not None and table["std_error"][table["estimate"].notna()].isna().any():
             assert any("is NaN" in str(warning) for warning in said), name
-            assert case.truth.clusters[1] < 5 or case.row["gaps"], name
+            assert case.truth.clusters[1] < 5 or case.row["gaps"] or case.row["strata"], name
 
 
 def test_each_warning_has_a_cause_in_the_row(case):
@@ -68,13 +73,16 @@ def test_each_warning_has_a_cause_in_the_row(case):
     causes = {
         pt.MissingDataWarning: holes or row["anticipation"],
         pt.TreatedCellsLostWarning: (case.truth.treated & ~case.truth.targets).any(),
+        pt.UnidentifiedCellsWarning: (case.truth.treated & ~case.truth.targets).any(),
         pt.InferenceWarning: min(treated, controls) < 5 or holes or row["cov_type"] != "auto",
-        pt.FailedDrawsWarning: holes or controls < 5,
+        pt.FailedDrawsWarning: holes or controls < 5 or row["strata"],
         pt.TuningWarning: row.get("tuning", "fixed") != "fixed" or controls < 5,
         pt.ConstantEffectWarning: row["estimator"] == "joint",
         pt.ScaleWarning: row["scale"] == "root" or row["absent"] == "zero",
     }
-    assert list(case["warnings"]) == case.warnings
+    kept = [(type(warning), str(warning)) for warning in case["warnings"]]
+    said = [(type(warning), str(warning).split(" (For ")[0]) for warning in case.warnings]
+    assert set(kept) <= set(said) if isinstance(case.source, pt.ResultSet) else kept == said
     for warning in case.warnings + [w for name in CALLS for w in case.outcome(name).warnings]:
         assert causes.get(type(warning)), repr(warning)
 
@@ -83,7 +91,9 @@ def test_groups_add_up_to_the_average(case):
     cells, by = with_effects(case), case.row["by"]
     same(case["att"], cells.effect @ cells.weight)
     if case.row["estimator"] == "joint":
-        return same(cells.effect, case["att"])
+        same(cells.effect, cells.groupby("arm")["effect"].transform("first"))
+        if by != "arm":
+            return
     for name, right in tables(cells, "effect", by, case.reference).items():
         if (table := case[name]) is not None:
             assert len(table) == len(right), name
@@ -91,9 +101,13 @@ def test_groups_add_up_to_the_average(case):
     table, groups = case["effects"], cells.groupby(by)["weight"]
     same(table["weight"], groups.sum()[table.index])
     same(table["n_cells"], groups.size()[table.index])
-    same(case["event_study"]["estimate"].loc[0:], means(cells, "effect", "event_time"))
-    if by == "event_time":
-        same(case["event_study"].loc[0:, table.columns], table)
+    if (study := case["event_study"]) is not None:
+        study = study.query("event_time >= 0")
+        right = by_event_time(cells, "effect", case.row["arms"])
+        assert len(study) == len(right)
+        same(study["estimate"], right[study.index])
+        if by == "event_time" and not case.row["arms"]:
+            same(study[table.columns], table)
 
 
 def test_the_last_cumulative_row_is_the_total(case):
@@ -109,23 +123,60 @@ def test_the_last_cumulative_row_is_the_total(case):
 
 def test_lift_follows_from_the_effects(case):
     cells, scale, lift, att = with_effects(case), case.truth.scale, case["lift"], case["att"]
-    same(lift.loc["average"], case["tidy"].iloc[0])
-    total, percent = cells.effect.sum(), 100 * att / (cells.outcome @ cells.weight - att)
-    if scale.per_log:
-        total = np.exp(cells.outcome / scale.per_log).sum() * -np.expm1(-att / scale.per_log)
-        percent = 100 * np.expm1(att / scale.per_log)
-    elif lift.loc["average", "upper"] >= cells.outcome @ cells.weight:
-        percent = np.nan  # the counterfactual may be zero
-    if not scale.has_total:
-        total = percent = np.nan
-        assert pt.ScaleWarning in map(type, case.outcome("lift").warnings)
-    same(lift.loc["total", "estimate"], total)
-    same(lift.loc["percent", "estimate"], percent)
+    same(lift.loc["average"], overall(case))
+    same(lift.loc["average", "estimate"], att)
+    assert scale.has_total or pt.ScaleWarning in map(type, case.outcome("lift").warnings)
+    parts = [(lift, cells)]
+    if (groups := case["lift by"]) is not None:
+        averages, columns = groups.xs("average", level="lift"), ["estimate", "lower", "pvalue"]
+        if len(averages) > 1:  # a lone group is the whole, and has the fit's own kind of draws
+            same(averages[columns], case["effects"][columns])
+        parts += [(groups.loc[key], part) for key, part in cells.groupby(case.row["by"])]
+        assert len(groups) == 3 * (len(parts) - 1)
+    for rows, part in parts:
+        total, percent = total_and_percent(part, scale)
+        observed = part.outcome @ part.weight / (part.weight.sum() or np.nan)
+        if not scale.per_log and rows.loc["average", "upper"] >= observed:
+            percent = np.nan  # the counterfactual may be zero
+        same(rows["estimate"][["total", "percent"]], [total, percent])
+
+
+def test_the_running_total_ends_at_the_total(case):
+    if (path := case["running total"]) is None:
+        return
+    cells = with_effects(case)
+    ends = np.unique(cells.position)
+    assert list(path.index) == list(case.truth.periods[ends])
+    right = [total_and_percent(cells[cells.position <= t], case.truth.scale)[0] for t in ends]
+    same(path["estimate"], right)
+    # With few treated units, the plot has the placebo in place of what was asked for.
+    enough = case.truth.clusters[0] >= 5 and not (case.row["effect_weights"] or case.row["gaps"])
+    if enough or case["cov_type"] in ("placebo", "studentized"):
+        same(path.iloc[-1], case["lift"].loc["total", path.columns])
+
+
+def test_one_sided_ends_are_those_of_two_sided_intervals(case):
+    up = case.row["alternative"] == "greater"
+    kept, open_end, infinity = ("lower", "upper", np.inf) if up else ("upper", "lower", -np.inf)
+    same(case["one-sided conf_int"], case["one-sided tidy"][["lower", "upper"]])
+    for name in ("tidy", "lift", "per"):
+        if (one := case[f"one-sided {name}"]) is None:
+            continue
+        one, two = (t.drop(["cost", "cost_per_effect"], errors="ignore") for t in (one, case[name]))
+        same(one[["estimate", "std_error", kept]], two[["estimate", "std_error", kept]], name)
+        same(one[open_end], np.where(two[open_end].isna(), np.nan, infinity), name)
+        half = two["pvalue"] / 2
+        same(one["pvalue"], np.where((two["estimate"] > 0) == up, half, 1 - half), name)
+    for name in ("placebo_test", "placebo in time"):
+        if (one := case[f"one-sided {name}"]) is not None:
+            draws, least = case[name].distribution, case[name].smallest_pvalue
+            beyond = np.mean(draws >= case["att"] if up else draws <= case["att"])
+            same(one.pvalue, least + (1 - least) * beyond, name)
 
 
 def test_intervals_agree_with_p_values(case):
     level = case.row["level"]
-    for name in ["tidy", "lift", *TABLES]:
+    for name in ["tidy", "lift", "lift by", *TABLES]:
         if case[name] is None:
             continue
         values = case[name][["estimate", "std_error", "lower", "upper", "pvalue"]].to_numpy()
@@ -135,7 +186,9 @@ def test_intervals_agree_with_p_values(case):
         estimate, error, lower, upper, p = values[~lacking.any(axis=1)].T
         assert ((lower < estimate) & (estimate < upper)).all(), name
         assert_array_equal((lower > 0) | (upper < 0), p < 1 - level, name)
-        if name != "lift":  # the interval gives away its t distribution, which gives the p-value
+        if (
+            "lift" not in name
+        ):  # the interval gives away its t distribution, which gives the p-value
             df = special.stdtridf(0.5 + level / 2, (upper - lower) / 2 / error)
             assert_allclose(p, 2 * special.stdtr(df, -abs(estimate / error)), 1e-4, err_msg=name)
     if (study := case["event_study"]) is not None:
@@ -147,7 +200,7 @@ def test_an_interval_touches_zero_at_the_level_of_its_p_value(case):
     """The rows of `lift` that are not symmetric about their estimate."""
     for p in case["lift"]["pvalue"].iloc[1:].dropna().unique():
         if 1e-6 < p < 1 - 1e-6:
-            table = calls.attempt(lambda p=p: case.result.lift(1 - p)).value
+            table = case.attempt(lambda p=p: case.result.lift(1 - p)).value
             rows = table[np.isclose(table["pvalue"], p, rtol=1e-9, atol=0)]
             nearest = rows[["lower", "upper"]].abs().min(axis=1)
             assert (nearest < 1e-6 * rows["estimate"].abs()).all()
@@ -160,7 +213,7 @@ def test_each_view_gives_the_same_coefficients(case):
         same(getattr(view, member), tidy[column], member)
     same(case["conf_int"], tidy[["lower", "upper"]])
     same(np.diag(case["cov"]), tidy["std_error"] ** 2)
-    same([stored["att"], stored["std_error"]], tidy.iloc[0, :2])
+    same([stored["att"], stored["std_error"]], overall(case).iloc[:2])
     line = [x for x in case["summary"].as_text().splitlines() if x.startswith(tidy.index[0][:5])]
     printed = [float(word.replace(",", "")) for word in line[0].split()[-6:]]
     assert printed == pytest.approx(list(case.result.tidy().iloc[0]), 1e-3, 1e-4, nan_ok=True)
@@ -181,9 +234,7 @@ def test_the_figures_show_the_effects(case):
     wholly = path.index[path["treated_share"] == 1]
     same((path["observed"] - path["counterfactual"])[wholly], right[wholly])
     if case.figure == "gap":
-        same(
-            calls.attempt(lambda: case.result.plot_data("gap")).value["effect"][right.index], right
-        )
+        same(case.attempt(lambda: case.result.plot_data("gap")).value["effect"][right.index], right)
 
 
 def test_donors_are_untreated_and_sum_to_one(case):
@@ -193,30 +244,61 @@ def test_donors_are_untreated_and_sum_to_one(case):
     if case.row["design"] in ("one unit", "block"):
         same(units[truth.units[: truth.n_treated]], 0)
         same(periods.iloc[truth.start.min() :], 0)
+    if case.row["strata"]:  # each stratum lends as much weight as its treated cells have
+        lent = units[truth.units].groupby(truth.columns["zone"][:, 0]).sum()
+        same(lent, case.cells.groupby("zone")["weight"].sum().reindex(lent.index, fill_value=0))
+
+
+def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
+    if (table := case["balance"]) is None:
+        return
+    truth, cells = case.truth, case.cells[case.cells.weight > 0]
+    population = pd.Series(truth.columns["population"][:, 0], truth.units)
+    sides = [population[cells.unit].to_numpy() @ cells.weight, case["donors"].unit @ population]
+    sides.append(population.iloc[truth.n_treated :].mean())
+    same(table.loc["population"], [*sides, *(sides[0] - np.array(sides[1:])) / population.std()])
+    right = np.zeros(2)
+    for first, cohort in cells.groupby(cells.position - cells.event_time):
+        earlier = pd.DataFrame(truth.x[:, :first], truth.units)
+        earlier = earlier.loc[:, earlier.loc[cohort.unit].notna().any()].mean(axis=1)
+        right[0] += earlier[cohort.unit].to_numpy() @ cohort.weight
+        right[1] += earlier.iloc[truth.n_treated :].mean() * cohort.weight.sum()
+    same(table.loc["x", ["treated", "controls"]], right)
 
 
 def test_the_checks_start_from_the_estimate(case):
-    left_out = case["leave_one_out"]
-    assert set(left_out.index) == set(case.truth.units[case.truth.n_treated :])
-    same(left_out["estimate"] - left_out["change"], case["att"])
+    if (left_out := case["leave_one_out"]) is not None:
+        assert set(left_out.index) == set(case.truth.units[case.truth.n_treated :])
+        same(left_out["estimate"] - left_out["change"], case["att"])
     for name in ("placebo_test", "ratio test", "placebo in time"):
         if (test := case[name]) is not None:
             assert test.smallest_pvalue <= test.pvalue <= 1 and len(test.distribution), name
             assert name == "ratio test" or test.stat == case["att"]
     if (bounds := case["bias_bounds"]) is not None:
-        same(bounds.loc[0], case["conf_int"].iloc[0])
+        same(bounds.loc[0], overall(case)[["lower", "upper"]])
         assert bounds["lower"].is_monotonic_decreasing and bounds["upper"].is_monotonic_increasing
         holds_zero = (bounds["lower"] <= 0) & (bounds["upper"] >= 0)
         assert_array_equal(holds_zero, bounds.index >= bounds.attrs["breakdown"])
     if (variants := case["sensitivity"]) is not None:
         same(variants.loc["chosen", "estimate"], case["att"])
     if (study := case["event_study"]) is not None:
-        leads = study.loc[:-1]
-        assert case["pretrend_test"].leads == (leads["n_cells"] > 0).sum() > 0
-        same(case["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
+        for name, own in (case.arms or {None: case}).items():
+            leads = (study.loc[name] if name else study).loc[:-1]
+            assert own["pretrend_test"].leads == (leads["n_cells"] > 0).sum() > 0
+            same(own["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
+
+
+def test_composed_placebos_follow_those_that_are_fitted(case):
+    """With half of the controls standing in at once, they are far from equal."""
+    if case.row["estimator"] == "composed":
+        composed = case["draws"][~np.isnan(case["draws"])]
+        exact = case.attempt(case.result.placebo_test).value.distribution
+        assert 0.8 < composed @ exact / np.linalg.norm(composed) / np.linalg.norm(exact) < 1 - 1e-9
 
 
 def test_leaving_a_control_out_is_fitting_without_it(case):
+    if case["leave_one_out"] is None:
+        return
     first, written = case["leave_one_out"].iloc[0], case.written
     rest = written._replace(data=written.data[written.data["city"] != first.name])
     held = {f"lambda_{name}": value for name, value in case["lambdas"]._asdict().items()}

@@ -7,6 +7,8 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.catalogue import ESTIMATORS as CATALOGUE
+from panel_trop.presentation.sections import TITLES
+from panel_trop.tidy.plot_data import KINDS
 from tests.crossing import calls, options, panels
 from tests.crossing.covering import pairs_in
 from tests.crossing.options import COVERING, ROWS
@@ -27,8 +29,10 @@ def test_every_estimator_is_in_the_table():
 def test_every_keyword_is_in_the_table():
     passed = {name for row in ROWS for name in options.keywords(row)}
     passed |= {name for scale in panels.SCALES.values() for name, _ in scale.keywords}
+    passed |= {name for row in ROWS for name in panels.index_of(row["strata"])[1]}
+    passed |= {"estimators", "split"}  # by `calls.fit_set`
     ways_in = [function for function, _ in options.ESTIMATORS.values()]
-    ways_in += [pt.TROP, pt.TROP.fit, pt.TROP.from_formula, pt.Panel.from_formula]
+    ways_in += [pt.TROP, pt.TROP.fit, pt.TROP.from_formula, pt.Panel.from_formula, pt.fit_many]
     taken = {name for way in ways_in for name in inspect.signature(way).parameters}
     assert taken - {"self", "formula", "data", "panel", "options"} == passed
 
@@ -37,11 +41,18 @@ def test_every_member_of_a_result_is_called_with_every_keyword():
     passed = {
         member: {*calls.FROM_THE_ROW, *calls.NOT_CROSSED.get(member, ())}
         for member, _ in calls.CALLS.values()
-    }
+    } | calls.WAYS_TO_A_RESULT
     assert {name for name in dir(pt.Result) if not name.startswith("_")} == passed.keys()
     for member, keywords in calls.CALLS.values():
         passed[member].update(keywords or ())
     assert not {(m, name) for m in passed for name in calls.parameters(m) - passed[m]}
+
+
+def test_every_figure_and_section_has_a_turn():
+    turns = [calls.TURNS[row["turn"]] for row in ROWS]
+    assert {turn.figure(number) for number, turn in enumerate(turns)} == set(KINDS)
+    assert {name for turn in turns for name in turn.sections} == TITLES.keys() - {"return"}
+    assert calls.CALLS.keys() >= calls.IN_TURN
 
 
 @pytest.mark.parametrize(

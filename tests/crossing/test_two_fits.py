@@ -7,28 +7,15 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import panel_trop as pt
-from tests.crossing import panels
 from tests.crossing.calls import Case
-from tests.crossing.definitions import means, tables
+from tests.crossing.definitions import by_event_time, gains, is_constant, means, tables
 
-FROM_THE_FIT = ("cell_effects", "draws", "cov", "tidy", "lift", "effects", "cumulative")
+FROM_THE_FIT = ("cell_effects", "draws", "cov", "tidy", "lift", "effects", "cumulative", "per by")
 # These see no treated cell, or take its effect out.
 BLIND_TO_THE_EFFECT = (
     *("nobs", "cov_type", "lambdas", "tuning", "pretrend_test", "equivalence_test", "backdate"),
     *("carryover_test", "donors", "diagnostics"),
 )
-
-
-# Checks that fit again take most of the time, so the second panel runs one of these sets a row.
-IN_TURN = (
-    {"event_study", "pretrend_test", "equivalence_test", "placebo in time", "diagnostics"},
-    {"backdate", "leave_one_out", "carryover_test"},
-    {"bias_bounds", "placebo_test", "sensitivity", "donors"},
-)
-
-
-def is_due(name, case):
-    return name in IN_TURN[case.truth.seed % len(IN_TURN)] or name not in set().union(*IN_TURN)
 
 
 def numbers(value, case):
@@ -81,21 +68,21 @@ def is_close(one, two, case):
 def test_another_spelling_gives_the_same_figures(case):
     if case.row["planted"] == "constant":
         return  # the next test then compares every figure across the two spellings
-    plain = Case(case.truth, panels.plainly)
+    plain = Case(case.truth, plainly=True)
     for name in FROM_THE_FIT:
         assert_unchanged(name, case, plain)
 
 
 def test_a_planted_effect_moves_each_figure_by_what_it_should(case):
     """The other panel is spelt plainly too, so the checks that fit again are held to both."""
-    moved, scale = Case(case.truth.planted(), panels.plainly), case.truth.scale
-    cells = case.cells.assign(gain=moved.cells.outcome - case.cells.outcome)
+    moved, scale = Case(case.truth.planted(), plainly=True), case.truth.scale
+    cells = gains(case.truth)
     average = cells.gain @ cells.weight
 
     labels = dict(zip(moved.labels, case.labels, strict=True))
 
     def moves(name, steps, columns=("estimate",)):
-        if not is_due(name, case) or (before := case[name]) is None:
+        if (before := case[name]) is None:
             return
         after = moved[name].rename(labels).reindex(before.index)
         step = steps.reindex(before.index).to_numpy() if np.ndim(steps) else steps
@@ -105,22 +92,26 @@ def test_a_planted_effect_moves_each_figure_by_what_it_should(case):
             assert_allclose(after[column], right, 1e-6, 1e-6 * case.truth.noise, err_msg=message)
 
     for name in BLIND_TO_THE_EFFECT:
-        if is_due(name, case):
-            assert_unchanged(name, case, moved)
+        assert_unchanged(name, case, moved)
     for name in ("placebo_test", "placebo in time"):
-        if is_due(name, case) and case[name] is not None:
+        if case[name] is not None:
             assert_allclose(moved[name].distribution, case[name].distribution, 1e-6, err_msg=name)
 
-    # Resampling treated units sees an effect that varies. One that is constant widens nothing.
-    constant = np.ptp(cells.gain) < 1e-9 * average
-    ends = ("estimate", "lower", "upper") if constant else ("estimate",)
+    constant, every = is_constant(cells, case.truth), ("estimate", "lower", "upper")
+    ends = every if constant else ("estimate",)
+    # An arm's effect moves its own rows only, and is constant in them.
+    arm_ends = every if case.row["planted"] == "in one arm" else ends
     terms = case["params"].index
-    moves("tidy", pd.Series(average * (terms == terms[0]), terms), ends)
+    by_arm = means(cells, "gain", "arm") if case.row["arms"] else pd.Series({terms[0]: average})
+    moves("tidy", by_arm.reindex(terms, fill_value=0), arm_ends)
     for name, steps in tables(cells, "gain", case.row["by"], case.reference).items():
-        moves(name, steps, ends)
-    by_time = means(cells, "gain", "event_time")
-    moves("event_study", by_time.reindex(range(-panels.T, panels.T), fill_value=0), ends)
-    moves("leave_one_out", average)
+        moves(name, steps, arm_ends if case.row["by"] == "arm" else ends)
+    if (study := case["event_study"]) is not None:
+        by_time = by_event_time(cells, "gain", case.row["arms"])
+        moves("event_study", by_time.reindex(study.index, fill_value=0), arm_ends)
+    moves("balance", 0.0, ("treated", "donors", "controls"))
+    if constant or not case.row["strata"] or case.row["controls"] > 3:
+        moves("leave_one_out", average)  # a stratum's last control takes its treated cells with it
     moves("sensitivity", average)
     if constant:
         moves("bias_bounds", average, ("lower", "upper"))
@@ -128,6 +119,8 @@ def test_a_planted_effect_moves_each_figure_by_what_it_should(case):
     before, after = case["lift"]["estimate"], moved["lift"]["estimate"]
     if scale.has_total and not scale.per_log:
         assert_allclose(after["total"], before["total"] + cells.gain.sum(), 1e-6)
-    if scale.per_log or (scale.has_total and not constant):
-        factor = np.exp(average / scale.per_log) if scale.per_log else 1.25
+    if scale.per_log or (scale.has_total and case.row["planted"] == "proportional"):
+        observed, shock = cells.outcome @ cells.weight, cells.shock @ cells.weight
+        factor = (1.25 + shock / observed) / (1 + shock / (observed - case["att"]))
+        factor = np.exp(average / scale.per_log) if scale.per_log else factor
         assert_allclose(100 + after["percent"], factor * (100 + before["percent"]), 1e-6)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -36,7 +36,7 @@ class Resample:
         return drawn.imitate(self.actors, sample, self.models) if self.placebo else drawn
 
 
-class Plan(Protocol):
+class Plan(Hashable, Protocol):
     """`size` draws. Each is one or more resamples, which stand for different treated units."""
 
     @property

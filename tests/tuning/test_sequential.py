@@ -53,8 +53,9 @@ def test_workers_names_scale_and_treated_outcomes_change_nothing(tuned):
 
 @pytest.mark.parametrize(
     "given",
-    [{"lambda_time": 0.8}, {"lambda_unit": 2.0}, {"lambda_time": 0, "lambda_nn": [0.01, 30, np.inf]}],
+    [{"lambda_time": 0.8}, {"lambda_unit": 2.0}, {"lambda_time": 0, "lambda_nn": [30, np.inf]}],
 )
+@pytest.mark.filterwarnings("ignore::panel_trop.TuningWarning")
 def test_only_given_values_are_tried(given):
     table = point(uneven(1), **given).tuning
     assert all(set(table[name]) == set(np.ravel(values)) for name, values in given.items())

@@ -46,7 +46,7 @@ def _masks(sample: Sample) -> Masks | None:
 def net_panel(sample: Sample) -> NetPanel:
     """Return the untreated outcomes less their unit and period effects, computed once."""
     outcome = first_stage(sample).adjusted
-    return sample.remember("net", lambda: NetPanel.of(outcome, sample.untreated))
+    return sample.remember("net panel", lambda: NetPanel.of(outcome, sample.untreated))
 
 
 def _shortcut(

@@ -28,7 +28,7 @@ def uneven(seed):
 
 @pytest.fixture(scope="module")
 def tuned():
-    return point(uneven(0), n_jobs=1)
+    return pt.trop(FORMULA, uneven(0), reps=2, n_jobs=1)  # with draws, which share its memory
 
 
 def test_the_choice_scores_as_well_as_with_every_cell_scored(tuned, monkeypatch):

@@ -75,3 +75,15 @@ def test_bad_names_are_refused_before_anything_is_written(path):
     with pytest.raises(pt.PanelError, match="keep must be"):
         result.save(path, keep=True)
     assert not path.exists()
+
+
+def test_rows_that_were_filtered_out_leave_no_category(path):
+    data = frame()
+    for name in ("unit", "region"):
+        kinds = [*data[name].unique(), "withdrawn"]
+        data[name] = pd.Categorical(data[name], kinds)
+    result = fit(data=data)
+    result.save(path, keep="region")
+    assert b"withdrawn" not in path.read_bytes()
+    for by in ("unit", "region"):
+        pd.testing.assert_frame_equal(pt.load(path).effects(by), result.effects(by))

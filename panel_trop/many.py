@@ -120,6 +120,8 @@ def _panels(
             panels[sample] = error
     errors = [error for error in panels.values() if isinstance(error, FormulaError)]
     if len(errors) == len(panels):
+        if None not in samples and str(errors[0]).startswith("Cannot evaluate"):
+            errors[0].add_note("split cuts only the data, so make any other array a column.")
         raise errors[0]
     return panels
 

@@ -337,3 +337,33 @@ def test_help_explains_each_option_and_no_other(way_in):
 def test_every_field_of_a_group_is_an_option():
     names = {field.name for group in signatures.GROUPS for field in fields(group)}
     assert names <= inspect.signature(pt.trop).parameters.keys()
+
+
+@pytest.mark.parametrize(
+    ("left", "message"),
+    [
+        ("y - z", r"Write I\(y - z\)"),
+        ("y + z - a", "not read as arithmetic"),
+        ("log(z) + 1", r"Write I\(log\(z\) \+ 1\)"),
+        ("y +", "no outcome beside it"),
+        ("sw0(y, z)", "is for covariates"),
+        ("csw(y, z)", "is for covariates"),
+    ],
+)
+def test_the_left_side_is_never_read_as_less_than_it_says(left, message):
+    with pytest.raises(pt.FormulaError, match=message):
+        pt.fit_many(f"{left} ~ treated" + BAR, DATA, **QUICK)
+    assert len(expand("I(y - z) + `a-b` ~ treated - 1" + BAR)) == 2
+
+
+def test_a_sample_and_covariates_are_selected_as_they_would_be_typed():
+    data = STACKED.assign(wave=pd.to_datetime(np.where(STACKED["age"] == "old", "2020", "2021")))
+    fits = pt.fit_many("y ~ treated + sw0(a + b)" + BAR, data, split="wave", **QUICK)
+    (key,) = fits.select(sample="2021-01-01", covariates="a+b")
+    assert key[1:3] == ("a + b", pd.Timestamp("2021-01-01"))
+
+
+def test_an_array_from_outside_the_data_is_not_cut_by_split():
+    outside = STACKED["a"].to_numpy()  # noqa: F841
+    with pytest.raises(pt.FormulaError, match="make any other array a column"):
+        pt.fit_many("y ~ treated + I(outside)" + BAR, STACKED, split="age", **QUICK)

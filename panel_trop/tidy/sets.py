@@ -21,6 +21,17 @@ def _values(fits: Fits, part: str) -> list[Hashable]:
     return list(dict.fromkeys(getattr(key, part) for key in fits.members))
 
 
+def _meant(fits: Fits, part: str, value: object) -> object:
+    """Return the one value that some text stands for, as a date's does, or else what was given."""
+    known = _values(fits, part)
+    if not isinstance(value, str) or value in known:
+        return value
+    alike = [own for own in known if not isinstance(own, str) and label(own) == value]
+    if part == "covariates":
+        alike = [own for own in known if str(own).replace(" ", "") == value.replace(" ", "")]
+    return alike[0] if len(alike) == 1 else value
+
+
 def _lacking(fits: Fits, part: str, wanted: Iterable[object]) -> str:
     """Say which value of one part of the key the set lacks, if any."""
     known = _values(fits, part)
@@ -54,6 +65,7 @@ def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
             continue
         is_label = isinstance(given, tuple) and not _lacking(fits, part, [given])
         wanted = list(given) if pd.api.types.is_list_like(given) and not is_label else [given]
+        wanted = [_meant(fits, part, value) for value in wanted]
         if problem := _lacking(fits, part, wanted):
             raise PanelError(problem)
         members = {key: fit for key, fit in members.items() if getattr(key, part) in wanted}

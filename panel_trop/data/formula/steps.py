@@ -14,6 +14,7 @@ from panel_trop.exceptions import FormulaError
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _STEPPER = re.compile(r"(?<![\w.])(c?sw0?)\s*\(")
+_NUMBER = re.compile(r"[\d.]+(e\d*)?")
 _NO_TERM = "1"  # the intercept, which every formula has anyway
 
 
@@ -55,13 +56,36 @@ def _steps(term: str) -> list[str]:
     return [step + term[whole.end(1) + 1 :] for step in [_NO_TERM] * name.endswith("0") + steps]
 
 
+def check_outcomes(formula: object) -> None:
+    """Refuse arithmetic before the ``~``, where formulaic would take ``a - b`` for ``a``."""
+    if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2:
+        return
+    terms = _split(sides[0], "+")
+    if "-" in _outline(sides[0]) or (len(terms) > 1 and any(map(_NUMBER.fullmatch, terms))):
+        raise FormulaError(
+            f"Before the ~, {sides[0]} is not read as arithmetic. Write I({sides[0]}) for that, "
+            "and put a column's name in backticks if it has a sign in it."
+        )
+
+
+def _outcomes(left: str) -> list[str]:
+    """Return the outcomes, which a ``+`` parts, as does ``sw(a, b)``."""
+    outcomes = []
+    for term in _split(left, "+"):
+        if not term:
+            raise FormulaError(f"{left} has a + with no outcome beside it.")
+        if (found := _STEPPER.search(_unquoted(term))) and found[1] != "sw":
+            raise FormulaError(f"{found[1]}() is for covariates. List the outcomes as a + b ~ ...")
+        outcomes += _steps(term)
+    return outcomes
+
+
 def _formulas(formula: str) -> Iterator[str]:
     left, right = _split(formula, "~")
     terms, *index = _split(right, "|")
     if any(_STEPPER.search(_unquoted(part)) for part in index):
         raise FormulaError(f"{formula!r} has steps after the bar. Only covariates can be stepped.")
-    outcomes = [outcome for term in _split(left, "+") for outcome in _steps(term)]
-    for outcome, *chosen in itertools.product(outcomes, *map(_steps, _split(terms, "+"))):
+    for outcome, *chosen in itertools.product(_outcomes(left), *map(_steps, _split(terms, "+"))):
         yield " | ".join([f"{outcome} ~ {' + '.join(chosen)}", *index])
 
 
@@ -74,6 +98,7 @@ def is_many(formula: object) -> bool:
 
 def expand(formula: str) -> list[str]:
     """Return a checked formula for each outcome and step. Several steppers are crossed."""
+    check_outcomes(formula)
     formulas = list(_formulas(formula)) if is_many(formula) else [formula]
     first, *others = (parse(one).treatment for one in formulas)
     if any(str(treatment) != str(first) for treatment in others):

@@ -53,6 +53,11 @@ def canvas(ax: Axes | None, size: tuple[float, float] = (7.0, 4.2)) -> Axes:
     return ax
 
 
+def in_key(shown: str) -> str:
+    """Return a series' name. matplotlib would leave one that starts with ``_`` out of the key."""
+    return " " * shown.startswith("_") + shown
+
+
 def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     """Put the key under the x label, clear of the data and of any title that the user adds.
 

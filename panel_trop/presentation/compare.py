@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from panel_trop.exceptions import PanelError
+from panel_trop.exceptions import PanelError, listed
 from panel_trop.fit import Fit, Fits, Key
 from panel_trop.options import check_choice, check_integer
 from panel_trop.presentation import facts, set_plots
@@ -196,6 +196,8 @@ def compare(
     named: dict[Hashable, Any]
     if isinstance(results, Mapping):
         named = {k if k and isinstance(k, tuple) else str(k): v for k, v in results.items()}
+        if len(named) < len(results):
+            raise PanelError(f"Two of these titles read the same: {listed(results, 12)}.")
     else:
         items = results if isinstance(results, Sequence) else []
         named = {f"({k})": result for k, result in enumerate(items, 1)}

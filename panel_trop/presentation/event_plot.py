@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, bars, count_units, styles, time_axis
+from panel_trop.drawing import (
+    BLACK,
+    BLUE,
+    GREY,
+    LIGHT,
+    bars,
+    count_units,
+    in_key,
+    styles,
+    time_axis,
+)
 from panel_trop.fit import Fit
 from panel_trop.lettering import percent, text
 from panel_trop.presentation.labels import Labels
@@ -86,7 +96,7 @@ def _alone(ax: Axes, path: Path) -> None:
         }
         bars(ax, x[lead], data[lead], "estimate", label="Lead, out of sample", **style)
     label = f"Effect, {level} interval" if data["lower"].notna().any() else "Effect"
-    label = label if path.label is None else text(path.label)
+    label = label if path.label is None else in_key(text(path.label))
     color = BLACK if path.color is None else path.color
     bars(ax, x[~lead], data[~lead], "estimate", color=color, marker="o", label=label)
     count_units(ax, x, data["n_cells"])
@@ -110,7 +120,7 @@ def _together(ax: Axes, paths: Sequence[Path]) -> None:
     for k, (path, name, style) in enumerate(looks):
         x = path.data.index.to_numpy(float) + step * (k - (len(paths) - 1) / 2)
         look = {"color": style["color"], "marker": style["marker"]}
-        bars(ax, x, path.data, "estimate", size, label=text(name, wrap=80), **look)
+        bars(ax, x, path.data, "estimate", size, label=in_key(text(name, wrap=80)), **look)
     if any(path.data["lower"].notna().any() for path in paths):
         levels = " or ".join(dict.fromkeys(percent(path.level) for path in paths))
         ax.set_xlabel(f"{ax.get_xlabel()} (bars: {levels} intervals)")

@@ -219,17 +219,25 @@ def journal(
         Column.of((*(names[key][name] for name in fields), numbers[key]), fit)
         for key, fit in fits.members.items()
     ]
-    chosen, fitted = _chosen(stats, columns, fields), fits.fitted
+    fitted = fits.fitted
+    # A head that is the user's own title does not say which estimator stands under it.
+    named = all(key.estimator.casefold() == f.traits.name.casefold() for key, f in fitted.items())
+    headed = [name for name in fields if named or name != "estimator"]
+    chosen = _chosen(stats, columns, headed)
     said = _by_column(
         [numbers[key] for key in fitted],
-        [_method(fit, label, [*fields, *chosen]) for fit in fitted.values()],
+        [_method(fit, label, [*headed, *chosen]) for fit in fitted.values()],
     )
     everywhere = ", ".join(numbers[key] for key in fitted)
     notes = [f"{what}{f' in {where}' * (where != everywhere)}." for what, where in said.items()]
     if "sample" not in fields and keys[0].sample is not None:
         notes.append(f"Sample: {names[keys[0]]['sample']}.")
     if "pre_mean" in chosen:
-        notes.append("The mean is that of the treated units' outcome before their first treatment.")
+        weighted = any(fit.choices.effect_weights is not None for fit in fitted.values())
+        notes.append(
+            "The mean is that of the treated units' outcome before their first treatment"
+            f"{', weighted as the effects are' * weighted}."
+        )
     return side_by_side(
         columns,
         "Average effects on the treated",

@@ -20,6 +20,7 @@ from panel_trop.drawing import (
     canvas,
     count_units,
     finished,
+    in_key,
     legend,
     styles,
     time_axis,
@@ -62,7 +63,7 @@ class Look:
         if taken and self.color is None:
             color = next(styles([None, BLACK, BLUE, *taken]))["color"]
             label = f"{label} ({len(taken) + 1})"
-        label = label if self.label is None else text(self.label)
+        label = label if self.label is None else in_key(text(self.label))
         return {"label": label, "color": color if self.color is None else self.color, "gid": _OURS}
 
     def beside(self, ax: Axes, own: dict[str, Any], label: str) -> dict[str, Any]:
@@ -173,7 +174,7 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     for treated, style in zip((False, True), looks, strict=True):
         rows = np.flatnonzero(top["treated"] == treated)
         if len(rows):
-            label = "Treated at another time" if treated else text(look.label or "Control")
+            label = "Treated at another time" if treated else in_key(text(look.label or "Control"))
             ax.barh(rows, top["weight"].iloc[rows], edgecolor=colour, label=label, **style)
     ax.set_yticks(range(len(top)), look.units(top["label"]), fontsize="small")
     shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))

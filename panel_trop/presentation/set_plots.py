@@ -91,7 +91,8 @@ def _estimates(
     terms = list(dict.fromkeys(t for frame in frames if frame is not None for t in frame.index))
     tables = [pd.DataFrame(np.nan, terms, _BOUNDS) if f is None else f for f in frames]
     units = _units([member.outcome for member in members], tables)
-    several = max(map(len, tables)) > 1
+    armed = any(member.fit and member.fit.panel.arms for member in members)
+    several = max(map(len, tables)) > 1 or (armed and len(terms) > 1)
     choices = [
         _named(member, units[member.outcome], labels(term) if several else None)
         for member, table in zip(members, tables, strict=True)

@@ -14,8 +14,6 @@ from panel_trop.presentation.block import Block
 from panel_trop.presentation.facts import n_observations, settings
 from panel_trop.presentation.table import Summary, number
 
-__all__ = ["n_observations", "notes", "summarise"]
-
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
 _MUCH_QUIETER = 0.6
 

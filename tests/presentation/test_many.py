@@ -182,3 +182,24 @@ def test_the_running_total_ends_at_the_total(results):
     assert line.get_color() == "red" and len(ax.collections) == 1
     with pytest.raises(pt.PanelError, match="color"):
         result.plot(color="reddish")
+
+
+def test_a_title_of_the_users_does_not_hide_the_estimator(results):
+    did, sc = (results["y", "", None, name]._fit for name in ("did", "sc"))
+    titled = Fits({Key("y", "", None, "Main"): did, Key("y", "", None, "Other"): sc})
+    assert ["Estimator", did.traits.title, sc.traits.title] in cells(journal(titled))
+    same = Fits(dict.fromkeys(titled.members, did))
+    assert "Estimator: DID." in journal(same).notes[0]
+
+
+def test_titles_that_read_the_same_lose_no_column(results):
+    with pytest.raises(pt.PanelError, match="read the same"):
+        pt.compare(dict(zip([1, "1"], results.values(), strict=False)))
+
+
+@pytest.mark.parametrize("kind", ["gap", "event_study", "weights"])
+def test_a_label_that_starts_with_an_underscore_stays_in_the_key(results, kind):
+    ax = Figure().subplots()
+    for name in ("did", "sc"):
+        results["y", "", None, name].plot(kind, ax, label=f"_{name}")
+        assert f"_{name}" in [text.get_text().strip() for text in ax.get_legend().get_texts()]

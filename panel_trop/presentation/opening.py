@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import counted
+from panel_trop.presentation.cautions import in_doubt
 from panel_trop.presentation.page import bullets, paragraph, table
 from panel_trop.presentation.subject import Subject
 from panel_trop.presentation.verdicts import PASSED, Finding
@@ -47,7 +48,8 @@ def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | No
     claim = f"{treatment} {verb} {outcome} by about {figure(abs(row['estimate']))}{unit}{each}"
     if n_against:
         return f"The estimate is that {claim}, but {checks} it. Treat it with caution."
-    return f"The evidence is that {claim}." if finding.clear else f"The estimate is that {claim}."
+    firm = finding.clear and not in_doubt(subject.fit)
+    return f"The {'evidence' if firm else 'estimate'} is that {claim}."
 
 
 def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
@@ -62,7 +64,7 @@ def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
     return (
         f"While treated, {subject.outcome} in {subject.who} averaged {figure(abs(fit.att))}"
         f"{share} {'lower' if fit.att < 0.0 else 'higher'} than our estimate without the "
-        f"treatment.{undone} {doubt}"
+        f"treatment{', in logarithms' * is_log}.{undone} {doubt}"
     )
 
 
@@ -71,19 +73,24 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     spent, ratio = returns["estimate"]["cost"], returns.loc["effect_per_cost"]
     name, outcome = subject.cost_name, subject.outcome
     outcome += ", with the logarithm undone" * bool(returns.attrs["log"])
-    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {figure(spent)}."
+    least, most = returns.loc["cost", ["lower", "upper"]]
+    about = "an estimated " * bool(subject.baseline and least != most)
+    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{figure(spent)}."
     if spent < 0.0:
-        bill = f"The {name} was {figure(-spent)} lower than it would have been."
+        bill = f"The {name} was {about}{figure(-spent)} lower than it would have been."
     if np.isnan(ratio["estimate"]):
         return f"{bill} There is no total effect to set against it."
     lower, upper = ratio[["lower", "upper"]]
+    if np.isinf([lower, upper]).any():  # the ratio itself then says nothing
+        return (
+            f"{bill} That cannot be told from zero, so the return is not known: its 95% interval "
+            "is unbounded."
+        )
     said = f"{bill} Each unit of it {'had been worth' if spent < 0.0 else 'returned'} "
     said += f"an estimated {figure(ratio['estimate'])} in {outcome}"
     if np.isnan(lower):
         return f"{said}."
     said += f" (95% interval: {between(lower, upper)})."
-    if np.isinf([lower, upper]).any():
-        return said
     even = f"that is {'more' if lower > 1.0 else 'less'}"
     even = "it is not clear whether that is more" if lower <= 1.0 <= upper else even
     return f"{said} If both are in the same money, {even} than it costs, before any other expense."
@@ -126,6 +133,7 @@ def opening(
     yield paragraph(_tally(verdicts, bool(against)), "tally")
     names = [
         "Average per unit and period"
+        + ", in logarithms" * scale.is_log
         + f", weighted by {subject.labels(weights)}" * (weights is not None),
         "Total over treated units and periods" + ", with the logarithm undone" * scale.is_log,
         "Percent",

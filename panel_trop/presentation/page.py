@@ -24,7 +24,8 @@ break-after:avoid}
 margin:.9em 0}
 .trop-report .against ul{margin:.3em 0 0;padding-left:1.2em}
 .trop-report .reading,.trop-report .tally{color:#555;font-size:.92em}
-.trop-report .warning{border-left:4px solid #d55e00;padding-left:.7em;font-size:.92em}
+.trop-report .warning,.trop-report .caution{border-left:4px solid #d55e00;padding-left:.7em;
+font-size:.92em}
 .trop-report img{display:block;width:100%;max-width:38rem;height:auto;margin:.8em auto}
 .trop-report .table{overflow-x:auto}
 .trop-report table{border-collapse:collapse;width:100%;font-size:.92em;margin:.8em 0;
@@ -106,6 +107,11 @@ def section(title: str, parts: Iterable[str], above: str = "", inner: bool = Fal
     An `inner` section is one of a group, and the group's first has its name `above` it.
     """
     return f"<section>{heading(above)}{heading(title, 2 + inner)}{''.join(parts)}</section>"
+
+
+def footer(title: str, parts: Sequence[str]) -> str:
+    """Return the small print under a heading, or nothing if there is none."""
+    return f"<footer>{heading(title)}{''.join(parts)}</footer>" * bool(parts)
 
 
 def page(title: str, sections: Iterable[str]) -> Report:

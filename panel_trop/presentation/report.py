@@ -16,7 +16,7 @@ from panel_trop.checks.costs import is_amount
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.fit import Fit
 from panel_trop.options import check_choice
-from panel_trop.presentation import page
+from panel_trop.presentation import cautions, page
 from panel_trop.presentation.labels import check_text
 from panel_trop.presentation.opening import CHECKS, answer, opening, payoff
 from panel_trop.presentation.page import Report, paragraph
@@ -33,26 +33,32 @@ _OF_COSTS = ("return", "cumulative")
 
 
 @contextlib.contextmanager
-def _warned(parts: list[str], said: set[str]) -> Iterator[None]:
-    """Add to `parts` the warnings that the block gives, unless the page has them already."""
+def _warned(said: set[str]) -> Iterator[list[Warning]]:
+    """Yield a list that gets the block's warnings at its end, but for those already `said`."""
+    new: list[Warning] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PanelTropWarning)
-        yield
-    for text in (str(w.message) for w in caught if issubclass(w.category, PanelTropWarning)):
-        parts += [paragraph(text, "warning")] * (text not in said)
-        said.add(text)
+        yield new
+    for notice in (w.message for w in caught):
+        if isinstance(notice, PanelTropWarning) and str(notice) not in said:
+            new.append(notice)
+            said.add(str(notice))
+
+
+def _quoted(notices: Iterable[Warning]) -> list[str]:
+    return [paragraph(str(notice), "warning") for notice in notices]
 
 
 def _written(pieces: Iterable[str], said: set[str]) -> list[str]:
     """Return a section's pieces with its new warnings, or with the reason why it cannot run."""
     parts: list[str] = []
-    with _warned(parts, said):
+    with _warned(said) as notices:
         try:
             for part in pieces:
                 parts.append(part)
         except PanelError as error:
             parts.append(paragraph(f"This cannot be checked here. {error}", "reading"))
-    return parts
+    return parts + _quoted(notices)
 
 
 def _chosen(sections: Iterable[str] | None, costed: bool) -> list[str]:
@@ -101,7 +107,7 @@ def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple
     return [*first, *own, *[(whole, "method")] * ("method" in shared)]
 
 
-def _openings(whole: Sections, arms: list[Sections], doubts: list[str]) -> list[str]:
+def _openings(whole: Sections, arms: list[Sections], doubts: list[Warning]) -> list[str]:
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
     fit, findings = whole.fit, arms or [whole]
     parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
@@ -111,7 +117,8 @@ def _openings(whole: Sections, arms: list[Sections], doubts: list[str]) -> list[
     if arms and whole.returns is not None:
         together = paragraph(payoff(whole.subject, whole.returns), "return")
         parts.append([page.heading("All arms together"), together])
-    parts[-1] += [paragraph(str(notice), "warning") for notice in fit.notices] + doubts
+    if fit.notices or doubts:
+        parts[0].append(paragraph(cautions.caution(fit, whole.subject.log, doubts), "caution"))
     limits = "The interval allows for noise, and not for bias. " * bool(
         np.isfinite(fit.covariance.df[0])
     )
@@ -147,8 +154,8 @@ def report(
     quiet = replace(fit, run=replace(fit.run, progress=False))
     subject = Subject(quiet, log, report_labels(fit, labels, cost), cost, baseline)
     subjects = [subject, *([] if fit.panel.arms is None else _arms(subject, fit))]
-    said, doubts, written = {str(notice) for notice in fit.notices}, list[str](), []
-    with _warned(doubts, said):
+    said, written = {str(notice) for notice in fit.notices}, []
+    with _warned(said) as doubts:
         whole, *arms = map(Sections, subjects)
     plan, last = _plan(whole, arms, names), whole
     progress = Progress(fit.run.progress, "Each check is also a method of the result.")
@@ -168,7 +175,8 @@ def report(
         progress.close()
     top = _openings(whole, arms, doubts)
     title = title or f"Did {subject.treatment} change {subject.outcome}?"
-    text = page.page(title, [*top, *written])
+    small_print = page.footer(cautions.HEADING, _quoted([*fit.notices, *doubts]))
+    text = page.page(title, [*top, *written, small_print])
     if target is not None:
         target.write_text(text, encoding="utf-8")
     return text

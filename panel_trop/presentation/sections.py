@@ -191,7 +191,8 @@ class Sections:
             f"{self.labels(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items()
         )
         tied = int(np.isclose(ranked, ranked.iloc[0]).sum())
-        even = f"No unit stands out: {tied:,} have the largest weight, {ranked.iloc[0]:.1%} each."
+        which = f"No unit stands out: {tied:,}" if 2 * tied > len(ranked) else f"{tied:,} units"
+        even = f"{which} have the largest weight, {ranked.iloc[0]:.1%} each."
         yield paragraph(even if tied > 3 else f"The units of most weight are {named}.")
         yield self._plot("weights", "The weights on the control units and the untreated periods")
         yield _reading(

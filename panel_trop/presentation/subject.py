@@ -95,6 +95,10 @@ class Subject:
         return rows if self.fit.panel.scale.declared(self.log).is_known else rows.iloc[:1]
 
     def returns(self) -> pd.DataFrame | None:
+        """Return the rows of `per`. As in `lift`, what may be a logarithm gets no total."""
         if self.cost is None:
             return None
-        return per(self.fit, self.cost, baseline=self.baseline, log=self.log)
+        rows = per(self.fit, self.cost, baseline=self.baseline, log=self.log)
+        if not self.fit.panel.scale.declared(self.log).is_known:
+            rows.loc[rows.index != "cost"] = np.nan
+        return rows

@@ -2,6 +2,7 @@
 
 import html
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -163,3 +164,32 @@ def test_each_arm_has_its_finding_its_return_and_its_sections(monkeypatch):
     assert text(result, cost=10, sections=[]).count("returned") == 1
     with pytest.raises(pt.PanelError, match="'radio' is missing"):
         text(result, cost={"tv": 10})
+
+
+def test_warnings_get_plain_words_at_the_top_and_stand_in_full_at_the_end():
+    result = market(y=lambda d: d["y"].mask(d.index == 15).mask(d.index == 100, -9999.0))
+    top, notes = text(result, sections="design").split("Notes for the analyst")
+    assert result.warnings and all(str(w) in notes and str(w) not in top for w in result.warnings)
+    assert "may hold a mistake" in top and "could not be measured" in top
+    assert "analyst" not in text(market(), sections="design")
+
+
+def test_a_doubted_interval_is_not_called_evidence():
+    fit = market()._fit
+    doubted = replace(fit, notices=(pt.InferenceWarning("Pass relative=True."),))
+    assert "The evidence is" in report(fit, None, None, sections=[])
+    page = report(doubted, None, None, sections=[])
+    assert "The estimate is" in page and "may not be reliable" in page
+
+
+def test_what_may_be_a_logarithm_gets_no_return():
+    result = market("log_y ~ treated | unit + time", log_y=lambda d: np.log(d["y"]))
+    top = text(result, cost=5, sections="return").split("Notes for the analyst")[0]
+    assert "no total effect to set against it" in top and "log=" not in top
+    assert re.search(r"Effect for each unit of cost\s+none", top)
+
+
+def test_an_extra_cost_that_may_be_zero_gives_no_return():
+    noise = np.random.default_rng(0).gamma(2.0, size=14 * 16)
+    said = text(market(spend=noise), cost="spend", baseline="predict", sections=[])
+    assert re.search("an estimated .* so the return is not known", said) and "Each unit" not in said

@@ -1,44 +1,52 @@
 """Each row is fitted once for all the tests of it."""
 
 import gc
+import itertools
 
 import pytest
 
 from panel_trop.checks import gaps
+from panel_trop.estimators.adaptive import candidates
 from panel_trop.presentation import sections
 from tests.crossing import panels
 from tests.crossing.calls import Case
 from tests.crossing.options import ROWS
 
-WHOLE = [row["estimator"] for row in ROWS].index("sc")
+WHOLE = {row["turn"]: n for n, row in enumerate(ROWS) if row["estimator"] == "sc"}.values()
 
 
-def hasten(patch):
-    """Nothing that is asserted here depends on how long these two run."""
+def hasten(patch, row):
+    """Nothing that is asserted here depends on how long these run."""
+    patch.setattr("panel_trop.inference.uncertainty._CASTS", 8)
     patch.setattr("panel_trop.estimators.adaptive.time_model._STEPS", 2)
     patch.setattr("panel_trop.inference.intervals._SIMULATIONS", 2000)
+    patch.setattr("panel_trop.estimators.adaptive.block._FOLDS", 2)
+    patch.setattr("panel_trop.estimators.learnt._ROUNDS", 1)
+    # With these, adaptive weights are fitted many times over, so they get fewer candidates.
+    if row["covariate_method"] == "learnt" or row["cluster"] or row["retune"]:
+        every = candidates.families
+        patch.setattr(candidates, "families", lambda *given: itertools.islice(every(*given), 3))
 
 
 @pytest.fixture(
     scope="session", params=range(len(ROWS)), ids=lambda n: f"{n}-{ROWS[n]['estimator']}"
 )
 def fitted(request):
+    gc.freeze()  # or its passes over all the imported libraries would take seconds in all
     with pytest.MonkeyPatch.context() as patch:
-        hasten(patch)
+        hasten(patch, ROWS[request.param])
         return Case(panels.Truth(ROWS[request.param], seed=request.param))
 
 
 @pytest.fixture
 def case(fitted, monkeypatch):
-    """The row's fit. To save time, few reports have rivals, and one has figures."""
+    """The row's fit. To save time, only one report in each turn has figures and three rivals."""
     print(fitted.row)  # shown beside a failure
-    hasten(monkeypatch)
+    hasten(monkeypatch, fitted.row)
     number = fitted.truth.seed
-    rivals = ("adaptive", "sdid", "did") if number == WHOLE else ("did",) * (number % 4 == 0)
+    rivals = ("adaptive", "sdid", "did") if number in WHOLE else ("did",)
     monkeypatch.setattr(sections, "_RIVALS", rivals)
-    if number != WHOLE:
+    if number not in WHOLE:
         monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
         monkeypatch.setattr(gaps, "RANKED", 2)  # one-step gaps in each placebo, a fit for each
-    gc.disable()  # its passes over all the imported libraries would take seconds in all
-    yield fitted
-    gc.enable()
+    return fitted

@@ -2,16 +2,25 @@
 
 import html
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import panel_trop as pt
+from panel_trop.presentation.sections import TITLES
 from tests.crossing import calls, options
+from tests.crossing.conftest import WHOLE
 
 _NUMBER = re.compile(r"(< )?(−?\d+(?:,\d{3})*)(?:\.(\d+))?(?:e([−+]\d+))?")
 _REFUSED = "This cannot be checked here."
+
+
+@pytest.fixture
+def case(case):
+    """With arms, one arm's own report. That of the whole repeats it: see test_other_results.py."""
+    return [case, *case.arms.values()][-1]
 
 
 def pieces(markup, pattern):
@@ -59,9 +68,13 @@ def finding(case, text):
     return [*facts, 95, *lift[["estimate", "lower", "upper"]].to_numpy().ravel()]
 
 
+def running_total(case, text):
+    return None if case["running total"] is None and case.truth.seed in WHOLE else []
+
+
 def design(case, text):
     truth, n_measured = case.truth, case.cells["unit"].nunique()
-    start = truth.start[truth.targets.any(axis=1)].min()
+    start = (case.cells.position - case.cells.time_in_arm).min()
     dates = [written(truth.periods[k]) for k in (0, -1, start)]
     return [len(truth.units), len(truth.periods), *dates, n_measured, case.row["controls"]]
 
@@ -99,6 +112,8 @@ def placebos(case, text):
 
 
 def backdate(case, text):
+    if not text and case.cells.event_time.min() > case.cells.time_in_arm.min():
+        return None  # just before this arm began, its units were under another
     periods = int(_NUMBER.search(text)[0])
     estimate, *interval = estimate_and_interval(case.result.backdate(periods))
     return [periods, case.row["anticipation"] or np.nan, estimate, 95, *interval]
@@ -135,7 +150,9 @@ def rivals(case, text):
     if shared["covariate_method"] == "simultaneous":
         del shared["covariate_method"]
     for name in re.findall(r"[A-Z]\w+", text.partition("(this report)")[2]):
-        other = getattr(pt, name.lower())(case.written.formula, case.written.data, **shared)
+        fit = partial(getattr(pt, name.lower()), case.written.formula, case.written.data, **shared)
+        other = case.attempt(fit).value
+        other = other.arm(case["params"].index[0]) if case.row["arms"] else other
         facts += [name, *estimate_and_interval(other)]
     return facts
 
@@ -149,6 +166,7 @@ def method(case, text):
 # Each returns what its section must say, or None if it must say why it cannot.
 SECTIONS = {
     "": finding,
+    "How did the effect add up?": running_total,
     "The design": design,
     "What would have happened otherwise?": lambda case, text: [],
     "How does the effect develop?": leads,
@@ -167,7 +185,7 @@ SECTIONS = {
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 def test_every_number_and_date_is_the_results(case):
     sections = re.findall(r"<section>(?:<h2>(.*?)</h2>)?(.*?)</section>", case["report"])
-    assert [title for title, _ in sections] == list(SECTIONS)
+    assert [title for title, _ in sections] == ["", *map(TITLES.get, case.turn.sections)]
     for title, markup in sections:
         text = " ".join(pieces(markup, r'<p class="(?:finding)?">.*?</p>|<table>.*?</table>'))
         facts = SECTIONS[title](case, text)
@@ -193,8 +211,9 @@ def test_the_small_print_is_the_results(case):
     warnings = pieces(case["report"], r'<p class="warning">(.*?)</p>')
     assert {str(warning) for warning in case["warnings"]} <= set(warnings)
     notes = [note for note in case["summary"].notes if not note.startswith("Warning: ")]
-    assert readings[-1] == " ".join(notes)
+    if "method" in case.turn.sections:
+        assert readings.pop() == " ".join(notes)
     advice = f"fit again with carryover={case.row['carryover'] + 3}."
-    for text in readings[:-1]:
+    for text in readings:
         known = text.startswith(_REFUSED) or text in case.result.lift().attrs["notes"]
         assert known or not _NUMBER.search(text.removesuffix(advice)), text

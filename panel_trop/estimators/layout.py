@@ -96,17 +96,13 @@ def _spells(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
     return t[np.searchsorted(key, own)], t[np.searchsorted(key, own, "right") - 1]
 
 
-def _nearest_targets(sample: Sample, owner: Rows) -> tuple[Rows, Rows]:
-    """Return the treated units' untreated cells, and the problem of the nearest target."""
-    units, steps = sample.treated_units, np.arange(sample.targets.shape[1])
-    targets, far = sample.targets[units], 3 * len(steps)
-    before = np.maximum.accumulate(np.where(targets, steps, -far), axis=1)
-    after = np.minimum.accumulate(np.where(targets, steps, far)[:, ::-1], axis=1)[:, ::-1]
-    nearest = np.where(steps - before <= after - steps, before, after)
-    owners = np.zeros(targets.shape, np.intp)
-    owners[targets] = owner
-    i, t = np.nonzero(sample.untreated[units])
-    return np.column_stack([units[i], t]), owners[i, nearest[i, t]]
+def _nearest_targets(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
+    """Return the treated units' untreated cells, and the nearest of the targets that are given."""
+    i, t = np.nonzero(sample.untreated & sample.targets.any(axis=1, keepdims=True))
+    stride = 3 * sample.targets.shape[1]  # on one line, with the units too far apart to mix
+    places = unit * stride + period
+    nearest = (places[:-1] + places[1:]).searchsorted(2 * (i * stride + t))
+    return np.array([i, t]).T, nearest
 
 
 def target_layout(
@@ -146,8 +142,8 @@ def target_layout(
     )
     cells, merged = np.array([unit, period]).T, np.bincount(owner, share).astype(float)
     if detailed:
-        more, their_owner = _nearest_targets(sample, owner)
-        cells, owner = np.concatenate([cells, more]), np.concatenate([owner, their_owner])
+        more, nearest = _nearest_targets(sample, unit, period)
+        cells, owner = np.concatenate([cells, more]), np.concatenate([owner, owner[nearest]])
     order = np.argsort(owner, kind="stable")
     bounds = owner[order].searchsorted(np.arange(len(keys) + 1))
     return Layout(blocks, block, twice_centre / 2.0, cells[order], bounds, merged)

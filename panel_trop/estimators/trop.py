@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Trop(Estimator):
     name: str = "TROP"
     start: Floats | None = field(default=None, compare=False)
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         whole = self.name == "TROP"
         return Traits(
@@ -165,8 +165,9 @@ class Trop(Estimator):
         if self._is_did:
             return _did(sample)
         layout, size = self.layout(sample, detailed), self._part_size(sample)
-        tasks = [(self, detailed, first) for first in range(0, len(layout), size)]
-        steps = [min(size, len(layout) - task[2]) for task in tasks]
+        firsts = range(0, len(layout), size)
+        tasks = [(self, detailed, first, first + size) for first in firsts]
+        steps = [min(size, len(layout) - first) for first in firsts]
         work = len(layout) * solve_work(sample, self.lambdas.nn)
         parts = runner.map(_solve_part, sample, tasks, steps, work)
         solved = Solutions.joined(parts)
@@ -200,8 +201,8 @@ class Trop(Estimator):
                 )
 
 
-def _solve_part(sample: Sample, task: tuple[Trop, bool, int]) -> Solutions:
-    estimator, detailed, first = task
-    part = estimator.layout(sample, detailed).part(first, first + estimator._part_size(sample))
+def _solve_part(sample: Sample, task: tuple[Trop, bool, int, int]) -> Solutions:
+    estimator, detailed, start, stop = task
+    part = estimator.layout(sample, detailed).part(start, stop)
     problems = pose(sample, part, estimator.lambdas)
     return estimator.solve(sample, problems, EXACT if detailed else RESAMPLING, estimator.start)

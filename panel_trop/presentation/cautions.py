@@ -41,10 +41,10 @@ def in_doubt(fit: Fit) -> bool:
 
 
 def caution(fit: Fit, log: bool | None, doubts: Iterable[Warning]) -> str:
-    """Sum up the fit's warnings, and the `doubts` that its lift and its return raised."""
+    """Sum up what matters in the fit's warnings, and in the `doubts` of its lift and return."""
     said = _meanings(fit)
     if not fit.panel.scale.declared(log).is_known:
         said.append("No total or percentage is given, since the outcome is or may be transformed.")
     elif any(isinstance(doubt, kinds.ScaleWarning) for doubt in doubts):
         said.append("The percentage depends on a constant that was added to the outcome.")
-    return " ".join([*said, f"See the {HEADING.lower()}, at the end."])
+    return " ".join([*said, f"See the {HEADING.lower()}, at the end."]) * bool(said)

@@ -210,4 +210,5 @@ def compare(
                 "linearmodels. For pyfixest and statsmodels, use maketables.ETable."
             )
     digits, caption = check_integer("digits", digits, 0), check_text("caption", caption)
-    return Comparison(named, bool(stars), precision, digits, Labels(labels), caption)
+    label = Labels(labels).with_arms(filter(None, map(_fit_of, named.values())))
+    return Comparison(named, bool(stars), precision, digits, label, caption)

@@ -210,7 +210,7 @@ def journal(
     """See `ResultSet.table`."""
     if not fits.members:
         raise PanelError("There is no fit to tabulate.")
-    label, keys = Labels(labels), list(fits.members)
+    label, keys = Labels(labels).with_arms(fits.fitted.values()), list(fits.members)
     digits = None if digits is None else check_integer("digits", digits, 0)
     names, fields = key_names(fits.members, fits.split, label, brief=True), varying(keys)
     fields = fields if "outcome" in fields else ["outcome", *fields]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from panel_trop.exceptions import PanelError
@@ -55,6 +55,12 @@ class Labels:
         name = name_of(item)
         own = self._exact.get(item, name if default is None else default)
         return self.given.get(name, own)
+
+    def with_arms(self, fits: Iterable[Fit]) -> Labels:
+        """Add a label for the cells under several arms, made from the labels of those arms."""
+        names = [name for fit in fits if fit.panel.arms for name in fit.panel.arms.names]
+        joint = {name: " & ".join(map(self, name.split(" & "))) for name in names if " & " in name}
+        return Labels(joint | self._exact)
 
     def covariates(self, covariates: str, earlier: Sequence[str] = ()) -> str:
         """Name some covariates; only the new ones, if they add to the last of the `earlier`."""

@@ -147,9 +147,9 @@ def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: 
     if notes:
         said = "\n\\par ".join(map(escape, notes))
         box = [r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright", said, r"\end{minipage}"]
-        pieces[-1] = "\n".join([pieces[-1], *box])
+        pieces[-1] = "\n".join([*_tabular(parts[-1]), r"\par\nopagebreak\medskip", *box])
     if not captioned:
-        opening = [r"\begin{center}", escape(title) + r"\par\smallskip" + size]
+        opening = [r"\begin{center}", escape(title) + r"\par\nopagebreak\smallskip" + size]
         return "\n".join([*opening, *pieces, r"\end{center}"]) + "\n"
     # A float cannot break across pages, so each further pair of parts gets one of its own.
     lines = []

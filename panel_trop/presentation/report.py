@@ -111,14 +111,14 @@ def _openings(whole: Sections, arms: list[Sections], doubts: list[Warning]) -> l
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
     fit, findings = whole.fit, arms or [whole]
     parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
+    if caution := cautions.caution(fit, whole.subject.log, doubts):
+        parts[0].append(paragraph(caution, "caution"))
     for own in findings:
         parts += [[page.heading(own.subject.treatment)]] * bool(arms)
         parts[-1] += opening(own.subject, own.lift, own.returns, own.verdicts)
     if arms and whole.returns is not None:
         together = paragraph(payoff(whole.subject, whole.returns), "return")
         parts.append([page.heading("All arms together"), together])
-    if fit.notices or doubts:
-        parts[0].append(paragraph(cautions.caution(fit, whole.subject.log, doubts), "caution"))
     limits = "The interval allows for noise, and not for bias. " * bool(
         np.isfinite(fit.covariance.df[0])
     )

@@ -309,5 +309,5 @@ def draw(
     labels: Mapping[Any, str] | None = None,
 ) -> Axes:
     """See `ResultSet.plot`."""
-    label = Labels(labels)
+    label = Labels(labels).with_arms(fits.fitted.values())
     return draw_members(members_of(fits, label), kind, ax, level, leads, label)

@@ -46,7 +46,7 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> Label
                 f"fit. {suggestion(key, used)}"
             )
     by_role = {name: labels.given[role] for role, name in roles.items() if role in labels.given}
-    return Labels(by_role | dict(given or {}))
+    return Labels(by_role | dict(given or {})).with_arms([fit])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,4 +101,5 @@ class Subject:
         rows = per(self.fit, self.cost, baseline=self.baseline, log=self.log)
         if not self.fit.panel.scale.declared(self.log).is_known:
             rows.loc[rows.index != "cost"] = np.nan
+            rows.attrs["notes"] = ()
         return rows

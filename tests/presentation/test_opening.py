@@ -193,3 +193,12 @@ def test_an_extra_cost_that_may_be_zero_gives_no_return():
     noise = np.random.default_rng(0).gamma(2.0, size=14 * 16)
     said = text(market(spend=noise), cost="spend", baseline="predict", sections=[])
     assert re.search("an estimated .* so the return is not known", said) and "Each unit" not in said
+
+
+def test_cells_under_two_arms_take_their_labels():
+    result = market(
+        "y ~ arms(tv, radio) | unit + time", radio=lambda d: d["treated"] * (d["unit"] > "u00")
+    )
+    labels = {"tv": "TV", "radio": "Radio"}
+    assert "TV &amp; Radio" in titles(result, sections=[], labels=labels)
+    assert "TV & Radio" in str(pt.compare([result], labels=labels))

@@ -19,6 +19,9 @@ from panel_trop.planning.history import Case, History
 from panel_trop.planning.rehearsal import rehearse
 from panel_trop.planning.search import Screen
 
+_EXTREME, _UNLIKE = 0.15, 1.5  # the share of the units at one end, and their ratio to the median
+_LARGE_HANDICAP, _SMALL_HANDICAP = 1.5, 8.0  # the smallest have far more to gain, in amounts
+
 
 def _left_out(history: History, task: tuple[int, int]) -> Floats:
     """Return each unit's mean error in a window, were it alone treated; NaN if it has none."""
@@ -54,6 +57,23 @@ def unit_means(sample: Sample, values: Floats) -> Floats:
     return means / np.maximum(sample.untreated.sum(axis=1), 1)
 
 
+def _handicaps(history: History) -> Floats | None:
+    """Steer the search from the units that are the noisiest for their size, as they are fitted.
+
+    Those are the largest in levels, and the smallest under ``relative=True``. A search is drawn to
+    them, and once it has them all, no control is like them and the test rejects too often.
+    """
+    sizes = unit_means(history.sample, history.sample.outcome)
+    if history.scale.kind != "level" or sizes.min() < 0.0:
+        return None
+    few, ordered = max(2, round(_EXTREME * len(sizes))), np.sort(sizes)
+    if history.estimator.traits.relative:
+        extreme = (sizes <= ordered[few - 1]) & (_UNLIKE * sizes < np.median(sizes))
+        return np.where(extreme, _SMALL_HANDICAP, 1.0)
+    extreme = (sizes >= ordered[-few]) & (sizes > _UNLIKE * np.median(sizes))
+    return np.where(extreme, _LARGE_HANDICAP, 1.0)
+
+
 def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> Screen:
     """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
     sample, seen = history.sample, ~np.isnan(errors)
@@ -70,7 +90,7 @@ def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> S
     filled = (
         np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
     )
-    return Screen(filled, variances, weights, levels, *quantiles)
+    return Screen(filled, variances, weights, levels, *quantiles, handicaps=_handicaps(history))
 
 
 def refitted(

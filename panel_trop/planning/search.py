@@ -39,6 +39,8 @@ class Screen:
         The normal quantiles for the test's size and for its power.
     resampling : float
         The critical value of a test that resamples the treated units; zero for a placebo.
+    handicaps : (N,) array, optional
+        A set's score is multiplied by their mean. Its cost is not.
     """
 
     errors: Floats
@@ -48,6 +50,7 @@ class Screen:
     critical: float
     margin: float
     resampling: float = 0.0
+    handicaps: Floats | None = None
 
     def _shares(self, sets: Rows) -> Floats:
         shares: Floats = self.weights[sets] / self.weights[sets].sum(axis=-1, keepdims=True)
@@ -69,6 +72,8 @@ class Screen:
         shares, levels = self._shares(sets), self.levels[sets]
         level = (shares * levels).sum(axis=-1)
         scores: Floats = needed / level
+        if self.handicaps is not None:
+            scores = scores * self.handicaps[sets].mean(axis=-1)
         if self.resampling:  # unequal gains widen such a test, until it finds no percentage at all
             used = self.resampling**2 * (shares**2 * (levels / level[..., None] - 1) ** 2).sum(-1)
             scores = scores / np.where(

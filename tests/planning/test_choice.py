@@ -155,6 +155,15 @@ def test_a_town_among_cities_is_priced_as_a_town():
     assert pt.choose_units(PAST, data, budget=1, **options).units == ["u00"]
 
 
+def test_the_smallest_units_are_left_as_controls_unless_the_budget_needs_them():
+    sizes = np.r_[1.0, 1.2, 3.0, np.full(9, 20.0)][:, None]
+    data = long(y=100 * sizes * np.random.default_rng(0).normal(1, 0.05, (12, 30)))
+    options = QUICK | {"n_treated": 1, "relative": True, "cost_per_effect": 1}
+    free = pt.choose_units(PAST, data, **options)
+    tight = pt.choose_units(PAST, data, budget=0.6 * free.investment, **options)
+    assert free.units == ["u02"] and tight.units in (["u00"], ["u01"])
+
+
 def test_a_budget_that_nothing_fits_is_refused_before_any_refit(past, monkeypatch):
     monkeypatch.delattr("panel_trop.planning.screening.rehearse")
     with pytest.raises(pt.PanelError, match=r"fits the budget of 0\.01: the cheapest found needs"):

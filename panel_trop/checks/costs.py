@@ -89,20 +89,26 @@ def _for_costs(fit: Fit, costs: Floats) -> Estimator:
     return estimator.inner if np.isnan(sizes).any() else estimator
 
 
-def fit_of_costs(fit: Fit, name: str) -> Fit:
-    """Fit a cost as the outcome was, on the same cells and the same draws."""
+def fit_of_costs(fit: Fit, name: str) -> tuple[Fit, float]:
+    """Fit a cost as the outcome was, on the same cells and draws; and return its unit in that fit.
 
-    def run() -> Fit:
-        panel = fit.panel
+    It is given the outcome's spread, because any lambdas that the user fixed suit that one.
+    """
+
+    def run() -> tuple[Fit, float]:
+        panel, sample = fit.panel, fit.study.sample
         costs = cell_costs(fit, name, np.logical_or(*used_cells(fit)))
         costs = np.where(panel.cells.untreated | panel.cells.treated, np.nan_to_num(costs), np.nan)
         options, estimator = fit.uncertainty.options, _for_costs(fit, costs)
         if estimator is not fit.estimator:  # "auto" might now choose another kind
             options = replace(options, cov_type=fit.uncertainty.verdict.kind)
+        fitted = sample.outcome / fit.estimator.sizes(sample)[:, None]
+        ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
+        unit = float(ours / theirs) if ours and theirs else 1.0
         choices = replace(fit.choices, anticipation=0, carryover=0)
         lineup = lineup_of(panel, fit.study, choices.cluster)
-        panel = replace(panel, outcome=costs, outcome_name=name, scale=Scale(name), notices=())
+        panel = replace(panel, outcome=costs / unit, outcome_name=name, scale=Scale(name))
         request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
-        return pipeline.run(panel, request, say=list)
+        return pipeline.run(replace(panel, notices=()), request, say=list), unit
 
     return fit.remember(("costs", name), run)

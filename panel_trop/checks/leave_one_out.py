@@ -48,6 +48,15 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
         raise PanelError(
             f"Leaving out a control needs two never-treated units, not {len(controls)}."
         )
+    if (
+        sample.strata is not None
+    ):  # without a stratum's only control, its treated cells would go too
+        lone = np.bincount(sample.strata[controls])[sample.strata[controls]] == 1
+        controls = controls[
+            ~(lone & np.isin(sample.strata[controls], sample.strata[sample.treated_units]))
+        ]
+        if not len(controls):
+            raise PanelError("Leaving out a control needs two never-treated units in its stratum.")
     if len(controls) > _MOST:
         influence = fit.remember("influence", lambda: _influence(fit))[controls]
         controls = controls[np.argsort(-influence, kind="stable")[:_MOST]]

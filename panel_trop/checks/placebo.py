@@ -13,14 +13,20 @@ from panel_trop.checks.record import Record
 from panel_trop.checks.refit import averages_after
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
-from panel_trop.exceptions import PanelError, PanelTropWarning, emit
+from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit
 from panel_trop.fit import Fit
 from panel_trop.inference.plans import stand_ins_of
 from panel_trop.inference.rules import placebo_obstacle
+from panel_trop.inference.sides import sides
+from panel_trop.inference.support import measure, strata_factors
 from panel_trop.options import check_choice
 
 _SHORTEST_HISTORY = 3
 _MOST_STARTS = 200
+_OTHER_STRATA = (
+    "The treated units' strata have too few controls to rank among, so units of other strata stand "
+    "in. The p-value is too small if those are quieter, as smaller units are."
+)
 _SIZES: dict[str, Any] = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 
 
@@ -88,7 +94,11 @@ def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
     with fit.workers() as workers:
         draws = fit.uncertainty.exact("placebo", workers)
     emit(draws.notices())
-    values = fit.uncertainty.overall().of(draws.effects, draws.counts)[:, 0]
+    overall, study = fit.uncertainty.overall(), fit.study
+    values = overall.of(draws.effects, draws.counts)[:, 0]
+    if study.sample.strata is not None and not sides(study).matched:
+        values *= strata_factors(measure(study, study.sample, overall), study, False)
+        emit([InferenceWarning(_OTHER_STRATA)])
     table = pd.DataFrame({"estimate": values}, stand_ins(fit))
     if statistic == "average":
         return _ranked(fit.att, table, alternative)

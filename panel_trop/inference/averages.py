@@ -75,6 +75,35 @@ class Averages:
         return result
 
 
+@dataclass(frozen=True)
+class Totals(Averages):
+    """Sums of cells. In a draw, each is its number of cells times their mean, as in `lift`.
+
+    Adding up each period's mean would hold the periods' shares fixed, and lose every draw that
+    lacks one period, so that the same total would have two intervals.
+    """
+
+    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
+        counts = np.ones(effects.shape) if counts is None else counts
+        cells, parts = self._members, self.sums.sign()
+        summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
+        totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
+        return totals
+
+
+@dataclass(frozen=True)
+class Blends(Averages):
+    """Linear combinations, by the sparse `mix`, of some `Totals` whose own sums are `pools`."""
+
+    pools: Any = None
+    mix: Any = None
+
+    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
+        parts = Totals(self.groups, self.weights, self.pools).of(effects, counts)
+        result: Floats = (self.mix @ parts.T).T
+        return result
+
+
 def overall(shares: Floats) -> Averages:
     """Return the one average of all the cells."""
     return Averages(np.zeros(len(shares), np.intp), shares)

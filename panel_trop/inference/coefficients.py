@@ -123,15 +123,15 @@ def _of_arms(uncertainty: Uncertainty, whole: Covariance, runner: Runner) -> Cov
     spread, notices = uncertainty.spread(averages, runner)
     n, errors = len(spread.errors), spread.errors
     matrix = np.pad(whole.matrix[1:, 1:], (n, 0), constant_values=np.nan)
-    links = np.where(spread.kinds[:, None] == spread.kinds, correlations(spread.deviations), np.nan)
-    if uncertainty.verdict.one_pass:  # its draws leave out what the arms share, unlike a contrast
-        for k in np.flatnonzero(spread.kinds == "studentized"):
-            apart = uncertainty.spread(averages, runner, reference=int(k))[0].errors
-            shared = (errors**2 + errors[k] ** 2 - apart**2) / np.maximum(
-                2 * errors * errors[k], 1e-300
-            )
-            links[k] = np.where(spread.kinds == "studentized", shared.clip(-1.0, 1.0), links[k])
-        links = _possible((links + links.T) / 2.0)
+    # The draws alone can leave out what arms share, such as donors or a slope. A contrast has it.
+    links = np.full((n, n), np.nan)
+    for k in np.flatnonzero(spread.kinds != "none") if n > 1 else ():
+        apart = uncertainty.spread(averages, runner, reference=int(k))[0].errors
+        shared = (errors**2 + errors[k] ** 2 - apart**2) / np.maximum(
+            2 * errors * errors[k], 1e-300
+        )
+        links[k] = np.where(spread.kinds == spread.kinds[k], shared.clip(-1.0, 1.0), np.nan)
+    links = _possible((links + links.T) / 2.0)
     np.fill_diagonal(links, 1.0)
     matrix[:n, :n] = links * np.outer(errors, errors)
     values = spread.deviations

@@ -20,6 +20,7 @@ from panel_trop.parallel import Runner
 COMPOSED = "composed"
 _SLOW = 1e8  # cells swept by the exact draws, which is about a second
 _LEAST_GAIN = 1.5  # times fewer solves, without which exact draws are worth their cost
+_FEWEST_CONTROLS = 4  # for each stand-in. With fewer, it matters much who else stands in
 _TASK_WORK = 4e6
 
 
@@ -37,8 +38,10 @@ def worth_composing(study: Study, procedure: Procedure, plan: Plan) -> bool:
     plain = groups.total == len(study.clusters) and not (procedure.afresh or traits.relative)
     if not (traits.apart and plain and isinstance(plan, Placebo)):
         return False
-    sample = procedure.subject(study)
-    if plan.batch < len(groups.treated) or len(sample.treated_units) < 2:
+    sample, crowded = procedure.subject(study), _FEWEST_CONTROLS * len(groups.treated)
+    if plan.batch < len(groups.treated) or len(groups.controls) < crowded:
+        return False
+    if len(sample.treated_units) < 2:
         return False
     sizes = np.unique(_models(sample), return_counts=True)[1]
     # How many controls each kind of treated unit is expected to meet in all the draws.

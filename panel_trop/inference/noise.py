@@ -18,10 +18,19 @@ _POWER = 0.75  # below one, because a unit's noise is partly luck
 
 
 def _outcome(sample: Sample) -> Floats:
-    return sample.remember("net", lambda: sample.net_of_strata(first_stage(sample).adjusted))
+    """Return the outcome net of the strata's paths, which take much of a small stratum's noise."""
+
+    def net() -> Floats:
+        values = sample.net_of_strata(first_stage(sample).adjusted)
+        if sample.strata is None:
+            return values
+        n = np.bincount(sample.strata)[sample.strata, None]
+        return values * np.sqrt(n / np.maximum(n - 1.0, 1.0))
+
+    return sample.remember("net", net)
 
 
-def _unit_noise(sample: Sample) -> tuple[Floats, Floats]:
+def _unit_noise(sample: Sample, controls: Rows) -> tuple[Floats, Floats]:
     """Return each unit's variance relative to the controls', and its degrees of freedom.
 
     It is measured on changes between untreated periods, net of the controls' mean change and of
@@ -29,24 +38,40 @@ def _unit_noise(sample: Sample) -> tuple[Floats, Floats]:
     """
     changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
     seen = ~np.isnan(changes)
-    seen &= seen[sample.controls].sum(axis=0) > 1
-    changes, n = np.where(seen, changes, 0.0), np.maximum(seen[sample.controls].sum(axis=0), 2)
-    changes = seen * (changes - changes[sample.controls].sum(axis=0) / n)
+    seen &= seen[controls].sum(axis=0) > 1
+    changes, n = np.where(seen, changes, 0.0), np.maximum(seen[controls].sum(axis=0), 2)
+    changes = seen * (changes - changes[controls].sum(axis=0) / n)
     cells = seen.sum(axis=1)
     squares = seen * (changes - (changes.sum(axis=1) / np.maximum(cells, 1))[:, None]) ** 2
-    expected = seen @ (squares[sample.controls].sum(axis=0) / n * (n + 1) / (n - 1))
+    expected = seen @ (squares[controls].sum(axis=0) / n * (n + 1) / (n - 1))
     known = (expected > 1e-24 * np.var(sample.outcome[sample.untreated])) & (cells > 1)
     ratio = np.where(known, squares.sum(axis=1) / np.where(known, expected, 1.0), 1.0)
     return ratio, np.where(known, 2.0 * (cells - 1) / 3.0, 0.0)  # adjacent changes overlap
 
 
-def excess_noise(sample: Sample, loadings: Any) -> Floats:
+def typical_noise(sample: Sample) -> Floats:
+    """Return for each unit the size of the changes on its side, the treated one or the other."""
+    changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
+    seen, sizes = ~np.isnan(changes), np.ones(len(changes))
+    common = np.nansum(changes[sample.controls], axis=0) / np.maximum(
+        seen[sample.controls].sum(axis=0), 1
+    )
+    treated = sample.treated.any(axis=1)
+    for side in (treated, ~treated):
+        if len(values := (changes - common)[side][seen[side]]):
+            sizes[side] = values.std() or 1.0
+    return sizes
+
+
+def excess_noise(sample: Sample, loadings: Any, controls: Rows) -> Floats:
     """Return, for each statistic, how many times noisier its units are than the controls.
 
     `loadings` is statistics × units. The result is 1 unless the excess is both material and
     significant, so it never narrows an interval.
     """
-    ratio, freedom = sample.remember("noise", lambda: _unit_noise(sample))
+    ratio, freedom = sample.remember(
+        ("noise", controls.tobytes()), lambda: _unit_noise(sample, controls)
+    )
     squares, n = loadings.power(2), loadings.shape[1]
     known = (freedom > 0.0)[:n].astype(float)
     mass = squares @ known

@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.lineup import Lineup, follow
+from panel_trop.estimators.sample import Sample
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import Spread, correlations
 from panel_trop.inference.left_out import sampled
+from panel_trop.inference.noise import excess_noise, typical_noise
 from panel_trop.inference.plans import placebo_plan
 from panel_trop.inference.sides import pools, sides
 from panel_trop.inference.uncertainty import Uncertainty
@@ -25,13 +29,14 @@ Relation: TypeAlias = Literal["shared", "independent", "unknown"]
 class Statistics:
     """Some averages of one fit, with their `spread`, and the labels that its draws follow.
 
-    `units` and `cluster` tell whether two fits have anything in common.
+    `cluster` names the column whose labels the clusters have.
     """
 
     uncertainty: Uncertainty
     averages: Averages
     spread: Spread
     lineup: Lineup
+    periods: pd.Index
     cluster: object = None
 
     @property
@@ -93,3 +98,50 @@ def correlation(a: Statistics, b: Statistics, runner: Runner) -> Floats:
             pairs = np.outer(a.spread.kinds == ours, b.spread.kinds == theirs)
             result[pairs] = found[: len(result), len(result) :][pairs]
     return result
+
+
+def _in_own_noise(sample: Sample) -> Floats:
+    outcome = first_stage(sample).adjusted
+    result: Floats = (
+        np.nan_to_num(outcome - sample.additive(outcome)) / typical_noise(sample)[:, None]
+    )
+    return result
+
+
+def _difference(a: Statistics, b: Statistics) -> Sample | None:
+    """Return the sample of `a` with the gap between the two outcomes, each in its own noise."""
+    if set(a.lineup.units) != set(b.lineup.units) or not a.periods.equals(b.periods):
+        return None
+    ours, theirs = a.uncertainty, b.uncertainty
+    samples = [u.study.sample for u in (ours, theirs)]
+    if all(u.main.procedure.estimator.traits.relative for u in (ours, theirs)):
+        samples = [u.main.procedure.fitted(u.study) for u in (ours, theirs)]
+    everyone = np.arange(len(a.lineup.units))
+    place, rows = (
+        dict(zip(b.lineup.units, theirs.study.in_turn(everyone), strict=True)),
+        everyone.copy(),
+    )
+    rows[ours.study.in_turn(everyone)] = [place[unit] for unit in a.lineup.units]
+    first, second = (_in_own_noise(sample) for sample in samples)
+    gap, both = first - second[rows], samples[0].untreated & samples[1].untreated[rows]
+    if not np.std(gap[both]) > 1e-9 * np.std(first[both]):
+        return None
+    none = samples[0].covariates[:0]
+    return replace(samples[0], outcome=gap, untreated=both, covariates=none, slopes=None)
+
+
+def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Floats:
+    """Return the correlation of each statistic of `a` with the one in its place in `b`.
+
+    A placebo shows that of the controls. Where two outcomes moved less alike in the treated units
+    before treatment, it is lowered, as a placebo is scaled up for noisier units.
+    """
+    links = np.diag(correlation(a, b, runner)).copy()
+    borrowed = (links > 0.0) & (
+        np.isin(a.spread.kinds, PLACEBOS) | np.isin(b.spread.kinds, PLACEBOS)
+    )
+    if borrowed.any() and (gap := _difference(a, b)) is not None:
+        loadings = a.averages.loadings(np.nonzero(gap.targets)[0])
+        factors = excess_noise(gap, loadings, a.uncertainty.yardstick)
+        links = np.where(borrowed, np.maximum(1.0 - (1.0 - links) * factors**2, 0.0), links)
+    return links

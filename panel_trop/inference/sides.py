@@ -9,7 +9,7 @@ import numpy as np
 from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Study
 
-_OWN_STAND_INS = 10  # controls, with which a stratum can supply its own placebos
+_OWN_STAND_INS = 5  # controls, with which a stratum can supply its own placebos
 _OWN_POOL = 5  # treated clusters, with which they are drawn within their stratum
 
 

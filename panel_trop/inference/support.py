@@ -38,6 +38,8 @@ class Support:
         The never-treated clusters among those.
     stand_ins : array
         The clusters that can play the treated ones in its periods.
+    other_freedom : array
+        Under strata, the degrees of freedom of `other`, of which each stratum's mean costs one.
     """
 
     size: Floats
@@ -48,6 +50,7 @@ class Support:
     other_mass: Floats
     controls: Floats
     stand_ins: Floats
+    other_freedom: Floats
 
     @property
     def effective(self) -> Floats:
@@ -109,17 +112,26 @@ def measure(study: Study, sample: Sample, averages: Averages, pool: Rows | None 
     stand_ins = controls if pool is None else found.observed(pool, masses)
     if sample.strata is None:
         other = (by_period * (by_period @ found.overlap[:last, :last])).sum(axis=1)
+        freedom = np.full(len(other), np.inf)
     else:
         by_slot = averages.loadings(sample.strata[unit] * sample.targets.shape[1] + period)
         by_slot.resize((by_slot.shape[0], found.overlap.shape[0]))
-        other = (by_slot * (by_slot @ found.overlap)).sum(axis=1)
+        n_slots, width = found.overlap.shape[0], sample.targets.shape[1]
+        strata = indicator(np.arange(n_slots) // width, n_slots // width).T
+        variances = sparse.coo_array((by_slot * (by_slot @ found.overlap)) @ strata)
+        row, v = variances.row, np.maximum(variances.data, 1e-100)
+        each = (abs(by_slot) @ strata).toarray()[row, variances.col] ** 2 / v - 1.0
+        other = variances.sum(axis=1)
+        freedom = other**2 / np.maximum(
+            np.bincount(row, v * v / np.maximum(each, 1.0), len(other)), 1e-300
+        )
         controls = np.diff((abs(by_slot) @ found.never_treated).tocsr().indptr)
         if groups.matched:
             stand_ins = np.minimum(stand_ins, controls)
     size = np.diff(a.indptr)
     owner = np.repeat(np.arange(len(size)), size)
     sums = (np.bincount(owner, values, len(size)) for values in (a.data, abs(a.data), a.data**2))
-    figures = size, *sums, other, masses.sum(axis=1), controls, stand_ins
+    figures = size, *sums, other, masses.sum(axis=1), controls, stand_ins, freedom
     return Support(*(np.asarray(figure, float) for figure in figures))
 
 
@@ -132,18 +144,17 @@ def widen(df: Floats, needed: Floats, factor: Floats, margin: float) -> tuple[Fl
 
 def _freedom_in_pools(support: Support, within: Pools, most: float) -> Floats:
     """Satterthwaite's rule, where each pool's mean costs a degree of freedom."""
-    cut = len(within.pools) - within.n_treated
-    blocks = [sum(map(len, part)) for part in (within.pools[:cut], within.pools[cut:])]
+    blocks = sum(map(len, within.pools[len(within.pools) - within.n_treated :]))
     variance = np.maximum(support.own + support.other, 1e-300)
-    treated = np.minimum(support.effective, blocks[1]) - within.n_treated * np.minimum(
-        support.size / blocks[1], 1.0
+    treated = np.minimum(support.effective, blocks) - within.n_treated * np.minimum(
+        support.size / blocks, 1.0
     )
-    others = support.effective_others * (1.0 - cut / blocks[0] if cut else 1.0)
+    others = support.other_freedom
     own, other = support.own / variance, support.other / variance
     df = 1.0 / np.maximum(
         own**2 / np.maximum(treated, 1.0) + other**2 / np.maximum(others, 1.0), 1e-300
     )
-    limit = np.minimum(np.minimum(support.size, blocks[1]) - 1.0, most)
+    limit = np.minimum(np.minimum(support.size, blocks) - 1.0, most)
     return np.minimum(np.maximum(df, 1.0), limit)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from panel_trop.estimators.balance import covariate_shifts, plain_shifts
 from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference import rules
@@ -20,6 +21,7 @@ from panel_trop.inference.intervals import Spread
 from panel_trop.inference.left_out import stand_ins
 from panel_trop.inference.noise import excess_noise, noise_ratios
 from panel_trop.inference.plans import Placebo, Plan, placebo_plan, stand_ins_of
+from panel_trop.inference.sides import sides
 from panel_trop.inference.studentized import Studentized, studentize
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom, strata_factors
 from panel_trop.options import PLACEBOS, InferenceOptions
@@ -143,10 +145,17 @@ class Uncertainty:
         """Return the average effect on the treated, as a statistic."""
         return overall(self.study.shares)
 
+    @property
+    def yardstick(self) -> Rows:
+        """The units whose noise a placebo shows."""
+        return np.flatnonzero(np.isin(self.study.clusters, sides(self.study).controls))
+
     def noise_factors(self, averages: Averages, subject: Subject) -> Floats:
         """Return how many times noisier than the controls each statistic's units are."""
         units = np.nonzero(subject.procedure.subject(self.study).targets)[0]
-        return excess_noise(subject.procedure.fitted(self.study), averages.loadings(units))
+        sample = subject.procedure.fitted(self.study)
+        yardstick = sample.controls if sample.strata is None else self.yardstick
+        return excess_noise(sample, averages.loadings(units), yardstick)
 
     def _slopes_of(self, subject: Subject) -> tuple[Floats, Floats]:
         if subject.key not in self._slopes:

@@ -27,8 +27,9 @@ from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fit import Fit
 from panel_trop.options import Lambdas
 from panel_trop.presentation import adapters, plots
+from panel_trop.presentation.facts import n_observations
 from panel_trop.presentation.report import Report, report
-from panel_trop.presentation.summary import n_observations, summarise
+from panel_trop.presentation.summary import summarise
 from panel_trop.presentation.table import Summary
 from panel_trop.results import export
 from panel_trop.storage.files import write
@@ -198,7 +199,8 @@ class Result:
         """Return ``observed``, ``counterfactual``, ``effect`` and ``treated``, for netCDF.
 
         The dimensions are ``unit`` and ``time``. On a treated unit's untreated cells,
-        ``counterfactual`` is the in-sample fit of its nearest treated cell's problem.
+        ``counterfactual`` is the in-sample fit of its nearest treated cell's problem. With arms
+        there is also ``arm``.
 
         Examples
         --------

@@ -10,9 +10,10 @@ import pandas as pd
 
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.exceptions import MissingDataWarning, PanelError, emit, listed
 from panel_trop.fit import Fit
+from panel_trop.solver.two_way import two_way_fit
 
 _COLUMNS = ["treated", "donors", "controls", "std_diff_donors", "std_diff_controls"]
 
@@ -45,6 +46,18 @@ def _cohorts(fit: Fit) -> dict[int, Floats]:
     return cohorts
 
 
+def _means(values: Floats, seen: Mask) -> Floats:
+    """Return each unit's mean over the same periods, or a trend would pass for an imbalance.
+
+    Its gaps are filled with unit and period effects.
+    """
+    if seen.any() and not seen[seen.any(axis=1)][:, seen.any(axis=0)].all():
+        values = np.where(seen, values, two_way_fit(values, seen))
+        seen = ~np.isnan(values)
+    means: Floats = np.where(seen, values, 0.0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    return means
+
+
 def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
     sample, values = fit.study.sample, _values(fit, name)
     waiting = (np.arange(values.shape[1]) < _starts(fit)[:, None]) & ~np.isnan(values)
@@ -52,7 +65,7 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
     for first, (own, donors) in cohorts.items():
         seen = waiting[:, :first] & waiting[own > 0.0, :first].any(axis=0)
         known = seen.any(axis=1)
-        means = np.where(seen, values[:, :first], 0.0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+        means = _means(values[:, :first], seen)
         controls = ~sample.treated.any(axis=1) if len(sample.controls) else donors != 0.0
         sides = np.array([own, donors, controls]) * known
         lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)

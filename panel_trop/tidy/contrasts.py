@@ -15,7 +15,7 @@ from panel_trop.inference.arm import ArmUncertainty
 from panel_trop.inference.averages import Averages, by_arm
 from panel_trop.inference.intervals import COLUMNS, Spread, tested
 from panel_trop.inference.multiplicity import stepdown
-from panel_trop.inference.pairing import Statistics, correlation, relation
+from panel_trop.inference.pairing import Statistics, correlation, counterparts, relation
 from panel_trop.options import check_choice
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.parameters import parameters
@@ -32,7 +32,7 @@ def statistics(fit: Fit, averages: Averages, spread: Spread) -> Statistics:
     if isinstance(uncertainty, ArmUncertainty):
         averages = averages.among(uncertainty.cells)
     lineup = whole.remember("lineup", lambda: lineup_of(whole.panel, whole.study, cluster))
-    return Statistics(whole.uncertainty, averages, spread, lineup, cluster)
+    return Statistics(whole.uncertainty, averages, spread, lineup, whole.panel.periods, cluster)
 
 
 def _effects(fit: Fit, arms: bool) -> Statistics:
@@ -56,7 +56,7 @@ def _link(a: Fit, b: Fit) -> float | None:
         return np.nan if kind == "independent" else None
     with a.workers() as workers:
         b.estimator.load()
-        return float(correlation(ours, theirs, workers)[0, 0])
+        return float(counterparts(ours, theirs, workers)[0])
 
 
 def contrast(

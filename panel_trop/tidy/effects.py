@@ -14,7 +14,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion
 from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages, by_arm, indicator
+from panel_trop.inference.averages import Averages, Totals, by_arm, indicator
 from panel_trop.inference.intervals import Spread, half_widths, p_values
 from panel_trop.options import check_choice, check_level
 
@@ -64,21 +64,6 @@ def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
             labels = pd.Index([*labels, np.nan], dtype=object)
     used, groups = np.unique(codes, return_inverse=True)
     return groups, labels[used].rename(by)
-
-
-class Totals(Averages):
-    """Sums of cells. In a draw, each is its number of cells times their mean, as in `lift`.
-
-    Adding up each period's mean would hold the periods' shares fixed, and lose every draw that
-    lacks one period, so that the same total would have two intervals.
-    """
-
-    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
-        counts = np.ones(effects.shape) if counts is None else counts
-        cells, parts = self._members, self.sums.sign()
-        summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
-        totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
-        return totals
 
 
 def summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Averages:

@@ -7,7 +7,7 @@ interval is that of an average effect, carried through this identity by the outc
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,9 @@ from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit, listed
 from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages
+from panel_trop.inference.averages import Averages, Blends, Totals, by_arm, indicator
 from panel_trop.inference.intervals import COLUMNS, Spread, one_sided, tested, two_sided_level
-from panel_trop.tidy.effects import Totals, check_groups, effects, grouping
+from panel_trop.tidy.effects import check_groups, effects, grouping
 
 _ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
 
@@ -65,6 +65,50 @@ def _row(values: Floats, mean: Floats, slope: float) -> Floats:
     return np.array([values[0], abs(slope) * mean[1], stat, mean[3], *np.sort(values[1:])])
 
 
+def _pooled(weights: Floats, groups: Rows, members: Any) -> Any:
+    """Return the sums that make a weighted mean of the groups in each row of `members`."""
+    masses = members @ sparse.diags_array(np.bincount(groups, weights, members.shape[1]))
+    pools = sparse.csr_array(
+        sparse.diags_array(1 / np.maximum(masses.sum(axis=1), 1e-300)) @ masses
+    )
+    pools.eliminate_zeros()
+    return pools
+
+
+def _over_arms(
+    fit: Fit, scale: Scale, rows: Floats, groups: Rows, members: Any, level: float
+) -> tuple[Floats, list[PanelTropWarning]]:
+    """Make the totals of a logarithm the sums of the arms', where `members` spans several.
+
+    One percentage for arms that differ in size and in effect could be far from their sum. The
+    interval is that of the sum's linear approximation.
+    """
+    if not scale.is_log or (n := len(fit.effect_names)) == 1:
+        return rows, []
+    used, parts = np.unique(groups * n + by_arm(fit.study).groups, return_inverse=True)
+    inside = sparse.csr_array(sparse.kron(members, sparse.eye_array(n)))[:, used]
+    inside.eliminate_zeros()
+    owner = np.flatnonzero(np.diff(inside.indptr))
+    inside, owner, shares = inside[owner], owner // n, fit.study.shares
+    if not (several := np.bincount(owner) > 1).any():
+        return rows, []
+    pools, observed = (
+        _pooled(shares, parts, inside),
+        fit.study.sample.outcome[fit.study.sample.targets],
+    )
+    means = Totals(parts, shares, pools).of(fit.effects)
+    cells = (np.isin(parts, inside[[k]].indices) for k in range(len(means)))
+    found = [scale.total(means[[k]], observed[own]) for k, own in enumerate(cells)]
+    values, slopes = np.array(found)[:, :, 0].T
+    mix = indicator(owner, len(rows), np.nan_to_num(slopes))
+    with fit.workers() as workers:
+        blends = Blends(parts, shares, sparse.csr_array(mix @ pools), pools, mix)
+        spread, notices = fit.uncertainty.spread(blends, workers, as_asked=len(rows) == 1)
+    summed = tested(np.bincount(owner, values).astype(float), spread.errors, spread.df, level)
+    summed[np.isnan(summed[:, 0])] = np.nan
+    return np.where(several[:, None], summed, rows), notices
+
+
 def totals(fit: Fit, scale: Scale, groups: Rows, level: float) -> tuple[Floats, Means]:
     """Return each group's total effect as a row of `COLUMNS`, and the means behind the totals."""
     sample, shares = fit.study.sample, fit.study.shares
@@ -75,7 +119,8 @@ def totals(fit: Fit, scale: Scale, groups: Rows, level: float) -> tuple[Floats, 
     for k, mean in enumerate(means.rows):
         values, slopes = scale.total(mean[_ENDS], observed[groups == k])
         rows.append(_row(values, mean, slopes[0]))
-    return np.array(rows), means
+    found, more = _over_arms(fit, scale, np.array(rows), groups, sparse.eye_array(len(rows)), level)
+    return found, means._replace(notices=[*means.notices, *more])
 
 
 def _percent(scale: Scale, mean: Floats, observed: float) -> Floats:
@@ -143,11 +188,12 @@ def running_total(fit: Fit, level: float) -> pd.DataFrame:
             "transformed. Fit with log=True if it is a logarithm, or log=False to add them up."
         )
     groups, periods = grouping(fit, "period")
-    mass = np.tril(np.tile(np.bincount(groups, fit.study.shares), (len(periods), 1)))
-    so_far = sparse.csr_array(mass / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300))
-    means = _means(fit, Totals(groups, fit.study.shares, so_far), level)
-    observed = sample.outcome[sample.targets]
-    rows = [scale.total(mean[_ENDS], observed[groups <= k])[0] for k, mean in enumerate(means.rows)]
-    say(fit, scale, means.notices)
-    ordered = [[estimate, *np.sort(bounds)] for estimate, *bounds in rows]
-    return pd.DataFrame(ordered, periods, ["estimate", "lower", "upper"])
+    so_far, shares = sparse.csr_array(np.tri(len(periods))), fit.study.shares
+    means = _means(fit, Totals(groups, shares, _pooled(shares, groups, so_far)), level)
+    observed, rows = sample.outcome[sample.targets], []
+    for k, mean in enumerate(means.rows):
+        values, slopes = scale.total(mean[_ENDS], observed[groups <= k])
+        rows.append(_row(values, mean, slopes[0]))
+    found, more = _over_arms(fit, scale, np.array(rows), groups, so_far, level)
+    say(fit, scale, [*means.notices, *more])
+    return pd.DataFrame(found[:, _ENDS], periods, ["estimate", "lower", "upper"])

@@ -11,6 +11,7 @@ import pandas as pd
 
 from panel_trop.checks.costs import amounts, cell_costs, fit_of_costs, is_amount, used_cells
 from panel_trop.data.formula.scale import Scale
+from panel_trop.data.source import name_cells
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import (
@@ -19,13 +20,14 @@ from panel_trop.exceptions import (
     InferenceWarning,
     PanelError,
     PanelTropWarning,
+    ScaleWarning,
     UnidentifiedCellsWarning,
     counted,
     listed,
 )
 from panel_trop.fit import Fit
 from panel_trop.inference.intervals import correlations, half_widths, one_sided, two_sided_level
-from panel_trop.inference.pairing import correlation, relation
+from panel_trop.inference.pairing import counterparts, relation
 from panel_trop.inference.ratios import fieller
 from panel_trop.inference.uncertainty import deviations, root_mean_square
 from panel_trop.options import PLACEBOS, check_choice
@@ -97,7 +99,7 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
 
 
 def _predicted(fit: Fit, name: str, groups: Rows, means: Means, level: float) -> _Costs:
-    other = fit_of_costs(fit.whole or fit, name)
+    other, unit = fit_of_costs(fit.whole or fit, name)
     other = other if fit.whole is None else arm_of(other, fit.effect_names[0])
     ours, theirs = (np.lexsort(f.cells) for f in (fit, other))
     if not np.array_equal(np.array(fit.cells)[:, ours], np.array(other.cells)[:, theirs]):
@@ -105,24 +107,52 @@ def _predicted(fit: Fit, name: str, groups: Rows, means: Means, level: float) ->
     its_groups = np.empty_like(groups)
     its_groups[theirs] = groups[ours]
     rows, found = totals(other, Scale(name), its_groups, level)
+    rows *= [unit, unit, 1.0, 1.0, unit, unit]
     pair = statistics(fit, *means[:2]), statistics(other, *found[:2])
     if relation(*pair) != "shared":
         raise PanelError(f"The cost {name!r} cannot be drawn together with the outcome.")
     with fit.workers() as workers:
-        links = np.diag(correlation(*pair, workers))
+        links = counterparts(*pair, workers)
     doubts = [n for n in other.notices if isinstance(n, ConvergenceWarning | FailedDrawsWarning)]
     said = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
     return _Costs(rows, rows[:, 1], links, found.spread.df, said)
 
 
-def _left_out(fit: Fit, cost: Any) -> list[PanelTropWarning]:
-    """Warn where money went to treated cells whose effect is not in the total."""
-    lost = (fit.panel.treatment == 1.0) & ~used_cells(fit)[0]
-    if not is_amount(cost):
-        lost &= cell_costs(fit, cost, np.zeros_like(lost)) > 0.0
-    fate = "The cost must leave them out too." if is_amount(cost) else "So does the cost."
-    message = f"The total leaves out {counted(int(lost.sum()), 'treated cell')} with no estimate."
-    return [UnidentifiedCellsWarning(f"{message} {fate}")] * bool(lost.any())
+def _mismatches(fit: Fit, cost: Any, baseline: str | None) -> list[PanelTropWarning]:
+    """Warn where the total and the cost may not be of the same cells, or in the same units."""
+    panel, (targets, untreated), notices = fit.panel, used_cells(fit), list[PanelTropWarning]()
+    lost = (panel.treatment == 1.0) & ~targets
+    if is_amount(cost):
+        fate, masked = "The cost must leave them out too.", np.zeros_like(lost)
+    else:
+        spent = cell_costs(fit, cost, np.zeros_like(lost)) > 0.0
+        fate, lost = "So does the cost.", lost & spent
+        masked = spent & (panel.treatment == 0.0) & ~untreated & targets.any(axis=1, keepdims=True)
+        masked &= (
+            baseline is None and not spent[untreated].any()
+        )  # or else it is the usual spending
+    if lost.any():
+        message = (
+            f"The total leaves out {counted(int(lost.sum()), 'treated cell')} with no estimate."
+        )
+        notices.append(UnidentifiedCellsWarning(f"{message} {fate}"))
+    if masked.any():
+        place = name_cells(panel.units, panel.periods, masked)
+        message = (
+            f"The cost leaves out what was spent in cells that are masked, not treated: {place}."
+        )
+        notices.append(UnidentifiedCellsWarning(message))
+    if (
+        is_amount(cost)
+        and panel.aggregate == "mean"
+        and panel.source.cells.size > panel.source.present.sum()
+    ):
+        message = (
+            "With aggregate='mean' the total is that for one row in each cell, and the cost must "
+            "match. For the whole bill, use aggregate='sum', or name a column of each row's cost."
+        )
+        notices.append(ScaleWarning(message))
+    return notices
 
 
 def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tuple[Floats, Floats]:
@@ -195,7 +225,7 @@ def per(
         forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)
         backward = _inverse_one_sided(backward, forward)
     unbounded["cost_per_effect"] = np.isinf(backward[:, 4])
-    notices = [*means.notices, *costs.notices, *_left_out(fit, cost)]
+    notices = [*means.notices, *costs.notices, *_mismatches(fit, cost, baseline)]
     for (name, which), part in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
         if which.any():
             place = "" if labels is None else f" for {listed(labels[which])}"
@@ -203,6 +233,8 @@ def per(
             notices += [InferenceWarning(notes[-1])] * (name == "effect_per_cost")
     if labels is not None and (free := costs.rows[:, 0] == 0.0).any():
         notes.append(f"There is no ratio for {listed(labels[free])}, whose cost is zero.")
+    if scale.is_log and len(fit.study.sample.treated_units) > 1:
+        notes.append("The total takes one percentage to hold in large and small units alike.")
     say(fit, scale, notices)
     rows = {
         "total": one_sided(total, alternative, rising),

@@ -92,7 +92,8 @@ def _gap(fit: Fit, level: float, in_sample: bool) -> pd.DataFrame:
 
 
 def _weights(fit: Fit) -> pd.DataFrame:
-    both, on = weights(fit, None, None), fit.panel.treatment == 1.0
+    both = fit.remember("weights", lambda: weights(fit, None, None))
+    on = fit.panel.treatment == 1.0
     parts = [
         pd.DataFrame(
             {

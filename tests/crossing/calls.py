@@ -231,7 +231,9 @@ class Case:
         """Run a call, as on a panel that is large enough for the row's kind of placebo."""
         if self.row["estimator"] != "composed":
             return attempt(call)
-        with mock.patch.multiple("panel_trop.inference.composed", _SLOW=0, _LEAST_GAIN=0):
+        with mock.patch.multiple(
+            "panel_trop.inference.composed", _SLOW=0, _LEAST_GAIN=0, _FEWEST_CONTROLS=0
+        ):
             return attempt(call)
 
     @functools.cached_property

@@ -53,8 +53,10 @@ def total_and_percent(cells, scale):
         return np.nan, np.nan
     if not scale.per_log:
         return cells.effect.sum(), 100 * average / (cells.outcome @ weights - average)
-    observed = np.exp(cells.outcome / scale.per_log).sum()
-    return observed * -np.expm1(-average / scale.per_log), 100 * np.expm1(average / scale.per_log)
+    total = np.exp(cells.outcome / scale.per_log).sum() * -np.expm1(-average / scale.per_log)
+    if cells.arm.nunique() > 1:
+        total = sum(total_and_percent(arm, scale)[0] for _, arm in cells.groupby("arm"))
+    return total, 100 * np.expm1(average / scale.per_log)
 
 
 def tables(cells, column, by, reference):

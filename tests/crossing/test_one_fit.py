@@ -74,11 +74,16 @@ def test_each_warning_has_a_cause_in_the_row(case):
         pt.MissingDataWarning: holes or row["anticipation"],
         pt.TreatedCellsLostWarning: (case.truth.treated & ~case.truth.targets).any(),
         pt.UnidentifiedCellsWarning: (case.truth.treated & ~case.truth.targets).any(),
-        pt.InferenceWarning: min(treated, controls) < 5 or holes or row["cov_type"] != "auto",
+        pt.InferenceWarning: min(treated, controls) < 5
+        or holes
+        or row["cov_type"] != "auto"
+        or row["strata"],
         pt.FailedDrawsWarning: holes or controls < 5 or row["strata"],
         pt.TuningWarning: row.get("tuning", "fixed") != "fixed" or controls < 5,
         pt.ConstantEffectWarning: row["estimator"] == "joint",
-        pt.ScaleWarning: row["scale"] == "root" or row["absent"] == "zero",
+        pt.ScaleWarning: row["scale"] == "root"
+        or row["absent"] == "zero"
+        or row["aggregate"] == "mean",
     }
     kept = [(type(warning), str(warning)) for warning in case["warnings"]]
     said = [(type(warning), str(warning).split(" (For ")[0]) for warning in case.warnings]
@@ -260,7 +265,12 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
     right = np.zeros(2)
     for first, cohort in cells.groupby(cells.position - cells.event_time):
         earlier = pd.DataFrame(truth.x[:, :first], truth.units)
-        earlier = earlier.loc[:, earlier.loc[cohort.unit].notna().any()].mean(axis=1)
+        earlier = earlier.where(np.arange(first) < truth.start[:, None])
+        seen = earlier.loc[:, earlier.loc[cohort.unit].notna().any()].to_numpy()
+        (i, t), (n, size) = np.nonzero(~np.isnan(seen)), seen.shape
+        dummies = np.hstack([np.eye(n)[i], np.eye(size)[t]])
+        levels = np.linalg.lstsq(dummies, seen[i, t], rcond=None)[0]  # these fill the gaps
+        earlier = pd.Series(levels[:n] + levels[n:].mean(), truth.units)
         right[0] += earlier[cohort.unit].to_numpy() @ cohort.weight
         right[1] += earlier.iloc[truth.n_treated :].mean() * cohort.weight.sum()
     same(table.loc["x", ["treated", "controls"]], right)

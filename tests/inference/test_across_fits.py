@@ -106,3 +106,25 @@ def test_the_composed_placebo_of_trop_is_near_the_exact_one_and_the_rank_test_st
     assert own.std_errors.iloc[0] == pytest.approx(exact.std_errors.iloc[0], rel=0.1)
     assert own.placebo_test().distribution == pytest.approx(exact.draws)
     assert own.lift(log=True).loc["average", "std_error"] == pytest.approx(own.std_errors.iloc[0])
+
+
+@pytest.mark.parametrize("cov_type", ["auto", "studentized"])
+def test_a_contrast_sees_outcomes_that_part_more_in_the_treated_units(cov_type):
+    data = generate(n=30, t=30, starts=[25] * 3, noise=10.0)
+    gap = data["x"] * np.where(data["unit"] < "u03", 4.0, 1.0)
+    data = data.assign(z=data["y"] - gap, gap=gap)
+    fits = pt.fit_many("y + z + gap ~ treated | unit + time", data, ["did"], cov_type=cov_type)
+    y, z, direct = fits
+    assert fits.contrast(y, z)["std_error"] == pytest.approx(fits[direct].std_errors.iloc[0], 0.25)
+
+
+@pytest.mark.parametrize("left", ["y - x", "(y - x)", "log(y + 30) - x"])
+def test_a_difference_before_the_tilde_is_refused(left):
+    with pytest.raises(pt.FormulaError, match=r"I\(a - b\)"):
+        pt.did(f"{left} ~ treated | unit + time", generate())
+
+
+@pytest.mark.parametrize("left", ["I(y - x)", "{y - x}", "np.abs((y - x) * (-2))", "`y-x`"])
+def test_a_difference_inside_a_term_is_not(left):
+    data = generate().assign(**{"y-x": lambda d: d["y"] - d["x"]})
+    assert np.isfinite(pt.did(f"{left} ~ treated | unit + time", data, cov_type="none").att)

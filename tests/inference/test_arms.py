@@ -129,3 +129,30 @@ def test_a_treated_period_with_no_outcome_is_not_before_treatment(data):
     means = data[data["time"] < 2008].groupby("unit")["x"].mean()
     found = result.balance("x").loc["x", ["treated", "controls"]]
     assert found.tolist() == pytest.approx([means[:4].mean(), means[4:].mean()])
+
+
+def test_the_total_of_a_logarithm_is_the_sum_of_the_arms(data):
+    sizes = np.where(data["unit"] < "u02", 1000.0, 10.0)
+    lifted = np.exp(0.001 * data["x"]) * (1.0 + 0.01 * data["a"] + 0.5 * data["b"])
+    data = data.assign(y=sizes * lifted)
+    result = pt.did("log(y) ~ arms(a, b) | unit + time", data, **QUICK)
+    total, truth = result.lift().loc["total"], sizes @ (0.01 * data["a"] + 0.5 * data["b"])
+    assert total["lower"] < truth < total["upper"] < 1.1 * truth
+    assert total["estimate"] == pytest.approx(result.lift(by="arm")["estimate"][:, "total"].sum())
+    last = result.plot_data("cumulative").iloc[-1]
+    assert last.tolist() == pytest.approx(total[last.index].tolist())
+
+
+def test_the_arms_share_the_error_of_a_slope(data):
+    data = data.assign(x=data["x"] + 30.0 * data["treated"])
+    result = pt.did("y ~ arms(a, b) + x | unit + time", data, **QUICK)
+    gap = result.effects("arm", relative_to="b").loc["a", "std_error"]
+    assert gap**2 == pytest.approx([1, -1] @ result.cov.iloc[:2, :2].to_numpy() @ [1, -1])
+
+
+def test_late_entry_on_a_common_trend_is_no_imbalance(data):
+    data = data[
+        (data["treated"].groupby(data["unit"]).transform("max") == 1) | (data["time"] > 2003)
+    ]
+    table = pt.did(ARMS, data.assign(trend=data["time"]), cov_type="none").balance("trend")
+    assert table.loc["trend", "treated"] == pytest.approx(table.loc["trend", "donors"])

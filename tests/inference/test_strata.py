@@ -106,3 +106,22 @@ def test_a_shock_to_a_stratum_teaches_the_slopes_nothing():
         for frame in (data, shocked)
     )
     assert after.tolist() == pytest.approx(before.tolist())
+
+
+def test_two_controls_that_carry_the_estimate_leave_few_degrees_of_freedom():
+    data = generate(n=42, starts=[7] * 20)
+    number = data["unit"].str[1:].astype(int)
+    result = pt.did(FORMULA, data.assign(g=(number < 15) | (number >= 40)), within="g", reps=20)
+    assert "t(1.4)" in str(result.summary)
+
+
+def test_stand_ins_from_other_strata_are_scaled_and_the_rank_test_says_so():
+    data = generate(n=26, t=40, starts=[35] * 3, factors=0.0)
+    number = data["unit"].str[1:].astype(int)
+    data = data.assign(
+        g=np.where(number < 6, number % 3, 9), y=data["x"] * np.where(number < 6, 3, 1)
+    )
+    result = pt.did(FORMULA, data, within="g")
+    assert result.std_errors.iloc[0] == pytest.approx(3 * np.sqrt(2 / 3 * (1 / 5 + 1 / 35)), 0.3)
+    with pytest.warns(pt.InferenceWarning, match="other strata"):
+        result.placebo_test()

@@ -144,3 +144,19 @@ def test_a_logarithms_ratios_are_bounded_just_when_its_total_excludes_zero():
         table = result.per("cost", 1.0 - share * result.pvalues.iloc[0], baseline="predict")
         assert np.isfinite(table.loc["cost_per_effect", "upper"]) == bounded
         assert (table.loc["effect_per_cost", "lower"] > 0.0) == bounded
+
+
+def test_a_predicted_return_does_not_depend_on_the_costs_unit():
+    data = campaign(usual=5.0).eval("cents = 100 * cost")
+    result = pt.trop(FORMULA, data, lambda_time=0.2, lambda_unit=0.1, lambda_nn=2.0, reps=10)
+    dollars, cents = (result.per(c, baseline="predict").iloc[2][ENDS] for c in ("cost", "cents"))
+    assert (100 * cents).tolist() == pytest.approx(dollars.tolist(), 1e-4)
+
+
+def test_a_cost_that_does_not_match_the_total_is_said():
+    data = campaign()
+    with pytest.warns(pt.ScaleWarning, match="one row in each cell"):
+        pt.did(FORMULA, data.loc[data.index.repeat(2)], aggregate="mean", **QUICK).per(100)
+    data.loc[(data["unit"] == "u00") & (data["time"] == 2006), "cost"] = 50.0
+    with pytest.warns(pt.UnidentifiedCellsWarning, match="masked.*u00"):
+        pt.did(FORMULA, data, anticipation=1, **QUICK).per("cost")

@@ -30,3 +30,13 @@ def outer_calls(text: str, name: str) -> list[Call]:
             found.append(Call(opening[cuts[0]], place + 1, [part for part in parts if part]))
             cuts = []
     return found
+
+
+def outside_brackets(text: str) -> str:
+    """Return what stands outside all quotes, and the brackets of all calls."""
+    text, replaced = _QUOTED.sub("_", text), 1
+    while replaced:
+        text, replaced = re.subn(r"(?<=\w)\s*\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]", "", text)
+        if not replaced:  # plain brackets only group
+            text, replaced = re.subn(r"\(([^()]*)\)", r"\1", text, count=1)
+    return text

@@ -10,7 +10,7 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data.formula.arguments import outer_calls
+from panel_trop.data.formula.arguments import outer_calls, outside_brackets
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 
@@ -190,7 +190,10 @@ def _parse(formula: str) -> Roles:
     parsed = _formulaic(text, formula)
     left = getattr(parsed, "lhs", None)
     if left is None or isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
-        raise FormulaError(f"{formula!r} needs exactly one outcome before a ~. {_SHAPE}")
+        advice = f"{_SHAPE} For several, use pt.fit_many."
+        raise FormulaError(f"{formula!r} needs exactly one outcome before a ~. {advice}")
+    if "-" in outside_brackets(text).split("~")[0]:  # formulaic would drop the second name
+        raise FormulaError(f"For a difference before the ~ in {formula!r}, write I(a - b).")
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     if len(parts) > 2:
         raise FormulaError(f"{formula!r} has more than one bar. {_SHAPE}")

@@ -111,7 +111,7 @@ def test_the_composed_placebo_of_trop_is_near_the_exact_one_and_the_rank_test_st
 @pytest.mark.parametrize("cov_type", ["auto", "studentized"])
 def test_a_contrast_sees_outcomes_that_part_more_in_the_treated_units(cov_type):
     data = generate(n=30, t=30, starts=[25] * 3, noise=10.0)
-    gap = data["x"] * np.where(data["unit"] < "u03", 4.0, 1.0)
+    gap = data["x"] * np.where(data["unit"] < "u03", 2.5, 1.0)
     data = data.assign(z=data["y"] - gap, gap=gap)
     fits = pt.fit_many("y + z + gap ~ treated | unit + time", data, ["did"], cov_type=cov_type)
     y, z, direct = fits

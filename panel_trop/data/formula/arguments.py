@@ -1,11 +1,33 @@
-"""Finds a call in the text of a formula, whose arguments are terms and need not be Python."""
+"""Reads the outline of a formula's text, for calls whose arguments are terms and not Python."""
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import NamedTuple
 
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+
+
+def unquoted(text: str) -> str:
+    """Blank what stands in quotes or backticks."""
+    return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
+
+
+def outline(text: str) -> str:
+    """Blank what stands in quotes or brackets. Positions stay as they are."""
+    depth, kept = 0, []
+    for mark in unquoted(text):
+        depth -= mark in ")]}"
+        kept.append("_" if depth else mark)
+        depth += mark in "([{"
+    return "".join(kept)
+
+
+def split(text: str, mark: str) -> list[str]:
+    """Cut the text at each `mark` that stands outside all quotes and brackets."""
+    cuts = [-1, *(k for k, found in enumerate(outline(text)) if found == mark), len(text)]
+    return [text[start + 1 : end].strip() for start, end in itertools.pairwise(cuts)]
 
 
 class Call(NamedTuple):
@@ -18,25 +40,14 @@ class Call(NamedTuple):
 
 def outer_calls(text: str, name: str) -> list[Call]:
     """Return the calls of `name` that stand outside all brackets and quotes."""
-    plain = _QUOTED.sub(lambda found: "_" * len(found[0]), text)
-    opening = {m.end() - 1: m.start() for m in re.finditer(rf"(?<![\w.]){name}\s*\(", plain)}
-    found, depth, cuts = [], 0, list[int]()
-    for place, char in enumerate(plain):
-        depth += (char in "([{") - (char in ")]}")
-        if depth == 1 and (place in opening or (cuts and char == ",")):
-            cuts.append(place)
-        elif depth == 0 and cuts:
-            parts = [text[a + 1 : b].strip() for a, b in zip(cuts, [*cuts[1:], place], strict=True)]
-            found.append(Call(opening[cuts[0]], place + 1, [part for part in parts if part]))
-            cuts = []
-    return found
+    return [
+        Call(*found.span(), [part for part in split(text[slice(*found.span(1))], ",") if part])
+        for found in re.finditer(rf"(?<![\w.]){name}\s*\((_*)\)", outline(text))
+    ]
 
 
-def outside_brackets(text: str) -> str:
-    """Return what stands outside all quotes, and the brackets of all calls."""
-    text, replaced = _QUOTED.sub("_", text), 1
-    while replaced:
-        text, replaced = re.subn(r"(?<=\w)\s*\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]", "", text)
-        if not replaced:  # plain brackets only group
-            text, replaced = re.subn(r"\(([^()]*)\)", r"\1", text, count=1)
-    return text
+def subtracts(text: str) -> bool:
+    """Say whether a minus stands outside every call, where it would remove a term."""
+    while grouped := re.fullmatch(r"\s*\((_*)\)\s*", outline(text)):
+        text = text[slice(*grouped.span(1))]
+    return "-" in outline(text)

@@ -10,7 +10,7 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data.formula.arguments import outer_calls, outside_brackets
+from panel_trop.data.formula.arguments import outer_calls, split, subtracts
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 
@@ -192,7 +192,7 @@ def _parse(formula: str) -> Roles:
     if left is None or isinstance(left, tuple) or len(left) != 1 or len(left[0].factors) != 1:
         advice = f"{_SHAPE} For several, use pt.fit_many."
         raise FormulaError(f"{formula!r} needs exactly one outcome before a ~. {advice}")
-    if "-" in outside_brackets(text).split("~")[0]:  # formulaic would drop the second name
+    if subtracts(split(text, "~")[0]):  # formulaic would drop the second name
         raise FormulaError(f"For a difference before the ~ in {formula!r}, write I(a - b).")
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     if len(parts) > 2:

@@ -9,46 +9,27 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from panel_trop.data.formula.arguments import outline, split, unquoted
 from panel_trop.data.formula.roles import parse
 from panel_trop.exceptions import FormulaError
 
-_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _STEPPER = re.compile(r"(?<![\w.])(c?sw0?)\s*\(")
 _NUMBER = re.compile(r"[\d.]+(e\d*)?")
 _NO_TERM = "1"  # the intercept, which every formula has anyway
 
 
-def _unquoted(text: str) -> str:
-    return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
-
-
-def _outline(text: str) -> str:
-    """Blank what stands in quotes or brackets. Positions stay as they are."""
-    depth, kept = 0, []
-    for mark in _unquoted(text):
-        depth -= mark in ")]}"
-        kept.append("_" if depth else mark)
-        depth += mark in "([{"
-    return "".join(kept)
-
-
-def _split(text: str, mark: str) -> list[str]:
-    cuts = [-1, *(k for k, found in enumerate(_outline(text)) if found == mark), len(text)]
-    return [text[start + 1 : end].strip() for start, end in itertools.pairwise(cuts)]
-
-
 def _steps(term: str) -> list[str]:
     """Return what takes the place of one term in turn."""
-    if not (found := _STEPPER.search(_unquoted(term))):
+    if not (found := _STEPPER.search(unquoted(term))):
         return [term]
-    name, whole = found[1], re.fullmatch(r"c?sw0?\s*\((_*)\)(\s*-.*)?", _outline(term), re.DOTALL)
+    name, whole = found[1], re.fullmatch(r"c?sw0?\s*\((_*)\)(\s*-.*)?", outline(term), re.DOTALL)
     inside = term[slice(*whole.span(1))] if whole else ""
-    if not whole or _STEPPER.search(_unquoted(term), found.end()):
+    if not whole or _STEPPER.search(unquoted(term), found.end()):
         raise FormulaError(
             f"{name}() must be a term of its own, and cannot be part of {term}. "
             f"Write each step out, as in {name}(x:a, x:b)."
         )
-    steps = _split(inside, ",")
+    steps = split(inside, ",")
     if not all(steps):
         raise FormulaError(f"{term} has an empty step. To begin with none, use sw0() or csw0().")
     if name.startswith("c"):
@@ -58,10 +39,10 @@ def _steps(term: str) -> list[str]:
 
 def check_outcomes(formula: object) -> None:
     """Refuse arithmetic before the ``~``, where formulaic would take ``a - b`` for ``a``."""
-    if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2:
+    if not isinstance(formula, str) or len(sides := split(formula, "~")) != 2:
         return
-    terms = _split(sides[0], "+")
-    if "-" in _outline(sides[0]) or (len(terms) > 1 and any(map(_NUMBER.fullmatch, terms))):
+    terms = split(sides[0], "+")
+    if "-" in outline(sides[0]) or (len(terms) > 1 and any(map(_NUMBER.fullmatch, terms))):
         raise FormulaError(
             f"Before the ~, {sides[0]} is not read as arithmetic. Write I({sides[0]}) for that, "
             "and put a column's name in backticks if it has a sign in it."
@@ -71,29 +52,29 @@ def check_outcomes(formula: object) -> None:
 def _outcomes(left: str) -> list[str]:
     """Return the outcomes, which a ``+`` parts, as does ``sw(a, b)``."""
     outcomes = []
-    for term in _split(left, "+"):
+    for term in split(left, "+"):
         if not term:
             raise FormulaError(f"{left} has a + with no outcome beside it.")
-        if (found := _STEPPER.search(_unquoted(term))) and found[1] != "sw":
+        if (found := _STEPPER.search(unquoted(term))) and found[1] != "sw":
             raise FormulaError(f"{found[1]}() is for covariates. List the outcomes as a + b ~ ...")
         outcomes += _steps(term)
     return outcomes
 
 
 def _formulas(formula: str) -> Iterator[str]:
-    left, right = _split(formula, "~")
-    terms, *index = _split(right, "|")
-    if any(_STEPPER.search(_unquoted(part)) for part in index):
+    left, right = split(formula, "~")
+    terms, *index = split(right, "|")
+    if any(_STEPPER.search(unquoted(part)) for part in index):
         raise FormulaError(f"{formula!r} has steps after the bar. Only covariates can be stepped.")
-    for outcome, *chosen in itertools.product(_outcomes(left), *map(_steps, _split(terms, "+"))):
+    for outcome, *chosen in itertools.product(_outcomes(left), *map(_steps, split(terms, "+"))):
         yield " | ".join([f"{outcome} ~ {' + '.join(chosen)}", *index])
 
 
 def is_many(formula: object) -> bool:
     """Say whether a formula lists outcomes, or has steps."""
-    if not isinstance(formula, str) or len(sides := _split(formula, "~")) != 2:
+    if not isinstance(formula, str) or len(sides := split(formula, "~")) != 2:
         return False
-    return len(_split(sides[0], "+")) > 1 or bool(_STEPPER.search(_unquoted(formula)))
+    return len(split(sides[0], "+")) > 1 or bool(_STEPPER.search(unquoted(formula)))
 
 
 def expand(formula: str) -> list[str]:

@@ -51,17 +51,13 @@ class Setting(NamedTuple):
     arms: int = 1
 
 
-NAMED, DRAWN, PERCENT, AMOUNT = "named", "drawn", "chosen", "chosen for mde"
+NAMED, PERCENT, AMOUNT = "named", "chosen", "chosen for mde"
 SETTINGS = (
-    Setting("adaptive", True, 1, (NAMED, PERCENT, DRAWN)),
     Setting("adaptive", True, 3, (NAMED, PERCENT, AMOUNT)),
     Setting("adaptive", True, 5, (NAMED, PERCENT)),
-    Setting("adaptive", False, 1, (NAMED, PERCENT)),
     Setting("adaptive", False, 3, (NAMED, PERCENT, AMOUNT)),
-    Setting("adaptive", False, 5, (NAMED, PERCENT)),
-    Setting("sdid", True, 3, (NAMED, PERCENT)),
-    Setting("sc", True, 3, (NAMED, PERCENT)),
     Setting("adaptive", True, 2, (NAMED, PERCENT), arms=2),
+    Setting("adaptive", False, 5, (NAMED,)),  # its test is the bootstrap
 )
 
 
@@ -89,10 +85,10 @@ def plans(history: pd.DataFrame, setting: Setting, sets: int, seed: int, **optio
         if way in (PERCENT, AMOUNT):
             minimize = "mde_percent" if way == PERCENT else "mde"
             yield way, pt.choose_units(PAST, history, minimize=minimize, **size, **options)
-        for k in range(sets * (way in (NAMED, DRAWN))):
+        for k in range(sets * (way == NAMED)):
             units = rng.permutation(history["unit"].unique())[: setting.treated * setting.arms]
-            who = {"units": units.reshape(setting.arms, -1).tolist()}
-            yield way, pt.power(PAST, history, **who if way == NAMED else size, seed=k, **options)
+            arms = units.reshape(setting.arms, -1).tolist()
+            yield way, pt.power(PAST, history, units=arms, seed=k, **options)
 
 
 def tested(plan, data: pd.DataFrame, start: int, arms: list[str]) -> Iterator[dict]:

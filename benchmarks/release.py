@@ -1,4 +1,4 @@
-"""The default call beside that of an earlier commit, which is installed from git.
+"""Calls beside those of earlier commits, which are installed from git. See also default.py.
 
 Each call runs in a new process, on one thread, and is timed in processor seconds after the solver
 has been compiled. The two choices of λ are then scored on the same 600 cells.
@@ -12,7 +12,6 @@ import statistics
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +23,6 @@ import panel_trop as pt
 
 BASE = "09afc8a"
 FILES = ("teen_jobs", "market_test", "kansas", "naturalization", "seattle")
-FORMULAS = STUDIES | {  # in terms that the earlier commit reads
-    "teen_jobs": "log_jobs ~ I((first_year > 0) & (year >= first_year)) | county + year"
-}
 DRAWN = "y ~ treated | unit + time"
 SMOKING = "'packs ~ treated | state + year', pt.datasets.load_prop99()"
 CALL = f"""
@@ -58,7 +54,8 @@ def score(formula: str, data: pd.DataFrame, lambdas: list[float]) -> float:
 
 def both(name: str, formula: str, data: pd.DataFrame, limit: int, **options) -> dict[str, object]:
     (before, _, old), (now, memory, new) = (
-        call(package, formula, data, limit, **options) for package in (installed(BASE), ROOT)
+        call(package, formula, data, limit, **options)
+        for package in (installed(LAST_RELEASE), ROOT)
     )
     if new is None:
         return {"Panel": name, "Before, s": f"{'over ' * (old is None)}{before:.1f}"} | {
@@ -81,7 +78,7 @@ def with_mean(rows: list[dict[str, object]]) -> list[dict[str, object]]:
 
 def files(arguments: argparse.Namespace) -> None:
     found = ((name, data) for name in FILES if (data := panel(name)) is not None)
-    rows = [both(name, FORMULAS[name], data, arguments.limit) for name, data in found]
+    rows = [both(name, STUDIES[name], data, arguments.limit) for name, data in found]
     report("release_files", with_mean(rows))
 
 
@@ -97,12 +94,6 @@ def drawn(n: int, size: int, missing: float = 0.0) -> pd.DataFrame:
     y = rng.normal(size=(n, 3)) @ rng.normal(size=(3, size)).cumsum(axis=1) / 3
     y += rng.normal(size=y.shape) + 0.3 * rng.normal(size=y.shape).cumsum(axis=1)
     return long(np.where(rng.random(y.shape) < missing, np.nan, y), 1, 10)
-
-
-def shapes(arguments: argparse.Namespace) -> None:
-    frames = {"50 × 730": drawn(50, 730), "100 × 100, a tenth missing": drawn(100, 100, 0.1)}
-    limit = arguments.limit // 5
-    report("release_shapes", [both(name, DRAWN, data, limit) for name, data in frames.items()])
 
 
 TIMED = """
@@ -158,24 +149,8 @@ def adaptive(_: argparse.Namespace) -> None:
     report("release_adaptive", rows)
 
 
-def growth(arguments: argparse.Namespace) -> None:
-    sizes = [(50, 40), (500, 40), (50, 400)]
-    runs = [call(ROOT, DRAWN, drawn(*size), arguments.limit) for size in sizes]
-    rows = [
-        {"Panel": f"{n} × {t}", "Seconds": f"{run[0]:.1f}", "Ratio": f"{run[0] / runs[0][0]:.1f}"}
-        for (n, t), run in zip(sizes, runs, strict=True)
-    ]
-    report("growth", rows)
-
-
-def tunings(limit: int) -> Iterator[dict[str, object]]:
-    for name, table in corpus().items():
-        data = long(table.to_numpy(float), 1, max(1, min(10, table.shape[1] // 4)))
-        yield both(name, DRAWN, data, limit, cov_type="none")
-
-
 def gaps(arguments: argparse.Namespace) -> None:
-    """The choices again, on the smaller panels that are raced, with a tenth of the cells gone."""
+    """The choices on the smaller panels that are screened, with a tenth of the cells gone."""
     rows = []
     for name, table in corpus().items():
         if min(table.shape) >= 30 and 1700 <= table.size <= 3600:
@@ -185,20 +160,15 @@ def gaps(arguments: argparse.Namespace) -> None:
     report("release_gaps", with_mean(rows))
 
 
-def choices(arguments: argparse.Namespace) -> None:
-    report("release_choices", with_mean(list(tunings(arguments.limit))))
-
-
 def fixed(arguments: argparse.Namespace) -> None:
-    rows, options = [], {"lambda_time": 0.1, "lambda_unit": 0.02, "lambda_nn": 20}
-    for method in ("local", "pooled"):
-        given = (STUDIES["prop99"], panel("prop99"), arguments.limit, 300)
-        runs = [
-            call(package, *given, method=method, cov_type="none", **options)[0]
-            for package in (installed(BASE), ROOT) * 2
-        ]
-        before, now = (1e3 * min(runs[k::2]) for k in (0, 1))
-        rows.append({"Method": method, "Before, ms": f"{before:.1f}", "Now, ms": f"{now:.1f}"})
+    rows, packages = [], {BASE: installed(BASE), LAST_RELEASE: installed(LAST_RELEASE), "Now": ROOT}
+    given = (STUDIES["prop99"], panel("prop99"), arguments.limit, 300)
+    for method, nn in (("local", np.inf), ("local", 20), ("pooled", 20)):
+        options = {"lambda_time": 0.1, "lambda_unit": 0.02, "lambda_nn": nn, "cov_type": "none"}
+        rows.append({"Method": method, "λ_nn": nn})
+        for name, package in packages.items():
+            runs = [call(package, *given, method=method, **options)[0] for _ in range(2)]
+            rows[-1][f"{name}, ms"] = f"{1e3 * min(runs):.1f}"
     report("release_fixed", rows)
 
 
@@ -218,5 +188,5 @@ def first_call(_: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = (files, shapes, adaptive, growth, fixed, first_call, choices, gaps)
+    parts = (files, adaptive, fixed, first_call, gaps)
     main(__doc__, {part.__name__: part for part in parts}, limit=900)

@@ -1,6 +1,6 @@
 """Time panel-trop beside diff-diff and the authors' trop, and against itself.
 
-Every figure is a ratio within this run. Peers get one thread, and so do we, except in "cores".
+Every figure is a ratio within this run. Peers get one thread, and so do we, except in "scale".
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from collections.abc import Callable
 
 import numpy as np
 import published
-from common import STUDIES, main, panel, report
+from common import main, panel, report
 from paper import designs
 
 import panel_trop as pt
@@ -156,17 +156,6 @@ def svds(arguments: argparse.Namespace) -> None:
     )
 
 
-def cores(arguments: argparse.Namespace) -> None:
-    rows = []
-    for name in ("kansas", "naturalization"):
-        if (data := panel(name)) is not None:
-            calls = (functools.partial(pt.trop, STUDIES[name], data, n_jobs=n) for n in (1, 2))
-            one, two = timed(*calls, rounds=3)
-            row = {"Panel": name, "One, s": f"{one:.1f}", "Two, s": f"{two:.1f}"}
-            rows.append(row | {"Ratio": f"{one / two:.2f}"})
-    report("cores", rows)
-
-
 def python(code: str) -> tuple[float, str]:
     """Run code in a new process, and return the seconds that it took and all that it printed."""
     start, command = time.perf_counter(), [sys.executable, "-c", code]
@@ -260,5 +249,5 @@ def default(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="diff_diff|cvxpy")
-    parts = (fixed, pooled, svds, cores, scale, adaptive, default)
+    parts = (fixed, pooled, svds, scale, adaptive, default)
     main(__doc__, {part.__name__: part for part in parts}, bound=1000)

@@ -16,8 +16,14 @@ from panel_trop.solver.batch import PROBE
 from panel_trop.tuning.criteria import Criterion, FoldScores
 
 TIE = 1e-9  # relative differences below this are rounding, and the earlier candidate stays
+_NEGLIGIBLE = 1e-8  # of the outcome's spread
 _TASK_WORK = 1e6
 _FEWEST_FOR_DROPPING = 8  # errors in the early folds
+
+
+def negligible_in(sample: Sample) -> float:
+    """Return the size of an error, or of λ_nn, below which rounding decides."""
+    return _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated]))
 
 
 def _score_fold(sample: Sample, task: tuple[Criterion, int, Sequence[Lambdas]]) -> FoldScores:

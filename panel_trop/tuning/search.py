@@ -6,8 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from panel_trop.estimators.base import Tuned
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import LARGE, Trop
@@ -17,13 +15,12 @@ from panel_trop.parallel import SERIAL, Runner
 from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion, stand_ins
 from panel_trop.tuning.descent import NN, Search
 from panel_trop.tuning.grids import Axis, make_axes
-from panel_trop.tuning.scoring import Scorer
+from panel_trop.tuning.scoring import Scorer, negligible_in
 from panel_trop.tuning.screening import screened_search
 from panel_trop.tuning.sequential import sequential_scorers
 
-_NEGLIGIBLE = 1e-8  # of the outcome's spread. Under a smaller λ_nn, rounding decides the fit
 _FEWEST_CELLS = 4
-_TYPICAL_CANDIDATES = 35  # in full scorings; only the progress bar uses it
+_TYPICAL_CANDIDATES, _TYPICAL_IF_LARGE = 35, 15  # in full scorings, for the progress bar
 
 
 def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarning]:
@@ -69,14 +66,14 @@ def tune(
         )
     criterion = make_criterion(sample, estimator, options)
     axes = make_axes(sample, criterion, options.grids)
+    large = _is_large(sample, options, axes)
     bases = [axis.base for axis in axes]
     expected = math.prod(bases)
     if options.search == "cycle":
-        expected = min(expected, _TYPICAL_CANDIDATES)
+        expected = min(expected, _TYPICAL_IF_LARGE if large else _TYPICAL_CANDIDATES)
     steps = expected * criterion.n_folds * criterion.solves
-    negligible = _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated]))
+    negligible = negligible_in(sample)
     walk = Search.cycle if options.search == "cycle" else Search.grid
-    large = _is_large(sample, options, axes)
     # On a large panel tuning spends its time on slow candidates, so it forecasts nothing later.
     runner.stage("Tuning", steps, None if large else later)
     notes: tuple[str, ...] = ()

@@ -23,7 +23,7 @@ from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
 from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
-from panel_trop.tuning.scoring import TIE, Scorer
+from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
 _FIRST_CELLS, _FIRST_RUNS = 20, 12  # in the first stage
 _SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
@@ -97,6 +97,7 @@ class Sequential(Scorer):
         super().__init__(sample, criterion, runner)
         self._order, self._last = order, len(order.chances) - 1
         self.margins, self._margin = margins, functools.cache(margins.of)
+        self._rounding = len(order.cells) * negligible_in(sample) ** 2
         self._stages: dict[Lambdas, int] = {}
         self._squares: dict[Lambdas, Floats] = {}
         self._factors: dict[Lambdas, Floats] = {}
@@ -182,6 +183,8 @@ class Sequential(Scorer):
     def _beats(self, one: Lambdas, other: Lambdas) -> bool:
         own, theirs, stage = self._paired(one, other)
         least, rival = float(own.sum()), float(theirs.sum())
+        if max(least, rival) <= self._rounding:
+            return True
         if least > rival * (1.0 + TIE) or rival == math.inf:
             return rival == math.inf
         regret = _QUICK_REGRET if self.quick(one) and self.quick(other) else _REGRET

@@ -72,8 +72,11 @@ def test_a_slow_candidate_must_win_by_its_margin_and_the_summary_says_so(monkeyp
     assert quick.lambdas.nn == np.inf and "cv_cells=600" in str(quick.summary)
 
 
-def test_a_constant_outcome_gets_the_simplest_model():
-    assert point(generate(n=90, t=18).assign(y=3.0)).lambdas == (0, 0, np.inf)
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_an_outcome_that_the_fixed_effects_fit_gets_the_simplest_model(spread):
+    data = generate(n=90, t=18)
+    y = 3.0 + spread * (np.sin(data["time"]) + np.sqrt(data["unit"].str[1:].astype(int)))
+    assert point(data.assign(y=y)).lambdas == (0, 0, np.inf)
 
 
 @pytest.mark.parametrize("shape", [(160, 10), (30, 60)])

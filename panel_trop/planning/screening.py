@@ -86,11 +86,13 @@ def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> S
     variances = (typical + squares) / 2.0
     weights, ones = unit_means(sample, sample.cell_weights), np.ones(len(errors))
     levels = unit_means(sample, sample.outcome) if relative else ones
-    quantiles = special.ndtri([goal.quantile, goal.power])
+    critical, margin = special.ndtri([goal.quantile, goal.power])
     filled = (
         np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
     )
-    return Screen(filled, variances, weights, levels, *quantiles, handicaps=_handicaps(history))
+    return Screen(
+        filled, variances, weights, levels, critical, margin, handicaps=_handicaps(history)
+    )
 
 
 def refitted(

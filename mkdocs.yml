@@ -64,7 +64,7 @@ nav:
       - Castle-doctrine laws: tutorials/02_staggered_adoption.md
       - Seasonal promotions: tutorials/03_on_and_off.md
       - Choosing an estimator: tutorials/04_choosing_an_estimator.md
-      - Planning a test: tutorials/05_planning_a_test.md
+      - A market test: tutorials/05_planning_a_test.md
       - A paper's tables: tutorials/06_a_papers_tables.md
   - Explanation:
       - explanation/trop.md

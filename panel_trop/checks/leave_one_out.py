@@ -12,7 +12,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.fit import Fit
 
-_MOST = 50
+MOST = 50
 
 
 def _influence(fit: Fit) -> Floats:
@@ -57,9 +57,9 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
         ]
         if not len(controls):
             raise PanelError("Leaving out a control needs two never-treated units in its stratum.")
-    if len(controls) > _MOST:
+    if len(controls) > MOST:
         influence = fit.remember("influence", lambda: _influence(fit))[controls]
-        controls = controls[np.argsort(-influence, kind="stable")[:_MOST]]
+        controls = controls[np.argsort(-influence, kind="stable")[:MOST]]
     changes = [Change(without=int(unit)) for unit in controls]
     values, notices = fit.remember(
         "leave one out", lambda: averages_after(fit, changes, "Leaving out")

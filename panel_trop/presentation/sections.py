@@ -17,7 +17,7 @@ from panel_trop.checks.backdate import backdate
 from panel_trop.checks.bias_bounds import bias_bounds
 from panel_trop.checks.carryover import carryover_test
 from panel_trop.checks.drift import reach_back
-from panel_trop.checks.leave_one_out import leave_one_out
+from panel_trop.checks.leave_one_out import MOST, leave_one_out
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
@@ -205,7 +205,7 @@ class Sections:
         without = {self.labels(unit): estimate for unit, estimate in found["estimate"].items()}
         self.verdicts["leave_one_out"] = verdicts.leave_one_out(self.finding, without)
         which = f"{len(found):,} controls"
-        which = which if len(found) == controls else f"the {which} of most influence"
+        which = f"the {which} of most influence" if len(found) == MOST < controls else which
         yield paragraph(
             f"Without each of {which} in turn, the estimate runs from "
             f"{between(found['estimate'].min(), found['estimate'].max())}. It moves most without "

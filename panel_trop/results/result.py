@@ -373,7 +373,8 @@ class Result:
     def leave_one_out(self) -> pd.DataFrame:
         """Return the ``estimate`` without each control, and its ``change``, largest first.
 
-        Only the 50 controls of most influence, which is weight times error, are tried.
+        Only the 50 controls of most influence, which is weight times error, are tried. The
+        only control of a stratum is not, since its treated units would go with it.
 
         Examples
         --------

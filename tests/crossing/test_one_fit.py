@@ -278,7 +278,10 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
 
 def test_the_checks_start_from_the_estimate(case):
     if (left_out := case["leave_one_out"]) is not None:
-        assert set(left_out.index) == set(case.truth.units[case.truth.n_treated :])
+        n, zones = case.truth.n_treated, case.truth.columns["zone"][:, 0]
+        controls = pd.Series(zones[n:], case.truth.units[n:])
+        needed = ~controls.duplicated(keep=False) & controls.isin(zones[:n])
+        assert set(left_out.index) == set(controls.index[~(needed & bool(case.row["strata"]))])
         same(left_out["estimate"] - left_out["change"], case["att"])
     for name in ("placebo_test", "ratio test", "placebo in time"):
         if (test := case[name]) is not None:

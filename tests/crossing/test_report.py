@@ -97,7 +97,7 @@ def donors(case, text):
 def leave_one_out(case, text):
     table = case["leave_one_out"]
     most = table["change"].abs().idxmax()
-    return [case.row["controls"], table["estimate"].min(), table["estimate"].max(), most]
+    return [len(table), table["estimate"].min(), table["estimate"].max(), most]
 
 
 def placebos(case, text):

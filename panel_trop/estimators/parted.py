@@ -17,13 +17,11 @@ from panel_trop.estimators.base import (
     LogProfile,
     Profile,
     Reach,
-    Traits,
-    Tuned,
 )
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.wrapper import Wrapper
 from panel_trop.exceptions import PanelTropWarning
-from panel_trop.options import Lambdas
 from panel_trop.parallel import SERIAL, Runner
 
 
@@ -36,10 +34,9 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parted(Estimator):
+class Parted(Wrapper):
     """`inner` is tuned once for all parts. `each` holds what a part's draws use in its place."""
 
-    inner: Estimator
     each: Mapping[int, Estimator] = field(default_factory=dict, compare=False)
 
     @abstractmethod
@@ -52,20 +49,8 @@ class Parted(Estimator):
         ):
             yield self.each.get(part.key, self.inner), part
 
-    @property
-    def traits(self) -> Traits:
-        return self.inner.traits
-
-    @property
-    def penalties(self) -> Lambdas | None:
-        return self.inner.penalties
-
-    @property
-    def settings(self) -> dict[str, float]:
-        return self.inner.settings
-
-    def load(self) -> None:
-        self.inner.load()
+    def _around(self, inner: Estimator) -> Estimator:
+        return type(self)(inner)
 
     def cost(self, sample: Sample) -> tuple[int, float]:
         costs = [self.inner.cost(part.sample) for _, part in self._parts(sample)]
@@ -120,22 +105,6 @@ class Parted(Estimator):
 
     def flexible(self) -> Estimator:
         return type(self)(self.inner.flexible(), {k: e.flexible() for k, e in self.each.items()})
-
-    def fixed(self) -> Estimator:
-        return type(self)(self.inner.fixed())
-
-    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
-        tuned = self.inner.tuned(sample, runner, later_fits)
-        return replace(tuned, estimator=type(self)(tuned.estimator))
-
-    def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
-        return type(self)(self.inner.tuned_once(samples, runner))
-
-    def variants(
-        self, sample: Sample, tuned: Tuned, within: float, runner: Runner
-    ) -> dict[str, tuple[Estimator, float]]:
-        found = self.inner.variants(sample, tuned, within, runner)
-        return {name: (type(self)(inner), score) for name, (inner, score) in found.items()}
 
 
 def _notices(parts: Sequence[Estimate]) -> tuple[PanelTropWarning, ...]:

@@ -10,12 +10,12 @@ from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
 from panel_trop.tuning.sequential import Screen, Sequential
 
 _STARTS, _START_NN = 4, 3  # the screen starts from every other λ_time, at this step of λ_nn
+_DEEP_NN = 6  # and from steep weights with so small a λ_nn, where some panels have a second basin
 _PROMISING = 1.15  # times the best score: a start that is further behind is not refined
-_UNITS_MATTER = 0.97  # times the screen's winner: below it, the screen is no guide any more
 
 # Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job.
 _LINES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
-_DIAGONALS = ((1, 0, -1), (0, 1, -1), (1, 0, 1), (1, -1, 0))
+_DIAGONALS = ((1, 0, -1), (0, 1, -1), (1, 0, 1))
 
 
 def _both_ways(point: Point, steps: Iterable[Point]) -> list[Point]:
@@ -47,9 +47,8 @@ class _Refiner:
         time, unit, nn = (new - old for old, new in zip(point, to, strict=True))
         if self.quick(to) or (not point[NN] and not time):
             return True
-        if unit:  # unit weights leave fewer cells to fit, which flatter time weights make up for
-            return not nn and not (time and point[UNIT])
-        return lines and not (time and nn)
+        one_axis = abs(time) + abs(unit) + abs(nn) == 1
+        return one_axis and (lines or unit != 0)
 
     def descend(self, point: Point, lines: bool = False) -> Point:
         """Move until nothing is better. With `lines`, slow moves of λ_time or λ_nn count too."""
@@ -80,14 +79,19 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     if several or not nn.relative or unit.values[0] != 0.0:
         return None
     weights = search.descend(search.line(search.line((0, 0, 0), TIME), UNIT), (TIME, UNIT))
+    exact.finish(*search.candidates([weights]))  # to show which other comparisons matter
     rough = Search([time, unit, nn], screen, search.negligible)
     starts = [(k, 0, _START_NN) for k in range(time.base - 1, -1, -2)][:_STARTS]
+    starts.append((max(time.base - 2, 0), 0, _DEEP_NN))
     low_rank = rough.descend(rough.best(starts), (TIME, NN))
     refiner = _Refiner(search, exact)
+    if not refiner.quick(low_rank):  # a richer model on more periods may lie beyond a ridge
+        beyond = moved(moved(low_rank, TIME, -2), NN, 1)
+        low_rank = rough.descend(rough.best([low_rank, beyond]), (TIME, NN))
     best = refiner.descend(search.line(weights, NN))
     if refiner.within(low_rank, best, _PROMISING):
         best = search.best([best, refiner.descend(low_rank)])
-    if best[UNIT] and not refiner.quick(best) and refiner.within(best, low_rank, _UNITS_MATTER):
+    if best[UNIT] and not refiner.quick(best):  # the screen is no guide with unit weights
         best = refiner.descend(best, lines=True)
     # Uneven errors make the score rugged, so some quick points further off get a try.
     further: list[Point] = [(best[TIME], k, 1) for k in range(1, unit.base)]

@@ -27,7 +27,6 @@ from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
 _FIRST_CELLS, _FIRST_RUNS = 20, 12  # in the first stage
 _SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
-_STANDARD_ERRORS = 2.0
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
 _REGRET, _QUICK_REGRET = 0.01, 0.003  # a possible gain in the score that is not worth more cells
 
@@ -36,6 +35,7 @@ _FEW_UNITS = 200  # unless the panel has more units than this
 _CHAIN = 60  # the most slow solves in one task; four times as many quick ones
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 
+_SCREEN_BIAS = 1.05  # about what hiding several cells does to a score
 _SAME_WEIGHTS = 0.15  # periods whose log weights differ by less can share a solve
 _ROUGH_CHANGE = 0.03  # of a typical error: where a solve of the screen stops
 _ROUGH_GAP, _ROUGH_SLACK = 0.05, 0.6
@@ -85,6 +85,7 @@ class Sequential(Scorer):
     """Scores candidates stage by stage, and drops each once another clearly beats it."""
 
     _accuracy = SCREENING
+    _standard_errors = 2.0  # of bad luck that a leader is allowed for
 
     def __init__(
         self,
@@ -171,7 +172,7 @@ class Sequential(Scorer):
         if stage == self._last:
             return 0.0
         few = 1.0 + _FEW_CELLS / int(self._order.bounds[len(differences)])
-        return _STANDARD_ERRORS * few * self._order.standard_error(differences, stage)
+        return self._standard_errors * few * self._order.standard_error(differences, stage)
 
     def within(self, one: Lambdas, other: Lambdas, factor: float) -> bool:
         """Say whether one's score seems to be at most `factor` times the other's."""
@@ -189,7 +190,25 @@ class Sequential(Scorer):
             return rival == math.inf
         regret = _QUICK_REGRET if self.quick(one) and self.quick(other) else _REGRET
         regret = max(regret, self._margin(other))
-        return rival - self._doubt(theirs - own, stage) >= least * (1.0 - regret)
+        # Nor is a gain that would still leave the leader behind the best finished candidate.
+        allowed = max(regret * least, self._behind(own, stage))
+        return rival - self._doubt(theirs - own, stage) >= least - allowed
+
+    def best_errors(self) -> Floats | None:
+        """Return the squared errors of the best candidate that has been scored on all the cells."""
+        best = min(self.scores, key=self.scores.__getitem__, default=None)
+        return None if best is None else self._squares[best]
+
+    def _behind(self, terms: Floats, stage: int) -> float:
+        """Return by how much a total exceeds that of `best_errors`, less one standard error."""
+        if (best := self.best_errors()) is None or stage == self._last:
+            return 0.0
+        excess = terms - self._order.terms(best, stage)
+        return float(excess.sum()) - self._doubt(excess, stage) / self._standard_errors
+
+    def finish(self, candidate: Lambdas) -> None:
+        """Score a candidate on all the cells."""
+        self._reach([candidate], self._last)
 
     def score(self, candidates: Sequence[Lambdas]) -> list[float]:
         """Return an estimate of the winner's score, and inf for the losers."""
@@ -208,7 +227,7 @@ class Sequential(Scorer):
         """Score the first on all the cells, and then whichever beats it, until none does."""
         chosen = candidates[0]
         while True:
-            self._reach([chosen], self._last)
+            self.finish(chosen)
             rivals = [chosen, *candidates]
             chosen = rivals[int(np.argmin(self.score(rivals)))]
             if chosen in self.scores or self._unusable(chosen):
@@ -218,12 +237,21 @@ class Sequential(Scorer):
 class Screen(Sequential):
     """Scores candidates without unit weights roughly, by hiding several cells in one solve.
 
-    Its scores are a few per cent too high, all alike, so they are compared only with each other.
+    Its scores are a few per cent too high, all alike, so they only rank its own candidates.
     """
+
+    _standard_errors = 1.5  # its winner is refined afterwards
 
     def __init__(self, exact: Sequential, order: PrioritySample, accuracy: Accuracy) -> None:
         super().__init__(exact._sample, exact._criterion, exact._runner, order, exact.margins)
         self._lambda_max, self._accuracy = exact._lambda_max, accuracy
+        self._exact = exact
+        theirs, own = (np.lexsort(cells.T) for cells in (exact._order.cells, order.cells))
+        self._places = theirs[np.argsort(own)]  # of its cells, in the exact scorer's order
+
+    def best_errors(self) -> Floats | None:
+        errors = self._exact.best_errors()
+        return None if errors is None else _SCREEN_BIAS * errors[self._places]
 
     def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows:
         """Cut each run into blocks of periods whose time weights are nearly the same."""

@@ -4,6 +4,7 @@ The panels are amounts in raw units, whose units differ in size: the series, and
 Each has at most 40 units and its last 96 periods. A study lasts a twelfth of those, and from two
 to eight. The last four such windows are kept from the plan. In each, the call that the plan prints
 is run twice: on the data as they are, and with the promised percentage planted.
+With ``--others 1`` the outcomes are other columns of the series, on which the search was not tuned.
 """
 
 from __future__ import annotations
@@ -32,6 +33,21 @@ CORPUS = (
     *("covid_cases", "fossil_generation", "hourly_pm25", "market_sales"),
     *("monthly_theft", "road_deaths", "store_sales", "transport_co2"),
 )
+OTHERS = {
+    "airport_flights": ("flights", "delay_minutes"),
+    "artist_streams": ("playlist_reach",),
+    "building_permits": ("houses_value", "flats"),
+    "business_dynamics": ("jobs_destroyed", "openings"),
+    "drug_scripts": ("scripts_concessional", "cost_general"),
+    "emergency_rooms": ("attendances", "breaches"),
+    "firearm_checks": ("long_gun", "multiple"),
+    "github_activity": ("developers", "repositories"),
+    "grocery_stores": ("baskets", "items"),
+    "juice_stores": ("revenue", "tropicana_ounces"),
+    "state_economy": ("gdp", "establishments"),
+    "state_energy": ("commercial_gas", "transport_diesel"),
+    "tourism_regions": ("visiting", "business"),
+}
 TIMED = """
 import sys, time, warnings, pandas as pd, panel_trop as pt
 warnings.simplefilter("ignore")
@@ -66,11 +82,16 @@ def long(y: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"unit": unit, "time": period, "y": y.ravel()})
 
 
-def unequal_panels() -> dict[str, np.ndarray]:
-    tables = {name: table for name, table in corpus().items() if name in CORPUS}
+def unequal_panels(others: bool) -> dict[str, np.ndarray]:
+    tables = {name: table for name, table in corpus().items() if name in CORPUS and not others}
     for name, column in sorted(AMOUNTS.items()):
         if name not in ALIKE and (path := data_folder() / "series" / f"{name}.csv").exists():
-            tables[name] = pd.read_csv(path).pivot(index="unit", columns="period", values=column)
+            wide = pd.read_csv(path).pivot(index="unit", columns="period")
+            tables |= (
+                {f"{name}:{c}": wide[c] for c in OTHERS[name]} if others else {name: wide[column]}
+            )
+    if others:  # a unit with nothing to lift cannot be treated
+        tables = {k: t[t.iloc[:, -MOST_PERIODS:].median(axis=1) > 0.0] for k, t in tables.items()}
     rng = np.random.default_rng(0)
     return {
         name: table.to_numpy(float)[rng.permutation(len(table))[:MOST_UNITS], -MOST_PERIODS:]
@@ -134,8 +155,9 @@ def trials(name: str, y: np.ndarray, setting: Setting, given: argparse.Namespace
 
 
 def share(rows: pd.DataFrame, column: str) -> str:
-    """Return a percentage, with a standard error that takes only the panels as independent."""
-    means = 100.0 * rows.groupby("panel")[column].mean().dropna().astype(float)
+    """Return a percentage, with a standard error that takes only the files as independent."""
+    files = rows["panel"].str.partition(":")[0]
+    means = 100.0 * rows.groupby(files)[column].mean().dropna().astype(float)
     return f"{means.mean():.1f} ± {means.sem():.1f}"
 
 
@@ -162,7 +184,10 @@ def figures(rows: pd.DataFrame) -> dict[str, object]:
 
 
 def promises(given: argparse.Namespace) -> None:
-    panels, settings = list(unequal_panels().items()), SETTINGS[given.first : given.last]
+    panels, settings = (
+        list(unequal_panels(given.others).items()),
+        SETTINGS[given.first : given.last],
+    )
     jobs = [(*item, setting, given) for setting in settings for item in panels[: given.panels]]
     done = joblib.Parallel(given.jobs)(joblib.delayed(trials)(*job) for job in jobs)
     if done:
@@ -236,4 +261,4 @@ def cost(_: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parts = {"promises": promises, "arms": arms, "cost": cost}
     limits = {"panels": 99, "first": 0, "last": len(SETTINGS)}  # to run some of the settings
-    main(__doc__, parts, sets=2, windows=8, draws=40, jobs=-1, **limits)
+    main(__doc__, parts, sets=2, others=0, windows=8, draws=40, jobs=-1, **limits)

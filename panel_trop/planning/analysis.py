@@ -26,6 +26,7 @@ from panel_trop.exceptions import PanelError, PanelTropWarning, counted, emit, l
 
 TREATED = "treated"
 _NESTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")
+_NAMES = re.compile(r"`([^`]*)`|(\w+)")
 _UNPRINTED = ("n_jobs", "progress")  # they change no number
 
 
@@ -68,6 +69,20 @@ def _around_columns(panel: PanelData) -> tuple[str, str] | None:
     index = " + ".join(":".join(map(quoted, names)) for names in (*source.keys, *strata))
     outcome = outcome if source.find(outcome) is None else quoted(outcome)
     return f"{outcome} ~ ", f"{covariates} | {index}"
+
+
+def _columns_read(
+    panel: PanelData, formula: tuple[str, str] | None, options: Mapping[str, Any]
+) -> frozenset[Hashable]:
+    """Return the columns that the analysis reads, also inside expressions such as ``log(y)``."""
+    text = " ".join(formula or map(str, (panel.outcome_name, *panel.covariates)))
+    names: list[Hashable] = [ticked or plain for ticked, plain in _NAMES.findall(text)]
+    names += [panel.outcome_name, *panel.covariates, *panel.within]
+    names += [name for part in panel.source.keys for name in part]
+    names += [options[k] for k in ("cluster", "effect_weights", "row_weights") if k in options]
+    if isinstance(distance := options.get("unit_distance"), Mahalanobis):
+        names += distance.columns
+    return frozenset(name for name in names if panel.source.find(name) is not None)
 
 
 def _code(value: Any) -> str:
@@ -129,9 +144,7 @@ class Analysis:
         else:
             text, index = _around_treatment(formula), parse(formula).index
         code = "".join(f", {name}={_code(value)}" for name, value in given.items())
-        named = (given.get(k) for k in ("cluster", "effect_weights", "row_weights"))
-        keys = (name for names in panel.source.keys for name in names)
-        used = frozenset([panel.outcome_name, *panel.covariates, *panel.within, *keys, *named])
+        used = _columns_read(panel, text, given)
         return cls(function, text, code, index, used, options.get("max_cells", MAX_CELLS))
 
     def call(self, arms: Sequence[str] | None) -> str | None:
@@ -147,7 +160,8 @@ class Analysis:
         """Return a copy of the data, with a column of 0 and 1 for each set of units."""
         if taken := [name for name in units if name in self.used]:
             raise PanelError(
-                f"The plan reads the column {listed(taken)}. Rename it, and plan again."
+                f"The plan reads the column {listed(taken)}, which the treatment would replace. "
+                "Rename it, and plan again."
             )
         if isinstance(start, Iterable) and not isinstance(start, str | tuple):
             raise PanelError(f"start must be one period, not {start!r}.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -35,6 +35,17 @@ class Candidates:
     def arms(self, design: Rows) -> tuple[Rows, ...]:
         """Return the history's rows in each arm of a design."""
         return tuple(np.flatnonzero(np.isin(self.owners, arm)) for arm in design)
+
+    def require_percentages(self, history: History) -> None:
+        """Refuse candidates whose outcome is not positive where the search sees it."""
+        sample, limits = self.early.sample, self.limits
+        allowed = np.r_[limits.included, limits.free]
+        if len(bad := allowed[~(unit_means(sample, sample.outcome)[allowed] > 0.0)]):
+            names = listed(history.names(np.flatnonzero(np.isin(self.owners, bad))))
+            raise PanelError(
+                f"{history.outcome_name!r} is not positive on average for {names}, so it has no "
+                "percentages there. Put those in exclude, or pass minimize='mde'."
+            )
 
     def require_room(self, n_treated: int, n_arms: int) -> None:
         """Refuse limits that no design of this size can meet."""
@@ -90,7 +101,12 @@ def _named(history: History, option: str, names: Any) -> Rows:
     """Return the rows of some units or, if they are not all units' labels, of some clusters."""
     items = [] if names is None else [names] if history.is_label(names) else list(names)
     known, groups = history.group_labels, history.groups
-    if known is None or groups is None or not all(map(history.is_label, items)):
+    if isinstance(names, Mapping) or not all(map(history.is_label, items)):
+        raise PanelError(
+            f"{option} is one list of labels, for all arms together. To set each arm's units "
+            "yourself, give them to pt.power."
+        )
+    if known is None or groups is None:
         return history.find(option, items)
     if not set(items) <= set(history.labels.units) and set(items) <= set(known):
         codes = [position(known, item) for item in items]

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, counted, listed
@@ -19,11 +20,18 @@ from panel_trop.planning.history import Case, History
 _FEWEST_CONTROLS = 2
 
 
+def _as_list(arms: Any) -> Any:
+    """Return names in any ordered collection as a list, and anything else as it is."""
+    if isinstance(arms, np.ndarray | pd.Index | pd.Series):
+        return arms.tolist()
+    return list(arms) if isinstance(arms, tuple) else arms
+
+
 def arm_names(arms: Any) -> tuple[str, ...]:
     """Return the arms' columns, given their number or their names. One arm is ``treated``."""
     if arms is None:
         return (TREATED,)
-    if not isinstance(arms, list | tuple):
+    if not isinstance(arms := _as_list(arms), list):
         count = check_integer("arms", arms, 1)
         return tuple(f"arm_{k + 1}" for k in range(count)) if count > 1 else (TREATED,)
     named = all(isinstance(name, str) and name.strip() and "`" not in name for name in arms)
@@ -34,6 +42,7 @@ def arm_names(arms: Any) -> tuple[str, ...]:
 
 def named_arms(history: History, units: Any, arms: Any) -> dict[str, Rows]:
     """Return each arm's rows, from labels, a list of lists of them, or a dict of such lists."""
+    arms = _as_list(arms)
     if isinstance(units, Mapping):
         if arms is not None and arms not in (len(units), list(units)):
             raise PanelError(f"units names the arms {listed(units)}, but arms={arms!r}.")

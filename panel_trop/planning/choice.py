@@ -19,7 +19,6 @@ from panel_trop.planning.goal import Goal, Money
 from panel_trop.planning.history import read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import ChoiceResult
-from panel_trop.planning.screening import unit_means
 from panel_trop.planning.selection import OverBudget, Pick, Selection
 
 
@@ -117,8 +116,6 @@ def choose_units(
     money = Money.read(cost_per_effect, budget, names, history.scale)
     require_controls(history, counts[-1] * len(names))
     percent = minimize == "mde_percent" and history.scale.kind == "level"
-    if percent and not unit_means(history.sample, history.sample.outcome).min() > 0.0:
-        raise PanelError(f"{history.outcome_name!r} is not positive, so it has no percentages.")
     limits, selections = limits_of(history, include, exclude, share), {}
     placing.require_length(history.size, lengths[-1], searched=1)
     for length in lengths:

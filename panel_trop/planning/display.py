@@ -62,7 +62,7 @@ def _next_steps(plan: Plan) -> list[str]:
 def describe(plan: Plan) -> str:
     """Return the figures, what limits them, and the call that analyses the test."""
     history, goal, lines = plan.history, plan.goal, []
-    notes = [*plan.rough(), *plan.uneven()]
+    notes = [*plan.rough(), *plan.uneven(), *plan.impossible()]
     if plan.origin == "chosen":
         for key, _, evidence in plan.items():
             units = history.names(evidence.cases[0].arms[evidence.arm])
@@ -71,6 +71,8 @@ def describe(plan: Plan) -> str:
             "The figures come from later windows than the search saw. The units are chosen and "
             "not randomised, so the effect that the study finds is theirs alone."
         )
+        if plan.money is not None and plan.money.budget < np.inf:
+            notes[-1] += " They were kept for fitting the budget in those windows: leave a margin."
     head = (
         f"Smallest {_SUBJECTS[goal.alternative]} {history.outcome_name} found with "
         f"{goal.power:.0%} power at the {100 * goal.alpha:.3g}% level"

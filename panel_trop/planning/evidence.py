@@ -160,6 +160,12 @@ class Evidence:
         return np.nan if self.goal.sign < 0.0 and abs(share) > 1.0 else 100.0 * share
 
     @property
+    def exceeds_outcome(self) -> bool:
+        """Whether a fall is sought, and the detectable one is more than the outcome's level."""
+        level = self._weights @ self.column("level")
+        return bool(self.goal.sign < 0.0 and self.scale.kind == "level" and 0 <= level < self.mde)
+
+    @property
     def uneven(self) -> float:
         """How many times more a percentage must add up to than equal amounts; inf if none does."""
         if self._lifted is None or not self._lifted.scatter.any():

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -46,7 +47,8 @@ class Goal:
 
 
 def _positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0.0 < float(value) < np.inf:
+    number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
+    if not number or not 0.0 < float(value) < np.inf:
         raise PanelError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
 
@@ -76,7 +78,8 @@ class Money:
             if set(cost.keys()) != set(arms):
                 raise PanelError(f"cost_per_effect must have the keys {listed(arms, 12)}.")
             cost = [cost[arm] for arm in arms]
-        several = isinstance(cost, Iterable) and not isinstance(cost, str)
+        cost = cost.tolist() if isinstance(cost, np.ndarray) else cost
+        several = isinstance(cost, Iterable) and not isinstance(cost, str | Set)  # sets lack order
         costs = [_positive("cost_per_effect", c) for c in (cost if several else [cost] * len(arms))]
         if len(costs) != len(arms):
             raise PanelError(

@@ -39,6 +39,12 @@ from panel_trop.options import InferenceOptions, RunOptions, check_choice, check
 from panel_trop.planning.analysis import Analysis
 from panel_trop.simulation.worlds import Labels
 
+_SPREADING = frozenset({"anticipation", "carryover"})
+_ADVICE = {
+    "must be binary": "In a plan, covariates follow a 1: y ~ 1 + x.",
+    "is never 1": "A plan needs none: write a 1 in its place, as in y ~ 1 | unit + time.",
+}
+
 
 class Case(NamedTuple):
     """A study that could have run: each arm's units, treated for `n_post` periods before `stop`."""
@@ -186,7 +192,12 @@ def read_history(
 ) -> History:
     """Check the options and read the data. `options` are those of the estimator's function."""
     name = _estimator_name(estimator)
-    allowed = getattr(model, name).__signature__.parameters.keys() - {"anticipation", "carryover"}
+    for option in _SPREADING & options.keys():
+        raise TypeError(
+            f"{function}() has no option {option!r}: a plan takes the effect to fall in the n_post "
+            "periods alone. Count in n_post every period that it reaches."
+        )
+    allowed = getattr(model, name).__signature__.parameters.keys() - _SPREADING
     check_names(function, options, sorted(allowed))
     request = model.request_of(name, options)
     if request.inference.cov_type == "none":
@@ -201,9 +212,10 @@ def read_history(
             )
         panel, size, notices = _untreated(whole)
     except PanelError as error:
-        if "must be binary" not in str(error):
-            raise
-        raise PanelError(f"{error} In a plan, covariates follow a 1: y ~ 1 + x.") from None
+        for cause, advice in _ADVICE.items():
+            if cause in str(error):
+                raise PanelError(f"{error} {advice}") from None
+        raise
     within = [] if request.choices.within is None else [request.choices.within]
     panel = with_strata(panel.declared(log), within)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale

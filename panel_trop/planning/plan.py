@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -15,7 +16,7 @@ from panel_trop.planning.cases import deal
 from panel_trop.planning.evidence import Evidence, Size
 from panel_trop.planning.goal import Goal, Money, amount
 from panel_trop.planning.history import History
-from panel_trop.planning.windows import ENOUGH
+from panel_trop.planning.windows import ENOUGH, enough_history
 
 _UNEVEN = 1.25  # times the total of equal amounts, from which a percentage's total gets a word
 Key = tuple[Any, ...]  # n_treated, n_post and, if there are several, the arm
@@ -110,10 +111,12 @@ class Plan:
         fewest = min((evidence for *_, evidence in self.items()), key=lambda e: e.independent)
         if fewest.independent >= ENOUGH:
             return
-        enough, remedy = 2 * ENOUGH * fewest.n_post, ""  # windows lie in the later half
+        enough, remedy = enough_history(fewest.n_post, searched=self.origin == "chosen"), ""
+        capped = self.goal.windows < ENOUGH
         if self.history.size < enough:
-            remedy = f" A history of {enough:,} periods would give {ENOUGH}."
-        elif self.goal.windows < ENOUGH:
+            also = f", with windows={ENOUGH} or more" * capped
+            remedy = f" A history of {enough:,} periods would give {ENOUGH}{also}."
+        elif capped:
             remedy = f" Pass windows={ENOUGH} or more."
         yield (
             f"With n_post={fewest.n_post} the figures rest on only "
@@ -137,6 +140,16 @@ class Plan:
                 "the default cov_type."
             )
 
+    def impossible(self) -> Iterator[str]:
+        """Say where the detectable fall is more than there is to lose."""
+        for key, _, evidence in self.items():
+            if evidence.exceeds_outcome:
+                yield (
+                    f"With {title(key)}, the detectable fall is larger than "
+                    f"{self.history.outcome_name!r} itself. Unless that can be negative, no "
+                    "spending would be enough."
+                )
+
     def _unaffordable(self) -> Iterator[str]:
         if self.money is not None:
             least = min(sum(investments(arms, self.money)) for arms in self.evidence.values())
@@ -147,9 +160,10 @@ class Plan:
                 )
 
     def warn(self) -> None:
-        """Issue the doubts. That about percentages is a warning only where money rests on it."""
+        """Issue the doubts. Those on the effect's size warn only where money rests on them."""
         emit({str(n): n for *_, evidence in self.items() for n in evidence.notices}.values())
-        priced = (*self.uneven(), *self._unaffordable()) if self.money is not None else ()
+        doubts = self.uneven(), self.impossible(), self._unaffordable()
+        priced = itertools.chain(*doubts) if self.money is not None else ()
         emit(map(InferenceWarning, (*self._false_alarms(), *self.rough(), *priced)))
 
     def treated(self, n_treated: Any, n_post: Any) -> tuple[dict[str, list[Hashable]], int]:

@@ -51,7 +51,7 @@ class _Planned:
         For a logarithm it is ``100 (exp(mde) − 1)``. It is NaN if the outcome is not positive, is
         another transformation, or has a name that suggests a logarithm while ``log=`` is not given.
         It is NaN too if no percentage has the power, as when a bootstrap resamples very unequal
-        units. The printed plan then says so.
+        units, or a fall would have to pass 100%.
         """
         return self._figure("mde_percent")
 

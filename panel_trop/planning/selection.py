@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 from typing import NamedTuple
 
 import numpy as np
@@ -32,14 +33,20 @@ _HEADROOM = 0.9  # of the budget, that a further try aims at
 
 
 class OverBudget(Exception):
-    """No design of one size fits. `needed` is the least that was found."""
+    """No design of one size fits. `needed` is the least that was found, or only `guessed`."""
 
-    def __init__(self, size: Size, budget: float, needed: float) -> None:
+    def __init__(self, size: Size, budget: float, needed: float, guessed: bool = False) -> None:
         self.needed = needed
+        # Rounded up, so that a budget of the printed amount is enough for that design.
+        figure = amount(float(Context(3, ROUND_CEILING).create_decimal(float(needed))))
+        cheapest = (
+            f"two quick fits put the cheapest near {figure}, which may be far off"
+            if guessed
+            else f"the cheapest found needs about {figure}"
+        )
         super().__init__(
-            f"No set of {title(size)} fits the budget of {amount(budget)}: the cheapest found "
-            f"needs about {amount(float(f'{needed:.3g}'))}. Raise the budget, or treat fewer "
-            "units or periods."
+            f"No set of {title(size)} was found that fits the budget of {amount(budget)}: "
+            f"{cheapest}. Raise the budget, or treat fewer units or periods."
         )
 
 
@@ -68,6 +75,8 @@ class Selection:
         self.money, self.percent, self.shape = money, percent, (n_arms, size.n_treated)
         self.budget = np.inf if money is None else money.budget
         candidates.require_room(size.n_treated, n_arms)
+        if percent:
+            candidates.require_percentages(history)
         some = np.r_[candidates.limits.included, candidates.limits.free][: n_arms * size.n_treated]
         kind = require_test(history, self._later(some.reshape(self.shape))).kind
         self.resampled = kind in RESAMPLED and size.n_treated > 1
@@ -108,7 +117,7 @@ class Selection:
         """Refuse a budget that two quick fits show to be far too small."""
         screen = self._screen(self._earlier(_SCREENED)[-_GLANCED:])
         if (least := self._best(screen, 0.0, 1)[1][0]) > _GLANCE_ERROR * self.budget:
-            raise OverBudget(self.size, self.budget, least)
+            raise OverBudget(self.size, self.budget, least, guessed=True)
 
     def _judged(self, screen: Screen, designs: Rows) -> tuple[Pick, int]:
         """Refit some designs, and test the best in the later windows. Also returns its place."""

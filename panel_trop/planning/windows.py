@@ -44,6 +44,11 @@ def require_length(size: int, n_post: int, searched: int = 0) -> None:
         )
 
 
+def enough_history(n_post: int, searched: int = 0) -> int:
+    """Return the fewest periods whose later half holds `ENOUGH` windows, after all else."""
+    return max(2 * ENOUGH * n_post, shortest_past(n_post) + (searched + ENOUGH) * n_post)
+
+
 def first_start(size: int, n_post: int, searched: int = 0) -> int:
     """Return the first period that a reported window treats.
 

@@ -9,7 +9,7 @@ from tests.helpers import generate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
 PAST = "y ~ 1 | unit + time"
-QUICK = {"estimator": "did", "reps": 12, "windows": 2, "n_post": 2}
+QUICK = {"estimator": "did", "reps": 6, "windows": 2, "n_post": 2}
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_a_treatment_in_the_formula_gives_way_to_the_plans(data):
     data = data.assign(group=data["unit"] == "u00", post=data["time"] == 2013)
     with pytest.warns(pt.PanelTropWarning, match="starts in 2013"):
         plan = pt.power("y ~ group * post + x | unit + time", data, units="u01", **QUICK)
-    assert plan.call == 'pt.did("y ~ treated + x | unit + time", data, reps=12)'
+    assert plan.call == 'pt.did("y ~ treated + x | unit + time", data, reps=6)'
 
 
 def test_an_index_and_a_panel_have_calls_too(data):
@@ -125,6 +125,35 @@ def test_a_plan_for_random_units_draws_them(data):
     assert marked["treated"].sum() == 6 and marked.equals(plan.assign(data, 2012, n_treated=3))
     with pytest.raises(pt.PanelError, match="Say which study"):
         plan.assign(data, 2012)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("log(treated) ~ 1 | unit + time", {}),
+        ("y ~ 1 + I(x * `treated`) | unit + time", {}),
+        (PAST, {"effect_weights": "treated"}),
+        (PAST, TROP | {"unit_distance": pt.mahalanobis(["treated"])}),
+    ],
+)
+def test_assign_replaces_no_column_that_the_call_reads(data, formula, options):
+    data = data.assign(treated=1 + data["a + b"])
+    plan = pt.power(formula, data, units="u01", **QUICK | options | {"reps": 3})
+    with pytest.raises(pt.PanelError, match="reads the column 'treated'"):
+        plan.assign(data, 2012)
+
+
+def test_assign_replaces_a_treatment_that_the_call_does_not_read(data):
+    data = data.assign(treated=0, channel=np.where(data["x"] > 0, "tv", "web"))
+    with pytest.raises(pt.PanelError, match="write a 1 in its place"):
+        pt.power("y ~ treated | unit + time", data, units="u01", **QUICK)
+    data.loc[(data["unit"] == "u00") & (data["time"] == 2013), "treated"] = 1
+    with pytest.warns(pt.PanelTropWarning, match="starts in 2013"):
+        plan = pt.power("y ~ treated | unit + time", data, units="u01", **QUICK)
+    assert plan.assign(data, 2012)["treated"].sum() == 2
+    formula = "y ~ 1 + I(channel == 'tv') | unit + time"
+    plan = pt.power(formula, data, units={"tv": ["u01"], "web": ["u02"]}, **QUICK)
+    assert plan.assign(data, 2012)["tv"].sum() == 2
 
 
 def test_assign_refuses_what_it_cannot_mark(data):

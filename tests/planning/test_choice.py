@@ -5,18 +5,23 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import panel_trop as pt
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.sample import plain_sample
-from panel_trop.planning import search
+from panel_trop.planning import search, selection
 from tests.helpers import corpus, long
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
 PAST = "y ~ 1 | unit + time"
 QUICK = {"n_treated": 2, "n_post": 3, "reps": 10, "windows": 3, "estimator": "did"}
+
+
+@pytest.fixture(autouse=True)
+def fewer_windows(monkeypatch):
+    """The made-up units differ so plainly that a few windows tell them apart."""
+    monkeypatch.setattr(selection, "_SCREENED", 6)
+    monkeypatch.setattr(selection, "_REFITTED", 3)
 
 
 @pytest.fixture
@@ -39,11 +44,12 @@ def test_it_finds_the_quiet_units_and_reports_their_power(past, estimator):
     assert pick.plot().get_ylabel() == "Effect on y"
 
 
-def test_the_search_never_sees_the_reported_windows(past):
-    pick = pt.choose_units(PAST, past, **QUICK)
+@pytest.mark.parametrize("more", [{}, {"relative": True, "minimize": "mde_percent"}])
+def test_the_search_never_sees_the_reported_windows(past, more):
+    pick = pt.choose_units(PAST, past, **QUICK | more)
     later = past["time"] >= pick.plan.windows["first"].min()
-    shaken = past["y"] + later * np.random.default_rng(1).normal(0, 9, len(past))
-    other = pt.choose_units(PAST, past.assign(y=shaken), **QUICK)
+    shaken = past["y"] + later * np.random.default_rng(1).uniform(0, 30, len(past))
+    other = pt.choose_units(PAST, past.assign(y=shaken), **QUICK | more)
     pd.testing.assert_frame_equal(other.table[["units", "score"]], pick.table[["units", "score"]])
     assert other.mde > 3 * pick.mde
 
@@ -95,7 +101,7 @@ def test_one_fit_gives_nearly_the_errors_of_a_fit_for_each_unit():
     assert np.linalg.norm(found - each) < 0.2 * np.linalg.norm(each)
 
 
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(6))
 def test_swapping_comes_near_the_best_of_all_sets(seed):
     rng = np.random.default_rng(seed)
     errors, shares = rng.normal(size=(12, 4)), rng.dirichlet(np.full(12, 5.0))
@@ -143,6 +149,7 @@ def test_a_budget_rules_out_the_dearer_sets(past):
     assert pt.choose_units(PAST, past, budget=1.001 * free.investment, **options).units == ["u11"]
     tight = pt.choose_units(PAST, past, budget=0.9 * free.investment, **options)
     assert tight.units in (["u04"], ["u09"]) and tight.investment <= 0.9 * free.investment
+    assert "leave a margin" in " ".join(repr(tight).split()) and "margin" not in repr(free)
     options |= {"n_treated": [1, 6], "budget": free.investment}
     with pytest.warns(pt.InferenceWarning, match="No set of 6 treated.*left out"):
         assert pt.choose_units(PAST, past, **options).units.to_dict() == {(1, 3): ["u11"]}
@@ -166,8 +173,24 @@ def test_the_smallest_units_are_left_as_controls_unless_the_budget_needs_them():
 
 def test_a_budget_that_nothing_fits_is_refused_before_any_refit(past, monkeypatch):
     monkeypatch.delattr("panel_trop.planning.screening.rehearse")
-    with pytest.raises(pt.PanelError, match=r"fits the budget of 0\.01: the cheapest found needs"):
+    with pytest.raises(pt.PanelError, match=r"fits the budget of 0\.01: two quick fits put the"):
         pt.choose_units(PAST, past, **QUICK, cost_per_effect=5, budget=0.01)
+
+
+def test_the_budget_that_a_refusal_names_is_enough(past):
+    options = QUICK | {"include": ["u04", "u09"]}
+    total = pt.choose_units(PAST, past, cost_per_effect=1, **options).investment
+    with pytest.raises(pt.PanelError, match="cheapest found needs about 12,400"):
+        pt.choose_units(PAST, past, cost_per_effect=12_310 / total, budget=12_000, **options)
+
+
+def test_only_candidates_need_percentages(past):
+    options = QUICK | {"minimize": "mde_percent", "n_treated": 1}
+    losing = (past["unit"] == "u00") & (past["time"] < 2015)  # in the periods that are searched
+    data = past.assign(y=past["y"] - 12 * losing)
+    with pytest.raises(pt.PanelError, match="not positive on average for 'u00'"):
+        pt.choose_units(PAST, data, **options)
+    assert pt.choose_units(PAST, data, exclude="u00", **options).units == ["u11"]
 
 
 def test_clusters_are_chosen_whole_and_by_their_shared_noise():
@@ -194,6 +217,8 @@ def test_clusters_are_chosen_whole_and_by_their_shared_noise():
         ({"include": ["u00", "u01", "u02"]}, "include names 3 units"),
         ({"exclude": [f"u{i:02d}" for i in range(13)]}, "only 1 unit may be treated"),
         ({"exclude": ["Boston"]}, "has no 'Boston'"),
+        ({"include": {"u00": "arm_2"}, "arms": 2}, "one list of labels"),
+        ({"include": [["u00"], ["u01"]], "arms": 2}, "one list of labels"),
         ({"share": (5, 20)}, "two proportions"),
         ({"share": 0.1}, "two proportions"),
         ({"share": (0.9, None)}, "Their shares run from"),

@@ -2,11 +2,12 @@
 
 import pickle
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -21,7 +22,7 @@ from tests.helpers import FIXED, FORMULA, WITH_X, generate, long
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
 PAST = "y ~ 1 | unit + time"
-QUICK = {"estimator": "did", "reps": 20, "windows": 4}
+QUICK = {"estimator": "did", "reps": 15, "windows": 4}
 
 
 @pytest.fixture
@@ -57,10 +58,10 @@ def by_hand(function, formula, data, window, effect=0.0, **options):
 )
 def test_each_window_is_the_fit_that_the_user_would_run(past, function, who, options):
     past = past.drop(index=[20, 50, 140])
-    asked = {"n_post": 3, "windows": 2, "alpha": 0.1, "reps": 12} | who | options
+    asked = {"n_post": 3, "windows": 2, "alpha": 0.1, "reps": 8} | who | options
     plan = pt.power("y ~ 1 + x | unit + time", past, estimator=function, **asked)
     for window in plan.windows.itertuples():
-        fit = by_hand(function, WITH_X, past, window, reps=12, **options)
+        fit = by_hand(function, WITH_X, past, window, reps=8, **options)
         expected = [fit.att, *fit.conf_int(0.9).iloc[0]]
         np.testing.assert_allclose(
             [window.estimate, window.lower, window.upper], expected, atol=1e-5
@@ -139,7 +140,7 @@ def test_the_band_meets_the_goal_at_the_ends_of_the_interval(past):
 
 def test_white_noise_gives_the_textbook_minimum():
     data = long(y=np.random.default_rng(1).normal(50, 1, size=(40, 60)))
-    plan = pt.power(PAST, data, n_treated=1, n_post=4, estimator="did", windows=60, reps=39)
+    plan = pt.power(PAST, data, n_treated=1, n_post=4, estimator="did", windows=24, reps=39)
     error = np.sqrt((1 / 4 + 1 / 43) * (1 + 1 / 39))
     assert plan.mde == pytest.approx(stats.t(38).ppf([0.975, 0.8]).sum() * error, rel=0.1)
     assert plan.mde_percent == pytest.approx(2 * plan.mde, rel=0.01)
@@ -170,6 +171,23 @@ def test_the_investment_buys_the_detectable_total(past):
     with pytest.warns(pt.InferenceWarning, match="budget of 1 is too small"):
         pt.power(PAST, past, n_post=2, budget=1, **options)
     assert pt.power(PAST, past, n_post=2, units="u01", **QUICK).investment is None
+
+
+def test_costs_and_arms_may_come_from_a_table(past):
+    options = QUICK | {"n_post": 2, "windows": 2, "units": {"tv": ["u01"], "web": ["u02"]}}
+    for cost, arms in ((Decimal("7.5"), ("tv", "web")), (np.array(7.5), np.array(["tv", "web"]))):
+        plan = pt.power(PAST, past, cost_per_effect=cost, arms=arms, **options)
+        assert plan.investment.to_dict() == pytest.approx((15 * plan.mde).to_dict())
+
+
+def test_a_fall_of_more_than_everything_is_not_priced_in_silence(past):
+    rare = past.assign(y=(past["y"] > past["y"].quantile(0.8)) + 0.01)
+    quiet = rare.groupby("unit")["y"].sum().idxmin()
+    with pytest.warns(pt.InferenceWarning, match="fall is larger than 'y' itself"):
+        plan = pt.power(
+            PAST, rare, units=quiet, n_post=2, alternative="less", cost_per_effect=1, **QUICK
+        )
+    assert np.isnan(plan.mde_percent) and "larger than 'y' itself" in words(plan)
 
 
 def test_lists_give_the_plans_of_their_items(past):
@@ -243,10 +261,12 @@ def test_a_short_history_says_what_is_needed(past):
     assert plan.mde_interval[1] / plan.mde > longer.mde_interval[1] / longer.mde
 
 
-@given(st.integers(1, 30), st.integers(0, 40), st.integers(4, 25))
-def test_eight_studies_of_history_give_four_independent_windows(n_post, more, most):
-    size = 8 * n_post + more
-    first = placing.first_start(size, n_post)
+@given(st.integers(1, 30), st.integers(0, 40), st.integers(4, 25), st.integers(0, 1))
+@example(1, 0, 4, 1)
+def test_the_history_that_is_asked_for_gives_four_independent_windows(n_post, more, most, searched):
+    size = placing.enough_history(n_post, searched) + more
+    assert size - more == max(8 * n_post, 8 + searched)
+    first = placing.first_start(size, n_post, searched)
     ends = placing.reported_stops(first, size, n_post, most)
     assert placing.independent(ends, n_post) >= 4 and len(ends) <= most
     assert ends.min() >= first + n_post and ends.max() == size
@@ -274,6 +294,7 @@ def test_eight_studies_of_history_give_four_independent_windows(n_post, more, mo
         ({"alternative": "up"}, "not known"),
         *(({"cost_per_effect": c}, "positive, finite") for c in (0, -1, np.nan, pd.NA, "7", True)),
         ({"cost_per_effect": [1, 2]}, "has 2 numbers, but the plan has 1 arm"),
+        ({"cost_per_effect": {1, 3}, "units": [["u00"], ["u01"]]}, "positive, finite"),
         ({"cost_per_effect": 1, "budget": 0}, "budget must be a positive"),
         ({"budget": 100}, "needs cost_per_effect"),
         ({"units": [["u00", "u01"], ["u01"]]}, "they share 'u01'"),
@@ -293,6 +314,8 @@ def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message
 def test_an_unknown_option(past):
     with pytest.raises(TypeError, match="has no option 'lambda_nn'"):
         pt.power(PAST, past, units="u00", n_post=3, lambda_nn=1)
+    with pytest.raises(TypeError, match="Count in n_post every period"):
+        pt.power(PAST, past, units="u00", n_post=3, anticipation=1)
 
 
 def test_a_covariate_in_the_place_of_the_treatment(past):

@@ -98,8 +98,7 @@ print(result.per("spend")[["estimate", "lower", "upper"]])
 #
 # The report is one page, which opens with the finding and its cost. Give it a path, such as
 # `"campaign.html"`, to write it to a file. Without `sections` it runs every check, which takes
-# longer and is worth it for a real test. Our sales are counts and not money, so read the report's
-# spend for each unit of effect, and not its comparison of the return with the cost.
+# longer and is worth it for a real test.
 
 # %%
 report = result.report(

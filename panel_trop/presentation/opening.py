@@ -91,6 +91,11 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     if np.isnan(lower):
         return f"{said}."
     said += f" (95% interval: {between(lower, upper)})."
+    if lower > 0.0 and upper < 1.0:  # as for conversions, which are counted and not money
+        each = returns.loc["cost_per_effect"]
+        price = f"{figure(each['estimate'])} ({between(each['lower'], each['upper'])})"
+        said += f" So one more unit of {outcome} cost {price}."
+        return f"{said} If both are in the same money, that is a loss."
     even = f"that is {'more' if lower > 1.0 else 'less'}"
     even = "it is not clear whether that is more" if lower <= 1.0 <= upper else even
     return f"{said} If both are in the same money, {even} than it costs, before any other expense."

@@ -114,6 +114,9 @@ def label_positions(axis: Any, labels: pd.Index, most: int) -> None:
 def time_axis(ax: Axes, periods: pd.Index) -> Any:
     """Set up the x axis for some periods, and return their coordinates."""
     ax.set_xlabel(text(periods.name))
+    if len(periods) == 1:  # on a scale of its own, one year would stand among two centuries
+        label_positions(ax.xaxis, periods, 1)
+        return np.zeros(1)
     if isinstance(periods, pd.PeriodIndex):
         periods = periods.to_timestamp()
     elif all(isinstance(item, dt.date) for item in periods):

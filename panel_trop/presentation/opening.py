@@ -94,9 +94,8 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     if lower > 0.0 and upper < 1.0:  # as for conversions, which are counted and not money
         each = returns.loc["cost_per_effect"]
         price = f"{figure(each['estimate'])} ({between(each['lower'], each['upper'])})"
-        said += f" So one more unit of {outcome} cost {price}."
-        return f"{said} If both are in the same money, that is a loss."
-    even = f"that is {'more' if lower > 1.0 else 'less'}"
+        said += f" Put the other way, one more unit of {outcome} cost {price}."
+    even = "that is more" if lower > 1.0 else "the return is less"
     even = "it is not clear whether that is more" if lower <= 1.0 <= upper else even
     return f"{said} If both are in the same money, {even} than it costs, before any other expense."
 

@@ -116,7 +116,8 @@ def test_the_return_is_the_total_over_the_cost(cost, spent):
     said = text(result, cost=cost, sections=["return", "cumulative"])
     found = float(re.search(r"returned an estimated (\S+)", said)[1])
     assert found == pytest.approx(result.cell_effects.sum() / spent, rel=5e-3)
-    assert f"that is {'more' if spent < 10 else 'less'} than" in said and "plot cumulative" in said
+    assert ("that is more than" if spent < 10 else "return is less than") in said
+    assert ("one more unit of" in said) == (spent >= 10) and "plot cumulative" in said
 
 
 def test_an_unbounded_interval_is_never_written_as_a_finite_one():

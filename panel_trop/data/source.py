@@ -143,10 +143,10 @@ def name_cells(units: pd.Index, periods: pd.Index, flagged: Mask) -> str:
 
 def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]]) -> Codes:
     """Return the rows to use. A row may lack a label only if it is wholly empty."""
+    if all(codes.min(initial=0) >= 0 for codes, _ in parts):
+        return np.arange(len(frame))
     lacking = np.any([codes < 0 for codes, _ in parts], axis=0)
     unlabelled = np.flatnonzero(lacking)
-    if not len(unlabelled):
-        return np.arange(len(frame))
     filled = np.any([codes[unlabelled] >= 0 for codes, _ in parts], axis=0)
     for k in range(frame.shape[1]):
         if not str(frame.columns[k]).startswith("Unnamed: "):  # a saved row number

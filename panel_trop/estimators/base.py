@@ -13,7 +13,7 @@ from panel_trop.estimators.covariates import clustered_covariance
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.exceptions import PanelError, PanelTropWarning
-from panel_trop.options import LAMBDA_NAMES, Lambdas, check_choice
+from panel_trop.options import Lambdas, check_choice
 from panel_trop.parallel import SERIAL, Runner
 
 
@@ -221,9 +221,7 @@ class Estimator(ABC):
     @property
     def settings(self) -> dict[str, float]:
         """The numbers that a summary shows for it, by the names of their options."""
-        own = {"DID": (), "MC": LAMBDA_NAMES[2:]}.get(self.traits.name, LAMBDA_NAMES)
-        pairs = zip(LAMBDA_NAMES, self.penalties or (), strict=False)
-        return {name: value for name, value in pairs if name in own}
+        return {}
 
     def given(self, covariate_method: str = "residualize", seed: int = 0, **options: Any) -> Self:
         """Return it with a user's options, which are its fields. It makes no random choice."""

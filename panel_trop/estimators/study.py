@@ -181,7 +181,9 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         panel.source.periods.grid,
         strata=stratum_codes(panel),
         arms=panel.arms.codes if panel.arms else None,
-    ).take(np.flatnonzero(cells.untreated.any(axis=1)))
+    )
+    if not (kept := cells.untreated.any(axis=1)).all():
+        sample = sample.take(np.flatnonzero(kept))
     groups = None
     if choices.cluster is not None:
         groups, more = cluster_codes(panel, choices.cluster)

@@ -14,7 +14,7 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
-from panel_trop.options import NO_WEIGHTS, Lambdas
+from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
 from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
@@ -24,6 +24,7 @@ from panel_trop.solver.two_way import two_way_fit
 from panel_trop.solver.windows import NetPanel, solve_in_windows
 
 LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
+_OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 
 
@@ -100,6 +101,13 @@ class Trop(Estimator):
     @property
     def penalties(self) -> Lambdas:
         return self.lambdas
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """DID and matrix completion are special cases, which lack the λ that they switch off."""
+        own = _OWN_LAMBDAS.get(self.name, LAMBDA_NAMES)
+        pairs = zip(LAMBDA_NAMES, self.lambdas, strict=True)
+        return {name: value for name, value in pairs if name in own}
 
     @property
     def _is_did(self) -> bool:

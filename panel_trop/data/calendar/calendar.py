@@ -70,7 +70,7 @@ class Calendar:
     @property
     def _steps(self) -> Spans | None:
         """The reading whose clock shows the spacing."""
-        if self._decoded and self._is_code and self.readings[0].at[0] >= 1e4:
+        if self.readings and self.readings[0].at[0] >= 1e4 and self._decoded and self._is_code:
             rival = self._decoded.rival
             return rival if rival and rival.sparsity < self._decoded.sparsity else self._decoded
         if not self.readings and isinstance(self.labels, pd.CategoricalIndex):

@@ -119,7 +119,7 @@ def read_calendar(labels: pd.Index, part: bool = False) -> tuple[Codes, Calendar
         order = readings[0]
     _, first, position = np.unique(order.clock, return_index=True, return_inverse=True)
     ordered = labels if np.array_equal(first, np.arange(len(labels))) else labels[first]
-    readings = [extended(reading.take(first)) for reading in readings]
+    readings = [extended(r if ordered is labels else r.take(first)) for r in readings]
     doubts = [] if declared else list(_doubts(ordered, readings[0], grain))
     wraps = bool(doubts) and not readings[0].dated
     notices = tuple(map(SuspectDataWarning, [] if wraps and part else doubts))

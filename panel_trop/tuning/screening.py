@@ -12,6 +12,7 @@ from panel_trop.tuning.sequential import Screen, Sequential
 _STARTS, _START_NN = 4, 3  # the screen starts from every other λ_time, at this step of λ_nn
 _DEEP_NN = 6  # and from steep weights with so small a λ_nn, where some panels have a second basin
 _PROMISING = 1.15  # times the best score: a start that is further behind is not refined
+_CLOSE = 1.05  # times the screen's best score: a flat start that is as near gets its own descent
 
 # Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job.
 _LINES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
@@ -68,11 +69,39 @@ class _Refiner:
         return point
 
 
+def _rough_descent(rough: Search, point: Point) -> Point:
+    """Tune λ_time and λ_nn by the screen.
+
+    On some panels the score falls along a ridge of steeper weights with a smaller λ_nn, and rises
+    with either alone.
+    """
+    starts = set()  # estimated scores could lead in a circle
+    while point not in starts:
+        end = rough.descend(point, (TIME, NN))
+        starts |= {point, end}
+        point = rough.step(end, [moved(moved(end, TIME, 1), NN, 1)])
+    return point
+
+
+def _screened(rough: Search, screen: Screen) -> list[Point]:
+    """Return the screen's best point, and the best with flat time weights if that is a rival."""
+    judge, base = _Refiner(rough, screen), rough.axes[TIME].base
+    starts: list[Point] = [(k, 0, _START_NN) for k in range(base - 1, -1, -2)][:_STARTS]
+    first = rough.best([*starts, (max(base - 2, 0), 0, _DEEP_NN)])
+    best = _rough_descent(rough, first)
+    if not judge.quick(best):  # a richer model on more periods may lie beyond a ridge
+        beyond = moved(moved(best, TIME, -2), NN, 1)
+        return [_rough_descent(rough, rough.best([best, beyond]))]
+    # Steep and flat weights have separate basins, which can score alike and forecast differently.
+    flat = [p for p in starts if not judge.quick(p) and judge.within(p, best, _CLOSE)]
+    return [best, _rough_descent(rough, rough.best(flat))] if flat else [best]
+
+
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
     """Return the best point; None if the user's grids leave the screen nothing to do.
 
     The two weights are tuned without the low-rank term, which is quick. λ_time and λ_nn are tuned
-    without unit weights, by the screen. Exact scores then refine both ends.
+    without unit weights, by the screen. Exact scores then refine the ends of both.
     """
     time, unit, nn = search.axes
     several = any(axis.given and len(axis.values) > 1 for axis in search.axes)
@@ -80,17 +109,12 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
         return None
     weights = search.descend(search.line(search.line((0, 0, 0), TIME), UNIT), (TIME, UNIT))
     exact.finish(*search.candidates([weights]))  # to show which other comparisons matter
-    rough = Search([time, unit, nn], screen, search.negligible)
-    starts = [(k, 0, _START_NN) for k in range(time.base - 1, -1, -2)][:_STARTS]
-    starts.append((max(time.base - 2, 0), 0, _DEEP_NN))
-    low_rank = rough.descend(rough.best(starts), (TIME, NN))
+    ends = _screened(Search([time, unit, nn], screen, search.negligible), screen)
     refiner = _Refiner(search, exact)
-    if not refiner.quick(low_rank):  # a richer model on more periods may lie beyond a ridge
-        beyond = moved(moved(low_rank, TIME, -2), NN, 1)
-        low_rank = rough.descend(rough.best([low_rank, beyond]), (TIME, NN))
     best = refiner.descend(search.line(weights, NN))
-    if refiner.within(low_rank, best, _PROMISING):
-        best = search.best([best, refiner.descend(low_rank)])
+    for end in ends:
+        if refiner.within(end, best, _PROMISING):
+            best = search.best([best, refiner.descend(end)])
     if best[UNIT] and not refiner.quick(best):  # the screen is no guide with unit weights
         best = refiner.descend(best, lines=True)
     # Uneven errors make the score rugged, so some quick points further off get a try.

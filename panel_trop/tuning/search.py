@@ -44,6 +44,35 @@ def _is_large(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> b
     return bool(slow) and auto and sample.strata is None
 
 
+def near_scores(
+    sample: Sample,
+    estimator: Trop,
+    options: TuningOptions,
+    tuned: Tuned,
+    factor: float,
+    most: int,
+    runner: Runner,
+) -> dict[Lambdas, float]:
+    """Return the scores of `tuned`, and of up to `most` more that may be within `factor` of it.
+
+    On a large panel the search drops even its close losers, so these are scored now.
+    """
+    scores = {Lambdas(*row[:3]): row[3] for row in tuned.tried}
+    dropped = [c for c, score in scores.items() if math.isnan(score)]
+    scores = {c: score for c, score in scores.items() if not math.isnan(score)}
+    if not dropped or tuned.cv != "loo":
+        return scores
+    options = replace(options, cv="loo")  # which it may have fallen back on
+    criterion = make_criterion(sample, estimator, options)
+    axes = make_axes(sample, criterion, options.grids)
+    if _is_large(sample, options, axes) and (
+        scorers := sequential_scorers(sample, estimator, criterion, runner, axes)
+    ):
+        scorers[0].finish_near(dropped, estimator.lambdas, factor, most)
+        return scorers[0].scores | scores
+    return scores
+
+
 def tune(
     sample: Sample,
     estimator: Trop,

@@ -18,7 +18,7 @@ from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.trop import Trop, net_panel, solve_work
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
-from panel_trop.solver.batch import EXACT, SCREENING, Accuracy, Problems
+from panel_trop.solver.batch import EXACT, RESAMPLING, SCREENING, Accuracy, Problems
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
@@ -27,6 +27,7 @@ from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
 _FIRST_CELLS, _FIRST_RUNS = 20, 12  # in the first stage
 _SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
+_RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
 _REGRET, _QUICK_REGRET = 0.01, 0.003  # a possible gain in the score that is not worth more cells
 
@@ -103,6 +104,7 @@ class Sequential(Scorer):
         self._squares: dict[Lambdas, Floats] = {}
         self._factors: dict[Lambdas, Floats] = {}
         self._steep: dict[float, bool] = {}
+        self._confirmed: set[Lambdas] = set()
 
     def quick(self, candidate: Lambdas) -> bool:
         """Say whether its solves are small: with no low-rank term, or on a few periods."""
@@ -132,7 +134,7 @@ class Sequential(Scorer):
                 order.cells[order.bounds[a] : order.bounds[b]],
                 self._firsts(a, b, candidate),
                 candidate,
-                self._accuracy,
+                RESAMPLING if candidate in self._confirmed else self._accuracy,
                 factors,
             )
             for a, b in itertools.pairwise(start + size * k // count for k in range(count + 1))
@@ -223,15 +225,42 @@ class Sequential(Scorer):
         found = {c: self._terms(c, self._stages[c]).sum() for c in alive}
         return [float(found.get(c, math.inf)) / len(self._order.cells) for c in candidates]
 
+    def _confirm(self, candidate: Lambdas) -> None:
+        """Score a candidate on all the cells, and with tighter solves if its weights are steep.
+
+        A loose solve can then stop while it still remembers the hidden cell from its warm start,
+        which flatters the score by up to a few per cent.
+        """
+        if candidate not in self._confirmed and candidate.nn < math.inf and self.quick(candidate):
+            self._confirmed.add(candidate)
+            for known in (self._stages, self._squares, self._factors, self.scores):
+                known.pop(candidate, None)
+        self.finish(candidate)
+
+    def finish_near(
+        self, candidates: Sequence[Lambdas], chosen: Lambdas, factor: float, most: int
+    ) -> None:
+        """Finish the `most` best of those that may score within `factor` times the chosen one."""
+        alive = list(candidates)
+        for stage in range(self._last + 1):
+            if not alive:
+                break
+            alive = [c for c in self._reach([chosen, *alive], stage) if c != chosen]
+            limit = factor * self._order.terms(self._squares[chosen], stage)
+            excess = {c: self._order.terms(self._squares[c], stage) - limit for c in alive}
+            alive = [c for c in alive if excess[c].sum() <= self._doubt(excess[c], stage)]
+            if stage >= _RANKED_STAGE:
+                alive = sorted(alive, key=lambda c: excess[c].sum())[:most]
+
     def settle(self, candidates: Sequence[Lambdas]) -> Lambdas:
         """Score the first on all the cells, and then whichever beats it, until none does."""
-        chosen = candidates[0]
-        while True:
-            self.finish(chosen)
+        chosen, settled = candidates[0], set()
+        while chosen not in settled:
+            settled.add(chosen)
+            self._confirm(chosen)
             rivals = [chosen, *candidates]
             chosen = rivals[int(np.argmin(self.score(rivals)))]
-            if chosen in self.scores or self._unusable(chosen):
-                return chosen
+        return chosen
 
 
 class Screen(Sequential):

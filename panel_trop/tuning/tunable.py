@@ -25,7 +25,7 @@ from panel_trop.options import (
     read_lambda,
 )
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.tuning.search import tune
+from panel_trop.tuning.search import near_scores, tune
 
 _NEAR = 10  # candidates at most
 _SWITCHES = {
@@ -94,14 +94,16 @@ class Tunable(Trop):
     def variants(
         self, sample: Sample, tuned: Tuned, within: float, runner: Runner
     ) -> dict[str, tuple[Estimator, float]]:
-        scores = {Lambdas(*row[:3]): row[3] for row in tuned.tried if not np.isnan(row[3])}
+        scores = near_scores(sample, self, self.options, tuned, 1.0 + within, _NEAR, runner)
         limit = scores.get(self.lambdas, math.nan) * (1.0 + within)
         near = sorted((c for c in scores if scores[c] <= limit), key=scores.__getitem__)
         near = [c for c in near if c != self.lambdas][:_NEAR]
         found = {"chosen": self.lambdas} | {f"near-optimal {k}": c for k, c in enumerate(near, 1)}
         for name, off in _SWITCHES.items():
-            grids = [NO_WEIGHTS[k] if k in off else self.options.grids[k] for k in range(3)]
+            # A grid of one value is scored, as a number is not. Untuned λ have no score to match.
+            none = [(value,) if tuned.tried else value for value in NO_WEIGHTS]
+            grids = [none[k] if k in off else self.options.grids[k] for k in range(3)]
             again = self._search(sample, grids, runner)
-            scores = {Lambdas(*row[:3]): row[3] for row in again.tried} | scores
+            scores = {Lambdas(*r[:3]): r[3] for r in again.tried if not np.isnan(r[3])} | scores
             found[name] = again.estimator.penalties or self.lambdas
         return {k: (replace(self, lambdas=c), scores.get(c, math.nan)) for k, c in found.items()}

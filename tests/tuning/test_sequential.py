@@ -44,6 +44,17 @@ def test_the_reported_score_is_that_of_exact_leave_one_out(tuned):
     assert tuned.tuning["score"].min() == pytest.approx(exact, rel=0.005)
 
 
+def test_sensitivity_scores_the_near_candidates_that_the_search_dropped(tuned):
+    table, dropped = tuned.sensitivity(), tuned.tuning.query("score.isna()")
+    near = table.filter(like="near", axis=0)
+    found = near.merge(dropped.drop(columns="score"))
+    assert len(found) and (near["score"] <= 1.1 * table.loc["chosen", "score"]).all()
+    grids = {name: [value] for name, value in found.iloc[0, :3].items()}
+    exact = point(uneven(0), cv_cells=600, **grids).tuning["score"].item()
+    assert found["score"].iloc[0] == pytest.approx(exact, rel=0.01)
+    assert table["score"].notna().all()
+
+
 def test_workers_names_scale_and_treated_outcomes_change_nothing(tuned):
     data = uneven(0)
     other = data.assign(y=1e3 * data["y"] + 1e5 * data["treated"], unit=data["unit"].str[::-1])

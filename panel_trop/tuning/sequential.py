@@ -31,6 +31,8 @@ _RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
 _REGRET, _QUICK_REGRET = 0.01, 0.003  # a possible gain in the score that is not worth more cells
 
+_FINE_ERROR = 0.03  # of the outcome's net spread: an error this small needs tight solves
+
 _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
 _CHAIN = 60  # the most slow solves in one task; four times as many quick ones
@@ -226,12 +228,16 @@ class Sequential(Scorer):
         return [float(found.get(c, math.inf)) / len(self._order.cells) for c in candidates]
 
     def _confirm(self, candidate: Lambdas) -> None:
-        """Score a candidate on all the cells, and with tighter solves if its weights are steep.
+        """Score a candidate on all the cells, and with tighter solves where that matters.
 
-        A loose solve can then stop while it still remembers the hidden cell from its warm start,
-        which flatters the score by up to a few per cent.
+        With steep weights or tiny errors, a loose solve can stop while it still remembers the
+        hidden cell from its warm start, which flatters the score by up to a few per cent.
         """
-        if candidate not in self._confirmed and candidate.nn < math.inf and self.quick(candidate):
+        self._reach([candidate], 0)
+        total = self._order.terms(self._squares[candidate], self._stages[candidate]).sum()
+        error = math.sqrt(total / len(self._order.cells))
+        delicate = self.quick(candidate) or error < _FINE_ERROR * net_panel(self._sample).scale
+        if delicate and candidate.nn < math.inf and candidate not in self._confirmed:
             self._confirmed.add(candidate)
             for known in (self._stages, self._squares, self._factors, self.scores):
                 known.pop(candidate, None)

@@ -12,7 +12,7 @@ from panel_trop.options import Lambdas
 from panel_trop.solver.batch import EXACT, RESAMPLING
 from panel_trop.tuning import margins
 from panel_trop.tuning.sampling import PrioritySample, runs_of
-from tests.helpers import FORMULA, generate
+from tests.helpers import DATA_FOLDER, FORMULA, generate
 
 
 def point(data, **options):
@@ -42,6 +42,28 @@ def test_the_reported_score_is_that_of_exact_leave_one_out(tuned):
     grids = {f"lambda_{name}": [value] for name, value in tuned.lambdas._asdict().items()}
     exact = point(uneven(0), cv_cells=600, **grids).tuning["score"].item()
     assert tuned.tuning["score"].min() == pytest.approx(exact, rel=0.005)
+
+
+@pytest.mark.parametrize("rate", [0.4, 1.6])
+def test_loose_solves_do_not_flatter_the_winner_on_a_smooth_panel(rate):
+    rng, treated = np.random.default_rng(1), np.zeros((40, 40), bool)
+    treated[0, -2:], sizes = True, rng.lognormal(sigma=1.5, size=(40, 1))
+    y = rng.normal(size=(40, 1)) * np.arange(40) + 0.1 * rng.normal(size=(40, 40)).cumsum(axis=1)
+    panel = pt.Panel.from_arrays(sizes * y, treated)
+    options = {"cov_type": "none", "lambda_time": rate, "lambda_unit": 0}
+    found = pt.trop(panel, **options)
+    exact = pt.trop(panel, lambda_nn=[found.lambdas.nn], cv_cells=600, **options).tuning["score"]
+    assert found.lambdas.nn < np.inf
+    assert found.diagnostics()["cv_rmse"] ** 2 == pytest.approx(exact.item(), rel=0.002)
+
+
+def test_flat_time_weights_are_found_where_steep_ones_screen_better():
+    if not (path := DATA_FOLDER / "corpus" / "log_admissions.csv").exists():
+        pytest.skip(f"{path} is absent")
+    y = pd.read_csv(path, index_col=0).to_numpy(float)[:, :-10]
+    treated = np.zeros(y.shape, bool)
+    treated[0, -1] = True
+    assert pt.trop(pt.Panel.from_arrays(y, treated), cov_type="none").lambdas.time < 0.5
 
 
 def test_sensitivity_scores_the_near_candidates_that_the_search_dropped(tuned):

@@ -86,7 +86,7 @@ def _rough_descent(rough: Search, point: Point) -> Point:
 def _screened(rough: Search, screen: Screen) -> list[Point]:
     """Return the screen's best point, and the best with flat time weights if that is a rival."""
     judge, base = _Refiner(rough, screen), rough.axes[TIME].base
-    starts: list[Point] = [(k, 0, _START_NN) for k in range(base - 1, -1, -2)][:_STARTS]
+    starts: list[Point] = [(k, 0, _START_NN) for k in range(base - 1, -1, -2)[:_STARTS]]
     first = rough.best([*starts, (max(base - 2, 0), 0, _DEEP_NN)])
     best = _rough_descent(rough, first)
     if not judge.quick(best):  # a richer model on more periods may lie beyond a ridge

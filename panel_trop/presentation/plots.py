@@ -213,8 +213,9 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     off = np.isinf(tried.to_numpy()).any(axis=1)  # an infinite penalty removes the term
     ax.plot(x[off] - 0.08, error[off], "s", color=GREY, mfc="none", label="No low-rank term")
     ax.plot(x[~off] + 0.08, error[~off], "o", color=BLUE, ms=4, label="With low-rank term")
-    best = int(np.argmin(error))
     pairs = fit.estimator.settings.items()
+    own = np.all([data[setting] == value for setting, value in pairs], axis=0)
+    best = int(np.argmin(np.where(own, -1.0, error)))  # a margin can beat the lowest score
     chosen = ", ".join(f"{text(name)} {value:.3g}" for name, value in pairs)
     at = x[best] + (-0.08 if off[best] else 0.08)
     ax.plot(at, error[best], "*", ms=15, mec=BLACK, **look.own(ax, f"Chosen: {chosen}", ORANGE))

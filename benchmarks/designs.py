@@ -143,7 +143,7 @@ def composed(arguments: argparse.Namespace) -> None:
     rng, rows = np.random.default_rng(0), []
     for y in (table.to_numpy(float)[:40, -40:] for table in corpus().values()):
         on = np.zeros(y.shape, int)
-        on[rng.permutation(len(y))[:3], -6:] = 1
+        on[rng.permutation(len(y))[:3], -min(6, y.shape[1] // 3) :] = 1
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pt.PanelTropWarning)
             panel = pt.Panel.from_arrays(y, on)

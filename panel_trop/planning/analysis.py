@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import json
 import keyword
@@ -109,8 +110,10 @@ def _with_columns(data: Any, frame: pd.DataFrame, columns: Mapping[str, Any]) ->
 
         table = nw.from_native(data, pass_through=True)
         if isinstance(table, nw.DataFrame):
-            backend = table.implementation
-            new = [nw.new_series(k, v, nw.Int64(), backend=backend) for k, v in columns.items()]
+            known = inspect.signature(nw.new_series).parameters  # narwhals renamed the keyword
+            keyword = "backend" if "backend" in known else "native_namespace"
+            library: dict[str, Any] = {keyword: nw.get_native_namespace(table)}
+            new = [nw.new_series(k, v, nw.Int64(), **library) for k, v in columns.items()]
             return table.with_columns(new).to_native()
     return (data if isinstance(data, pd.DataFrame) else frame).assign(**columns)
 

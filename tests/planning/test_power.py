@@ -72,7 +72,8 @@ def test_false_alarms_and_bias_are_those_of_the_windows(past):
     plan = pt.power(PAST, past, units=["u02"], n_post=2, **QUICK | {"windows": 5, "alpha": 0.4})
     fits = [by_hand(pt.did, FORMULA, past, window) for window in plan.windows.itertuples()]
     alarms = np.mean([fit.pvalues.iloc[0] < 0.4 for fit in fits])
-    assert plan.false_positive_rate == plan.table["power"].iloc[0] == alarms > 0
+    assert plan.false_positive_rate == alarms > 0
+    assert plan.table["power"].iloc[0] == pytest.approx(alarms, rel=1e-12)
     assert plan.bias == pytest.approx(np.mean([fit.att for fit in fits]))
     assert plan.independent_windows == 4
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,13 @@ class Source:
     cells: Codes  # of each row, as unit × T + period
     repeated: bool = False
     weights: Floats | None = None
+    _memory: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    def remember(self, key: str, build: Callable[[], Any]) -> Any:
+        """Return ``build()``, computed once for all the panels that are read from these labels."""
+        if key not in self._memory:
+            self._memory[key] = build()
+        return self._memory[key]
 
     @property
     def index(self) -> tuple[str, str]:

@@ -57,7 +57,7 @@ def similar_units(source: Source) -> list[PanelTropWarning]:
     if source.units.dtype.kind in "iuf":
         return []
     name, items = source.index[0], np.asarray(source.units, object).tolist()
-    notices = similar_labels(name, items)
+    notices = list(source.remember("similar units", lambda: similar_labels(name, items)))
     present = source.present
     if present.all():
         return notices

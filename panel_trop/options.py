@@ -129,6 +129,11 @@ class InferenceOptions:
         if self.retune not in (True, False):
             raise PanelError(f"retune must be True or False, not {self.retune!r}.")
 
+    @property
+    def n_draws(self) -> int:
+        """`reps`, or the default where a fit with no inference set it to zero."""
+        return self.reps or InferenceOptions.reps
+
 
 @dataclass(frozen=True)
 class RunOptions:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +32,7 @@ from panel_trop.inference.rules import decide
 from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.inference.variation import variation_notes
 from panel_trop.options import InferenceOptions, RunOptions
-from panel_trop.parallel import Runner, Workers
+from panel_trop.parallel import Workers
 
 _COMPOSED = (
     "To save time, the placebo draws are composed from one placebo for each control. "
@@ -106,10 +105,9 @@ def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
 def run(
     panel: PanelData,
     request: Request,
-    runner: Runner | None = None,
     say: Callable[[Iterable[PanelTropWarning]], object] = emit,
 ) -> Fit:
-    """Fit, and `say` the warnings. With no `runner`, the request's options make one."""
+    """Fit, and `say` the warnings."""
     panel, study = _studied(panel, request)
     if (leaders := request.leaders) is not None:
         own = lineup_of(panel, study, request.choices.cluster)
@@ -123,9 +121,7 @@ def run(
     sample, verdict = study.sample, decide(study, options, traits)
     n_draws = verdict.plan.size if verdict.plan else 0
     request.estimator.load()
-    with (
-        nullcontext(runner) if runner else Workers(request.run, study, _remedy(request)) as workers
-    ):
+    with Workers(request.run, study, _remedy(request)) as workers:
         tuned = request.estimator.tuned(sample, workers, 1 + n_draws)
         estimator = tuned.estimator
         solves = estimator.cost(sample)[0]

@@ -109,11 +109,6 @@ def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
     return np.where(targets, weights, 0.0)
 
 
-def cluster_codes(panel: PanelData, name: Hashable) -> tuple[Rows, list[PanelTropWarning]]:
-    """Return the cluster of each of the panel's units."""
-    return unit_groups(panel, name, "cluster")
-
-
 def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropWarning]]:
     time, unit = choices.time_distance, choices.unit_distance
     if time is None and unit is None:
@@ -186,7 +181,7 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         sample = sample.take(np.flatnonzero(kept))
     groups = None
     if choices.cluster is not None:
-        groups, more = cluster_codes(panel, choices.cluster)
+        groups, more = unit_groups(panel, choices.cluster, "cluster")
         groups, notices = groups[sample.rows], notices + more
     given = [] if choices.effect_weights is None else [panel.sizes(choices.effect_weights)]
     extras = (values[sample.rows] for values in (*given, *metric.columns.values()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -19,7 +20,7 @@ from panel_trop.inference.noise import excess_noise, typical_noise
 from panel_trop.inference.plans import placebo_plan
 from panel_trop.inference.sides import pools, sides
 from panel_trop.inference.uncertainty import Uncertainty
-from panel_trop.options import PLACEBOS, InferenceOptions
+from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
 
 Relation: TypeAlias = Literal["shared", "independent", "unknown"]
@@ -39,7 +40,7 @@ class Statistics:
     periods: pd.Index
     cluster: object = None
 
-    @property
+    @functools.cached_property
     def roles(self) -> tuple[frozenset[object], ...]:
         """The labels of the treated clusters, the others, the stand-ins, and those of each pool."""
         study, labels = self.uncertainty.study, self.lineup.clusters
@@ -62,7 +63,7 @@ def _recipe(uncertainty: Uncertainty, kind: str) -> object:
     """Return what decides the draws of a kind, given the order of the clusters."""
     options = uncertainty.options
     if uncertainty.in_one_pass(kind):
-        reps = options.reps or InferenceOptions().reps
+        reps = options.n_draws
         pool = sampled(uncertainty.study, uncertainty.main.procedure, reps, options.seed)
         return pool.tobytes(), reps, options.seed
     return uncertainty.plan(kind)
@@ -71,9 +72,11 @@ def _recipe(uncertainty: Uncertainty, kind: str) -> object:
 def _redrawn(own: Statistics, leader: Statistics, kind: str, runner: Runner) -> Floats:
     """Return deviations in the draws of another fit's plan, which its own were not."""
     old, theirs = own.uncertainty, leader.uncertainty
-    options = replace(theirs.options, reps=theirs.options.reps or InferenceOptions().reps)
+    options = theirs.options
     placebo = kind in PLACEBOS
-    plan = placebo_plan(theirs.study, options.reps, options.seed) if placebo else theirs.plan(kind)
+    plan = (
+        placebo_plan(theirs.study, options.n_draws, options.seed) if placebo else theirs.plan(kind)
+    )
     study = follow(old.study, own.lineup, leader.lineup)
     return old.deviations_under(study, plan, own.averages, runner, leader.lineup)
 

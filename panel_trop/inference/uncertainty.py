@@ -80,8 +80,7 @@ class Uncertainty:
             return self.verdict.plan
         if kind not in PLACEBOS:
             raise ValueError(f"A fit with {own!r} inference has no {kind!r} draws.")
-        reps = self.options.reps or InferenceOptions().reps
-        return placebo_plan(self.study, reps, self.options.seed)
+        return placebo_plan(self.study, self.options.n_draws, self.options.seed)
 
     def in_one_pass(self, kind: str) -> bool:
         """Say whether the draws of a kind are made from left-out errors, and follow no plan."""
@@ -99,7 +98,7 @@ class Uncertainty:
     def studentized(self, runner: Runner, subject: Subject) -> Studentized:
         """Return the draws from one pass of left-out errors."""
         if subject.key not in self._passes:
-            options = replace(self.options, reps=self.options.reps or InferenceOptions().reps)
+            options = replace(self.options, reps=self.options.n_draws)
             self._passes[subject.key] = studentize(self.study, subject.procedure, options, runner)
         return self._passes[subject.key]
 

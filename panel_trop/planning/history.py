@@ -13,7 +13,7 @@ from panel_trop import model
 from panel_trop.catalogue import ESTIMATORS
 from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.formula.scale import Scale
-from panel_trop.data.groups import with_strata
+from panel_trop.data.groups import unit_groups, with_strata
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
@@ -25,7 +25,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
 from panel_trop.estimators.relative import sized
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.estimators.study import Study, build_study, cluster_codes
+from panel_trop.estimators.study import Study, build_study
 from panel_trop.exceptions import (
     PanelError,
     PanelTropWarning,
@@ -228,7 +228,7 @@ def read_history(
         sample = replace(sample, weights=_weights(panel, choices.effect_weights)[sample.rows])
     groups = names = None
     if choices.cluster is not None:
-        groups = cluster_codes(panel, choices.cluster)[0]
+        groups = unit_groups(panel, choices.cluster, "cluster")[0]
         names = panel.categories(choices.cluster)[1]
     labels = Labels(panel.units, panel.periods[:size], study.covariates)
     analysis = Analysis.of(name, formula, panel, {"log": log, **options})

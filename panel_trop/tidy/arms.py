@@ -32,14 +32,13 @@ def _view(fit: Fit, name: str) -> Fit:
         cells=replace(panel.cells, targets=to_panel(panel, sample, targets)),
         arms=None,
     )
+    draws = joint.draws[:, position]
     with fit.workers() as workers:
         kind = str(fit.uncertainty.spread(averages, workers)[0].kinds[position])
-    rows = np.r_[position, len(fit.effect_names) : len(joint.df)]
-    draws = joint.draws[:, position]
-    if kind not in ("none", *PLACEBOS):  # as in any result, they lie around the estimate
-        with fit.workers() as workers:
+        if kind not in ("none", *PLACEBOS):  # as in any result, they lie around the estimate
             found = fit.uncertainty.draws(kind, workers)
-        draws = averages.of(found.effects, found.counts)[:, position]
+            draws = averages.of(found.effects, found.counts)[:, position]
+    rows = np.r_[position, len(fit.effect_names) : len(joint.df)]
     covariance = Covariance(joint.matrix[np.ix_(rows, rows)], joint.df[rows], draws)
     shown = targets | (sample.untreated & targets.any(axis=1, keepdims=True))
     estimate = replace(

@@ -98,7 +98,10 @@ def adjusted(fits: Sequence[Fit], method: str) -> Floats:
     groups: list[list[int]] = []
     for k, found in effects.items():
         group = next((g for g in groups if relation(effects[g[0]], found) == "shared"), None)
-        groups.append([k]) if group is None else group.append(k)
+        if group is None:
+            groups.append([k])
+        else:
+            group.append(k)
     leaders = [effects[group[0]] for group in groups]
     if any(relation(a, b) == "unknown" for k, a in enumerate(leaders) for b in leaders[:k]):
         emit([InferenceWarning(f"Some fits {UNSHARED} Between those, Holm's rule is used.")])

@@ -38,7 +38,7 @@ from panel_trop.simulation.backtest import backtest
 from panel_trop.simulation.design import calibrate, simulate
 from panel_trop.simulation.diagnose import diagnose
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "TROP",

@@ -45,6 +45,7 @@ def test_a_public_name_is_documented(name):
 
 
 def test_one_version_is_named_everywhere():
-    assert f"version: {pt.__version__}\n" in read("CITATION.cff")
-    assert f"## {pt.__version__}\n" in read("CHANGELOG.md")
+    version, date = re.findall(r"(?m)^(?:version|date-released): (.*)", read("CITATION.cff"))
+    assert version == pt.__version__
+    assert f"## {version} ({date})\n" in read("CHANGELOG.md")
     assert f"panel_trop-{pt.__version__}-" in read("docs/start.md")

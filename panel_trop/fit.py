@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,17 @@ from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.inference.averages import by_arm
 from panel_trop.inference.coefficients import Covariance
 from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.memory import Remembers
 from panel_trop.options import LAMBDA_NAMES, RunOptions
 from panel_trop.parallel import Workers
 
-T = TypeVar("T")
-
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Remembers):
     """Arrays are in the sample's order of units; ``study.sample.rows`` maps it to the panel's.
 
     The fit of one arm is a view of the `whole` fit, with the arm's name as its treatment.
+    A fit remembers the refits of its checks.
     """
 
     panel: PanelData
@@ -42,13 +42,6 @@ class Fit:
     run: RunOptions
     _memory: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     whole: Fit | None = None
-
-    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Return ``build()``, so that a check's refits are run once."""
-        if key not in self._memory:
-            self._memory[key] = build()
-        value: T = self._memory[key]
-        return value
 
     @property
     def effects(self) -> Floats:

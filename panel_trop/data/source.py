@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,14 +25,15 @@ from panel_trop.data.tables.labels import Codes, factorise, read_units
 from panel_trop.data.tables.size import check_size
 from panel_trop.data.tables.values import Floats, Mask, distinct, is_missing
 from panel_trop.exceptions import PanelError, counted, listed
+from panel_trop.memory import Remembers
 
 
 @dataclass(frozen=True)
-class Source:
+class Source(Remembers):
     """A private copy of the table. `rows` are the positions of the rows that are not empty.
 
     A cell may have several rows, with `weights`. After the table's own rows come those that
-    were `added` for absent cells.
+    were `added` for absent cells. All the panels that are read from these labels share a memory.
     """
 
     frame: pd.DataFrame
@@ -43,13 +44,7 @@ class Source:
     cells: Codes  # of each row, as unit × T + period
     repeated: bool = False
     weights: Floats | None = None
-    _memory: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
-
-    def remember(self, key: str, build: Callable[[], Any]) -> Any:
-        """Return ``build()``, computed once for all the panels that are read from these labels."""
-        if key not in self._memory:
-            self._memory[key] = build()
-        return self._memory[key]
+    _memory: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def index(self) -> tuple[str, str]:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.data.calendar.grid import Grid
 from panel_trop.estimators.distances import Floats, TimeDistance, UnitDistance
+from panel_trop.memory import Remembers
 from panel_trop.solver.two_way import two_way_fit
 
-T = TypeVar("T")
 Mask = NDArray[np.bool_]
 Rows = NDArray[np.intp]
 
@@ -29,7 +29,7 @@ class Metric:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(Remembers):
     """N units over T periods. The outcome counts only where a cell is untreated or treated.
 
     Attributes
@@ -71,14 +71,8 @@ class Sample:
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the memory behind: each process that holds the sample fills its own."""
         return {**self.__dict__, "_memory": {}}
-
-    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Return ``build()``, computed once in each process that holds this sample."""
-        if key not in self._memory:
-            self._memory[key] = build()
-        value: T = self._memory[key]
-        return value
 
     def forget(self) -> None:
         """Free what `remember` holds."""

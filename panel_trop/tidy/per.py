@@ -56,8 +56,13 @@ class _Costs:
         return cls(rows, zero, zero.copy(), np.full(len(values), np.inf))
 
 
-def check_cost(fit: Fit, cost: Any, baseline: str | None, by: Hashable = None) -> list[str]:
-    """Refuse a cost that cannot serve, without fitting anything. Returns notes about it."""
+def check_cost(
+    fit: Fit, cost: Any, baseline: str | None, by: Hashable = None
+) -> tuple[Floats | None, list[str]]:
+    """Refuse a cost that cannot serve, without fitting anything.
+
+    Returns the cost of each cell, or None for an amount; and notes about it.
+    """
     labels, (targets, untreated) = groups_of(fit, by, "per(by=...)")[1], used_cells(fit)
     if baseline is not None:
         check_choice("baseline", baseline, ["predict"])
@@ -65,7 +70,7 @@ def check_cost(fit: Fit, cost: Any, baseline: str | None, by: Hashable = None) -
         if baseline is not None:
             raise PanelError("baseline='predict' needs the cost of every cell, so name a column.")
         amounts(fit, cost, labels)
-        return []
+        return None, []
     cells = cell_costs(fit, cost, targets | (untreated & (baseline is not None)))
     usual = bool((cells[untreated] > 0.0).any())
     if not cells[targets].any() and not (usual and baseline):
@@ -75,7 +80,7 @@ def check_cost(fit: Fit, cost: Any, baseline: str | None, by: Hashable = None) -
         f"{cost!r} is not zero in the untreated cells. All of it is counted in the treated ones; "
         "baseline='predict' counts only the extra."
     )
-    return [note] * (usual and baseline is None)
+    return cells, [note] * (usual and baseline is None)
 
 
 def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Floats) -> None:
@@ -118,14 +123,14 @@ def _predicted(fit: Fit, name: str, groups: Rows, means: Means, level: float) ->
     return _Costs(rows, rows[:, 1], links, found.spread.df, said)
 
 
-def _mismatches(fit: Fit, cost: Any, baseline: str | None) -> list[PanelTropWarning]:
+def _mismatches(fit: Fit, cells: Floats | None, baseline: str | None) -> list[PanelTropWarning]:
     """Warn where the total and the cost may not be of the same cells, or in the same units."""
     panel, (targets, untreated), notices = fit.panel, used_cells(fit), list[PanelTropWarning]()
     lost = (panel.treatment == 1.0) & ~targets
-    if is_amount(cost):
+    if cells is None:
         fate, masked = "The cost must leave them out too.", np.zeros_like(lost)
     else:
-        spent = cell_costs(fit, cost, np.zeros_like(lost)) > 0.0
+        spent = cells > 0.0
         fate, lost = "So does the cost.", lost & spent
         masked = spent & (panel.treatment == 0.0) & ~untreated & targets.any(axis=1, keepdims=True)
         masked &= (
@@ -143,7 +148,7 @@ def _mismatches(fit: Fit, cost: Any, baseline: str | None) -> list[PanelTropWarn
         )
         notices.append(UnidentifiedCellsWarning(message))
     if (
-        is_amount(cost)
+        cells is None
         and panel.aggregate == "mean"
         and panel.source.cells.size > panel.source.present.sum()
     ):
@@ -203,13 +208,13 @@ def per(
 ) -> pd.DataFrame:
     """See `Result.per`."""
     level, scale = two_sided_level(level, alternative), fit.panel.scale.declared(log)
-    notes, (groups, labels) = check_cost(fit, cost, baseline, by), groups_of(fit, by, "per(by=...)")
+    cells, notes = check_cost(fit, cost, baseline, by)
+    groups, labels = groups_of(fit, by, "per(by=...)")
     total, means = totals(fit, scale, groups, level)
-    if is_amount(cost):
+    if cells is None:
         costs = _Costs.known(amounts(fit, cost, labels))
     else:
-        targets, untreated = used_cells(fit)
-        cells = cell_costs(fit, cost, targets)
+        _, untreated = used_cells(fit)
         costs = _Costs.known(np.bincount(groups, cells[fit.cells]).astype(float))
         if baseline is not None and cells[untreated].any():
             costs = _predicted(fit, cost, groups, means, level)
@@ -225,7 +230,7 @@ def per(
         forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)
         backward = _inverse_one_sided(backward, forward)
     unbounded["cost_per_effect"] = np.isinf(backward[:, 4])
-    notices = [*means.notices, *costs.notices, *_mismatches(fit, cost, baseline)]
+    notices = [*means.notices, *costs.notices, *_mismatches(fit, cells, baseline)]
     for (name, which), part in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
         if which.any():
             place = "" if labels is None else f" for {listed(labels[which])}"

@@ -34,6 +34,10 @@ from panel_trop.signatures import (
 
 Data: TypeAlias = Any  # a frame of any library, a Dataset, or a dict of columns
 
+# Each group at its defaults, and its options. `cluster` is in two groups.
+_GROUPS = [(group(), [field.name for field in fields(group)]) for group in GROUPS]
+_SHARED = {*declared(ReadingOptions), *(name for _, names in _GROUPS for name in names)}
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -69,11 +73,11 @@ def _without(options: Mapping[str, Any], names: Container[str]) -> dict[str, Any
 
 def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
     """Sort the options into their groups. Those that are left are the estimator's own."""
-    own, groups = _without(options, declared(ReadingOptions)), []
-    for group in GROUPS:
-        names = [field.name for field in fields(group)]
-        groups.append(group(**{key: options[key] for key in names if key in options}))
-        own = _without(own, names)
+    groups = []
+    for default, names in _GROUPS:
+        given = {key: options[key] for key in names if key in options}
+        groups.append(type(default)(**given) if given else default)
+    own = _without(options, _SHARED)
     estimator = build(name, seed=options.get("seed", DEFAULTS["seed"]), **own)
     return pipeline.Request(estimator, *cast(Any, groups))
 
@@ -150,7 +154,8 @@ class TROP:
         >>> model.fit(lambda_time=[0, 6.4, 12.8], lambda_unit=0, lambda_nn=float("inf")).lambdas
         Lambdas(time=6.4, unit=0.0, nn=inf)
         """
-        return _fit("trop", self._panel, None, self._options | dict(options))
+        request = request_of("trop", self._options | dict(options))
+        return Result(pipeline.run(self._panel._data, request))
 
 
 @takes(TropOptions)

@@ -16,6 +16,7 @@ DEFAULT_CV = {"local": "loo", "pooled": "placebo", "joint": "placebo"}
 METHODS = tuple(DEFAULT_CV)
 PLACEBOS = ("placebo", "studentized")
 LAMBDA_NAMES = ("lambda_time", "lambda_unit", "lambda_nn")
+_WHOLE, _REAL = (int, Integral), (float, int, Real)  # an abstract class is slow to ask, so last
 
 
 class Lambdas(NamedTuple):
@@ -44,7 +45,7 @@ def check_names(function: str, options: Iterable[str], allowed: Sequence[str]) -
 
 def check_integer(name: str, value: Any, least: int) -> int:
     """Return `value` if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, _WHOLE) or int(value) < least:
         raise PanelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
@@ -56,7 +57,7 @@ def check_level(level: float) -> None:
 
 
 def _lambda(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+    if isinstance(value, bool) or not isinstance(value, _REAL) or math.isnan(value):
         raise PanelError(f"{name} must be None, a number or a sequence of numbers, not {value!r}.")
     number = float(value)
     if number < 0.0:
@@ -143,7 +144,7 @@ class RunOptions:
     progress: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, _WHOLE) or self.n_jobs == 0):
             raise PanelError(
                 f"n_jobs must be a number of workers, or -1 for all cores, not {self.n_jobs!r}."
             )

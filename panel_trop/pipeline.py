@@ -10,7 +10,7 @@ import numpy as np
 from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import mask_edges
-from panel_trop.estimators.base import Estimate, Estimator
+from panel_trop.estimators.base import Estimate, Estimator, Traits
 from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import arranged, locate, suit
 from panel_trop.estimators.lineup import Lineup, follow, lineup_of
@@ -64,8 +64,8 @@ def require_treatment(panel: PanelData) -> None:
         )
 
 
-def _remedy(request: Request) -> str:
-    ways = [request.estimator.traits.faster, "retune=False" * request.inference.retune]
+def _remedy(traits: Traits, options: InferenceOptions) -> str:
+    ways = [traits.faster, "retune=False" * options.retune]
     return f"To make it faster, stop it and use {' or '.join(filter(None, [*ways, 'fewer reps']))}."
 
 
@@ -114,21 +114,22 @@ def run(
         leader = next(filter(own.suits, leaders), own)
         leaders += [own] * (leader is own)
         study = follow(study, own, leader)
-    request = replace(request, estimator=arranged(request.estimator, study.sample))
-    options, traits = request.inference, request.estimator.traits
-    study = suit(panel, study, request.estimator)
+    untuned = arranged(request.estimator, study.sample)
+    options, traits = request.inference, untuned.traits
+    study = suit(panel, study, untuned)
     say(study.notices)
     sample, verdict = study.sample, decide(study, options, traits)
     n_draws = verdict.plan.size if verdict.plan else 0
-    request.estimator.load()
-    with Workers(request.run, study, _remedy(request)) as workers:
-        tuned = request.estimator.tuned(sample, workers, 1 + n_draws)
+    untuned.load()
+    with Workers(request.run, study, _remedy(traits, options)) as workers:
+        tuned = untuned.tuned(sample, workers, 1 + n_draws)
         estimator = tuned.estimator
         solves = estimator.cost(sample)[0]
         workers.stage("Fitting", solves, n_draws * solves)
         estimate = estimator.fit(sample, workers, detailed=True)
         notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
-        estimate = replace(estimate, notes=(*estimate.notes, *_design_notes(panel, study)))
+        if notes := _design_notes(panel, study):
+            estimate = replace(estimate, notes=(*estimate.notes, *notes))
         procedure = Procedure.around(estimator, estimate, options.retune)
         uncertainty = Uncertainty(study, procedure, options, verdict)
         errors = covariance(uncertainty, workers)
@@ -144,7 +145,8 @@ def run(
             notices += constancy_notices(uncertainty, estimate, errors, workers)
     sample.forget()
     say(notices)
-    metric = sample.metric  # its distances can be pickled
-    choices = replace(request.choices, time_distance=metric.time, unit_distance=metric.unit)
+    choices, metric = request.choices, sample.metric
+    if metric.time is not None or metric.unit is not None:  # these can be pickled
+        choices = replace(choices, time_distance=metric.time, unit_distance=metric.unit)
     parts = (tuned, estimate, uncertainty, errors, choices)
     return Fit(panel, study, *parts, (*study.notices, *notices), request.run)

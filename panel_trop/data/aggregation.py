@@ -54,6 +54,8 @@ class Columns:
 
 def prepare(source: Source, options: Aggregation) -> Source:
     """Give the rows their weights, and add one for each absent cell that counts as zero."""
+    if options.how is None:
+        return source
     weights = None
     if options.weights is not None:
         weights = read_numbers(str(options.weights), source.column(options.weights), source.where)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -43,8 +44,7 @@ def _switch(terms: Terms, term: Term, parents: Sequence[Factor]) -> Floats:
         raise
     if refusal and not all(_is_absorbed(terms.source, part) for part in parts):
         raise refusal
-    values: Floats = np.prod(parts, axis=0)
-    return values
+    return functools.reduce(np.multiply, parts)
 
 
 def _treatment(terms: Terms, roles: Roles) -> Variable | None:
@@ -121,7 +121,8 @@ def read_panel(
     roles, aggregation = parser(formula), aggregation or Aggregation()
     limit = check_integer("max_cells", max_cells, 1)
     source = read_source(data, roles.index, limit, repeated=aggregation.how is not None)
-    terms = Terms(prepare(source, aggregation), caller_names(roles.columns))
+    names = caller_names(roles.columns) if roles.has_expressions else {}
+    terms = Terms(prepare(source, aggregation), names)
     if len(roles.effects) == 1:
         message = (
             f"The formula names only {next(iter(roles.effects))} effects, but every estimator "

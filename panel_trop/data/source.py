@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Source(Remembers):
         """The names of the unit and the time."""
         return str(self.units.name), str(self.periods.labels.name)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return len(self.units), len(self.periods.labels)
 
@@ -59,10 +60,13 @@ class Source(Remembers):
     def added(self) -> Mask:
         return np.arange(len(self.cells)) >= len(self.rows)
 
-    @property
+    @cached_property
     def present(self) -> Mask:
-        """Flags the cells that have a row."""
-        return self.spread(np.ones(len(self.cells), bool), False)
+        """Flags the cells that have a row. It is read-only."""
+        grid = np.zeros(self.shape, bool)
+        grid.ravel()[self.cells] = True
+        grid.flags.writeable = False
+        return grid
 
     def find(self, name: Hashable) -> Hashable | None:
         """Return the column or index level that a name refers to."""
@@ -189,8 +193,8 @@ def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool =
     cells = unit * len(periods.labels) + position
     source = Source(frame, rows, (found[:split], found[split:]), units, periods, cells, repeated)
     check_size(source.shape, source.index, len(rows), max_cells)
-    flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
-    if flagged.any() and not repeated:
+    if not repeated and np.count_nonzero(source.present) < len(cells):
+        flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
         raise PanelError(
             f"Each ({', '.join(source.index)}) pair must have one row, but some are repeated: "
             f"{name_cells(units, periods.labels, flagged)}. Remove the duplicates. If a row is a "

@@ -32,10 +32,10 @@ def _with_cells(
 
 def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData:
     """Mask that many untreated periods before and after each spell."""
-    on = panel.treatment == 1.0
     sides = {"anticipation": (anticipation, -1), "carryover": (carryover, 1)}
     for name, (size, way) in sides.items():
         if size:
+            on = panel.treatment == 1.0
             near = (periods_since(on[:, ::way])[:, ::way] <= size) & panel.cells.untreated
             note = (
                 f"Masked for {name}: {counted(size, 'period')} {'after' if way > 0 else 'before'} "

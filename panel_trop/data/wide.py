@@ -28,7 +28,7 @@ def _holds_periods(name: Hashable, values: pd.Series) -> bool:
     steps = np.diff(parsed.numbers[known])
     counts = len(steps) > 1 and np.ptp(steps) == 0.0 and steps[0] != 0.0
     counts = counts and (abs(steps[0]) == 1.0 or are_years(parsed.numbers[known]))
-    named = grain_of_name(name) or str(name).strip().casefold() in ("t", "time", "period")
+    named = grain_of_name(str(name)) or str(name).strip().casefold() in ("t", "time", "period")
     return bool(named or counts or (known.any() and parsed.bad[known].all()))
 
 

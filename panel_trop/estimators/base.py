@@ -230,7 +230,7 @@ class Estimator(ABC):
 
     def reach(self, sample: Sample) -> Reach:
         """Say, without fitting, what it can do with this sample."""
-        return Reach(sample.targets, np.zeros_like(sample.targets))
+        return Reach(sample.targets, np.zeros(sample.targets.shape, bool))
 
     def load(self) -> None:
         """Compile what it will need, so that no forecast of the time counts that."""

@@ -38,8 +38,10 @@ def _forecast_errors(paths: Floats, first: int, weighted: bool) -> Floats:
 
 def covariate_harm(estimator: Estimator, sample: Sample) -> list[PanelTropWarning]:
     """Warn if residualizing clearly raises the controls' errors in the treated periods."""
+    if not len(sample.covariates):
+        return []
     traits, (_, sample) = estimator.traits, estimator.core(sample)
-    if not len(sample.covariates) or traits.learnt_slopes or traits.inner_covariates:
+    if traits.learnt_slopes or traits.inner_covariates:
         return []
     first = int(np.median(sample.treated[sample.treated_units].argmax(axis=1)))
     stop = int(np.flatnonzero(sample.targets.any(axis=0))[-1]) + 1

@@ -44,9 +44,10 @@ def objection(
             f"{traits.name} needs a treatment that stays on, but it switches off for "
             f"{units(reversals)}. TROP (pt.trop) and pt.adaptive handle on-and-off treatment."
         )
+    if not traits.constant_effect or not targets.any():
+        return None
     periods, inside = np.flatnonzero(targets.any(axis=0)), np.zeros_like(targets)
-    if traits.constant_effect and len(periods):
-        inside[targets.any(axis=1), periods[0] : periods[-1] + 1] = True
+    inside[targets.any(axis=1), periods[0] : periods[-1] + 1] = True
     if (holes := inside & untreated).any():
         return (
             f"method={traits.variant!r} needs one block, in which all treated units are treated "
@@ -84,9 +85,11 @@ def arranged(estimator: Estimator, sample: Sample) -> Estimator:
     return estimator if plain else estimator.with_core(around)
 
 
-def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
-    """Return the study as the estimator can use it, or say why it cannot."""
-    traits, sample, masks = estimator.traits, study.sample, panel.cells
+def _check_pattern(panel: PanelData, traits: Traits) -> None:
+    """Raise any `objection` to the treatment, or to one of its arms."""
+    if not traits.stays_on and not traits.constant_effect:
+        return
+    masks = panel.cells
     codes = panel.arms.codes if panel.arms else np.zeros(masks.targets.shape, np.intp)
     for code in np.unique(codes[masks.targets]) if panel.arms else [0]:
         if reason := objection(
@@ -98,7 +101,13 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
             partial(name_cells, panel.units, panel.periods),
         ):
             raise PanelError(reason)
-    place = f" in their own stratum of {listed(panel.within)}" * bool(panel.within)
+
+
+def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
+    """Return the study as the estimator can use it, or say why it cannot."""
+    traits, sample = estimator.traits, study.sample
+    _check_pattern(panel, traits)
+    place = f" in their own stratum of {listed(panel.within)}" if panel.within else ""
     targets, filled = estimator.reach(sample)
     if not targets.any():
         raise PanelError(
@@ -114,7 +123,7 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
                 f"{locate(panel, study, filled)}. TROP needs no filling."
             )
         )
-    if (lost := sample.targets & ~targets).any():
+    if targets is not sample.targets and (lost := sample.targets & ~targets).any():
         if not sample.cell_weights[targets].any():
             raise PanelError(f"No treated cell that {traits.name} can predict has any weight.")
         sample = replace(sample, targets=targets)
@@ -125,4 +134,4 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
                 f"{locate(panel, study, lost)}."
             )
         )
-    return replace(study, sample=sample, notices=(*study.notices, *notices))
+    return replace(study, sample=sample, notices=(*study.notices, *notices)) if notices else study

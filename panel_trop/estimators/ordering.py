@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -22,13 +23,13 @@ def _signature(values: Floats, cells: Mask) -> Floats:
     used = values[cells]
     if not len(used):
         return np.zeros(len(values))
-    centre = used.mean()
+    centre = used.sum() / len(used)
     used = used - centre
     squares = used * used
-    spread = np.sqrt(squares.mean())
+    spread = math.sqrt(squares.sum() / len(used))
     if spread <= 1e-13 * abs(centre):
         return np.zeros(len(values))
-    scaled = np.where(cells, values - centre, 0.0) / np.copysign(spread, (squares * used).sum())
+    scaled = np.where(cells, values - centre, 0.0) / math.copysign(spread, (squares * used).sum())
     signature: Floats = (scaled * _mixing(values.shape[1])[0]).sum(axis=1)
     return signature
 
@@ -41,9 +42,8 @@ def content_order(sample: Sample, extras: Iterable[Floats], clusters: Rows | Non
     mixing = _mixing(sample.outcome.shape[1])
     key = _signature(sample.outcome, sample.untreated)
     key += (sample.untreated * mixing[1] + sample.treated * mixing[2]).sum(axis=1)
-    order = np.argsort(key, kind="stable")
-    if np.diff(key[order]).all():
-        return order
+    if len(set(key.tolist())) == len(key):
+        return key.argsort(kind="stable")
     used = sample.untreated | sample.treated
     keys = [key, *(_signature(values, used) for values in (*sample.covariates, *extras))]
     treated = _signature(sample.outcome, sample.treated)

@@ -135,9 +135,9 @@ def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropW
 
 
 def _drop_covariates(study: Study) -> Study:
-    stage, names = first_stage(study.sample), np.array(study.covariates, object)
-    if stage.kept.all():
+    if not study.covariates or (stage := first_stage(study.sample)).kept.all():
         return study
+    names = np.array(study.covariates, object)
     reasons = {
         "absorbed by the fixed effects": stage.absorbed,
         "collinear with earlier ones": ~stage.kept & ~stage.absorbed,
@@ -162,13 +162,15 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     cells, n_units = panel.cells, len(panel.units)
     weights = _effect_weights(panel, choices.effect_weights)
     metric, notices = _metric(panel, choices)
-    covariates = np.reshape(list(panel.covariates.values()), (-1, *panel.outcome.shape))
+    covariates = np.zeros((len(panel.covariates), *panel.outcome.shape))
+    for layer, values in zip(covariates, panel.covariates.values(), strict=True):
+        np.copyto(layer, values, where=cells.untreated | cells.treated)
     sample = Sample(
         panel.outcome,
         cells.untreated,
         cells.treated,
         cells.targets,
-        np.where(cells.untreated | cells.treated, covariates, 0.0),
+        covariates,
         np.ones(n_units),
         np.arange(n_units),
         metric,

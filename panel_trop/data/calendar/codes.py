@@ -90,9 +90,11 @@ def decoded(numbers: Spans, grain: str | None = None) -> Spans | None:
 
 def _out_of_order(values: Floats) -> Iterator[Spans | None]:
     """Yield the readings of numbers such as 72019, 7.2019, 20197 and 1072019 as dates."""
-    if not ((values >= 1.0) & (values < 1e8)).all():
+    largest = values.max()
+    # A year with a part of it has five digits or more, unless a point follows the month.
+    if 13.0 <= largest < 1e4 or largest >= 1e8 or values.min() < 1.0:
         return
-    whole = values if (values >= 13.0).any() else (values * 1e4).round(6)
+    whole = values if largest >= 13.0 else (values * 1e4).round(6)
     if (whole != whole.round()).any():
         return
     width = np.where(whole < 1e5, 10.0, 100.0)

@@ -63,9 +63,10 @@ def _by_days(labels: Spans) -> Spans:
 
 def _by_numbers(labels: Spans) -> Spans:
     """Give a length to years, and to their quarters and months, as in 2019.25 and 2019.08."""
+    years = are_years(labels.at)
+    if years or not are_years(labels.at // 1):
+        return _over(labels, labels.at, labels.at + years)
     count = np.round(12 * labels.at)
-    if are_years(labels.at) or not are_years(labels.at // 1):
-        return _over(labels, labels.at, labels.at + are_years(labels.at))
     if np.abs(12 * labels.at - count).max() > 0.1 or not np.diff(count).all():
         return labels
     length = np.gcd.reduce([*np.diff(count).astype(int), 12])

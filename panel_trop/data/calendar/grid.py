@@ -63,7 +63,7 @@ class Grid:
 
 def unevenness(labels: pd.Index, clock: Floats) -> str:
     """Say where the steps between the periods are longer, if they are anywhere."""
-    steps = np.diff(clock)
+    steps = clock[1:] - clock[:-1]
     if not (longer := steps > (1.0 + _SLACK) * steps.min(initial=np.inf)).any():
         return ""
     return (

@@ -278,9 +278,9 @@ def readings_of(
             values = np.array(items, float)
         except OverflowError:
             return []
-        if not recode or not np.isfinite(values).all():
+        if not recode or not (largest := np.abs(values).max()) < np.inf:
             return [spans.numbers(values)]
-        if np.abs(values).max() > 2.0**53:  # neighbours would round to one float
+        if largest > 2.0**53:  # neighbours would round to one float
             least = min(items)
             clock = np.array([item - least for item in items], float)
             return [replace(spans.numbers(values), clock=clock)]

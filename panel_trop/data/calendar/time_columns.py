@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator, Sequence
 from numbers import Real
@@ -36,17 +37,19 @@ _WRAPS = {  # the last numbers of a year, and the longest step that is only a ho
 }
 
 
-def grain_of_name(name: object) -> str | None:
+@functools.lru_cache(maxsize=256)
+def grain_of_name(name: str) -> str | None:
     """Return "year", "month" or the like if a column's name says so."""
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold())
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
     found = (g for w in words for g, pattern in _GRAINS.items() if re.fullmatch(pattern, w))
     return next(found, None)
 
 
-def _finest_grain(name: object) -> str | None:
+@functools.lru_cache(maxsize=256)
+def _finest_grain(name: str) -> str | None:
     """Return "week" for a name such as ``yearWeek``."""
     words = {"week": "week|wk", "month": "month|mth|yyyymm", "quarter": "quarter|qtr"}
-    found = (g for g, pattern in words.items() if re.search(pattern, str(name).casefold()))
+    found = (g for g, pattern in words.items() if re.search(pattern, name.casefold()))
     return next(found, grain_of_name(name))
 
 
@@ -86,11 +89,13 @@ def _doubts(labels: pd.Index, reading: Spans, grain: str | None) -> Iterator[str
             f"in that order and not by size: {listed(labels, 8)}. To be certain, convert them "
             "with pd.to_datetime, or make them an ordered categorical."
         )
+    if reading.at[0] not in (0, 1):
+        return
     grain = grain if grain in _WRAPS else None
     if isinstance(labels[0], str) and re.match(r"w(k|eek)?[ _]?\d", labels[0].casefold()):
         grain = "week"
     (ends, hole), steps = _WRAPS[grain], np.diff(reading.at)
-    if reading.at[0] in (0, 1) and reading.at[-1] in ends and steps.max() > hole:
+    if reading.at[-1] in ends and steps.max() > hole:
         before, after = (label(labels[int(steps.argmax()) + k]) for k in (0, 1))
         yield (
             f"The periods in {labels.name!r} jump from {before} to {after}, as {grain or 'week'} "
@@ -106,7 +111,7 @@ def read_calendar(labels: pd.Index, part: bool = False) -> tuple[Codes, Calendar
     Labels that name the same time, such as ``2019`` and ``"2019 "``, are one period. A `part`
     of a date may be the name of a month.
     """
-    items, grain = labels.tolist(), _finest_grain(labels.name)
+    items, grain = labels.tolist(), _finest_grain(str(labels.name))
     declared = isinstance(labels, pd.CategoricalIndex)
     if declared:
         order = spans.numbers(labels.codes)
@@ -117,13 +122,15 @@ def read_calendar(labels: pd.Index, part: bool = False) -> tuple[Codes, Calendar
         named = [month_number(str(item)) for item in items] if part else [None]
         readings = _certain(labels, readings_of(items if None in named else named, grain=grain))
         order = readings[0]
-    _, first, position = np.unique(order.clock, return_index=True, return_inverse=True)
-    ordered = labels if np.array_equal(first, np.arange(len(labels))) else labels[first]
-    readings = [extended(r if ordered is labels else r.take(first)) for r in readings]
+    ordered, clock, position = labels, order.clock, np.arange(len(labels))
+    if not (clock[1:] > clock[:-1]).all():
+        clock, first, position = np.unique(clock, return_index=True, return_inverse=True)
+        ordered, readings = labels[first], [reading.take(first) for reading in readings]
+    readings = [extended(reading) for reading in readings]
     doubts = [] if declared else list(_doubts(ordered, readings[0], grain))
     wraps = bool(doubts) and not readings[0].dated
     notices = tuple(map(SuspectDataWarning, [] if wraps and part else doubts))
-    return position, Calendar(ordered, order.clock[first], tuple(readings), notices, grain)
+    return position, Calendar(ordered, clock, tuple(readings), notices, grain)
 
 
 def _grain(part: Calendar) -> str | None:
@@ -132,7 +139,7 @@ def _grain(part: Calendar) -> str | None:
         return "date"
     if reading is not None and are_years(reading.at):
         return "year"
-    return grain_of_name(part.labels.name)
+    return grain_of_name(str(part.labels.name))
 
 
 def _coarse_to_fine(parts: Sequence[Calendar], grains: Sequence[str | None]) -> list[int]:

@@ -49,13 +49,21 @@ class Roles:
     within: tuple[str, ...] = ()
 
     @property
-    def columns(self) -> set[object]:
-        """The names that stand alone somewhere, and so mean a column wherever they stand."""
+    def _factors(self) -> tuple[Factor, ...]:
         terms = (*self.covariates, *([self.treatment] if self.treatment else []))
         terms += tuple(arm.term for arm in self.arms)
-        factors = (self.outcome, *(factor for term in terms for factor in term.factors))
+        return self.outcome, *(factor for term in terms for factor in term.factors)
+
+    @functools.cached_property
+    def has_expressions(self) -> bool:
+        """Whether any factor is code, which may read the caller's names."""
+        return not all(map(is_column, self._factors))
+
+    @property
+    def columns(self) -> set[object]:
+        """The names that stand alone somewhere, and so mean a column wherever they stand."""
         keys = (name for part in self.index or () for name in part)
-        return {*keys, *self.within, *(factor.expr for factor in factors if is_column(factor))}
+        return {*keys, *self.within, *(f.expr for f in self._factors if is_column(f))}
 
 
 def is_column(factor: Factor) -> bool:

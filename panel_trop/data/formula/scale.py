@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import functools
 import math
 import re
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,13 @@ _NOT_LOGS = r"(in|on|out|off)(s|count|rate|time)?$|(os?|it|s|an)$|ic|ist|g(ed|er
 _LOG_WORD = re.compile(rf"log(?!{_NOT_LOGS})[a-z]*|ln(?!g$|k)[a-z]*")
 _QUANTITY = r"(wage|emp|r?g[dn]p(pc|cap)?|sales|pop|price|income|earn|hours|rent|salary|crime)s?"
 _AFFIXED = re.compile(rf"l{_QUANTITY}|{_QUANTITY}(ln|log)")
+
+
+@functools.lru_cache(maxsize=256)
+def _suggests_log(name: str) -> bool:
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    marked = any(_LOG_WORD.fullmatch(word) or _AFFIXED.fullmatch(word) for word in words)
+    return marked or bool(re.match(r"(?i)l_\w", name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +58,7 @@ class Scale:
     @classmethod
     def of_column(cls, name: str) -> Scale:
         """Return the scale of a plain column, of which only the name is known."""
-        words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-        marked = any(_LOG_WORD.fullmatch(word) or _AFFIXED.fullmatch(word) for word in words)
-        if not marked and not re.match(r"(?i)l_\w", name):
+        if not _suggests_log(name):
             return cls(name)
         base = re.search(r"(?i)log_?(10|2)(?!\d)", name)
         return cls(name, "suspected", math.log(int(base[1])) if base else 1.0)

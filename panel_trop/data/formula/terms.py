@@ -123,8 +123,9 @@ class Terms:
         """Return the outcome. `summed` says that the rows of a cell are to be added up."""
         name, source = factor.expr, self.source
         if is_column(factor):
-            numbers = read.read_numbers(name, source.column(name), source.where, self.notices)
-            scale = Scale.of_column(str(source.find(name)))
+            column = source.column(name)
+            numbers = read.read_numbers(name, column, source.where, self.notices)
+            scale = Scale.of_column(str(column.name))
             return Outcome(Variable(name, numbers, {name: numbers}), scale)
         scope = Scope(source, self.names)
         node = self._node(scope, factor, summed)

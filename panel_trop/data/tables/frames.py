@@ -68,8 +68,9 @@ def no_column(frame: pd.DataFrame, name: Hashable) -> FormulaError:
 
 def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """Return a column or an index level."""
-    found = name if name in frame.columns else match_name(name, names_in(frame))
-    if found is not None and found in frame.columns:
+    exact = name in frame.columns
+    found = name if exact else match_name(name, names_in(frame))
+    if found is not None and (exact or found in frame.columns):
         values = frame[found]
         if isinstance(values, pd.DataFrame):
             raise PanelError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")

@@ -14,9 +14,21 @@ from panel_trop.exceptions import PanelError, label, suggestion
 Codes: TypeAlias = NDArray[np.intp]
 
 
+def _by_counting(numbers: NDArray[np.int64]) -> tuple[Codes, NDArray[np.int64]] | None:
+    """Return codes and sorted labels for integers that lie close together, as years do."""
+    least = int(numbers.min())
+    if int(numbers.max()) - least > len(numbers):
+        return None
+    steps = numbers - least
+    found = np.bincount(steps) > 0
+    return (found.cumsum() - 1)[steps], found.nonzero()[0] + least
+
+
 def factorise(values: pd.Series) -> tuple[Codes, pd.Index]:
     """Return codes and sorted labels. A missing or blank label has the code −1."""
-    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
+    plain = isinstance(dtype := values.dtype, np.dtype) and dtype.kind not in "mM"
+    if plain and dtype == np.int64 and len(values) and (counted := _by_counting(values.to_numpy())):
+        return counted[0], pd.Index(counted[1], name=values.name, copy=False)
     try:
         codes, labels = pd.factorize(values.to_numpy() if plain else values.array)
     except TypeError as error:

@@ -38,9 +38,12 @@ def is_dated(values: pd.Series | pd.Index) -> bool:
 
 def as_floats(values: pd.Series) -> Floats:
     """Return a numeric column as floats, with NaN for what is missing."""
+    plain = isinstance(dtype := values.dtype, np.dtype)
+    if plain and dtype.kind in "biu":  # these have no gaps
+        return values.to_numpy().astype(float)
     with np.errstate(invalid="ignore"):
-        if isinstance(values.dtype, np.dtype):
-            floats = np.asarray(values.array, float)
+        if plain:
+            floats = np.asarray(values.to_numpy(), float)
         else:
             floats = values.to_numpy(float, na_value=np.nan)
         gaps = np.isnan(floats)  # R's NA is a signalling NaN, which makes all arithmetic warn
@@ -77,8 +80,10 @@ class Parsed:
 
     def notices(self, name: str) -> list[PanelTropWarning]:
         """Name the text that was taken for missing."""
+        if not self.marks:
+            return []
         message = f"In {name!r}, the text {listed(self.marks)} is read as a missing value."
-        return [MissingDataWarning(message)] if self.marks else []
+        return [MissingDataWarning(message)]
 
     def error(self, name: str, values: pd.Series, where: Locate) -> PanelError:
         """Return the error for the values that should have been numbers."""
@@ -151,13 +156,17 @@ def read_numbers(
     name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
 ) -> Floats:
     """Return finite floats, with NaN for what is missing."""
-    parsed = parse_numbers(values)
-    if parsed.bad.any():
-        raise parsed.error(name, values, where)
-    check_finite(name, parsed.numbers, where)
-    if notices is not None:
-        notices += parsed.notices(name)
-    return parsed.numbers
+    if is_numeric(values):
+        numbers = as_floats(values)
+    else:
+        parsed = parse_numbers(values)
+        if parsed.bad.any():
+            raise parsed.error(name, values, where)
+        numbers = parsed.numbers
+        if notices is not None:
+            notices += parsed.notices(name)
+    check_finite(name, numbers, where)
+    return numbers
 
 
 def _term(name: str, values: pd.Series) -> str:
@@ -183,6 +192,8 @@ def read_treatment(
     name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
 ) -> Floats:
     """Return 1, 0 or NaN for each value."""
+    if is_numeric(values) and ((numbers := as_floats(values)) == (numbers > 0.0)).all():
+        return numbers  # only 0 and 1 equal their own truth
     parsed = parse_numbers(values, words=True)
     numbers = parsed.numbers
     bad = parsed.bad | ((numbers != 0.0) & (numbers != 1.0) & ~np.isnan(numbers))

@@ -56,7 +56,7 @@ def similar_units(source: Source) -> list[PanelTropWarning]:
     """Also warn of looser likenesses, between units that never share a period."""
     if source.units.dtype.kind in "iuf":
         return []
-    name, items = source.index[0], np.asarray(source.units, object).tolist()
+    name, items = source.index[0], np.asarray(source.units.array, object).tolist()
     notices = list(source.remember("similar units", lambda: similar_labels(name, items)))
     present = source.present
     if present.all():

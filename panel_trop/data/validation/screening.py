@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -33,9 +34,9 @@ class Cells:
 
 def linked(untreated: Mask) -> Mask:
     """Flag the cells whose unit and period a chain of untreated cells connects."""
-    units, periods = untreated.any(axis=1), untreated.any(axis=0)
-    if untreated.sum(axis=1).max() == periods.sum():
-        return np.outer(units, periods)
+    units, periods = untreated.any(axis=1, keepdims=True), untreated.any(axis=0)
+    if (untreated == periods).all(axis=1).any():  # one unit links all the periods
+        return np.logical_and(units, periods)
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -104,11 +105,11 @@ def screen(
     present = source.present
     gaps = {names[0]: np.isnan(outcome), names[1]: np.isnan(treatment), **covariate_gaps}
     gaps = {name: gap & present for name, gap in gaps.items()}
-    masked = np.any(list(gaps.values()), axis=0)
+    masked = functools.reduce(np.logical_or, gaps.values())
     on = treatment == 1.0
     untreated, treated = present & ~masked & ~on, on & ~masked
     notices: list[PanelTropWarning] = []
-    if masked.any():
+    if has_gaps := masked.any():
         causes = [f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any()]
         count = counted(int(masked.sum()), "cell")
         message = f"{count} masked for missing values ({', '.join(causes)}): {where(masked)}."
@@ -117,15 +118,15 @@ def screen(
         return Cells(untreated, treated, treated), notices
     if needs_treatment and not on.any():
         raise PanelError(f"There is no treated cell: {names[1]!r} is never 1.")
-    if needs_treatment and gaps[names[1]].any() and not (treatment == 0.0).any():
+    if needs_treatment and has_gaps and gaps[names[1]].any() and not (treatment == 0.0).any():
         raise PanelError(
             f"The treatment {names[1]!r} is 1 or blank, and a blank is never taken for untreated: "
             f"{where(gaps[names[1]])}. If it is, fill the blanks with fillna(0)."
         )
     measured = on & ~gaps[names[0]]
-    if not measured.any():
+    if has_gaps and not measured.any():
         raise PanelError(f"{names[0]!r} is missing in every treated cell: {where(on)}.")
-    if 2 * treated.sum() < measured.sum():
+    if has_gaps and 2 * treated.sum() < measured.sum():
         costs = [
             f"{name!r} is missing in {(gap & measured).sum():,}"
             for name, gap in covariate_gaps.items()
@@ -139,13 +140,13 @@ def screen(
     cells = Cells(untreated, treated, treated & linked(untreated))
     if not cells.targets.any():
         raise _no_control(source, names[1], cells)
-    if (on & masked).any():
+    if has_gaps and (on & masked).any():
         causes = [name for name, gap in gaps.items() if (gap & on).any()]
         message = (
             f"The average uses {cells.targets.sum():,} of {on.sum():,} treated cells, because "
             f"{listed(causes)} has gaps at {where(on & masked)}."
         )
         notices.append(TreatedCellsLostWarning(message))
-    if not np.array_equal(cells.targets, treated):
+    if (cells.targets != treated).any():
         notices += left_out(source, cells)
     return cells, notices

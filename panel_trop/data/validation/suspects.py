@@ -17,6 +17,7 @@ from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarni
 
 _CODE = re.compile(r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,})(\.9+)?|-[789]|-1{4,}")
 _MOST_CODES = 4  # different ones at each end of a column
+_NEARER = 20.0  # times as near to a total as the third nearest unit is
 _LONGEST_LAG = 12
 _ROUNDING, _MOSTLY = 0.02, 0.8
 
@@ -26,10 +27,10 @@ def _codes(values: Floats) -> list[float]:
 
     Where the rest are never negative, any negative one counts.
     """
-    known = values[~np.isnan(values)]
-    if not len(known) or not any(_CODE.fullmatch(f"{v:.12g}") for v in (known.min(), known.max())):
+    extremes = np.fmin.reduce(values), np.fmax.reduce(values)  # these pass over NaN
+    if not any(_CODE.fullmatch(f"{float(v):.12g}") for v in extremes):
         return []
-    rest = np.unique(known)
+    rest = np.unique(values[~np.isnan(values)])
     ends = {*rest[:_MOST_CODES], *rest[-_MOST_CODES:]}
     codes = np.array(sorted(v for v in ends if _CODE.fullmatch(f"{v:.12g}")))
     rest = rest[~np.isin(rest, codes)]
@@ -58,8 +59,19 @@ def _missing_codes(source: Source, variables: Sequence[Variable]) -> Iterator[st
                 )
 
 
+def _has_no_total(grid: Floats) -> bool:
+    """Say quickly that no unit stands out as `_totals` requires. With gaps it cannot tell."""
+    sums = grid.sum(axis=0)
+    misses = grid - sums / np.array([2.0, len(grid)])[:, None, None]
+    squares = np.einsum("knt,knt->kn", misses, misses)
+    squares.sort()
+    return all((_NEARER - 1.0) ** 2 * least > third for least, _, third in squares[:, :3].tolist())
+
+
 def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     """Find a unit that is the sum or the mean of the others, more nearly than chance allows."""
+    if len(grid) < 4 or _has_no_total(grid):
+        return
     seen = ~np.isnan(grid)
     units, periods = seen.any(axis=1), seen.sum(axis=0) >= 4
     if periods.sum() < 3:
@@ -71,7 +83,7 @@ def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     gaps = seen * (values - sums / seen.sum(axis=0))
     for kind, misses in (("sum", 2.0 * values - seen * sums), ("mean", gaps)):
         miss = np.where(cells >= 3, np.sqrt((misses**2).sum(axis=1) / np.maximum(cells, 1)), np.inf)
-        if not (found := 20.0 * miss < np.partition(miss, 2)[2]).any():
+        if not (found := _NEARER * miss < np.partition(miss, 2)[2]).any():
             continue
         bends = np.abs(np.diff(gaps, 2, axis=1))[seen[:, 2:] & seen[:, 1:-1] & seen[:, :-2]]
         noise = float(np.median(bends)) / 1.65 if len(bends) else 0.0  # as a standard deviation

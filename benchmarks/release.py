@@ -7,8 +7,12 @@ has been compiled. The two choices of λ are then scored on the same 600 cells.
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
+import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -27,23 +31,21 @@ DRAWN = "y ~ treated | unit + time"
 SMOKING = "'packs ~ treated | state + year', pt.datasets.load_prop99()"
 CALL = f"""
 import json, resource, sys, time, pandas as pd, panel_trop as pt
-formula, options, limit, rounds = json.loads(sys.argv[1])
-data, seconds = pd.read_pickle("data.pickle"), []
+formula, options, limit = json.loads(sys.argv[1])
+data = pd.read_pickle("data.pickle")
 pt.trop({SMOKING}, lambda_time=1, lambda_unit=1, lambda_nn=1, cov_type="none")
 resource.setrlimit(resource.RLIMIT_CPU, (int(time.process_time()) + limit + 1,) * 2)
-clock = time.perf_counter if rounds > 1 else time.process_time  # the limit makes this one coarse
-for _ in range(rounds):
-    start = clock()
-    result = pt.trop(formula, data, n_jobs=1, **options)
-    seconds.append(clock() - start)
-print(json.dumps([min(seconds), resource.getrusage(0).ru_maxrss // 1024, result.lambdas]))
+start = time.process_time()
+result = pt.trop(formula, data, n_jobs=1, **options)
+seconds = time.process_time() - start
+print(json.dumps([seconds, resource.getrusage(0).ru_maxrss // 1024, result.lambdas]))
 """
 
 
-def call(package: Path, formula: str, data: pd.DataFrame, limit: int, rounds: int = 1, **options):
+def call(package: Path, formula: str, data: pd.DataFrame, limit: int, **options):
     """Return the seconds, the peak megabytes and the λ."""
     data.to_pickle(Path(SCRATCH.name, "data.pickle"))
-    printed = python(package, CALL, json.dumps([formula, options, limit, rounds]))
+    printed = python(package, CALL, json.dumps([formula, options, limit]))
     return json.loads(printed) if printed else (limit, None, None)
 
 
@@ -160,16 +162,65 @@ def gaps(arguments: argparse.Namespace) -> None:
     report("release_gaps", with_mean(rows))
 
 
-def fixed(arguments: argparse.Namespace) -> None:
-    rows, packages = [], {BASE: installed(BASE), LAST_RELEASE: installed(LAST_RELEASE), "Now": ROOT}
-    given = (STUDIES["prop99"], panel("prop99"), arguments.limit, 300)
-    for method, nn in (("local", np.inf), ("local", 20), ("pooled", 20)):
-        options = {"lambda_time": 0.1, "lambda_unit": 0.02, "lambda_nn": nn, "cov_type": "none"}
-        rows.append({"Method": method, "λ_nn": nn})
-        for name, package in packages.items():
-            runs = [call(package, *given, method=method, **options)[0] for _ in range(2)]
-            rows[-1][f"{name}, ms"] = f"{1e3 * min(runs):.1f}"
-    report("release_fixed", rows)
+AT_FIXED = {  # file: (formula, (λ_time, λ_unit, λ_nn))
+    "prop99": (STUDIES["prop99"], (0.1, 0.02, 20)),
+    "germany": ("gdp ~ treated | country + year", (0.2, 0.0002, 500)),
+    "castle": (STUDIES["castle"], (0.2, 1, 0.5)),
+}
+TURNS = 60
+ON_DEMAND = """
+import functools, json, sys, time, timeit, warnings, pandas as pd, panel_trop as pt
+warnings.simplefilter("ignore")
+frames = pd.read_pickle("data.pickle")
+for line in sys.stdin:
+    name, formula, method, way, (in_time, in_units, nn) = json.loads(line)
+    whole = functools.partial(pt.trop, formula, frames[name], method=method)
+    run = pt.TROP.from_formula(formula, frames[name], method=method).fit if way == "fit" else whole
+    options = dict(lambda_time=in_time, lambda_unit=in_units, lambda_nn=nn, cov_type="none")
+    seconds = timeit.repeat(lambda: run(n_jobs=1, **options), "", time.process_time, 5, 1)
+    print(min(seconds), flush=True)
+"""
+
+
+def in_turns(packages: list[Path], cases: list[tuple[object, ...]]) -> np.ndarray:
+    """Return the least seconds for each case and package.
+
+    The processes stay alive and take turns of a few milliseconds, and so share any slow spell.
+    """
+    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": SCRATCH.name}
+    seconds = np.empty((TURNS, len(cases), len(packages)))
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for package in packages:
+            environment = os.environ | threads | {"PYTHONPATH": str(package)}
+            process = subprocess.Popen([sys.executable, "-c", ON_DEMAND], env=environment, **pipes)
+            processes.append(stack.enter_context(process))
+        for turn, case, k in np.ndindex(seconds.shape):
+            print(json.dumps(cases[case]), file=processes[k].stdin, flush=True)
+            seconds[turn, case, k] = float(processes[k].stdout.readline())
+    return seconds.min(axis=0)
+
+
+def fixed(_: argparse.Namespace) -> None:
+    """The whole call at given λ, and `fit` on a ready model, beside both releases."""
+    frames = {name: data for name in AT_FIXED if (data := panel(name)) is not None}
+    pd.to_pickle(frames, Path(SCRATCH.name, "data.pickle"))
+    cases = [
+        (name, formula, method, way, (*lambdas[:2], nn))
+        for name, (formula, lambdas) in AT_FIXED.items()
+        for method, nn in (("local", np.inf), ("local", lambdas[2]), ("pooled", lambdas[2]))
+        for way in ("trop", "fit")
+        if name in frames
+    ]
+    least = in_turns([ROOT, installed(BASE), installed(LAST_RELEASE)], cases)
+    rows = [
+        {"Panel": name, "Method": method, "λ_nn": lambdas[2], "Call": f"`{way}`"}
+        | {"Now, ms": f"{1e3 * now:.2f}", f"{BASE} / now": f"{first / now:.2f}"}
+        | {f"{LAST_RELEASE} / now": f"{last / now:.2f}"}
+        for (name, _, method, way, lambdas), (now, first, last) in zip(cases, least, strict=True)
+    ]
+    report("release_fixed", rows, f"The least processor time in {TURNS} turns of five calls.")
 
 
 def first_call(_: argparse.Namespace) -> None:

@@ -1,5 +1,7 @@
 """The quick ways through reading give what the general ones give."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,3 +49,10 @@ def test_a_changed_frame_is_read_again_and_a_ready_model_keeps_its_own():
     data.loc[data["year"] == 1989, "treated"] = 0.0
     assert len(pt.trop(FORMULA, data, **GIVEN).cell_effects) == 11
     assert model.fit(**GIVEN).att == before
+
+
+@pytest.mark.parametrize("outcome", ["np.log(np.cumsum(packs))", "mine.log(packs)", "sin(packs)"])
+def test_only_numpys_own_functions_escape_the_check_of_row_order(outcome):
+    mine, sin = SimpleNamespace(log=np.cumsum), np.cumsum  # noqa: F841 (the formula reads them)
+    with pytest.raises(pt.FormulaError, match="order of the rows"):
+        pt.did(f"{outcome} ~ treated | state + year", pt.datasets.load_prop99())

@@ -134,7 +134,10 @@ def instants(stamps: Sequence[dt.datetime], zone: Any = None) -> Spans:
     """Return dates, all with a time zone or all without, as read on a wall clock in `zone`."""
     zoned = stamps[0].tzinfo is not None
     local = [s.astimezone(zone) for s in stamps] if zoned and zone is not None else stamps
-    wall = [dt.datetime(*stamp.timetuple()[:6], stamp.microsecond) for stamp in local]
+    wall = [
+        dt.datetime(s.year, s.month, s.day, s.hour, s.minute, s.second, s.microsecond)
+        for s in local
+    ]
     found = points(np.array([(stamp - _EPOCH) / _SECOND for stamp in wall]))
     if not zoned:
         return found

@@ -80,7 +80,8 @@ class _Rewriter(ast.NodeTransformer):
     def _outside(self, node: ast.expr) -> pd.Series | None:
         """Return the caller's own values, if there is one for each row of the data."""
         frame, text = self.scope.source.frame, ast.unparse(node)
-        value: Any = run(text, {}, self.scope.names)
+        names = self.scope.names
+        value: Any = names[text] if text in names else run(text, {}, names)
         if not isinstance(value, ARRAYS) or value.shape != (len(frame),):
             return None
         if isinstance(value, pd.Series) and not value.index.equals(frame.index):

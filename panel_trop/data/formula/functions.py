@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,19 @@ NAMES = frozenset({*_CALLABLE, "adopted", "lag"})
 def built_in(name: str) -> ast.Name:
     """Return a name for one of the functions, which nothing of the caller's can shadow."""
     return ast.Name(_PREFIX + name, ast.Load())
+
+
+def ufunc_of(node: ast.AST, names: Mapping[str, Any]) -> np.ufunc | None:
+    """Return NumPy's own function of one number, such as ``log``, if that is what a node calls."""
+    if not isinstance(node, ast.Call) or len(node.args) != 1 or node.keywords:
+        return None
+    owner = node.func.value if isinstance(node.func, ast.Attribute) else node.func
+    found = names.get(owner.id, FUNCTIONS.get(owner.id)) if isinstance(owner, ast.Name) else None
+    if isinstance(node.func, ast.Attribute):
+        found = vars(np).get(node.func.attr) if found is np else None
+    if not isinstance(found, np.ufunc) or not found.nin == found.nout == 1:
+        return None
+    return found if vars(np).get(found.__name__) == found else None
 
 
 def calls(node: ast.AST, name: str) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.formula.evaluation import as_table, run
+from panel_trop.data.formula.functions import ufunc_of
 from panel_trop.data.formula.scope import Scope, inputs_of
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.values import Floats
@@ -59,7 +61,9 @@ class Operation:
 def numbers(scope: Scope, node: ast.expr) -> Floats | None:
     """Return a node's value in each row; None unless it is one column of numbers."""
     try:
-        parsed = read.parse_numbers(scope.series(node))
+        parsed = read.parse_numbers(
+            scope.finished[node] if node in scope.finished else scope.series(node)
+        )
     except Exception:  # the user's code, on its own, may raise anything
         return None
     return None if parsed.bad.any() else parsed.numbers
@@ -108,11 +112,17 @@ def curve(function: Callable[[pd.Series], Any]) -> Operation:
     return Operation("log", (), slope, round(float(shift), 9), float(f"{offsets[0].round(8):.6g}"))
 
 
+_curve_of = functools.cache(curve)  # for NumPy's own functions, which never change
+
+
 def _of_one(scope: Scope, node: ast.expr, subjects: Sequence[ast.expr], x: Floats) -> Operation:
     """`subjects` are the places where the one input stands."""
     stand_in = ast.Name("_subject_", ast.Load())
     code = ast.unparse(copy.deepcopy(node, {id(subject): stand_in for subject in subjects}))
-    found = curve(lambda values: run(code, {stand_in.id: values}, scope.names))
+    if (ufunc := ufunc_of(node, scope.names)) and subjects[0] in ast.iter_child_nodes(node):
+        found = _curve_of(ufunc)
+    else:
+        found = curve(lambda values: run(code, {stand_in.id: values}, scope.names))
     kind = found.kind
     if (y := numbers(scope, node)) is None:
         return replace(found, inputs=subjects[:1])

@@ -20,6 +20,7 @@ from panel_trop.data.formula.evaluation import (
     follows_row_order,
     run_exactly,
 )
+from panel_trop.data.formula.functions import ufunc_of
 from panel_trop.data.formula.operands import Operand, read_operand
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Mask
@@ -47,6 +48,7 @@ class Scope:
 
     In a treatment, `dates` are the columns that were found to hold dates of adoption, and
     `zero_dates` the rows in which one is 0. `lagged` are the columns behind each ``lag()``.
+    `finished` holds the values of a whole term, which reading its scale would compute again.
     """
 
     source: Source
@@ -59,6 +61,7 @@ class Scope:
     zero_dates: dict[str, Mask] = field(default_factory=dict)
     lagged: list[frozenset[str]] = field(default_factory=list)
     origins: dict[str, Origin] = field(default_factory=dict)
+    finished: dict[ast.AST, pd.Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     notices: list[PanelTropWarning] = field(default_factory=list)
 
@@ -109,6 +112,14 @@ class Scope:
     def columns(self, node: ast.AST, rows: Mask) -> Columns:
         return {name: operand.on(rows) for name, operand in self.used(node).items()}
 
+    def _is_elementwise(self, node: ast.AST) -> bool:
+        """Say whether a node plainly takes each row by itself, as ``log(x + 1)`` does."""
+        if isinstance(node, ast.Call):
+            return ufunc_of(node, self.names) is not None and self._is_elementwise(node.args[0])
+        if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.MatMult):
+            return self._is_elementwise(node.left) and self._is_elementwise(node.right)
+        return isinstance(node, ast.Constant) or self.operand(node) is not None
+
     def evaluate(self, node: ast.AST, rows: Mask, floats: bool = False) -> Any:
         """Return whatever the code gives on some rows, unless that depends on their order."""
         code, columns = ast.unparse(node), self.columns(node, rows)
@@ -116,6 +127,7 @@ class Scope:
             return columns[node.id]
         result, columns = run_exactly(code, columns, self.names, floats)
         free = any(isinstance(n, ast.Call | ast.Attribute | ast.Subscript) for n in ast.walk(node))
+        free = free and not self._is_elementwise(node)
         if free and columns and follows_row_order(code, columns, self.names, result):
             raise FormulaError(
                 f"{self.text} depends on the order of the rows, so it can run from one unit into "
@@ -137,6 +149,8 @@ class Scope:
             )
         result = getattr(result, "__wrapped__", result)
         values = result if isinstance(result, pd.Series) else pd.Series(table[:, 0])
-        if values.dtype.kind in "iu" and not rows.all():
+        if rows.all():
+            return values.reset_index(drop=True)
+        if values.dtype.kind in "iu":
             values = values.convert_dtypes()
         return values.set_axis(np.flatnonzero(rows)).reindex(np.arange(self.size))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,6 +66,21 @@ def _plain(result: Any) -> Any:
         return FactorValues(values, metadata=metadata)
     numeric = all(isinstance(item, int | float) for item in items)
     return values.astype(float) if numeric else values
+
+
+def _coded_columns(
+    terms: Sequence[Sequence[str]], values: Mapping[str, Any], size: int
+) -> list[tuple[str, Floats]]:
+    """Return the model matrix by column, less its intercept. A term names some of `values`."""
+    floats = {key for key, v in values.items() if type(v) is pd.Series and v.dtype == np.float64}
+    if all(len(term) == 1 and term[0] in floats and len(values[term[0]]) == size for term in terms):
+        return [(key, values[key].to_numpy()) for (key,) in terms]  # there is nothing to code
+    parts = [Term([Factor(key, eval_method="lookup") for key in term]) for term in terms]
+    intercept = Term([Factor("1", eval_method="literal")])  # so that a category is left out
+    matrix: Any = Formula([intercept, *parts], _ordering="none").get_model_matrix(
+        pd.DataFrame(index=pd.RangeIndex(size)), context=values, na_action="ignore", output="numpy"
+    )
+    return list(zip(matrix.model_spec.column_names, np.asarray(matrix, float).T, strict=True))[1:]
 
 
 class Terms:
@@ -137,7 +152,7 @@ class Terms:
                 node = totals.with_totals(scope, spelt, ~scope.absent(node))
             elif summed:
                 self.notes.append(f"{name} is computed in each row, and then summed.")
-        values = self._series(scope, factor, node)
+        values = scope.finished[node] = self._series(scope, factor, node)
         columns = self._close(scope)
         numbers = read.read_numbers(name, values, source.where, self.notices)
         with evaluating(name, []):
@@ -198,26 +213,16 @@ class Terms:
             raise PanelError(f"No row has a value for all of the covariates {listed(absent)}.")
         private = {text: f"_factor{k}_" for k, text in enumerate(factors)}
         values = {private[t]: self._coded(scopes[t], factors[t], nodes[t], keep) for t in factors}
-        parts = [
-            Term([Factor(private[f.expr], eval_method="lookup") for f in term.factors])
-            for term in terms
-        ]
-        intercept = Term([Factor("1", eval_method="literal")])  # so that a category is left out
+        parts = [[private[f.expr] for f in term.factors] for term in terms]
         with evaluating(" + ".join(absent), self.notices):
-            matrix: Any = Formula([intercept, *parts], _ordering="none").get_model_matrix(
-                pd.DataFrame(index=pd.RangeIndex(int(keep.sum()))),
-                context=values,
-                na_action="ignore",
-                output="numpy",
-            )
-            numbers = np.asarray(matrix, float)
+            coded = _coded_columns(parts, values, int(keep.sum()))
         variables = []
-        for k, name in list(enumerate(matrix.model_spec.column_names))[1:]:
+        for name, numbers in coded:
             texts = [text for text in factors if private[text] in name]
             for text in texts:
                 name = name.replace(private[text], text)
             column = np.full(len(keep), np.nan)
-            column[keep] = numbers[:, k]
+            column[keep] = numbers
             read.check_finite(name, column, self.source.where)
             self._check_defined(name, keep & np.isnan(column))
             columns = {key: raw for text in texts for key, raw in inputs[text].items()}

@@ -60,7 +60,7 @@ def written(scope: Scope, node: ast.expr) -> str:
 
 
 def mentions_total(scope: Scope, node: ast.expr) -> bool:
-    whole = _unfolded(scope, node, lambda _: True)
+    whole = _unfolded(scope, node, lambda _: True) if scope.origins else node
     return any(calls(part, "total") for part in ast.walk(whole))
 
 

@@ -143,13 +143,19 @@ def _repeats(covariate: Floats, outcome: Floats) -> bool:
     return False
 
 
+def _grids(source: Source, values: Floats, columns: Sequence[Floats]) -> Iterator[Floats]:
+    """Return a variable over cells, and then those of its columns that are not the same."""
+    others = (raw for raw in columns if not np.array_equal(raw, values, equal_nan=True))
+    return map(source.average, (values, *others))
+
+
 def _own_lags(source: Source, outcome: Variable, covariates: Sequence[Variable]) -> Iterator[str]:
-    own = [source.average(v) for v in (outcome.values, *list(outcome.columns.values())[:1])]
+    own = list(_grids(source, outcome.values, list(outcome.columns.values())[:1]))
     needed = {source.find(name) for name in outcome.columns}
     for covariate in covariates:
         found = any(needed and needed <= set(map(source.find, lag)) for lag in covariate.lagged)
-        inputs = (covariate.values, *(v for v in covariate.columns.values()))
-        grids = () if found or covariate.lagged else map(source.average, inputs)
+        inputs = list(covariate.columns.values())
+        grids = () if found or covariate.lagged else _grids(source, covariate.values, inputs)
         if found or any(_repeats(a, b) for a in grids for b in own):
             yield (
                 f"The covariate {covariate.name!r} is a lag of the outcome. In treated cells it "

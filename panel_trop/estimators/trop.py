@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -16,15 +16,19 @@ from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
+from panel_trop.solver.batch import EXACT, PLACEBO, RESAMPLING, Accuracy, Problems, Solutions, solve
 from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
+from panel_trop.solver.packed import batch as packed
+from panel_trop.solver.simd import LANES
 from panel_trop.solver.two_way import two_way_fit
-from panel_trop.solver.windows import NetPanel, solve_in_windows
+from panel_trop.solver.windows import NetPanel, in_windows
 
 LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
+_PACK_WORK = 2e8  # of the fits that are packed together, whose problems are all held at once
+_NARROW = 0.3  # of the periods: single solves in such a window are quicker than packed ones
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 
 
@@ -50,19 +54,36 @@ def net_panel(sample: Sample) -> NetPanel:
     return sample.remember("net panel", lambda: NetPanel.of(outcome, sample.untreated))
 
 
+def _packable(sample: Sample, lambda_nn: float) -> bool:
+    plain = 0.0 < lambda_nn < np.inf and (sample.counts == 1.0).all()
+    return bool(plain and net_panel(sample).scale > 0.0)
+
+
 def _shortcut(
     sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None
 ) -> Solutions | None:
-    """Solve smaller problems that give the same fit, where there are any."""
+    """Solve smaller problems that give the same fit, or several at once, where that can be done."""
     outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
-    if outcome.size < LARGE:
+    if outcome.size < LARGE and not accuracy.unpacked:
         return None
     if (lambdas[:, 2] == np.inf).all():
-        masks = _masks(sample)
-        return masks and solve_collapsed(outcome, usable, masks, problems, sample.counts)
-    if not accuracy.slack or (lambdas != lambdas[0]).any():
+        masks = outcome.size >= LARGE and _masks(sample)
+        return solve_collapsed(outcome, usable, masks, problems, sample.counts) if masks else None
+    if not accuracy.slack or (lambdas != lambdas[0]).any() or not 0.0 < lambdas[0, 2] < np.inf:
         return None
-    return solve_in_windows(net_panel(sample), problems, sample.counts, accuracy, start)
+    net = net_panel(sample)
+    smaller = in_windows(net, problems, sample.counts, accuracy.slack)
+    if accuracy.unpacked and _packable(sample, lambdas[0, 2]):
+        posed = smaller or (net.residual.T, usable, problems)
+        solved = packed.solve(*posed, accuracy, net.scale, start)
+    elif smaller:
+        accuracy = accuracy.unpacked or accuracy
+        solved = solve(
+            *smaller, counts=sample.counts, accuracy=accuracy, start=start, scale=net.scale
+        )
+    else:
+        return None
+    return replace(solved, fitted=solved.fitted + net.additive[tuple(problems.targets.T)])
 
 
 def _did(sample: Sample) -> Estimate:
@@ -153,9 +174,8 @@ class Trop(Estimator):
         """Solve problems on the sample. For joint, τ is the last coefficient."""
         stage = first_stage(sample)
         inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
-        run = partial(
-            solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
-        )
+        careful = accuracy.unpacked or accuracy
+        run = partial(solve, problems=problems, counts=sample.counts, accuracy=careful, start=start)
         if self.method != "joint":
             if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
                 return solved
@@ -178,7 +198,40 @@ class Trop(Estimator):
         steps = [min(size, len(layout) - first) for first in firsts]
         work = len(layout) * solve_work(sample, self.lambdas.nn)
         parts = runner.map(_solve_part, sample, tasks, steps, work)
-        solved = Solutions.joined(parts)
+        return self._estimate(sample, layout, Solutions.joined(parts))
+
+    def at_once(self, sample: Sample) -> int:
+        plain = self.method == "local" and not (self.simultaneous and len(sample.covariates))
+        if not (plain and sample.outcome.size >= LARGE and _packable(sample, self.lambdas.nn)):
+            return 1
+        return LANES if LANES * self.cost(sample)[1] <= _PACK_WORK else 1
+
+    def fit_each(self, samples: Sequence[Sample]) -> list[Estimate]:
+        """Give each sample a lane of the packed solver, unless steep weights make it small."""
+        shapes = {sample.outcome.shape for sample in samples}
+        if len(samples) < packed.FEWEST or len(shapes) > 1 or self.at_once(samples[0]) == 1:
+            return super().fit_each(samples)
+        layouts, nets = [self.layout(s) for s in samples], [net_panel(s) for s in samples]
+        posed = [pose(s, own, self.lambdas) for s, own in zip(samples, layouts, strict=True)]
+        smaller = in_windows(nets[0], posed[0], samples[0].counts, PLACEBO.slack)
+        if smaller and smaller[0].shape[2] < _NARROW * samples[0].outcome.shape[1]:
+            return super().fit_each(samples)
+        stack, masks = (
+            np.array([net.residual.T for net in nets]),
+            np.array([n.usable for n in nets]),
+        )
+        solved = packed.solve(
+            stack, masks, Problems.stacked(posed), PLACEBO, nets[0].scale, self.start
+        )
+        estimates = []
+        for sample, layout, net, own in zip(
+            samples, layouts, nets, solved.split(posed), strict=True
+        ):
+            own.fitted[:] += net.additive[tuple(layout.cells.T)]
+            estimates.append(self._estimate(sample, layout, own))
+        return estimates
+
+    def _estimate(self, sample: Sample, layout: Layout, solved: Solutions) -> Estimate:
         slopes = solved.coefficients
         stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
         counterfactual = np.full(sample.outcome.shape, np.nan)

@@ -54,13 +54,17 @@ def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[tuple[Floats, b
     """Return the errors of each (model, control) pair, and whether they were certified."""
     procedure, pairs = task
     subject, units, found = procedure.subject(study), study.sample.controls, []
-    for model, control in pairs:
-        place = units.searchsorted([control])
-        sample = Resample(units, np.ones(len(units)), place, np.array([model]), True).apply(subject)
+    places, ones = units.searchsorted(pairs[:, 1:]), np.ones(len(units))
+    samples = [
+        Resample(units, ones, place, model, True).apply(subject)
+        for place, model in zip(places, pairs[:, :1], strict=True)
+    ]
+    estimates = iter(procedure.estimator.fit_each([s for s in samples if s.targets.any()]))
+    for place, sample in zip(places[:, 0], samples, strict=True):
         errors, certified = np.full(subject.outcome.shape[1], np.nan), True
         if sample.targets.any():
-            estimate = procedure.estimator.fit(sample)
-            errors = estimate.effects[place[0]]
+            estimate = next(estimates)
+            errors = estimate.effects[place]
             certified = estimate.gap < np.inf or bool(np.isnan(errors).all())
         found.append((errors, certified))
     return found
@@ -96,7 +100,8 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     actors = stand_ins_of(study, plan)[:, study.sample.treated_units.searchsorted(units)]
     keys, index = np.unique(_models(sample) * n + actors, return_inverse=True)
     pairs, (solves, work) = np.column_stack(np.divmod(keys, n)), procedure.estimator.cost(sample)
-    step, solves = int(np.ceil(_TASK_WORK * len(units) / work)), max(solves // len(units), 1)
+    together, solves = procedure.at_once(sample, plan), max(solves // len(units), 1)
+    step = together * int(np.ceil(_TASK_WORK * len(units) / work / together))
     tasks = [(procedure, pairs[k : k + step]) for k in range(0, len(pairs), step)]
     runner.stage("Placebos", len(pairs) * solves)
     steps = [len(task[1]) * solves for task in tasks]

@@ -14,12 +14,15 @@ from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, TARGETS, Floats, Inte
 from panel_trop.solver.workspace import allocate
 
 __all__ = [
+    "COMPARING",
     "EXACT",
+    "PLACEBO",
     "PROBE",
     "RESAMPLING",
     "ROUGH",
     "SCREENING",
     "TARGETS",
+    "TUNING",
     "Accuracy",
     "Problems",
     "Solutions",
@@ -35,7 +38,8 @@ class Accuracy:
     """When a solve stops: both the relative duality gap and the change in the fit are small.
 
     `change` is in standard deviations of the outcome net of its row and column means. A
-    positive `slack` lets far periods be merged; see `windows`.
+    positive `slack` lets far periods be merged; see `windows`. With `unpacked`, the problems go
+    to the packed solver, and those that it cannot take are solved to that accuracy.
     """
 
     gap: float
@@ -43,12 +47,16 @@ class Accuracy:
     max_sweeps: int = 3000
     refinements: int = 0
     slack: float = 0.0
+    unpacked: Accuracy | None = None
 
 
 EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
 RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
 ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
 SCREENING = Accuracy(gap=1e-2, change=5e-3, max_sweeps=500, slack=0.3)
+PLACEBO = Accuracy(gap=1e-3, change=2e-4, slack=0.005, unpacked=RESAMPLING)
+TUNING = Accuracy(gap=1e-2, change=1e-3, slack=0.02, unpacked=ROUGH)
+COMPARING = Accuracy(gap=3e-2, change=5e-3, slack=0.3, unpacked=SCREENING)
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,18 @@ class Problems:
     targets: Integers
     panels: Integers | None = None
 
+    @staticmethod
+    def stacked(parts: Sequence[Problems]) -> Problems:
+        """Return the problems of several panels as those of their stack."""
+        arrays = [
+            (p.unit_distances, p.time_distances, p.table, p.lambdas, p.targets) for p in parts
+        ]
+        sizes = np.array([list(map(len, own)) for own in arrays])
+        panels = np.repeat(np.arange(len(parts)), sizes[:, 2])
+        across, along, table, lambdas, targets = map(np.concatenate, zip(*arrays, strict=True))
+        table[:, [0, 1, 4, 5]] += (sizes.cumsum(axis=0) - sizes)[panels][:, [0, 1, 4, 4]]
+        return Problems(across, along, table, lambdas, targets, panels)
+
 
 @dataclass(frozen=True)
 class Solutions:
@@ -104,6 +124,13 @@ class Solutions:
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[-1], **arrays)
 
+    def split(self, parts: Sequence[Problems]) -> list[Solutions]:
+        """Return the solutions of each of the `parts` that were stacked."""
+        cells, problems = np.cumsum([(len(p.targets), len(p.table)) for p in parts], axis=0)[:-1].T
+        reports = self.gap, self.rank, self.sweeps, self.lambda_max, self.coefficients
+        pieces = np.split(self.fitted, cells), *(np.split(array, problems) for array in reports)
+        return [Solutions(*own, self.factors) for own in zip(*pieces, strict=True)]
+
 
 @contextmanager
 def stoppable(flag: Integers) -> Iterator[None]:
@@ -114,6 +141,24 @@ def stoppable(flag: Integers) -> Iterator[None]:
         yield
     finally:
         _local.stop = before
+
+
+@contextmanager
+def interruptible() -> Iterator[Integers]:
+    """Yield this thread's flag for compiled code to watch, and raise afterwards if it is set."""
+    stop = getattr(_local, "stop", _NEVER)
+    yield stop
+    if stop[0]:
+        raise InterruptedError
+
+
+def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
+    """Return room for the factors of the short side, and the rank of the start put there."""
+    factors = np.empty((short, short))
+    if start is None or start.shape[1] != short:
+        return factors, 0
+    factors[: len(start)] = start
+    return factors, len(start)
 
 
 def _own(array: NDArray[np.generic], dtype: type = np.float64) -> NDArray[np.generic]:
@@ -178,29 +223,24 @@ def solve(
         table, lambdas = table[:, [1, 0, 3, 2, 4, 5, 6]], lambdas[:, [1, 0, 2]]
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
-    factors, rank = np.empty((short, short)), 0
-    if start is not None and start.shape[1] == short:
-        rank = len(start)
-        factors[:rank] = start
+    factors, rank = starting_from(start, short)
     fitted = np.full(len(targets), np.nan)
     report = np.full((len(table), REPORT_COLUMNS + len(x)), np.nan)
     settings = np.array(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
-    stop = getattr(_local, "stop", _NEVER)
     memory, addresses = allocate(long, short, len(x))
-    rank = solve_batch.load()(
-        addresses,
-        *(_own(array).reshape(-1, short) for array in (outcome, usable)),
-        *map(_own, (x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
-        _own(table, np.int64),
-        _own(lambdas),
-        _own(targets, np.int64),
-        *(settings, stop, factors, rank, fitted, report),
-    )
+    with interruptible() as stop:
+        rank = solve_batch.load()(
+            addresses,
+            *(_own(array).reshape(-1, short) for array in (outcome, usable)),
+            *map(_own, (x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
+            _own(table, np.int64),
+            _own(lambdas),
+            _own(targets, np.int64),
+            *(settings, stop, factors, rank, fitted, report),
+        )
     del memory
-    if stop[0]:
-        raise InterruptedError
     gap, ranks, sweeps, lambda_max = report[:, :REPORT_COLUMNS].T
     coefficients = report[:, REPORT_COLUMNS:]
     return Solutions(fitted, gap, ranks, sweeps, lambda_max, coefficients, factors[:rank])

@@ -64,10 +64,10 @@ def _cannot_compile(cause: Exception) -> PanelError:
 
 
 @functools.cache
-def _source_digest() -> str:
-    """Hash the whole solver: numba alone would notice edits to an entry point's own file only."""
+def _source_digest(own: str) -> str:
+    """Hash the solver and an entry point's folder: numba alone would notice only its `own` file."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
+    for path in sorted({p for file in (__file__, own) for p in Path(file).parent.glob("*.py")}):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
 
@@ -108,7 +108,8 @@ class EntryPoint:
         import numba
         from numba.core.caching import FunctionCache
 
-        self._function.__qualname__ = f"{self._function.__name__}_{_source_digest()}"
+        digest = _source_digest(self._function.__code__.co_filename)
+        self._function.__qualname__ = f"{self._function.__name__}_{digest}"
         compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
         with _announcer(self._slow):
             for afresh in (False, True):

@@ -15,10 +15,15 @@ from panel_trop.solver import simd
 from panel_trop.solver.simd import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
 _INT32 = ir.IntType(32)
 
 
 class _VecType(types.Type):
+    pass
+
+
+class _PackType(types.Type):
     pass
 
 
@@ -28,7 +33,8 @@ class _BufferType(types.Type):
         super().__init__(f"Buffer({dtype})")
 
 
-_VEC = _VecType("Vec")
+_VEC, _PACK = _VecType("Vec"), _PackType("Pack")
+PACKS = _BufferType(_PACK)
 REALS, INTEGERS = _BufferType(types.float64), _BufferType(types.int64)
 
 
@@ -36,6 +42,12 @@ REALS, INTEGERS = _BufferType(types.float64), _BufferType(types.int64)
 class _VecModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _SINGLES)
 
 
 @register_model(_BufferType)
@@ -85,7 +97,10 @@ def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    value = context.cast(builder, args[2], signature.args[2], signature.args[0].dtype)
+    if signature.args[0] == PACKS:
+        value = _widen(builder, args[2], _SINGLES)
+    else:
+        value = context.cast(builder, args[2], signature.args[2], signature.args[0].dtype)
     builder.store(value, _element(builder, *args[:2]))
     return context.get_dummy_value()
 
@@ -104,10 +119,12 @@ def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, LANES), lanes))
 
 
-def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def _widen(builder: Any, value: Any, kind: Any) -> Any:
+    if value.type == kind:
         return value
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT32(0))
+    if value.type != kind.element:
+        value = builder.fptrunc(value, kind.element)
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _INT32(0))
     return _shuffle(builder, first, [0] * LANES)
 
 
@@ -131,9 +148,28 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _lanewise(combine: Any) -> Any:
+def _above(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), _SINGLES(1.0), _SINGLES(0.0))
+
+
+def _choose(builder: Any, condition: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), a, b)
+
+
+def _anywhere(builder: Any, condition: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+def _root(builder: Any, a: Any) -> Any:
+    kind = ir.FunctionType(_SINGLES, [_SINGLES])
+    sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
+    return builder.call(sqrt, [a])
+
+
+def _lanewise(combine: Any, kind: Any = _VECTOR) -> Any:
     return lambda context, builder, signature, args: combine(
-        builder, *(_widen(builder, arg) for arg in args)
+        builder, *(_widen(builder, arg, kind) for arg in args)
     )
 
 
@@ -160,26 +196,45 @@ def _window(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.insert_value(args[0], _address(builder, *args), 0)
 
 
+def _singles(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data, stride = (builder.extract_value(args[0], field) for field in (0, 1))
+    buffer = cgutils.create_struct_proxy(signature.return_type)(context, builder)
+    buffer.data = builder.bitcast(data, _SINGLES.element.as_pointer())
+    buffer.stride = builder.mul(stride, stride.type(LANES))
+    return buffer._getvalue()
+
+
 for _index in (types.Integer, types.BaseTuple):
     define(operator.getitem, lambda a, i: a.dtype, [_BufferType, _index], _get)
-    define(operator.setitem, lambda *_: types.none, [_BufferType, _index, types.Number], _set)
+    for _value in (types.Number, _PackType):
+        define(operator.setitem, lambda *_: types.none, [_BufferType, _index, _value], _set)
+_PAIRS = [[_PackType, _PackType], [_PackType, types.Float], [types.Float, _PackType]]
 for _keys, _combine in (
     ((operator.add, operator.iadd), _add),
     ((operator.sub, operator.isub), _subtract),
     ((operator.mul, operator.imul), _multiply),
     ((operator.truediv,), _divide),
+    ((simd.maximum,), _larger),
 ):
     for _key in _keys:
         for _kinds in ([_VecType, _VecType], [_VecType, types.Float], [types.Float, _VecType]):
             define(_key, lambda *_: _VEC, list(_kinds), _lanewise(_combine))
+        for _kinds in _PAIRS:
+            define(_key, lambda *_: _PACK, _kinds, _lanewise(_combine, _SINGLES))
+for _kinds in _PAIRS:
+    define(operator.gt, lambda *_: _PACK, _kinds, _lanewise(_above, _SINGLES))
+    define(simd.choose, lambda *_: _PACK, [_PackType, *_kinds], _lanewise(_choose, _SINGLES))
 
 _AT = [_BufferType, types.Integer, types.Integer]
 
 define(simd.load, lambda *_: _VEC, _AT, _load)
 define(simd.store, lambda *_: types.none, [*_AT, _VecType], _store)
 define(simd.splat, lambda *_: _VEC, [types.Float], _lanewise(lambda builder, a: a))
-define(simd.maximum, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_larger))
 define(simd.total, lambda *_: types.float64, [_VecType], _reduction(_add))
 define(simd.peak, lambda *_: types.float64, [_VecType], _reduction(_larger))
 define(simd.window, lambda a, i, j: a, _AT, _window)
 define(simd.view, lambda a: _BufferType(a.dtype), [types.Array], _view)
+define(simd.pack, lambda *_: _PACK, [types.Float], _lanewise(lambda builder, a: a, _SINGLES))
+define(simd.root, lambda *_: _PACK, [_PackType], _lanewise(_root, _SINGLES))
+define(simd.anywhere, lambda *_: types.boolean, [_PackType], _lanewise(_anywhere, _SINGLES))
+define(simd.singles, lambda a: _BufferType(types.float32), [_BufferType], _singles)

@@ -14,10 +14,11 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-from panel_trop.solver.lowering import INTEGERS, REALS, define
+from panel_trop.solver.lowering import INTEGERS, PACKS, REALS, define
+from panel_trop.solver.packed.workspace import READERS as PACKED_READERS
 from panel_trop.solver.workspace import READERS
 
-_KINDS = {"int": types.int64, "Buffer": REALS, "IntegerBuffer": INTEGERS}
+_KINDS = {"int": types.int64, "Buffer": REALS, "IntegerBuffer": INTEGERS, "Packs": PACKS}
 _WORD = ir.IntType(64)
 
 
@@ -56,15 +57,15 @@ def _field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str
     return builder.insert_value(builder.insert_value(buffer, data, 0), word(position + 1), 1)
 
 
-def _define_reader(layout: type) -> None:
+def _define_reader(layout: type, reader: Any) -> None:
     kind = _RecordType(layout)
     define(
-        READERS[layout],
+        reader,
         lambda table: kind,
         [type(INTEGERS)],
         lambda context, builder, signature, args: builder.extract_value(args[0], 0),
     )
 
 
-for _layout in READERS:
-    _define_reader(_layout)
+for _layout, _reader in (READERS | PACKED_READERS).items():
+    _define_reader(_layout, _reader)

@@ -7,13 +7,12 @@ is their gradient as a share of ``λ_nn``. No reported effect is computed in thi
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.batch import Accuracy, Problems, Solutions, solve
+from panel_trop.solver.batch import Problems
 from panel_trop.solver.entry import Integers
 from panel_trop.solver.two_way import Floats, two_way_fit
 
@@ -50,15 +49,14 @@ def _faint(
     return faint
 
 
-def solve_in_windows(
-    net: NetPanel,
-    problems: Problems,
-    counts: Floats,
-    accuracy: Accuracy,
-    start: Floats | None = None,
-) -> Solutions | None:
-    """Solve problems that share their λ and list their targets in order; None if it cannot pay."""
-    additive, residual, usable, scale = net
+def in_windows(
+    net: NetPanel, problems: Problems, counts: Floats, slack: float
+) -> tuple[Floats, NDArray[np.bool_], Problems] | None:
+    """Return a stack of small net panels, its masks and its problems; None if that cannot pay.
+
+    The problems must share their λ, and list their targets in order.
+    """
+    _, residual, usable, scale = net
     (n_units, n_periods), table = usable.shape, problems.table.copy()
     _, rate, penalty = problems.lambdas[0]
     if not 0.0 < penalty < np.inf or rate * n_periods < _LEAST_FALL or not len(problems.targets):
@@ -70,11 +68,9 @@ def solve_in_windows(
     order = np.argsort(distances, axis=1, kind="stable")
     ranked = distances[each, order]
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
-    limit = accuracy.slack * penalty / (2.0 * scale * np.sqrt(counts.sum()) + 1e-300)
+    limit = slack * penalty / (2.0 * scale * np.sqrt(counts.sum()) + 1e-300)
     faint = np.full(len(distances), np.log(limit))
-    np.minimum.at(
-        faint, owners, _faint(usable, problems, -rate * distances, owners, accuracy.slack)
-    )
+    np.minimum.at(faint, owners, _faint(usable, problems, -rate * distances, owners, slack))
     # Squared weights over the squared limit, capped where one alone is enough to keep a period.
     squares = np.exp(2.0 * np.clip(-rate * ranked[:, ::-1] - faint[:, None], -50.0, 1.0))
     width = int((squares.cumsum(axis=1) > 1.0).sum(axis=1).max())
@@ -94,6 +90,4 @@ def solve_in_windows(
     hidden = table[:, 3]
     table[:, 1], table[:, 3] = panels, np.where(hidden < 0, hidden, places[panels, hidden])
     smaller = Problems(problems.unit_distances, ranked, table, problems.lambdas, targets, panels)
-    arrays = stack.swapaxes(1, 2), masks.swapaxes(1, 2) > 0.0
-    solved = solve(*arrays, smaller, counts=counts, accuracy=accuracy, start=start, scale=scale)
-    return replace(solved, fitted=solved.fitted + additive[tuple(problems.targets.T)])
+    return stack.swapaxes(1, 2), masks.swapaxes(1, 2) > 0.0, smaller

@@ -18,14 +18,14 @@ from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.trop import Trop, net_panel, solve_work
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
-from panel_trop.solver.batch import EXACT, RESAMPLING, SCREENING, Accuracy, Problems
+from panel_trop.solver.batch import COMPARING, EXACT, SCREENING, TUNING, Accuracy, Problems
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
 from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
 from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
-_FIRST_CELLS, _FIRST_RUNS = 20, 12  # in the first stage
+_FIRST_CELLS, _FIRST_RUNS = 24, 16  # in the first stage
 _SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
 _RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
@@ -35,7 +35,7 @@ _FINE_ERROR = 0.03  # of the outcome's net spread: an error this small needs tig
 
 _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
-_CHAIN = 60  # the most slow solves in one task; four times as many quick ones
+_CHAIN = 96  # the most slow solves in one task; four times as many quick ones
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 
 _SCREEN_BIAS = 1.05  # about what hiding several cells does to a score
@@ -50,7 +50,7 @@ class _Task(NamedTuple):
     cells: Rows
     firsts: Rows | None
     candidate: Lambdas
-    accuracy: Accuracy = SCREENING
+    accuracy: Accuracy = COMPARING
     start: Floats | None = None
 
     @property
@@ -87,7 +87,7 @@ def _predict_all(
 class Sequential(Scorer):
     """Scores candidates stage by stage, and drops each once another clearly beats it."""
 
-    _accuracy = SCREENING
+    _accuracy = COMPARING
     _standard_errors = 2.0  # of bad luck that a leader is allowed for
 
     def __init__(
@@ -136,7 +136,7 @@ class Sequential(Scorer):
                 order.cells[order.bounds[a] : order.bounds[b]],
                 self._firsts(a, b, candidate),
                 candidate,
-                RESAMPLING if candidate in self._confirmed else self._accuracy,
+                TUNING if candidate in self._confirmed else self._accuracy,
                 factors,
             )
             for a, b in itertools.pairwise(start + size * k // count for k in range(count + 1))
@@ -317,6 +317,7 @@ def sequential_scorers(
     typical = math.sqrt(errors.mean(axis=1).min()) / (net_panel(sample).scale or 1.0)
     change = max(_ROUGH_CHANGE * typical, EXACT.change)
     rough = replace(SCREENING, gap=_ROUGH_GAP, change=change, slack=_ROUGH_SLACK)
+    rough = replace(rough, unpacked=rough)
     noise = min(float(row.std() / (row.mean() or 1.0)) for row in errors) / math.sqrt(len(cells))
     exact = Sequential(sample, criterion, runner, alone, Margins(sample, estimator, noise))
     return exact, Screen(exact, PrioritySample.draw(cells, sizes, runs, _FIRST_RUNS, seed), rough)

@@ -12,7 +12,7 @@ from panel_trop.tuning.sequential import Screen, Sequential
 _STARTS, _START_NN = 4, 3  # the screen starts from every other λ_time, at this step of λ_nn
 _DEEP_NN = 6  # and from steep weights with so small a λ_nn, where some panels have a second basin
 _PROMISING = 1.15  # times the best score: a start that is further behind is not refined
-_CLOSE = 1.05  # times the screen's best score: a flat start that is as near gets its own descent
+_CLOSE = 1.07  # times the screen's best score: a flat start that is as near gets its own descent
 
 # Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job.
 _LINES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
@@ -83,18 +83,18 @@ def _rough_descent(rough: Search, point: Point) -> Point:
     return point
 
 
-def _screened(rough: Search, screen: Screen) -> list[Point]:
-    """Return the screen's best point, and the best with flat time weights if that is a rival."""
+def _screened(rough: Search, screen: Screen) -> tuple[list[Point], list[Point]]:
+    """Return the screen's local minima, the best first, and the starts that are close to that."""
     judge, base = _Refiner(rough, screen), rough.axes[TIME].base
     starts: list[Point] = [(k, 0, _START_NN) for k in range(base - 1, -1, -2)[:_STARTS]]
     first = rough.best([*starts, (max(base - 2, 0), 0, _DEEP_NN)])
     best = _rough_descent(rough, first)
     if not judge.quick(best):  # a richer model on more periods may lie beyond a ridge
         beyond = moved(moved(best, TIME, -2), NN, 1)
-        return [_rough_descent(rough, rough.best([best, beyond]))]
+        best = _rough_descent(rough, rough.best([best, beyond]))
     # Steep and flat weights have separate basins, which can score alike and forecast differently.
-    flat = [p for p in starts if not judge.quick(p) and judge.within(p, best, _CLOSE)]
-    return [best, _rough_descent(rough, rough.best(flat))] if flat else [best]
+    close = [p for p in starts if judge.within(p, best, _CLOSE)]
+    return list(dict.fromkeys([best, *(_rough_descent(rough, p) for p in close)])), close
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
@@ -109,12 +109,14 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
         return None
     weights = search.descend(search.line(search.line((0, 0, 0), TIME), UNIT), (TIME, UNIT))
     exact.finish(*search.candidates([weights]))  # to show which other comparisons matter
-    ends = _screened(Search([time, unit, nn], screen, search.negligible), screen)
+    ends, close = _screened(Search([time, unit, nn], screen, search.negligible), screen)
     refiner = _Refiner(search, exact)
     best = refiner.descend(search.line(weights, NN))
     for end in ends:
         if refiner.within(end, best, _PROMISING):
             best = search.best([best, refiner.descend(end)])
+    # The screen cannot see which of its near ties gains most from unit weights.
+    best = refiner.descend(search.best([best, *(moved(p, UNIT, 1) for p in close)]))
     if best[UNIT] and not refiner.quick(best):  # the screen is no guide with unit weights
         best = refiner.descend(best, lines=True)
     # Uneven errors make the score rugged, so some quick points further off get a try.

@@ -131,8 +131,10 @@ class Placebo:
                 chosen[own] = rng.permutation(groups.controls[theirs])[: own.sum()]
             return _assign(study, groups.treated, chosen, rng)
         n_batches = math.ceil(len(groups.treated) / self.batch)
-        batches = np.array_split(rng.permutation(groups.treated), n_batches)
-        pool = np.resize(rng.permutation(groups.controls), len(groups.treated))
+        treated, controls = rng.permutation(groups.treated), rng.permutation(groups.controls)
+        if n_batches == 1 and len(treated) <= len(controls):
+            return _assign(study, treated, controls[: len(treated)], rng)
+        batches, pool = np.array_split(treated, n_batches), np.resize(controls, len(treated))
         chosen_ones = np.split(pool, np.cumsum([len(batch) for batch in batches])[:-1])
         parts = [_assign(study, *pair, rng) for pair in zip(batches, chosen_ones, strict=True)]
         signs = np.r_[1.0, rng.choice([-1.0, 1.0], n_batches - 1)]
@@ -161,7 +163,9 @@ def _roles(sample: Sample, members: Rows, n_hosts: int) -> list[Rows]:
 def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator) -> list[Resample]:
     """Give each chosen cluster the paths of all of a treated one's units. Spare units leave."""
     clusters, groups = study.clusters, sides(study)
-    donors = np.isin(clusters, groups.untreated) & ~np.isin(clusters, chosen)
+    free = np.zeros(groups.total, bool)
+    free[groups.untreated], free[chosen] = True, False
+    donors = free[clusters]
     rounds: dict[int, list[tuple[int, int]]] = {}
     if groups.total == len(clusters):
         unit_of = np.argsort(clusters)

@@ -122,9 +122,20 @@ class Sequential(Scorer):
         """Return where each problem of some runs starts; None if each cell is hidden alone."""
         return None
 
+    def _start(self, candidate: Lambdas) -> Floats | None:
+        """Return the factors of the nearest low-rank candidate that has been solved."""
+
+        def distance(other: Lambdas) -> float:
+            pairs = zip(other, candidate, strict=True)
+            return sum(abs(a - b) / (a + b) for a, b in pairs if a != b)
+
+        if candidate.nn == math.inf or not self._factors:
+            return None
+        return self._factors[min(self._factors, key=distance)]
+
     def _tasks(self, candidate: Lambdas, stage: int) -> list[_Task]:
         """Cut what is left up to a stage into chains of warm starts, in pairs for two cores."""
-        order, factors = self._order, self._factors.get(candidate)
+        order, factors = self._order, self._start(candidate)
         start, stop = order.runs_by(self._stages.get(candidate, -1)), order.runs_by(stage)
         size = stop - start
         if self.quick(candidate):
@@ -155,7 +166,8 @@ class Sequential(Scorer):
         for task, (squares, certified, factors) in zip(tasks, found, strict=True):
             c = task.candidate
             self._squares[c] = np.append(self._squares.get(c, ()), squares)
-            self._factors[c], self.cells[c] = factors, len(self._squares[c])
+            self._factors |= {c: factors} if c.nn < math.inf else {}
+            self.cells[c] = len(self._squares[c])
             self.uncertified.update(() if certified else (c,))
         self._stages |= due
         for c in due:
@@ -239,7 +251,7 @@ class Sequential(Scorer):
         delicate = self.quick(candidate) or error < _FINE_ERROR * net_panel(self._sample).scale
         if delicate and candidate.nn < math.inf and candidate not in self._confirmed:
             self._confirmed.add(candidate)
-            for known in (self._stages, self._squares, self._factors, self.scores):
+            for known in (self._stages, self._squares, self.scores):
                 known.pop(candidate, None)
         self.finish(candidate)
 
@@ -280,7 +292,7 @@ class Screen(Sequential):
     def __init__(self, exact: Sequential, order: PrioritySample, accuracy: Accuracy) -> None:
         super().__init__(exact._sample, exact._criterion, exact._runner, order, exact.margins)
         self._lambda_max, self._accuracy = exact._lambda_max, accuracy
-        self._exact = exact
+        self._exact, self._factors = exact, exact._factors
         theirs, own = (np.lexsort(cells.T) for cells in (exact._order.cells, order.cells))
         self._places = theirs[np.argsort(own)]  # of its cells, in the exact scorer's order
 

@@ -163,9 +163,20 @@ class Workers(Runner):
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._threads = 0
         self._sent: Any = None
-        self._backend, configured = _asked_of_joblib()
-        default = options.n_jobs in (-1, None)
-        self._n_jobs = configured if default and configured is not None else options.n_jobs or 1
+        self._given_jobs = options.n_jobs
+
+    @functools.cached_property
+    def _asked(self) -> tuple[Any, int | None]:
+        return _asked_of_joblib()
+
+    @property
+    def _backend(self) -> Any:
+        return self._asked[0]
+
+    @property
+    def _n_jobs(self) -> int:
+        given, configured = self._given_jobs, self._asked[1]
+        return configured if given in (-1, None) and configured is not None else given or 1
 
     @functools.cached_property
     def _most_threads(self) -> int:
@@ -194,7 +205,8 @@ class Workers(Runner):
     ) -> list[R]:
         outputs: Iterable[R]
         shareable = len(tasks) > 1 and self._n_jobs != 1
-        if self._backend is not None:
+        slight = len(tasks) == 1 and work < _WORTH_SHARING  # not worth asking joblib about
+        if not slight and self._backend is not None:
             outputs = self._on_backend(function, shared, tasks)
         elif work < (_WORTH_SHARING if shareable else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)

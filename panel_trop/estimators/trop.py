@@ -141,7 +141,8 @@ class Trop(Estimator):
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         """Start from the fit's factors if they are over the periods, which draws leave alone."""
         n_units, n_periods = estimate.effects.shape
-        return replace(self, start=estimate.learnt if n_units > n_periods else None)
+        start = estimate.learnt if n_units > n_periods else None
+        return self if start is self.start else replace(self, start=start)
 
     def flexible(self) -> Estimator:
         return replace(self, method="pooled") if self.method == "joint" else self

@@ -101,8 +101,8 @@ def _allow_for_leverage(uncertainty: Uncertainty, found: Covariance) -> Covarian
 def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     """Run the fit's draws, and return the covariance with the treatment first."""
     found, study = _from_draws(uncertainty, runner), uncertainty.study
-    sample = study.sample
-    if np.sqrt(found.matrix[0, 0]) <= _ROUNDING * np.abs(sample.outcome[sample.untreated]).max():
+    sample, error = study.sample, np.sqrt(found.matrix[0, 0])
+    if not np.isnan(error) and error <= _ROUNDING * np.abs(sample.outcome[sample.untreated]).max():
         message = (
             "The standard error is zero, because every draw gives the same answer, as when the "
             "controls are constant or move as one. That shows no noise, and not that there is none."

@@ -90,6 +90,8 @@ def decide(study: Study, options: InferenceOptions, traits: Traits) -> Verdict:
     placebo = options.cov_type if options.cov_type in PLACEBOS else PLACEBOS[traits.studentized]
     # An estimator that fits a whole cohort is judged on whole placebos, where there can be any.
     one_pass = placebo == "studentized" and (traits.apart or bool(placebo_obstacle(study, options)))
+    if options.cov_type == "none":
+        return Verdict("none", placebo=placebo, one_pass=one_pass)
     paired = study.sample.strata is not None and len(sides(study).controls) < _FEWEST_CONTROLS
     if traits.relative and options.cov_type == "auto" and not paired:
         options = replace(options, cov_type=placebo)
@@ -99,8 +101,6 @@ def decide(study: Study, options: InferenceOptions, traits: Traits) -> Verdict:
 
 def _verdict(study: Study, options: InferenceOptions, placebo: str, one_pass: bool) -> Verdict:
     kind = options.cov_type
-    if kind == "none":
-        return Verdict(kind)
     groups, obstacle = sides(study), placebo_obstacle(study, options)
     support = measure(study, study.sample, overall(study.shares))
     n_treated, few = int(support.size[0]), bool(_too_few(support)[0])

@@ -33,6 +33,6 @@ distance_kernel = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[:
 def path_distances(outcomes: Floats, paths: Floats) -> Floats:
     """Return the (P, N) distances over the periods in which neither is NaN; NaN if none."""
     out = np.empty((len(paths), len(outcomes)))
-    arrays = (np.require(a, np.float64, ["C", "W"]) for a in (outcomes.T, paths))
+    arrays = (np.array(a, np.float64, order="C") for a in (outcomes.T, paths))
     distance_kernel.load()(*arrays, np.empty(len(outcomes)), out)
     return out

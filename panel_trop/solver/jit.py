@@ -128,6 +128,8 @@ class EntryPoint:
 
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""
+        if callable(self._compiled):
+            return self._compiled
         if self._compiled is None and self._slow:
             try:
                 disabled = importlib.import_module("numba").config.DISABLE_JIT

@@ -82,7 +82,7 @@ def tune(
 ) -> Tuned:
     """Choose the λ that are not fixed. `later` counts the solves that follow, for the forecast."""
     if (fixed := options.fixed) is not None:
-        return Tuned(replace(estimator, lambdas=fixed))
+        return Tuned(estimator if estimator.lambdas == fixed else replace(estimator, lambdas=fixed))
     notices: list[PanelTropWarning] = []
     if options.cv == "placebo" and (controls := len(stand_ins(sample))) < FEWEST_CONTROLS:
         options = replace(options, cv="loo")

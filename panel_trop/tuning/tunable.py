@@ -66,7 +66,7 @@ class Tunable(Trop):
 
     @functools.cached_property
     def traits(self) -> Traits:
-        return replace(super().traits, tunable=self.options.fixed is None)
+        return super().traits if self.options.fixed else replace(super().traits, tunable=True)
 
     def _search(self, sample: Sample, grids: Sequence[Grid], runner: Runner) -> Tuned:
         time, unit, nn = grids

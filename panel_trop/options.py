@@ -111,6 +111,11 @@ class TuningOptions:
         numbers = [grid for grid in self.grids if isinstance(grid, float)]
         return Lambdas(*numbers) if len(numbers) == len(self.grids) else None
 
+    @property
+    def packed(self) -> bool:
+        """Whether low-rank candidates are scored by the packed solver."""
+        return self.cv == "loo" and self.cv_cells == "auto"
+
 
 @dataclass(frozen=True)
 class InferenceOptions:

@@ -27,7 +27,7 @@ from panel_trop.solver.windows import NetPanel, in_windows
 
 LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
-_PACK_WORK = 2e8  # of the fits that are packed together, whose problems are all held at once
+_PACKED_CELLS = 1e6  # targets times cells, in one of the fits that are held together
 _NARROW = 0.3  # of the periods: single solves in such a window are quicker than packed ones
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 
@@ -205,12 +205,12 @@ class Trop(Estimator):
         plain = self.method == "local" and not (self.simultaneous and len(sample.covariates))
         if not (plain and sample.outcome.size >= LARGE and _packable(sample, self.lambdas.nn)):
             return 1
-        return LANES if LANES * self.cost(sample)[1] <= _PACK_WORK else 1
+        return LANES if sample.targets.sum() * sample.outcome.size <= _PACKED_CELLS else 1
 
     def fit_each(self, samples: Sequence[Sample]) -> list[Estimate]:
         """Give each sample a lane of the packed solver, unless steep weights make it small."""
         shapes = {sample.outcome.shape for sample in samples}
-        if len(samples) < packed.FEWEST or len(shapes) > 1 or self.at_once(samples[0]) == 1:
+        if len(shapes) != 1 or self.at_once(samples[0]) == 1:
             return super().fit_each(samples)
         layouts, nets = [self.layout(s) for s in samples], [net_panel(s) for s in samples]
         posed = [pose(s, own, self.lambdas) for s, own in zip(samples, layouts, strict=True)]

@@ -21,7 +21,7 @@ from panel_trop.exceptions import PanelError
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_NOTICE = "panel-trop: compiling the solver. This happens once and takes about 20 seconds."
+_NOTICE = "panel-trop: compiling the solver. This happens once and takes about 30 seconds."
 _OTHERS = "adaptive, sdid, sc, difp or did"
 _NO_JIT = (
     "NUMBA_DISABLE_JIT is set, and the solver of TROP and matrix completion runs only when it is "
@@ -72,16 +72,19 @@ def _source_digest(own: str) -> str:
     return digest.hexdigest()[:12]
 
 
-def _announcer(pending: bool) -> Any:
+@functools.cache
+def _announce() -> None:
+    print(_NOTICE, file=sys.stderr, flush=True)
+
+
+def _announcer(slow: bool) -> Any:
     """Return a context that prints the notice if a compilation starts. A cached one never does."""
     from numba.core import event
 
     class Announcer(event.Listener):
         def on_start(self, _: object) -> None:
-            nonlocal pending
-            if pending:
-                pending = False
-                print(_NOTICE, file=sys.stderr, flush=True)
+            if slow:
+                _announce()
 
         def on_end(self, _: object) -> None:
             """Nothing is said at the end."""

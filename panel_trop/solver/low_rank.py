@@ -20,10 +20,10 @@ GAP, CHANGE, MAX_SWEEPS, REFINEMENTS, SCALE = range(5)  # entries of the setting
 _EARLY = 0.03  # look for missing directions each time the change has fallen by this factor,
 _PATIENCE = 8  # or after this many sweeps
 _LOW_START = 2  # a start of at most this rank is tried only after L = 0
-_BOOST = 0.7  # the share of a Newton step that `rebalance` gives the small directions
-_BACK_OFF = 0.8  # what is left of that share after a step is taken back
-_DEAD = 0.05  # the leverage below which `drop_dead` removes a direction that is shrinking
-_REPRIEVE = 0.5  # what is left of that limit after the rank has grown
+BOOST = 0.7  # the share of a Newton step that `rebalance` gives the small directions
+BACK_OFF = 0.8  # what is left of that share after a step is taken back
+DEAD = 0.05  # the leverage below which `drop_dead` removes a direction that is shrinking
+REPRIEVE = 0.5  # what is left of that limit after the rank has grown
 _MARGIN = 0.1  # of the tolerance and of the last change: a smaller violation adds no direction
 _CURVATURE_SWEEPS = 4  # between updates of the covariates' curvature, which is slow to compute
 _ROUNDING = 1e-11  # a relative rise in the objective that is no rise
@@ -68,7 +68,7 @@ def solve_one(
     rank = sweep = 0
     steps = waited = 0  # sweeps in Anderson's history, and since the last certificate
     best = next_check = math.inf
-    boost, floor = _BOOST, _DEAD
+    boost, floor = BOOST, DEAD
     risky = False  # whether the point was extrapolated, and so may be worse than the last
     while True:
         if rank:
@@ -87,7 +87,7 @@ def solve_one(
             if risky and not objective <= best * (1.0 + _ROUNDING):  # NaN is taken back too
                 assign(state, 0, 1.0, past, SAFE, size)
                 steps, risky = 0, False
-                boost *= _BACK_OFF
+                boost *= BACK_OFF
                 continue
             if not objective < math.inf:
                 return rank, sweep, math.inf
@@ -130,7 +130,7 @@ def solve_one(
             grown = grow(rows, columns, rank, penalty, margin, scratch)
             if grown > rank:
                 rank, steps, risky = grown, 0, False  # the history lacks the new directions
-                floor *= _REPRIEVE  # or one direction could be dropped and added for ever
+                floor *= REPRIEVE  # or one direction could be dropped and added for ever
                 continue
             if rank == 0:  # no proof and no direction, so a sweep would change nothing
                 return 0, sweep, math.inf

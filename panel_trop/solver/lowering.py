@@ -152,6 +152,10 @@ def _above(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), _SINGLES(1.0), _SINGLES(0.0))
 
 
+def _below(builder: Any, a: Any, b: Any) -> Any:
+    return _above(builder, b, a)
+
+
 def _choose(builder: Any, condition: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), a, b)
 
@@ -223,6 +227,7 @@ for _keys, _combine in (
             define(_key, lambda *_: _PACK, _kinds, _lanewise(_combine, _SINGLES))
 for _kinds in _PAIRS:
     define(operator.gt, lambda *_: _PACK, _kinds, _lanewise(_above, _SINGLES))
+    define(operator.lt, lambda *_: _PACK, _kinds, _lanewise(_below, _SINGLES))
     define(simd.choose, lambda *_: _PACK, [_PackType, *_kinds], _lanewise(_choose, _SINGLES))
 
 _AT = [_BufferType, types.Integer, types.Integer]

@@ -122,11 +122,6 @@ class Criterion:
         nothing = np.zeros_like(sample.treated)
         return replace(sample, treated=nothing, targets=nothing).imitate(chosen, sample, models)
 
-    @property
-    def packed(self) -> bool:
-        """Whether candidates are scored by the packed solver, on many folds in one call."""
-        return self.options.cv == "loo" and self.options.cv_cells == "auto"
-
     def _build(self, sample: Sample, indices: range) -> list[Piece]:
         index = indices.start
         if self.options.cv == "loo":
@@ -176,7 +171,7 @@ class Criterion:
         table[:, 4:] *= not joint
         batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
         accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
-        accuracy = TUNING if self.packed else accuracy
+        accuracy = TUNING if self.options.packed else accuracy
         solved = self.estimator.solve(fold, batch, accuracy)
         gaps = solved.gap.reshape(n, size)
         if joint:  # every cell's effect is τ

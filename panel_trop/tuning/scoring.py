@@ -65,7 +65,7 @@ class Scorer:
         """Group the candidates into calls. The packed solver takes one low-rank one at a time."""
         batch, work = [], 0.0
         for candidate in candidates:
-            if self._criterion.packed and 0.0 < candidate.nn < np.inf:
+            if self._criterion.options.packed and 0.0 < candidate.nn < np.inf:
                 yield [candidate]
                 continue
             batch.append(candidate)
@@ -81,7 +81,7 @@ class Scorer:
         if not candidates or not folds:
             return [np.empty(0)] * len(candidates)
         criterion, batches = self._criterion, list(self._batches(candidates))
-        size = _FOLDS_TOGETHER if criterion.packed else 1
+        size = _FOLDS_TOGETHER if criterion.options.packed else 1
         calls = [folds[k : k + size] for k in range(0, len(folds), size)]
         tasks = [(criterion, call, batch) for batch in batches for call in calls]
         steps = [len(call) * len(batch) * criterion.solves for _, call, batch in tasks]

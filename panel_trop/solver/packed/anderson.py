@@ -32,7 +32,7 @@ def extrapolate(state: Packs, size: int, steps: int, age: Pack, work: Work) -> N
     mass = pack(0.0)
     for a in range(stored):
         mass += mixture[a]
-    usable = (mass > 0.0) * (1e30 > mass)
+    usable = (mass > 0.0) * (mass < 1e30)
     for a in range(stored):
         share = choose(usable, mixture[a] / mass, 0.0)
         for s in range(size * (a != slot)):

@@ -14,13 +14,12 @@ from panel_trop.solver.packed.entry import Singles, solve_packs
 from panel_trop.solver.packed.workspace import allocate
 from panel_trop.solver.simd import LANES
 
-FEWEST = 4  # problems that are worth a pack
-_MOST_SWEEPS = 40  # a problem that takes more is usually short of digits
+_FEWEST = 4  # problems that are worth a pack
+_MOST_CELLS = 3e5  # the workspace takes up to 500 bytes for each
 _LOG_FLOOR = -30.0  # fainter weights are raised to this, so that their squares do not underflow
 _LEAST_REACH = 1e-6  # of a target's row and column, beside which those weights are nothing
-_LEAST_LINK = 0.02  # the share of the cells that could link the two which are observed
-_PENALTIES = 1e-12, 1e6  # on the scale of the outcome; single precision fails outside these
-T = dict(spread=1.0, early=0.03, margin=0.1, patience=8)
+_LEAST_LINK = 0.02  # the observed share of the cells that could tie the two together
+_LOG_PENALTIES = -25.0, 12.0  # on the scale of the outcome; beyond these, digits run out
 
 
 def _weights(distances: Floats, rates: Floats) -> tuple[Singles, Floats]:
@@ -33,7 +32,7 @@ def _weights(distances: Floats, rates: Floats) -> tuple[Singles, Floats]:
 def _linked(
     usable: NDArray[np.bool_], panels: Integers, cells: Integers, across: Singles, along: Singles
 ) -> NDArray[np.bool_]:
-    """Say whether enough weight ties each cell's unit to its period. The rest is for each cell."""
+    """Say, of each cell, whether enough weight ties its unit to its period when it is hidden."""
     (unit, period), each = cells.T, np.arange(len(cells))
     across, along = across * usable[panels, :, period], along * usable[panels, unit]
     across[each, unit] = along[each, period] = 0.0
@@ -47,40 +46,50 @@ def _linked(
     return linked
 
 
-def _solve_packs(
-    stack: Singles,
-    weights: tuple[Singles, Singles],
-    penalties: Floats,
-    table: Integers,
-    targets: Integers,
-    which: Integers,
+def _packed(
+    outcome: Floats,
+    usable: NDArray[np.bool_],
+    problems: Problems,
     accuracy: Accuracy,
+    scale: float,
     start: Floats | None,
-) -> Solutions:
-    """Solve the problems `which`. A row of `table` has its targets' bounds and its panel."""
+) -> Solutions | None:
+    """Solve those of the problems that suit single precision; None if there are too few."""
+    table, targets, (unit, time, nn) = problems.table, problems.targets, problems.lambdas.T
+    size, sizes = len(table), table[:, 5] - table[:, 4]
+    panels = np.zeros(size, np.int64) if problems.panels is None else problems.panels
+    across, up = _weights(problems.unit_distances[table[:, 0]], unit)
+    along, more = _weights(problems.time_distances[table[:, 1]], time)
+    logs, owners = np.log(nn) - np.log(scale) + up + more, np.repeat(np.arange(size), sizes)
+    suited = (logs > _LOG_PENALTIES[0]) & (logs < _LOG_PENALTIES[1]) & (sizes > 0)
+    suited[owners[~_linked(usable, panels[owners], targets, across[owners], along[owners])]] = False
+    if len(which := np.flatnonzero(suited)) < _FEWEST:
+        return None
+    stack = np.where(usable, outcome / scale, np.nan)
     if stack.shape[1] < stack.shape[2]:
-        weights, targets = weights[::-1], targets[:, ::-1]
+        across, along, targets = along, across, targets[:, ::-1]
     else:
         stack = stack.swapaxes(1, 2)
-    (short, long), size = stack.shape[1:], len(table)
     # Each lane takes a run of the problems. The last is repeated to fill the pack.
-    turns = which[np.minimum(np.arange(-len(which) % LANES + len(which)), len(which) - 1)]
+    turns = which[np.minimum(np.arange(len(which) + -len(which) % LANES), len(which) - 1)]
+    short, long = stack.shape[1:]
     factors, rank = batch.starting_from(start, short)
     fitted, report = np.full(len(targets), np.nan), np.zeros((size, 3))
-    settings = np.array([accuracy.gap, accuracy.change, _MOST_SWEEPS, *T.values()])
     memory, addresses = allocate(long, short)
+    whole = np.column_stack([table[:, 4:], panels]), targets, turns.reshape(LANES, -1).T
     with batch.interruptible() as stop:
         rank = solve_packs.load()(
             addresses,
-            *map(np.ascontiguousarray, (stack, *weights, penalties, table)),
-            np.array(targets, np.int64, order="C"),
-            np.ascontiguousarray(turns.reshape(LANES, -1).T),
-            *(settings, stop, np.zeros((LANES, 3), np.int64), factors, rank, fitted, report),
+            stack.astype(np.float32, order="C"),
+            *(across, along, np.exp(logs.clip(*_LOG_PENALTIES))),
+            *(array.astype(np.int64, order="C") for array in whole),
+            *(accuracy.gap, accuracy.change, stop, factors, rank, fitted, report),
         )
     del memory
     done, ranks, sweeps = report.T
-    gaps, none = np.where(done > 0.0, 2.0 * accuracy.gap, np.inf), np.empty((size, 0))
-    return Solutions(fitted, gaps, ranks, sweeps, np.full(size, np.nan), none, factors[:rank])
+    gaps, none = np.where(done > 0.0, accuracy.gap, np.inf), np.empty((size, 0))
+    unknown = np.full(size, np.nan)
+    return Solutions(scale * fitted, gaps, ranks, sweeps, unknown, none, factors[:rank])
 
 
 def solve(
@@ -94,32 +103,21 @@ def solve(
     """Solve as `batch.solve` does, with no covariates or counts, and ``0 < λ_nn < ∞``.
 
     The outcome must be net of its fixed effects, and of spread `scale`. The problems must list
-    their targets in order, and hide them all.
+    their targets in order, and hide them all. A finite `gap` says that a problem passed the test
+    of `solve_eight`, which proves less than a certificate, and `rank` is the highest in its pack.
     """
-    table, (unit, time, nn) = problems.table, problems.lambdas.T
     outcome, usable = (a.reshape(-1, *a.shape[-2:]) for a in (outcome, usable))
-    panels = np.zeros(len(table), np.int64) if problems.panels is None else problems.panels
-    across, up = _weights(problems.unit_distances[table[:, 0]], unit)
-    along, more = _weights(problems.time_distances[table[:, 1]], time)
-    penalties = np.exp(np.minimum(np.log(nn / scale) + up + more, 100.0))
-    owners = np.repeat(np.arange(len(table)), table[:, 5] - table[:, 4])
-    fit = (penalties > _PENALTIES[0]) & (penalties < _PENALTIES[1]) & (table[:, 5] > table[:, 4])
-    linked = _linked(usable, panels[owners], problems.targets, across[owners], along[owners])
-    fit[owners[~linked]] = False
-    careful = accuracy.unpacked or accuracy
-    if fit.sum() < FEWEST:
+    table, panels, careful = problems.table, problems.panels, accuracy.unpacked or accuracy
+    solved = None
+    if outcome[0].size <= _MOST_CELLS:
+        solved = _packed(outcome, usable, problems, accuracy, scale, start)
+    if solved is None:
         return batch.solve(outcome, usable, problems, accuracy=careful, start=start, scale=scale)
-    stack = np.where(usable, outcome / scale, np.nan).astype(np.float32)
-    bounds = np.column_stack([table[:, 3:], panels])
-    which = np.flatnonzero(fit)
-    solved = _solve_packs(
-        stack, (across, along), penalties, bounds, problems.targets, which, accuracy, start
-    )
-    solved.fitted[:] *= scale
     if (left := solved.gap == np.inf).any():
         rest = replace(problems, table=table[left], lambdas=problems.lambdas[left])
-        rest = replace(rest, panels=panels[left])
+        rest = replace(rest, panels=None if panels is None else panels[left])
         again = batch.solve(outcome, usable, rest, accuracy=careful, start=start, scale=scale)
-        solved.fitted[left[owners]] = again.fitted[left[owners]]
+        cells = np.repeat(left, table[:, 5] - table[:, 4])
+        solved.fitted[cells] = again.fitted[cells]
         solved.gap[left], solved.rank[left] = again.gap, again.rank
     return solved

@@ -7,32 +7,26 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.entry import TARGETS, Floats, Integers
+from panel_trop.solver.entry import Floats, Integers
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.packed.algebra import clear, dot, transpose
 from panel_trop.solver.packed.factors import compact
 from panel_trop.solver.packed.sweeps import fit_at, solve_eight
 from panel_trop.solver.packed.workspace import READERS, Lines, Work
-from panel_trop.solver.simd import (
-    LANES,
-    Buffer,
-    Pack,
-    anywhere,
-    choose,
-    pack,
-    singles,
-    view,
-    window,
-)
+from panel_trop.solver.simd import LANES, Pack, anywhere, choose, pack, singles, view, window
 
 Singles = NDArray[np.float32]
 
+_FIRST, _END, _PANEL = range(3)  # columns of the table of problems
 _lines, _work = READERS[Lines], READERS[Work]
 
 
 @kernel
 def _take_out_levels(side: Lines, other: Lines, penalty: Pack) -> None:
-    """Subtract each line's weighted mean, which keeps digits for what varies nearby."""
+    """Subtract each line's weighted mean, which keeps the digits for what varies nearby.
+
+    The cells that are NaN are listed on the way.
+    """
     for j in range(side.size):
         cells, reach = 0, pack(0.0)
         for s in range(other.size):
@@ -42,8 +36,8 @@ def _take_out_levels(side: Lines, other: Lines, penalty: Pack) -> None:
                 side.y[j, s] = choose(present, side.y[j, s], 0.0)
                 cells += 1
             reach += present * other.weight[s]
-        side.ridge[j] = 0.5 * penalty / side.weight[j]
         side.n_lacking[j], side.reach[j] = cells, reach + 1e-30
+        side.ridge[j] = 0.5 * penalty / side.weight[j]
         side.level[j] = level = dot(side.y, j, other.weight, 0, other.size) / side.reach[j]
         for s in range(other.size):
             side.y[j, s] -= level
@@ -66,12 +60,6 @@ def _read_panels(rows: Lines, columns: Lines, penalty: Pack, work: Work) -> None
     transpose(rows.y, columns.y, m, n)
 
 
-@kernel
-def _deal(side: Lines, lane: int, weights: Buffer, p: int) -> None:
-    for j in range(side.size):
-        singles(side.weight)[LANES * j + lane] = weights[p, j]
-
-
 def _solve_packs(
     addresses: Integers,
     stack: Singles,
@@ -81,20 +69,20 @@ def _solve_packs(
     problem_table: Integers,
     target_table: Integers,
     turns: Integers,
-    settings: Floats,
+    slack: float,
+    tolerance: float,
     stop: Integers,
-    watched_cells: Integers,
     start: Floats,
     rank: int,
     fitted_out: Floats,
     report_out: Floats,
 ) -> int:
+    """Solve, in each turn, the eight problems in a row of `turns`. Their targets are hidden."""
     table = view(addresses)
     rows, columns, work = _lines(table), _lines(window(table, 1, 0)), _work(window(table, 2, 0))
-    n, m, panels, raw = rows.size, columns.size, view(stack), singles(work.raw)
+    n, m, raw, line = rows.size, columns.size, singles(work.raw), singles(work.line)
     problems, targets, order = view(problem_table), view(target_table), view(turns)
-    watched, factor, line = view(watched_cells), view(start), singles(work.line)
-    fitted, report = view(fitted_out), view(report_out)
+    factor, fitted, report = view(start), view(fitted_out), view(report_out)
     for k in range(rank):
         for s in range(m):
             columns.factor[k + 1, s] = factor[k, s]
@@ -102,45 +90,47 @@ def _solve_packs(
         if stop[0]:
             break
         for lane in range(LANES):
-            p = order[turn, lane]
-            panel = window(panels, problems[p, 3] * m, 0)
-            for s in range(m if turn == 0 or problems[p, 3] != watched[lane, 2] else 0):
-                for j in range(n):
-                    raw[s, LANES * j + lane] = panel[s, j]
-            if turn and problems[p, 3] == watched[lane, 2]:
-                q = order[turn - 1, lane]
-                for c in range(problems[q, 1], problems[q, 2]):
-                    j, s = targets[c, 0], targets[c, 1]
-                    raw[s, LANES * j + lane] = panel[s, j]
-            for c in range(problems[p, 1], problems[p, 2]):
-                raw[targets[c, 1], LANES * targets[c, 0] + lane] = math.nan
-            c = problems[p, 1]
-            watched[lane, 0], watched[lane, 1] = targets[c, 0], targets[c, 1]
-            watched[lane, 2], line[lane] = problems[p, 3], view(penalties)[p]
-            _deal(rows, lane, view(row_weights), p)
-            _deal(columns, lane, view(column_weights), p)
+            p, before = order[turn, lane], order[max(turn - 1, 0), lane]
+            panel = window(view(stack), problems[p, _PANEL] * m, 0)
+            if turn == 0 or problems[p, _PANEL] != problems[before, _PANEL]:
+                for s in range(m):
+                    for j in range(n):
+                        raw[s, LANES * j + lane] = panel[s, j]
+            for c in range(problems[before, _FIRST], problems[before, _END]):
+                j, s = targets[c, 0], targets[c, 1]
+                raw[s, LANES * j + lane] = panel[s, j]
+            for c in range(problems[p, _FIRST], problems[p, _END]):
+                work.watched[lane, 0], work.watched[lane, 1] = j, s = targets[c, 0], targets[c, 1]
+                raw[s, LANES * j + lane] = math.nan
+            for j in range(n):
+                singles(rows.weight)[LANES * j + lane] = view(row_weights)[p, j]
+            for s in range(m):
+                singles(columns.weight)[LANES * s + lane] = view(column_weights)[p, s]
+            line[lane] = view(penalties)[p]
         penalty = work.line[0]
         _read_panels(rows, columns, penalty, work)
         clear(columns.factor, 0, pack(1.0), m)
         rank, sweeps, done = solve_eight(
-            rows, columns, work, penalty, pack(0.0), watched, rank, view(settings), view(stop)
+            rows, columns, work, penalty, rank, slack, tolerance, view(stop)
         )
         work.line[0] = done
         for lane in range(LANES):
             p = order[turn, lane]
             report[p, 0], report[p, 1], report[p, 2] = line[lane], rank, sweeps
-            for c in range(problems[p, 1], problems[p, 2]):
+            for c in range(problems[p, _FIRST], problems[p, _END]):
                 fitted[c] = fit_at(rows, columns, rank, lane, targets[c, 0], targets[c, 1])
+        # Whatever went wrong must not reach the next problem.
         clear(columns.factor, 0, 1.0 - done, (rank + 1) * m)
         rank = compact(columns, rank)
     for k in range(rank):
         for s in range(m):
-            factor[k, s] = singles(columns.factor)[k + 1, LANES * s + LANES - 1]
+            factor[k, s] = singles(columns.factor)[k + 1, LANES * s]
     return rank
 
 
 solve_packs = EntryPoint(
     _solve_packs,
     "i8(i8[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f8[::1], i8[:, ::1], i8[:, ::1],"
-    " i8[:, ::1], f8[::1], i8[::1], i8[:, ::1], f8[:, ::1], i8, f8[::1], f8[:, ::1])",
+    " i8[:, ::1], f8, f8, i8[::1], f8[:, ::1], i8, f8[::1], f8[:, ::1])",
+    slow=True,
 )

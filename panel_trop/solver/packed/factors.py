@@ -81,7 +81,7 @@ def drop_dead(rows: Lines, columns: Lines, rank: int, floor: Pack, work: Work) -
     for k in range(1, rank + 1):
         size = dot(columns.factor, k, columns.factor, k, m)
         weak = (floor > rows.leverage[k] + columns.leverage[k]) * (0.3 * work.sigma[k] > size)
-        weak = maximum(weak, (TINY > size) * (size > 0.0))
+        weak = maximum(weak, (size < TINY) * (size > 0.0))
         if anywhere(weak):
             dropped = maximum(dropped, weak)
             clear(columns.factor, k, weak, m)
@@ -97,7 +97,7 @@ def compact(columns: Lines, rank: int) -> int:
     for last in range(rank, 0, -1):
         alive = dot(v, last, v, last, m) > TINY
         for k in range(1, last):
-            free = alive * (TINY > dot(v, k, v, k, m))
+            free = alive * (dot(v, k, v, k, m) < TINY)
             if anywhere(free):
                 assign(v, k, free, v, last, m)
                 clear(v, last, free, m)

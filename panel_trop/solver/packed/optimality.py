@@ -57,6 +57,7 @@ def violated(m: int, slack: Pack, work: Work) -> Pack:
     reduced, inverse, failed = work.reduced, work.inverse, pack(0.0)
     eliminate(reduced, inverse, work.complete, m, (1.0 + slack) * (1.0 + slack), 0, work.line)
     for k in range(m):
+        # Solving up from the first pivot that failed gives a direction of negative curvature.
         first = (1.0 - failed) * (1.0 - (inverse[k] > 0.0))
         failed += first
         reduced[m, k], inverse[k] = first, choose(failed, first, inverse[k])
@@ -113,7 +114,7 @@ def grow(
         length = root(0.5 * penalty * (root(value) - 1.0) * value / (along * across))
         for s in range(m):
             line[s] *= length
-        for k in range(1, m + 1):
+        for k in range(1, m + 1):  # each problem puts it in its first empty place
             if not anywhere(wanted):
                 break
             if k > rank:
@@ -123,7 +124,7 @@ def grow(
                 work.sigma[k] = rows.leverage[k] = columns.leverage[k] = 0.0
                 for h in range(2 * DEPTH + 2):
                     clear(window(work.past, h, k * m), 0, pack(1.0), m)
-            free = wanted * (TINY > dot(v, k, v, k, m))
+            free = wanted * (dot(v, k, v, k, m) < TINY)
             assign(v, k, free, line, 0, m)
             wanted, grown = wanted - free, maximum(grown, free)
     return rank, grown

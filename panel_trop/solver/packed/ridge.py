@@ -58,9 +58,8 @@ def _fill_in(side: Lines, other: Lines, j: int, rank: int, work: Work) -> bool:
     Returns False, with nothing changed, if that would be slow or lose too many digits.
     """
     cells, own, scaled = side.n_lacking[j], work.own, work.right
-    if cells * cells * (3 * rank + cells) > 3 * other.size * (rank + 2) * (rank + 2):
-        return False
-    if cells > work.widest:
+    slow = cells * cells * (3 * rank + cells) > 3 * other.size * (rank + 2) * (rank + 2)
+    if slow or cells > work.widest:
         return False
     for k in range(rank + 1):
         own[cells, k] = work.forward[k, j]
@@ -75,7 +74,7 @@ def _fill_in(side: Lines, other: Lines, j: int, rank: int, work: Work) -> bool:
     product(work.gram, own, scaled, cells + 1, cells, rank + 1, False)
     eliminate(work.reduced, work.inverse, work.gram, cells, pack(1.0), 0, work.line)
     for c in range(cells):
-        if anywhere(1.0 - (work.inverse[c] > 0.0) * (1.0 / _LEAST_LEFT > work.inverse[c])):
+        if anywhere(1.0 - (work.inverse[c] > 0.0) * (work.inverse[c] < 1.0 / _LEAST_LEFT)):
             return False
     substitute(work.line, work.reduced, work.inverse, cells)
     side.gain[j] = 0.0
@@ -90,7 +89,7 @@ def _fill_in(side: Lines, other: Lines, j: int, rank: int, work: Work) -> bool:
 
 @kernel
 def _solve_apart(side: Lines, other: Lines, j: int, rank: int, work: Work) -> None:
-    """Solve a line from its own Gram matrix, and leave the forward solution that gives the same."""
+    """Solve a line from its own Gram matrix, and leave it so that the backward pass keeps it."""
     size, gram, solution, gain = rank + 2, work.gram, work.line, pack(0.0)
     for k in range(1, size):
         for s in range(other.size):
@@ -111,7 +110,10 @@ def _solve_apart(side: Lines, other: Lines, j: int, rank: int, work: Work) -> No
 
 @kernel
 def ridge_step(side: Lines, other: Lines, rank: int, work: Work) -> Pack:
-    """Minimise over one side's effects and factors. Returns the fall from a fit of zero."""
+    """Minimise over one side's effects and factors. Returns the fall from a fit of zero.
+
+    The lines are the inner loop of each pass, so that no division waits for the one before.
+    """
     n, forward, pivot, step, t = side.size, work.forward, work.pivot, work.step, work.complete
     everyone = _design(other, rank, work)
     product(forward, window(work.weighted, 1, 0), side.y, rank + 1, n, other.size, False)
@@ -121,10 +123,9 @@ def ridge_step(side: Lines, other: Lines, rank: int, work: Work) -> Pack:
         beside, before = t[k - 2, k - 1] if k > 1 else pack(0.0), max(k - 1, 0)
         for j in range(n):
             ridge, ratio = (side.ridge[j], beside * pivot[before, j]) if k else (beside, beside)
-            pivot[k, j], step[k, j] = (
-                1.0 / (maximum(diagonal - ratio * beside, -0.5 * ridge) + ridge),
-                ratio,
-            )
+            # A pivot cannot truly be below the ridge, so rounding is cut off near there.
+            pivot[k, j] = 1.0 / (maximum(diagonal - ratio * beside, -0.5 * ridge) + ridge)
+            step[k, j] = ratio
             forward[k, j] -= offset + ratio * forward[before, j]
     explained = pack(0.0)
     for j in range(n):
@@ -143,7 +144,7 @@ def ridge_step(side: Lines, other: Lines, rank: int, work: Work) -> Pack:
     if rank > 2:
         transpose(work.right, factors, rank, n)
         product(factors, work.basis, work.right, rank, n, rank, False)
-    for k in range(rank):
+    for k in range(rank):  # rounding in the rotations must not revive a factor that was zero
         spread, squares, shrunk = work.spread[k], pack(1e-30), pack(0.0)
         for j in range(n):
             factors[k, j] = value = choose(spread, factors[k, j], 0.0)

@@ -1,8 +1,13 @@
-"""Eight problems, swept together until each is still and lacks no direction."""
+"""Eight problems, swept together until each is still and lacks no direction.
+
+The steps are those of `solver.low_rank`, which says why. Where that branches, this takes both ways
+and lets each problem choose, so a flag here is a pack of zeros and ones.
+"""
 
 from __future__ import annotations
 
 from panel_trop.solver.jit import kernel
+from panel_trop.solver.low_rank import BACK_OFF, BOOST, DEAD, REPRIEVE
 from panel_trop.solver.packed.algebra import assign, dot
 from panel_trop.solver.packed.anderson import extrapolate
 from panel_trop.solver.packed.factors import align, centre, drop_dead, rebalance
@@ -11,7 +16,6 @@ from panel_trop.solver.packed.ridge import ridge_step
 from panel_trop.solver.packed.workspace import DEPTH, INPUT, SAFE, Lines, Work
 from panel_trop.solver.simd import (
     LANES,
-    Buffer,
     IntegerBuffer,
     Pack,
     anywhere,
@@ -22,20 +26,36 @@ from panel_trop.solver.simd import (
     singles,
 )
 
-SLACK, CHANGE, MAX_SWEEPS, SPREAD, EARLY, MARGIN, PATIENCE = range(7)  # entries of the settings
-
-_BOOST, _BACK_OFF, _DEAD, _REPRIEVE = 0.7, 0.8, 0.05, 0.5
-_ROUNDING = 2e-6  # of the explained sum of squares: a rise in the objective that is no rise
+_MOST_SWEEPS = 40  # a problem that takes more is usually short of digits
+_PATIENCE = 3  # sweeps between tests. A direction that is added late keeps all eight waiting
+_MARGIN = 0.2  # of the slack and of the last change: a smaller violation adds no direction
+_ROUNDING = 1e-4  # of the explained sum of squares: a rise in the objective that is no rise
+_NEVER = 1e15  # a margin, or an objective, that nothing exceeds
 
 
 @kernel
 def fit_at(rows: Lines, columns: Lines, rank: int, lane: int, j: int, s: int) -> float:
     """Return one problem's fit at one cell."""
     u, v, j, s = singles(rows.factor), singles(columns.factor), LANES * j + lane, LANES * s + lane
-    fit = 0.0 + singles(rows.level)[j] + singles(columns.level)[s] + u[0, j] + v[0, s]
+    fit: float = 0.0 + singles(rows.level)[j] + singles(columns.level)[s] + u[0, j] + v[0, s]
     for k in range(1, rank + 1):
         fit += u[k, j] * v[k, s]
-    return float(fit)
+    return fit
+
+
+@kernel
+def _movement(rows: Lines, columns: Lines, rank: int, work: Work) -> Pack:
+    """Return the larger of the change in the watched cell's fit, and a typical cell's in L."""
+    m, before, moved = columns.size, work.fit[0], pack(0.0)
+    for lane in range(LANES):
+        j, s = work.watched[lane, 0], work.watched[lane, 1]
+        singles(work.fit)[lane] = fit_at(rows, columns, rank, lane, j, s)
+    for k in range(1, rank + 1):
+        for s in range(m):
+            step = columns.factor[k, s] - work.past[INPUT, k * m + s]
+            moved += work.sigma[k] * step * step
+    step = work.fit[0] - before
+    return root(maximum(step * step, moved / float(m * rows.size)))
 
 
 @kernel
@@ -44,24 +64,25 @@ def solve_eight(
     columns: Lines,
     work: Work,
     penalty: Pack,
-    done: Pack,
-    watched: IntegerBuffer,
     rank: int,
-    settings: Buffer,
+    slack: float,
+    tolerance: float,
     stop: IntegerBuffer,
 ) -> tuple[int, int, Pack]:
-    """Solve from V, as `solve_one` does. Returns the rank, the sweeps, and which were solved."""
-    m, state, past = columns.size, columns.factor, work.past
-    everywhere, fit = pack(1.0), pack(0.0)
-    boost, floor, next_check = pack(_BOOST), pack(_DEAD), pack(settings[EARLY])
-    age = risky = best = pack(0.0)
+    """Solve from the first `rank` directions of V.
+
+    Returns the highest rank, the number of sweeps, and which problems were solved: those whose fit
+    has moved by less than `tolerance`, and in which ``‖G‖ ≤ λ (1 + slack)``.
+    """
+    m, state, past, everywhere = columns.size, columns.factor, work.past, pack(1.0)
+    boost, floor = pack(BOOST), pack(DEAD)
+    age = risky = best = done = work.fit[0] = pack(0.0)
     sweep = steps = waited = 0
     while True:
         sweep, size = sweep + 1, (rank + 1) * m
-        last = sweep >= settings[MAX_SWEEPS] or stop[0] != 0
         assign(past, INPUT, everywhere, state, 0, size)
         explained = ridge_step(rows, columns, rank, work)
-        objective = 0.0 - explained
+        objective = 0.0 - explained  # up to a constant
         for s in range(m):
             objective += columns.weight[s] * columns.reach[s] * state[s] * state[s]
         for k in range(1, rank + 1):
@@ -71,44 +92,31 @@ def solve_eight(
         if anywhere(worse):
             assign(state, 0, worse, past, SAFE, size)
             age, risky = choose(worse, 0.0, age), risky - worse
-            boost = choose(worse, _BACK_OFF * boost, boost)
+            boost = choose(worse, BACK_OFF * boost, boost)
             continue
-        best = objective
         centre(rows, rank)
         ridge_step(columns, rows, rank, work)
-        for lane in range(LANES):
-            singles(work.line)[lane] = fit_at(
-                rows, columns, rank, lane, watched[lane, 0], watched[lane, 1]
-            )
-        change, fit = (work.line[0] - fit) * (work.line[0] - fit), work.line[0]
-        moved = pack(0.0)
-        for k in range(1, rank + 1):
-            for s in range(m):
-                step = state[k, s] - past[INPUT, k * m + s]
-                moved += work.sigma[k] * step * step
-        change = root(maximum(change, moved * (settings[SPREAD] / (m * rows.size))))
-        still, waited = maximum(settings[CHANGE] > change, done), waited + 1
-        grown = pack(0.0)
-        early = not anywhere((1.0 - done) * (change > next_check))
-        if last or rank == 0 or early or not anywhere(1.0 - still) or waited >= settings[PATIENCE]:
+        change, grown, waited = _movement(rows, columns, rank, work), pack(0.0), waited + 1
+        still = maximum(tolerance > change, done)
+        last = sweep >= _MOST_SWEEPS or stop[0] != 0
+        if last or rank == 0 or waited >= _PATIENCE or not anywhere(1.0 - still):
             gradient(rows, columns, rank, penalty, work)
             if anywhere(still - done):
-                done = maximum(done, still * (1.0 - violated(m, pack(settings[SLACK]), work)))
+                done = maximum(done, still * (1.0 - violated(m, pack(slack), work)))
             if last or not anywhere(1.0 - done):
                 return rank, sweep, done
-            next_check, waited = settings[EARLY] * next_check, 0
             centre(columns, rank)
-            margin = (
-                0.2 * settings[SLACK] + settings[MARGIN] * change * float(min(rank, 1)) + 1e3 * done
-            )
+            margin = choose(done, _NEVER, _MARGIN * (slack + change * float(min(rank, 1))))
             rank, grown = grow(rows, columns, rank, penalty, margin, work)
-            floor, size = choose(grown, _REPRIEVE * floor, floor), (rank + 1) * m
+            floor, size, waited = choose(grown, REPRIEVE * floor, floor), (rank + 1) * m, 0
+        # A problem that is done waits for the others with plain sweeps, which cannot spoil it.
+        plain = maximum(grown, done)
         centre(columns, rank)
         assign(past, SAFE, everywhere, state, 0, size)
         rebalance(rows, columns, rank, boost, work)
-        dropped = drop_dead(rows, columns, rank, floor * (1.0 - grown), work)
+        dropped = drop_dead(rows, columns, rank, choose(plain, 0.0, floor), work)
         extrapolate(state, size, steps, age, work)
-        assign(state, 0, grown, past, SAFE, size)
-        steps, age, risky = steps + 1, choose(grown, 0.0, age + 1.0), 1.0 - grown
-        best = choose(dropped, 1e30, best)
+        assign(state, 0, plain, past, SAFE, size)
+        steps, age, risky = steps + 1, choose(grown, 0.0, age + 1.0), 1.0 - plain
+        best = choose(dropped, _NEVER, objective)
         align(columns, rank, min(steps, DEPTH), work)

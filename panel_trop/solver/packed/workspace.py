@@ -22,9 +22,9 @@ class Lines:
     y: Packs  # (line, cell): the outcome less its levels, and 0 where it is hidden
     level: Packs
     weight: Packs
-    ridge: Packs  # the penalty over twice the weight
-    gain: Packs
     reach: Packs  # the weight of the other side's lines that each line observes
+    ridge: Packs  # the penalty over twice the weight
+    gain: Packs  # what a line that lacks cells adds to the sum of squares explained
     factor: Packs  # row 0 is α or β, and the factors follow, with no padding between them
     leverage: Packs  # for each row of `factor`, data / (data + penalty) in the last ridge step
     n_lacking: IntegerBuffer  # for each line, the cells that any of the problems hides
@@ -35,23 +35,25 @@ class Lines:
 class Work:
     """Storage with no meaning between kernels, unless it is marked as kept."""
 
-    widest: int
+    widest: int  # the most lacking cells of a line that the square buffers can hold
     raw: Packs  # kept: the panels, column by column, with NaN for a hidden cell
-    x: Packs  # three of (m + 2) × n
-    weighted: Packs
-    own: Packs
-    forward: Packs
-    pivot: Packs
-    step: Packs
-    basis: Packs
-    mean: Packs
-    spread: Packs
-    right: Packs  # n × (m + 2)
-    complete: Packs  # three of (m + 3) × (m + 3)
+    watched: IntegerBuffer  # kept: the row and column of one target of each problem
+    fit: Packs  # kept: the fit there
+    x: Packs  # (unknown, line), like the next five: the design of a ridge step,
+    weighted: Packs  # the same times the weights,
+    own: Packs  # and with one line's lacking cells left out
+    forward: Packs  # the lines' forward solutions,
+    pivot: Packs  # their inverse pivots,
+    step: Packs  # and their multipliers
+    right: Packs  # (line, unknown)
+    complete: Packs  # four squares
     gram: Packs
     reduced: Packs
+    basis: Packs  # that in which the complete lines' Gram matrix is tridiagonal
     inverse: Packs  # of the pivots in `reduced`
-    line: Packs  # five rows of length m + 3
+    mean: Packs  # of each factor in the design
+    spread: Packs  # and its weighted sum of squares
+    line: Packs  # two rows
     past: Packs  # kept: DEPTH outputs of a sweep, DEPTH steps, its input, and a safe iterate
     inner: Packs  # kept: the inner products of those steps
     sigma: Packs  # kept: ‖V_k‖² before the sweep
@@ -75,7 +77,8 @@ def _layout(n: int, m: int) -> tuple[NDArray[np.int64], int]:
             "widest": wide - 1,
             "raw": (m, n),
             "right": (n, wide | 1),
-            "line": (5, wide),
+            "line": (2, wide),
+            "watched": (LANES, 2),
             "inner": (DEPTH, DEPTH),
         }
         | {"past": (2 * DEPTH + 2, (m + 1) * m)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -129,7 +130,8 @@ class Solutions:
         cells, problems = np.cumsum([(len(p.targets), len(p.table)) for p in parts], axis=0)[:-1].T
         reports = self.gap, self.rank, self.sweeps, self.lambda_max, self.coefficients
         pieces = np.split(self.fitted, cells), *(np.split(array, problems) for array in reports)
-        return [Solutions(*own, self.factors) for own in zip(*pieces, strict=True)]
+        factors = [self.factors] * len(parts)
+        return list(itertools.starmap(Solutions, zip(*pieces, factors, strict=True)))
 
 
 @contextmanager

@@ -106,7 +106,8 @@ def solve(
     their targets in order, and hide them all. A finite `gap` says that a problem passed the test
     of `solve_eight`, which proves less than a certificate, and `rank` is the highest in its pack.
     """
-    outcome, usable = (a.reshape(-1, *a.shape[-2:]) for a in (outcome, usable))
+    shape = -1, *outcome.shape[-2:]
+    outcome, usable = outcome.reshape(shape), usable.reshape(shape)
     table, panels, careful = problems.table, problems.panels, accuracy.unpacked or accuracy
     solved = None
     if outcome[0].size <= _MOST_CELLS:

@@ -112,8 +112,8 @@ class TuningOptions:
         return Lambdas(*numbers) if len(numbers) == len(self.grids) else None
 
     @property
-    def packed(self) -> bool:
-        """Whether low-rank candidates are scored by the packed solver."""
+    def hurried(self) -> bool:
+        """Whether the search may save solves on a large panel."""
         return self.cv == "loo" and self.cv_cells == "auto"
 
 

@@ -64,10 +64,10 @@ def _shortcut(
 ) -> Solutions | None:
     """Solve smaller problems that give the same fit, or several at once, where that can be done."""
     outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
-    if outcome.size < LARGE and not accuracy.unpacked:
+    if outcome.size < LARGE:
         return None
     if (lambdas[:, 2] == np.inf).all():
-        masks = outcome.size >= LARGE and _masks(sample)
+        masks = _masks(sample)
         return solve_collapsed(outcome, usable, masks, problems, sample.counts) if masks else None
     if not accuracy.slack or (lambdas != lambdas[0]).any() or not 0.0 < lambdas[0, 2] < np.inf:
         return None

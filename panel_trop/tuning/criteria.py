@@ -16,7 +16,7 @@ from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.strata import parts
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas, TuningOptions
-from panel_trop.solver.batch import RESAMPLING, ROUGH, TUNING, Problems
+from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
 
 FEWEST_CONTROLS = 4  # for the placebo criterion
 _HELD_OUT_CELLS = 600  # with half as many, the choice on a noisy panel depends on the seed
@@ -122,11 +122,9 @@ class Criterion:
         nothing = np.zeros_like(sample.treated)
         return replace(sample, treated=nothing, targets=nothing).imitate(chosen, sample, models)
 
-    def _build(self, sample: Sample, indices: range) -> list[Piece]:
-        index = indices.start
+    def _build(self, sample: Sample, index: int) -> list[Piece]:
         if self.options.cv == "loo":
-            cells = np.concatenate(self.held_out(sample)[index : indices.stop])
-            found = _by_stratum(sample, cells)
+            found = _by_stratum(sample, self.held_out(sample)[index])
             return [Piece(part, pose(part, held_out_layout(cells))) for part, cells in found]
         fold = self._placebo(sample, index)
         folds = [fold]
@@ -138,8 +136,8 @@ class Criterion:
         method = self.estimator.method
         return [Piece(f, pose(f, target_layout(f, method))) for f in folds if f.targets.any()]
 
-    def fold(self, sample: Sample, index: range) -> list[Piece]:
-        """Return the problems of a fold, or if `packed` of several, stratum by stratum."""
+    def fold(self, sample: Sample, index: int) -> list[Piece]:
+        """Return a fold's problems, stratum by stratum; none if it has no cell to predict."""
         held = (
             self.n_folds
             * len(sample.outcome)
@@ -150,7 +148,7 @@ class Criterion:
         key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
         return sample.remember((key, index), lambda: self._build(sample, index))
 
-    def score(self, sample: Sample, index: range, candidates: Sequence[Lambdas]) -> FoldScores:
+    def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
         """Score candidates on one fold, each started from the one before."""
         found = [self._score(*piece, candidates) for piece in self.fold(sample, index)]
         empty = np.empty((len(candidates), 0))
@@ -171,7 +169,6 @@ class Criterion:
         table[:, 4:] *= not joint
         batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
         accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
-        accuracy = TUNING if self.options.packed else accuracy
         solved = self.estimator.solve(fold, batch, accuracy)
         gaps = solved.gap.reshape(n, size)
         if joint:  # every cell's effect is τ

@@ -57,7 +57,7 @@ def _unit_axis(distances: Floats, rounding: float) -> Axis:
 
 def make_axes(sample: Sample, criterion: Criterion, grids: tuple[Grid, Grid, Grid]) -> list[Axis]:
     """Return the axes of λ_time, λ_unit and λ_nn."""
-    folds = (criterion.fold(sample, range(index, index + 1)) for index in range(criterion.n_folds))
+    folds = (criterion.fold(sample, index) for index in range(criterion.n_folds))
     pieces = next(filter(None, folds), [])
     own = [Axis((0.0,), 1), Axis((0.0,), 1), Axis(_FRACTIONS, 4, relative=True)]
     if pieces:

@@ -18,7 +18,6 @@ from panel_trop.tuning.criteria import Criterion, FoldScores
 TIE = 1e-9  # relative differences below this are rounding, and the earlier candidate stays
 _NEGLIGIBLE = 1e-8  # of the outcome's spread
 _TASK_WORK = 1e6
-_FOLDS_TOGETHER = 8
 _FEWEST_FOR_DROPPING = 8  # errors in the early folds
 
 
@@ -27,7 +26,7 @@ def negligible_in(sample: Sample) -> float:
     return _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated]))
 
 
-def _score_fold(sample: Sample, task: tuple[Criterion, range, Sequence[Lambdas]]) -> FoldScores:
+def _score_fold(sample: Sample, task: tuple[Criterion, int, Sequence[Lambdas]]) -> FoldScores:
     criterion, index, candidates = task
     return criterion.score(sample, index, candidates)
 
@@ -61,41 +60,33 @@ class Scorer:
         self.cells: dict[Lambdas, int] = {}
         self.uncertified: set[Lambdas] = set()
 
-    def _batches(self, candidates: Sequence[Lambdas]) -> Iterator[list[Lambdas]]:
-        """Group the candidates into calls. The packed solver takes one low-rank one at a time."""
+    def _batches(self, candidates: Sequence[Lambdas]) -> Iterator[tuple[list[Lambdas], float]]:
         batch, work = [], 0.0
         for candidate in candidates:
-            if self._criterion.options.packed and 0.0 < candidate.nn < np.inf:
-                yield [candidate]
-                continue
             batch.append(candidate)
             work += self._criterion.solves * solve_work(self._sample, candidate.nn)
             if work >= 0.5 * _TASK_WORK:
-                yield batch
+                yield batch, work
                 batch, work = [], 0.0
         if batch:
-            yield batch
+            yield batch, work
 
     def _run(self, candidates: Sequence[Lambdas], folds: range, field: str) -> list[Floats]:
         """Return, for each candidate, one field of its `FoldScores` over the folds."""
         if not candidates or not folds:
             return [np.empty(0)] * len(candidates)
         criterion, batches = self._criterion, list(self._batches(candidates))
-        size = _FOLDS_TOGETHER if criterion.options.packed else 1
-        calls = [folds[k : k + size] for k in range(0, len(folds), size)]
-        tasks = [(criterion, call, batch) for batch in batches for call in calls]
-        steps = [len(call) * len(batch) * criterion.solves for _, call, batch in tasks]
-        work = sum(solve_work(self._sample, c.nn) for c in candidates)
-        work *= len(folds) * criterion.solves
+        tasks = [(criterion, fold, batch) for batch, _ in batches for fold in folds]
+        steps = [len(task[2]) * criterion.solves for task in tasks]
+        work = len(folds) * sum(work for _, work in batches)
         results = self._runner.map(_score_fold, self._sample, tasks, steps, work)
-        rows: dict[Lambdas, Floats] = {}
-        for k, batch in enumerate(batches):
-            parts = results[k * len(calls) : (k + 1) * len(calls)]
+        rows: list[Floats] = []
+        for k, (batch, _) in enumerate(batches):
+            parts = results[k * len(folds) : (k + 1) * len(folds)]
             certified = np.all([part.certified for part in parts], axis=0)
             self.uncertified.update(c for c, ok in zip(batch, certified, strict=True) if not ok)
-            found = np.concatenate([getattr(part, field) for part in parts], axis=1)
-            rows.update(zip(batch, found, strict=True))
-        return [rows[candidate] for candidate in candidates]
+            rows += list(np.concatenate([getattr(part, field) for part in parts], axis=1))
+        return rows
 
     def lambda_max(self, rates: Iterable[tuple[float, float]]) -> list[float]:
         """Return the median λ_nn above which the low-rank term is zero, at each pair of rates."""

@@ -25,7 +25,6 @@ from panel_trop.options import (
     read_lambda,
 )
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.solver.packed.entry import solve_packs
 from panel_trop.tuning.search import near_scores, tune
 
 _NEAR = 10  # candidates at most
@@ -68,12 +67,6 @@ class Tunable(Trop):
     @functools.cached_property
     def traits(self) -> Traits:
         return super().traits if self.options.fixed else replace(super().traits, tunable=True)
-
-    def load(self) -> None:
-        super().load()
-        nn = self.options.grids[2]
-        if self.traits.tunable and self.options.packed and nn != math.inf:
-            solve_packs.load()
 
     def _search(self, sample: Sample, grids: Sequence[Grid], runner: Runner) -> Tuned:
         time, unit, nn = grids

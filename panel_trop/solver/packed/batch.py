@@ -19,6 +19,7 @@ _MOST_CELLS = 3e5  # the workspace takes up to 500 bytes for each
 _LOG_FLOOR = -30.0  # fainter weights are raised to this, so that their squares do not underflow
 _LEAST_REACH = 1e-6  # of a target's row and column, beside which those weights are nothing
 _LEAST_LINK = 0.02  # the observed share of the cells that could tie the two together
+_MOST_HIDDEN = 0.8  # about the share of an error in the fixed effects that outlasts a sweep
 _LOG_PENALTIES = -25.0, 12.0  # on the scale of the outcome; beyond these, digits run out
 
 
@@ -32,8 +33,12 @@ def _weights(distances: Floats, rates: Floats) -> tuple[Singles, Floats]:
 def _linked(
     usable: NDArray[np.bool_], panels: Integers, cells: Integers, across: Singles, along: Singles
 ) -> NDArray[np.bool_]:
-    """Say, of each cell, whether enough weight ties its unit to its period when it is hidden."""
+    """Say, of each cell, whether enough weight ties its unit to its period when it is hidden.
+
+    Where it has nearly all the weight of both, the sweeps creep, and seem still when they are not.
+    """
     (unit, period), each = cells.T, np.arange(len(cells))
+    all_units, all_periods = across.sum(axis=1), along.sum(axis=1)
     across, along = across * usable[panels, :, period], along * usable[panels, unit]
     across[each, unit] = along[each, period] = 0.0
     if len(usable) == 1:
@@ -42,6 +47,7 @@ def _linked(
         links = (across[:, None] @ usable[panels].astype(np.float32))[:, 0]
     units, periods = across.sum(axis=1), along.sum(axis=1)
     tied = np.einsum("ct,ct->c", links, along) > _LEAST_LINK * units * periods
+    tied &= (1.0 - units / all_units) * (1.0 - periods / all_periods) < _MOST_HIDDEN
     linked: NDArray[np.bool_] = tied & (np.minimum(units, periods) > _LEAST_REACH)
     return linked
 

@@ -18,7 +18,7 @@ from panel_trop.solver.packed.algebra import (
 from panel_trop.solver.packed.workspace import Lines, Work
 from panel_trop.solver.simd import Pack, anywhere, choose, maximum, pack, root, window
 
-_LEAST_LEFT = 2e-3  # one less a lacking cell's leverage, so that it costs three digits at most
+_LEAST_LEFT = 2e-3  # of a line's weight, or of a cell's leverage: three digits are lost at most
 
 
 @kernel
@@ -52,14 +52,14 @@ def _design(other: Lines, rank: int, work: Work) -> Pack:
 
 
 @kernel
-def _fill_in(side: Lines, other: Lines, j: int, rank: int, work: Work) -> bool:
+def _fill_in(side: Lines, other: Lines, j: int, rank: int, everyone: Pack, work: Work) -> bool:
     """Correct a line's forward solution for the cells that it lacks, by Woodbury's identity.
 
     Returns False, with nothing changed, if that would be slow or lose too many digits.
     """
     cells, own, scaled = side.n_lacking[j], work.own, work.right
     slow = cells * cells * (3 * rank + cells) > 3 * other.size * (rank + 2) * (rank + 2)
-    if slow or cells > work.widest:
+    if slow or cells > work.widest or anywhere(side.reach[j] < _LEAST_LEFT * everyone):
         return False
     for k in range(rank + 1):
         own[cells, k] = work.forward[k, j]
@@ -130,7 +130,7 @@ def ridge_step(side: Lines, other: Lines, rank: int, work: Work) -> Pack:
     explained = pack(0.0)
     for j in range(n):
         if side.n_lacking[j]:
-            if not _fill_in(side, other, j, rank, work):
+            if not _fill_in(side, other, j, rank, everyone, work):
                 _solve_apart(side, other, j, rank, work)
             explained += side.weight[j] * side.gain[j]
     for k in range(rank, -1, -1):

@@ -9,9 +9,11 @@ from panel_trop.options import Lambdas
 from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
 from panel_trop.tuning.sequential import Screen, Sequential
 
-_STARTS, _START_NN = 4, 3  # the screen starts from every other λ_time, at this step of λ_nn
+# The screen starts from these steps down from the steepest λ_time, and along λ_nn.
+_STARTS = ((1, 3), (3, 3), (5, 3), (7, 3), (8, 2))
 _DEEP_NN = 6  # and from steep weights with so small a λ_nn, where some panels have a second basin
 _PROMISING = 1.15  # times the best score: a start that is further behind is not refined
+_SLIGHT = 1.005  # a slow move that gains less ends a descent
 _CLOSE = 1.07  # times the screen's best score: a flat start that is as near gets its own descent
 
 # Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job.
@@ -51,6 +53,15 @@ class _Refiner:
         one_axis = abs(time) + abs(unit) + abs(nn) == 1
         return one_axis and (lines or unit != 0)
 
+    def _step(self, point: Point, moves: Iterable[Point]) -> Point:
+        """Take the best move, but spare the slow solves of a long walk."""
+        best = self._search.step(point, moves)
+        if best == point or self.quick(best):
+            return best
+        if 1 < best[UNIT] < point[UNIT]:  # unit weights that start to fade usually vanish
+            return self._search.step(best, [moved(best, UNIT, -best[UNIT])])
+        return point if self.within(point, best, _SLIGHT) else best
+
     def descend(self, point: Point, lines: bool = False) -> Point:
         """Move until nothing is better. With `lines`, slow moves of λ_time or λ_nn count too."""
         starts = set()  # estimated scores could lead in a circle
@@ -65,7 +76,7 @@ class _Refiner:
                         for to in _both_ways(point, steps)
                         if self._worth_trying(point, to, lines)
                     ]
-                    point = self._search.step(point, near)
+                    point = self._step(point, near)
         return point
 
 
@@ -86,7 +97,7 @@ def _rough_descent(rough: Search, point: Point) -> Point:
 def _screened(rough: Search, screen: Screen) -> tuple[list[Point], list[Point]]:
     """Return the screen's local minima, the best first, and the starts that are close to that."""
     judge, base = _Refiner(rough, screen), rough.axes[TIME].base
-    starts: list[Point] = [(k, 0, _START_NN) for k in range(base - 1, -1, -2)[:_STARTS]]
+    starts: list[Point] = [(base - down, 0, nn) for down, nn in _STARTS if down <= base]
     first = rough.best([*starts, (max(base - 2, 0), 0, _DEEP_NN)])
     best = _rough_descent(rough, first)
     if not judge.quick(best):  # a richer model on more periods may lie beyond a ridge
@@ -111,7 +122,9 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     exact.finish(*search.candidates([weights]))  # to show which other comparisons matter
     ends, close = _screened(Search([time, unit, nn], screen, search.negligible), screen)
     refiner = _Refiner(search, exact)
-    best = refiner.descend(search.line(weights, NN))
+    best = weights
+    if refiner.quick(moved(weights, NN, 1)) or refiner.within(weights, ends[0], _PROMISING):
+        best = refiner.descend(search.line(weights, NN))
     for end in ends:
         if refiner.within(end, best, _PROMISING):
             best = search.best([best, refiner.descend(end)])

@@ -21,6 +21,7 @@ from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.packed import batch as packed
+from panel_trop.solver.packed.entry import solve_packs
 from panel_trop.solver.simd import LANES
 from panel_trop.solver.two_way import two_way_fit
 from panel_trop.solver.windows import NetPanel, in_windows
@@ -205,7 +206,10 @@ class Trop(Estimator):
         plain = self.method == "local" and not (self.simultaneous and len(sample.covariates))
         if not (plain and sample.outcome.size >= LARGE and _packable(sample, self.lambdas.nn)):
             return 1
-        return LANES if sample.targets.sum() * sample.outcome.size <= _PACKED_CELLS else 1
+        if sample.targets.sum() * sample.outcome.size > _PACKED_CELLS:
+            return 1
+        solve_packs.load()  # now, so that no forecast of the draws' time counts it
+        return LANES
 
     def fit_each(self, samples: Sequence[Sample]) -> list[Estimate]:
         """Give each sample a lane of the packed solver, unless steep weights make it small."""

@@ -207,5 +207,5 @@ solve_batch = EntryPoint(
     "i8(i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[::1], f8[::1], f8[:, ::1],"
     " f8[:, ::1], i8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1], i8[::1], f8[:, ::1], i8,"
     " f8[::1], f8[:, ::1])",
-    slow=True,
+    notice="compiling the solver. This happens once and takes about 20 seconds.",
 )

@@ -21,7 +21,6 @@ from panel_trop.exceptions import PanelError
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_NOTICE = "panel-trop: compiling the solver. This happens once and takes about 30 seconds."
 _OTHERS = "adaptive, sdid, sc, difp or did"
 _NO_JIT = (
     "NUMBA_DISABLE_JIT is set, and the solver of TROP and matrix completion runs only when it is "
@@ -73,18 +72,18 @@ def _source_digest(own: str) -> str:
 
 
 @functools.cache
-def _announce() -> None:
-    print(_NOTICE, file=sys.stderr, flush=True)
+def _announce(notice: str) -> None:
+    print(f"panel-trop: {notice}", file=sys.stderr, flush=True)
 
 
-def _announcer(slow: bool) -> Any:
+def _announcer(notice: str) -> Any:
     """Return a context that prints the notice if a compilation starts. A cached one never does."""
     from numba.core import event
 
     class Announcer(event.Listener):
         def on_start(self, _: object) -> None:
-            if slow:
-                _announce()
+            if notice:
+                _announce(notice)
 
         def on_end(self, _: object) -> None:
             """Nothing is said at the end."""
@@ -96,11 +95,11 @@ class EntryPoint:
     """A function that Python calls: one signature, cached on disk, run without the GIL.
 
     It compiles on a background thread, so Ctrl-C interrupts the wait. The wait holds no lock,
-    which the interrupt could leave held.
+    which the interrupt could leave held. One that is slow to compile has a `notice`.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: str, slow: bool = False) -> None:
-        self._slow = slow
+    def __init__(self, function: Callable[..., Any], signature: str, notice: str = "") -> None:
+        self._notice = notice
         self._function = function
         self._signature = signature
         self._compiled: Any = None  # the function, or the error that prevented it
@@ -114,7 +113,7 @@ class EntryPoint:
         digest = _source_digest(self._function.__code__.co_filename)
         self._function.__qualname__ = f"{self._function.__name__}_{digest}"
         compile_ = functools.partial(numba.njit, self._signature, nogil=True, **_OPTIONS)
-        with _announcer(self._slow):
+        with _announcer(self._notice):
             for afresh in (False, True):
                 # A damaged file can raise nearly anything, and so can a folder that cannot hold it.
                 with suppress(Exception):
@@ -133,7 +132,7 @@ class EntryPoint:
         """Return the compiled function, from the cache if it is there."""
         if callable(self._compiled):
             return self._compiled
-        if self._compiled is None and self._slow:
+        if self._compiled is None and self._notice:
             try:
                 disabled = importlib.import_module("numba").config.DISABLE_JIT
             except Exception as error:

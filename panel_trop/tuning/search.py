@@ -12,6 +12,7 @@ from panel_trop.estimators.trop import LARGE, Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
 from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
 from panel_trop.parallel import SERIAL, Runner
+from panel_trop.solver.packed.entry import solve_packs
 from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion, stand_ins
 from panel_trop.tuning.descent import NN, Search
 from panel_trop.tuning.grids import Axis, make_axes
@@ -102,6 +103,8 @@ def tune(
     steps = expected * criterion.n_folds * criterion.solves
     negligible = negligible_in(sample)
     walk = Search.cycle if options.search == "cycle" else Search.grid
+    if large:
+        solve_packs.load()  # before the clock of the progress bar starts
     # On a large panel tuning spends its time on slow candidates, so it forecasts nothing later.
     runner.stage("Tuning", steps, None if large else later)
     notes: tuple[str, ...] = ()

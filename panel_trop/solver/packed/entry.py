@@ -132,5 +132,5 @@ solve_packs = EntryPoint(
     _solve_packs,
     "i8(i8[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f8[::1], i8[:, ::1], i8[:, ::1],"
     " i8[:, ::1], f8, f8, i8[::1], f8[:, ::1], i8, f8[::1], f8[:, ::1])",
-    slow=True,
+    notice="compiling the solver for large panels. This happens once and takes about 10 seconds.",
 )

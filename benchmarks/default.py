@@ -2,8 +2,7 @@
 
 Both run on one thread, in turns, and are timed in processor seconds. Where they choose different
 λ, both choices are scored exactly, on the same 600 cells. The panels are dealt into two halves by
-name, and the search was developed on the first. `--reuse 1` takes the release's figures from the
-last run, which saves most of the time, but compares across runs.
+name. The search was tuned on the first and checked on the second, and `unseen` has other outcomes.
 """
 
 from __future__ import annotations
@@ -18,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import OUTPUT, ROOT, STUDIES, corpus, data_folder, main, panel, report
+from common import ROOT, STUDIES, corpus, data_folder, main, panel, report
 from corpus import SERIES, cuts, draws, ours
 from earlier import LAST_RELEASE, SCRATCH, installed, python
 from release import DRAWN, drawn, long, score
@@ -55,17 +54,13 @@ def calls(package: Path, frames: dict[str, pd.DataFrame], **options: object) -> 
 
 
 def side_by_side(
-    part: str, frames: dict[str, pd.DataFrame], reuse: int, **options: object
+    frames: dict[str, pd.DataFrame], **options: object
 ) -> dict[str, tuple[dict, dict]]:
-    """Return the release's figures and today's, and record the release's."""
-    record, names = OUTPUT / f"default_{part}.json", list(frames)
-    before, now = json.loads(record.read_text()) if reuse and record.exists() else {}, {}
-    OUTPUT.mkdir(exist_ok=True)
+    """Return the release's figures and today's."""
+    names, before, now = list(frames), {}, {}
     for first in range(0, len(names), TURN):
         turn = {name: frames[name] for name in names[first : first + TURN]}
-        due = {name: data for name, data in turn.items() if name not in before}
-        before |= calls(installed(LAST_RELEASE), due, **options)
-        record.write_text(json.dumps(before))
+        before |= calls(installed(LAST_RELEASE), turn, **options)
         now |= calls(ROOT, turn, **options)
     return {name: (before[name], now[name]) for name in names}
 
@@ -74,9 +69,9 @@ def same(before: dict, now: dict) -> bool:
     return np.allclose(before["lambdas"], now["lambdas"], rtol=1e-6, atol=0)
 
 
-def compared(part: str, frames: dict[str, pd.DataFrame], reuse: int) -> pd.DataFrame:
+def compared(part: str, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     rows = []
-    for name, (before, now) in side_by_side(part, frames, reuse).items():
+    for name, (before, now) in side_by_side(frames).items():
         data, kept = frames[name], same(before, now)
         old, new = (1.0 if kept else score(DRAWN, data, run["lambdas"]) for run in (before, now))
         rows.append(
@@ -115,27 +110,48 @@ def summary(label: str, rows: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def half(index: int, arguments: argparse.Namespace) -> None:
-    """Targets: 3 times as fast, slower on none, a score within 1%, and within 3% on each."""
-    part, chosen = ("first", "second")[index], list(tables().items())[index::2]
-    frames = {f"{name}, {n} treated": treated(name, y, n) for name, y in chosen for n in (1, 3)}
-    if not frames:
-        return
-    rows = compared(part, frames, arguments.reuse)
-    slow, small = rows["Before, s"] >= 1.0, rows["Cells"] < SMALL
-    groups = {
-        "A second or more before": slow,
-        f"Of those, from {SMALL:,} cells": slow & ~small,
-        f"All under {SMALL:,} cells": small,
-    }
-    found = [summary(label, rows[which]) for label, which in groups.items() if which.any()]
+def summarise(part: str, sets: dict[str, pd.DataFrame]) -> None:
+    found = []
+    for name, rows in sets.items():
+        slow, small = rows["Before, s"] >= 1.0, rows["Cells"] < SMALL
+        groups = {
+            "a second or more before": slow,
+            f"of those, from {SMALL:,} cells": slow & ~small,
+            f"all from {SMALL:,} cells": ~small,
+            f"all under {SMALL:,} cells": small,
+        }
+        found += [summary(f"{name}, {k}", rows[own]) for k, own in groups.items() if own.any()]
     report(f"default_{part}_summary", found)
 
 
-def shapes(arguments: argparse.Namespace) -> None:
+def halves(_: argparse.Namespace) -> None:
+    """Targets: 3 times as fast, slower on none, a score within 1%, and within 3% on each."""
+    sets, found = {}, list(tables().items())
+    for part, chosen in (("first", found[::2]), ("second", found[1::2])):
+        frames = {f"{name}, {n} treated": treated(name, y, n) for name, y in chosen for n in (1, 3)}
+        if frames:
+            sets[part] = compared(part, frames)
+    if sets:
+        summarise("halves", sets | {"both": pd.concat(sets.values())})
+
+
+def unseen(_: argparse.Namespace) -> None:
+    """The same on the second and fourth of each series' other outcomes."""
+    frames = {}
+    for name, outcome in OUTCOMES.items():
+        if (path := data_folder() / "series" / f"{name}.csv").exists():
+            wide = pd.read_csv(path).drop(columns=outcome).pivot(index="unit", columns="period")
+            for column in wide.columns.unique(0)[1:4:2]:
+                y, n = wide[column].to_numpy(float), 1 + 2 * (len(frames) % 3 == 0)
+                frames[f"{name}, {column}, {n} treated"] = treated(name, y, n)
+    if frames:
+        summarise("unseen", {"unseen": compared("unseen", frames)})
+
+
+def shapes(_: argparse.Namespace) -> None:
     """Targets: 5 times as fast, in under 1 GB. The 8 for store_sales is in its half."""
     frames = {"50 × 730": drawn(50, 730), "100 × 100, a tenth missing": drawn(100, 100, 0.1)}
-    compared("shapes", frames, arguments.reuse)
+    compared("shapes", frames)
 
 
 def growth(_: argparse.Namespace) -> None:
@@ -161,7 +177,7 @@ def backtest(arguments: argparse.Namespace) -> None:
                 found[f"{name} {cut}"] = name, y, post
                 frames[f"{name} {cut}"] = long(y[:, :-post], 1, 1)
     rows = []
-    for key, runs in side_by_side("backtest", frames, arguments.reuse, cov_type="none").items():
+    for key, runs in side_by_side(frames, cov_type="none").items():
         name, y, post = found[key]
         for design in ("one", "five"):
             cases, errors = list(draws(design, y, post, name))[: arguments.most], [1.0, 1.0]
@@ -198,6 +214,5 @@ def cores(_: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    halves = {name: functools.partial(half, k) for k, name in enumerate(("first", "second"))}
-    others = {part.__name__: part for part in (shapes, growth, backtest, cores)}
-    main(__doc__, halves | others, reuse=0, most=40)
+    parts = halves, unseen, shapes, growth, backtest, cores
+    main(__doc__, {part.__name__: part for part in parts}, most=40)

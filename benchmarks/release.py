@@ -224,14 +224,19 @@ def fixed(_: argparse.Namespace) -> None:
 
 
 def first_call(_: argparse.Namespace) -> None:
-    rows = []
-    for name in ("trop", "adaptive", "sdid", "did"):
-        rows.append({"Function": name})
+    rows, large = [], f"{DRAWN!r}, pandas.read_pickle('data.pickle')"
+    drawn(50, 40).to_pickle(Path(SCRATCH.name, "data.pickle"))
+    small = [(name, "Proposition 99", SMOKING) for name in ("trop", "adaptive", "sdid", "did")]
+    for name, size, given in [*small, ("trop", "50 × 40", large)]:
+        rows.append({"Function": name, "Panel": size})
         for column, package in (("Before, s", installed(BASE)), ("Now, s", ROOT))[
             name == "adaptive" :
         ]:
             with tempfile.TemporaryDirectory() as cache:
-                start, code = time.perf_counter(), f"import panel_trop as pt; pt.{name}({SMOKING})"
+                start, code = (
+                    time.perf_counter(),
+                    f"import pandas, panel_trop as pt; pt.{name}({given})",
+                )
                 python(package, code, NUMBA_CACHE_DIR=cache)
                 rows[-1][column] = f"{time.perf_counter() - start:.1f}"
     report("first_call", rows, "A new process with an empty cache, from the import on.")

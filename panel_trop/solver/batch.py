@@ -6,7 +6,8 @@ import itertools
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +79,8 @@ class Problems:
         The unit and period of each cell to predict.
     panels : (P,) integer array, optional
         Where the outcome is a stack of panels, the one that each problem is on.
+    known : dict
+        What has been worked out from all but `lambdas`, for the copies that change only those.
     """
 
     unit_distances: Floats
@@ -86,6 +89,7 @@ class Problems:
     lambdas: Floats
     targets: Integers
     panels: Integers | None = None
+    known: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @staticmethod
     def stacked(parts: Sequence[Problems]) -> Problems:
@@ -121,7 +125,7 @@ class Solutions:
         """Return the solutions of several calls as those of one."""
         if len(parts) == 1:
             return parts[0]
-        names = [field.name for field in fields(Solutions)][:-1]
+        names = [own.name for own in fields(Solutions)][:-1]
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[-1], **arrays)
 

@@ -38,15 +38,31 @@ class NetPanel(NamedTuple):
         return cls(additive, np.ascontiguousarray(residual.T), usable, scale)
 
 
-def _faint(
-    usable: NDArray[np.bool_], problems: Problems, logs: Floats, owners: Integers, slack: float
-) -> Floats:
-    """Return, for each target, a log weight that is negligible beside its unit's best period."""
-    unit, period = problems.targets.T
-    own = np.where(usable[unit], logs[owners], -np.inf)
-    own[np.arange(len(own)), period] = -np.inf
-    faint: Floats = own.max(axis=1) + np.log(0.1 * slack**2)
-    return faint
+class _Ranking(NamedTuple):
+    """The periods in order of distance, for each run of problems that share their distances."""
+
+    panels: Integers  # each problem's run
+    order: Integers
+    places: Integers  # of each period in that order
+    ranked: Floats
+    nearest: Floats  # the distance of a target's nearest other period; the largest in the run
+    targets: Integers  # with places for periods
+
+    @classmethod
+    def of(cls, usable: NDArray[np.bool_], problems: Problems) -> _Ranking:
+        table, (unit, period) = problems.table, problems.targets.T
+        distances = problems.time_distances[table[:, 1]]
+        fresh = np.concatenate([[True], (distances[1:] != distances[:-1]).any(axis=1)])
+        panels, distances = np.cumsum(fresh) - 1, distances[fresh]
+        owners = np.repeat(panels, table[:, 5] - table[:, 4])
+        order, each = np.argsort(distances, axis=1, kind="stable"), np.arange(len(distances))
+        places, nearest = np.empty_like(order), np.full(len(each), -np.inf)
+        places[each[:, None], order] = np.arange(usable.shape[1])
+        own = np.where(usable[unit], distances[owners], np.inf)
+        own[np.arange(len(own)), period] = np.inf
+        np.maximum.at(nearest, owners, own.min(axis=1))
+        targets = np.column_stack([unit, places[owners, period]])
+        return cls(panels, order, places, distances[each[:, None], order], nearest, targets)
 
 
 def in_windows(
@@ -61,28 +77,24 @@ def in_windows(
     _, rate, penalty = problems.lambdas[0]
     if not 0.0 < penalty < np.inf or rate * n_periods < _LEAST_FALL or not len(problems.targets):
         return None
-    distances = problems.time_distances[table[:, 1]]
-    fresh = np.concatenate([[True], (distances[1:] != distances[:-1]).any(axis=1)])
-    panels, distances = np.cumsum(fresh) - 1, distances[fresh]
-    owners, each = np.repeat(panels, table[:, 5] - table[:, 4]), np.arange(len(distances))[:, None]
-    order = np.argsort(distances, axis=1, kind="stable")
-    ranked = distances[each, order]
+    if "ranking" not in problems.known:
+        problems.known["ranking"] = _Ranking.of(usable, problems)
+    panels, order, places, ranked, nearest, targets = problems.known["ranking"]
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
     limit = slack * penalty / (2.0 * scale * np.sqrt(counts.sum()) + 1e-300)
-    faint = np.full(len(distances), np.log(limit))
-    np.minimum.at(faint, owners, _faint(usable, problems, -rate * distances, owners, slack))
+    faint = np.minimum(np.log(limit), np.log(0.1 * slack**2) - rate * nearest)
     # Squared weights over the squared limit, capped where one alone is enough to keep a period.
     squares = np.exp(2.0 * np.clip(-rate * ranked[:, ::-1] - faint[:, None], -50.0, 1.0))
     width = int((squares.cumsum(axis=1) > 1.0).sum(axis=1).max())
-    if width + 1 > _WORTH_IT * n_periods or len(distances) * n_units * width > _LARGEST_STACK:
+    if width + 1 > _WORTH_IT * n_periods or len(order) * n_units * width > _LARGEST_STACK:
         return None
-    places, near, ranked = np.empty_like(order), order[:, :width], ranked[:, : width + 1].copy()
-    places[each, order] = np.arange(n_periods)
-    targets = np.column_stack([problems.targets[:, 0], places[owners, problems.targets[:, 1]]])
     if targets[:, 1].max() >= width:
         return None
-    far = np.exp(np.where(places >= width, rate * (ranked[:, -1:] - distances), -np.inf))
-    ranked[:, -1] -= np.log(far.sum(axis=1)) / rate
+    near, far = order[:, :width], np.zeros(ranked.shape)
+    shares = np.exp(rate * (ranked[:, width, None] - ranked[:, width:]))
+    np.put_along_axis(far, order[:, width:], shares, axis=1)
+    ranked = ranked[:, : width + 1].copy()
+    ranked[:, -1] -= np.log(shares.sum(axis=1)) / rate
     mass = far @ usable.T
     stack, masks = np.empty((2, len(near), width + 1, n_units))
     stack[:, :-1], stack[:, -1] = residual[near], far @ residual / np.maximum(mass, 1e-300)

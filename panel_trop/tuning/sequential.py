@@ -104,6 +104,7 @@ class Sequential(Scorer):
         self._rounding = len(order.cells) * negligible_in(sample) ** 2
         self._stages: dict[Lambdas, int] = {}
         self._squares: dict[Lambdas, Floats] = {}
+        self._known_terms: dict[Lambdas, dict[int, Floats]] = {}
         self._factors: dict[Lambdas, Floats] = {}
         self._steep: dict[float, bool] = {}
         self._confirmed: set[Lambdas] = set()
@@ -176,7 +177,11 @@ class Sequential(Scorer):
         return [c for c in candidates if not self._unusable(c)]
 
     def _terms(self, candidate: Lambdas, stage: int) -> Floats:
-        return self._order.terms(self._squares[candidate], stage) * (1.0 + self._margin(candidate))
+        known = self._known_terms.setdefault(candidate, {})
+        if stage not in known:
+            terms = self._order.terms(self._squares[candidate], stage)
+            known[stage] = terms * (1.0 + self._margin(candidate))
+        return known[stage]
 
     def _paired(self, one: Lambdas, other: Lambdas) -> tuple[Floats, Floats, int]:
         """Return the terms of two candidates up to the last stage that they share, and that."""
@@ -206,9 +211,9 @@ class Sequential(Scorer):
             return rival == math.inf
         regret = _QUICK_REGRET if self.quick(one) and self.quick(other) else _REGRET
         regret = max(regret, self._margin(other))
+        gain = least - rival + self._doubt(theirs - own, stage)
         # Nor is a gain that would still leave the leader behind the best finished candidate.
-        allowed = max(regret * least, self._behind(own, stage))
-        return rival - self._doubt(theirs - own, stage) >= least - allowed
+        return gain <= regret * least or gain <= self._behind(own, stage)
 
     def best_errors(self) -> Floats | None:
         """Return the squared errors of the best candidate that has been scored on all the cells."""
@@ -251,7 +256,7 @@ class Sequential(Scorer):
         delicate = self.quick(candidate) or error < _FINE_ERROR * net_panel(self._sample).scale
         if delicate and candidate.nn < math.inf and candidate not in self._confirmed:
             self._confirmed.add(candidate)
-            for known in (self._stages, self._squares, self.scores):
+            for known in (self._stages, self._squares, self._known_terms, self.scores):
                 known.pop(candidate, None)
         self.finish(candidate)
 

@@ -121,7 +121,7 @@ def solve(
     if solved is None:
         return batch.solve(outcome, usable, problems, accuracy=careful, start=start, scale=scale)
     if (left := solved.gap == np.inf).any():
-        rest = replace(problems, table=table[left], lambdas=problems.lambdas[left])
+        rest = replace(problems, table=table[left], lambdas=problems.lambdas[left], known={})
         rest = replace(rest, panels=None if panels is None else panels[left])
         again = batch.solve(outcome, usable, rest, accuracy=careful, start=start, scale=scale)
         cells = np.repeat(left, table[:, 5] - table[:, 4])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import panel_trop as pt
 from panel_trop.solver.batch import EXACT, RESAMPLING, SCREENING, Problems, solve
 from panel_trop.solver.collapse import find_masks, solve_collapsed
-from panel_trop.solver.windows import NetPanel, solve_in_windows
+from panel_trop.solver.windows import NetPanel, in_windows
 from tests.helpers import FORMULA, generate
 
 
@@ -47,10 +47,14 @@ def test_a_window_of_periods_gives_the_whole_fit(rate, penalty, missing, accurac
     usable = rng.random(y.shape) >= missing
     usable[0, :8] = False
     posed, counts = problems(rng, usable, [1.0, rate, penalty]), 1.0 + rng.poisson(1, 15)
-    found = solve_in_windows(NetPanel.of(y, usable), posed, counts, accuracy)
+    net = NetPanel.of(y, usable)
+    smaller = in_windows(net, posed, counts, accuracy.slack)
+    assert smaller[0].shape[2] < y.shape[1]
+    found = solve(*smaller, counts=counts, accuracy=accuracy, scale=net.scale)
+    fitted = found.fitted + net.additive[tuple(posed.targets.T)]
     exact = solve(y, usable, posed, counts=counts, accuracy=EXACT)
     assert exact.rank.max() > 0 and (found.gap < np.inf).all()
-    np.testing.assert_allclose(found.fitted, exact.fitted, atol=allowed * y.std())
+    np.testing.assert_allclose(fitted, exact.fitted, atol=allowed * y.std())
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from panel_trop.options import Lambdas
 from panel_trop.solver.batch import EXACT, RESAMPLING
 from panel_trop.tuning import margins
 from panel_trop.tuning.sampling import PrioritySample, runs_of
-from tests.helpers import DATA_FOLDER, FORMULA, generate
+from tests.helpers import DATA_FOLDER, FORMULA, WITH_X, generate, packed_solves
 
 
 def point(data, **options):
@@ -42,6 +42,21 @@ def test_the_reported_score_is_that_of_exact_leave_one_out(tuned):
     grids = {f"lambda_{name}": [value] for name, value in tuned.lambdas._asdict().items()}
     exact = point(uneven(0), cv_cells=600, **grids).tuning["score"].item()
     assert tuned.tuning["score"].min() == pytest.approx(exact, rel=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.MissingDataWarning")
+@pytest.mark.parametrize("shape", [(98, 16), (32, 49)])
+def test_the_score_of_packed_solves_is_that_of_single_ones(shape):
+    """The panel is staggered, has a covariate, and is just large enough with its missing cells."""
+    data = generate(*shape, starts=shape[1] - np.array([4, 2])).sample(frac=0.995, random_state=0)
+    data["y"] += 2 * data["x"]
+    with packed_solves() as finished:
+        found = pt.trop(WITH_X, data, cov_type="none")
+    grids = {f"lambda_{name}": [value] for name, value in found.lambdas._asdict().items()}
+    with packed_solves() as none:
+        exact = pt.trop(WITH_X, data, cov_type="none", cv_cells=600, **grids).tuning["score"]
+    assert found.lambdas.nn < np.inf and sum(finished) > 100 and not none
+    assert found.tuning["score"].min() == pytest.approx(exact.item(), rel=0.005)
 
 
 @pytest.mark.parametrize("rate", [0.4, 1.6])

@@ -26,6 +26,8 @@ from tests.helpers import FORMULA, SMOKING, WITH_X, generate, run_python
 
 DATA = generate(n=24, t=12, starts=(7, 8, 9, 9, 10))
 BRIEF = {"cv_cells": 60}  # each task that goes to another process costs a round trip
+SMALL_GRID = {"lambda_time": (0, 0.5), "lambda_unit": 0.3, "lambda_nn": (1.0, np.inf)}
+RIVALS = {"pooled": {"method": "pooled", "search": "grid"} | SMALL_GRID, "sdid": "sdid"}
 
 
 def everything(**options):
@@ -84,8 +86,8 @@ def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
         result = pt.trop(WITH_X, DATA, reps=40, time_distance=deadly, **BRIEF)
         assert len(sent) == 1 and marker.exists()
         assert pd.concat([result.tidy(), result.tuning, result.event_study(2)]).equals(brief)
-        remote = pt.simulate(FORMULA, DATA, reps=6, estimators=["pooled", "sdid"]).table
-    assert remote.equals(pt.simulate(FORMULA, DATA, reps=6, estimators=["pooled", "sdid"]).table)
+        remote = pt.simulate(FORMULA, DATA, reps=6, estimators=RIVALS).table
+    assert remote.equals(pt.simulate(FORMULA, DATA, reps=6, estimators=RIVALS).table)
 
 
 LONG_JOB = """
@@ -141,19 +143,15 @@ for moment in range(150):
 print("ended")
 """
 
-
-def test_ctrl_c_at_any_moment_leaves_no_thread_behind():
-    assert run_python(INTERRUPTED_ANYWHERE).stdout.strip() == "ended"
-
-
-def test_python_ends_even_if_ctrl_c_cuts_the_clean_up_short():
-    code = """
-from panel_trop.options import RunOptions
-from panel_trop.parallel import Workers
-workers = Workers(RunOptions(n_jobs=2, progress=False), None)  # and never left
+NEVER_CLEANED_UP = """
+workers = parallel.Workers(RunOptions(n_jobs=2, progress=False), None)  # and never left
 print(workers.map(max, 0, [1, 2], [1, 1]))
 """
-    assert run_python(code).stdout == "[1, 2]\n"
+
+
+def test_ctrl_c_at_any_moment_leaves_no_thread_behind_and_python_ends_without_the_clean_up():
+    code = INTERRUPTED_ANYWHERE + "sys.setprofile(None)" + NEVER_CLEANED_UP
+    assert run_python(code).stdout == "ended\n[1, 2]\n"
 
 
 def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):

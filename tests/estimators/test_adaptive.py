@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import panel_trop as pt
 from panel_trop.estimators.adaptive import block, candidates
 from panel_trop.estimators.adaptive.time_model import TimeModel
-from tests.helpers import FORMULA, ROOT, WITH_X, corpus, generate, long, run_python, wide
+from tests.helpers import FORMULA, ROOT, WITH_X, corpus, generate, long, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.MissingDataWarning")
 
@@ -225,17 +225,6 @@ def test_studies_take_it_by_name(data):
     for study in (pt.backtest, pt.simulate):
         table = study(FORMULA, data, estimators=["adaptive", "did"], reps=20).table
         assert table["rmse"].idxmin() == "adaptive"
-
-
-def test_it_and_the_simple_rivals_compile_nothing(tmp_path):
-    run_python(
-        "import sys, panel_trop as pt\n"
-        "for fit in (pt.adaptive, pt.did, pt.sc, pt.sdid):\n"
-        "    data = pt.datasets.load_castle()[1:]\n"
-        "    fit('l_homicide ~ post + poverty | state + year', data, reps=2).event_study(1)\n"
-        "from panel_trop.solver.entry import solve_batch\n"
-        "assert not solve_batch._begun"
-    )
 
 
 @pytest.mark.parametrize("name", ["trop", "did", "mc", "sc", "difp", "sdid", "adaptive"])

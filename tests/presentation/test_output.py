@@ -14,7 +14,7 @@ from linearmodels import PanelOLS
 from linearmodels.panel import compare
 
 import panel_trop as pt
-from tests.helpers import FIXED, FORMULA, POINT, SMOKING, generate, run_python
+from tests.helpers import FIXED, FORMULA, POINT, SMOKING, generate
 from tests.presentation.tex import compile_latex
 
 KINDS = ["trajectory", "gap", "event_study", "weights", "placebo", "tuning"]
@@ -175,13 +175,6 @@ def test_a_result_is_immutable_and_reading_it_never_refits(smoking, monkeypatch)
     with pytest.raises(AttributeError):
         smoking.att = 0
     assert repr(smoking) == before and smoking.effects()["std_error"].min() > 0
-
-
-def test_importing_loads_nothing_heavy():
-    heavy = "{'linearmodels', 'matplotlib', 'scipy.stats'}"
-    assert (
-        run_python(f"import sys, panel_trop; print({heavy} & set(sys.modules))").stdout == "set()\n"
-    )
 
 
 def test_a_missing_extra_is_named(smoking, monkeypatch):

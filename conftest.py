@@ -16,6 +16,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """A first use must print its notice and nothing else, so numba may not warn as it compiles."""
+    config.addinivalue_line("filterwarnings", "error::numba.core.errors.NumbaWarning")
+
+
 @pytest.fixture
 def data():
     return generate()

@@ -22,7 +22,8 @@ from panel_trop import parallel, progress
 from panel_trop.options import RunOptions
 from panel_trop.parallel import Workers
 from panel_trop.solver.entry import solve_batch
-from tests.helpers import FORMULA, SMOKING, WITH_X, generate, run_python
+from panel_trop.solver.packed.entry import solve_packs
+from tests.helpers import FORMULA, WITH_X, generate, run_python
 
 DATA = generate(n=24, t=12, starts=(7, 8, 9, 9, 10))
 BRIEF = {"cv_cells": 60}  # each task that goes to another process costs a round trip
@@ -92,9 +93,11 @@ def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
 
 LONG_JOB = """
 import signal, numpy as np, panel_trop as pt
+from panel_trop.solver.packed.entry import solve_packs
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 y, w = np.random.default_rng(0).normal(size=(500, 300)), np.zeros((500, 300))
 w[:200, 150:] = 1
+solve_packs.load()
 try:
     model = pt.TROP(pt.Panel.from_arrays(y, w))
     model.fit(lambda_time=1e-3, lambda_unit=1, lambda_nn=5, progress=True)
@@ -105,6 +108,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_ends_a_job_that_would_take_days():
+    solve_batch.load(), solve_packs.load()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", LONG_JOB], **pipes) as process:
         guard = threading.Timer(200, process.kill)
@@ -116,6 +120,7 @@ def test_ctrl_c_ends_a_job_that_would_take_days():
         output = process.communicate()[0]
         guard.cancel()
     assert output == "stopped\n" and process.returncode == 0
+    assert "compiling" not in seen  # another process finds both solvers in the cache
 
 
 INTERRUPTED_ANYWHERE = """
@@ -191,20 +196,39 @@ def test_short_work_prints_nothing(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+# The smallest entry point stands in for the solver, which would take 20 seconds to compile.
+FIRST_USE = """
+import numpy as np
+from panel_trop.solver import distances, entry, jit
+kernel = distances.distance_kernel
+def use():
+    distances.distance_kernel = jit.EntryPoint(kernel._function, kernel._signature, notice)
+    assert distances.path_distances(np.zeros((1, 2)), np.full((1, 2), 3.0)) == 3.0
+notice = entry.solve_batch._notice
+use()
+"""
+DAMAGED = """
+import pathlib
+notice = ""
+for suffix, content in (("nbc", b""), ("nbi", b"\\x80\\x04damaged")):
+    (file,) = pathlib.Path("cache").rglob(f"*_path_distances*.{suffix}")
+    file.write_bytes(content)
+    use()
+    assert file.stat().st_size > 100
+"""
+
+
 def test_the_cache_works_from_a_read_only_folder_and_mends_itself(tmp_path):
     package = tmp_path / "panel_trop"
     shutil.copytree(Path(pt.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     (package / "solver" / "__pycache__").touch()  # a file in its place stops even root
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    code = f"import panel_trop as pt; pt.mc({SMOKING!r}, pt.datasets.load_prop99(), lambda_nn=99)"
-    first, later = (run_python(code, cwd=tmp_path, env=environment).stderr for _ in range(2))
+    first, later = (
+        run_python(code, cwd=tmp_path, env=environment).stderr
+        for code in (FIRST_USE, FIRST_USE + DAMAGED)
+    )
     assert first.count("\n") == 1 and "compiling" in first and later == ""
-    for suffix, content in (("nbc", b""), ("nbi", b"\x80\x04damaged")):
-        (file,) = (tmp_path / "cache").rglob(f"*_path_distances*.{suffix}")
-        file.write_bytes(content)
-        run_python(code, cwd=tmp_path, env=environment)
-        assert file.stat().st_size > 100
 
 
 def test_overlapping_fits_restore_the_number_of_blas_threads():

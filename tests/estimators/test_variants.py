@@ -72,7 +72,7 @@ def test_only_simultaneous_recovers_a_covariate_that_shares_the_factors():
     treated[:2, -3:] = 1
     data = long(y=x + common + 0.3 * rng.normal(size=x.shape), x=x, treated=treated)
     slopes = [
-        pt.trop(WITH_X, data, covariate_method=option, cov_type="none").params["x"]
+        pt.trop(WITH_X, data, covariate_method=option, cv_cells=60, cov_type="none").params["x"]
         for option in ("residualize", "simultaneous")
     ]
     assert slopes[0] > 1.4 and abs(slopes[1] - 1) < 0.15

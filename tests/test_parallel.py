@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import joblib
 import numba
 import numpy as np
@@ -16,6 +17,7 @@ import pandas as pd
 import pytest
 import threadpoolctl
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 
 import panel_trop as pt
 from panel_trop import parallel, progress
@@ -49,8 +51,12 @@ def brief():
 @pytest.fixture
 def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
-        yield connected
+    method = "spawn" if sys.platform == "win32" else "forkserver"
+    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+        # One import then serves both workers, and the one that replaces the dead one.
+        get_mp_context().set_forkserver_preload(["distributed", "numba", "panel_trop"])
+        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
+            yield connected
 
 
 @pytest.mark.parametrize("n_jobs", [2, 5])

@@ -213,14 +213,6 @@ class Estimator(ABC):
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
         """Yield the weights behind all the targets."""
 
-    def at_once(self, sample: Sample) -> int:
-        """Return how many placebos of this sample `fit_each` should be given together."""
-        return 1
-
-    def fit_each(self, samples: Sequence[Sample]) -> list[Estimate]:
-        """Fit several draws, each to the accuracy of `fit`."""
-        return [self.fit(sample) for sample in samples]
-
     @property
     def penalties(self) -> Lambdas | None:
         """The three λ, if it has them."""

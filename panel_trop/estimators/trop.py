@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -16,20 +16,16 @@ from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.solver.batch import EXACT, PLACEBO, RESAMPLING, Accuracy, Problems, Solutions, solve
+from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
 from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.packed import batch as packed
-from panel_trop.solver.packed.entry import solve_packs
-from panel_trop.solver.simd import LANES
 from panel_trop.solver.two_way import two_way_fit
 from panel_trop.solver.windows import NetPanel, in_windows
 
 LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
-_PACKED_CELLS = 1e6  # targets times cells, in one of the fits that are held together
-_NARROW = 0.3  # of the periods: single solves in such a window are quicker than packed ones
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 
 
@@ -55,11 +51,6 @@ def net_panel(sample: Sample) -> NetPanel:
     return sample.remember("net panel", lambda: NetPanel.of(outcome, sample.untreated))
 
 
-def _packable(sample: Sample, lambda_nn: float) -> bool:
-    plain = 0.0 < lambda_nn < np.inf and (sample.counts == 1.0).all()
-    return bool(plain and net_panel(sample).scale > 0.0)
-
-
 def _shortcut(
     sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None
 ) -> Solutions | None:
@@ -74,7 +65,7 @@ def _shortcut(
         return None
     net = net_panel(sample)
     smaller = in_windows(net, problems, sample.counts, accuracy.slack)
-    if accuracy.unpacked and _packable(sample, lambdas[0, 2]):
+    if accuracy.unpacked and net.scale > 0.0 and (sample.counts == 1.0).all():
         posed = smaller or (net.residual.T, usable, problems)
         solved = packed.solve(*posed, accuracy, net.scale, start)
     elif smaller:
@@ -200,43 +191,7 @@ class Trop(Estimator):
         steps = [min(size, len(layout) - first) for first in firsts]
         work = len(layout) * solve_work(sample, self.lambdas.nn)
         parts = runner.map(_solve_part, sample, tasks, steps, work)
-        return self._estimate(sample, layout, Solutions.joined(parts))
-
-    def at_once(self, sample: Sample) -> int:
-        plain = self.method == "local" and not (self.simultaneous and len(sample.covariates))
-        if not (plain and sample.outcome.size >= LARGE and _packable(sample, self.lambdas.nn)):
-            return 1
-        if sample.targets.sum() * sample.outcome.size > _PACKED_CELLS:
-            return 1
-        solve_packs.load()  # now, so that no forecast of the draws' time counts it
-        return LANES
-
-    def fit_each(self, samples: Sequence[Sample]) -> list[Estimate]:
-        """Give each sample a lane of the packed solver, unless steep weights make it small."""
-        shapes = {sample.outcome.shape for sample in samples}
-        if len(shapes) != 1 or self.at_once(samples[0]) == 1:
-            return super().fit_each(samples)
-        layouts, nets = [self.layout(s) for s in samples], [net_panel(s) for s in samples]
-        posed = [pose(s, own, self.lambdas) for s, own in zip(samples, layouts, strict=True)]
-        smaller = in_windows(nets[0], posed[0], samples[0].counts, PLACEBO.slack)
-        if smaller and smaller[0].shape[2] < _NARROW * samples[0].outcome.shape[1]:
-            return super().fit_each(samples)
-        stack, masks = (
-            np.array([net.residual.T for net in nets]),
-            np.array([n.usable for n in nets]),
-        )
-        solved = packed.solve(
-            stack, masks, Problems.stacked(posed), PLACEBO, nets[0].scale, self.start
-        )
-        estimates = []
-        for sample, layout, net, own in zip(
-            samples, layouts, nets, solved.split(posed), strict=True
-        ):
-            own.fitted[:] += net.additive[tuple(layout.cells.T)]
-            estimates.append(self._estimate(sample, layout, own))
-        return estimates
-
-    def _estimate(self, sample: Sample, layout: Layout, solved: Solutions) -> Estimate:
+        solved = Solutions.joined(parts)
         slopes = solved.coefficients
         stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
         counterfactual = np.full(sample.outcome.shape, np.nan)

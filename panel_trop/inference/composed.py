@@ -50,25 +50,17 @@ def worth_composing(study: Study, procedure: Procedure, plan: Plan) -> bool:
     return bool(fewer and plan.size * procedure.estimator.cost(sample)[1] > _SLOW)
 
 
-def _single(study: Study, subject: Sample, model: int, control: int) -> tuple[int, Sample]:
-    """Return a control's place among the controls, and their sample with it standing in."""
-    units = study.sample.controls
-    place = units.searchsorted([control])
-    draw = Resample(units, np.ones(len(units)), place, np.array([model]), True)
-    return int(place[0]), draw.apply(subject)
-
-
 def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[tuple[Floats, bool]]:
     """Return the errors of each (model, control) pair, and whether they were certified."""
     procedure, pairs = task
-    subject, found = procedure.subject(study), []
-    drawn = [_single(study, subject, *pair) for pair in pairs]
-    estimates = iter(procedure.estimator.fit_each([s for _, s in drawn if s.targets.any()]))
-    for place, sample in drawn:
+    subject, units, found = procedure.subject(study), study.sample.controls, []
+    for model, control in pairs:
+        place = units.searchsorted([control])
+        sample = Resample(units, np.ones(len(units)), place, np.array([model]), True).apply(subject)
         errors, certified = np.full(subject.outcome.shape[1], np.nan), True
         if sample.targets.any():
-            estimate = next(estimates)
-            errors = estimate.effects[place]
+            estimate = procedure.estimator.fit(sample)
+            errors = estimate.effects[place[0]]
             certified = estimate.gap < np.inf or bool(np.isnan(errors).all())
         found.append((errors, certified))
     return found
@@ -104,9 +96,7 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     actors = stand_ins_of(study, plan)[:, study.sample.treated_units.searchsorted(units)]
     keys, index = np.unique(_models(sample) * n + actors, return_inverse=True)
     pairs, (solves, work) = np.column_stack(np.divmod(keys, n)), procedure.estimator.cost(sample)
-    together = procedure.at_once(_single(study, sample, *pairs[0])[1], plan)
-    solves = max(solves // len(units), 1)
-    step = together * int(np.ceil(_TASK_WORK * len(units) / work / together))
+    step, solves = int(np.ceil(_TASK_WORK * len(units) / work)), max(solves // len(units), 1)
     tasks = [(procedure, pairs[k : k + step]) for k in range(0, len(pairs), step)]
     runner.stage("Placebos", len(pairs) * solves)
     steps = [len(task[1]) * solves for task in tasks]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +14,12 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
-from panel_trop.inference.plans import Plan, Resample
+from panel_trop.inference.plans import Plan
 from panel_trop.parallel import Runner
 
 _TASK_WORK = 2e6
 _PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain nothing from threads
 _RETUNING_WORK = 1e4  # solves, roughly
-
-_Fitted = tuple[Estimate, Estimate | None]
 
 
 @dataclass(frozen=True)
@@ -61,11 +58,7 @@ class Procedure:
         same = (fitted.targets == subject.targets).all()
         return fitted if same else replace(fitted, targets=subject.targets)
 
-    def at_once(self, sample: Sample, plan: Plan) -> int:
-        """Return how many of a plan's draws are best fitted together."""
-        return 1 if self.retune or plan.kind != "placebo" else self.estimator.at_once(sample)
-
-    def fit(self, sample: Sample, placebo: bool) -> _Fitted:
+    def fit(self, sample: Sample, placebo: bool) -> tuple[Estimate, Estimate | None]:
         """Return the estimate and, if that has one constant effect, a rival that has not."""
         estimator = self.estimator if placebo else self.held
         if self.retune:
@@ -116,23 +109,16 @@ class Draws:
 _Draw = tuple[Floats, Floats, Floats, float, bool, Rows]
 
 
-def _drawn(
-    study: Study, subject: Sample, plan: Plan, index: int
-) -> Iterator[tuple[Resample, Sample]]:
-    for resample in plan.draw(study, index):
-        sample = resample.apply(subject)
-        if sample.targets.any() and sample.untreated.any():
-            yield resample, sample
-
-
-def _one_draw(
-    subject: Sample, procedure: Procedure, fits: Iterable[tuple[Resample, Sample, _Fitted]]
-) -> _Draw:
+def _one_draw(study: Study, subject: Sample, procedure: Procedure, plan: Plan, index: int) -> _Draw:
     effects, rivals = np.full((2, *subject.outcome.shape), np.nan)
     counts, certified = np.zeros(subject.outcome.shape), True
     coefficients = np.full(len(subject.covariates), np.nan)
     actors = np.arange(len(counts))
-    for resample, sample, (estimate, rival) in fits:
+    for resample in plan.draw(study, index):
+        sample = resample.apply(subject)
+        if not sample.targets.any() or not sample.untreated.any():
+            continue
+        estimate, rival = procedure.fit(sample, resample.placebo)
         actors[resample.models] = resample.units[resample.actors]
         scale: Any = resample.sign
         if resample.placebo and procedure.estimator.traits.relative:  # at the model's own size
@@ -159,24 +145,15 @@ def _one_draw(
 def _some_draws(study: Study, task: tuple[Procedure, Plan, range]) -> list[_Draw]:
     procedure, plan, indices = task
     subject = procedure.subject(study)
-    drawn = (_drawn(study, subject, plan, index) for index in indices)
-    if procedure.at_once(subject, plan) == 1:
-        apart = (((r, s, procedure.fit(s, r.placebo)) for r, s in own) for own in drawn)
-        return [_one_draw(subject, procedure, fits) for fits in apart]
-    held = [list(own) for own in drawn]
-    found = iter(procedure.estimator.fit_each([sample for own in held for _, sample in own]))
-    together = ([(r, s, (next(found), None)) for r, s in own] for own in held)
-    return [_one_draw(subject, procedure, fits) for fits in together]
+    return [_one_draw(study, subject, procedure, plan, index) for index in indices]
 
 
 def run_draws(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> Draws:
     """Estimate every draw of the plan."""
-    subject = procedure.subject(study)
-    solves, work = procedure.estimator.cost(subject)
+    solves, work = procedure.estimator.cost(procedure.subject(study))
     if procedure.retune:
         work += _RETUNING_WORK * study.sample.outcome.size
-    together = procedure.at_once(subject, plan)
-    step = together * math.ceil(_TASK_WORK / (work + _PYTHON_WORK) / together)
+    step = math.ceil(_TASK_WORK / (work + _PYTHON_WORK))
     tasks = [(procedure, plan, range(plan.size)[k : k + step]) for k in range(0, plan.size, step)]
     runner.stage(f"{plan.kind.capitalize()} draws", plan.size * solves)
     steps = [len(task[2]) * solves for task in tasks]

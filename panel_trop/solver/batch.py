@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +17,6 @@ from panel_trop.solver.workspace import allocate
 __all__ = [
     "COMPARING",
     "EXACT",
-    "PLACEBO",
     "PROBE",
     "RESAMPLING",
     "ROUGH",
@@ -56,7 +54,6 @@ EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
 RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
 ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
 SCREENING = Accuracy(gap=1e-2, change=5e-3, max_sweeps=500, slack=0.3)
-PLACEBO = Accuracy(gap=1e-3, change=2e-4, slack=0.005, unpacked=RESAMPLING)
 TUNING = Accuracy(gap=1e-2, change=1e-3, slack=0.02, unpacked=ROUGH)
 COMPARING = Accuracy(gap=3e-2, change=5e-3, slack=0.3, unpacked=SCREENING)
 
@@ -91,18 +88,6 @@ class Problems:
     panels: Integers | None = None
     known: dict[str, Any] = field(default_factory=dict, compare=False)
 
-    @staticmethod
-    def stacked(parts: Sequence[Problems]) -> Problems:
-        """Return the problems of several panels as those of their stack."""
-        arrays = [
-            (p.unit_distances, p.time_distances, p.table, p.lambdas, p.targets) for p in parts
-        ]
-        sizes = np.array([list(map(len, own)) for own in arrays])
-        panels = np.repeat(np.arange(len(parts)), sizes[:, 2])
-        across, along, table, lambdas, targets = map(np.concatenate, zip(*arrays, strict=True))
-        table[:, [0, 1, 4, 5]] += (sizes.cumsum(axis=0) - sizes)[panels][:, [0, 1, 4, 4]]
-        return Problems(across, along, table, lambdas, targets, panels)
-
 
 @dataclass(frozen=True)
 class Solutions:
@@ -128,14 +113,6 @@ class Solutions:
         names = [own.name for own in fields(Solutions)][:-1]
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[-1], **arrays)
-
-    def split(self, parts: Sequence[Problems]) -> list[Solutions]:
-        """Return the solutions of each of the `parts` that were stacked."""
-        cells, problems = np.cumsum([(len(p.targets), len(p.table)) for p in parts], axis=0)[:-1].T
-        reports = self.gap, self.rank, self.sweeps, self.lambda_max, self.coefficients
-        pieces = np.split(self.fitted, cells), *(np.split(array, problems) for array in reports)
-        factors = [self.factors] * len(parts)
-        return list(itertools.starmap(Solutions, zip(*pieces, factors, strict=True)))
 
 
 @contextmanager

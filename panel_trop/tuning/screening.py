@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
-from panel_trop.options import Lambdas
 from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
 from panel_trop.tuning.sequential import Screen, Sequential
 
 # The screen starts from these steps down from the steepest λ_time, and along λ_nn.
 _STARTS = ((1, 3), (3, 3), (5, 3), (7, 3), (8, 2))
 _DEEP_NN = 6  # and from steep weights with so small a λ_nn, where some panels have a second basin
+_STEEP_NN = 3  # where unit weights get a last try, with the steepest time weights
 _PROMISING = 1.15  # times the best score: a start that is further behind is not refined
 _SLIGHT = 1.005  # a slow move that gains less ends a descent
 _CLOSE = 1.07  # times the screen's best score: a flat start that is as near gets its own descent
@@ -36,11 +35,9 @@ class _Refiner:
         self._search, self._scorer = search, scorer
 
     def quick(self, point: Point) -> bool:
-        rates = self._search.axes[TIME].values
-        nn = 1.0 if point[NN] else math.inf
-        return 0 <= point[TIME] < len(rates) and self._scorer.quick(
-            Lambdas(rates[point[TIME]], 0.0, nn)
-        )
+        rates, shares = (self._search.axes[k].values for k in (TIME, NN))
+        inside = 0 <= point[TIME] < len(rates) and 0 <= point[NN] < len(shares)
+        return inside and self._scorer.quick_at(rates[point[TIME]], shares[point[NN]])
 
     def within(self, one: Point, other: Point, factor: float) -> bool:
         first, second = self._search.candidates([one, other])
@@ -134,5 +131,6 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
         best = refiner.descend(best, lines=True)
     # Uneven errors make the score rugged, so some quick points further off get a try.
     further: list[Point] = [(best[TIME], k, 1) for k in range(1, unit.base)]
+    further += [(time.base, k, _STEEP_NN) for k in range(1, unit.base)]
     further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
     return refiner.descend(search.best([best, *filter(refiner.quick, further)]))

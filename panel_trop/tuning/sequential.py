@@ -18,7 +18,15 @@ from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.trop import Trop, net_panel, solve_work
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
-from panel_trop.solver.batch import COMPARING, EXACT, SCREENING, TUNING, Accuracy, Problems
+from panel_trop.solver.batch import (
+    COMPARING,
+    EXACT,
+    RESAMPLING,
+    SCREENING,
+    TUNING,
+    Accuracy,
+    Problems,
+)
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
@@ -31,10 +39,13 @@ _RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
 _REGRET, _QUICK_REGRET = 0.01, 0.003  # a possible gain in the score that is not worth more cells
 
-_FINE_ERROR = 0.03  # of the outcome's net spread: an error this small needs tight solves
+# A winner is scored again in double precision if its error, as a share of the outcome's net
+# spread, or its total time weight, is below these.
+_FINE_ERROR, _ONE_PERIOD = 0.03, 1.1
 
 _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
+_DEEP = 0.005  # of λ_max. Below it the rank is high, unless one period has the weight
 _CHAIN = 96  # the most slow solves in one task; four times as many quick ones
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 
@@ -106,18 +117,30 @@ class Sequential(Scorer):
         self._squares: dict[Lambdas, Floats] = {}
         self._known_terms: dict[Lambdas, dict[int, Floats]] = {}
         self._factors: dict[Lambdas, Floats] = {}
-        self._steep: dict[float, bool] = {}
-        self._confirmed: set[Lambdas] = set()
+        self._reaches: dict[float, float] = {}
+        self._confirmed: dict[Lambdas, Accuracy] = {}
 
-    def quick(self, candidate: Lambdas) -> bool:
-        """Say whether its solves are small: with no low-rank term, or on a few periods."""
-        if (rate := candidate.time) not in self._steep:
+    def _periods(self, rate: float) -> float:
+        """Return the total time weight around a typical cell, whose own period has 1."""
+        if rate not in self._reaches:
             middle = float(np.median(self._order.cells[:, 1]) // 1)
             distances = time_distances(self._sample, np.array([middle]))
-            periods = np.exp(rate * (distances.min() - distances)).sum()
-            self._steep[rate] = bool(periods <= _FEW_PERIODS)
-        small = self._steep[rate] and len(self._sample.outcome) <= _FEW_UNITS
-        return small or candidate.nn == math.inf
+            self._reaches[rate] = float(np.exp(rate * (distances.min() - distances)).sum())
+        return self._reaches[rate]
+
+    def quick_at(self, rate: float, share: float) -> bool:
+        """Say whether solves are small: with no low-rank term, or of low rank on a few periods.
+
+        `rate` is λ_time, and `share` is λ_nn over λ_max.
+        """
+        most = _FEW_PERIODS if share > _DEEP else _ONE_PERIOD
+        small = self._periods(rate) <= most and len(self._sample.outcome) <= _FEW_UNITS
+        return small or share == math.inf
+
+    def quick(self, candidate: Lambdas) -> bool:
+        """Say that of a candidate."""
+        time, unit, nn = candidate
+        return self.quick_at(time, nn / (self._lambda_max.get((time, unit)) or 1.0))
 
     def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows | None:
         """Return where each problem of some runs starts; None if each cell is hidden alone."""
@@ -148,7 +171,7 @@ class Sequential(Scorer):
                 order.cells[order.bounds[a] : order.bounds[b]],
                 self._firsts(a, b, candidate),
                 candidate,
-                TUNING if candidate in self._confirmed else self._accuracy,
+                self._confirmed.get(candidate, self._accuracy),
                 factors,
             )
             for a, b in itertools.pairwise(start + size * k // count for k in range(count + 1))
@@ -253,9 +276,11 @@ class Sequential(Scorer):
         self._reach([candidate], 0)
         total = self._order.terms(self._squares[candidate], self._stages[candidate]).sum()
         error = math.sqrt(total / len(self._order.cells))
-        delicate = self.quick(candidate) or error < _FINE_ERROR * net_panel(self._sample).scale
+        fine = error < _FINE_ERROR * net_panel(self._sample).scale
+        doubles = fine or self._periods(candidate.time) <= _ONE_PERIOD
+        delicate = doubles or self.quick(candidate)
         if delicate and candidate.nn < math.inf and candidate not in self._confirmed:
-            self._confirmed.add(candidate)
+            self._confirmed[candidate] = RESAMPLING if doubles else TUNING
             for known in (self._stages, self._squares, self._known_terms, self.scores):
                 known.pop(candidate, None)
         self.finish(candidate)

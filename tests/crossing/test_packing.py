@@ -1,34 +1,37 @@
-"""The rows of local TROP, with the packed solver that only larger panels would get."""
+"""The rows of local TROP, tuned as only larger panels would be."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from panel_trop.solver.batch import PLACEBO
-from tests.crossing import panels
+from panel_trop.tuning import tunable
+from tests.crossing import options, panels
 from tests.crossing.calls import Case
 from tests.crossing.conftest import hasten
-from tests.crossing.options import ROWS
 from tests.helpers import packed_solves
 
-LOCAL = [n for n, row in enumerate(ROWS) if row["estimator"] in ("trop", "composed")]
-# Other values of these keep a row from the packed solver, or from having placebos.
-PACKABLE = {"retune": False, "relative": False, "strata": None, "cluster": None, "controls": 8}
-PACKABLE |= {"covariate_method": "residualize", "tuning": "fixed"}
+LOCAL = [n for n, row in enumerate(options.ROWS) if row["estimator"] == "trop"]
+SEARCH = {"lambda_time": [0.2, 0.8], "lambda_unit": 0.0, "lambda_nn": [0.3]}
 
 
 @pytest.mark.parametrize("number", LOCAL)
-def test_packed_placebos_are_those_fitted_one_by_one(number, monkeypatch):
-    row = ROWS[number] | PACKABLE
-    row |= {"cov_type": "placebo"} if row["estimator"] == "trop" else {}
+def test_packed_scores_are_those_of_single_solves(number, monkeypatch):
+    row = options.ROWS[number] | {"retune": False, "strata": None, "tuning": "loo"}
     print(row)  # shown beside a failure
     hasten(monkeypatch, row)
-    truth = panels.Truth(row, seed=number)
-    apart = Case(truth)
-    monkeypatch.setattr("panel_trop.estimators.trop.LARGE", 0)
+    monkeypatch.setitem(options.TUNINGS, "loo", SEARCH)
+    truth, tune, found = panels.Truth(row, seed=number), tunable.tune, []
+    monkeypatch.setattr(tunable, "tune", lambda *given: found.append(tune(*given)) or found[-1])
+
+    def best_scores():
+        found.clear()
+        Case(truth)
+        return [np.nanmin([c[3] for c in tuned.tried]) for tuned in found if tuned.tried]
+
+    singly = best_scores()
+    for module in ("estimators.trop", "tuning.search"):
+        monkeypatch.setattr(f"panel_trop.{module}.LARGE", 0)
     with packed_solves() as finished:
-        together = Case(truth)
-    assert sum(finished)
-    assert np.isfinite(apart["draws"]).any()
-    assert_allclose(together["draws"], apart["draws"], 0, 10 * PLACEBO.change * truth.noise)
-    assert list(map(type, together.warnings)) == list(map(type, apart.warnings))
+        packed = best_scores()
+    assert sum(finished) and singly
+    assert_allclose(packed, singly, rtol=0.01)

@@ -16,7 +16,7 @@ from panel_trop.solver import batch
 from panel_trop.solver.batch import (
     COMPARING,
     EXACT,
-    PLACEBO,
+    RESAMPLING,
     TARGETS,
     TUNING,
     Problems,
@@ -28,6 +28,7 @@ from panel_trop.solver.windows import NetPanel
 from tests.helpers import convex_fit
 
 CHANGES = 10  # the error allowed, in units of the change at which a solve stops
+TIGHT = replace(TUNING, gap=1e-3, change=2e-4, unpacked=RESAMPLING)
 SHAPES = [(24, 11), (11, 24)]
 
 
@@ -49,13 +50,23 @@ def pose(rng, usable, size=11, hidden=1, penalty=1.0):
     return Problems(rng.uniform(0, 2, (size, n)), rng.random((size, t)), table, lambdas, cells)
 
 
+def stacked(parts):
+    """Return the problems of several panels as those of their stack."""
+    arrays = [(p.unit_distances, p.time_distances, p.table, p.lambdas, p.targets) for p in parts]
+    sizes = np.array([list(map(len, own)) for own in arrays])
+    panels = np.repeat(np.arange(len(parts)), sizes[:, 2])
+    across, along, table, lambdas, targets = map(np.concatenate, zip(*arrays, strict=True))
+    table[:, [0, 1, 4, 5]] += (sizes.cumsum(axis=0) - sizes)[panels][:, [0, 1, 4, 4]]
+    return Problems(across, along, table, lambdas, targets, panels)
+
+
 def example(shape=SHAPES[0], **options):
     rng = np.random.default_rng(0)
     y, usable = panel(rng, shape, missing=0.1)
     return y, usable, pose(rng, usable, **options)
 
 
-def solve_packed(y, usable, posed, accuracy=PLACEBO, scale=1.0, start=None):
+def solve_packed(y, usable, posed, accuracy=TIGHT, scale=1.0, start=None):
     """Return the solutions, and the problems that were handed to the solver of single ones."""
     with mock.patch.object(batch, "solve", wraps=solve) as single:
         found = packed.solve(y, usable, posed, accuracy, scale, start)
@@ -63,7 +74,7 @@ def solve_packed(y, usable, posed, accuracy=PLACEBO, scale=1.0, start=None):
     return found, np.flatnonzero(np.isin(posed.table[:, 4], firsts)).tolist()
 
 
-def check(y, usable, posed, handed_on=(), accuracy=PLACEBO, scale=1.0, start=None):
+def check(y, usable, posed, handed_on=(), accuracy=TIGHT, scale=1.0, start=None):
     """Assert the exact fits, and who found them. Returns the packed and the exact solutions."""
     found, singles = solve_packed(y, usable, posed, accuracy, scale, start)
     exact = solve(y, usable, posed, accuracy=EXACT)
@@ -84,7 +95,7 @@ def test_agrees_with_cvxpy(shape):
         weights[cells] = 0.0
         fit, low, _ = convex_fit(y, weights, nn)
         assert np.abs(low).max() > 0.1
-        assert_allclose(found.fitted[first:end], fit[cells], rtol=0, atol=CHANGES * PLACEBO.change)
+        assert_allclose(found.fitted[first:end], fit[cells], rtol=0, atol=CHANGES * TIGHT.change)
 
 
 @settings(max_examples=60)
@@ -95,7 +106,7 @@ def test_agrees_with_cvxpy(shape):
     size=st.integers(4, 19),
     hidden=st.sampled_from([1, 4]),
     penalty=st.sampled_from([0.3, 1.0, 4.0]),
-    accuracy=st.sampled_from([PLACEBO, TUNING, COMPARING]),
+    accuracy=st.sampled_from([TIGHT, TUNING, COMPARING]),
     scale=st.sampled_from([1.0, 1e-30, 1e30]),
 )
 def test_agrees_with_single_solves(seed, shape, missing, size, hidden, penalty, accuracy, scale):
@@ -110,13 +121,9 @@ def test_each_panel_of_a_stack_gets_its_own_solutions(seed, shape, count):
     rng = np.random.default_rng(seed)
     panels = [panel(rng, shape, missing=0.1) for _ in range(count)]
     parts = [pose(rng, usable, rng.integers(2, 5), hidden=3) for _, usable in panels]
-    found, exact = check(*map(np.array, zip(*panels, strict=True)), Problems.stacked(parts))
-    for own, part, ours, single in zip(
-        panels, parts, found.split(parts), exact.split(parts), strict=True
-    ):
-        alone = solve(*own, part)
-        assert_allclose(ours.fitted, alone.fitted, rtol=0, atol=CHANGES * PLACEBO.change)
-        assert_array_equal(single.rank, alone.rank)
+    found, _ = check(*map(np.array, zip(*panels, strict=True)), stacked(parts))
+    alone = [solve(*own, part).fitted for own, part in zip(panels, parts, strict=True)]
+    assert_allclose(found.fitted, np.concatenate(alone), rtol=0, atol=CHANGES * TIGHT.change)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -203,17 +210,17 @@ def test_a_cell_that_nothing_connects_is_nan(shape, apart):
 def test_extreme_penalties_are_solved_singly_each_on_its_own_panel():
     rng = np.random.default_rng(0)
     panels = [panel(rng, SHAPES[0]) for _ in range(3)]
-    posed = Problems.stacked([pose(rng, usable, 4, hidden=3) for _, usable in panels])
+    posed = stacked([pose(rng, usable, 4, hidden=3) for _, usable in panels])
     posed.lambdas[[2, 9], 2] = 1e9, 1e-13
     stack = *map(np.array, zip(*panels, strict=True)), posed
     found, singles = solve_packed(*stack)
     assert singles == [2, 9] and found.rank[2] == 0 and found.rank[9] > 5
     handed = np.repeat(np.isin(np.arange(12), singles), posed.table[:, 5] - posed.table[:, 4])
     two = replace(posed, **{k: getattr(posed, k)[singles] for k in ("table", "lambdas", "panels")})
-    again = solve(*stack[:2], two, accuracy=PLACEBO.unpacked, scale=1.0)
+    again = solve(*stack[:2], two, accuracy=TIGHT.unpacked, scale=1.0)
     assert_array_equal(found.fitted[handed], again.fitted[handed])
     exact = solve(*stack).fitted
-    assert_allclose(found.fitted[~handed], exact[~handed], rtol=0, atol=CHANGES * PLACEBO.change)
+    assert_allclose(found.fitted[~handed], exact[~handed], rtol=0, atol=CHANGES * TIGHT.change)
 
 
 def drifting(rng, n, t):
@@ -249,12 +256,12 @@ def test_a_treated_row_that_keeps_a_few_millionths_of_its_weight(penalty):
     given, scale = net_problems(y, treated, cells, Lambdas(3.2, 3.0, penalty))
     found, exact = check(*given, scale=scale)
     assert exact.rank.max() > 0
-    assert_allclose(found.fitted, exact.fitted, rtol=0, atol=2 * PLACEBO.change * scale)
+    assert_allclose(found.fitted, exact.fitted, rtol=0, atol=2 * TIGHT.change * scale)
 
 
 def test_an_unfinished_solve_is_done_again_singly():
     y, usable, posed = example(hidden=3)
-    never = replace(PLACEBO, change=0.0)
+    never = replace(TIGHT, change=0.0)
     found, singles = solve_packed(y, usable, posed, never)
     assert singles == list(range(11)) and (found.sweeps > 0).all()
     again = solve(y, usable, posed, accuracy=never.unpacked, scale=1.0)
@@ -263,11 +270,11 @@ def test_an_unfinished_solve_is_done_again_singly():
 
 
 def test_a_solve_that_neither_solver_finishes_is_not_certified():
-    never = replace(PLACEBO, change=0.0, unpacked=replace(EXACT, max_sweeps=2))
+    never = replace(TIGHT, change=0.0, unpacked=replace(EXACT, max_sweeps=2))
     assert (solve_packed(*example(), never)[0].gap == np.inf).all()
 
 
 def test_a_stop_flag_interrupts_the_pack(monkeypatch):
     monkeypatch.setattr(batch, "solve", None)  # which would raise the error too
     with stoppable(np.ones(1, np.int64)), pytest.raises(InterruptedError):
-        packed.solve(*example(), PLACEBO, 1.0)
+        packed.solve(*example(), TIGHT, 1.0)

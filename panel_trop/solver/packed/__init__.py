@@ -1,1 +1,1 @@
-"""The same sweeps on eight problems at once, in single precision, for tuning and quick draws."""
+"""The same sweeps on eight problems at once, in single precision, to score candidates."""

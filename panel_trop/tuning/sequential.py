@@ -45,7 +45,7 @@ _FINE_ERROR, _ONE_PERIOD = 0.03, 1.1
 
 _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
-_DEEP = 0.005  # of λ_max. Below it the rank is high, unless one period has the weight
+_DEEP, _FEW_IF_DEEP = 0.005, 2.0  # below that share of λ_max the rank is high, so fewer are few
 _CHAIN = 96  # the most slow solves in one task; four times as many quick ones
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 
@@ -133,7 +133,7 @@ class Sequential(Scorer):
 
         `rate` is λ_time, and `share` is λ_nn over λ_max.
         """
-        most = _FEW_PERIODS if share > _DEEP else _ONE_PERIOD
+        most = _FEW_PERIODS if share > _DEEP else _FEW_IF_DEEP
         small = self._periods(rate) <= most and len(self._sample.outcome) <= _FEW_UNITS
         return small or share == math.inf
 

@@ -111,11 +111,6 @@ class TuningOptions:
         numbers = [grid for grid in self.grids if isinstance(grid, float)]
         return Lambdas(*numbers) if len(numbers) == len(self.grids) else None
 
-    @property
-    def hurried(self) -> bool:
-        """Whether the search may save solves on a large panel."""
-        return self.cv == "loo" and self.cv_cells == "auto"
-
 
 @dataclass(frozen=True)
 class InferenceOptions:

@@ -69,9 +69,8 @@ def _shortcut(
         posed = smaller or (net.residual.T, usable, problems)
         solved = packed.solve(*posed, accuracy, net.scale, start)
     elif smaller:
-        accuracy = accuracy.unpacked or accuracy
         solved = solve(
-            *smaller, counts=sample.counts, accuracy=accuracy, start=start, scale=net.scale
+            *smaller, counts=sample.counts, accuracy=accuracy.singly, start=start, scale=net.scale
         )
     else:
         return None
@@ -167,8 +166,9 @@ class Trop(Estimator):
         """Solve problems on the sample. For joint, τ is the last coefficient."""
         stage = first_stage(sample)
         inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
-        careful = accuracy.unpacked or accuracy
-        run = partial(solve, problems=problems, counts=sample.counts, accuracy=careful, start=start)
+        run = partial(
+            solve, problems=problems, counts=sample.counts, accuracy=accuracy.singly, start=start
+        )
         if self.method != "joint":
             if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
                 return solved

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from panel_trop.memory import Remembers
 from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, TARGETS, Floats, Integers, solve_batch
 from panel_trop.solver.workspace import allocate
 
@@ -49,6 +50,11 @@ class Accuracy:
     slack: float = 0.0
     unpacked: Accuracy | None = None
 
+    @property
+    def singly(self) -> Accuracy:
+        """The accuracy for the solver of single problems."""
+        return self.unpacked or self
+
 
 EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
 RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
@@ -59,8 +65,10 @@ COMPARING = Accuracy(gap=3e-2, change=5e-3, slack=0.3, unpacked=SCREENING)
 
 
 @dataclass(frozen=True)
-class Problems:
+class Problems(Remembers):
     """P weighted problems on one panel, solved in order, each started from the one before.
+
+    Copies share its memory, so one that changes more than `lambdas` must be given its own.
 
     Attributes
     ----------
@@ -76,8 +84,6 @@ class Problems:
         The unit and period of each cell to predict.
     panels : (P,) integer array, optional
         Where the outcome is a stack of panels, the one that each problem is on.
-    known : dict
-        What has been worked out from all but `lambdas`, for the copies that change only those.
     """
 
     unit_distances: Floats
@@ -86,7 +92,7 @@ class Problems:
     lambdas: Floats
     targets: Integers
     panels: Integers | None = None
-    known: dict[str, Any] = field(default_factory=dict, compare=False)
+    _memory: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,8 @@ def in_windows(
     _, rate, penalty = problems.lambdas[0]
     if not 0.0 < penalty < np.inf or rate * n_periods < _LEAST_FALL or not len(problems.targets):
         return None
-    if "ranking" not in problems.known:
-        problems.known["ranking"] = _Ranking.of(usable, problems)
-    panels, order, places, ranked, nearest, targets = problems.known["ranking"]
+    ranking = problems.remember("ranking", lambda: _Ranking.of(usable, problems))
+    panels, order, places, ranked, nearest, targets = ranking
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
     limit = slack * penalty / (2.0 * scale * np.sqrt(counts.sum()) + 1e-300)
     faint = np.minimum(np.log(limit), np.log(0.1 * slack**2) - rate * nearest)

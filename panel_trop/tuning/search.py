@@ -41,7 +41,8 @@ def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarnin
 def _is_large(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
     """Say whether low-rank candidates would be slow to score in full, and need not be."""
     slow = sample.untreated.sum() >= LARGE and min(axes[NN].values) < math.inf
-    return bool(slow) and options.hurried and sample.strata is None
+    auto = options.cv == "loo" and options.cv_cells == "auto"
+    return bool(slow) and auto and sample.strata is None
 
 
 def near_scores(

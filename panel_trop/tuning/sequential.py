@@ -190,7 +190,8 @@ class Sequential(Scorer):
         for task, (squares, certified, factors) in zip(tasks, found, strict=True):
             c = task.candidate
             self._squares[c] = np.append(self._squares.get(c, ()), squares)
-            self._factors |= {c: factors} if c.nn < math.inf else {}
+            if c.nn < math.inf:
+                self._factors[c] = factors
             self.cells[c] = len(self._squares[c])
             self.uncertified.update(() if certified else (c,))
         self._stages |= due

@@ -114,14 +114,14 @@ def solve(
     """
     shape = -1, *outcome.shape[-2:]
     outcome, usable = outcome.reshape(shape), usable.reshape(shape)
-    table, panels, careful = problems.table, problems.panels, accuracy.unpacked or accuracy
+    table, panels, careful = problems.table, problems.panels, accuracy.singly
     solved = None
     if outcome[0].size <= _MOST_CELLS:
         solved = _packed(outcome, usable, problems, accuracy, scale, start)
     if solved is None:
         return batch.solve(outcome, usable, problems, accuracy=careful, start=start, scale=scale)
     if (left := solved.gap == np.inf).any():
-        rest = replace(problems, table=table[left], lambdas=problems.lambdas[left], known={})
+        rest = replace(problems, table=table[left], lambdas=problems.lambdas[left], _memory={})
         rest = replace(rest, panels=None if panels is None else panels[left])
         again = batch.solve(outcome, usable, rest, accuracy=careful, start=start, scale=scale)
         cells = np.repeat(left, table[:, 5] - table[:, 4])

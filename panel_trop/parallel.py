@@ -264,7 +264,11 @@ class Workers(Runner):
     ) -> Iterable[R]:
         backend: Any = self._backend
         payload, part = shared, ""
-        if hasattr(backend, "client") and backend.effective_n_jobs(self._n_jobs) > 1:  # Dask
+        if hasattr(backend, "client"):  # Dask
+            # With one worker joblib runs tasks here. It counts again, though, and by then a
+            # worker may have joined, which would be sent the panel with every task.
+            if backend.effective_n_jobs(self._n_jobs) == 1:
+                return (function(shared, task) for task in tasks)
             if self._sent is None:
                 # Unlike scattered data, a task's result is made again if its worker dies.
                 self._sent = backend.client.submit(

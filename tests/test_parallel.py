@@ -1,3 +1,4 @@
+import itertools
 import os
 import shutil
 import signal
@@ -95,6 +96,20 @@ def test_a_dask_cluster_gets_the_panel_once_and_survives_a_death(
         assert pd.concat([result.tidy(), result.tuning, result.event_study(2)]).equals(brief)
         remote = pt.simulate(FORMULA, DATA, reps=6, estimators=RIVALS).table
     assert remote.equals(pt.simulate(FORMULA, DATA, reps=6, estimators=RIVALS).table)
+
+
+def test_a_worker_that_comes_or_goes_between_two_counts_is_not_sent_the_panel(client, monkeypatch):
+    class Held:
+        def __reduce__(self):
+            sent.append(1)
+            return SimpleNamespace, ()
+
+    sent, held, counts = [], Held(), itertools.cycle([1, 2, 2, 1, 1, 2, 2])
+    with joblib.parallel_config("dask"), Workers(RunOptions(-1, False), held) as workers:
+        monkeypatch.setattr(workers._backend, "effective_n_jobs", lambda _: next(counts))
+        for _ in range(7):
+            assert workers.map(lambda _, task: -task, held, [1, 2], [1, 1]) == [-1, -2]
+    assert len(sent) == 1
 
 
 LONG_JOB = """

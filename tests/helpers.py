@@ -86,7 +86,7 @@ def packed_solves():
 
     def counted(*arguments):
         rank, report = kernel(*arguments), arguments[-1]
-        finished.append(report[:, 0].sum())
+        finished.append(np.isfinite(report[:, 0]).sum())
         return rank
 
     with mock.patch.object(solve_packs, "load", lambda: counted):

@@ -22,7 +22,7 @@ from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.packed import batch as packed
 from panel_trop.solver.two_way import two_way_fit
-from panel_trop.solver.windows import NetPanel, in_windows
+from panel_trop.solver.windows import NetPanel, in_windows, steep
 
 LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
@@ -63,10 +63,13 @@ def _shortcut(
         return solve_collapsed(outcome, usable, masks, problems, sample.counts) if masks else None
     if not accuracy.slack or (lambdas != lambdas[0]).any() or not 0.0 < lambdas[0, 2] < np.inf:
         return None
+    packable = accuracy.unpacked and (sample.counts == 1.0).all()
+    if not (packable or steep(lambdas[0, 1], outcome.shape[1])):
+        return None
     net = net_panel(sample)
     smaller = in_windows(net, problems, sample.counts, accuracy.slack)
-    if accuracy.unpacked and net.scale > 0.0 and (sample.counts == 1.0).all():
-        posed = smaller or (net.residual.T, usable, problems)
+    if packable and net.scale > 0.0:
+        posed = smaller or (net.residual.T, net.usable.T, problems)
         solved = packed.solve(*posed, accuracy, net.scale, start)
     elif smaller:
         solved = solve(

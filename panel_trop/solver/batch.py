@@ -116,7 +116,7 @@ class Solutions:
         """Return the solutions of several calls as those of one."""
         if len(parts) == 1:
             return parts[0]
-        names = [own.name for own in fields(Solutions)][:-1]
+        names = [part.name for part in fields(Solutions)][:-1]
         arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         return replace(parts[-1], **arrays)
 
@@ -150,7 +150,8 @@ def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     return factors, len(start)
 
 
-def _own(array: NDArray[np.generic], dtype: type = np.float64) -> NDArray[np.generic]:
+def own(array: NDArray[np.generic], dtype: type = np.float64) -> NDArray[np.generic]:
+    """Return an array as compiled code takes it, which is the same one if it can be."""
     result: NDArray[np.generic] = np.ascontiguousarray(array, dtype)
     return result if result.flags.writeable else result.copy()
 
@@ -222,11 +223,11 @@ def solve(
     with interruptible() as stop:
         rank = solve_batch.load()(
             addresses,
-            *(_own(array).reshape(-1, short) for array in (outcome, usable)),
-            *map(_own, (x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
-            _own(table, np.int64),
-            _own(lambdas),
-            _own(targets, np.int64),
+            *(own(array).reshape(-1, short) for array in (outcome, usable)),
+            *map(own, (x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
+            own(table, np.int64),
+            own(lambdas),
+            own(targets, np.int64),
             *(settings, stop, factors, rank, fitted, report),
         )
     del memory

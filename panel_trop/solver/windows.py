@@ -7,6 +7,7 @@ is their gradient as a share of ``λ_nn``. No reported effect is computed in thi
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,15 @@ from numpy.typing import NDArray
 
 from panel_trop.solver.batch import Problems
 from panel_trop.solver.entry import Integers
+from panel_trop.solver.jit import EntryPoint
 from panel_trop.solver.two_way import Floats, two_way_fit
+
+Flags = NDArray[np.bool_]
 
 _WORTH_IT = 0.75  # of the periods
 _LARGEST_STACK = 4e6
 _LEAST_FALL = 5.0  # in the log weight over the whole panel; with less, no period is faint
+_NOTHING = -230.0  # a log weight that adds nothing to a sum, and whose products are slow
 
 
 class NetPanel(NamedTuple):
@@ -26,79 +31,131 @@ class NetPanel(NamedTuple):
 
     additive: Floats
     residual: Floats  # T × N, and zero where it is not usable
-    usable: NDArray[np.bool_]
+    usable: Flags  # T × N
     scale: float
 
     @classmethod
-    def of(cls, outcome: Floats, usable: NDArray[np.bool_]) -> NetPanel:
+    def of(cls, outcome: Floats, usable: Flags) -> NetPanel:
         """Fit the effects once, for all the problems on a panel."""
-        additive = np.nan_to_num(two_way_fit(outcome, usable))
+        additive = two_way_fit(outcome, usable)
+        additive[np.isnan(additive)] = 0.0
         residual = np.where(usable, outcome - additive, 0.0)
-        scale = float(np.sqrt((residual * residual).sum() / usable.sum()))
-        return cls(additive, np.ascontiguousarray(residual.T), usable, scale)
+        scale = math.sqrt((residual * residual).sum() / np.count_nonzero(usable))
+        return cls(additive, residual.T.copy(), usable.T.copy(), scale)
 
 
-class _Ranking(NamedTuple):
-    """The periods in order of distance, for each run of problems that share their distances."""
+def _cut(
+    residual: Floats,
+    usable: Flags,
+    distances: Floats,
+    order: Integers,
+    table: Integers,
+    targets: Integers,
+    panels: Integers,
+    rate: float,
+    faint: float,
+    fainter: float,
+) -> tuple[Floats, Flags, Floats]:
+    """Return a window for each run of problems that share their distances, or no windows.
 
-    panels: Integers  # each problem's run
-    order: Integers
-    places: Integers  # of each period in that order
-    ranked: Floats
-    nearest: Floats  # the distance of a target's nearest other period; the largest in the run
-    targets: Integers  # with places for periods
+    `order` ranks the periods in each row of `distances`. A log weight is faint below `faint`, and
+    `fainter` below that of a target's nearest other period. `table`, `targets` and `panels` are
+    rewritten to refer to the windows.
+    """
+    (n_periods, n_units), width, runs, before = residual.shape, 0, 0, 0
+    sources = np.empty(len(table), np.int64)
+    for p in range(len(table)):
+        row, fresh, nearest = table[p, 1], p == 0, -math.inf
+        for s in range(n_periods):
+            fresh |= distances[row, s] != distances[before, s]
+        runs, before = runs + fresh, row
+        sources[runs - 1], panels[p], table[p, 1] = row, runs - 1, runs - 1
+        for c in range(table[p, 4], table[p, 5]):
+            own, place = math.inf, n_periods
+            for k in range(n_periods):
+                s = order[row, k]
+                if s == targets[c, 1]:
+                    place = k
+                elif own == math.inf and usable[s, targets[c, 0]]:
+                    own = distances[row, s]
+                if own < math.inf and place < n_periods:
+                    break
+            targets[c, 1], nearest, width = place, max(nearest, own), max(width, place + 1)
+        for k in range(n_periods * (table[p, 3] >= 0)):
+            if order[row, k] == table[p, 3]:
+                table[p, 3], width = k, max(width, k + 1)
+                break
+        # A period is kept once the squared weights from there on exceed the squared limit.
+        limit, squares = min(faint, fainter - rate * nearest), 0.0
+        for k in range(n_periods - 1, width - 1, -1):
+            excess = -rate * distances[row, order[row, k]] - limit
+            squares += math.exp(2.0 * min(excess, 1.0)) if excess > -20.0 else 0.0
+            if squares > 1.0:
+                width = k + 1
+                break
+    if width + 1 > _WORTH_IT * n_periods or runs * n_units * width > _LARGEST_STACK:
+        runs = 0
+    stack, ranked = np.empty((runs, width + 1, n_units)), np.empty((runs, width + 1))
+    masks, mass = np.empty((runs, width + 1, n_units), np.bool_), np.empty(n_units)
+    for run in range(runs):
+        row, far, total = sources[run], stack[run, width], 0.0
+        for k in range(width + 1):
+            s = order[row, k]
+            ranked[run, k] = distances[row, s]
+            for j in range(n_units):
+                stack[run, k, j], masks[run, k, j] = residual[s, j], usable[s, j]
+        for j in range(n_units):
+            far[j] = mass[j] = 0.0
+        for k in range(width, n_periods):
+            s = order[row, k]
+            log = rate * (ranked[run, width] - distances[row, s])
+            if log < _NOTHING:
+                break
+            share, values, seen = math.exp(log), residual[s], usable[s]
+            total += share
+            for j in range(n_units):
+                far[j] += share * values[j]
+                mass[j] += share if seen[j] else 0.0
+        ranked[run, width] -= math.log(total) / rate
+        for j in range(n_units):
+            far[j], masks[run, width, j] = far[j] / max(mass[j], 1e-300), mass[j] > 0.0
+    return stack, masks, ranked
 
-    @classmethod
-    def of(cls, usable: NDArray[np.bool_], problems: Problems) -> _Ranking:
-        table, (unit, period) = problems.table, problems.targets.T
-        distances = problems.time_distances[table[:, 1]]
-        fresh = np.concatenate([[True], (distances[1:] != distances[:-1]).any(axis=1)])
-        panels, distances = np.cumsum(fresh) - 1, distances[fresh]
-        owners = np.repeat(panels, table[:, 5] - table[:, 4])
-        order, each = np.argsort(distances, axis=1, kind="stable"), np.arange(len(distances))
-        places, nearest = np.empty_like(order), np.full(len(each), -np.inf)
-        places[each[:, None], order] = np.arange(usable.shape[1])
-        own = np.where(usable[unit], distances[owners], np.inf)
-        own[np.arange(len(own)), period] = np.inf
-        np.maximum.at(nearest, owners, own.min(axis=1))
-        targets = np.column_stack([unit, places[owners, period]])
-        return cls(panels, order, places, distances[each[:, None], order], nearest, targets)
+
+window_kernel = EntryPoint(
+    _cut,
+    "Tuple((f8[:, :, ::1], b1[:, :, ::1], f8[:, ::1]))(f8[:, ::1], b1[:, ::1], f8[:, ::1],"
+    " i8[:, ::1], i8[:, ::1], i8[:, ::1], i8[::1], f8, f8, f8)",
+)
+
+
+def steep(rate: float, n_periods: int) -> bool:
+    """Say whether some periods may be faint."""
+    return rate * n_periods >= _LEAST_FALL
 
 
 def in_windows(
     net: NetPanel, problems: Problems, counts: Floats, slack: float
-) -> tuple[Floats, NDArray[np.bool_], Problems] | None:
+) -> tuple[Floats, Flags, Problems] | None:
     """Return a stack of small net panels, its masks and its problems; None if that cannot pay.
 
-    The problems must share their λ, and list their targets in order.
+    The problems must share their λ, and no target.
     """
     _, residual, usable, scale = net
-    (n_units, n_periods), table = usable.shape, problems.table.copy()
-    _, rate, penalty = problems.lambdas[0]
-    if not 0.0 < penalty < np.inf or rate * n_periods < _LEAST_FALL or not len(problems.targets):
+    (_, rate, penalty), distances = problems.lambdas[0].tolist(), problems.time_distances
+    if not 0.0 < penalty < np.inf or not steep(rate, len(usable)) or not len(problems.targets):
         return None
-    ranking = problems.remember("ranking", lambda: _Ranking.of(usable, problems))
-    panels, order, places, ranked, nearest, targets = ranking
+    order = problems.remember("order", lambda: np.argsort(distances, axis=1, kind="stable"))
+    table, targets = (a.astype(np.int64, order="C") for a in (problems.table, problems.targets))
+    panels = np.empty(len(table), np.int64)
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
-    limit = slack * penalty / (2.0 * scale * np.sqrt(counts.sum()) + 1e-300)
-    faint = np.minimum(np.log(limit), np.log(0.1 * slack**2) - rate * nearest)
-    # Squared weights over the squared limit, capped where one alone is enough to keep a period.
-    squares = np.exp(2.0 * np.clip(-rate * ranked[:, ::-1] - faint[:, None], -50.0, 1.0))
-    width = int((squares.cumsum(axis=1) > 1.0).sum(axis=1).max())
-    if width + 1 > _WORTH_IT * n_periods or len(order) * n_units * width > _LARGEST_STACK:
+    faint = math.log(slack) + math.log(penalty)
+    faint -= math.log(2.0 * scale * math.sqrt(counts.sum()) + 1e-300)
+    stack, masks, ranked = window_kernel.load()(
+        *(residual, usable, np.ascontiguousarray(distances), np.ascontiguousarray(order, np.int64)),
+        *(table, targets, panels, rate, faint, math.log(0.1 * slack**2)),
+    )
+    if not len(stack):
         return None
-    if targets[:, 1].max() >= width:
-        return None
-    near, far = order[:, :width], np.zeros(ranked.shape)
-    shares = np.exp(rate * (ranked[:, width, None] - ranked[:, width:]))
-    np.put_along_axis(far, order[:, width:], shares, axis=1)
-    ranked = ranked[:, : width + 1].copy()
-    ranked[:, -1] -= np.log(shares.sum(axis=1)) / rate
-    mass = far @ usable.T
-    stack, masks = np.empty((2, len(near), width + 1, n_units))
-    stack[:, :-1], stack[:, -1] = residual[near], far @ residual / np.maximum(mass, 1e-300)
-    masks[:, :-1], masks[:, -1] = usable.T[near], mass > 0.0
-    hidden = table[:, 3]
-    table[:, 1], table[:, 3] = panels, np.where(hidden < 0, hidden, places[panels, hidden])
     smaller = Problems(problems.unit_distances, ranked, table, problems.lambdas, targets, panels)
-    return stack.swapaxes(1, 2), masks.swapaxes(1, 2) > 0.0, smaller
+    return stack.swapaxes(1, 2), masks.swapaxes(1, 2), smaller

@@ -11,13 +11,13 @@ from panel_trop.solver.entry import Floats, Integers
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.packed.algebra import clear, dot, transpose
 from panel_trop.solver.packed.factors import compact
+from panel_trop.solver.packed.posing import LEAST_PENALTY, MOST_PENALTY, linked, weigh
 from panel_trop.solver.packed.sweeps import fit_at, solve_eight
 from panel_trop.solver.packed.workspace import READERS, Lines, Work
 from panel_trop.solver.simd import LANES, Pack, anywhere, choose, pack, singles, view, window
 
-Singles = NDArray[np.float32]
-
-_FIRST, _END, _PANEL = range(3)  # columns of the table of problems
+_FIRST, _END = 4, 5  # columns of the table of problems
+_FEWEST = 4  # problems that are worth a pack
 _lines, _work = READERS[Lines], READERS[Work]
 
 
@@ -60,53 +60,90 @@ def _read_panels(rows: Lines, columns: Lines, penalty: Pack, work: Work) -> None
     transpose(rows.y, columns.y, m, n)
 
 
+@kernel
+def _place(work: Work, lane: int, unit: int, period: int, tall: bool, value: float) -> None:
+    j, s = (unit, period) if tall else (period, unit)
+    singles(work.raw)[s, LANES * j + lane] = value
+
+
 def _solve_packs(
     addresses: Integers,
-    stack: Singles,
-    row_weights: Singles,
-    column_weights: Singles,
-    penalties: Floats,
+    stack: Floats,
+    masks: NDArray[np.uint8],
+    unit_distances: Floats,
+    time_distances: Floats,
     problem_table: Integers,
+    panels: Integers,
+    rate_table: Floats,
     target_table: Integers,
-    turns: Integers,
+    scale: float,
     slack: float,
     tolerance: float,
     stop: Integers,
     start: Floats,
     rank: int,
+    room: Floats,
+    which: Integers,
     fitted_out: Floats,
     report_out: Floats,
 ) -> int:
-    """Solve, in each turn, the eight problems in a row of `turns`. Their targets are hidden."""
+    """Solve the problems that suit single precision, with their targets hidden.
+
+    The panels of `stack` are by period. `room` has a row for each problem's weights and penalty.
+    Returns the rank, or −1 if too few problems are suited.
+    """
     table = view(addresses)
     rows, columns, work = _lines(table), _lines(window(table, 1, 0)), _work(window(table, 2, 0))
-    n, m, raw, line = rows.size, columns.size, singles(work.raw), singles(work.line)
-    problems, targets, order = view(problem_table), view(target_table), view(turns)
+    _, n_periods, n_units = stack.shape
+    m, tall, line, suited = columns.size, n_units >= n_periods, singles(work.line), 0
+    problems, targets, rates = view(problem_table), view(target_table), view(rate_table)
     factor, fitted, report = view(start), view(fitted_out), view(report_out)
+    across = view(room)
+    along, penalties = window(across, 0, n_units), window(across, 0, n_units + n_periods)
+    for p in range(len(panels)):
+        own, near = window(across, p, 0), window(along, p, 0)
+        log = math.log(rates[p, 2]) - math.log(scale)
+        log += weigh(own, window(view(unit_distances), problems[p, 0], 0), n_units, rates[p, 0])
+        log += weigh(near, window(view(time_distances), problems[p, 1], 0), n_periods, rates[p, 1])
+        good = LEAST_PENALTY < log < MOST_PENALTY and problems[p, _END] > problems[p, _FIRST]
+        usable = window(view(masks), panels[p] * n_periods, 0)
+        for c in range(problems[p, _FIRST], problems[p, _END]):
+            good = good and linked(usable, n_units, n_periods, window(targets, c, 0), own, near)
+        penalties[p, 0], which[suited] = math.exp(log), p
+        suited += good
+    if suited < _FEWEST:
+        return -1
     for k in range(rank):
         for s in range(m):
             columns.factor[k + 1, s] = factor[k, s]
-    for turn in range(turns.shape[0]):
+    # Each lane takes a run of the problems. The last is repeated to fill the pack.
+    turns, shrink = -(-suited // LANES), 1.0 / scale
+    row_weights, column_weights = (across, along) if tall else (along, across)
+    for turn in range(turns):
         if stop[0]:
             break
         for lane in range(LANES):
-            p, before = order[turn, lane], order[max(turn - 1, 0), lane]
-            panel = window(view(stack), problems[p, _PANEL] * m, 0)
-            if turn == 0 or problems[p, _PANEL] != problems[before, _PANEL]:
-                for s in range(m):
-                    for j in range(n):
-                        raw[s, LANES * j + lane] = panel[s, j]
+            p = which[min(lane * turns + turn, suited - 1)]
+            before = which[min(lane * turns + max(turn - 1, 0), suited - 1)]
+            panel = window(view(stack), panels[p] * n_periods, 0)
+            usable = window(view(masks), panels[p] * n_periods, 0)
+            for t in range(n_periods * (turn == 0 or panels[p] != panels[before])):
+                for i in range(n_units):
+                    _place(
+                        work, lane, i, t, tall, shrink * panel[t, i] if usable[t, i] else math.nan
+                    )
             for c in range(problems[before, _FIRST], problems[before, _END]):
-                j, s = targets[c, 0], targets[c, 1]
-                raw[s, LANES * j + lane] = panel[s, j]
+                i, t = targets[c, 0], targets[c, 1]
+                _place(work, lane, i, t, tall, shrink * panel[t, i] if usable[t, i] else math.nan)
             for c in range(problems[p, _FIRST], problems[p, _END]):
-                work.watched[lane, 0], work.watched[lane, 1] = j, s = targets[c, 0], targets[c, 1]
-                raw[s, LANES * j + lane] = math.nan
-            for j in range(n):
-                singles(rows.weight)[LANES * j + lane] = view(row_weights)[p, j]
+                i, t = targets[c, 0], targets[c, 1]
+                work.watched[lane, 0], work.watched[lane, 1] = (i, t) if tall else (t, i)
+                _place(work, lane, i, t, tall, math.nan)
+            for j in range(rows.size):
+                singles(rows.weight)[LANES * j + lane] = row_weights[p, j]
             for s in range(m):
-                singles(columns.weight)[LANES * s + lane] = view(column_weights)[p, s]
-            line[lane] = view(penalties)[p]
+                singles(columns.weight)[LANES * s + lane] = column_weights[p, s]
+            line[lane] = penalties[p, 0]
         penalty = work.line[0]
         _read_panels(rows, columns, penalty, work)
         clear(columns.factor, 0, pack(1.0), m)
@@ -115,10 +152,15 @@ def _solve_packs(
         )
         work.line[0] = done
         for lane in range(LANES):
-            p = order[turn, lane]
-            report[p, 0], report[p, 1], report[p, 2] = line[lane], rank, sweeps
+            p = which[min(lane * turns + turn, suited - 1)]
+            report[p, 0], report[p, 1], report[p, 2] = (
+                slack if line[lane] else math.inf,
+                rank,
+                sweeps,
+            )
             for c in range(problems[p, _FIRST], problems[p, _END]):
-                fitted[c] = fit_at(rows, columns, rank, lane, targets[c, 0], targets[c, 1])
+                j, s = (targets[c, 0], targets[c, 1]) if tall else (targets[c, 1], targets[c, 0])
+                fitted[c] = scale * fit_at(rows, columns, rank, lane, j, s)
         # Whatever went wrong must not reach the next problem.
         clear(columns.factor, 0, 1.0 - done, (rank + 1) * m)
         rank = compact(columns, rank)
@@ -130,7 +172,8 @@ def _solve_packs(
 
 solve_packs = EntryPoint(
     _solve_packs,
-    "i8(i8[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f8[::1], i8[:, ::1], i8[:, ::1],"
-    " i8[:, ::1], f8, f8, i8[::1], f8[:, ::1], i8, f8[::1], f8[:, ::1])",
+    "i8(i8[:, ::1], f8[:, :, ::1], u1[:, :, ::1], f8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1],"
+    " f8[:, ::1], i8[:, ::1], f8, f8, f8, i8[::1], f8[:, ::1], i8, f8[:, ::1], i8[::1], f8[::1],"
+    " f8[:, ::1])",
     notice="compiling the solver for large panels. This happens once and takes about 10 seconds.",
 )

@@ -11,11 +11,13 @@ import time
 import warnings
 import zlib
 from collections.abc import Callable
+from unittest import mock
 
 import joblib
 import numpy as np
 import pandas as pd
-from common import corpus, main, report
+from common import main, report
+from default import tables
 from intervals import PERIODS, persistent
 
 import panel_trop as pt
@@ -138,37 +140,37 @@ def study(
     return run
 
 
-def composed(arguments: argparse.Namespace) -> None:
-    """Set the composed placebo beside the exact one, for three units of real panels."""
+def composed(_: argparse.Namespace) -> None:
+    """Set the composed placebo beside the exact one, on real panels in raw units."""
     rng, rows = np.random.default_rng(0), []
-    for y in (table.to_numpy(float)[:40, -40:] for table in corpus().values()):
-        on = np.zeros(y.shape, int)
-        on[rng.permutation(len(y))[:3], -min(6, y.shape[1] // 3) :] = 1
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pt.PanelTropWarning)
-            panel = pt.Panel.from_arrays(y, on)
-            lambdas = pt.trop(panel, cov_type="none", cv_cells=60, n_jobs=1).lambdas
-            given, row = dict(zip(FIXED, lambdas, strict=True)), {}
-            for kind in ("auto", "placebo"):
-                start = time.process_time()
-                row[kind] = pt.trop(panel, cov_type=kind, n_jobs=1, **given)
-                row[f"{kind} time"] = time.process_time() - start
-        if "composed" in str(row["auto"].summary):
-            own, exact = (row[k]._fit.covariance for k in ("auto", "placebo"))
-            error = np.sqrt(own.matrix[0, 0]) / own.noise_factor
-            half = error * (row["placebo"].conf_int()["upper"].iloc[0] - row["placebo"].att)
-            half /= row["placebo"].std_errors.iloc[0]
-            ratio, speed = (
-                error / np.sqrt(exact.matrix[0, 0]),
-                row["placebo time"] / row["auto time"],
-            )
-            inside = [np.nanmean(np.abs(exact.draws) <= h) for h in (half, half / ratio)]
-            rows.append([ratio, speed, *inside])
-    ratios, speeds, ours, theirs = np.reshape(rows, (-1, 4)).T
+    for whole in tables().values():
+        for units, treated in ((50, 3), (22, 4)):
+            y = whole[rng.permutation(len(whole))[:units], -60:]
+            on = np.zeros(y.shape, int)
+            on[:treated, -min(16, y.shape[1] // 3) :] = 1
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pt.PanelTropWarning)
+                panel = pt.Panel.from_arrays(y, on)
+                lambdas = pt.trop(panel, cov_type="none", n_jobs=1).lambdas
+                given, start = dict(zip(FIXED, lambdas, strict=True)), time.process_time()
+                own, middle = pt.trop(panel, n_jobs=1, **given), time.process_time()
+                if "composed" not in str(own.summary):
+                    continue
+                with mock.patch("panel_trop.inference.composed._SLOW", np.inf):
+                    exact = pt.trop(panel, n_jobs=1, **given)
+                speed = (time.process_time() - middle) / (middle - start)
+                ratio = own.std_errors.iloc[0] / exact.std_errors.iloc[0]
+                periods = own.effects()["std_error"] / exact.effects()["std_error"]
+            half = np.ptp(exact.conf_int().iloc[0]) / 2 / exact.std_errors.iloc[0]
+            sizes = np.abs(exact.draws) / np.sqrt(np.nanmean(np.square(exact.draws)))
+            inside = [np.nanmean(sizes <= h) for h in (half * ratio, half)]
+            rows.append([ratio, periods.min(), periods.max(), speed, *inside])
+    ratios, least, most, speeds, ours, theirs = np.reshape(rows, (-1, 6)).T
     summary = {
-        "Panels": len(rows),
+        "Fits": len(rows),
         "Standard error over the exact one": f"{np.mean(ratios):.3f}",
         "Range": f"{ratios.min():.3f} to {ratios.max():.3f}",
+        "In single periods": f"{least.min():.3f} to {most.max():.3f}",
         "Exact placebos covered": f"{ours.mean():.1%} (exact: {theirs.mean():.1%})",
         "Speed": f"{np.exp(np.log(speeds).mean()):.1f}",
     }

@@ -1,18 +1,22 @@
 """A placebo with several stand-ins, put together from one placebo for each control.
 
 An estimator that predicts each treated unit by itself gives a stand-in nearly the same error
-whoever else stands in. The draws are those of the exact placebo's plan.
+whoever else stands in, and `donors` says how they differ. The draws are those of the exact
+placebo's plan. Those that cannot be composed well enough are fitted.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
-from panel_trop.inference.averages import indicator
-from panel_trop.inference.draws import Draws, Procedure
+from panel_trop.inference.donors import among, through_factors, without_each_other
+from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.plans import Placebo, Plan, Resample, stand_ins_of
 from panel_trop.inference.sides import sides
 from panel_trop.parallel import Runner
@@ -21,6 +25,7 @@ COMPOSED = "composed"
 _SLOW = 1e8  # cells swept by the exact draws, which is about a second
 _LEAST_GAIN = 1.5  # times fewer solves, without which exact draws are worth their cost
 _FEWEST_CONTROLS = 4  # for each stand-in. With fewer, it matters much who else stands in
+_MOST_WEIGHTS = 2e7  # held in memory
 _TASK_WORK = 4e6
 
 
@@ -47,63 +52,110 @@ def worth_composing(study: Study, procedure: Procedure, plan: Plan) -> bool:
     # How many controls each kind of treated unit is expected to meet in all the draws.
     met = len(groups.controls) * -np.expm1(-plan.size * sizes / len(groups.controls))
     fewer = plan.size * sizes.sum() >= _LEAST_GAIN * met.sum()
-    return bool(fewer and plan.size * procedure.estimator.cost(sample)[1] > _SLOW)
+    held = max(met.sum() * len(groups.controls), plan.size * sizes.sum() * sample.targets.sum())
+    return bool(
+        fewer and held <= _MOST_WEIGHTS and plan.size * procedure.estimator.cost(sample)[1] > _SLOW
+    )
 
 
-def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[tuple[Floats, bool]]:
-    """Return the errors of each (model, control) pair, and whether they were certified."""
+class _Singles(NamedTuple):
+    """The placebo of one control alone, or a row for each of several."""
+
+    errors: Floats  # in each period
+    certified: Mask
+    unit: Floats  # the log weights of the controls, with −inf for itself
+    time: Floats  # the weights of the untreated periods, for its first target
+
+
+def _single(study: Study, procedure: Procedure, model: int, control: int) -> _Singles:
+    units = study.sample.controls
+    place, n_periods = units.searchsorted([control]), study.sample.outcome.shape[1]
+    resample = Resample(units, np.ones(len(units)), place, np.array([model]), True)
+    sample = resample.apply(procedure.subject(study))
+    weights = next(procedure.estimator.weights(sample), None) if sample.targets.any() else None
+    if weights is None:
+        nothing = np.full(n_periods, np.nan), np.array(True), np.full(len(units), -np.inf)
+        return _Singles(*nothing, np.zeros(n_periods))
+    estimate, unit = procedure.estimator.fit(sample), weights.unit.values.copy()
+    errors, unit[place] = estimate.effects[place[0]], -np.inf
+    certified = np.array(estimate.gap < np.inf or np.isnan(errors).all())
+    return _Singles(errors, certified, unit, weights.time.raw() * ~sample.treated[place[0]])
+
+
+def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[_Singles]:
     procedure, pairs = task
-    subject, units, found = procedure.subject(study), study.sample.controls, []
-    for model, control in pairs:
-        place = units.searchsorted([control])
-        sample = Resample(units, np.ones(len(units)), place, np.array([model]), True).apply(subject)
-        errors, certified = np.full(subject.outcome.shape[1], np.nan), True
-        if sample.targets.any():
-            estimate = procedure.estimator.fit(sample)
-            errors = estimate.effects[place[0]]
-            certified = estimate.gap < np.inf or bool(np.isnan(errors).all())
-        found.append((errors, certified))
-    return found
+    return [_single(study, procedure, *pair) for pair in pairs]
 
 
-def _without_each_other(errors: Floats, actors: Rows, sample: Sample) -> Floats:
-    """Take a draw's other stand-ins out of each one's donors, as equal weights would.
+def _fit_singles(study: Study, procedure: Procedure, pairs: Rows, runner: Runner) -> _Singles:
+    """Fit each (model, control) pair."""
+    sample = procedure.subject(study)
+    n, (solves, work) = len(sample.treated_units), procedure.estimator.cost(sample)
+    step, solves = int(np.ceil(_TASK_WORK * n / work)), max(solves // n, 1)
+    tasks = [(procedure, pairs[k : k + step]) for k in range(0, len(pairs), step)]
+    runner.stage("Placebos", len(pairs) * solves)
+    steps = [len(task[1]) * solves for task in tasks]
+    parts = runner.map(_singles, study, tasks, steps, len(pairs) * work / n)
+    return _Singles(*map(np.array, zip(*(one for part in parts for one in part), strict=True)))
 
-    Alone, a stand-in has the others among its donors, so their errors partly cancel in a mean.
-    For DID on a complete block this gives the exact placebo.
+
+def _with_factors(study: Study, procedure: Procedure, pairs: Rows, singles: _Singles) -> Floats:
+    """Return a rough row of donors' weights for each pair, which counts the low-rank term."""
+    sample, controls = procedure.fitted(study), study.sample.controls
+    outcome, penalties = first_stage(sample).adjusted, procedure.estimator.penalties
+    net = np.nan_to_num(np.where(sample.untreated, outcome - sample.additive(outcome), 0.0))
+    rows = np.empty(singles.unit.shape)
+    for model in np.unique(pairs[:, 0]):
+        own = pairs[:, 0] == model
+        rows[own] = through_factors(
+            net[controls],
+            singles.time[own].mean(axis=0),
+            penalties.nn if penalties else np.inf,
+            np.exp(singles.unit[own]),
+            controls.searchsorted(pairs[own, 1]),
+        )
+    return rows
+
+
+def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
+    """Return the draws to fit, so that two ways to compose the rest agree.
+
+    They must give each period's mean, and the overall one, the same variance to within its
+    Monte Carlo error.
     """
-    strata = np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
-    donors = np.zeros((strata.max() + 1, sample.outcome.shape[1]))
-    np.add.at(donors, strata[sample.controls], sample.untreated[sample.controls])
-    homes, seen = strata[actors], ~np.isnan(errors)
-    teams = (homes + len(donors) * np.arange(len(homes))[:, None]).ravel()
-
-    def together(values: Floats) -> Floats:
-        sums: Floats = indicator(teams, teams.max() + 1) @ values.reshape(len(teams), -1)
-        return sums[teams].reshape(values.shape)
-
-    n = np.maximum(donors[homes], 1.0)
-    rest = n - together(1.0 * seen)
-    shared = together(np.nan_to_num(errors)) / np.where(rest > 0.0, rest, np.nan)
-    result: Floats = (errors + shared) * (1.0 - 1.0 / n)
-    return result
+    sums = (np.nansum(e, axis=1) for e in (errors, rival))
+    own, theirs = (np.column_stack([s, s.sum(axis=1)]) ** 2 for s in sums)
+    gaps = (theirs - own) / np.maximum(own.std(axis=0) * np.sqrt(len(own)), 1e-300)
+    order = np.argsort(np.where(unsafe, np.inf, np.abs(gaps).max(axis=1)), kind="stable")
+    apart = (np.abs(gaps[order].cumsum(axis=0)).max(axis=1) > 1.0) | unsafe[order]
+    return np.sort(order[np.logical_or.accumulate(apart)])
 
 
 def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> Draws:
     """Return the plan's draws, from one fit for each control and kind of treated unit."""
-    sample = procedure.subject(study)
-    units, n = sample.treated_units, len(sample.outcome)
+    sample, controls = procedure.subject(study), study.sample.controls
+    units, n, periods = sample.treated_units, len(sample.outcome), sample.targets.any(axis=0)
     actors = stand_ins_of(study, plan)[:, study.sample.treated_units.searchsorted(units)]
     keys, index = np.unique(_models(sample) * n + actors, return_inverse=True)
-    pairs, (solves, work) = np.column_stack(np.divmod(keys, n)), procedure.estimator.cost(sample)
-    step, solves = int(np.ceil(_TASK_WORK * len(units) / work)), max(solves // len(units), 1)
-    tasks = [(procedure, pairs[k : k + step]) for k in range(0, len(pairs), step)]
-    runner.stage("Placebos", len(pairs) * solves)
-    steps = [len(task[1]) * solves for task in tasks]
-    parts = runner.map(_singles, study, tasks, steps, len(pairs) * work / len(units))
-    paths, certified = map(np.array, zip(*(one for part in parts for one in part), strict=True))
-    index = index.reshape(actors.shape)
-    effects = _without_each_other(paths[index], actors, sample)[:, sample.targets[units]]
-    none = np.full((plan.size, len(sample.covariates)), np.nan), np.full(plan.size, np.nan)
+    pairs, index = np.column_stack(np.divmod(keys, n)), index.reshape(actors.shape)
+    singles, places = _fit_singles(study, procedure, pairs, runner), controls.searchsorted(actors)
+    alone = singles.errors[:, periods][index]
+    unit = np.exp(singles.unit - singles.unit.max(axis=1, keepdims=True, initial=-1e300))
+    masses = np.maximum(unit @ sample.untreated[controls][:, periods], 1e-300)
+    plain = among(unit, index, places)[..., None] / masses[index][:, :, None]
+    errors, unsafe = without_each_other(alone, plain)
+    # The low-rank term can make two large units each other's main donors, whatever their weights.
+    rough = among(_with_factors(study, procedure, pairs, singles), index, places)
+    rival, close = without_each_other(alone, rough[..., None])
+    effects = errors[:, sample.targets[units][:, periods]]
     counts, effects = 1.0 * ~np.isnan(effects), np.nan_to_num(effects)
-    return Draws(COMPOSED, effects, counts, *none, np.asarray(certified[index].all(axis=1)), actors)
+    certified = np.asarray(singles.certified[index].all(axis=1))
+    if len(refit := _doubtful(errors, rival, unsafe | close)):
+        exact = run_draws(study, procedure, plan, runner, refit.tolist())
+        effects[refit], counts[refit], certified[refit] = (
+            exact.effects,
+            exact.counts,
+            exact.certified,
+        )
+    none = np.full((plan.size, len(sample.covariates)), np.nan), np.full(plan.size, np.nan)
+    return Draws(COMPOSED, effects, counts, *none, certified, actors)

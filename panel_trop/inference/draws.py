@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -142,21 +143,23 @@ def _one_draw(study: Study, subject: Sample, procedure: Procedure, plan: Plan, i
     return effects, counts, coefficients, contrast, certified, actors[subject.treated_units]
 
 
-def _some_draws(study: Study, task: tuple[Procedure, Plan, range]) -> list[_Draw]:
+def _some_draws(study: Study, task: tuple[Procedure, Plan, Sequence[int]]) -> list[_Draw]:
     procedure, plan, indices = task
     subject = procedure.subject(study)
     return [_one_draw(study, subject, procedure, plan, index) for index in indices]
 
 
-def run_draws(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> Draws:
-    """Estimate every draw of the plan."""
+def run_draws(
+    study: Study, procedure: Procedure, plan: Plan, runner: Runner, only: Sequence[int] = ()
+) -> Draws:
+    """Estimate every draw of the plan, or `only` some."""
     solves, work = procedure.estimator.cost(procedure.subject(study))
     if procedure.retune:
         work += _RETUNING_WORK * study.sample.outcome.size
-    step = math.ceil(_TASK_WORK / (work + _PYTHON_WORK))
-    tasks = [(procedure, plan, range(plan.size)[k : k + step]) for k in range(0, plan.size, step)]
-    runner.stage(f"{plan.kind.capitalize()} draws", plan.size * solves)
-    steps = [len(task[2]) * solves for task in tasks]
-    parts = runner.map(_some_draws, study, tasks, steps, plan.size * work * (work > _PYTHON_WORK))
+    step, indices = math.ceil(_TASK_WORK / (work + _PYTHON_WORK)), only or range(plan.size)
+    tasks = [(procedure, plan, indices[k : k + step]) for k in range(0, len(indices), step)]
+    runner.stage(f"{plan.kind.capitalize()} draws", len(indices) * solves)
+    steps, work = [len(task[2]) * solves for task in tasks], work * (work > _PYTHON_WORK)
+    parts = runner.map(_some_draws, study, tasks, steps, len(indices) * work)
     columns = zip(*(draw for part in parts for draw in part), strict=True)
     return Draws(plan.kind, *(np.array(column) for column in columns))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,13 @@ from panel_trop.inference.left_out import sampled
 from panel_trop.inference.noise import excess_noise, typical_noise
 from panel_trop.inference.plans import placebo_plan
 from panel_trop.inference.sides import pools, sides
-from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.inference.uncertainty import Uncertainty, deviations, root_mean_square
 from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
 
 Relation: TypeAlias = Literal["shared", "independent", "unknown"]
+
+_ALIKE = 0.9  # a correlation above which the error of composed draws could swamp a difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +135,37 @@ def _difference(a: Statistics, b: Statistics) -> Sample | None:
     return replace(samples[0], outcome=gap, untreated=both, covariates=none, slopes=None)
 
 
-def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Floats:
+def _uncomposed(own: Statistics, runner: Runner) -> Statistics:
+    """Return the statistics with the spread that they have when every placebo draw is fitted."""
+    uncertainty, spread = own.uncertainty, own.spread
+    if not uncertainty.composes(uncertainty.main):
+        return own
+    both = uncertainty.draws("placebo", runner), uncertainty.exact("placebo", runner)
+    before, after = (deviations("placebo", own.averages.of(d.effects, d.counts)) for d in both)
+    sizes, table = root_mean_square(before), spread.deviations.copy()
+    chosen = (spread.kinds == "placebo") & (sizes > 0.0)
+    table[: len(after), chosen] = after[:, chosen] * (spread.errors[chosen] / sizes[chosen])
+    errors = np.where(chosen, root_mean_square(table), spread.errors)
+    return replace(own, spread=replace(spread, errors=errors, deviations=table))
+
+
+class Counterparts(NamedTuple):
+    """Correlations, and the factors (2 × G) for the two standard errors that go with them."""
+
+    links: Floats
+    factors: Floats
+
+
+def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Counterparts:
     """Return the correlation of each statistic of `a` with the one in its place in `b`.
 
     A placebo shows that of the controls. Where two outcomes moved less alike in the treated units
     before treatment, it is lowered, as a placebo is scaled up for noisier units.
     """
-    links = np.diag(correlation(a, b, runner)).copy()
+    links, before = np.diag(correlation(a, b, runner)), np.array([a.spread.errors, b.spread.errors])
+    if (np.abs(links) > _ALIKE).any():
+        a, b = (_uncomposed(side, runner) for side in (a, b))
+        links = np.diag(correlation(a, b, runner))
     borrowed = (links > 0.0) & (
         np.isin(a.spread.kinds, PLACEBOS) | np.isin(b.spread.kinds, PLACEBOS)
     )
@@ -147,4 +173,5 @@ def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Floats:
         loadings = a.averages.loadings(np.nonzero(gap.targets)[0])
         factors = excess_noise(gap, loadings, a.uncertainty.yardstick)
         links = np.where(borrowed, np.maximum(1.0 - (1.0 - links) * factors**2, 0.0), links)
-    return links
+    after = np.array([a.spread.errors, b.spread.errors])
+    return Counterparts(links, np.divide(after, before, out=np.ones(after.shape), where=before > 0))

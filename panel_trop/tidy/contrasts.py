@@ -15,7 +15,14 @@ from panel_trop.inference.arm import ArmUncertainty
 from panel_trop.inference.averages import Averages, by_arm
 from panel_trop.inference.intervals import COLUMNS, Spread, tested
 from panel_trop.inference.multiplicity import stepdown
-from panel_trop.inference.pairing import Statistics, correlation, counterparts, relation
+from panel_trop.inference.pairing import (
+    Counterparts,
+    Relation,
+    Statistics,
+    correlation,
+    counterparts,
+    relation,
+)
 from panel_trop.options import check_choice
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.parameters import parameters
@@ -44,19 +51,20 @@ def _effects(fit: Fit, arms: bool) -> Statistics:
     return statistics(fit, averages, spread)
 
 
-def _link(a: Fit, b: Fit) -> float | None:
-    """Return the correlation of two average effects; None if nothing shows it."""
+def _link(a: Fit, b: Fit) -> Counterparts | Relation:
+    """Return how two average effects go together; their relation, unless they share draws."""
     if a.whole is not None and a.whole is b.whole:
         i, j = (a.whole.effect_names.index(fit.effect_names[0]) for fit in (a, b))
         matrix = a.whole.parameters[1].matrix
         if not np.isnan(matrix[i, j]):
-            return float(matrix[i, j] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300))
+            links = matrix[i, [j]] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300)
+            return Counterparts(links, np.ones((2, 1)))
     ours, theirs = _effects(a, False), _effects(b, False)
     if (kind := relation(ours, theirs)) != "shared":
-        return np.nan if kind == "independent" else None
+        return kind
     with a.workers() as workers:
         b.estimator.load()
-        return float(counterparts(ours, theirs, workers)[0])
+        return counterparts(ours, theirs, workers)
 
 
 def contrast(
@@ -70,15 +78,16 @@ def contrast(
     a, b = (fit if arm is None else arm_of(fit, arm) for fit, arm in zip((a, b), arms, strict=True))
     variances = np.array([fit.covariance.matrix[0, 0] for fit in (a, b)])
     freedom = np.array([fit.covariance.df[0] for fit in (a, b)])
-    link, df, draws = _link(a, b), freedom.min(), "shared"
-    if link is None:
+    found, df, errors = _link(a, b), freedom.min(), np.sqrt(variances)
+    if isinstance(found, Counterparts):
+        link, errors, draws = found.links[0], errors * found.factors[:, 0], "shared"
+    elif found == "independent":  # Welch's rule
+        shares = variances / max(variances.sum(), 1e-300)
+        link, df, draws = 0.0, 1.0 / max((shares**2 / freedom).sum(), 1e-300), "independent"
+    else:
         link, draws = -1.0, "unknown"
         bound = "The standard error is the sum of theirs, the most that it can be."
         emit([InferenceWarning(f"The two fits {UNSHARED} {bound}")])
-    elif np.isnan(link):  # Welch's rule
-        shares = variances / max(variances.sum(), 1e-300)
-        link, df, draws = 0.0, 1.0 / max((shares**2 / freedom).sum(), 1e-300), "independent"
-    errors = np.sqrt(variances)
     error = np.sqrt(np.diff(errors) ** 2 + 2.0 * max(1.0 - link, 0.0) * errors.prod())
     rows = tested(np.array([a.att - b.att]), error, np.array([df]), level, alternative)
     result = pd.Series(rows[0], COLUMNS, name="contrast")

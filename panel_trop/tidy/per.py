@@ -117,10 +117,10 @@ def _predicted(fit: Fit, name: str, groups: Rows, means: Means, level: float) ->
     if relation(*pair) != "shared":
         raise PanelError(f"The cost {name!r} cannot be drawn together with the outcome.")
     with fit.workers() as workers:
-        links = counterparts(*pair, workers)
+        links, (own, its) = counterparts(*pair, workers)
     doubts = [n for n in other.notices if isinstance(n, ConvergenceWarning | FailedDrawsWarning)]
     said = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
-    return _Costs(rows, rows[:, 1], links, found.spread.df, said)
+    return _Costs(rows, rows[:, 1] * its / own, links, found.spread.df, said)
 
 
 def _mismatches(fit: Fit, cells: Floats | None, baseline: str | None) -> list[PanelTropWarning]:

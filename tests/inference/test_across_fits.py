@@ -5,9 +5,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import panel_trop as pt
-from panel_trop.inference import composed
 from panel_trop.inference.multiplicity import stepdown
-from tests.helpers import FIXED, FORMULA, generate, public
+from tests.helpers import FORMULA, generate, public
 
 QUICK = {"reps": 30, "n_jobs": 1}
 
@@ -78,34 +77,6 @@ def test_the_stepdown_lies_between_no_adjustment_and_holm(seed):
     inside = stats.multivariate_normal(cov=links, seed=0).cdf(cut, lower_limit=-cut)
     assert found.min() == pytest.approx(1.0 - inside, abs=0.01)
     assert (p <= found).all() and (found <= holm + 1e-12).all()
-
-
-@pytest.fixture
-def always_slow(monkeypatch):
-    monkeypatch.setattr(composed, "_SLOW", 0.0)
-    monkeypatch.setattr("panel_trop.inference.noise._MATERIAL", np.inf)
-
-
-@pytest.mark.usefixtures("always_slow")
-@pytest.mark.parametrize("within", [None, "g"])
-def test_the_composed_placebo_of_did_is_the_exact_one(within):
-    data = generate(n=26, starts=(7, 7, 7))
-    data["g"] = data["unit"].str[1:].astype(int) % 2
-    own, exact = (
-        pt.did(FORMULA, data, cov_type=kind, within=within, reps=40) for kind in ("auto", "placebo")
-    )
-    assert "composed" in str(own.summary) and "composed" not in str(exact.summary)
-    assert own.draws == pytest.approx(exact.draws)
-
-
-@pytest.mark.usefixtures("always_slow")
-def test_the_composed_placebo_of_trop_is_near_the_exact_one_and_the_rank_test_stays_exact():
-    data = generate(n=20, starts=(7, 8, 7))
-    own, exact = (pt.trop(FORMULA, data, cov_type=k, reps=40, **FIXED) for k in ("auto", "placebo"))
-    assert not np.allclose(own.draws, exact.draws)
-    assert own.std_errors.iloc[0] == pytest.approx(exact.std_errors.iloc[0], rel=0.1)
-    assert own.placebo_test().distribution == pytest.approx(exact.draws)
-    assert own.lift(log=True).loc["average", "std_error"] == pytest.approx(own.std_errors.iloc[0])
 
 
 @pytest.mark.parametrize("cov_type", ["auto", "studentized"])

@@ -1,0 +1,86 @@
+"""Placebos composed from one for each control, beside those in which every draw is fitted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panel_trop as pt
+from panel_trop.inference import composed
+from tests.helpers import FIXED, FORMULA, generate
+
+
+@pytest.fixture(autouse=True)
+def always_slow(monkeypatch):
+    monkeypatch.setattr(composed, "_SLOW", 0.0)
+    monkeypatch.setattr("panel_trop.inference.noise._MATERIAL", np.inf)
+
+
+@pytest.mark.parametrize("within", [None, "g"])
+def test_the_composed_placebo_of_did_is_the_exact_one(within):
+    data = generate(n=26, starts=(7, 7, 7))
+    data["g"] = data["unit"].str[1:].astype(int) % 2
+    own, exact = (
+        pt.did(FORMULA, data, cov_type=kind, within=within, reps=40) for kind in ("auto", "placebo")
+    )
+    assert "composed" in str(own.summary) and "composed" not in str(exact.summary)
+    assert own.draws == pytest.approx(exact.draws)
+
+
+def test_the_composed_placebo_of_trop_is_near_the_exact_one_and_the_rank_test_stays_exact():
+    data = generate(n=20, starts=(7, 8, 7))
+    own, exact = (pt.trop(FORMULA, data, cov_type=k, reps=40, **FIXED) for k in ("auto", "placebo"))
+    assert not np.allclose(own.draws, exact.draws)
+    assert own.std_errors.iloc[0] == pytest.approx(exact.std_errors.iloc[0], rel=0.1)
+    assert own.placebo_test().distribution == pytest.approx(exact.draws)
+    assert own.lift(log=True).loc["average", "std_error"] == pytest.approx(own.std_errors.iloc[0])
+
+
+def lopsided(sizes, noise, seed=0):
+    """Return units that follow one random walk in proportion to their sizes. Four are treated."""
+    rng, t = np.random.default_rng(seed), 24
+    y = np.outer(sizes, rng.normal(size=t).cumsum()) + noise * rng.normal(size=(len(sizes), t))
+    unit, time = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "time": time, "y": y.ravel() + sizes[unit] * 50})
+    return data.assign(treated=(unit < 4) & (time >= t - 4), g=unit % 2)
+
+
+def both(data, **options):
+    own, exact = (pt.trop(FORMULA, data, cov_type=k, **options) for k in ("auto", "placebo"))
+    assert "composed" in str(own.summary)
+    return own, exact
+
+
+def error_ratios(own, exact):
+    errors = [np.r_[r.std_errors.iloc[0], r.effects()["std_error"]] for r in (own, exact)]
+    return errors[0] / errors[1]
+
+
+@pytest.mark.parametrize("within", [None, "g"])
+@pytest.mark.parametrize("penalty", [30.0, np.inf])
+def test_a_giant_does_not_pass_its_error_to_units_that_give_it_no_weight(penalty, within):
+    data = lopsided(np.r_[np.linspace(1, 2, 21), 40], 0.3)
+    own, exact = both(data, lambda_time=0.2, lambda_unit=0.03, lambda_nn=penalty, within=within)
+    assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.03)
+
+
+@pytest.mark.parametrize(("unit", "penalty"), [(0.0, 0.3), (0.02, np.inf), (2.0, np.inf)])
+def test_two_giants_that_are_each_others_donors(unit, penalty):
+    data = lopsided(np.r_[np.linspace(1, 2, 20), 40, 41], 0.3)
+    own, exact = both(data, lambda_time=0.2, lambda_unit=unit, lambda_nn=penalty, reps=300)
+    assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.05)
+
+
+def test_few_draws_are_fitted_where_no_control_stands_out():
+    own, exact = both(generate(n=40, starts=(7, 7, 7)), **FIXED)
+    assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.1
+
+
+@pytest.mark.parametrize("penalty", [np.inf, 7.5])
+def test_the_contrast_of_two_fits_that_nearly_agree(penalty, monkeypatch):
+    data, rates = lopsided(np.linspace(1, 5, 24), 1.0), {"lambda_time": 0.2, "lambda_unit": 0.02}
+    rivals = {"a": rates | {"lambda_nn": 8.0}, "b": rates | {"lambda_nn": penalty}}
+    rivals = {name: {"estimator": "trop"} | own for name, own in rivals.items()}
+    monkeypatch.setattr(composed, "_SLOW", 1e7)  # which only a low-rank term reaches
+    own, exact = (pt.fit_many(FORMULA, data, rivals, cov_type=k) for k in ("auto", "placebo"))
+    assert ["composed" in str(own[k].summary) for k in own] == [True, penalty < np.inf]
+    assert own.contrast(*own).to_numpy() == pytest.approx(exact.contrast(*exact).to_numpy())

@@ -58,12 +58,14 @@ def _shortcut(
     outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
     if outcome.size < LARGE:
         return None
-    if (lambdas[:, 2] == np.inf).all():
-        masks = _masks(sample)
-        return solve_collapsed(outcome, usable, masks, problems, sample.counts) if masks else None
-    if not accuracy.slack or (lambdas != lambdas[0]).any() or not 0.0 < lambdas[0, 2] < np.inf:
+    if (lambdas[:, 2] == np.inf).all() and (masks := _masks(sample)):
+        return solve_collapsed(outcome, usable, masks, problems, sample.counts)
+    if not accuracy.slack or (lambdas != lambdas[0]).any() or not lambdas[0, 2]:
         return None
-    packable = accuracy.unpacked and (sample.counts == 1.0).all()
+    low_rank = 0.0 < lambdas[0, 2] < np.inf
+    if not (low_rank or accuracy.unpacked):  # in a draw, the net panel would cost what it saves
+        return None
+    packable = low_rank and accuracy.unpacked and (sample.counts == 1.0).all()
     if not (packable or steep(lambdas[0, 1], outcome.shape[1])):
         return None
     net = net_panel(sample)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.batch import Problems
+from panel_trop.solver.batch import PROBE, Problems
 from panel_trop.solver.entry import Integers
 from panel_trop.solver.jit import EntryPoint
 from panel_trop.solver.two_way import Floats, two_way_fit
@@ -23,7 +23,8 @@ Flags = NDArray[np.bool_]
 _WORTH_IT = 0.75  # of the periods
 _LARGEST_STACK = 4e6
 _LEAST_FALL = 5.0  # in the log weight over the whole panel; with less, no period is faint
-_NOTHING = -230.0  # a log weight that adds nothing to a sum, and whose products are slow
+_DIRECT_SLACK = 0.03  # with no low-rank term, which leaves a solve nothing else to be wrong in
+_NOTHING, _UNDERFLOW = -40.0, -650.0  # log weights that add nothing to a sum, and that are none
 
 
 class NetPanel(NamedTuple):
@@ -98,7 +99,7 @@ def _cut(
     stack, ranked = np.empty((runs, width + 1, n_units)), np.empty((runs, width + 1))
     masks, mass = np.empty((runs, width + 1, n_units), np.bool_), np.empty(n_units)
     for run in range(runs):
-        row, far, total = sources[run], stack[run, width], 0.0
+        row, far, total, seen_all = sources[run], stack[run, width], 0.0, False
         for k in range(width + 1):
             s = order[row, k]
             ranked[run, k] = distances[row, s]
@@ -109,13 +110,14 @@ def _cut(
         for k in range(width, n_periods):
             s = order[row, k]
             log = rate * (ranked[run, width] - distances[row, s])
-            if log < _NOTHING:
+            if log < (_NOTHING if seen_all else _UNDERFLOW):
                 break
             share, values, seen = math.exp(log), residual[s], usable[s]
-            total += share
+            total, seen_all = total + share, True
             for j in range(n_units):
                 far[j] += share * values[j]
                 mass[j] += share if seen[j] else 0.0
+                seen_all &= mass[j] > 0.0
         ranked[run, width] -= math.log(total) / rate
         for j in range(n_units):
             far[j], masks[run, width, j] = far[j] / max(mass[j], 1e-300), mass[j] > 0.0
@@ -143,14 +145,17 @@ def in_windows(
     """
     _, residual, usable, scale = net
     (_, rate, penalty), distances = problems.lambdas[0].tolist(), problems.time_distances
-    if not 0.0 < penalty < np.inf or not steep(rate, len(usable)) or not len(problems.targets):
+    if not penalty or not steep(rate, len(usable)) or not len(problems.targets):
         return None
     order = problems.remember("order", lambda: np.argsort(distances, axis=1, kind="stable"))
     table, targets = (a.astype(np.int64, order="C") for a in (problems.table, problems.targets))
     panels = np.empty(len(table), np.int64)
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
-    faint = math.log(slack) + math.log(penalty)
-    faint -= math.log(2.0 * scale * math.sqrt(counts.sum()) + 1e-300)
+    if penalty in (math.inf, PROBE):
+        faint, slack = math.inf, min(slack, _DIRECT_SLACK)
+    else:
+        faint = math.log(slack) + math.log(penalty)
+        faint -= math.log(2.0 * scale * math.sqrt(counts.sum()) + 1e-300)
     stack, masks, ranked = window_kernel.load()(
         *(residual, usable, np.ascontiguousarray(distances), np.ascontiguousarray(order, np.int64)),
         *(table, targets, panels, rate, faint, math.log(0.1 * slack**2)),

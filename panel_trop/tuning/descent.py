@@ -38,13 +38,13 @@ class Search:
             for c, scale in zip(raw, scales, strict=True)
         ]
 
+    def holds(self, point: Point) -> bool:
+        """Say whether a point is on the grids."""
+        return all(0 <= k < len(axis.values) for axis, k in zip(self.axes, point, strict=True))
+
     def best(self, points: Iterable[Point]) -> Point:
         """Return the best of the points that exist. The first stays unless it is beaten."""
-        inside = [
-            point
-            for point in points
-            if all(0 <= k < len(axis.values) for axis, k in zip(self.axes, point, strict=True))
-        ]
+        inside = list(filter(self.holds, points))
         scores, best = self.scorer.score(self.candidates(inside)), 0
         for k, score in enumerate(scores):
             if score < scores[best] * (1.0 - TIE) - self.negligible**2:

@@ -88,12 +88,16 @@ class Scorer:
             rows += list(np.concatenate([getattr(part, field) for part in parts], axis=1))
         return rows
 
+    def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
+        """Return each candidate's λ_max at the cells of the first folds."""
+        folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
+        return self._run(candidates, folds, "lambda_max")
+
     def lambda_max(self, rates: Iterable[tuple[float, float]]) -> list[float]:
         """Return the median λ_nn above which the low-rank term is zero, at each pair of rates."""
         pairs = list(rates)
         new = [pair for pair in dict.fromkeys(pairs) if pair not in self._lambda_max]
-        folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
-        found = self._run([Lambdas(*pair, PROBE) for pair in new], folds, "lambda_max")
+        found = self._probe([Lambdas(*pair, PROBE) for pair in new]) if new else []
         for pair, row in zip(new, found, strict=True):
             values = row[~np.isnan(row)]
             self._lambda_max[pair] = float(np.median(values)) if len(values) else 0.0

@@ -2,107 +2,94 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
 from panel_trop.tuning.sequential import Screen, Sequential
 
-# The screen starts from these steps down from the steepest λ_time, and along λ_nn.
-_STARTS = ((1, 3), (3, 3), (5, 3), (7, 3), (8, 2))
-_DEEP_NN = 6  # and from steep weights with so small a λ_nn, where some panels have a second basin
-_STEEP_NN = 3  # where unit weights get a last try, with the steepest time weights
-_PROMISING = 1.15  # times the best score: a start that is further behind is not refined
-_SLIGHT = 1.005  # a slow move that gains less ends a descent
-_CLOSE = 1.07  # times the screen's best score: a flat start that is as near gets its own descent
+# Points are counted down from the steepest λ_time of the base grid, and up along the other axes.
+_STARTS = ((1, 0, 3), (3, 0, 3), (5, 0, 3), (7, 0, 3), (8, 0, 2))
+_DEEP_START = (2, 0, 6)  # some panels have a second basin there
+# The screen is blind to unit weights, so these get a last try. All but the last are quick.
+_WITH_UNITS = (
+    *((0, unit, 3) for unit in range(1, 6)),
+    *((2, unit, 3) for unit in range(1, 4)),
+    *((1, 4, 5), (2, 2, 5), (4, 1, 5)),
+)
 
-# Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job.
-_LINES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
-_DIAGONALS = ((1, 0, -1), (0, 1, -1), (1, 0, 1))
+_CLOSE = 1.07  # times the screen's best score: a start that is as near gets its own descent
+_LAG = 0.02  # an end of the screen that is clearly further behind the best is not refined
+_LEAD = 0.05  # and one that seems as far ahead is not dropped before it has all its cells
+_UNITS_HELP = 1.03  # with no low-rank term. If they gain less, no slow solve is spent on them
+_SLIGHT = 0.005  # a move to slower solves must gain this share of the score,
+_CATCH_UP = 0.5  # and this share of what it lags behind the best
+
+# Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job,
+# and on some panels the score falls only with both. Slow steps are tried in this order.
+_PLAIN = ((0, 0, -1), (1, 0, 0), (-1, 0, 0), (0, 0, 1), (1, 0, 1))
+_UNITS = ((0, 1, 0), (0, -1, 0))
+_DIAGONALS = ((1, 0, -1), (-1, 0, 1), (-1, 0, -1), (0, 1, -1), (0, -1, 1), (0, 1, 1))
 
 
-def _both_ways(point: Point, steps: Iterable[Point]) -> list[Point]:
-    return [
-        tuple(k + sign * d for k, d in zip(point, step, strict=True))
-        for step in steps
-        for sign in (-1, 1)
-    ]
+def _plus(point: Point, step: Point) -> Point:
+    return tuple(k + d for k, d in zip(point, step, strict=True))
 
 
-class _Refiner:
-    """Descends by exact scores, and leaves out the slow moves that the screen has judged."""
+class _Walker:
+    """Takes the best quick step while there is one, and then tries slow steps one at a time."""
 
-    def __init__(self, search: Search, scorer: Sequential) -> None:
-        self._search, self._scorer = search, scorer
+    def __init__(self, grids: Search, scorer: Sequential) -> None:
+        self.search, self.scorer = Search(grids.axes, scorer, grids.negligible), scorer
+        steps = (*_PLAIN, *_UNITS, *_DIAGONALS)
+        self._steps = [s for s in steps if not (s[UNIT] and isinstance(scorer, Screen))]
 
     def quick(self, point: Point) -> bool:
-        rates, shares = (self._search.axes[k].values for k in (TIME, NN))
-        inside = 0 <= point[TIME] < len(rates) and 0 <= point[NN] < len(shares)
-        return inside and self._scorer.quick_at(rates[point[TIME]], shares[point[NN]])
+        rates, shares = (self.search.axes[k].values for k in (TIME, NN))
+        inside = self.search.holds(point)
+        return inside and self.scorer.quick_at(rates[point[TIME]], shares[point[NN]])
+
+    def lag(self, point: Point, doubt: bool = True) -> float:
+        return self.scorer.lag(*self.search.candidates([point]), doubt=doubt)
 
     def within(self, one: Point, other: Point, factor: float) -> bool:
-        first, second = self._search.candidates([one, other])
-        return self._scorer.within(first, second, factor)
+        first, second = self.search.candidates([one, other])
+        return self.scorer.within(first, second, factor)
 
-    def _worth_trying(self, point: Point, to: Point, lines: bool) -> bool:
-        time, unit, nn = (new - old for old, new in zip(point, to, strict=True))
-        if self.quick(to) or (not point[NN] and not time):
-            return True
-        one_axis = abs(time) + abs(unit) + abs(nn) == 1
-        return one_axis and (lines or unit != 0)
+    def _pays(self, point: Point, step: Point) -> bool:
+        if not self.search.holds(to := _plus(point, step)) or self.quick(to):
+            return False
+        slower = step[NN] > 0 or step[TIME] < 0 or step[UNIT] > 0
+        here, there = self.search.candidates([point, to])
+        return self.scorer.gains(there, here, slower * max(_SLIGHT, _CATCH_UP * self.lag(point)))
 
-    def _step(self, point: Point, moves: Iterable[Point]) -> Point:
-        """Take the best move, but spare the slow solves of a long walk."""
-        best = self._search.step(point, moves)
-        if best == point or self.quick(best):
-            return best
-        if 1 < best[UNIT] < point[UNIT]:  # unit weights that start to fade usually vanish
-            return self._search.step(best, [moved(best, UNIT, -best[UNIT])])
-        return point if self.within(point, best, _SLIGHT) else best
-
-    def descend(self, point: Point, lines: bool = False) -> Point:
-        """Move until nothing is better. With `lines`, slow moves of λ_time or λ_nn count too."""
-        starts = set()  # estimated scores could lead in a circle
-        while point not in starts:
-            starts.add(point)
-            for steps in (*((line,) for line in _LINES), _DIAGONALS):
-                seen = set()
-                while point not in seen:
-                    seen.add(point)
-                    near = [
-                        to
-                        for to in _both_ways(point, steps)
-                        if self._worth_trying(point, to, lines)
-                    ]
-                    point = self._step(point, near)
+    def descend(self, point: Point, slow: Sequence[Point]) -> Point:
+        """Move until nothing is better. Of the slow steps, only those given are tried."""
+        seen, last = set(), list[Point]()
+        while point not in seen:  # estimated scores could lead in a circle
+            seen.add(start := point)
+            near = (_plus(point, step) for step in self._steps)
+            if (point := self.search.step(point, filter(self.quick, near))) == start:
+                new = (s for s in dict.fromkeys([*last, *slow]) if _plus(start, s) not in seen)
+                if (step := next((s for s in new if self._pays(start, s)), None)) is not None:
+                    point, last = _plus(start, step), [step]
         return point
 
 
-def _rough_descent(rough: Search, point: Point) -> Point:
-    """Tune λ_time and λ_nn by the screen.
-
-    On some panels the score falls along a ridge of steeper weights with a smaller λ_nn, and rises
-    with either alone.
-    """
-    starts = set()  # estimated scores could lead in a circle
-    while point not in starts:
-        end = rough.descend(point, (TIME, NN))
-        starts |= {point, end}
-        point = rough.step(end, [moved(moved(end, TIME, 1), NN, 1)])
-    return point
+def _placed(search: Search, points: Sequence[Point]) -> list[Point]:
+    found = ((search.axes[TIME].base - down, unit, nn) for down, unit, nn in points)
+    return list(filter(search.holds, found))
 
 
-def _screened(rough: Search, screen: Screen) -> tuple[list[Point], list[Point]]:
+def _screened(rough: _Walker) -> tuple[list[Point], list[Point]]:
     """Return the screen's local minima, the best first, and the starts that are close to that."""
-    judge, base = _Refiner(rough, screen), rough.axes[TIME].base
-    starts: list[Point] = [(base - down, 0, nn) for down, nn in _STARTS if down <= base]
-    first = rough.best([*starts, (max(base - 2, 0), 0, _DEEP_NN)])
-    best = _rough_descent(rough, first)
-    if not judge.quick(best):  # a richer model on more periods may lie beyond a ridge
-        beyond = moved(moved(best, TIME, -2), NN, 1)
-        best = _rough_descent(rough, rough.best([best, beyond]))
+    starts = _placed(rough.search, _STARTS)
+    deep = _placed(rough.search, [_DEEP_START]) or [(0, *_DEEP_START[1:])]
+    steep = list(filter(rough.quick, starts + deep))
+    ends = [rough.descend(rough.search.best(steep), ())] if steep else []
+    best = rough.descend(rough.search.best(ends + starts + deep), _PLAIN)
     # Steep and flat weights have separate basins, which can score alike and forecast differently.
-    close = [p for p in starts if judge.within(p, best, _CLOSE)]
-    return list(dict.fromkeys([best, *(_rough_descent(rough, p) for p in close)])), close
+    close = [p for p in starts if rough.within(p, best, _CLOSE)]
+    return list(dict.fromkeys([best, *ends, *(rough.descend(p, _PLAIN) for p in close)])), close
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
@@ -111,26 +98,35 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     The two weights are tuned without the low-rank term, which is quick. λ_time and λ_nn are tuned
     without unit weights, by the screen. Exact scores then refine the ends of both.
     """
-    time, unit, nn = search.axes
+    _, unit, nn = search.axes
     several = any(axis.given and len(axis.values) > 1 for axis in search.axes)
     if several or not nn.relative or unit.values[0] != 0.0:
         return None
-    weights = search.descend(search.line(search.line((0, 0, 0), TIME), UNIT), (TIME, UNIT))
-    exact.finish(*search.candidates([weights]))  # to show which other comparisons matter
-    ends, close = _screened(Search([time, unit, nn], screen, search.negligible), screen)
-    refiner = _Refiner(search, exact)
-    best = weights
-    if refiner.quick(moved(weights, NN, 1)) or refiner.within(weights, ends[0], _PROMISING):
-        best = refiner.descend(search.line(weights, NN))
-    for end in ends:
-        if refiner.within(end, best, _PROMISING):
-            best = search.best([best, refiner.descend(end)])
-    # The screen cannot see which of its near ties gains most from unit weights.
-    best = refiner.descend(search.best([best, *(moved(p, UNIT, 1) for p in close)]))
-    if best[UNIT] and not refiner.quick(best):  # the screen is no guide with unit weights
-        best = refiner.descend(best, lines=True)
-    # Uneven errors make the score rugged, so some quick points further off get a try.
-    further: list[Point] = [(best[TIME], k, 1) for k in range(1, unit.base)]
-    further += [(time.base, k, _STEEP_NN) for k in range(1, unit.base)]
-    further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
-    return refiner.descend(search.best([best, *filter(refiner.quick, further)]))
+    rough, fine = _Walker(search, screen), _Walker(search, exact)
+    search, alone = fine.search, search.line((0, 0, 0), TIME)
+    best = search.descend(search.line(alone, UNIT), (TIME, UNIT))
+    exact.finish(*search.candidates([best]))  # to show which other comparisons matter
+    units = () if fine.within(alone, best, _UNITS_HELP) else _UNITS
+    ends, close = _screened(rough)
+    leads = [-rough.lag(end, doubt=False) for end in ends]
+    if fine.quick(moved(best, NN, 1)) or (units and leads[0] < _LAG):
+        best = fine.descend(search.line(best, NN), units)
+    for end, lead in zip(ends, leads, strict=True):
+        if rough.lag(end) < _LAG:
+            rivals = [best, fine.descend(end, units)]
+            if (best := search.best(rivals)) == rivals[0] and lead > _LEAD and not best[NN]:
+                exact.finish(*search.candidates(rivals[1:]))
+                best = search.best(rivals)
+    for last in (
+        False,
+        True,
+    ):  # uneven errors make the score rugged, so points further off get a try
+        further = [moved(p, UNIT, 1) for p in close]
+        if last:
+            near = [(best[TIME], k, 1) for k in range(1, unit.base)]
+            near += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
+            further = [*_placed(search, _WITH_UNITS), *filter(fine.quick, near)]
+        best = fine.descend(
+            search.best([best, *(p for p in further if units or fine.quick(p))]), units
+        )
+    return fine.descend(best, (*_UNITS, *_PLAIN)) if best[UNIT] and best[NN] else best

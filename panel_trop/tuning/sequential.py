@@ -27,6 +27,7 @@ from panel_trop.solver.batch import (
     Accuracy,
     Problems,
 )
+from panel_trop.solver.simd import LANES
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
@@ -37,16 +38,19 @@ _FIRST_CELLS, _FIRST_RUNS = 24, 16  # in the first stage
 _SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
 _RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
-_REGRET, _QUICK_REGRET = 0.01, 0.003  # a possible gain in the score that is not worth more cells
+_REGRET, _QUICK_REGRET = 0.01, 0.005  # a possible gain in the score that is not worth more cells
 
 # A winner is scored again in double precision if its error, as a share of the outcome's net
 # spread, or its total time weight, is below these.
 _FINE_ERROR, _ONE_PERIOD = 0.03, 1.1
 
+# With steep weights a solve can seem still while it remembers the hidden cell from its start.
+_QUICK_CHANGE = 3e-4
+
 _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
 _DEEP, _FEW_IF_DEEP = 0.005, 2.0  # below that share of λ_max the rank is high, so fewer are few
-_CHAIN = 96  # the most slow solves in one task; four times as many quick ones
+_CHAIN = 12  # the most packs of slow solves in one task. More quick ones make two tasks
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 
 _SCREEN_BIAS = 1.05  # about what hiding several cells does to a score
@@ -69,8 +73,14 @@ class _Task(NamedTuple):
         return len(self.cells if self.firsts is None else self.firsts)
 
 
-def _predict(sample: Sample, task: _Task) -> tuple[Floats, bool, Floats]:
-    """Return the squared errors, whether all were certified, and factors for a warm start."""
+class _Found(NamedTuple):
+    squares: Floats  # of the errors
+    certified: bool
+    factors: Floats  # for a warm start
+    lambda_max: Floats
+
+
+def _predict(sample: Sample, task: _Task) -> _Found:
     cells, firsts, (time, unit, nn), accuracy, start = task
 
     def build() -> Problems:
@@ -85,12 +95,10 @@ def _predict(sample: Sample, task: _Task) -> tuple[Floats, bool, Floats]:
     errors = first_stage(sample).adjusted[cells[:, 0], cells[:, 1]] - solved.fitted
     # Hiding several cells can cut one off. It then says nothing about any candidate.
     squares = np.where(np.isnan(errors), np.inf if firsts is None else 0.0, errors * errors)
-    return squares, bool(solved.gap.max() < np.inf), solved.factors
+    return _Found(squares, bool(solved.gap.max() < np.inf), solved.factors, solved.lambda_max)
 
 
-def _predict_all(
-    sample: Sample, runner: Runner, tasks: Sequence[_Task]
-) -> list[tuple[Floats, bool, Floats]]:
+def _predict_all(sample: Sample, runner: Runner, tasks: Sequence[_Task]) -> list[_Found]:
     work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
     return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)
 
@@ -98,7 +106,7 @@ def _predict_all(
 class Sequential(Scorer):
     """Scores candidates stage by stage, and drops each once another clearly beats it."""
 
-    _accuracy = COMPARING
+    _accuracies = COMPARING, replace(COMPARING, change=_QUICK_CHANGE)  # slow, and quick
     _standard_errors = 2.0  # of bad luck that a leader is allowed for
 
     def __init__(
@@ -158,24 +166,29 @@ class Sequential(Scorer):
         return self._factors[min(self._factors, key=distance)]
 
     def _tasks(self, candidate: Lambdas, stage: int) -> list[_Task]:
-        """Cut what is left up to a stage into chains of warm starts, in pairs for two cores."""
-        order, factors = self._order, self._start(candidate)
+        """Cut what is left up to a stage into whole packs, and into halves for two cores."""
+        order, factors, quick = self._order, self._start(candidate), self.quick(candidate)
         start, stop = order.runs_by(self._stages.get(candidate, -1)), order.runs_by(stage)
-        size = stop - start
-        if self.quick(candidate):
-            count = 1 + (size > 4 * _CHAIN)
-        else:
-            count = 1 if size <= _FIRST_CELLS else 2 * math.ceil(size / 2 / _CHAIN)
+        packs = math.ceil((stop - start) / LANES)
+        count = 1 + (packs > _CHAIN) if quick else min(2 * math.ceil(packs / 2 / _CHAIN), packs)
+        ends = (min(start + LANES * math.ceil(packs * k / count), stop) for k in range(count + 1))
+        accuracy = self._confirmed.get(candidate, self._accuracies[quick])
         return [
             _Task(
                 order.cells[order.bounds[a] : order.bounds[b]],
                 self._firsts(a, b, candidate),
                 candidate,
-                self._confirmed.get(candidate, self._accuracy),
+                accuracy,
                 factors,
             )
-            for a, b in itertools.pairwise(start + size * k // count for k in range(count + 1))
+            for a, b in itertools.pairwise(ends)
         ]
+
+    def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
+        halves = np.array_split(self._criterion.held_out(self._sample)[0], 2)
+        tasks = [_Task(cells, None, c) for c in candidates for cells in halves if len(cells)]
+        found = [own.lambda_max for own in _predict_all(self._sample, self._runner, tasks)]
+        return np.split(np.concatenate(found), len(candidates)) if found else []
 
     def _reach(self, candidates: Sequence[Lambdas], stage: int) -> list[Lambdas]:
         """Score candidates up to a stage, and return those that are still usable."""
@@ -185,17 +198,18 @@ class Sequential(Scorer):
             for c in candidates
             if self._stages.get(c, -1) < stage
         }
-        tasks = [task for c, target in due.items() for task in self._tasks(c, target)]
+        slowest_first = sorted(due, key=lambda c: (self.quick(c), c.time, c.nn))
+        tasks = [task for c in slowest_first for task in self._tasks(c, due[c])]
         found = _predict_all(self._sample, self._runner, tasks) if tasks else []
-        for task, (squares, certified, factors) in zip(tasks, found, strict=True):
+        for task, (squares, certified, factors, _) in zip(tasks, found, strict=True):
             c = task.candidate
             self._squares[c] = np.append(self._squares.get(c, ()), squares)
             if c.nn < math.inf:
                 self._factors[c] = factors
-            self.cells[c] = len(self._squares[c])
             self.uncertified.update(() if certified else (c,))
         self._stages |= due
         for c in due:
+            self.cells[c] = len(self._squares[c])
             if due[c] == self._last and not self._unusable(c):
                 self.scores[c] = float(self._squares[c].mean())
         return [c for c in candidates if not self._unusable(c)]
@@ -226,6 +240,30 @@ class Sequential(Scorer):
         own, theirs, _ = self._paired(one, other)
         return bool(own.sum() <= factor * theirs.sum())
 
+    def gains(self, one: Lambdas, other: Lambdas, share: float) -> bool:
+        """Say whether one's score is lower than the other's, by at least a share of that."""
+        for stage in range(self._last + 1):
+            if len(self._reach([one, other], stage)) < 2:
+                return not self._unusable(one)
+            own, theirs, shared = self._paired(one, other)
+            if max(own.sum(), theirs.sum()) == math.inf:
+                return bool(own.sum() < math.inf)
+            gain = (1.0 - share) * theirs - own
+            if self._doubt(gain, shared) <= abs(gain.sum()) + _REGRET * theirs.sum():
+                break
+        return bool(gain.sum() > TIE * theirs.sum() and theirs.sum() > self._rounding)
+
+    def lag(self, candidate: Lambdas, doubt: bool = True) -> float:
+        """Return the share of its score by which a candidate is behind `best_errors`.
+
+        With `doubt`, one standard error is taken off.
+        """
+        usable, stage = self._reach([candidate], 0), self._stages[candidate]
+        terms = self._terms(candidate, stage)
+        if not usable or terms.sum() == math.inf:
+            return 1.0
+        return self._behind(terms, stage, doubt) / (float(terms.sum()) or 1.0)
+
     def _beats(self, one: Lambdas, other: Lambdas) -> bool:
         own, theirs, stage = self._paired(one, other)
         least, rival = float(own.sum()), float(theirs.sum())
@@ -244,12 +282,12 @@ class Sequential(Scorer):
         best = min(self.scores, key=self.scores.__getitem__, default=None)
         return None if best is None else self._squares[best]
 
-    def _behind(self, terms: Floats, stage: int) -> float:
+    def _behind(self, terms: Floats, stage: int, doubt: bool = True) -> float:
         """Return by how much a total exceeds that of `best_errors`, less one standard error."""
-        if (best := self.best_errors()) is None or stage == self._last:
+        if (best := self.best_errors()) is None:
             return 0.0
         excess = terms - self._order.terms(best, stage)
-        return float(excess.sum()) - self._doubt(excess, stage) / self._standard_errors
+        return float(excess.sum()) - doubt * self._doubt(excess, stage) / self._standard_errors
 
     def finish(self, candidate: Lambdas) -> None:
         """Score a candidate on all the cells."""
@@ -300,6 +338,8 @@ class Sequential(Scorer):
             alive = [c for c in alive if excess[c].sum() <= self._doubt(excess[c], stage)]
             if stage >= _RANKED_STAGE:
                 alive = sorted(alive, key=lambda c: excess[c].sum())[:most]
+        for candidate in alive:
+            self._confirm(candidate)
 
     def settle(self, candidates: Sequence[Lambdas]) -> Lambdas:
         """Score the first on all the cells, and then whichever beats it, until none does."""
@@ -322,7 +362,7 @@ class Screen(Sequential):
 
     def __init__(self, exact: Sequential, order: PrioritySample, accuracy: Accuracy) -> None:
         super().__init__(exact._sample, exact._criterion, exact._runner, order, exact.margins)
-        self._lambda_max, self._accuracy = exact._lambda_max, accuracy
+        self._lambda_max, self._accuracies = exact._lambda_max, (accuracy, accuracy)
         self._exact, self._factors = exact, exact._factors
         theirs, own = (np.lexsort(cells.T) for cells in (exact._order.cells, order.cells))
         self._places = theirs[np.argsort(own)]  # of its cells, in the exact scorer's order
@@ -350,7 +390,7 @@ def sequential_scorers(
     cells = cells[np.lexsort(cells.T)]
     rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
     pilots = [_Task(cells, None, Lambdas(rate, unit.values[0], math.inf)) for rate in rates]
-    errors = np.array([found[0] for found in _predict_all(sample, runner, pilots)])
+    errors = np.array([found.squares for found in _predict_all(sample, runner, pilots)])
     if not (scorable := np.isfinite(errors).all(axis=0)).any():
         return None
     cells, errors = cells[scorable], errors[:, scorable]

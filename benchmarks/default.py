@@ -2,7 +2,7 @@
 
 Both run on one thread, in turns, and are timed in processor seconds. Where they choose different
 λ, both choices are scored exactly, on the same 600 cells. The panels are dealt into two halves by
-name. The search was tuned on the first and checked on the second, and `unseen` has other outcomes.
+name. The search was shaped on both, and on other outcomes and random cuts; never on `unseen`.
 """
 
 from __future__ import annotations
@@ -136,14 +136,20 @@ def halves(_: argparse.Namespace) -> None:
 
 
 def unseen(_: argparse.Namespace) -> None:
-    """The same on the second and fourth of each series' other outcomes."""
-    frames = {}
+    """The same on the series' last outcomes, and on the first two thirds of the large panels."""
+    found = {
+        f"{name}, two thirds": y[:, : 2 * y.shape[1] // 3]
+        for name, y in tables().items()
+        if y.size > 2 * SMALL
+    }
     for name, outcome in OUTCOMES.items():
         if (path := data_folder() / "series" / f"{name}.csv").exists():
             wide = pd.read_csv(path).drop(columns=outcome).pivot(index="unit", columns="period")
-            for column in wide.columns.unique(0)[1:4:2]:
-                y, n = wide[column].to_numpy(float), 1 + 2 * (len(frames) % 3 == 0)
-                frames[f"{name}, {column}, {n} treated"] = treated(name, y, n)
+            found |= {f"{name}, {c}": wide[c].to_numpy(float) for c in wide.columns.unique(0)[4:]}
+    frames = {
+        f"{name}, {1 + k % 2 * 2} treated": treated(name, y, 1 + k % 2 * 2)
+        for k, (name, y) in enumerate(found.items())
+    }
     if frames:
         summarise("unseen", {"unseen": compared("unseen", frames)})
 

@@ -68,9 +68,10 @@ def _shortcut(
     packable = low_rank and accuracy.unpacked and (sample.counts == 1.0).all()
     if not (packable or steep(lambdas[0, 1], outcome.shape[1])):
         return None
-    net = net_panel(sample)
+    if not (net := net_panel(sample)).scale:
+        return None
     smaller = in_windows(net, problems, sample.counts, accuracy.slack)
-    if packable and net.scale > 0.0:
+    if packable:
         posed = smaller or (net.residual.T, net.usable.T, problems)
         solved = packed.solve(*posed, accuracy, net.scale, start)
     elif smaller:

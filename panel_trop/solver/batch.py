@@ -61,7 +61,7 @@ RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
 ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
 SCREENING = Accuracy(gap=1e-2, change=5e-3, max_sweeps=500, slack=0.3)
 TUNING = Accuracy(gap=1e-2, change=1e-3, slack=0.02, unpacked=ROUGH)
-COMPARING = Accuracy(gap=3e-2, change=5e-3, slack=0.3, unpacked=SCREENING)
+COMPARING = Accuracy(gap=3e-2, change=3e-3, slack=0.3, unpacked=SCREENING)
 
 
 @dataclass(frozen=True)

@@ -23,12 +23,13 @@ Flags = NDArray[np.bool_]
 _WORTH_IT = 0.75  # of the periods
 _LARGEST_STACK = 4e6
 _LEAST_FALL = 5.0  # in the log weight over the whole panel; with less, no period is faint
+_ROUNDING = 1e-14  # of the outcome's size
 _DIRECT_SLACK = 0.03  # with no low-rank term, which leaves a solve nothing else to be wrong in
 _NOTHING, _UNDERFLOW = -40.0, -650.0  # log weights that add nothing to a sum, and that are none
 
 
 class NetPanel(NamedTuple):
-    """A panel less its two-way fit, which is finite everywhere. `scale` is what is left."""
+    """A panel less its two-way fit, which is finite everywhere. `scale` is what is left, if any."""
 
     additive: Floats
     residual: Floats  # T × N, and zero where it is not usable
@@ -42,6 +43,7 @@ class NetPanel(NamedTuple):
         additive[np.isnan(additive)] = 0.0
         residual = np.where(usable, outcome - additive, 0.0)
         scale = math.sqrt((residual * residual).sum() / np.count_nonzero(usable))
+        scale *= scale > _ROUNDING * float(np.abs(additive).max())
         return cls(additive, residual.T.copy(), usable.T.copy(), scale)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
@@ -17,11 +18,13 @@ _WITH_UNITS = (
     *((1, 4, 5), (2, 2, 5), (4, 1, 5)),
 )
 
-_CLOSE = 1.07  # times the screen's best score: a start that is as near gets its own descent
+_CLOSE = 1.07  # times the screen's best score: a start that is as near gets its own descent,
+_DEEPEST_IF_CLOSE = 4  # but takes no slow step beyond this place on the axis of λ_nn
 _LAG = 0.02  # an end of the screen that is clearly further behind the best is not refined
 _LEAD = 0.05  # and one that seems as far ahead is not dropped before it has all its cells
 _UNITS_HELP = 1.03  # with no low-rank term. If they gain less, no slow solve is spent on them
-_SLIGHT = 0.005  # a move to slower solves must gain this share of the score,
+_WORTH_A_JUMP = 0.01  # of the score, where the solves are slow
+_SLIGHT = 0.007  # a move to slower solves must gain this share of the score,
 _CATCH_UP = 0.5  # and this share of what it lags behind the best
 
 # Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job,
@@ -49,7 +52,7 @@ class _Walker:
         return inside and self.scorer.quick_at(rates[point[TIME]], shares[point[NN]])
 
     def lag(self, point: Point, doubt: bool = True) -> float:
-        return self.scorer.lag(*self.search.candidates([point]), doubt=doubt)
+        return self.scorer.lag(self.search.candidates([point])[0], doubt)
 
     def within(self, one: Point, other: Point, factor: float) -> bool:
         first, second = self.search.candidates([one, other])
@@ -58,18 +61,28 @@ class _Walker:
     def _pays(self, point: Point, step: Point) -> bool:
         if not self.search.holds(to := _plus(point, step)) or self.quick(to):
             return False
-        slower = step[NN] > 0 or step[TIME] < 0 or step[UNIT] > 0
+        slower = step[NN] > step[TIME] or step[UNIT] > 0
         here, there = self.search.candidates([point, to])
         return self.scorer.gains(there, here, slower * max(_SLIGHT, _CATCH_UP * self.lag(point)))
 
-    def descend(self, point: Point, slow: Sequence[Point]) -> Point:
-        """Move until nothing is better. Of the slow steps, only those given are tried."""
+    def jump(self, point: Point, others: Sequence[Point], slow: bool) -> Point:
+        """Go to the best of some points. Slow ones count only with `slow`, and must gain more."""
+        point = self.search.best([point, *filter(self.quick, others)])
+        for to in others if slow else ():
+            if self.search.holds(to) and to != point and not self.quick(to):
+                here, there = self.search.candidates([point, to])
+                point = to if self.scorer.gains(there, here, _WORTH_A_JUMP) else point
+        return point
+
+    def descend(self, point: Point, slow: Sequence[Point], deepest: float = math.inf) -> Point:
+        """Move until nothing is better. Only the `slow` steps given are tried, up to a depth."""
         seen, last = set(), list[Point]()
         while point not in seen:  # estimated scores could lead in a circle
             seen.add(start := point)
             near = (_plus(point, step) for step in self._steps)
             if (point := self.search.step(point, filter(self.quick, near))) == start:
-                new = (s for s in dict.fromkeys([*last, *slow]) if _plus(start, s) not in seen)
+                steps = (s for s in dict.fromkeys([*last, *slow]) if start[NN] + s[NN] <= deepest)
+                new = (s for s in steps if _plus(start, s) not in seen)
                 if (step := next((s for s in new if self._pays(start, s)), None)) is not None:
                     point, last = _plus(start, step), [step]
         return point
@@ -89,7 +102,9 @@ def _screened(rough: _Walker) -> tuple[list[Point], list[Point]]:
     best = rough.descend(rough.search.best(ends + starts + deep), _PLAIN)
     # Steep and flat weights have separate basins, which can score alike and forecast differently.
     close = [p for p in starts if rough.within(p, best, _CLOSE)]
-    return list(dict.fromkeys([best, *ends, *(rough.descend(p, _PLAIN) for p in close)])), close
+    return list(
+        dict.fromkeys([best, *ends, *(rough.descend(p, _PLAIN, _DEEPEST_IF_CLOSE) for p in close)])
+    ), close
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
@@ -117,16 +132,13 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
             if (best := search.best(rivals)) == rivals[0] and lead > _LEAD and not best[NN]:
                 exact.finish(*search.candidates(rivals[1:]))
                 best = search.best(rivals)
-    for last in (
-        False,
-        True,
-    ):  # uneven errors make the score rugged, so points further off get a try
-        further = [moved(p, UNIT, 1) for p in close]
-        if last:
-            near = [(best[TIME], k, 1) for k in range(1, unit.base)]
-            near += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
-            further = [*_placed(search, _WITH_UNITS), *filter(fine.quick, near)]
-        best = fine.descend(
-            search.best([best, *(p for p in further if units or fine.quick(p))]), units
-        )
-    return fine.descend(best, (*_UNITS, *_PLAIN)) if best[UNIT] and best[NN] else best
+    # The screen cannot see which of its near ties gains most from unit weights.
+    best = fine.descend(fine.jump(best, [moved(p, UNIT, 1) for p in close], bool(units)), units)
+    # Uneven errors make the score rugged, so some points further off get a try.
+    further: list[Point] = [(best[TIME], k, 1) for k in range(1, unit.base)]
+    further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
+    further = [*_placed(search, _WITH_UNITS), *filter(fine.quick, further)]
+    best = fine.descend(fine.jump(best, further, bool(units)), units)
+    # The screen is no guide under steep unit weights, nor has it seen the slow side of quick ones.
+    blind = best[NN] and best[UNIT] and (best[UNIT] > 1 or fine.quick(best))
+    return fine.descend(best, (*_UNITS, *_PLAIN)) if blind else best

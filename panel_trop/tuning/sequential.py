@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.layout import held_out_layout, hidden_together, pose, time_distances
+from panel_trop.estimators.layout import time_distances
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.estimators.trop import Trop, net_panel, solve_work
+from panel_trop.estimators.trop import Trop, net_panel
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
 from panel_trop.solver.batch import (
@@ -25,12 +24,12 @@ from panel_trop.solver.batch import (
     SCREENING,
     TUNING,
     Accuracy,
-    Problems,
 )
 from panel_trop.solver.simd import LANES
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
+from panel_trop.tuning.predictions import Task, predict_all
 from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
 from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
@@ -51,7 +50,7 @@ _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
 _DEEP, _FEW_IF_DEEP = 0.005, 2.0  # below that share of λ_max the rank is high, so fewer are few
 _CHAIN = 12  # the most packs of slow solves in one task. More quick ones make two tasks
-_REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
+_TASK_WORK = 1.5e5  # packs × units × entries of the factors: a few milliseconds
 
 _SCREEN_BIAS = 1.05  # about what hiding several cells does to a score
 _SAME_WEIGHTS = 0.15  # periods whose log weights differ by less can share a solve
@@ -59,48 +58,11 @@ _ROUGH_CHANGE = 0.03  # of a typical error: where a solve of the screen stops
 _ROUGH_GAP, _ROUGH_SLACK = 0.05, 0.6
 
 
-class _Task(NamedTuple):
-    """Cells to predict. `firsts` starts each problem, unless every cell is its own."""
+class _Terms(NamedTuple):
+    """The terms of an estimate of a candidate's squared errors over all the cells."""
 
-    cells: Rows
-    firsts: Rows | None
-    candidate: Lambdas
-    accuracy: Accuracy = COMPARING
-    start: Floats | None = None
-
-    @property
-    def solves(self) -> int:
-        return len(self.cells if self.firsts is None else self.firsts)
-
-
-class _Found(NamedTuple):
-    squares: Floats  # of the errors
-    certified: bool
-    factors: Floats  # for a warm start
-    lambda_max: Floats
-
-
-def _predict(sample: Sample, task: _Task) -> _Found:
-    cells, firsts, (time, unit, nn), accuracy, start = task
-
-    def build() -> Problems:
-        if firsts is None:
-            return pose(sample, held_out_layout(cells))
-        return hidden_together(sample, cells, firsts)
-
-    key = cells.tobytes(), firsts is None or firsts.tobytes()
-    posed = sample.remember(key, build) if len(sample.outcome) <= _REMEMBERED_UNITS else build()
-    rates = np.full(posed.lambdas.shape, (unit, time, nn))
-    solved = Trop().solve(sample, replace(posed, lambdas=rates), accuracy, start)
-    errors = first_stage(sample).adjusted[cells[:, 0], cells[:, 1]] - solved.fitted
-    # Hiding several cells can cut one off. It then says nothing about any candidate.
-    squares = np.where(np.isnan(errors), np.inf if firsts is None else 0.0, errors * errors)
-    return _Found(squares, bool(solved.gap.max() < np.inf), solved.factors, solved.lambda_max)
-
-
-def _predict_all(sample: Sample, runner: Runner, tasks: Sequence[_Task]) -> list[_Found]:
-    work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
-    return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)
+    each: Floats
+    total: float
 
 
 class Sequential(Scorer):
@@ -123,7 +85,8 @@ class Sequential(Scorer):
         self._rounding = len(order.cells) * negligible_in(sample) ** 2
         self._stages: dict[Lambdas, int] = {}
         self._squares: dict[Lambdas, Floats] = {}
-        self._known_terms: dict[Lambdas, dict[int, Floats]] = {}
+        self._known_terms: dict[Lambdas, dict[int, _Terms]] = {}
+        self._verdicts: dict[tuple[Lambdas, Lambdas, int, int], bool] = {}
         self._factors: dict[Lambdas, Floats] = {}
         self._reaches: dict[float, float] = {}
         self._confirmed: dict[Lambdas, Accuracy] = {}
@@ -163,18 +126,21 @@ class Sequential(Scorer):
 
         if candidate.nn == math.inf or not self._factors:
             return None
-        return self._factors[min(self._factors, key=distance)]
+        known = candidate in self._factors
+        return self._factors[candidate if known else min(self._factors, key=distance)]
 
-    def _tasks(self, candidate: Lambdas, stage: int) -> list[_Task]:
+    def _tasks(self, candidate: Lambdas, stage: int) -> list[Task]:
         """Cut what is left up to a stage into whole packs, and into halves for two cores."""
         order, factors, quick = self._order, self._start(candidate), self.quick(candidate)
         start, stop = order.runs_by(self._stages.get(candidate, -1)), order.runs_by(stage)
         packs = math.ceil((stop - start) / LANES)
-        count = 1 + (packs > _CHAIN) if quick else min(2 * math.ceil(packs / 2 / _CHAIN), packs)
+        work = len(self._sample.outcome) * (0 if factors is None else factors.size)
+        pairs = math.ceil(packs / 2 * max(1 / _CHAIN, work / _TASK_WORK))
+        count = 1 + (packs > _CHAIN) if quick else min(2 * pairs, packs)
         ends = (min(start + LANES * math.ceil(packs * k / count), stop) for k in range(count + 1))
         accuracy = self._confirmed.get(candidate, self._accuracies[quick])
         return [
-            _Task(
+            Task(
                 order.cells[order.bounds[a] : order.bounds[b]],
                 self._firsts(a, b, candidate),
                 candidate,
@@ -186,8 +152,8 @@ class Sequential(Scorer):
 
     def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
         halves = np.array_split(self._criterion.held_out(self._sample)[0], 2)
-        tasks = [_Task(cells, None, c) for c in candidates for cells in halves if len(cells)]
-        found = [own.lambda_max for own in _predict_all(self._sample, self._runner, tasks)]
+        tasks = [Task(cells, None, c) for c in candidates for cells in halves if len(cells)]
+        found = [own.lambda_max for own in predict_all(self._sample, self._runner, tasks)]
         return np.split(np.concatenate(found), len(candidates)) if found else []
 
     def _reach(self, candidates: Sequence[Lambdas], stage: int) -> list[Lambdas]:
@@ -200,7 +166,7 @@ class Sequential(Scorer):
         }
         slowest_first = sorted(due, key=lambda c: (self.quick(c), c.time, c.nn))
         tasks = [task for c in slowest_first for task in self._tasks(c, due[c])]
-        found = _predict_all(self._sample, self._runner, tasks) if tasks else []
+        found = predict_all(self._sample, self._runner, tasks) if tasks else []
         for task, (squares, certified, factors, _) in zip(tasks, found, strict=True):
             c = task.candidate
             self._squares[c] = np.append(self._squares.get(c, ()), squares)
@@ -214,14 +180,15 @@ class Sequential(Scorer):
                 self.scores[c] = float(self._squares[c].mean())
         return [c for c in candidates if not self._unusable(c)]
 
-    def _terms(self, candidate: Lambdas, stage: int) -> Floats:
+    def _terms(self, candidate: Lambdas, stage: int) -> _Terms:
         known = self._known_terms.setdefault(candidate, {})
         if stage not in known:
             terms = self._order.terms(self._squares[candidate], stage)
-            known[stage] = terms * (1.0 + self._margin(candidate))
+            terms *= 1.0 + self._margin(candidate)
+            known[stage] = _Terms(terms, float(terms.sum()))
         return known[stage]
 
-    def _paired(self, one: Lambdas, other: Lambdas) -> tuple[Floats, Floats, int]:
+    def _paired(self, one: Lambdas, other: Lambdas) -> tuple[_Terms, _Terms, int]:
         """Return the terms of two candidates up to the last stage that they share, and that."""
         stage = min(self._stages[one], self._stages[other])
         return self._terms(one, stage), self._terms(other, stage), stage
@@ -238,7 +205,7 @@ class Sequential(Scorer):
         if len(self._reach([one, other], min(_SETTLED_STAGE, self._last))) < 2:
             return self._unusable(other)
         own, theirs, _ = self._paired(one, other)
-        return bool(own.sum() <= factor * theirs.sum())
+        return own.total <= factor * theirs.total
 
     def gains(self, one: Lambdas, other: Lambdas, share: float) -> bool:
         """Say whether one's score is lower than the other's, by at least a share of that."""
@@ -246,12 +213,13 @@ class Sequential(Scorer):
             if len(self._reach([one, other], stage)) < 2:
                 return not self._unusable(one)
             own, theirs, shared = self._paired(one, other)
-            if max(own.sum(), theirs.sum()) == math.inf:
-                return bool(own.sum() < math.inf)
-            gain = (1.0 - share) * theirs - own
-            if self._doubt(gain, shared) <= abs(gain.sum()) + _REGRET * theirs.sum():
+            if max(own.total, theirs.total) == math.inf:
+                return own.total < math.inf
+            gain = (1.0 - share) * theirs.total - own.total
+            doubt = self._doubt((1.0 - share) * theirs.each - own.each, shared)
+            if doubt <= abs(gain) + _REGRET * theirs.total:
                 break
-        return bool(gain.sum() > TIE * theirs.sum() and theirs.sum() > self._rounding)
+        return gain > TIE * theirs.total and theirs.total > self._rounding
 
     def lag(self, candidate: Lambdas, doubt: bool = True) -> float:
         """Return the share of its score by which a candidate is behind `best_errors`.
@@ -259,23 +227,24 @@ class Sequential(Scorer):
         With `doubt`, one standard error is taken off.
         """
         usable, stage = self._reach([candidate], 0), self._stages[candidate]
-        terms = self._terms(candidate, stage)
-        if not usable or terms.sum() == math.inf:
+        terms, total = self._terms(candidate, stage)
+        if not usable or total == math.inf:
             return 1.0
-        return self._behind(terms, stage, doubt) / (float(terms.sum()) or 1.0)
+        return self._behind(terms, stage, doubt) / (total or 1.0)
 
     def _beats(self, one: Lambdas, other: Lambdas) -> bool:
-        own, theirs, stage = self._paired(one, other)
-        least, rival = float(own.sum()), float(theirs.sum())
+        (own, least), (theirs, rival), stage = self._paired(one, other)
         if max(least, rival) <= self._rounding:
             return True
         if least > rival * (1.0 + TIE) or rival == math.inf:
             return rival == math.inf
-        regret = _QUICK_REGRET if self.quick(one) and self.quick(other) else _REGRET
-        regret = max(regret, self._margin(other))
-        gain = least - rival + self._doubt(theirs - own, stage)
-        # Nor is a gain that would still leave the leader behind the best finished candidate.
-        return gain <= regret * least or gain <= self._behind(own, stage)
+        if (key := (one, other, stage, len(self.scores))) not in self._verdicts:
+            regret = _QUICK_REGRET if self.quick(one) and self.quick(other) else _REGRET
+            regret = max(regret, self._margin(other))
+            gain = least - rival + self._doubt(theirs - own, stage)
+            # Nor is a gain that would still leave the leader behind the best finished candidate.
+            self._verdicts[key] = gain <= regret * least or gain <= self._behind(own, stage)
+        return self._verdicts[key]
 
     def best_errors(self) -> Floats | None:
         """Return the squared errors of the best candidate that has been scored on all the cells."""
@@ -300,11 +269,12 @@ class Sequential(Scorer):
             if stage and len(alive) < 2:
                 break
             alive = self._reach(alive, stage)
+            ranked = sorted(alive, key=lambda c: self._terms(c, stage).total)
             for candidate in alive[::-1]:  # in a tie the first stays
-                if any(self._beats(c, candidate) for c in alive if c != candidate):
+                if any(self._beats(c, candidate) for c in ranked if c != candidate and c in alive):
                     alive.remove(candidate)
-        found = {c: self._terms(c, self._stages[c]).sum() for c in alive}
-        return [float(found.get(c, math.inf)) / len(self._order.cells) for c in candidates]
+        found = {c: self._terms(c, self._stages[c]).total for c in alive}
+        return [found.get(c, math.inf) / len(self._order.cells) for c in candidates]
 
     def _confirm(self, candidate: Lambdas) -> None:
         """Score a candidate on all the cells, and with tighter solves where that matters.
@@ -322,6 +292,7 @@ class Sequential(Scorer):
             self._confirmed[candidate] = RESAMPLING if doubles else TUNING
             for known in (self._stages, self._squares, self._known_terms, self.scores):
                 known.pop(candidate, None)
+            self._verdicts.clear()
         self.finish(candidate)
 
     def finish_near(
@@ -389,8 +360,8 @@ def sequential_scorers(
     cells = np.concatenate(criterion.held_out(sample))
     cells = cells[np.lexsort(cells.T)]
     rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
-    pilots = [_Task(cells, None, Lambdas(rate, unit.values[0], math.inf)) for rate in rates]
-    errors = np.array([found.squares for found in _predict_all(sample, runner, pilots)])
+    pilots = [Task(cells, None, Lambdas(rate, unit.values[0], math.inf)) for rate in rates]
+    errors = np.array([found.squares for found in predict_all(sample, runner, pilots)])
     if not (scorable := np.isfinite(errors).all(axis=0)).any():
         return None
     cells, errors = cells[scorable], errors[:, scorable]

@@ -1,0 +1,71 @@
+"""Predicts held-out cells of a large panel, a few at a time and from a warm start."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.layout import held_out_layout, hidden_together, pose
+from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.trop import Trop, solve_work
+from panel_trop.options import Lambdas
+from panel_trop.parallel import Runner
+from panel_trop.solver.batch import (
+    COMPARING,
+    Accuracy,
+    Problems,
+)
+
+_REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
+
+
+class Task(NamedTuple):
+    """Cells to predict. `firsts` starts each problem, unless every cell is its own."""
+
+    cells: Rows
+    firsts: Rows | None
+    candidate: Lambdas
+    accuracy: Accuracy = COMPARING
+    start: Floats | None = None
+
+    @property
+    def solves(self) -> int:
+        return len(self.cells if self.firsts is None else self.firsts)
+
+
+class Found(NamedTuple):
+    """What a task gives."""
+
+    squares: Floats  # of the errors
+    certified: bool
+    factors: Floats  # for a warm start
+    lambda_max: Floats
+
+
+def _predict(sample: Sample, task: Task) -> Found:
+    cells, firsts, (time, unit, nn), accuracy, start = task
+
+    def build() -> Problems:
+        if firsts is None:
+            return pose(sample, held_out_layout(cells))
+        return hidden_together(sample, cells, firsts)
+
+    key = cells.tobytes(), firsts is None or firsts.tobytes()
+    posed = sample.remember(key, build) if len(sample.outcome) <= _REMEMBERED_UNITS else build()
+    rates = np.full(posed.lambdas.shape, (unit, time, nn))
+    solved = Trop().solve(sample, replace(posed, lambdas=rates), accuracy, start)
+    errors = first_stage(sample).adjusted[cells[:, 0], cells[:, 1]] - solved.fitted
+    # Hiding several cells can cut one off. It then says nothing about any candidate.
+    squares = np.where(np.isnan(errors), np.inf if firsts is None else 0.0, errors * errors)
+    return Found(squares, bool(solved.gap.max() < np.inf), solved.factors, solved.lambda_max)
+
+
+def predict_all(sample: Sample, runner: Runner, tasks: Sequence[Task]) -> list[Found]:
+    """Run the tasks."""
+    work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
+    return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)

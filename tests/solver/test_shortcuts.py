@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panel_trop as pt
-from panel_trop.solver.batch import EXACT, RESAMPLING, SCREENING, Problems, solve
+from panel_trop.solver.batch import EXACT, PROBE, RESAMPLING, SCREENING, Problems, solve
 from panel_trop.solver.collapse import find_masks, solve_collapsed
 from panel_trop.solver.windows import NetPanel, in_windows
 from tests.helpers import FORMULA, generate
@@ -55,6 +55,19 @@ def test_a_window_of_periods_gives_the_whole_fit(rate, penalty, missing, accurac
     exact = solve(y, usable, posed, counts=counts, accuracy=EXACT)
     assert exact.rank.max() > 0 and (found.gap < np.inf).all()
     np.testing.assert_allclose(fitted, exact.fitted, atol=allowed * y.std())
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.0, 0.3]), st.sampled_from([0.4, 3.2, 12.8]))
+def test_a_window_gives_the_direct_fit_and_lambda_max(seed, missing, rate):
+    rng = np.random.default_rng(seed)
+    y, usable = rng.normal(size=(15, 150)).cumsum(1), rng.random((15, 150)) >= missing
+    posed, net = problems(rng, usable, [1.0, rate, PROBE]), NetPanel.of(y, usable)
+    smaller = in_windows(net, posed, np.ones(15), SCREENING.slack)
+    assert smaller[0].shape[2] < y.shape[1]
+    found, exact = solve(*smaller, scale=net.scale), solve(y, usable, posed)
+    fitted = found.fitted + net.additive[tuple(posed.targets.T)]
+    np.testing.assert_allclose(fitted, exact.fitted, atol=1e-4 * y.std())
+    np.testing.assert_allclose(found.lambda_max, exact.lambda_max, rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -35,8 +35,9 @@ TURN = 9  # calls in one process
 CALLS = f"""
 import json, pickle, resource, time, warnings, panel_trop as pt
 warnings.simplefilter("ignore")
-frames, options = pickle.load(open("calls.pickle", "rb"))
+frames, options, warm = pickle.load(open("calls.pickle", "rb"))
 pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), cv_cells=5, reps=2)
+pt.trop({DRAWN!r}, warm, cov_type="none")  # so that no timed call compiles
 found = dict()
 for name, data in frames.items():
     start = time.process_time()
@@ -49,7 +50,7 @@ print(json.dumps(found))
 
 def calls(package: Path, frames: dict[str, pd.DataFrame], **options: object) -> dict[str, dict]:
     """Return each call's seconds and λ, and the process's peak megabytes so far."""
-    Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((frames, options)))
+    Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((frames, options, drawn(100, 16))))
     return json.loads(python(package, CALLS)) if frames else {}
 
 

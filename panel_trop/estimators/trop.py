@@ -56,7 +56,7 @@ def _shortcut(
 ) -> Solutions | None:
     """Solve smaller problems that give the same fit, or several at once, where that can be done."""
     outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
-    if outcome.size < LARGE:
+    if outcome.size < LARGE and not accuracy.unpacked:
         return None
     if (lambdas[:, 2] == np.inf).all() and (masks := _masks(sample)):
         return solve_collapsed(outcome, usable, masks, problems, sample.counts)

@@ -25,6 +25,8 @@ COMPOSED = "composed"
 _SLOW = 1e8  # cells swept by the exact draws, which is about a second
 _LEAST_GAIN = 1.5  # times fewer solves, without which exact draws are worth their cost
 _FEWEST_CONTROLS = 4  # for each stand-in. With fewer, it matters much who else stands in
+_MAIN_DONOR = 0.2  # of a prediction's weight
+_NEARER = 0.4  # of a distance: what may be left of it
 _MOST_WEIGHTS = 2e7  # held in memory
 _TASK_WORK = 4e6
 
@@ -120,11 +122,13 @@ def _with_factors(study: Study, procedure: Procedure, pairs: Rows, singles: _Sin
 def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
     """Return the draws to fit, so that two ways to compose the rest agree.
 
-    They must give each period's mean, and the overall one, the same variance to within its
-    Monte Carlo error.
+    They must give the mean of each period, of each unit and of all cells the same variance, to
+    within its Monte Carlo error.
     """
-    sums = (np.nansum(e, axis=1) for e in (errors, rival))
-    own, theirs = (np.column_stack([s, s.sum(axis=1)]) ** 2 for s in sums)
+    own, theirs = (
+        np.column_stack([np.nansum(e, axis) for axis in (1, 2, (1, 2))]) ** 2
+        for e in (errors, rival)
+    )
     gaps = (theirs - own) / np.maximum(own.std(axis=0) * np.sqrt(len(own)), 1e-300)
     order = np.argsort(np.where(unsafe, np.inf, np.abs(gaps).max(axis=1)), kind="stable")
     apart = (np.abs(gaps[order].cumsum(axis=0)).max(axis=1) > 1.0) | unsafe[order]
@@ -140,13 +144,21 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     pairs, index = np.column_stack(np.divmod(keys, n)), index.reshape(actors.shape)
     singles, places = _fit_singles(study, procedure, pairs, runner), controls.searchsorted(actors)
     alone = singles.errors[:, periods][index]
-    unit = np.exp(singles.unit - singles.unit.max(axis=1, keepdims=True, initial=-1e300))
+    top = singles.unit.max(axis=1, keepdims=True, initial=-1e300)
+    unit = np.exp(singles.unit - top)
     masses = np.maximum(unit @ sample.untreated[controls][:, periods], 1e-300)
     plain = among(unit, index, places)[..., None] / masses[index][:, :, None]
     errors, unsafe = without_each_other(alone, plain)
     # The low-rank term can make two large units each other's main donors, whatever their weights.
     rough = among(_with_factors(study, procedure, pairs, singles), index, places)
     rival, close = without_each_other(alone, rough[..., None])
+    staggered = len(np.unique(pairs[:, 0])) > 1
+    if staggered or not sample.untreated[controls].all():
+        # Then a stand-in can also take a donor out of the periods that another is compared on.
+        close |= np.maximum(plain.max(axis=3), np.abs(rough)).max(axis=(1, 2)) > _MAIN_DONOR
+    if staggered:  # and their distance is over fewer periods, so it may become a main donor
+        nearer = among(_NEARER * singles.unit - top, index, places).max(axis=2)
+        close |= (nearer > np.log(_MAIN_DONOR * unit.sum(axis=1) + 1e-300)[index]).any(axis=1)
     effects = errors[:, sample.targets[units][:, periods]]
     counts, effects = 1.0 * ~np.isnan(effects), np.nan_to_num(effects)
     certified = np.asarray(singles.certified[index].all(axis=1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.layout import held_out_layout, hidden_together, pose
+from panel_trop.estimators.layout import held_out_layout, hidden_together, pose, time_distances
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.trop import Trop, solve_work
 from panel_trop.options import Lambdas
@@ -69,3 +69,13 @@ def predict_all(sample: Sample, runner: Runner, tasks: Sequence[Task]) -> list[F
     """Run the tasks."""
     work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
     return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)
+
+
+def time_weight(sample: Sample, rate: float) -> float:
+    """Return the total time weight around a typical cell, whose own period has 1."""
+
+    def total() -> float:
+        distances = time_distances(sample, np.array([float(sample.outcome.shape[1] // 2)]))
+        return float(np.exp(rate * (distances.min() - distances)).sum())
+
+    return sample.remember(("time weight", rate), total)

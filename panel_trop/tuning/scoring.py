@@ -88,6 +88,10 @@ class Scorer:
             rows += list(np.concatenate([getattr(part, field) for part in parts], axis=1))
         return rows
 
+    def _errors_on(self, candidates: Sequence[Lambdas], folds: range) -> list[Floats]:
+        """Return each candidate's squared errors on some folds."""
+        return self._run(candidates, folds, "errors")
+
     def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
         """Return each candidate's λ_max at the cells of the first folds."""
         folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
@@ -125,7 +129,7 @@ class Scorer:
     def _advance(self, candidates: list[Lambdas], done: int) -> list[Lambdas]:
         """Score one more round where it is due, and return the candidates that are still usable."""
         due = [c for c in candidates if len(self._errors.setdefault(c, [])) == done]
-        found = self._run(due, self._rounds[done], "errors")
+        found = self._errors_on(due, self._rounds[done])
         for candidate, errors in zip(due, found, strict=True):
             self._errors[candidate].append(errors[~np.isnan(errors)])
             seen = np.concatenate(self._errors[candidate])

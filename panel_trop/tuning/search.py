@@ -16,6 +16,7 @@ from panel_trop.solver.packed.entry import solve_packs
 from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion, stand_ins
 from panel_trop.tuning.descent import NN, Search
 from panel_trop.tuning.grids import Axis, make_axes
+from panel_trop.tuning.guided import FEWEST_CELLS, Guided
 from panel_trop.tuning.scoring import Scorer, negligible_in
 from panel_trop.tuning.screening import screened_search
 from panel_trop.tuning.sequential import sequential_scorers
@@ -38,11 +39,22 @@ def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarnin
     ]
 
 
-def _is_large(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
-    """Say whether low-rank candidates would be slow to score in full, and need not be."""
-    slow = sample.untreated.sum() >= LARGE and min(axes[NN].values) < math.inf
+def _may_hurry(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
+    """Say whether there are low-rank candidates, which need not all be scored in full."""
     auto = options.cv == "loo" and options.cv_cells == "auto"
-    return bool(slow) and auto and sample.strata is None
+    return auto and min(axes[NN].values) < math.inf and sample.strata is None
+
+
+def _is_large(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
+    return bool(sample.untreated.sum() >= LARGE) and _may_hurry(sample, options, axes)
+
+
+def _is_guided(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
+    """A grid that the user gave is short, and its scores are all of interest."""
+    own = axes[NN].relative and (sample.counts == 1.0).all()
+    return bool(own and sample.untreated.sum() >= FEWEST_CELLS) and _may_hurry(
+        sample, options, axes
+    )
 
 
 def near_scores(
@@ -96,7 +108,7 @@ def tune(
         )
     criterion = make_criterion(sample, estimator, options)
     axes = make_axes(sample, criterion, options.grids)
-    large = _is_large(sample, options, axes)
+    large, guided = _is_large(sample, options, axes), _is_guided(sample, options, axes)
     bases = [axis.base for axis in axes]
     expected = math.prod(bases)
     if options.search == "cycle":
@@ -104,7 +116,7 @@ def tune(
     steps = expected * criterion.n_folds * criterion.solves
     negligible = negligible_in(sample)
     walk = Search.cycle if options.search == "cycle" else Search.grid
-    if large:
+    if large or guided:
         solve_packs.load()  # before the clock of the progress bar starts
     # On a large panel tuning spends its time on slow candidates, so it forecasts nothing later.
     runner.stage("Tuning", steps, None if large else later)
@@ -118,7 +130,7 @@ def tune(
         notes = exact.margins.notes(chosen, exact.cells)
         cells = screen.cells | exact.cells
     else:
-        search = Search(axes, Scorer(sample, criterion, runner), negligible)
+        search = Search(axes, (Guided if guided else Scorer)(sample, criterion, runner), negligible)
         (chosen,), cells = search.candidates([walk(search)]), search.scorer.cells
     scorer = search.scorer
     scorable = min(_FEWEST_CELLS, options.cv_cells if isinstance(options.cv_cells, int) else 99)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.layout import time_distances
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.trop import Trop, net_panel
 from panel_trop.options import Lambdas
@@ -29,7 +28,7 @@ from panel_trop.solver.simd import LANES
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
-from panel_trop.tuning.predictions import Task, predict_all
+from panel_trop.tuning.predictions import Task, predict_all, time_weight
 from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
 from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
@@ -88,16 +87,7 @@ class Sequential(Scorer):
         self._known_terms: dict[Lambdas, dict[int, _Terms]] = {}
         self._verdicts: dict[tuple[Lambdas, Lambdas, int, int], bool] = {}
         self._factors: dict[Lambdas, Floats] = {}
-        self._reaches: dict[float, float] = {}
         self._confirmed: dict[Lambdas, Accuracy] = {}
-
-    def _periods(self, rate: float) -> float:
-        """Return the total time weight around a typical cell, whose own period has 1."""
-        if rate not in self._reaches:
-            middle = float(np.median(self._order.cells[:, 1]) // 1)
-            distances = time_distances(self._sample, np.array([middle]))
-            self._reaches[rate] = float(np.exp(rate * (distances.min() - distances)).sum())
-        return self._reaches[rate]
 
     def quick_at(self, rate: float, share: float) -> bool:
         """Say whether solves are small: with no low-rank term, or of low rank on a few periods.
@@ -105,7 +95,7 @@ class Sequential(Scorer):
         `rate` is λ_time, and `share` is λ_nn over λ_max.
         """
         most = _FEW_PERIODS if share > _DEEP else _FEW_IF_DEEP
-        small = self._periods(rate) <= most and len(self._sample.outcome) <= _FEW_UNITS
+        small = time_weight(self._sample, rate) <= most and len(self._sample.outcome) <= _FEW_UNITS
         return small or share == math.inf
 
     def quick(self, candidate: Lambdas) -> bool:
@@ -129,14 +119,17 @@ class Sequential(Scorer):
         known = candidate in self._factors
         return self._factors[candidate if known else min(self._factors, key=distance)]
 
-    def _tasks(self, candidate: Lambdas, stage: int) -> list[Task]:
-        """Cut what is left up to a stage into whole packs, and into halves for two cores."""
+    def _tasks(self, candidate: Lambdas, stage: int, halve: bool) -> list[Task]:
+        """Cut what is left up to a stage into whole packs. `halve` asks for work for two cores."""
         order, factors, quick = self._order, self._start(candidate), self.quick(candidate)
         start, stop = order.runs_by(self._stages.get(candidate, -1)), order.runs_by(stage)
         packs = math.ceil((stop - start) / LANES)
-        work = len(self._sample.outcome) * (0 if factors is None else factors.size)
-        pairs = math.ceil(packs / 2 * max(1 / _CHAIN, work / _TASK_WORK))
-        count = 1 + (packs > _CHAIN) if quick else min(2 * pairs, packs)
+        if quick:
+            count = 1 + (packs > (_CHAIN if halve else 3 * _CHAIN))
+        else:
+            work = len(self._sample.outcome) * (0 if factors is None else factors.size)
+            count = math.ceil(packs * max(1 / _CHAIN, work / _TASK_WORK))
+            count = min(count + (halve and count % 2), packs)
         ends = (min(start + LANES * math.ceil(packs * k / count), stop) for k in range(count + 1))
         accuracy = self._confirmed.get(candidate, self._accuracies[quick])
         return [
@@ -151,8 +144,9 @@ class Sequential(Scorer):
         ]
 
     def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
-        halves = np.array_split(self._criterion.held_out(self._sample)[0], 2)
-        tasks = [Task(cells, None, c) for c in candidates for cells in halves if len(cells)]
+        first = self._criterion.held_out(self._sample)[0]
+        parts = np.array_split(first, 1 + (len(candidates) == 1 < len(first)))
+        tasks = [Task(cells, None, c) for c in candidates for cells in parts]
         found = [own.lambda_max for own in predict_all(self._sample, self._runner, tasks)]
         return np.split(np.concatenate(found), len(candidates)) if found else []
 
@@ -165,7 +159,7 @@ class Sequential(Scorer):
             if self._stages.get(c, -1) < stage
         }
         slowest_first = sorted(due, key=lambda c: (self.quick(c), c.time, c.nn))
-        tasks = [task for c in slowest_first for task in self._tasks(c, due[c])]
+        tasks = [task for c in slowest_first for task in self._tasks(c, due[c], len(due) < 3)]
         found = predict_all(self._sample, self._runner, tasks) if tasks else []
         for task, (squares, certified, factors, _) in zip(tasks, found, strict=True):
             c = task.candidate
@@ -286,7 +280,7 @@ class Sequential(Scorer):
         total = self._order.terms(self._squares[candidate], self._stages[candidate]).sum()
         error = math.sqrt(total / len(self._order.cells))
         fine = error < _FINE_ERROR * net_panel(self._sample).scale
-        doubles = fine or self._periods(candidate.time) <= _ONE_PERIOD
+        doubles = fine or time_weight(self._sample, candidate.time) <= _ONE_PERIOD
         delicate = doubles or self.quick(candidate)
         if delicate and candidate.nn < math.inf and candidate not in self._confirmed:
             self._confirmed[candidate] = RESAMPLING if doubles else TUNING

@@ -302,11 +302,11 @@ def test_the_checks_start_from_the_estimate(case):
 
 
 def test_composed_placebos_follow_those_that_are_fitted(case):
-    """With half of the controls standing in at once, they are far from equal."""
+    """With half of the controls standing in at once, many draws must be fitted after all."""
     if case.row["estimator"] == "composed":
         composed = case["draws"][~np.isnan(case["draws"])]
         exact = case.attempt(case.result.placebo_test).value.distribution
-        assert 0.8 < composed @ exact / np.linalg.norm(composed) / np.linalg.norm(exact) < 1 - 1e-9
+        assert composed @ exact / np.linalg.norm(composed) / np.linalg.norm(exact) > 0.95
 
 
 def test_leaving_a_control_out_is_fitting_without_it(case):

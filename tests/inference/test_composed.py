@@ -70,6 +70,18 @@ def test_two_giants_that_are_each_others_donors(unit, penalty):
     assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.05)
 
 
+@pytest.mark.parametrize("unit", [3.0, 15.0])
+def test_a_stand_in_whose_spell_takes_a_donor_from_anothers_baseline(unit):
+    rng = np.random.default_rng(0)
+    y = np.tile(rng.normal(size=(12, 36)).cumsum(axis=1), (2, 1)) + rng.normal(size=(24, 36)) / 20
+    who, time = np.indices(y.shape).reshape(2, -1)
+    on = (who < 3) & (time // 8 == who + 1)
+    data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel(), "treated": on})
+    own, exact = both(data, lambda_time=0.1, lambda_unit=unit, lambda_nn=np.inf, anticipation=4)
+    errors = [fit.effects(by="unit")["std_error"] for fit in (own, exact)]
+    assert errors[0].to_numpy() == pytest.approx(errors[1].to_numpy(), rel=0.03)
+
+
 def test_few_draws_are_fitted_where_no_control_stands_out():
     own, exact = both(generate(n=40, starts=(7, 7, 7)), **FIXED)
     assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.1

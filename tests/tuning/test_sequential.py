@@ -1,7 +1,5 @@
 """Tuning on a large panel, where candidates are screened, and compared on a sample of the cells."""
 
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +10,6 @@ from panel_trop.estimators.sample import plain_sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas
 from panel_trop.solver.batch import EXACT, RESAMPLING
-from panel_trop.solver.packed.entry import solve_packs
 from panel_trop.tuning import margins
 from panel_trop.tuning.sampling import PrioritySample, runs_of
 from tests.helpers import DATA_FOLDER, FORMULA, WITH_X, generate, packed_solves
@@ -67,14 +64,6 @@ def test_no_effect_or_draw_is_packed():
     with packed_solves() as finished:
         result = pt.trop(FORMULA, data, lambda_time=0.2, lambda_unit=0.3, lambda_nn=2, reps=16)
     assert result.cov_type == "placebo" and result.diagnostics()["rank"] > 0 and not finished
-
-
-def test_a_small_panel_neither_calls_nor_compiles_the_packed_solver(monkeypatch):
-    monkeypatch.setattr(solve_packs, "load", mock.Mock(side_effect=AssertionError))
-    options = {"lambda_time": 0.2, "lambda_unit": 0, "cov_type": "none"}
-    assert pt.trop(FORMULA, generate(n=107, t=14, starts=(12, 12)), **options).lambdas.nn < np.inf
-    with pytest.raises(AssertionError):
-        pt.trop(FORMULA, generate(n=110, t=14, starts=(12, 12)), **options)
 
 
 @pytest.mark.parametrize("rate", [0.4, 1.6])

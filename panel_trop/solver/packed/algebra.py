@@ -33,13 +33,13 @@ def product(
 @kernel
 def dot(a: Packs, i: int, b: Packs, k: int, size: int) -> Pack:
     """Return ``a[i] @ b[k]``."""
-    even = odd = pack(0.0)
-    for s in range(1, size, 2):
-        even += a[i, s - 1] * b[k, s - 1]
-        odd += a[i, s] * b[k, s]
-    if size & 1:
-        even += a[i, size - 1] * b[k, size - 1]
-    return even + odd
+    p0 = p1 = p2 = p3 = pack(0.0)  # one sum would wait for itself
+    for s in range(3, size, 4):
+        p0, p1 = p0 + a[i, s - 3] * b[k, s - 3], p1 + a[i, s - 2] * b[k, s - 2]
+        p2, p3 = p2 + a[i, s - 1] * b[k, s - 1], p3 + a[i, s] * b[k, s]
+    for s in range(size & -4, size):
+        p0 += a[i, s] * b[k, s]
+    return (p0 + p1) + (p2 + p3)
 
 
 @kernel

@@ -37,7 +37,7 @@ def _take_out_levels(side: Lines, other: Lines, penalty: Pack) -> None:
                 cells += 1
             reach += present * other.weight[s]
         side.n_lacking[j], side.reach[j] = cells, reach + 1e-30
-        side.ridge[j] = 0.5 * penalty / side.weight[j]
+        side.ridge[j], side.ones[j] = 0.5 * penalty / side.weight[j], 1.0
         side.level[j] = level = dot(side.y, j, other.weight, 0, other.size) / side.reach[j]
         for s in range(other.size):
             side.y[j, s] -= level

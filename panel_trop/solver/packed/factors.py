@@ -15,12 +15,12 @@ _WEAK = 0.3  # the leverage below which a direction is hurried
 @kernel
 def centre(side: Lines, rank: int) -> None:
     """Take the means out of the effects and the factors. The other side's effects absorb them."""
+    everyone = pack(0.0)
+    for j in range(side.size):
+        everyone += side.weight[j]
     for k in range(rank + 1):
-        sums = everyone = pack(0.0)
-        for j in range(side.size):
-            weight = pack(1.0) if k else side.weight[j]
-            sums, everyone = sums + weight * side.factor[k, j], everyone + weight
-        mean = sums / everyone
+        mean = dot(side.factor, k, side.ones if k else side.weight, 0, side.size)
+        mean = mean / (pack(float(side.size)) if k else everyone)
         for j in range(side.size):
             side.factor[k, j] -= mean
 

@@ -22,6 +22,7 @@ class Lines:
     y: Packs  # (line, cell): the outcome less its levels, and 0 where it is hidden
     level: Packs
     weight: Packs
+    ones: Packs
     reach: Packs  # the weight of the other side's lines that each line observes
     ridge: Packs  # the penalty over twice the weight
     gain: Packs  # what a line that lacks cells adds to the sum of squares explained

@@ -1,0 +1,79 @@
+"""Leave-one-out on a small panel: loose solves for the clear losers, and full ones for the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Sample
+from panel_trop.options import Lambdas
+from panel_trop.parallel import Runner
+from panel_trop.solver.batch import COMPARING
+from panel_trop.tuning.criteria import Criterion
+from panel_trop.tuning.predictions import Task, predict_all, time_weight
+from panel_trop.tuning.scoring import Scorer
+
+# From here on `Scorer` solves each low-rank candidate by itself, so that its score does not depend
+# on which others are solved in full. Smaller panels are quick anyway.
+FEWEST_CELLS = 700
+
+_LOOSE = replace(COMPARING, change=5e-4, slack=0.1)
+_NEAR = 1.02  # times the best score so far: well beyond the error of a loose one
+# A comparison this near the best may lead to it. It is made in full if it is a tie, or if the time
+# weights are so steep that a full solve may be off by a per cent, or go uncertified.
+_IN_REACH, _TIE, _STEEP = 1.1, 1.001, 1.01
+
+
+class Guided(Scorer):
+    """Makes the choices of `Scorer`, which solves every candidate in full."""
+
+    def __init__(self, sample: Sample, criterion: Criterion, runner: Runner) -> None:
+        super().__init__(sample, criterion, runner)
+        self._in_full: set[Lambdas] = set()
+        self._factors: Floats | None = None
+
+    def _loose(self, candidate: Lambdas) -> bool:
+        return candidate.nn < math.inf and candidate not in self._in_full
+
+    def _errors_on(self, candidates: Sequence[Lambdas], folds: range) -> list[Floats]:
+        loose, found = list(filter(self._loose, candidates)), {}
+        if loose:
+            cells = np.concatenate(self._criterion.held_out(self._sample)[folds.start : folds.stop])
+            parts = np.array_split(cells, 1 + (len(loose) == 1 < len(cells)))
+            tasks = [Task(part, None, c, _LOOSE, self._factors) for c in loose for part in parts]
+            solved = predict_all(self._sample, self._runner, tasks)
+            self._factors = solved[0].factors
+            for k, candidate in enumerate(loose):
+                own = solved[k * len(parts) : (k + 1) * len(parts)]
+                squares = np.concatenate([part.squares for part in own])
+                if all(part.certified for part in own) and np.isfinite(squares).all():
+                    found[candidate] = squares
+        rest = [c for c in candidates if c not in found]
+        found |= zip(rest, super()._errors_on(rest, folds), strict=True)
+        return [found[c] for c in candidates]
+
+    def _doubtful(self, candidates: Sequence[Lambdas]) -> list[Lambdas]:
+        """Return the loosely scored ones that could be chosen, or could turn the search."""
+        scores = {c: self.scores[c] for c in candidates if c in self.scores}
+        best, winner = min(self.scores.values(), default=0.0), min(scores.values(), default=0.0)
+        limit = _NEAR * best
+        if winner <= _IN_REACH * best:
+            close = [c for c in scores if scores[c] <= _NEAR * winner]
+            if any(time_weight(self._sample, c.time) < _STEEP for c in close if c.nn < math.inf):
+                limit = _NEAR * winner
+            elif sum(scores[c] <= _TIE * winner for c in close) > 1:
+                limit = max(limit, _TIE * winner)
+        return [c for c, score in scores.items() if score <= limit and self._loose(c)]
+
+    def score(self, candidates: Sequence[Lambdas]) -> list[float]:
+        while True:
+            scores = super().score(candidates)
+            if not (doubtful := self._doubtful(candidates)):
+                return scores
+            for candidate in doubtful:
+                self._in_full.add(candidate)
+                del self.scores[candidate], self._errors[candidate]

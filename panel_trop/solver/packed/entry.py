@@ -175,5 +175,5 @@ solve_packs = EntryPoint(
     "i8(i8[:, ::1], f8[:, :, ::1], u1[:, :, ::1], f8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1],"
     " f8[:, ::1], i8[:, ::1], f8, f8, f8, i8[::1], f8[:, ::1], i8, f8[:, ::1], i8[::1], f8[::1],"
     " f8[:, ::1])",
-    notice="compiling the solver for large panels. This happens once and takes about 10 seconds.",
+    notice="compiling the solver for tuning. This happens once and takes about 10 seconds.",
 )

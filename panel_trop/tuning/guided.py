@@ -10,6 +10,7 @@ import numpy as np
 
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.trop import net_panel
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
 from panel_trop.solver.batch import COMPARING
@@ -22,6 +23,9 @@ from panel_trop.tuning.scoring import Scorer
 FEWEST_CELLS = 700
 
 _LOOSE = replace(COMPARING, change=5e-4, slack=0.1)
+# A solve's tolerance is a share of the panel's net spread. Beside errors below this share of it,
+# only a full solve gives what a full solve gives.
+_FINE_ERROR = 0.05
 _NEAR = 1.02  # times the best score so far: well beyond the error of a loose one
 # A comparison this near the best may lead to it. It is made in full if it is a tie, or if the time
 # weights are so steep that a full solve may be off by a per cent, or go uncertified.
@@ -35,13 +39,14 @@ class Guided(Scorer):
         super().__init__(sample, criterion, runner)
         self._in_full: set[Lambdas] = set()
         self._factors: Floats | None = None
+        self._fine = (_FINE_ERROR * net_panel(sample).scale) ** 2
 
     def _loose(self, candidate: Lambdas) -> bool:
         return candidate.nn < math.inf and candidate not in self._in_full
 
     def _errors_on(self, candidates: Sequence[Lambdas], folds: range) -> list[Floats]:
         loose, found = list(filter(self._loose, candidates)), {}
-        if loose:
+        if loose and min(self.scores.values(), default=math.inf) > self._fine:
             cells = np.concatenate(self._criterion.held_out(self._sample)[folds.start : folds.stop])
             parts = np.array_split(cells, 1 + (len(loose) == 1 < len(cells)))
             tasks = [Task(part, None, c, _LOOSE, self._factors) for c in loose for part in parts]
@@ -50,8 +55,9 @@ class Guided(Scorer):
             for k, candidate in enumerate(loose):
                 own = solved[k * len(parts) : (k + 1) * len(parts)]
                 squares = np.concatenate([part.squares for part in own])
-                if all(part.certified for part in own) and np.isfinite(squares).all():
+                if all(part.certified for part in own) and self._fine < squares.mean() < math.inf:
                     found[candidate] = squares
+        self._in_full.update(c for c in loose if c not in found and not folds.start)
         rest = [c for c in candidates if c not in found]
         found |= zip(rest, super()._errors_on(rest, folds), strict=True)
         return [found[c] for c in candidates]

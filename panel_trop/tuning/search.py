@@ -14,7 +14,7 @@ from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.packed.entry import solve_packs
 from panel_trop.tuning.criteria import FEWEST_CONTROLS, make_criterion, stand_ins
-from panel_trop.tuning.descent import NN, Search
+from panel_trop.tuning.descent import NN, TIME, Search
 from panel_trop.tuning.grids import Axis, make_axes
 from panel_trop.tuning.guided import FEWEST_CELLS, Guided
 from panel_trop.tuning.scoring import Scorer, negligible_in
@@ -50,8 +50,8 @@ def _is_large(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> b
 
 
 def _is_guided(sample: Sample, options: TuningOptions, axes: Sequence[Axis]) -> bool:
-    """A grid that the user gave is short, and its scores are all of interest."""
-    own = axes[NN].relative and (sample.counts == 1.0).all()
+    """With a given λ_time or λ_nn there are too few clear losers for that to pay."""
+    own = axes[NN].relative and not axes[TIME].given and (sample.counts == 1.0).all()
     return bool(own and sample.untreated.sum() >= FEWEST_CELLS) and _may_hurry(
         sample, options, axes
     )

@@ -44,6 +44,21 @@ def test_the_choice_and_its_score_are_those_of_full_solves(case, monkeypatch):
     assert off[near].max() < 0.01 and off.max() < 0.05
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_errors_that_are_tiny_beside_the_spread_get_full_solves(seed, monkeypatch):
+    rng, treated = np.random.default_rng(seed), np.zeros((30, 27), bool)
+    treated[0, -3:], growth = (
+        True,
+        rng.normal(size=(30, 1)) + rng.normal(size=(30, 27)).cumsum(1) / 50,
+    )
+    panel = pt.Panel.from_arrays(rng.lognormal(size=(30, 1)) * growth.cumsum(axis=1), treated)
+    found = pt.trop(panel, cov_type="none")
+    monkeypatch.setattr("panel_trop.tuning.search.FEWEST_CELLS", np.inf)
+    full = pt.trop(panel, cov_type="none")
+    best = (fit.tuning.nsmallest(5, "score").to_numpy() for fit in (found, full))
+    np.testing.assert_allclose(*best, rtol=1e-9)
+
+
 def test_the_number_of_workers_changes_nothing():
     one, two = (pt.trop(FORMULA, trending(2), cov_type="none", n_jobs=n).tuning for n in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
@@ -51,7 +66,7 @@ def test_the_number_of_workers_changes_nothing():
 
 def test_a_tiny_panel_neither_calls_nor_compiles_the_packed_solver(monkeypatch):
     monkeypatch.setattr(solve_packs, "load", mock.Mock(side_effect=AssertionError))
-    options = {"lambda_time": 0.2, "lambda_unit": 0, "cov_type": "none"}
+    options = {"lambda_unit": 0, "cov_type": "none"}
     assert pt.trop(FORMULA, generate(n=50, t=14, starts=(12, 12)), **options).lambdas.nn < np.inf
     with pytest.raises(AssertionError):
         pt.trop(FORMULA, generate(n=51, t=14, starts=(12, 12)), **options)

@@ -38,8 +38,8 @@ _RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
 _REGRET, _QUICK_REGRET = 0.01, 0.005  # a possible gain in the score that is not worth more cells
 
-# A winner is scored again in double precision if its error, as a share of the outcome's net
-# spread, or its total time weight, is below these.
+# Double precision scores any candidate whose error, as a share of the outcome's net spread, is
+# below the first of these, and a winner whose total time weight is below the second.
 _FINE_ERROR, _ONE_PERIOD = 0.03, 1.1
 
 # With steep weights a solve can seem still while it remembers the hidden cell from its start.
@@ -172,6 +172,10 @@ class Sequential(Scorer):
             self.cells[c] = len(self._squares[c])
             if due[c] == self._last and not self._unusable(c):
                 self.scores[c] = float(self._squares[c].mean())
+        if again := list(filter(self._too_fine, due)):
+            for c in again:
+                self._restart(c, RESAMPLING)
+            self._reach(again, max(due[c] for c in again))
         return [c for c in candidates if not self._unusable(c)]
 
     def _terms(self, candidate: Lambdas, stage: int) -> _Terms:
@@ -270,23 +274,28 @@ class Sequential(Scorer):
         found = {c: self._terms(c, self._stages[c]).total for c in alive}
         return [found.get(c, math.inf) / len(self._order.cells) for c in candidates]
 
-    def _confirm(self, candidate: Lambdas) -> None:
-        """Score a candidate on all the cells, and with tighter solves where that matters.
+    def _too_fine(self, candidate: Lambdas) -> bool:
+        """Say whether a candidate's errors are too small for the loose solves that gave them."""
+        if candidate.nn == math.inf or self._confirmed.get(candidate) is RESAMPLING:
+            return False
+        total = self._terms(candidate, self._stages[candidate]).total
+        return total < len(self._order.cells) * (_FINE_ERROR * net_panel(self._sample).scale) ** 2
 
-        With steep weights or tiny errors, a loose solve can stop while it still remembers the
-        hidden cell from its warm start, which flatters the score by up to a few per cent.
+    def _restart(self, candidate: Lambdas, accuracy: Accuracy) -> None:
+        self._confirmed[candidate] = accuracy
+        for known in (self._stages, self._squares, self._known_terms, self.scores):
+            known.pop(candidate, None)
+        self._verdicts.clear()
+
+    def _confirm(self, candidate: Lambdas) -> None:
+        """Score a candidate on all the cells, and with tighter solves if its weights are steep.
+
+        A loose solve can then stop while it still remembers the hidden cell from its warm start.
         """
-        self._reach([candidate], 0)
-        total = self._order.terms(self._squares[candidate], self._stages[candidate]).sum()
-        error = math.sqrt(total / len(self._order.cells))
-        fine = error < _FINE_ERROR * net_panel(self._sample).scale
-        doubles = fine or time_weight(self._sample, candidate.time) <= _ONE_PERIOD
+        doubles = time_weight(self._sample, candidate.time) <= _ONE_PERIOD
         delicate = doubles or self.quick(candidate)
         if delicate and candidate.nn < math.inf and candidate not in self._confirmed:
-            self._confirmed[candidate] = RESAMPLING if doubles else TUNING
-            for known in (self._stages, self._squares, self._known_terms, self.scores):
-                known.pop(candidate, None)
-            self._verdicts.clear()
+            self._restart(candidate, RESAMPLING if doubles else TUNING)
         self.finish(candidate)
 
     def finish_near(
@@ -335,6 +344,9 @@ class Screen(Sequential):
     def best_errors(self) -> Floats | None:
         errors = self._exact.best_errors()
         return None if errors is None else _SCREEN_BIAS * errors[self._places]
+
+    def _too_fine(self, candidate: Lambdas) -> bool:
+        return False  # its own tolerance is a share of a typical error
 
     def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows:
         """Cut each run into blocks of periods whose time weights are nearly the same."""

@@ -24,7 +24,7 @@ from panel_trop.solver.packed import batch as packed
 from panel_trop.solver.two_way import two_way_fit
 from panel_trop.solver.windows import NetPanel, in_windows, steep
 
-LARGE = 1500  # cells. On a smaller panel no shortcut is worth its overhead
+LARGE = 1500  # cells. On a smaller panel only loose tuning solves take a shortcut
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 

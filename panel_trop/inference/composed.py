@@ -69,11 +69,12 @@ class _Singles(NamedTuple):
     time: Floats  # the weights of the untreated periods, for its first target
 
 
-def _single(study: Study, procedure: Procedure, model: int, control: int) -> _Singles:
-    units = study.sample.controls
-    place, n_periods = units.searchsorted([control]), study.sample.outcome.shape[1]
+def _single(
+    subject: Sample, procedure: Procedure, units: Rows, model: int, control: int
+) -> _Singles:
+    place, n_periods = units.searchsorted([control]), subject.outcome.shape[1]
     resample = Resample(units, np.ones(len(units)), place, np.array([model]), True)
-    sample = resample.apply(procedure.subject(study))
+    sample = resample.apply(subject)
     weights = next(procedure.estimator.weights(sample), None) if sample.targets.any() else None
     if weights is None:
         nothing = np.full(n_periods, np.nan), np.array(True), np.full(len(units), -np.inf)
@@ -86,7 +87,8 @@ def _single(study: Study, procedure: Procedure, model: int, control: int) -> _Si
 
 def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[_Singles]:
     procedure, pairs = task
-    return [_single(study, procedure, *pair) for pair in pairs]
+    subject, controls = procedure.subject(study), study.sample.controls
+    return [_single(subject, procedure, controls, *pair) for pair in pairs]
 
 
 def _fit_singles(study: Study, procedure: Procedure, pairs: Rows, runner: Runner) -> _Singles:

@@ -18,8 +18,8 @@ _MOST_FACTORS = 12
 def without_each_other(errors: Floats, weights: Floats) -> tuple[Floats, Mask]:
     """Return the errors (draws × stand-ins × periods), and the draws in which they are unsafe.
 
-    `weights` is draws × stand-ins × stand-ins × periods. A stand-in with no error in a period is
-    not treated in it, and stays a donor.
+    `weights` is draws × stand-ins × stand-ins × periods. A stand-in with no error in a period
+    counts as a donor there, even if it is masked. The caller fits the draws where that matters.
     """
     seen = ~np.isnan(errors)
     leaning = (weights * seen[:, :, None] * seen[:, None]).transpose(0, 3, 1, 2)

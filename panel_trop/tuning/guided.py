@@ -15,7 +15,7 @@ from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
 from panel_trop.solver.batch import COMPARING
 from panel_trop.tuning.criteria import Criterion
-from panel_trop.tuning.predictions import Task, predict_all, time_weight
+from panel_trop.tuning.predictions import predict_each, time_weight
 from panel_trop.tuning.scoring import Scorer
 
 # From here on `Scorer` solves each low-rank candidate by itself, so that its score does not depend
@@ -48,12 +48,9 @@ class Guided(Scorer):
         loose, found = list(filter(self._loose, candidates)), {}
         if loose and min(self.scores.values(), default=math.inf) > self._fine:
             cells = np.concatenate(self._criterion.held_out(self._sample)[folds.start : folds.stop])
-            parts = np.array_split(cells, 1 + (len(loose) == 1 < len(cells)))
-            tasks = [Task(part, None, c, _LOOSE, self._factors) for c in loose for part in parts]
-            solved = predict_all(self._sample, self._runner, tasks)
-            self._factors = solved[0].factors
-            for k, candidate in enumerate(loose):
-                own = solved[k * len(parts) : (k + 1) * len(parts)]
+            solved = predict_each(self._sample, self._runner, cells, loose, _LOOSE, self._factors)
+            self._factors = solved[0][0].factors
+            for candidate, own in zip(loose, solved, strict=True):
                 squares = np.concatenate([part.squares for part in own])
                 if all(part.certified for part in own) and self._fine < squares.mean() < math.inf:
                     found[candidate] = squares

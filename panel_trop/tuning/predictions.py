@@ -1,4 +1,4 @@
-"""Predicts held-out cells of a large panel, a few at a time and from a warm start."""
+"""Predicts held-out cells, a few at a time and from a warm start."""
 
 from __future__ import annotations
 
@@ -69,6 +69,21 @@ def predict_all(sample: Sample, runner: Runner, tasks: Sequence[Task]) -> list[F
     """Run the tasks."""
     work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
     return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)
+
+
+def predict_each(
+    sample: Sample,
+    runner: Runner,
+    cells: Rows,
+    candidates: Sequence[Lambdas],
+    accuracy: Accuracy = COMPARING,
+    start: Floats | None = None,
+) -> list[list[Found]]:
+    """Return each candidate's results on the cells. A lone one is halved, for two cores."""
+    parts = np.array_split(cells, 1 + (len(candidates) == 1 < len(cells)))
+    tasks = [Task(part, None, c, accuracy, start) for c in candidates for part in parts]
+    found = predict_all(sample, runner, tasks)
+    return [found[k : k + len(parts)] for k in range(0, len(found), len(parts))]
 
 
 def time_weight(sample: Sample, rate: float) -> float:

@@ -28,7 +28,7 @@ from panel_trop.solver.simd import LANES
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
-from panel_trop.tuning.predictions import Task, predict_all, time_weight
+from panel_trop.tuning.predictions import Task, predict_all, predict_each, time_weight
 from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
 from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
@@ -145,10 +145,8 @@ class Sequential(Scorer):
 
     def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
         first = self._criterion.held_out(self._sample)[0]
-        parts = np.array_split(first, 1 + (len(candidates) == 1 < len(first)))
-        tasks = [Task(cells, None, c) for c in candidates for cells in parts]
-        found = [own.lambda_max for own in predict_all(self._sample, self._runner, tasks)]
-        return np.split(np.concatenate(found), len(candidates)) if found else []
+        found = predict_each(self._sample, self._runner, first, candidates)
+        return [np.concatenate([part.lambda_max for part in own]) for own in found]
 
     def _reach(self, candidates: Sequence[Lambdas], stage: int) -> list[Lambdas]:
         """Score candidates up to a stage, and return those that are still usable."""

@@ -3,7 +3,20 @@
 from __future__ import annotations
 
 from panel_trop.solver.jit import kernel
-from panel_trop.solver.simd import LANES, Buffer, load, splat, store, total, window
+from panel_trop.solver.simd import (
+    LANES,
+    Buffer,
+    Vec,
+    evens,
+    load,
+    odds,
+    roomy,
+    splat,
+    store,
+    stride,
+    total,
+    window,
+)
 
 
 @kernel
@@ -16,26 +29,49 @@ def padded(size: int) -> int:
 def multiply(
     out: Buffer, a: Buffer, b: Buffer, rows: int, inner: int, columns: int, flip: bool
 ) -> None:
-    """Set ``out = a @ b``, or ``a.T @ b`` with `flip`. Four rows share each load of `b`."""
-    last = rows - 1
+    """Set ``out = a @ b``, or ``a.T @ b`` with `flip`. Four rows share each load of `b`.
+
+    A sum waits for its last term, so eight are kept going where the registers allow it.
+    """
+    down, along = (1, stride(a)) if flip else (stride(a), 1)
+    last, paired = rows - 1, padded(columns) & -2 * LANES if roomy() else 0
     for i0 in range(0, rows, 4):
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-        for j in range(0, columns, LANES):
+        a0, a1, a2, a3 = i0 * down, i1 * down, i2 * down, i3 * down
+        for j in range(0, paired, 2 * LANES):
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
+            for k in range(inner):
+                v, w, own = load(b, k, j), load(b, k, j + LANES), window(a, 0, k * along)
+                s0, s1, s2, s3 = (
+                    s0 + own[a0] * v,
+                    s1 + own[a1] * v,
+                    s2 + own[a2] * v,
+                    s3 + own[a3] * v,
+                )
+                t0, t1, t2, t3 = (
+                    t0 + own[a0] * w,
+                    t1 + own[a1] * w,
+                    t2 + own[a2] * w,
+                    t3 + own[a3] * w,
+                )
+            store(out, i0, j, s0)
+            store(out, i0, j + LANES, t0)
+            store(out, i1, j, s1)
+            store(out, i1, j + LANES, t1)
+            store(out, i2, j, s2)
+            store(out, i2, j + LANES, t2)
+            store(out, i3, j, s3)
+            store(out, i3, j + LANES, t3)
+        for j in range(paired, columns, LANES):
             s0 = s1 = s2 = s3 = splat(0.0)
-            if flip:
-                for k in range(inner):
-                    v = load(b, k, j)
-                    s0 += a[k, i0] * v
-                    s1 += a[k, i1] * v
-                    s2 += a[k, i2] * v
-                    s3 += a[k, i3] * v
-            else:
-                for k in range(inner):
-                    v = load(b, k, j)
-                    s0 += a[i0, k] * v
-                    s1 += a[i1, k] * v
-                    s2 += a[i2, k] * v
-                    s3 += a[i3, k] * v
+            for k in range(inner):
+                v, own = load(b, k, j), window(a, 0, k * along)
+                s0, s1, s2, s3 = (
+                    s0 + own[a0] * v,
+                    s1 + own[a1] * v,
+                    s2 + own[a2] * v,
+                    s3 + own[a3] * v,
+                )
             store(out, i0, j, s0)
             store(out, i1, j, s1)
             store(out, i2, j, s2)
@@ -73,13 +109,39 @@ def clear(out: Buffer, i: int, size: int) -> None:
 
 
 @kernel
+def _row(a: Buffer, i: int, j: int, rows: int) -> Vec:
+    return load(a, i, j) if i < rows else splat(0.0)
+
+
+@kernel
+def _dealt(block: tuple[Vec, ...]) -> tuple[Vec, ...]:
+    """Deal eight vectors' entries into two heaps. Three deals transpose them."""
+    a, b, c, d, e, f, g, h = block
+    first = evens(a, b), evens(c, d), evens(e, f), evens(g, h)
+    return (*first, odds(a, b), odds(c, d), odds(e, f), odds(g, h))
+
+
+@kernel
 def transpose(out: Buffer, a: Buffer, rows: int, columns: int) -> None:
     """Set ``out = a.T`` for `a` of the given shape, with zeros in the padding."""
-    for j in range(columns):
-        store(out, j, padded(rows) - LANES, splat(0.0))
-    for i in range(rows):
-        for j in range(columns):
-            out[j, i] = a[i, j]
+    for i in range(0, rows, LANES):
+        for j in range(0, columns, LANES):
+            b0, b1 = load(a, i, j), _row(a, i + 1, j, rows)
+            b2, b3 = _row(a, i + 2, j, rows), _row(a, i + 3, j, rows)
+            b4, b5 = _row(a, i + 4, j, rows), _row(a, i + 5, j, rows)
+            b6, b7 = _row(a, i + 6, j, rows), _row(a, i + 7, j, rows)
+            b0, b1, b2, b3, b4, b5, b6, b7 = _dealt(
+                _dealt(_dealt((b0, b1, b2, b3, b4, b5, b6, b7)))
+            )
+            last = columns - 1  # what belongs past it is written there, and then written over
+            store(out, min(j + 7, last), i, b7)
+            store(out, min(j + 6, last), i, b6)
+            store(out, min(j + 5, last), i, b5)
+            store(out, min(j + 4, last), i, b4)
+            store(out, min(j + 3, last), i, b3)
+            store(out, min(j + 2, last), i, b2)
+            store(out, min(j + 1, last), i, b1)
+            store(out, j, i, b0)
 
 
 @kernel

@@ -8,6 +8,7 @@ from panel_trop.solver.anderson import INPUT, SAFE, extrapolate
 from panel_trop.solver.certificate import duality_gap, grow
 from panel_trop.solver.dense import assign, padded
 from panel_trop.solver.factors import align, centre, drop_dead, rebalance, squared_norm
+from panel_trop.solver.grams import list_lacking
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.regression import apply_covariates, profile_step, regress, subtract_low_rank
 from panel_trop.solver.ridge import ridge_step
@@ -70,6 +71,9 @@ def solve_one(
     best = next_check = math.inf
     boost, floor = BOOST, DEAD
     risky = False  # whether the point was extrapolated, and so may be worse than the last
+    if penalty < math.inf:
+        list_lacking(rows, columns)
+        list_lacking(columns, rows)
     while True:
         if rank:
             sweep += 1

@@ -65,6 +65,7 @@ def define(key: Any, result: Callable[..., Any], kinds: list[Any], emit: Any) ->
         return result(*args) if fits else None
 
     fixed = {  # numba reads the arity from the signature
+        0: lambda: typer(),
         1: lambda a: typer(a),
         2: lambda a, b: typer(a, b),
         3: lambda a, b, c: typer(a, b, c),
@@ -115,8 +116,30 @@ def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, LANES), lanes))
+def _shuffle(builder: Any, value: Any, lanes: list[int], then: Any = None) -> Any:
+    places = ir.Constant(ir.VectorType(_INT32, LANES), lanes)
+    return builder.shuffle_vector(value, value if then is None else then, places)
+
+
+def _alternate(first: int) -> Any:
+    return lambda builder, a, b: _shuffle(builder, a, list(range(first, 2 * LANES, 2)), b)
+
+
+def _splice(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    places = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
+    early = builder.icmp_signed(
+        "<", places, _widen(builder, builder.trunc(args[2], _INT32), places.type)
+    )
+    return builder.select(early, *args[:2])
+
+
+def _roomy(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The processor's features are part of the key of numba's cache."""
+    return context.get_constant(types.boolean, "+avx512f" in context.codegen().magic_tuple()[2])
+
+
+def _stride(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.extract_value(args[0], 1)
 
 
 def _widen(builder: Any, value: Any, kind: Any) -> Any:
@@ -237,6 +260,11 @@ define(simd.store, lambda *_: types.none, [*_AT, _VecType], _store)
 define(simd.splat, lambda *_: _VEC, [types.Float], _lanewise(lambda builder, a: a))
 define(simd.total, lambda *_: types.float64, [_VecType], _reduction(_add))
 define(simd.peak, lambda *_: types.float64, [_VecType], _reduction(_larger))
+define(simd.evens, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_alternate(0)))
+define(simd.odds, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_alternate(1)))
+define(simd.splice, lambda *_: _VEC, [_VecType, _VecType, types.Integer], _splice)
+define(simd.roomy, lambda: types.boolean, [], _roomy)
+define(simd.stride, lambda _: types.int64, [_BufferType], _stride)
 define(simd.window, lambda a, i, j: a, _AT, _window)
 define(simd.view, lambda a: _BufferType(a.dtype), [types.Array], _view)
 define(simd.pack, lambda *_: _PACK, [types.Float], _lanewise(lambda builder, a: a, _SINGLES))

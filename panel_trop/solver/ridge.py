@@ -2,28 +2,51 @@
 
 from __future__ import annotations
 
-from panel_trop.solver.dense import multiply, transpose
-from panel_trop.solver.grams import line_gram, summed
+from panel_trop.solver.dense import multiply, padded
+from panel_trop.solver.grams import line_gram, prepare_grams, row_start
 from panel_trop.solver.jit import kernel
-from panel_trop.solver.simd import LANES, load, maximum, splat, store, total, window
+from panel_trop.solver.simd import LANES, load, maximum, splat, splice, store, total, window
 from panel_trop.solver.workspace import Scratch, Side
+
+
+@kernel
+def _moments(side: Side, other: Side, j: int, rank: int, scratch: Scratch) -> None:
+    """Put in ``scratch.moments`` sixteen lines' products with the factors, means and variances.
+
+    Two vectors of lines go together, so that neither's sums wait for their last term.
+    """
+    out, centred = scratch.moments, window(scratch.moments, rank + 2, 0)
+    k = min(j + LANES, padded(side.size) - LANES)
+    mean = next_mean = loss = next_loss = splat(0.0)
+    for s in range(other.size):
+        mean += load(side.share, s, j) * (load(side.y, s, j) - other.effect[s])
+        next_mean += load(side.share, s, k) * (load(side.y, s, k) - other.effect[s])
+    for s in range(other.size):
+        gap = load(side.y, s, j) - other.effect[s] - mean
+        next_gap = load(side.y, s, k) - other.effect[s] - next_mean
+        weighted, next_weighted = load(side.share, s, j) * gap, load(side.share, s, k) * next_gap
+        loss, next_loss = loss + weighted * gap, next_loss + next_weighted * next_gap
+        store(centred, s, 0, weighted)
+        store(centred, s, LANES, next_weighted)
+    multiply(out, other.factor, centred, rank, other.size, k - j + LANES, False)
+    store(out, rank, 0, mean)
+    store(out, rank, LANES, next_mean)
+    store(out, rank + 1, 0, loss)
+    store(out, rank + 1, LANES, next_loss)
 
 
 @kernel
 def _gather(side: Side, other: Side, start: int, rank: int, scratch: Scratch) -> None:
     """Put eight lines' Gram matrices and means side by side in ``scratch.lanes``."""
-    for lane in range(min(LANES, side.size - start)):
-        if lane and side.group[start + lane] == side.group[start]:
-            continue
-        gram = line_gram(side, other, start + lane, rank, scratch)
-        for i in range(rank + 1):
-            row = (i + (i == rank)) * rank
-            if lane:
-                for k in range(min(i + 1, rank)):
-                    scratch.lanes[row + k, lane] = gram[i, k]
-            else:
-                for k in range(min(i + 1, rank)):
-                    store(scratch.lanes, row + k, 0, splat(gram[i, k]))
+    a, size, count = scratch.lanes, row_start(rank) + rank, min(LANES, side.size - start)
+    gram = line_gram(side, other, start, rank, scratch)
+    for k in range(size):
+        store(a, 0, LANES * k, splat(gram[k]))
+    for lane in range(1, count):
+        if side.group[start + lane] != side.group[start + lane - 1]:  # for this lane and the rest
+            gram = line_gram(side, other, start + lane, rank, scratch)
+            for k in range(size):
+                store(a, 0, LANES * k, splice(load(a, 0, LANES * k), splat(gram[k]), lane))
 
 
 @kernel
@@ -34,52 +57,51 @@ def ridge_step(side: Side, other: Side, rank: int, scratch: Scratch) -> float:
     heavy ones. A pivot cannot truly be below the ridge, so rounding is cut off there.
     """
     a, factor = scratch.lanes, side.factor
-    right, means = window(a, rank * rank, 0), window(a, (rank + 1) * rank, 0)
-    inverse, scaled = window(means, rank, 0), window(means, 2 * rank, 0)
-    shrunk, size = window(means, 3 * rank, 0), window(means, 4 * rank, 0)
-    centred = window(means, 5 * rank, 0)
-    transpose(scratch.tall, other.factor, rank, other.size)
-    summed(scratch.complete, other.part, 0, other.size, rank, scratch)
-    for slot in range(scratch.slots):
-        scratch.tags[slot] = -1
+    right = window(a, row_start(rank), 0)  # the means are gathered here, and then make way
+    means, inverse = window(right, rank, 0), window(right, 2 * rank, 0)
+    scaled, shrunk = window(right, 3 * rank, 0), window(right, 4 * rank, 0)
+    size = window(right, 5 * rank, 0)
+    prepare_grams(other, rank, scratch)
     for k in range(2 * rank):
         store(shrunk, k, 0, splat(0.0))
     objective = splat(0.0)
     for j in range(0, side.size, LANES):
-        mean = loss = splat(0.0)
-        for s in range(other.size):
-            mean += load(side.share, s, j) * (load(side.y, s, j) - other.effect[s])
-        for s in range(other.size):
-            gap = load(side.y, s, j) - other.effect[s] - mean
-            weighted = load(side.share, s, j) * gap
-            loss += weighted * gap
-            store(centred, s, 0, weighted)
-        multiply(right, other.factor, centred, rank, other.size, LANES, False)
+        half = j & LANES
+        if not half:
+            _moments(side, other, j, rank, scratch)
+        mean, loss = load(scratch.moments, rank, half), load(scratch.moments, rank + 1, half)
         _gather(side, other, j, rank, scratch)
+        for k in range(rank):
+            store(means, k, 0, load(right, k, 0))
+            store(right, k, 0, load(scratch.moments, k, half))
         ridge = load(side.ridge, 0, j) + (1.0 - load(side.real, 0, j))
         for k in range(rank):  # L D Lᵀ, with the right-hand side as one more row
-            pivot = load(a, k * rank + k, 0) + ridge
+            own = window(a, 0, LANES * row_start(k))
+            pivot = load(own, 0, LANES * k) + ridge
             floor = maximum(ridge, 1e-14 * pivot)
-            for q in range(k):
-                entry = load(a, k * rank + q, 0)
-                ratio = entry * load(inverse, q, 0)
-                store(scaled, q, 0, ratio)
+            for q in range(0, LANES * k, LANES):
+                entry = load(own, 0, q)
+                ratio = entry * load(inverse, 0, q)
+                store(scaled, 0, q, ratio)
                 pivot -= entry * ratio
             store(inverse, k, 0, 1.0 / maximum(pivot, floor))
             for i in range(k + 1, rank + 1, 2):
-                row, below = i * rank, min(i + 1, rank) * rank
-                first, second = load(a, row + k, 0), load(a, below + k, 0)
-                for q in range(k):
-                    ratio = load(scaled, q, 0)
-                    first -= load(a, row + q, 0) * ratio
-                    second -= load(a, below + q, 0) * ratio
-                store(a, row + k, 0, first)
-                store(a, below + k, 0, second)
+                row = window(a, 0, LANES * row_start(i))
+                below = window(a, 0, LANES * row_start(min(i + 1, rank)))
+                first, second = load(row, 0, LANES * k), load(below, 0, LANES * k)
+                for q in range(0, LANES * k, LANES):
+                    ratio = load(scaled, 0, q)
+                    first -= load(row, 0, q) * ratio
+                    second -= load(below, 0, q) * ratio
+                store(row, 0, LANES * k, first)
+                store(below, 0, LANES * k, second)
         for k in range(rank - 1, -1, -1):
             value, scale = load(right, k, 0), load(inverse, k, 0)
             loss -= value * value * scale
+            place = row_start(rank) + k
             for i in range(rank - 1, k, -1):
-                value -= load(a, i * rank + k, 0) * load(factor, i, j)
+                place -= i + 1
+                value -= load(a, 0, LANES * place) * load(factor, i, j)
             value *= scale
             store(factor, k, j, value)
             mean -= value * load(means, k, 0)

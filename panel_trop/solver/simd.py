@@ -41,6 +41,14 @@ load, store = builtin("load"), builtin("store")
 splat, maximum = builtin("splat"), builtin("maximum")
 #: The sum, and the largest, of the lanes.
 total, peak = builtin("total"), builtin("peak")
+#: The entries in the even places, and in the odd ones, of one vector and then another.
+evens, odds = builtin("evens"), builtin("odds")
+#: ``splice(a, b, k)`` is `a` in the first `k` lanes, and `b` in the rest.
+splice = builtin("splice")
+#: ``roomy()`` says whether the registers hold a dozen vectors. It is settled when compiling.
+roomy = builtin("roomy")
+#: ``stride(a)`` is the distance from one row to the next.
+stride = builtin("stride")
 #: ``window(a, i, j)`` is ``a[i:, j:]``.
 window = builtin("window")
 #: A C-contiguous array as a buffer. Leading axes are merged into the rows.

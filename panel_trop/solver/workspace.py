@@ -44,6 +44,8 @@ class Side:
     group: IntegerBuffer
     n_groups: IntegerBuffer
     member: IntegerBuffer  # one line of each group
+    n_lacking: IntegerBuffer  # the number of masked cells in a line of each group
+    lacking: IntegerBuffer  # which they are
     log_total: Buffer  # log weight of each group
     log_reach: Buffer  # log weight of the other side's lines that each group observes
 
@@ -76,12 +78,13 @@ class Covariates:
 class Scratch:
     """Storage with no meaning between kernels, unless it is marked as kept."""
 
-    slots: int
+    slots: int  # Gram matrices that are cached: a power of two
     tags: IntegerBuffer
     grams: Buffer
     complete: Buffer  # the Gram matrix of a line that has every cell
-    lacking: IntegerBuffer
+    gram: Buffer  # that of another line
     lanes: Buffer
+    moments: Buffer
     tall: Buffer  # three of n × m
     tall2: Buffer
     tall3: Buffer
@@ -120,6 +123,7 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
             "size": size,
             "factor": (m, size),
             "link": (size, other),
+            "lacking": (size, other),
             "part": (size, 1),
         } | panels
 
@@ -127,6 +131,7 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
         return -(-size // LANES) * LANES
 
     slots, head = 32 if m <= 128 else 4, whole(k) + whole(m)
+    triangle = m * (m + 1) // 2
     shapes: list[tuple[int, dict[str, Any]]] = [  # (default length, the rest)
         (m, side(m, n)),
         (n, side(n, m)),
@@ -138,8 +143,9 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
         ),
         (
             2 * n + slots,
-            {"slots": slots, "grams": (slots * (m + 1), m), "line": (4, max(n, k))}
-            | {"lanes": (m * (m + 6) + n, LANES), "complete": (m + 1, m)}
+            {"slots": slots, "grams": (slots, triangle + m + LANES), "line": (4, max(n, k))}
+            | {"lanes": (triangle + 6 * m, LANES), "moments": (m + 2 + n, 2 * LANES)}
+            | dict.fromkeys(("complete", "gram"), (m + 1, m))
             | dict.fromkeys(("tall", "tall2", "tall3"), (n, m))
             | dict.fromkeys(("square", "square2", "square3"), (m, m))
             | dict.fromkeys(("outcome", "residual", "previous"), (m, n)),

@@ -13,7 +13,7 @@ from panel_trop.solver.fixed_effects import connected, prepare
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.low_rank import SCALE, solve_one
 from panel_trop.solver.regression import apply_covariates, prepare_covariates
-from panel_trop.solver.simd import Buffer, view, window
+from panel_trop.solver.simd import LANES, Buffer, load, maximum, splat, store, total, view, window
 from panel_trop.solver.weights import find_groups, isolate, rejoin, weigh_cells, weigh_lines
 from panel_trop.solver.workspace import READERS, Covariates, History, Links, Scratch, Side
 
@@ -26,6 +26,22 @@ REPORT_COLUMNS = 4  # gap, rank, sweeps, λ_max; the coefficients follow
 
 _side, _links, _covariates = READERS[Side], READERS[Links], READERS[Covariates]
 _scratch, _history = READERS[Scratch], READERS[History]
+
+
+@kernel
+def _take_out_means(side: Side, values: Buffer, other_size: int) -> float:
+    """Move each line's mean to its baseline, and count the cells. Masked ones must be zero."""
+    everything = 0.0
+    for j in range(0, side.size, LANES):
+        sums = cells = splat(0.0)
+        for s in range(other_size):
+            sums, cells = sums + load(values, s, j), cells + load(side.mask, s, j)
+        mean = sums / maximum(cells, 1.0)
+        store(side.baseline, 0, j, mean)
+        for s in range(other_size):
+            store(values, s, j, load(values, s, j) - mean * load(side.mask, s, j))
+        everything += total(cells)
+    return everything
 
 
 @kernel
@@ -43,37 +59,30 @@ def _read_panel(
 
     That is `scale` if it is positive, and otherwise the spread of what is left.
     """
-    n, m, outcome = rows.size, columns.size, scratch.outcome
+    n, m, outcome, by_row = rows.size, columns.size, scratch.outcome, columns.y
     for j in range(n):
-        sums = cells = 0.0
+        store(by_row, j, padded(m) - LANES, splat(0.0))
         for s in range(m):
-            columns.mask[j, s] = mask[j, s]
-            if mask[j, s] > 0.0:
-                sums += y[j, s]
-                cells += 1.0
-            for k in range(x.size):
+            columns.mask[j, s], by_row[j, s] = mask[j, s], y[j, s] if mask[j, s] > 0.0 else 0.0
+    for k in range(x.size):
+        for j in range(n):
+            for s in range(m):
                 x.raw[k * m + s, j] = raw[k * n + j, s]
-        rows.baseline[j] = sums / max(cells, 1.0)
     transpose(rows.mask, columns.mask, n, m)
-    squares = everything = 0.0
-    for s in range(m):
-        sums = cells = 0.0
-        for j in range(n):
-            outcome[s, j] = 0.0
-            if rows.mask[s, j] > 0.0:
-                outcome[s, j] = y[j, s] - rows.baseline[j]
-                sums += outcome[s, j]
-                cells += 1.0
-        columns.baseline[s] = sums / max(cells, 1.0)
-        everything += cells
-        for j in range(n):
-            outcome[s, j] -= columns.baseline[s] * rows.mask[s, j]
-            squares += outcome[s, j] * outcome[s, j]
+    transpose(outcome, by_row, n, m)
+    _take_out_means(rows, outcome, m)
+    transpose(by_row, outcome, m, n)
+    everything = _take_out_means(columns, by_row, n)
+    transpose(outcome, by_row, n, m)
     if not scale > 0.0:
+        squares = 0.0
+        for s in range(m):
+            for j in range(n):
+                squares += outcome[s, j] * outcome[s, j]
         scale = math.sqrt(squares / everything) if squares > 0.0 else 1.0
     for s in range(m):
-        for j in range(n):
-            outcome[s, j] /= scale
+        for j in range(0, n, LANES):
+            store(outcome, s, j, load(outcome, s, j) / scale)
     return scale
 
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 
-from panel_trop.solver.dense import accumulate, multiply
+from panel_trop.solver.dense import accumulate, multiply, padded
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.simd import LANES, Buffer, load, splat, store, total
 from panel_trop.solver.weights import log_sum
@@ -121,11 +121,14 @@ def remove_effects(rows: Side, columns: Side, links: Links, values: Buffer) -> N
     """Fit α and β to `values` (m × n), and subtract them from every cell, masked or not."""
     n, m, size = rows.size, columns.size, columns.n_groups[0]
     alpha, beta = rows.effect, columns.effect
-    for j in range(0, n, LANES):
-        mean = splat(0.0)
+    for j in range(0, n, 2 * LANES):  # two sums at once, since each waits for its last term
+        k = min(j + LANES, padded(n) - LANES)
+        mean = next_mean = splat(0.0)
         for s in range(m):
             mean += load(rows.share, s, j) * load(values, s, j)
+            next_mean += load(rows.share, s, k) * load(values, s, k)
         store(alpha, 0, j, mean)
+        store(alpha, 0, k, next_mean)
     for q in range(size):
         links.mean[q] = 0.0
     for s in range(m):
@@ -150,13 +153,18 @@ def remove_effects(rows: Side, columns: Side, links: Links, values: Buffer) -> N
         _run_chain(links, size)
     for s in range(m):
         beta[s] += links.level[columns.group[s]] - links.mean[columns.group[s]]
-    for j in range(0, n, LANES):
-        mean = load(alpha, 0, j)
+    for j in range(0, n, 2 * LANES):
+        k = min(j + LANES, padded(n) - LANES)
+        mean, next_mean = load(alpha, 0, j), load(alpha, 0, k)
         for s in range(m):
             mean -= load(rows.share, s, j) * beta[s]
+            next_mean -= load(rows.share, s, k) * beta[s]
         store(alpha, 0, j, mean)
-        for s in range(m):
-            store(values, s, j, load(values, s, j) - mean - beta[s])
+        store(alpha, 0, k, next_mean)
+    for s in range(m):
+        level = beta[s]
+        for j in range(0, n, LANES):
+            store(values, s, j, load(values, s, j) - load(alpha, 0, j) - level)
 
 
 @kernel

@@ -75,10 +75,12 @@ def apply_covariates(rows: Side, columns: Side, x: Covariates, scratch: Scratch)
 def subtract_low_rank(rows: Side, columns: Side, rank: int, scratch: Scratch) -> None:
     """Set ``scratch.residual`` to ``y − L``."""
     n, m, residual = rows.size, columns.size, scratch.residual
-    multiply(residual, columns.factor, rows.factor, m, rank, n, True)
+    if rank:
+        multiply(residual, columns.factor, rows.factor, m, rank, n, True)
     for s in range(m):
         for j in range(0, n, LANES):
-            store(residual, s, j, load(rows.y, s, j) - load(residual, s, j))
+            low_rank = load(residual, s, j) if rank else splat(0.0)
+            store(residual, s, j, load(rows.y, s, j) - low_rank)
 
 
 @kernel

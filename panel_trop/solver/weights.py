@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+from panel_trop.solver.dense import dot
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.simd import LANES, Buffer, load, store
 from panel_trop.solver.workspace import Scratch, Side
@@ -31,6 +32,8 @@ def find_groups(side: Side, other_size: int, child: Buffer) -> None:
     for j in range(side.size):
         side.group[j] = 0
     for s in range(other_size):
+        if dot(side.mask, s, side.real, 0, side.size) == side.size:  # no line lacks this cell
+            continue
         for p in range(2 * n_groups):
             child[p] = -1
         n_groups = 0
@@ -78,7 +81,8 @@ def weigh_lines(side: Side, distance: Buffer, rate: float, work: Buffer) -> floa
         nearest = min(nearest, distance[j])
     for j in range(side.size):
         p = side.group[j]
-        side.within[j] = side.count[j] * math.exp(rate * (work[0, p] - distance[j]))
+        log = rate * (work[0, p] - distance[j])
+        side.within[j] = side.count[j] * (math.exp(log) if log else 1.0)
         work[1, p] += side.within[j]
     for p in range(n_groups):
         top = rate * (nearest - work[0, p])

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import pickle
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from queue import Empty, SimpleQueue
@@ -21,8 +22,7 @@ from threadpoolctl import ThreadpoolController
 
 from panel_trop.options import RunOptions
 from panel_trop.progress import progress_of
-from panel_trop.solver.batch import stoppable
-from panel_trop.solver.entry import Integers
+from panel_trop.solver.signals import PATIENCE, STOP, TRIES, Signals, new_signals, watching
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -31,6 +31,7 @@ R = TypeVar("R")
 # Work is counted in cells swept, about five nanoseconds each.
 _WORTH_SHARING = 3e5
 _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
+_BRIEF_TASK, _BRIEF_STEP = 1e8, 5e5  # unless its tasks, and the solves in them, are this small
 _POLL = 0.1  # seconds between reports of progress
 
 
@@ -102,11 +103,11 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _guarded(
-    stop: Integers, function: Callable[[Any, T], R], shared: Any, task: T, part: str = ""
+    signals: Signals, function: Callable[[Any, T], R], shared: Any, task: T, part: str = ""
 ) -> R:
     if type(shared).__module__.startswith("distributed"):  # joblib ran it here, not on Dask
         shared = shared.result()
-    with stoppable(stop):
+    with watching(signals):
         return function(getattr(shared, part) if part else shared, task)
 
 
@@ -158,10 +159,10 @@ class Workers(Runner):
     ) -> None:
         self._holds = holds
         self._progress = progress_of(options.progress, remedy)
-        self._stop = np.zeros(1, np.int64)
+        self._signals = new_signals()
         self._exit = ExitStack()
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._threads = 0
+        self._threads, self._limited = 0, False
         self._sent: Any = None
         self._given_jobs = options.n_jobs
 
@@ -187,7 +188,7 @@ class Workers(Runner):
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._stop[0] = 1
+        self._signals[STOP] = 1
         self._jobs.put(None)
         self._progress.close()
         self._exit.close()
@@ -211,40 +212,69 @@ class Workers(Runner):
         elif work < (_WORTH_SHARING if shareable else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)
         else:
-            return self._on_threads(function, shared, tasks, list(steps))
+            sizes = list(steps)
+            brief = work <= min(_BRIEF_TASK * len(tasks), _BRIEF_STEP * sum(sizes))
+            return self._on_threads(function, shared, tasks, sizes, brief)
         results = []
         for output, size in zip(outputs, steps, strict=True):
             results.append(output)
             self._progress.advance(size)
         return results
 
-    def _on_threads(
-        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T], steps: list[float]
-    ) -> list[R]:
-        """Let each thread take tasks until none is left. Waking for each task would cost more."""
-        if not self._threads:
-            self._exit.enter_context(_ONE_BLAS_THREAD)
-        running = min(self._most_threads, len(tasks))
-        while self._threads < running:
+    def _start_threads(self, wanted: int) -> None:
+        while self._threads < wanted:
             arguments = self._jobs, threading.current_thread()
             threading.Thread(target=_serve, args=arguments, name="panel-trop").start()
             self._threads += 1
+
+    def _on_threads(
+        self,
+        function: Callable[[S, T], R],
+        shared: S,
+        tasks: Sequence[T],
+        steps: list[float],
+        brief: bool,
+    ) -> list[R]:
+        """Let each thread take tasks until none is left. Waking for each task would cost more.
+
+        If the tasks are `brief`, the calling thread is one of those.
+        """
+        if not self._limited:
+            self._exit.enter_context(_ONE_BLAS_THREAD)
+            self._limited = True
+        signals, together = self._signals, min(self._most_threads, len(tasks))
+        signals[PATIENCE] = TRIES // (together - 1) if together > 1 else 0
+        self._start_threads(running := together - brief)
         results: dict[int, R] = {}
         ended: SimpleQueue[BaseException | None] = SimpleQueue()
         indices, reported = iter(range(len(tasks))), 0
 
-        def drain() -> None:
+        def report() -> None:
+            nonlocal reported
+            finished = list(results)[reported:]
+            done = sum(steps[index] for index in finished)
+            self._progress.advance(done, underway=sum(steps[:together]))
+            reported += len(finished)
+
+        def drain(after_each: Callable[[], object] = bool) -> None:
+            with watching(signals):
+                while not signals[STOP] and (index := next(indices, None)) is not None:
+                    results[index] = function(shared, tasks[index])
+                    after_each()
+
+        def job() -> None:
             try:
-                with stoppable(self._stop):
-                    while not self._stop[0] and (index := next(indices, None)) is not None:
-                        results[index] = function(shared, tasks[index])
+                drain()
             except BaseException as error:
                 ended.put(error)
+                deque(indices, 0)  # so that the calling thread takes no more
             else:
                 ended.put(None)
 
         for _ in range(running):
-            self._jobs.put(drain)
+            self._jobs.put(job)
+        if brief:
+            drain(report)
         while running:
             try:
                 failure = ended.get(timeout=_POLL)
@@ -253,10 +283,7 @@ class Workers(Runner):
                 failure = None
             if failure is not None:
                 raise failure
-            finished = list(results)[reported:]
-            done = sum(steps[index] for index in finished)
-            self._progress.advance(done, underway=sum(steps[: self._threads]))
-            reported += len(finished)
+            report()
         return [results[index] for index in range(len(tasks))]
 
     def _on_backend(
@@ -279,6 +306,6 @@ class Workers(Runner):
                 payload, part = self._sent, names.get(id(shared), "")
         streams = getattr(backend, "supports_return_generator", False)
         run = joblib.Parallel(self._n_jobs, return_as="generator" if streams else "list")
-        calls = (joblib.delayed(_guarded)(self._stop, function, payload, t, part) for t in tasks)
+        calls = (joblib.delayed(_guarded)(self._signals, function, payload, t, part) for t in tasks)
         outputs: Iterable[R] = run(calls)
         return outputs

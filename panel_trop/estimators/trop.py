@@ -16,7 +16,7 @@ from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, solve
+from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, blank, solve
 from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
@@ -45,28 +45,39 @@ def _masks(sample: Sample) -> Masks | None:
     return sample.remember("masks", lambda: find_masks(sample.untreated))
 
 
+def _each_once(sample: Sample) -> bool:
+    return sample.remember("each once", lambda: bool((sample.counts == 1.0).all()))
+
+
 def net_panel(sample: Sample) -> NetPanel:
     """Return the untreated outcomes less their unit and period effects, computed once."""
-    outcome = first_stage(sample).adjusted
-    return sample.remember("net panel", lambda: NetPanel.of(outcome, sample.untreated))
+    return sample.remember(
+        "net panel", lambda: NetPanel.of(first_stage(sample).adjusted, sample.untreated)
+    )
 
 
 def _shortcut(
     sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None
 ) -> Solutions | None:
     """Solve smaller problems that give the same fit, or several at once, where that can be done."""
-    outcome, usable, lambdas = first_stage(sample).adjusted, sample.untreated, problems.lambdas
-    if outcome.size < LARGE and not accuracy.unpacked:
+    lambdas = problems.lambdas
+    if sample.outcome.size < LARGE and not accuracy.unpacked:
         return None
-    if (lambdas[:, 2] == np.inf).all() and (masks := _masks(sample)):
-        return solve_collapsed(outcome, usable, masks, problems, sample.counts)
-    if not accuracy.slack or (lambdas != lambdas[0]).any() or not lambdas[0, 2]:
-        return None
-    low_rank = 0.0 < lambdas[0, 2] < np.inf
+    _, rate, penalty = lambdas[0].tolist()
+    if penalty == np.inf and (masks := _masks(sample)) and (lambdas[:, 2] == np.inf).all():
+        outcome = first_stage(sample).adjusted
+        return solve_collapsed(outcome, sample.untreated, masks, problems, sample.counts)
+    low_rank = 0.0 < penalty < np.inf
     if not (low_rank or accuracy.unpacked):  # in a draw, the net panel would cost what it saves
         return None
-    packable = low_rank and accuracy.unpacked and (sample.counts == 1.0).all()
-    if not (packable or steep(lambdas[0, 1], outcome.shape[1])):
+    if (
+        not accuracy.slack
+        or not penalty
+        or lambdas.tobytes() != lambdas[0].tobytes() * len(lambdas)
+    ):
+        return None
+    packable = low_rank and accuracy.unpacked and _each_once(sample)
+    if not (packable or steep(rate, sample.outcome.shape[1])):
         return None
     if not (net := net_panel(sample)).scale:
         return None
@@ -80,7 +91,8 @@ def _shortcut(
         )
     else:
         return None
-    return replace(solved, fitted=solved.fitted + net.additive[tuple(problems.targets.T)])
+    solved.fitted[:] += net.additive[problems.targets[:, 0], problems.targets[:, 1]]
+    return solved
 
 
 def _did(sample: Sample) -> Estimate:
@@ -170,14 +182,19 @@ class Trop(Estimator):
         self, sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None = None
     ) -> Solutions:
         """Solve problems on the sample. For joint, τ is the last coefficient."""
+        inner = self.simultaneous and first_stage(sample).kept.any()
+        if (
+            self.method != "joint"
+            and not inner
+            and (solved := _shortcut(sample, problems, accuracy, start))
+        ):
+            return solved
         stage = first_stage(sample)
-        inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
+        inside = sample.covariates[stage.kept if inner else slice(0)]
         run = partial(
             solve, problems=problems, counts=sample.counts, accuracy=accuracy.singly, start=start
         )
         if self.method != "joint":
-            if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
-                return solved
             return run(stage.adjusted, sample.untreated, covariates=inside)
         rough = sample.remember("rough effect", lambda: _rough_effect(sample))
         solved = run(
@@ -200,7 +217,7 @@ class Trop(Estimator):
         solved = Solutions.joined(parts)
         slopes = solved.coefficients
         stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
-        counterfactual = np.full(sample.outcome.shape, np.nan)
+        counterfactual = blank(*sample.outcome.shape)
         counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = solved.fitted
         if len(sample.covariates):
             counterfactual += sample.outcome - stage.adjusted

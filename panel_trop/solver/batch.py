@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+import functools
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from panel_trop.memory import Remembers
 from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, TARGETS, Floats, Integers, solve_batch
+from panel_trop.solver.signals import raise_if_stopped, watched
 from panel_trop.solver.workspace import allocate
 
 __all__ = [
@@ -30,8 +30,9 @@ __all__ = [
     "solve",
 ]
 
-_local = threading.local()
-_NEVER = np.zeros(1, np.int64)
+# The order of the columns once units and periods have changed places.
+_TURNED_TABLE, _TURNED_LAMBDAS = np.array([1, 0, 3, 2, 4, 5]), np.array([1, 0, 2])
+_ones = functools.lru_cache(maxsize=64)(np.ones)  # which nothing writes to
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,13 @@ class Problems(Remembers):
     panels: Integers | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
+    def at(self, unit: float, time: float, nn: float) -> Problems:
+        """Return the same problems, all at these λ."""
+        lambdas = np.empty(self.lambdas.shape)
+        lambdas[:] = unit, time, nn
+        distances = self.unit_distances, self.time_distances
+        return Problems(*distances, self.table, lambdas, self.targets, self.panels, self._memory)
+
 
 @dataclass(frozen=True)
 class Solutions:
@@ -121,26 +129,6 @@ class Solutions:
         return replace(parts[-1], **arrays)
 
 
-@contextmanager
-def stoppable(flag: Integers) -> Iterator[None]:
-    """Make this thread's solves raise `InterruptedError` soon after ``flag[0]`` is set."""
-    before = getattr(_local, "stop", _NEVER)
-    _local.stop = flag
-    try:
-        yield
-    finally:
-        _local.stop = before
-
-
-@contextmanager
-def interruptible() -> Iterator[Integers]:
-    """Yield this thread's flag for compiled code to watch, and raise afterwards if it is set."""
-    stop = getattr(_local, "stop", _NEVER)
-    yield stop
-    if stop[0]:
-        raise InterruptedError
-
-
 def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     """Return room for the factors of the short side, and the rank of the start put there."""
     factors = np.empty((short, short))
@@ -150,10 +138,18 @@ def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     return factors, len(start)
 
 
-def own(array: NDArray[np.generic], dtype: type = np.float64) -> NDArray[np.generic]:
+def own(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
     """Return an array as compiled code takes it, which is the same one if it can be."""
-    result: NDArray[np.generic] = np.ascontiguousarray(array, dtype)
-    return result if result.flags.writeable else result.copy()
+    flags = array.flags
+    fits = flags.c_contiguous and flags.writeable and flags.aligned and array.dtype == dtype
+    return array if fits else array.astype(dtype, order="C")
+
+
+def blank(*shape: int) -> Floats:
+    """Return NaNs, in half the time of `np.full`, which every small solve would pay."""
+    array = np.empty(shape)
+    array.fill(np.nan)
+    return array
 
 
 def solve(
@@ -192,45 +188,42 @@ def solve(
     >>> solve(y, np.ones((3, 2), bool), one).fitted.round(9)
     array([7.])
     """
-    n_units, n_periods = outcome.shape[-2:]
-    x = np.empty((0, n_units, n_periods)) if covariates is None else covariates
-    shapes = x.shape[1:], (problems.unit_distances.shape[1], problems.time_distances.shape[1])
-    if shapes != (outcome.shape[-2:],) * 2 or usable.shape != outcome.shape:
+    n_units, n_periods = shape = outcome.shape[-2:]
+    x = np.empty((0, *shape)) if covariates is None else covariates
+    across, along = problems.unit_distances, problems.time_distances
+    if (
+        not x.shape[1:] == (across.shape[1], along.shape[1]) == shape
+        or usable.shape != outcome.shape
+    ):
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
-    sides = [
-        (np.ones(n_units) if counts is None else counts, problems.unit_distances),
-        (np.ones(n_periods), problems.time_distances),
-    ]
-    table, lambdas, targets = (
-        np.zeros((len(problems.table), 7), np.int64),
-        problems.lambdas,
-        problems.targets,
-    )
-    table[:, :6], table[:, 6] = problems.table, 0 if problems.panels is None else problems.panels
+    ones = _ones(n_periods)
+    counts = _ones(n_units) if counts is None else own(counts)
+    table, lambdas, targets = problems.table, problems.lambdas, problems.targets
     if n_units < n_periods:
         outcome, usable, x = outcome.swapaxes(-1, -2), usable.swapaxes(-1, -2), x.swapaxes(1, 2)
-        sides = sides[::-1]
-        table, lambdas = table[:, [1, 0, 3, 2, 4, 5, 6]], lambdas[:, [1, 0, 2]]
+        counts, ones, across, along = ones, counts, along, across
+        table, lambdas = table.take(_TURNED_TABLE, 1), lambdas.take(_TURNED_LAMBDAS, 1)
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
+    panels = np.zeros(len(table), np.int64) if problems.panels is None else problems.panels
     factors, rank = starting_from(start, short)
-    fitted = np.full(len(targets), np.nan)
-    report = np.full((len(table), REPORT_COLUMNS + len(x)), np.nan)
+    fitted, report = blank(len(targets)), blank(len(table), REPORT_COLUMNS + len(x))
     settings = np.array(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
-    memory, addresses = allocate(long, short, len(x))
-    with interruptible() as stop:
-        rank = solve_batch.load()(
+    (memory, addresses), signals = allocate(long, short, len(x)), watched()
+    rank = solve_batch.load()(
+        *(
             addresses,
-            *(own(array).reshape(-1, short) for array in (outcome, usable)),
-            *map(own, (x, sides[0][0], sides[1][0], sides[0][1], sides[1][1])),
-            own(table, np.int64),
-            own(lambdas),
-            own(targets, np.int64),
-            *(settings, stop, factors, rank, fitted, report),
-        )
+            own(outcome).reshape(-1, short),
+            own(usable, np.bool_).view(np.uint8).reshape(-1, short),
+        ),
+        *(own(x), counts, ones, own(across), own(along)),
+        *(own(table, np.int64), own(panels, np.int64), own(lambdas), own(targets, np.int64)),
+        *(settings, signals, factors, rank, fitted, report),
+    )
     del memory
-    gap, ranks, sweeps, lambda_max = report[:, :REPORT_COLUMNS].T
+    raise_if_stopped(signals)
+    gap, ranks, sweeps, lambda_max = report[:, 0], report[:, 1], report[:, 2], report[:, 3]
     coefficients = report[:, REPORT_COLUMNS:]
     return Solutions(fitted, gap, ranks, sweeps, lambda_max, coefficients, factors[:rank])

@@ -13,6 +13,7 @@ from panel_trop.solver.fixed_effects import connected, prepare
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.low_rank import SCALE, solve_one
 from panel_trop.solver.regression import apply_covariates, prepare_covariates
+from panel_trop.solver.signals import STOP, await_python, leave_python
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, splat, store, total, view, window
 from panel_trop.solver.weights import find_groups, isolate, rejoin, weigh_cells, weigh_lines
 from panel_trop.solver.workspace import READERS, Covariates, History, Links, Scratch, Side
@@ -63,7 +64,7 @@ def _read_panel(
     for j in range(n):
         store(by_row, j, padded(m) - LANES, splat(0.0))
         for s in range(m):
-            columns.mask[j, s], by_row[j, s] = mask[j, s], y[j, s] if mask[j, s] > 0.0 else 0.0
+            columns.mask[j, s], by_row[j, s] = (1.0, y[j, s]) if mask[j, s] else (0.0, 0.0)
     for k in range(x.size):
         for j in range(n):
             for s in range(m):
@@ -119,17 +120,18 @@ def _largest_gradient(rows: Side, columns: Side, scratch: Scratch) -> float:
 def _solve_batch(
     addresses: Integers,
     y: Floats,
-    mask: Floats,
+    mask: NDArray[np.uint8],
     covariates: Floats,
     row_counts: Floats,
     column_counts: Floats,
     row_distances: Floats,
     column_distances: Floats,
     problem_table: Integers,
+    panel_of: Integers,
     rate_table: Floats,
     target_table: Integers,
     settings: Floats,
-    stop: Integers,
+    signal_table: Integers,
     start: Floats,
     rank: int,
     fitted_out: Floats,
@@ -138,7 +140,8 @@ def _solve_batch(
     n, m = len(row_counts), len(column_counts)
     problems, rates, targets = view(problem_table), view(rate_table), view(target_table)
     fitted, report, factor = view(fitted_out), view(report_out), view(start)
-    table = view(addresses)
+    table, signals = view(addresses), view(signal_table)
+    leave_python(signals)
     columns, rows = _side(table), _side(window(table, 1, 0))
     links, x = _links(window(table, 2, 0)), _covariates(window(table, 3, 0))
     scratch, history = _scratch(window(table, 4, 0)), _history(window(table, 5, 0))
@@ -149,11 +152,11 @@ def _solve_batch(
         for s in range(m):
             columns.factor[k, s] = factor[k, s]
     for p in range(problem_table.shape[0]):
-        if stop[0]:
+        if signals[STOP]:
             break
-        fresh = problems[p, 6] != current
+        fresh = panel_of[p] != current
         if fresh:
-            current = problems[p, 6]
+            current = panel_of[p]
             panel, usable_cells = window(panels, current * n, 0), window(masks, current * n, 0)
             scale = _read_panel(
                 rows, columns, x, scratch, panel, usable_cells, view(covariates), scale
@@ -182,7 +185,7 @@ def _solve_batch(
                 clear(x.coefficient, 0, x.size)
                 apply_covariates(rows, columns, x, scratch)
             found, sweeps, gap = solve_one(
-                rows, columns, links, x, scratch, history, penalty, rank, view(settings), view(stop)
+                rows, columns, links, x, scratch, history, penalty, rank, view(settings), signals
             )
             if penalty < math.inf:
                 rank = found if gap < math.inf else 0
@@ -208,13 +211,14 @@ def _solve_batch(
     for k in range(rank):
         for s in range(m):
             factor[k, s] = columns.factor[k, s]
+    await_python(signals)
     return rank
 
 
 solve_batch = EntryPoint(
     _solve_batch,
-    "i8(i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[::1], f8[::1], f8[:, ::1],"
-    " f8[:, ::1], i8[:, ::1], f8[:, ::1], i8[:, ::1], f8[::1], i8[::1], f8[:, ::1], i8,"
+    "i8(i8[:, ::1], f8[:, ::1], u1[:, ::1], f8[:, :, ::1], f8[::1], f8[::1], f8[:, ::1],"
+    " f8[:, ::1], i8[:, ::1], i8[::1], f8[:, ::1], i8[:, ::1], f8[::1], i8[::1], f8[:, ::1], i8,"
     " f8[::1], f8[:, ::1])",
     notice="compiling the solver. This happens once and takes about 20 seconds.",
 )

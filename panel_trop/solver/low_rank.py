@@ -12,6 +12,7 @@ from panel_trop.solver.grams import list_lacking
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.regression import apply_covariates, profile_step, regress, subtract_low_rank
 from panel_trop.solver.ridge import ridge_step
+from panel_trop.solver.signals import STOP
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store
 from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
 
@@ -55,7 +56,7 @@ def solve_one(
     penalty: float,
     rank: int,
     settings: Buffer,
-    stop: Buffer,
+    signals: Buffer,
 ) -> tuple[int, int, float]:
     """Solve from the first `rank` directions of V, leaving the answer in ``scratch.residual``.
 
@@ -110,7 +111,7 @@ def solve_one(
         for k in range(x.size if rank else 0):  # L may hide a change in φ from the fit
             change = max(change, abs(x.coefficient[k] - past[INPUT, k]) * x.reach[k])
         still = change <= settings[CHANGE] or rank == 0
-        last = sweep >= settings[MAX_SWEEPS] or stop[0] != 0
+        last = sweep >= settings[MAX_SWEEPS] or signals[STOP] != 0
         if last and not still:
             return rank, sweep, math.inf
         if rank == 0 and warm > _LOW_START:  # beside such a neighbour, L = 0 is not worth a test

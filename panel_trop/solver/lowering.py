@@ -133,6 +133,10 @@ def _splice(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.select(early, *args[:2])
 
 
+def _exchange(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.atomic_rmw("xchg", _element(builder, *args[:2]), args[2], "monotonic")
+
+
 def _roomy(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The processor's features are part of the key of numba's cache."""
     return context.get_constant(types.boolean, "+avx512f" in context.codegen().magic_tuple()[2])
@@ -263,6 +267,7 @@ define(simd.peak, lambda *_: types.float64, [_VecType], _reduction(_larger))
 define(simd.evens, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_alternate(0)))
 define(simd.odds, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_alternate(1)))
 define(simd.splice, lambda *_: _VEC, [_VecType, _VecType, types.Integer], _splice)
+define(simd.exchange, lambda *_: types.int64, _AT, _exchange)
 define(simd.roomy, lambda: types.boolean, [], _roomy)
 define(simd.stride, lambda _: types.int64, [_BufferType], _stride)
 define(simd.window, lambda a, i, j: a, _AT, _window)

@@ -45,6 +45,8 @@ total, peak = builtin("total"), builtin("peak")
 evens, odds = builtin("evens"), builtin("odds")
 #: ``splice(a, b, k)`` is `a` in the first `k` lanes, and `b` in the rest.
 splice = builtin("splice")
+#: ``exchange(a, i, value)`` sets ``a[i]`` in one step for all threads, and returns what it was.
+exchange = builtin("exchange")
 #: ``roomy()`` says whether the registers hold a dozen vectors. It is settled when compiling.
 roomy = builtin("roomy")
 #: ``stride(a)`` is the distance from one row to the next.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,11 @@ from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.trop import Trop, solve_work
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
-from panel_trop.solver.batch import (
-    COMPARING,
-    Accuracy,
-    Problems,
-)
+from panel_trop.solver.batch import COMPARING, PROBE, Accuracy, Problems
 
+_PLAIN = Trop()
+UNKNOWN_PACE = 1.0
+_PROBING = 4.0  # plain solves that finding λ_max costs
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 
 
@@ -32,6 +31,7 @@ class Task(NamedTuple):
     candidate: Lambdas
     accuracy: Accuracy = COMPARING
     start: Floats | None = None
+    pace: float = UNKNOWN_PACE  # seconds for each solve, which only decide which task goes first
 
     @property
     def solves(self) -> int:
@@ -45,10 +45,11 @@ class Found(NamedTuple):
     certified: bool
     factors: Floats  # for a warm start
     lambda_max: Floats
+    seconds: float
 
 
 def _predict(sample: Sample, task: Task) -> Found:
-    cells, firsts, (time, unit, nn), accuracy, start = task
+    (cells, firsts, (time, unit, nn), accuracy, start, _), began = task, perf_counter()
 
     def build() -> Problems:
         if firsts is None:
@@ -57,18 +58,28 @@ def _predict(sample: Sample, task: Task) -> Found:
 
     key = cells.tobytes(), firsts is None or firsts.tobytes()
     posed = sample.remember(key, build) if len(sample.outcome) <= _REMEMBERED_UNITS else build()
-    rates = np.full(posed.lambdas.shape, (unit, time, nn))
-    solved = Trop().solve(sample, replace(posed, lambdas=rates), accuracy, start)
-    errors = first_stage(sample).adjusted[cells[:, 0], cells[:, 1]] - solved.fitted
+    solved = _PLAIN.solve(sample, posed.at(unit, time, nn), accuracy, start)
+    squares = first_stage(sample).adjusted[cells[:, 0], cells[:, 1]] - solved.fitted
+    squares *= squares
     # Hiding several cells can cut one off. It then says nothing about any candidate.
-    squares = np.where(np.isnan(errors), np.inf if firsts is None else 0.0, errors * errors)
-    return Found(squares, bool(solved.gap.max() < np.inf), solved.factors, solved.lambda_max)
+    squares[np.isnan(squares)] = np.inf if firsts is None else 0.0
+    certified, seconds = bool(solved.gap.max() < np.inf), perf_counter() - began
+    return Found(squares, certified, solved.factors, solved.lambda_max, seconds)
+
+
+def _work(sample: Sample, lambda_nn: float) -> float:
+    return solve_work(sample, lambda_nn) * (_PROBING if lambda_nn == PROBE else 1.0)
 
 
 def predict_all(sample: Sample, runner: Runner, tasks: Sequence[Task]) -> list[Found]:
-    """Run the tasks."""
-    work = sum(task.solves * solve_work(sample, task.candidate.nn) for task in tasks)
-    return runner.map(_predict, sample, tasks, [task.solves for task in tasks], work)
+    """Run the tasks. The longest go first, so that the threads finish together."""
+    order = sorted(range(len(tasks)), key=lambda k: -tasks[k].pace * tasks[k].solves)
+    ordered, solves = [tasks[k] for k in order], [tasks[k].solves for k in order]
+    work = sum(
+        n * _work(sample, task.candidate.nn) for n, task in zip(solves, ordered, strict=True)
+    )
+    found = dict(zip(order, runner.map(_predict, sample, ordered, solves, work), strict=True))
+    return [found[k] for k in range(len(tasks))]
 
 
 def predict_each(

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -111,12 +112,23 @@ class PrioritySample:
     def terms(self, errors: Floats, stage: int) -> Floats:
         """Return the terms whose sum estimates the total of `errors` over all the cells."""
         size = self.runs_by(stage)
-        totals: Floats = np.add.reduceat(errors[: self.bounds[size]], self.bounds[:size])
+        totals = errors[: self.bounds[size]]
+        if len(totals) > size:
+            totals = np.add.reduceat(totals, self.bounds[:size])
         return totals / self.chances[stage]
+
+    @cached_property
+    def _variances(self) -> list[Floats]:
+        """For each stage, two rows that turn the squared terms into a variance of their sum.
+
+        The first is the usual one. It misses the large differences that no sampled cell has shown
+        yet, so the second takes the terms to be typical of their sizes.
+        """
+        return [
+            np.array([1.0 - p, (p / self.sizes[: len(p)]) ** 2 * (unseen / len(p))])
+            for p, unseen in zip(self.chances, self.unseen, strict=True)
+        ]
 
     def standard_error(self, terms: Floats, stage: int) -> float:
         """Return that of the sum of some `terms`."""
-        squares, chances = terms * terms, self.chances[stage]
-        # The usual variance misses the large differences that no sampled cell has shown yet.
-        typical = squares @ (chances / self.sizes[: len(chances)]) ** 2 / len(chances)
-        return math.sqrt(max(squares @ (1.0 - chances), typical * self.unseen[stage]))
+        return math.sqrt(max(self._variances[stage].dot(terms * terms).tolist()))

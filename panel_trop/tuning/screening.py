@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 
 from panel_trop.tuning.descent import NN, TIME, UNIT, Point, Search, moved
-from panel_trop.tuning.sequential import Screen, Sequential
+from panel_trop.tuning.screen import Screen
+from panel_trop.tuning.sequential import Sequential
 
 # Points are counted down from the steepest λ_time of the base grid, and up along the other axes.
 _STARTS = ((1, 0, 3), (3, 0, 3), (5, 0, 3), (7, 0, 3), (8, 0, 2))

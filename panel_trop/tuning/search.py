@@ -18,8 +18,8 @@ from panel_trop.tuning.descent import NN, TIME, Search
 from panel_trop.tuning.grids import Axis, make_axes
 from panel_trop.tuning.guided import FEWEST_CELLS, Guided
 from panel_trop.tuning.scoring import Scorer, negligible_in
+from panel_trop.tuning.screen import sequential_scorers
 from panel_trop.tuning.screening import screened_search
-from panel_trop.tuning.sequential import sequential_scorers
 
 _FEWEST_CELLS = 4
 _TYPICAL_CANDIDATES, _TYPICAL_IF_LARGE = 35, 15  # in full scorings, for the progress bar

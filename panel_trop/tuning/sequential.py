@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,26 +15,22 @@ import numpy as np
 
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.estimators.trop import Trop, net_panel
+from panel_trop.estimators.trop import net_panel
 from panel_trop.options import Lambdas
 from panel_trop.parallel import Runner
 from panel_trop.solver.batch import (
     COMPARING,
-    EXACT,
     RESAMPLING,
-    SCREENING,
     TUNING,
     Accuracy,
 )
 from panel_trop.solver.simd import LANES
 from panel_trop.tuning.criteria import Criterion
-from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
-from panel_trop.tuning.predictions import Task, predict_all, predict_each, time_weight
-from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
+from panel_trop.tuning.predictions import UNKNOWN_PACE, Task, predict_all, predict_each, time_weight
+from panel_trop.tuning.sampling import PrioritySample
 from panel_trop.tuning.scoring import TIE, Scorer, negligible_in
 
-_FIRST_CELLS, _FIRST_RUNS = 24, 16  # in the first stage
 _SETTLED_STAGE = 1  # from which a ratio of scores is a fair guide
 _RANKED_STAGE = 2  # from which it can rank candidates that are close
 _FEW_CELLS = 16  # n cells underrate their standard error, so it is raised by this over n
@@ -51,17 +49,16 @@ _DEEP, _FEW_IF_DEEP = 0.005, 2.0  # below that share of λ_max the rank is high,
 _CHAIN = 12  # the most packs of slow solves in one task. More quick ones make two tasks
 _TASK_WORK = 1.5e5  # packs × units × entries of the factors: a few milliseconds
 
-_SCREEN_BIAS = 1.05  # about what hiding several cells does to a score
-_SAME_WEIGHTS = 0.15  # periods whose log weights differ by less can share a solve
-_ROUGH_CHANGE = 0.03  # of a typical error: where a solve of the screen stops
-_ROUGH_GAP, _ROUGH_SLACK = 0.05, 0.6
-
 
 class _Terms(NamedTuple):
     """The terms of an estimate of a candidate's squared errors over all the cells."""
 
     each: Floats
     total: float
+
+
+def _apart(a: float, b: float) -> float:
+    return abs(a - b) / (a + b) if a != b else 0.0
 
 
 class Sequential(Scorer):
@@ -84,8 +81,11 @@ class Sequential(Scorer):
         self._rounding = len(order.cells) * negligible_in(sample) ** 2
         self._stages: dict[Lambdas, int] = {}
         self._squares: dict[Lambdas, Floats] = {}
-        self._known_terms: dict[Lambdas, dict[int, _Terms]] = {}
+        self._known_terms: dict[Lambdas, dict[int, _Terms]] = defaultdict(dict)
         self._verdicts: dict[tuple[Lambdas, Lambdas, int, int], bool] = {}
+        self._lags: dict[tuple[Lambdas, int, bool, Lambdas, float], float] = {}
+        self._quick: dict[Lambdas, bool] = {}
+        self._paces: dict[Lambdas, float] = {}
         self._factors: dict[Lambdas, Floats] = {}
         self._confirmed: dict[Lambdas, Accuracy] = {}
 
@@ -100,8 +100,11 @@ class Sequential(Scorer):
 
     def quick(self, candidate: Lambdas) -> bool:
         """Say that of a candidate."""
-        time, unit, nn = candidate
-        return self.quick_at(time, nn / (self._lambda_max.get((time, unit)) or 1.0))
+        if candidate not in self._quick:
+            time, unit, nn = candidate
+            share = nn / (self._lambda_max.get((time, unit)) or 1.0)
+            self._quick[candidate] = self.quick_at(time, share)
+        return self._quick[candidate]
 
     def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows | None:
         """Return where each problem of some runs starts; None if each cell is hidden alone."""
@@ -109,12 +112,12 @@ class Sequential(Scorer):
 
     def _start(self, candidate: Lambdas) -> Floats | None:
         """Return the factors of the nearest low-rank candidate that has been solved."""
+        time, unit, nn = candidate
 
         def distance(other: Lambdas) -> float:
-            pairs = zip(other, candidate, strict=True)
-            return sum(abs(a - b) / (a + b) for a, b in pairs if a != b)
+            return _apart(other[0], time) + _apart(other[1], unit) + _apart(other[2], nn)
 
-        if candidate.nn == math.inf or not self._factors:
+        if nn == math.inf or not self._factors:
             return None
         known = candidate in self._factors
         return self._factors[candidate if known else min(self._factors, key=distance)]
@@ -139,6 +142,7 @@ class Sequential(Scorer):
                 candidate,
                 accuracy,
                 factors,
+                self._paces.get(candidate, UNKNOWN_PACE),
             )
             for a, b in itertools.pairwise(ends)
         ]
@@ -156,12 +160,15 @@ class Sequential(Scorer):
             for c in candidates
             if self._stages.get(c, -1) < stage
         }
+        if not due:
+            return [c for c in candidates if not self._unusable(c)]
         slowest_first = sorted(due, key=lambda c: (self.quick(c), c.time, c.nn))
         tasks = [task for c in slowest_first for task in self._tasks(c, due[c], len(due) < 3)]
-        found = predict_all(self._sample, self._runner, tasks) if tasks else []
-        for task, (squares, certified, factors, _) in zip(tasks, found, strict=True):
+        found = predict_all(self._sample, self._runner, tasks)
+        for task, (squares, certified, factors, _, seconds) in zip(tasks, found, strict=True):
             c = task.candidate
-            self._squares[c] = np.append(self._squares.get(c, ()), squares)
+            self._squares[c] = np.concatenate([self._squares.get(c, squares[:0]), squares])
+            self._paces[c] = seconds / task.solves
             if c.nn < math.inf:
                 self._factors[c] = factors
             self.uncertified.update(() if certified else (c,))
@@ -177,7 +184,7 @@ class Sequential(Scorer):
         return [c for c in candidates if not self._unusable(c)]
 
     def _terms(self, candidate: Lambdas, stage: int) -> _Terms:
-        known = self._known_terms.setdefault(candidate, {})
+        known = self._known_terms[candidate]
         if stage not in known:
             terms = self._order.terms(self._squares[candidate], stage)
             terms *= 1.0 + self._margin(candidate)
@@ -218,15 +225,15 @@ class Sequential(Scorer):
         return gain > TIE * theirs.total and theirs.total > self._rounding
 
     def lag(self, candidate: Lambdas, doubt: bool = True) -> float:
-        """Return the share of its score by which a candidate is behind `best_errors`.
+        """Return the share of its score by which a candidate is behind the best finished one.
 
         With `doubt`, one standard error is taken off.
         """
         usable, stage = self._reach([candidate], 0), self._stages[candidate]
-        terms, total = self._terms(candidate, stage)
+        total = self._terms(candidate, stage).total
         if not usable or total == math.inf:
             return 1.0
-        return self._behind(terms, stage, doubt) / (total or 1.0)
+        return self._behind(candidate, stage, doubt) / (total or 1.0)
 
     def _beats(self, one: Lambdas, other: Lambdas) -> bool:
         (own, least), (theirs, rival), stage = self._paired(one, other)
@@ -239,20 +246,26 @@ class Sequential(Scorer):
             regret = max(regret, self._margin(other))
             gain = least - rival + self._doubt(theirs - own, stage)
             # Nor is a gain that would still leave the leader behind the best finished candidate.
-            self._verdicts[key] = gain <= regret * least or gain <= self._behind(own, stage)
+            self._verdicts[key] = gain <= regret * least or gain <= self._behind(one, stage)
         return self._verdicts[key]
 
-    def best_errors(self) -> Floats | None:
-        """Return the squared errors of the best candidate that has been scored on all the cells."""
-        best = min(self.scores, key=self.scores.__getitem__, default=None)
-        return None if best is None else self._squares[best]
+    def _best(self) -> tuple[Lambdas, float] | None:
+        """Return the best candidate that has been scored on all the cells, and its score."""
+        return min(self.scores.items(), key=operator.itemgetter(1), default=None)
 
-    def _behind(self, terms: Floats, stage: int, doubt: bool = True) -> float:
-        """Return by how much a total exceeds that of `best_errors`, less one standard error."""
-        if (best := self.best_errors()) is None:
+    def _errors_of(self, finished: Lambdas) -> Floats:
+        return self._squares[finished]
+
+    def _behind(self, candidate: Lambdas, stage: int, doubt: bool = True) -> float:
+        """Return by how much a total exceeds that of `_best`, less one standard error."""
+        if (best := self._best()) is None:
             return 0.0
-        excess = terms - self._order.terms(best, stage)
-        return float(excess.sum()) - doubt * self._doubt(excess, stage) / self._standard_errors
+        if (key := (candidate, stage, doubt, *best)) not in self._lags:
+            theirs = self._order.terms(self._errors_of(best[0]), stage)
+            excess = self._terms(candidate, stage).each - theirs
+            luck = self._doubt(excess, stage) / self._standard_errors
+            self._lags[key] = float(excess.sum()) - doubt * luck
+        return self._lags[key]
 
     def finish(self, candidate: Lambdas) -> None:
         """Score a candidate on all the cells."""
@@ -284,6 +297,7 @@ class Sequential(Scorer):
         for known in (self._stages, self._squares, self._known_terms, self.scores):
             known.pop(candidate, None)
         self._verdicts.clear()
+        self._lags.clear()
 
     def _confirm(self, candidate: Lambdas) -> None:
         """Score a candidate on all the cells, and with tighter solves if its weights are steep.
@@ -322,60 +336,3 @@ class Sequential(Scorer):
             rivals = [chosen, *candidates]
             chosen = rivals[int(np.argmin(self.score(rivals)))]
         return chosen
-
-
-class Screen(Sequential):
-    """Scores candidates without unit weights roughly, by hiding several cells in one solve.
-
-    Its scores are a few per cent too high, all alike, so they only rank its own candidates.
-    """
-
-    _standard_errors = 1.5  # its winner is refined afterwards
-
-    def __init__(self, exact: Sequential, order: PrioritySample, accuracy: Accuracy) -> None:
-        super().__init__(exact._sample, exact._criterion, exact._runner, order, exact.margins)
-        self._lambda_max, self._accuracies = exact._lambda_max, (accuracy, accuracy)
-        self._exact, self._factors = exact, exact._factors
-        theirs, own = (np.lexsort(cells.T) for cells in (exact._order.cells, order.cells))
-        self._places = theirs[np.argsort(own)]  # of its cells, in the exact scorer's order
-
-    def best_errors(self) -> Floats | None:
-        errors = self._exact.best_errors()
-        return None if errors is None else _SCREEN_BIAS * errors[self._places]
-
-    def _too_fine(self, candidate: Lambdas) -> bool:
-        return False  # its own tolerance is a share of a typical error
-
-    def _firsts(self, start: int, stop: int, candidate: Lambdas) -> Rows:
-        """Cut each run into blocks of periods whose time weights are nearly the same."""
-        bounds = self._order.bounds[start : stop + 1]
-        periods, firsts = self._order.cells[bounds[0] : bounds[-1], 1], bounds[:-1] - bounds[0]
-        plain = self._sample.metric.time is None  # by another distance, neighbours may be far
-        width = 1 + plain * int(_SAME_WEIGHTS / max(candidate.time, 1e-9))
-        blocks = (periods - np.repeat(periods[firsts], np.diff(bounds))) // width
-        return np.union1d(firsts, np.flatnonzero(np.diff(blocks)) + 1)
-
-
-def sequential_scorers(
-    sample: Sample, estimator: Trop, criterion: Criterion, runner: Runner, axes: Sequence[Axis]
-) -> tuple[Sequential, Screen] | None:
-    """Order the criterion's cells by the errors of two quick candidates; None if they have none."""
-    (time, unit, _), seed = axes, criterion.options.seed
-    cells = np.concatenate(criterion.held_out(sample))
-    cells = cells[np.lexsort(cells.T)]
-    rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
-    pilots = [Task(cells, None, Lambdas(rate, unit.values[0], math.inf)) for rate in rates]
-    errors = np.array([found.squares for found in predict_all(sample, runner, pilots)])
-    if not (scorable := np.isfinite(errors).all(axis=0)).any():
-        return None
-    cells, errors = cells[scorable], errors[:, scorable]
-    sizes = expected_errors(sample, cells, errors)
-    alone = PrioritySample.draw(cells, sizes, np.arange(len(cells)), _FIRST_CELLS, seed)
-    runs = runs_of(cells[:, 1], sizes, sample.untreated.sum(axis=0))
-    typical = math.sqrt(errors.mean(axis=1).min()) / (net_panel(sample).scale or 1.0)
-    change = max(_ROUGH_CHANGE * typical, EXACT.change)
-    rough = replace(SCREENING, gap=_ROUGH_GAP, change=change, slack=_ROUGH_SLACK)
-    rough = replace(rough, unpacked=rough)
-    noise = min(float(row.std() / (row.mean() or 1.0)) for row in errors) / math.sqrt(len(cells))
-    exact = Sequential(sample, criterion, runner, alone, Margins(sample, estimator, noise))
-    return exact, Screen(exact, PrioritySample.draw(cells, sizes, runs, _FIRST_RUNS, seed), rough)

@@ -21,9 +21,9 @@ from panel_trop.solver.batch import (
     TUNING,
     Problems,
     solve,
-    stoppable,
 )
 from panel_trop.solver.packed import batch as packed
+from panel_trop.solver.signals import STOP, new_signals, watching
 from panel_trop.solver.windows import NetPanel
 from tests.helpers import convex_fit
 
@@ -276,5 +276,7 @@ def test_a_solve_that_neither_solver_finishes_is_not_certified():
 
 def test_a_stop_flag_interrupts_the_pack(monkeypatch):
     monkeypatch.setattr(batch, "solve", None)  # which would raise the error too
-    with stoppable(np.ones(1, np.int64)), pytest.raises(InterruptedError):
+    signals = new_signals()
+    signals[STOP] = 1
+    with watching(signals), pytest.raises(InterruptedError):
         packed.solve(*example(), TIGHT, 1.0)

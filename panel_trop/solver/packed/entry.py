@@ -14,6 +14,7 @@ from panel_trop.solver.packed.factors import compact
 from panel_trop.solver.packed.posing import LEAST_PENALTY, MOST_PENALTY, linked, weigh
 from panel_trop.solver.packed.sweeps import fit_at, solve_eight
 from panel_trop.solver.packed.workspace import READERS, Lines, Work
+from panel_trop.solver.signals import STOP, await_python, leave_python
 from panel_trop.solver.simd import LANES, Pack, anywhere, choose, pack, singles, view, window
 
 _FIRST, _END = 4, 5  # columns of the table of problems
@@ -79,7 +80,7 @@ def _solve_packs(
     scale: float,
     slack: float,
     tolerance: float,
-    stop: Integers,
+    signal_table: Integers,
     start: Floats,
     rank: int,
     room: Floats,
@@ -92,7 +93,8 @@ def _solve_packs(
     The panels of `stack` are by period. `room` has a row for each problem's weights and penalty.
     Returns the rank, or −1 if too few problems are suited.
     """
-    table = view(addresses)
+    table, signals = view(addresses), view(signal_table)
+    leave_python(signals)
     rows, columns, work = _lines(table), _lines(window(table, 1, 0)), _work(window(table, 2, 0))
     _, n_periods, n_units = stack.shape
     m, tall, line, suited = columns.size, n_units >= n_periods, singles(work.line), 0
@@ -112,6 +114,7 @@ def _solve_packs(
         penalties[p, 0], which[suited] = math.exp(log), p
         suited += good
     if suited < _FEWEST:
+        await_python(signals)
         return -1
     for k in range(rank):
         for s in range(m):
@@ -120,7 +123,7 @@ def _solve_packs(
     turns, shrink = -(-suited // LANES), 1.0 / scale
     row_weights, column_weights = (across, along) if tall else (along, across)
     for turn in range(turns):
-        if stop[0]:
+        if signals[STOP]:
             break
         for lane in range(LANES):
             p = which[min(lane * turns + turn, suited - 1)]
@@ -148,7 +151,7 @@ def _solve_packs(
         _read_panels(rows, columns, penalty, work)
         clear(columns.factor, 0, pack(1.0), m)
         rank, sweeps, done = solve_eight(
-            rows, columns, work, penalty, rank, slack, tolerance, view(stop)
+            rows, columns, work, penalty, rank, slack, tolerance, signals
         )
         work.line[0] = done
         for lane in range(LANES):
@@ -167,6 +170,7 @@ def _solve_packs(
     for k in range(rank):
         for s in range(m):
             factor[k, s] = singles(columns.factor)[k + 1, LANES * s]
+    await_python(signals)
     return rank
 
 

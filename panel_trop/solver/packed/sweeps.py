@@ -14,6 +14,7 @@ from panel_trop.solver.packed.factors import align, centre, drop_dead, rebalance
 from panel_trop.solver.packed.optimality import gradient, grow, violated
 from panel_trop.solver.packed.ridge import ridge_step
 from panel_trop.solver.packed.workspace import DEPTH, INPUT, SAFE, Lines, Work
+from panel_trop.solver.signals import STOP
 from panel_trop.solver.simd import (
     LANES,
     IntegerBuffer,
@@ -67,7 +68,7 @@ def solve_eight(
     rank: int,
     slack: float,
     tolerance: float,
-    stop: IntegerBuffer,
+    signals: IntegerBuffer,
 ) -> tuple[int, int, Pack]:
     """Solve from the first `rank` directions of V.
 
@@ -98,7 +99,7 @@ def solve_eight(
         ridge_step(columns, rows, rank, work)
         change, grown, waited = _movement(rows, columns, rank, work), pack(0.0), waited + 1
         still = maximum(tolerance > change, done)
-        last = sweep >= _MOST_SWEEPS or stop[0] != 0
+        last = sweep >= _MOST_SWEEPS or signals[STOP] != 0
         if last or rank == 0 or waited >= _PATIENCE or not anywhere(1.0 - still):
             gradient(rows, columns, rank, penalty, work)
             if anywhere(still - done):

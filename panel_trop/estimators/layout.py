@@ -14,6 +14,8 @@ from panel_trop.options import NO_WEIGHTS, Lambdas
 from panel_trop.solver.batch import TARGETS, Problems
 from panel_trop.solver.distances import path_distances
 
+_FEW = 200  # values, which Python sorts sooner than NumPy is called
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -82,8 +84,11 @@ def _positions(sample: Sample) -> Rows:
 
 def _distinct(values: Rows) -> tuple[Rows, Rows]:
     """`np.unique` with the inverse, at a fraction of its overhead, which every draw pays."""
-    ordered = np.sort(values)
-    keys = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+    keys = (
+        np.array(sorted(set(values.tolist())), values.dtype)
+        if len(values) < _FEW
+        else np.unique(values)
+    )
     return keys, keys.searchsorted(values)
 
 
@@ -113,11 +118,11 @@ def target_layout(
     Given `lambdas`, problems that a zero rate makes identical are merged. `detailed` adds
     the untreated cells of treated units to the cells predicted.
     """
-    unit, period = np.nonzero(sample.targets)
+    unit, period = sample.targets.nonzero()
     n_periods, places = sample.targets.shape[1], _positions(sample)
     if method == "local":
-        units = sample.treated_units
-        blocks, block = list(units[:, None]), units.searchsorted(unit)
+        units, block = _distinct(unit)
+        blocks = list(units[:, None])
         twice_centre = 2 * places[period]
         share = sample.counts[unit]
     else:
@@ -129,9 +134,9 @@ def target_layout(
         twice_centre = places[first] + places[last] + 1
         share = 1.0 / np.bincount(block)[block]
     if lambdas is not None and lambdas.unit == 0.0:
-        blocks, block = blocks[:1], np.zeros_like(block)
+        blocks, block = blocks[:1], 0 * block
     if lambdas is not None and lambdas.time == 0.0:
-        twice_centre = np.zeros_like(twice_centre)
+        twice_centre = 0 * twice_centre
     by_unit = lambdas is not None and lambdas.nn == np.inf  # there is nothing to start from
     centres = 2 * int(places[-1]) + 3
     keys, owner = _distinct(
@@ -144,9 +149,9 @@ def target_layout(
     if detailed:
         more, nearest = _nearest_targets(sample, unit, period)
         cells, owner = np.concatenate([cells, more]), np.concatenate([owner, owner[nearest]])
-    order = np.argsort(owner, kind="stable")
+    order = owner.argsort(kind="stable")
     bounds = owner[order].searchsorted(np.arange(len(keys) + 1))
-    return Layout(blocks, block, twice_centre / 2.0, cells[order], bounds, merged)
+    return Layout(blocks, block, twice_centre / 2.0, cells.take(order, 0), bounds, merged)
 
 
 def _visible(sample: Sample) -> Floats:
@@ -209,14 +214,11 @@ def time_distances(sample: Sample, centres: Floats) -> Floats:
 def pose(sample: Sample, layout: Layout, lambdas: Lambdas | None = None) -> Problems:
     """Return the problems as the solver takes them. Without `lambdas`, those are left unset."""
     size = len(layout)
-    table = np.full((size, 6), -1, np.int64)
+    table, rates = np.empty((size, 6), np.int64), np.empty((size, 3))
     table[:, 0], table[:, 1] = layout.block, np.arange(size)
+    table[:, 2:4] = layout.cells if layout.held_out else -1
     table[:, 4], table[:, 5] = layout.bounds[:-1], layout.bounds[1:]
-    if layout.held_out:
-        table[:, 2:4] = layout.cells
-    rates = np.full((size, 3), np.nan)
-    if lambdas is not None:
-        rates[:] = lambdas.unit, lambdas.time, lambdas.nn
+    rates[:] = np.nan if lambdas is None else (lambdas.unit, lambdas.time, lambdas.nn)
     if lambdas is not None and lambdas.unit == 0.0:
         across = np.zeros((len(layout.blocks), len(sample.outcome)))
     else:

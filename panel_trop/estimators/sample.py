@@ -136,11 +136,11 @@ class Sample(Remembers):
     def take(self, units: Rows, counts: Floats | None = None) -> Sample:
         """Return the sample of some units."""
         return Sample(
-            self.outcome[units],
-            self.untreated[units],
-            self.treated[units],
-            self.targets[units],
-            self.covariates[:, units],
+            self.outcome.take(units, 0),
+            self.untreated.take(units, 0),
+            self.treated.take(units, 0),
+            self.targets.take(units, 0),
+            self.covariates.take(units, 1),
             self.counts[units] if counts is None else counts,
             self.rows[units],
             self.metric,
@@ -176,9 +176,10 @@ class Sample(Remembers):
             self.treated.copy(),
             self.targets.copy(),
         )
-        treated[units] = other.treated[models] & untreated[units]
-        targets[units] = other.targets[models] & untreated[units]
-        untreated[units] &= other.untreated[models]
+        free = untreated.take(units, 0)
+        treated[units] = other.treated.take(models, 0) & free
+        targets[units] = other.targets.take(models, 0) & free
+        untreated[units] = other.untreated.take(models, 0) & free
         arms = None
         if other.arms is not None:
             arms = np.full(self.outcome.shape, -1, np.intp)

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.sides import pools, sides
 
@@ -120,10 +120,10 @@ class Placebo:
     kind: str = "placebo"
 
     def draw(self, study: Study, index: int) -> list[Resample]:
-        groups, rng = sides(study), np.random.default_rng([self.seed, 5, index])
+        groups, seed = sides(study), [self.seed, 5, index]
         if self.listed is not None:
-            chosen = groups.controls[list(self.listed[index])]
-            return _assign(study, groups.treated, chosen, rng)
+            return _assign(study, groups.treated, groups.controls[list(self.listed[index])], seed)
+        rng = np.random.default_rng(seed)
         if groups.matched:
             chosen, home = np.empty_like(groups.treated), groups.sources
             for stratum in dict.fromkeys(home[groups.treated].tolist()):
@@ -160,29 +160,31 @@ def _roles(sample: Sample, members: Rows, n_hosts: int) -> list[Rows]:
     return roles
 
 
-def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator) -> list[Resample]:
+def _standing_in(donors: Mask, actors: Rows, models: Rows) -> Resample:
+    keep = donors.copy()
+    keep[actors] = True
+    units = keep.nonzero()[0]
+    return Resample(units, np.ones(len(units)), units.searchsorted(actors), models, True)
+
+
+def _assign(
+    study: Study, treated: Rows, chosen: Rows, seed: np.random.Generator | list[int]
+) -> list[Resample]:
     """Give each chosen cluster the paths of all of a treated one's units. Spare units leave."""
     clusters, groups = study.clusters, sides(study)
     free = np.zeros(groups.total, bool)
     free[groups.untreated], free[chosen] = True, False
-    donors = free[clusters]
-    rounds: dict[int, list[tuple[int, int]]] = {}
     if groups.total == len(clusters):
-        unit_of = np.argsort(clusters)
-        rounds[0] = list(zip(unit_of[chosen], unit_of[treated], strict=True))
-    for real, stand_in in zip(treated, chosen, strict=True) if not rounds else ():
+        unit_of = clusters.argsort()
+        return [_standing_in(free[clusters], unit_of[chosen], unit_of[treated])]
+    rounds: dict[int, list[tuple[int, int]]] = {}
+    rng, donors = np.random.default_rng(seed), free[clusters]
+    for real, stand_in in zip(treated, chosen, strict=True):
         members = rng.permutation(study.in_turn(np.flatnonzero(clusters == real)))
         hosts = rng.permutation(study.in_turn(np.flatnonzero(clusters == stand_in)))
         for k, role in enumerate(_roles(study.sample, members, len(hosts))):
             rounds.setdefault(k // len(hosts), []).extend((hosts[k % len(hosts)], m) for m in role)
-    resamples = []
-    for pairs in rounds.values():
-        (actors, models), keep = np.array(pairs).T, donors.copy()
-        keep[actors] = True
-        units = np.flatnonzero(keep)
-        places = np.asarray(units.searchsorted(actors))
-        resamples.append(Resample(units, np.ones(len(units)), places, models, True))
-    return resamples
+    return [_standing_in(donors, *np.array(pairs).T) for pairs in rounds.values()]
 
 
 def stand_ins_of(study: Study, plan: Plan) -> Rows:
@@ -230,8 +232,10 @@ def placebo_plan(study: Study, reps: int, seed: int) -> Placebo:
     if math.perm(n_controls, n_treated) // math.prod(map(math.factorial, sizes)) > reps:
         return Placebo(reps, seed, n_treated)
     rng, order = np.random.default_rng([seed, 6]), np.argsort(np.concatenate(list(alike.values())))
-    listed = []
+    listed, ends = [], list(itertools.pairwise([0, *itertools.accumulate(sizes)]))
     for assignment in _assignments(range(n_controls), sizes):
-        parts = np.split(np.array(assignment), np.cumsum(sizes)[:-1])
-        listed.append(tuple(np.concatenate([rng.permutation(p) for p in parts])[order].tolist()))
+        chosen = np.array(assignment)
+        for start, stop in ends:
+            rng.shuffle(chosen[start:stop])
+        listed.append(tuple(chosen[order].tolist()))
     return Placebo(len(listed), seed, n_treated, tuple(listed))

@@ -151,6 +151,8 @@ class Criterion:
     def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
         """Score candidates on one fold, each started from the one before."""
         found = [self._score(*piece, candidates) for piece in self.fold(sample, index)]
+        if len(found) == 1:
+            return found[0]
         empty = np.empty((len(candidates), 0))
         return FoldScores(
             np.hstack([empty, *(piece.errors for piece in found)]),
@@ -161,12 +163,9 @@ class Criterion:
     def _score(self, fold: Sample, problems: Problems, candidates: Sequence[Lambdas]) -> FoldScores:
         n = len(candidates)
         size, cells = len(problems.table), problems.targets
-        table = np.tile(problems.table, (n, 1))
-        table[:, 4:] += np.repeat(np.arange(n) * len(cells), size)[:, None]
-        rates = np.repeat([(c.unit, c.time, c.nn) for c in candidates], size, axis=0)
         joint = self.estimator.method == "joint"
-        targets = cells[:0] if joint else np.tile(cells, (n, 1))
-        table[:, 4:] *= not joint
+        table, targets = _repeated(problems, n, joint)
+        rates = np.array([(c.unit, c.time, c.nn) for c in candidates]).repeat(size, axis=0)
         batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
         accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
         solved = self.estimator.solve(fold, batch, accuracy)
@@ -177,8 +176,19 @@ class Criterion:
             outcome = first_stage(fold).adjusted[cells[:, 0], cells[:, 1]]
             errors = outcome - solved.fitted.reshape(n, -1)
         certified = gaps.max(axis=1) < np.inf
-        errors = np.where(np.isnan(errors) & ~certified[:, None], np.inf, errors)
+        if not certified.all():
+            errors = np.where(np.isnan(errors) & ~certified[:, None], np.inf, errors)
         return FoldScores(errors * errors, solved.lambda_max.reshape(n, size), certified)
+
+
+def _repeated(problems: Problems, times: int, joint: bool) -> tuple[Rows, Rows]:
+    """Return the table and the targets of the problems, once for each of several candidates."""
+    if times == 1 and not joint:
+        return problems.table, problems.targets
+    table, cells = np.concatenate([problems.table] * times), problems.targets
+    table[:, 4:] += (np.arange(times) * len(cells)).repeat(len(problems.table))[:, None]
+    table[:, 4:] *= not joint
+    return table, cells[:0] if joint else np.concatenate([cells] * times)
 
 
 def _cells_wanted(options: TuningOptions, available: int) -> int:

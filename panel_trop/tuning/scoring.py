@@ -39,11 +39,11 @@ def _hopeless(errors: Floats, best: Floats) -> bool:
     """
     if not np.isfinite(errors).all():
         return bool(np.isfinite(best).all())
-    ratio, excess = errors.mean() / max(best.mean(), 1e-300), (errors - best) / errors.max()
-    clear = excess.mean() * np.sqrt(len(excess)) > 2.0 * excess.std()
-    return bool(
-        ratio > 1.0 + 120.0 / min(len(excess), 240) or (clear and ratio > 1.0 + 15.0 / len(excess))
-    )
+    ratio, size = errors.mean() / max(best.mean(), 1e-300), len(errors)
+    if (far := ratio > 1.0 + 120.0 / min(size, 240)) or not ratio > 1.0 + 15.0 / size:
+        return bool(far)
+    excess = (errors - best) / errors.max()
+    return bool(excess.mean() * np.sqrt(size) > 2.0 * excess.std())
 
 
 class Scorer:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -103,8 +104,7 @@ class Scorer:
         new = [pair for pair in dict.fromkeys(pairs) if pair not in self._lambda_max]
         found = self._probe([Lambdas(*pair, PROBE) for pair in new]) if new else []
         for pair, row in zip(new, found, strict=True):
-            values = row[~np.isnan(row)]
-            self._lambda_max[pair] = float(np.median(values)) if len(values) else 0.0
+            self._lambda_max[pair] = statistics.median(row[~np.isnan(row)].tolist() or [0.0])
         return [self._lambda_max[pair] for pair in pairs]
 
     def _contenders(self, candidates: list[Lambdas], rounds: int) -> list[Lambdas]:

@@ -280,8 +280,9 @@ class Sequential(Scorer):
             alive = self._reach(alive, stage)
             ranked = sorted(alive, key=lambda c: self._terms(c, stage).total)
             for candidate in alive[::-1]:  # in a tie the first stays
-                if any(self._beats(c, candidate) for c in ranked if c != candidate and c in alive):
+                if any(self._beats(c, candidate) for c in ranked if c is not candidate):
                     alive.remove(candidate)
+                    ranked.remove(candidate)
         found = {c: self._terms(c, self._stages[c]).total for c in alive}
         return [found.get(c, math.inf) / len(self._order.cells) for c in candidates]
 

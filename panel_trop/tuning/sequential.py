@@ -47,6 +47,7 @@ _FEW_PERIODS = 3.0  # in total time weight. With no more, solves are small,
 _FEW_UNITS = 200  # unless the panel has more units than this
 _DEEP, _FEW_IF_DEEP = 0.005, 2.0  # below that share of λ_max the rank is high, so fewer are few
 _CHAIN = 12  # the most packs of slow solves in one task. More quick ones make two tasks
+_FEWEST_TASKS, _SHORT_CHAIN = 4, 3  # in a round, to keep two cores busy; and packs in each
 _TASK_WORK = 1.5e5  # packs × units × entries of the factors: a few milliseconds
 
 
@@ -122,13 +123,15 @@ class Sequential(Scorer):
         known = candidate in self._factors
         return self._factors[candidate if known else min(self._factors, key=distance)]
 
-    def _tasks(self, candidate: Lambdas, stage: int, halve: bool) -> list[Task]:
-        """Cut what is left up to a stage into whole packs. `halve` asks for work for two cores."""
+    def _tasks(self, candidate: Lambdas, stage: int, rivals: int) -> list[Task]:
+        """Cut what is left up to a stage into whole packs; finer if few `rivals` are due."""
         order, factors, quick = self._order, self._start(candidate), self.quick(candidate)
         start, stop = order.runs_by(self._stages.get(candidate, -1)), order.runs_by(stage)
-        packs = math.ceil((stop - start) / LANES)
+        packs, halve = math.ceil((stop - start) / LANES), rivals < 3
         if quick:
             count = 1 + (packs > (_CHAIN if halve else 3 * _CHAIN))
+            if candidate.nn < math.inf:
+                count = max(count, min(math.ceil(_FEWEST_TASKS / rivals), packs // _SHORT_CHAIN))
         else:
             work = len(self._sample.outcome) * (0 if factors is None else factors.size)
             count = math.ceil(packs * max(1 / _CHAIN, work / _TASK_WORK))
@@ -163,7 +166,7 @@ class Sequential(Scorer):
         if not due:
             return [c for c in candidates if not self._unusable(c)]
         slowest_first = sorted(due, key=lambda c: (self.quick(c), c.time, c.nn))
-        tasks = [task for c in slowest_first for task in self._tasks(c, due[c], len(due) < 3)]
+        tasks = [task for c in slowest_first for task in self._tasks(c, due[c], len(due))]
         found = predict_all(self._sample, self._runner, tasks)
         for task, (squares, certified, factors, _, seconds) in zip(tasks, found, strict=True):
             c = task.candidate

@@ -22,7 +22,16 @@ from threadpoolctl import ThreadpoolController
 
 from panel_trop.options import RunOptions
 from panel_trop.progress import progress_of
-from panel_trop.solver.signals import PATIENCE, STOP, TRIES, Signals, new_signals, watching
+from panel_trop.solver.signals import (
+    IN_PYTHON,
+    PATIENCE,
+    STOP,
+    TRIES,
+    Signals,
+    new_signals,
+    stop,
+    watching,
+)
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -188,7 +197,7 @@ class Workers(Runner):
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._signals[STOP] = 1
+        stop(self._signals)
         self._jobs.put(None)
         self._progress.close()
         self._exit.close()
@@ -261,6 +270,7 @@ class Workers(Runner):
                 while not signals[STOP] and (index := next(indices, None)) is not None:
                     results[index] = function(shared, tasks[index])
                     after_each()
+            signals[IN_PYTHON] = 0
 
         def job() -> None:
             try:

@@ -5,10 +5,12 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import dask
 import joblib
@@ -24,6 +26,7 @@ import panel_trop as pt
 from panel_trop import parallel, progress
 from panel_trop.options import RunOptions
 from panel_trop.parallel import Workers
+from panel_trop.solver import signals
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.packed.entry import solve_packs
 from tests.helpers import FORMULA, WITH_X, generate, run_python
@@ -148,8 +151,9 @@ INTERRUPTED_ANYWHERE = """
 import itertools, os, sys, threading
 from panel_trop import parallel
 from panel_trop.options import RunOptions
-parallel._POLL = 1e-3
-for moment in range(150):
+from panel_trop.solver.signals import STOP, watched
+parallel._POLL, kept = 1e-3, []
+for moment in range(250):
     before, end, moments = set(threading.enumerate()), threading.Event(), itertools.count()
     def interrupt(frame, event, _):  # Python runs signal handlers at these events
         if event in ("call", "c_return") and next(moments) == moment:
@@ -158,9 +162,13 @@ for moment in range(150):
         with parallel.Workers(RunOptions(n_jobs=2, progress=False), None) as workers:
             workers.map(max, 0, [1, 2], [1, 1])
             sys.setprofile(interrupt)
+            workers.map(max, 0, [1, 2], [1, 1], work=1e6)  # which this thread takes part in
             workers.map(threading.Event.wait, end, [60, 60], [1, 1])
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as error:
+        kept.append(error)  # as a notebook does
         end.set()
+    if watched()[STOP]:
+        print("later solves are stopped at", moment, flush=True)
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
         if thread.is_alive():
@@ -279,7 +287,7 @@ def test_overlapping_fits_restore_the_number_of_blas_threads():
         assert counts() == before == {2}
 
 
-def where_tasks_run(n_jobs=-1):
+def where_tasks_run(n_jobs=-1, work=np.inf):
     with Workers(RunOptions(n_jobs, False), None) as workers:
         meeting = threading.Barrier(workers._most_threads if workers._backend is None else 1)
 
@@ -287,7 +295,7 @@ def where_tasks_run(n_jobs=-1):
             meeting.wait(60)
             return threading.current_thread()
 
-        return set(workers.map(name, None, range(meeting.parties), [1] * meeting.parties))
+        return set(workers.map(name, None, range(meeting.parties), [1] * meeting.parties, work))
 
 
 @pytest.mark.parametrize(
@@ -298,6 +306,52 @@ def test_joblib_may_ask_for_threads(config):
         assert len(where_tasks_run()) == joblib.cpu_count()
     with joblib.parallel_config(n_jobs=3, **config):
         assert len(where_tasks_run()) == 3 and len(where_tasks_run(2)) == 2
+
+
+def test_the_calling_thread_takes_only_tasks_that_cannot_hold_up_ctrl_c():
+    assert threading.current_thread() in where_tasks_run(2, work=1e6)
+    assert threading.current_thread() not in where_tasks_run(2, work=1e8)
+
+
+def test_a_failure_on_another_thread_leaves_the_caller_no_more_tasks():
+    caller, failed, taken = threading.current_thread(), threading.Event(), []
+
+    def task(_, index):
+        if threading.current_thread() is not caller:
+            failed.set()
+            raise ZeroDivisionError
+        taken.append(index)
+        failed.wait(60)
+        time.sleep(0.01)
+
+    with pytest.raises(ZeroDivisionError), Workers(RunOptions(2, False), None) as workers:
+        workers.map(task, None, range(1000), [1] * 1000, work=1e6)
+    assert len(taken) < 999
+
+
+def test_a_solve_does_not_wait_for_ever_for_its_turn(local):
+    shared, ended = signals.new_signals(), threading.Event()
+    shared[signals.PATIENCE] = signals.TRIES
+
+    def greedy():
+        while not ended.wait(1e-4):
+            shared[signals.IN_PYTHON] = 1
+
+    with ThreadPoolExecutor(1) as other, signals.watching(shared):
+        other.submit(greedy)
+        try:
+            assert everything(n_jobs=1).equals(local)
+        finally:
+            ended.set()
+
+
+def test_the_clock_that_orders_tuning_tasks_changes_no_number(monkeypatch):
+    data, rng = generate(n=80, t=20, starts=(16,)), np.random.default_rng(0)
+    usual = pt.trop(FORMULA, data, cov_type="none", n_jobs=1).tuning
+    clock = mock.Mock(side_effect=rng.random)
+    monkeypatch.setattr("panel_trop.tuning.predictions.perf_counter", clock)
+    assert pt.trop(FORMULA, data, cov_type="none", n_jobs=3).tuning.equals(usual)
+    assert clock.called
 
 
 def test_joblib_may_ask_for_processes_or_for_no_workers():

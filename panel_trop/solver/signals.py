@@ -43,7 +43,14 @@ def watching(signals: Signals) -> Iterator[None]:
     try:
         yield
     finally:
-        _local.signals, signals[IN_PYTHON] = before, 0
+        _local.signals = before
+
+
+def stop(signals: Signals) -> None:
+    """End the job's solves on the other threads."""
+    if _local.signals is signals:  # Ctrl-C came just as `watching` began or ended
+        _local.signals = _Local.signals
+    signals[STOP] = 1
 
 
 def watched() -> Signals:

@@ -1,8 +1,9 @@
 """TROP's default call beside the last release's, on every real panel and on some large shapes.
 
-Both run on one thread, in turns, and are timed in processor seconds. Where they choose different
-λ, both choices are scored exactly, on the same 600 cells. The panels are dealt into two halves by
-name. The search was shaped on both, and on other outcomes and random cuts; never on `unseen`.
+Both run on one thread, call by call in turns, and are timed in processor seconds. A short call
+counts by its best of three. Where they choose different λ, both choices are scored exactly, on the
+same 600 cells. The panels are dealt into two halves by name. The search was shaped on both, and on
+other outcomes and random cuts; never on `unseen`.
 """
 
 from __future__ import annotations
@@ -13,13 +14,15 @@ import json
 import pickle
 import statistics
 import warnings
+from contextlib import ExitStack
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import ROOT, STUDIES, corpus, data_folder, main, panel, report
 from corpus import SERIES, cuts, draws, ours
-from earlier import LAST_RELEASE, SCRATCH, installed, python
+from earlier import LAST_RELEASE, SCRATCH, conversation, installed
 from release import DRAWN, drawn, long, score
 from speed import timed
 
@@ -31,39 +34,40 @@ OUTCOMES = SERIES | {
     "web_searches": "site_a",
 }
 SMALL = 1500  # untreated cells, under which the search is the release's
-TURN = 9  # calls in one process
+SHORT = 2.0  # seconds, within which a busy spell of the machine can decide a ratio
 CALLS = f"""
-import json, pickle, resource, time, warnings, panel_trop as pt
+import json, pickle, resource, sys, time, warnings, panel_trop as pt
 warnings.simplefilter("ignore")
 frames, options, warm = pickle.load(open("calls.pickle", "rb"))
 pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), cv_cells=5, reps=2)
 pt.trop({DRAWN!r}, warm, cov_type="none")  # so that no timed call compiles
-found = dict()
-for name, data in frames.items():
+for name in map(json.loads, sys.stdin):
     start = time.process_time()
-    result = pt.trop({DRAWN!r}, data, n_jobs=1, **options)
+    result = pt.trop({DRAWN!r}, frames[name], n_jobs=1, **options)
     seconds, peak = time.process_time() - start, resource.getrusage(0).ru_maxrss // 1024
-    found[name] = dict(seconds=seconds, peak=peak, lambdas=result.lambdas)
-print(json.dumps(found))
+    print(json.dumps(dict(seconds=seconds, peak=peak, lambdas=result.lambdas)), flush=True)
 """
 
 
-def calls(package: Path, frames: dict[str, pd.DataFrame], **options: object) -> dict[str, dict]:
-    """Return each call's seconds and λ, and the process's peak megabytes so far."""
+def calls(
+    packages: list[Path], frames: dict[str, pd.DataFrame], rounds: int = 3, **options: object
+) -> dict[str, list[dict]]:
+    """Return each package's seconds and λ for each call, and its peak megabytes so far."""
     Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((frames, options, drawn(100, 16))))
-    return json.loads(python(package, CALLS)) if frames else {}
+    found = {}
+    with ExitStack() as stack:
+        asks = [stack.enter_context(conversation(package, CALLS)) for package in packages]
+        for name in frames:
+            runs: list[list[dict]] = []
+            while not runs or (len(runs) < rounds and runs[0][0]["seconds"] < SHORT):
+                runs.append([json.loads(ask(json.dumps(name))) for ask in asks])
+            found[name] = [min(own, key=itemgetter("seconds")) for own in zip(*runs, strict=True)]
+    return found
 
 
-def side_by_side(
-    frames: dict[str, pd.DataFrame], **options: object
-) -> dict[str, tuple[dict, dict]]:
+def side_by_side(frames: dict[str, pd.DataFrame], **options: object) -> dict[str, list[dict]]:
     """Return the release's figures and today's."""
-    names, before, now = list(frames), {}, {}
-    for first in range(0, len(names), TURN):
-        turn = {name: frames[name] for name in names[first : first + TURN]}
-        before |= calls(installed(LAST_RELEASE), turn, **options)
-        now |= calls(ROOT, turn, **options)
-    return {name: (before[name], now[name]) for name in names}
+    return calls([installed(LAST_RELEASE), ROOT], frames, **options)
 
 
 def same(before: dict, now: dict) -> bool:
@@ -162,15 +166,15 @@ def shapes(_: argparse.Namespace) -> None:
 
 
 def growth(_: argparse.Namespace) -> None:
-    runs = calls(ROOT, {f"{n} × {t}": drawn(n, t) for n, t in ((50, 40), (500, 40), (50, 400))})
-    least = runs["50 × 40"]["seconds"]
+    runs = calls([ROOT], {f"{n} × {t}": drawn(n, t) for n, t in ((50, 40), (500, 40), (50, 400))})
+    least = runs["50 × 40"][0]["seconds"]
     rows = [
         {
             "Panel": name,
             "Seconds": f"{run['seconds']:.1f}",
             "Ratio": f"{run['seconds'] / least:.1f}",
         }
-        for name, run in runs.items()
+        for name, (run,) in runs.items()
     ]
     report("default_growth", rows)
 
@@ -184,7 +188,7 @@ def backtest(arguments: argparse.Namespace) -> None:
                 found[f"{name} {cut}"] = name, y, post
                 frames[f"{name} {cut}"] = long(y[:, :-post], 1, 1)
     rows = []
-    for key, runs in side_by_side(frames, cov_type="none").items():
+    for key, runs in side_by_side(frames, rounds=1, cov_type="none").items():
         name, y, post = found[key]
         for design in ("one", "five"):
             cases, errors = list(draws(design, y, post, name))[: arguments.most], [1.0, 1.0]
@@ -213,7 +217,7 @@ def cores(_: argparse.Namespace) -> None:
         jobs["kansas"] = STUDIES["kansas"], data
     rows = []
     for name, given in jobs.items():
-        one, two = timed(*(functools.partial(pt.trop, *given, n_jobs=n) for n in (1, 2)), rounds=3)
+        one, two = timed(*(functools.partial(pt.trop, *given, n_jobs=n) for n in (1, 2)), rounds=15)
         row = {"Panel": name, "One, s": f"{one:.2f}", "Two, s": f"{two:.2f}"}
         rows.append(row | {"Ratio": f"{one / two:.2f}"})
     report("default_cores", rows)

@@ -9,7 +9,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from common import ROOT
 
@@ -27,14 +30,29 @@ def installed(commit: str) -> Path:
     return target
 
 
-def python(package: Path, code: str, *arguments: str, **more: str) -> str:
-    """Return what the code printed; nothing if its limit of time ended it."""
+def _surroundings(package: Path, **more: str) -> dict[str, Any]:
     threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     environment = os.environ | threads | {"PYTHONPATH": str(package), **more}
+    return {"text": True, "env": environment, "cwd": SCRATCH.name}
+
+
+@contextmanager
+def conversation(package: Path, code: str) -> Iterator[Callable[[str], str]]:
+    """Yield a function that sends the code one line, and returns the line that it answers."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes, **_surroundings(package)) as child:
+
+        def ask(line: str) -> str:
+            print(line, file=child.stdin, flush=True)
+            return child.stdout.readline()
+
+        yield ask
+
+
+def python(package: Path, code: str, *arguments: str, **more: str) -> str:
+    """Return what the code printed; nothing if its limit of time ended it."""
     command = [sys.executable, "-c", code, *arguments]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=environment, cwd=SCRATCH.name
-    )
+    done = subprocess.run(command, capture_output=True, **_surroundings(package, **more))
     if done.returncode > 0:
         raise RuntimeError(done.stderr)
     return done.stdout

@@ -96,3 +96,17 @@ def test_the_contrast_of_two_fits_that_nearly_agree(penalty, monkeypatch):
     own, exact = (pt.fit_many(FORMULA, data, rivals, cov_type=k) for k in ("auto", "placebo"))
     assert ["composed" in str(own[k].summary) for k in own] == [True, penalty < np.inf]
     assert own.contrast(*own).to_numpy() == pytest.approx(exact.contrast(*exact).to_numpy())
+
+
+def test_the_return_on_a_predicted_cost_that_moves_with_the_outcome():
+    data = lopsided(np.linspace(1, 5, 24), 1.0)
+    data["y"] += 40.0 * data["treated"]
+    data["cost"] = data["y"] / 2 + np.random.default_rng(1).normal(0, 0.05, len(data))
+    data["cost"] += 0.25 * np.sin(data["time"]) * np.cos(data["unit"])
+    fits = both(data, lambda_time=0.2, lambda_unit=0.02, lambda_nn=2.0)
+    own, exact = (fit.per("cost", baseline="predict").loc["effect_per_cost"] for fit in fits)
+    widths, errors = (
+        [row["upper"] - row["lower"] for row in (own, exact)],
+        [f.std_errors.iloc[0] for f in fits],
+    )
+    assert widths[0] / widths[1] == pytest.approx(errors[0] / errors[1], rel=1e-3)

@@ -70,6 +70,15 @@ def test_frames(message, change, data):
         ("y ~ treated | unit", pt.FormulaError, "exactly two names"),
         ("y ~ treated | unit + time + x", pt.FormulaError, "exactly two names"),
         ("y ~ treated | unit + C(time)", pt.FormulaError, "plain column names"),
+        ("y ~ treated | unit + x^time", pt.FormulaError, r"unit \+ time \+ region:time"),
+        *(
+            (f"{sides} | unit + time", pt.FormulaError, r"write I\(x \*\* 2\)")
+            for sides in (
+                *("y^2 ~ treated", "y ~ treated + x + x^2", "y ~ treated + x ** 2"),
+                *("y ~ treated + I(x^2)", "y ~ treated + exp(x)^2", "y ~ treated + (x)**2"),
+                *("y ~ treated + (x + x**2)", "y ~ treated + I((x + 1)^(1/2))"),
+            )
+        ),
         ("y ~ treated | unit | time", pt.FormulaError, "more than one bar"),
         ("y ~ treated", pt.FormulaError, "after a bar"),
         ("treated | unit + time", pt.FormulaError, "one outcome"),
@@ -179,3 +188,21 @@ def test_a_panel_comes_alone(data):
 def test_arrays_of_different_shapes():
     with pytest.raises(pt.PanelError, match=r"\(3, 4\).*\(4, 3\)"):
         pt.Panel.from_arrays(np.zeros((3, 4)), np.zeros((4, 3)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "count"),
+    [("(x + z)^2", 3), ("(x * z) ** 2", 3), ("x + I((x + 1) ** 2)", 2), ("`x^2` + {z ** 2}", 2)],
+)
+def test_powers_that_have_a_meaning_are_not_refused(terms, count):
+    data = generate()
+    data["z"] = data["x^2"] = np.random.default_rng(1).normal(size=len(data))
+    result = pt.did(f"y ~ treated + {terms} | unit + time", data, cov_type="none")
+    assert len(result.params) == 1 + count
+
+
+@pytest.mark.parametrize("rule", ["I(off ^ 1)", "I(off ^ (1000 < time))"])
+def test_an_exclusive_or_is_no_power(rule):
+    data = generate().assign(off=lambda d: d["treated"] == 0)
+    found = pt.did(f"y ~ {rule} | unit + time", data, cov_type="none")
+    assert found.att == pt.did(FORMULA, data, cov_type="none").att

@@ -10,11 +10,12 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data.formula.arguments import outer_calls, split, subtracts
+from panel_trop.data.formula.arguments import false_power, outer_calls, outline, split, subtracts
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 
 _SHAPE = 'Write it as "outcome ~ treatment + covariates | unit + time".'
+_STRATA = "Strata may follow the unit and the time, as in | unit + time + region:time."
 _EFFECTS = {"EntityEffects": "unit", "FixedEffects": "unit", "TimeEffects": "time"}
 
 
@@ -100,9 +101,7 @@ def _index(part: Any, formula: str) -> tuple[Index, tuple[str, ...]]:
     advice = " For a triple difference, split the data with pt.fit_many and take the contrast."
     raise FormulaError(
         f"After the bar stand exactly two names, the unit and then the time, but {formula!r} has "
-        f"{len(terms)}. {_SHAPE} Strata may follow, times the time, as in region:time."
-        + advice
-        * (len(names) > 3)
+        f"{len(terms)}. {_SHAPE} {_STRATA}" + advice * (len(names) > 3)
     )
 
 
@@ -147,6 +146,10 @@ def parse_history(formula: str) -> Roles:
 
 
 def _formulaic(text: str, formula: str) -> Any:
+    if false_power(text):
+        raise FormulaError(f"For a power in {formula!r}, write I(x ** 2).")
+    if "^" in outline(text).partition("|")[2]:
+        raise FormulaError(f"After the bar in {formula!r}, write : in place of ^. {_STRATA}")
     try:
         return Formula(text, _ordering="none")
     except Exception as error:  # its parser raises many kinds besides its own

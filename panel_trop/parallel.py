@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import pickle
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from queue import Empty, SimpleQueue
@@ -24,11 +23,10 @@ from panel_trop.options import RunOptions
 from panel_trop.progress import progress_of
 from panel_trop.solver.signals import (
     IN_PYTHON,
-    PATIENCE,
     STOP,
-    TRIES,
     Signals,
     new_signals,
+    share_turns,
     stop,
     watching,
 )
@@ -40,7 +38,6 @@ R = TypeVar("R")
 # Work is counted in cells swept, about five nanoseconds each.
 _WORTH_SHARING = 3e5
 _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
-_BRIEF_TASK, _BRIEF_STEP = 1e8, 5e5  # unless its tasks, and the solves in them, are this small
 _POLL = 0.1  # seconds between reports of progress
 
 
@@ -171,7 +168,7 @@ class Workers(Runner):
         self._signals = new_signals()
         self._exit = ExitStack()
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._threads, self._limited = 0, False
+        self._threads = 0
         self._sent: Any = None
         self._given_jobs = options.n_jobs
 
@@ -221,70 +218,42 @@ class Workers(Runner):
         elif work < (_WORTH_SHARING if shareable else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)
         else:
-            sizes = list(steps)
-            brief = work <= min(_BRIEF_TASK * len(tasks), _BRIEF_STEP * sum(sizes))
-            return self._on_threads(function, shared, tasks, sizes, brief)
+            return self._on_threads(function, shared, tasks, list(steps))
         results = []
         for output, size in zip(outputs, steps, strict=True):
             results.append(output)
             self._progress.advance(size)
         return results
 
-    def _start_threads(self, wanted: int) -> None:
-        while self._threads < wanted:
+    def _on_threads(
+        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T], steps: list[float]
+    ) -> list[R]:
+        """Let each thread take tasks until none is left. Waking for each task would cost more."""
+        if not self._threads:
+            self._exit.enter_context(_ONE_BLAS_THREAD)
+        signals, running = self._signals, min(self._most_threads, len(tasks))
+        share_turns(signals, running)
+        while self._threads < running:
             arguments = self._jobs, threading.current_thread()
             threading.Thread(target=_serve, args=arguments, name="panel-trop").start()
             self._threads += 1
-
-    def _on_threads(
-        self,
-        function: Callable[[S, T], R],
-        shared: S,
-        tasks: Sequence[T],
-        steps: list[float],
-        brief: bool,
-    ) -> list[R]:
-        """Let each thread take tasks until none is left. Waking for each task would cost more.
-
-        If the tasks are `brief`, the calling thread is one of those.
-        """
-        if not self._limited:
-            self._exit.enter_context(_ONE_BLAS_THREAD)
-            self._limited = True
-        signals, together = self._signals, min(self._most_threads, len(tasks))
-        signals[PATIENCE] = TRIES // (together - 1) if together > 1 else 0
-        self._start_threads(running := together - brief)
         results: dict[int, R] = {}
         ended: SimpleQueue[BaseException | None] = SimpleQueue()
         indices, reported = iter(range(len(tasks))), 0
 
-        def report() -> None:
-            nonlocal reported
-            finished = list(results)[reported:]
-            done = sum(steps[index] for index in finished)
-            self._progress.advance(done, underway=sum(steps[:together]))
-            reported += len(finished)
-
-        def drain(after_each: Callable[[], object] = bool) -> None:
-            with watching(signals):
-                while not signals[STOP] and (index := next(indices, None)) is not None:
-                    results[index] = function(shared, tasks[index])
-                    after_each()
-            signals[IN_PYTHON] = 0
-
-        def job() -> None:
+        def drain() -> None:
             try:
-                drain()
+                with watching(signals):
+                    while not signals[STOP] and (index := next(indices, None)) is not None:
+                        results[index] = function(shared, tasks[index])
+                signals[IN_PYTHON] = 0
             except BaseException as error:
                 ended.put(error)
-                deque(indices, 0)  # so that the calling thread takes no more
             else:
                 ended.put(None)
 
         for _ in range(running):
-            self._jobs.put(job)
-        if brief:
-            drain(report)
+            self._jobs.put(drain)
         while running:
             try:
                 failure = ended.get(timeout=_POLL)
@@ -293,7 +262,10 @@ class Workers(Runner):
                 failure = None
             if failure is not None:
                 raise failure
-            report()
+            finished = list(results)[reported:]
+            done = sum(steps[index] for index in finished)
+            self._progress.advance(done, underway=sum(steps[: self._threads]))
+            reported += len(finished)
         return [results[index] for index in range(len(tasks))]
 
     def _on_backend(

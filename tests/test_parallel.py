@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
@@ -151,9 +150,8 @@ INTERRUPTED_ANYWHERE = """
 import itertools, os, sys, threading
 from panel_trop import parallel
 from panel_trop.options import RunOptions
-from panel_trop.solver.signals import STOP, watched
-parallel._POLL, kept = 1e-3, []
-for moment in range(250):
+parallel._POLL = 1e-3
+for moment in range(150):
     before, end, moments = set(threading.enumerate()), threading.Event(), itertools.count()
     def interrupt(frame, event, _):  # Python runs signal handlers at these events
         if event in ("call", "c_return") and next(moments) == moment:
@@ -162,13 +160,9 @@ for moment in range(250):
         with parallel.Workers(RunOptions(n_jobs=2, progress=False), None) as workers:
             workers.map(max, 0, [1, 2], [1, 1])
             sys.setprofile(interrupt)
-            workers.map(max, 0, [1, 2], [1, 1], work=1e6)  # which this thread takes part in
             workers.map(threading.Event.wait, end, [60, 60], [1, 1])
-    except KeyboardInterrupt as error:
-        kept.append(error)  # as a notebook does
+    except KeyboardInterrupt:
         end.set()
-    if watched()[STOP]:
-        print("later solves are stopped at", moment, flush=True)
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
         if thread.is_alive():
@@ -287,7 +281,7 @@ def test_overlapping_fits_restore_the_number_of_blas_threads():
         assert counts() == before == {2}
 
 
-def where_tasks_run(n_jobs=-1, work=np.inf):
+def where_tasks_run(n_jobs=-1):
     with Workers(RunOptions(n_jobs, False), None) as workers:
         meeting = threading.Barrier(workers._most_threads if workers._backend is None else 1)
 
@@ -295,7 +289,7 @@ def where_tasks_run(n_jobs=-1, work=np.inf):
             meeting.wait(60)
             return threading.current_thread()
 
-        return set(workers.map(name, None, range(meeting.parties), [1] * meeting.parties, work))
+        return set(workers.map(name, None, range(meeting.parties), [1] * meeting.parties))
 
 
 @pytest.mark.parametrize(
@@ -308,30 +302,16 @@ def test_joblib_may_ask_for_threads(config):
         assert len(where_tasks_run()) == 3 and len(where_tasks_run(2)) == 2
 
 
-def test_the_calling_thread_takes_only_tasks_that_cannot_hold_up_ctrl_c():
-    assert threading.current_thread() in where_tasks_run(2, work=1e6)
-    assert threading.current_thread() not in where_tasks_run(2, work=1e8)
+def test_a_job_that_was_interrupted_while_it_watched_this_thread_stops_no_later_solve(brief):
+    with Workers(RunOptions(1, False), None) as workers:
+        never_left = signals.watching(workers._signals)
+        never_left.__enter__()
+    assert everything(n_jobs=1, **BRIEF).equals(brief)
 
 
-def test_a_failure_on_another_thread_leaves_the_caller_no_more_tasks():
-    caller, failed, taken = threading.current_thread(), threading.Event(), []
-
-    def task(_, index):
-        if threading.current_thread() is not caller:
-            failed.set()
-            raise ZeroDivisionError
-        taken.append(index)
-        failed.wait(60)
-        time.sleep(0.01)
-
-    with pytest.raises(ZeroDivisionError), Workers(RunOptions(2, False), None) as workers:
-        workers.map(task, None, range(1000), [1] * 1000, work=1e6)
-    assert len(taken) < 999
-
-
-def test_a_solve_does_not_wait_for_ever_for_its_turn(local):
+def test_a_solve_does_not_wait_for_ever_for_its_turn(brief):
     shared, ended = signals.new_signals(), threading.Event()
-    shared[signals.PATIENCE] = signals.TRIES
+    signals.share_turns(shared, 2)
 
     def greedy():
         while not ended.wait(1e-4):
@@ -340,7 +320,7 @@ def test_a_solve_does_not_wait_for_ever_for_its_turn(local):
     with ThreadPoolExecutor(1) as other, signals.watching(shared):
         other.submit(greedy)
         try:
-            assert everything(n_jobs=1).equals(local)
+            assert everything(n_jobs=1, **BRIEF).equals(brief)
         finally:
             ended.set()
 

@@ -70,11 +70,8 @@ def _shortcut(
     low_rank = 0.0 < penalty < np.inf
     if not (low_rank or accuracy.unpacked):  # in a draw, the net panel would cost what it saves
         return None
-    if (
-        not accuracy.slack
-        or not penalty
-        or lambdas.tobytes() != lambdas[0].tobytes() * len(lambdas)
-    ):
+    alike = lambdas.tobytes() == lambdas[0].tobytes() * len(lambdas)
+    if not (accuracy.slack and penalty and alike):
         return None
     packable = low_rank and accuracy.unpacked and _each_once(sample)
     if not (packable or steep(rate, sample.outcome.shape[1])):
@@ -182,19 +179,14 @@ class Trop(Estimator):
         self, sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None = None
     ) -> Solutions:
         """Solve problems on the sample. For joint, τ is the last coefficient."""
-        inner = self.simultaneous and first_stage(sample).kept.any()
-        if (
-            self.method != "joint"
-            and not inner
-            and (solved := _shortcut(sample, problems, accuracy, start))
-        ):
-            return solved
         stage = first_stage(sample)
-        inside = sample.covariates[stage.kept if inner else slice(0)]
+        inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
         run = partial(
             solve, problems=problems, counts=sample.counts, accuracy=accuracy.singly, start=start
         )
         if self.method != "joint":
+            if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
+                return solved
             return run(stage.adjusted, sample.untreated, covariates=inside)
         rough = sample.remember("rough effect", lambda: _rough_effect(sample))
         solved = run(

@@ -191,17 +191,14 @@ def solve(
     n_units, n_periods = shape = outcome.shape[-2:]
     x = np.empty((0, *shape)) if covariates is None else covariates
     across, along = problems.unit_distances, problems.time_distances
-    if (
-        not x.shape[1:] == (across.shape[1], along.shape[1]) == shape
-        or usable.shape != outcome.shape
-    ):
+    shapes = x.shape[1:], (across.shape[1], along.shape[1])
+    if shapes != (shape, shape) or usable.shape != outcome.shape:
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
-    ones = _ones(n_periods)
-    counts = _ones(n_units) if counts is None else own(counts)
+    sizes = _ones(n_units) if counts is None else own(counts), _ones(n_periods)
     table, lambdas, targets = problems.table, problems.lambdas, problems.targets
     if n_units < n_periods:
         outcome, usable, x = outcome.swapaxes(-1, -2), usable.swapaxes(-1, -2), x.swapaxes(1, 2)
-        counts, ones, across, along = ones, counts, along, across
+        sizes, across, along = sizes[::-1], along, across
         table, lambdas = table.take(_TURNED_TABLE, 1), lambdas.take(_TURNED_LAMBDAS, 1)
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
@@ -212,13 +209,10 @@ def solve(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
     (memory, addresses), signals = allocate(long, short, len(x)), watched()
+    mask = own(usable, np.bool_).view(np.uint8)
     rank = solve_batch.load()(
-        *(
-            addresses,
-            own(outcome).reshape(-1, short),
-            own(usable, np.bool_).view(np.uint8).reshape(-1, short),
-        ),
-        *(own(x), counts, ones, own(across), own(along)),
+        *(addresses, own(outcome).reshape(-1, short), mask.reshape(-1, short)),
+        *(own(x), *sizes, own(across), own(along)),
         *(own(table, np.int64), own(panels, np.int64), own(lambdas), own(targets, np.int64)),
         *(settings, signals, factors, rank, fitted, report),
     )

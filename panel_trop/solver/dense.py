@@ -34,7 +34,7 @@ def multiply(
     A sum waits for its last term, so eight are kept going where the registers allow it.
     """
     down, along = (1, stride(a)) if flip else (stride(a), 1)
-    last, paired = rows - 1, padded(columns) & -2 * LANES if roomy() else 0
+    last, paired = rows - 1, padded(columns) & -(2 * LANES) if roomy() else 0
     for i0 in range(0, rows, 4):
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
         a0, a1, a2, a3 = i0 * down, i1 * down, i2 * down, i3 * down
@@ -42,18 +42,10 @@ def multiply(
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
             for k in range(inner):
                 v, w, own = load(b, k, j), load(b, k, j + LANES), window(a, 0, k * along)
-                s0, s1, s2, s3 = (
-                    s0 + own[a0] * v,
-                    s1 + own[a1] * v,
-                    s2 + own[a2] * v,
-                    s3 + own[a3] * v,
-                )
-                t0, t1, t2, t3 = (
-                    t0 + own[a0] * w,
-                    t1 + own[a1] * w,
-                    t2 + own[a2] * w,
-                    t3 + own[a3] * w,
-                )
+                s0, t0 = s0 + own[a0] * v, t0 + own[a0] * w
+                s1, t1 = s1 + own[a1] * v, t1 + own[a1] * w
+                s2, t2 = s2 + own[a2] * v, t2 + own[a2] * w
+                s3, t3 = s3 + own[a3] * v, t3 + own[a3] * w
             store(out, i0, j, s0)
             store(out, i0, j + LANES, t0)
             store(out, i1, j, s1)
@@ -66,12 +58,8 @@ def multiply(
             s0 = s1 = s2 = s3 = splat(0.0)
             for k in range(inner):
                 v, own = load(b, k, j), window(a, 0, k * along)
-                s0, s1, s2, s3 = (
-                    s0 + own[a0] * v,
-                    s1 + own[a1] * v,
-                    s2 + own[a2] * v,
-                    s3 + own[a3] * v,
-                )
+                s0, s1 = s0 + own[a0] * v, s1 + own[a1] * v
+                s2, s3 = s2 + own[a2] * v, s3 + own[a3] * v
             store(out, i0, j, s0)
             store(out, i1, j, s1)
             store(out, i2, j, s2)

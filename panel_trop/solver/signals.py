@@ -21,12 +21,17 @@ from panel_trop.solver.simd import IntegerBuffer, exchange
 Signals = NDArray[np.int64]
 
 STOP, IN_PYTHON, PATIENCE = range(3)  # entries. The last counts the tries for a turn
-TRIES = 200_000  # about a millisecond, which is the Python between two solves of a draw
+_TRIES = 200_000  # about a millisecond, which is the Python between two solves of a draw
 
 
 def new_signals() -> Signals:
     """Return those of a job that is not stopped, and in which no thread waits."""
     return np.zeros(3, np.int64)
+
+
+def share_turns(signals: Signals, threads: int) -> None:
+    """Set how long each of so many threads waits. Together they waste no more than one would."""
+    signals[PATIENCE] = _TRIES // (threads - 1) if threads > 1 else 0
 
 
 class _Local(threading.local):

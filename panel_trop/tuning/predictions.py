@@ -18,7 +18,7 @@ from panel_trop.parallel import Runner
 from panel_trop.solver.batch import COMPARING, PROBE, Accuracy, Problems
 
 _PLAIN = Trop()
-UNKNOWN_PACE = 1.0
+UNKNOWN_PACE = 1.0  # so slow that such a task goes first
 _PROBING = 4.0  # plain solves that finding λ_max costs
 _REMEMBERED_UNITS = 10_000  # with more, the distances are computed again for each candidate
 

@@ -121,17 +121,18 @@ def _with_factors(study: Study, procedure: Procedure, pairs: Rows, singles: _Sin
     return rows
 
 
-def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
-    """Return the draws to fit, so that two ways to compose the rest agree.
+def _doubtful(errors: Floats, rivals: list[Floats], unsafe: Mask) -> Rows:
+    """Return the draws to fit, so that other ways to compose the rest agree with the first.
 
     They must give the mean of each period, of each unit and of all cells the same variance, to
     within its Monte Carlo error.
     """
-    own, theirs = (
+    own, *others = (
         np.column_stack([np.nansum(e, axis) for axis in (1, 2, (1, 2))]) ** 2
-        for e in (errors, rival)
+        for e in (errors, *rivals)
     )
-    gaps = (theirs - own) / np.maximum(own.std(axis=0) * np.sqrt(len(own)), 1e-300)
+    chance = np.maximum(own.std(axis=0) * np.sqrt(len(own)), 1e-300)
+    gaps = np.hstack([(theirs - own) / chance for theirs in others])
     order = np.argsort(np.where(unsafe, np.inf, np.abs(gaps).max(axis=1)), kind="stable")
     apart = (np.abs(gaps[order].cumsum(axis=0)).max(axis=1) > 1.0) | unsafe[order]
     return np.sort(order[np.logical_or.accumulate(apart)])
@@ -164,7 +165,8 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     effects = errors[:, sample.targets[units][:, periods]]
     counts, effects = 1.0 * ~np.isnan(effects), np.nan_to_num(effects)
     certified = np.asarray(singles.certified[index].all(axis=1))
-    if len(refit := _doubtful(errors, rival, unsafe | close)):
+    # A long spell's error also holds drift from before a short one, which the latter never feels.
+    if len(refit := _doubtful(errors, [rival, *[alone] * staggered], unsafe | close)):
         exact = run_draws(study, procedure, plan, runner, refit.tolist())
         effects[refit], counts[refit], certified[refit] = (
             exact.effects,

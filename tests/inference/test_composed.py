@@ -110,3 +110,14 @@ def test_the_return_on_a_predicted_cost_that_moves_with_the_outcome():
         [f.std_errors.iloc[0] for f in fits],
     )
     assert widths[0] / widths[1] == pytest.approx(errors[0] / errors[1], rel=1e-3)
+
+
+def test_a_long_spell_does_not_pass_its_drift_to_a_short_one():
+    rng = np.random.default_rng(0)
+    y = np.outer(rng.normal(size=22), np.arange(40.0)) + rng.normal(size=(22, 40))
+    who, time = np.indices(y.shape).reshape(2, -1)
+    on = ((who == 0) & (time >= 3)) | ((who == 1) & (time >= 38))
+    data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel(), "treated": on})
+    fits = both(data, lambda_time=3.0, lambda_unit=0.0, lambda_nn=np.inf)
+    own, exact = (fit.effects(by="unit")["std_error"].to_numpy() for fit in fits)
+    assert own == pytest.approx(exact, rel=0.08)

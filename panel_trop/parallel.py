@@ -113,7 +113,7 @@ def _guarded(
 ) -> R:
     if type(shared).__module__.startswith("distributed"):  # joblib ran it here, not on Dask
         shared = shared.result()
-    with watching(signals):
+    with watching(np.require(signals, requirements="W")):  # joblib may have mapped it to a file
         return function(getattr(shared, part) if part else shared, task)
 
 

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import shutil
@@ -27,6 +28,7 @@ from panel_trop.options import RunOptions
 from panel_trop.parallel import Workers
 from panel_trop.solver import signals
 from panel_trop.solver.entry import solve_batch
+from panel_trop.solver.jit import EntryPoint
 from panel_trop.solver.packed.entry import solve_packs
 from tests.helpers import FORMULA, WITH_X, generate, run_python
 
@@ -180,6 +182,13 @@ print(workers.map(max, 0, [1, 2], [1, 1]))
 def test_ctrl_c_at_any_moment_leaves_no_thread_behind_and_python_ends_without_the_clean_up():
     code = INTERRUPTED_ANYWHERE + "sys.setprofile(None)" + NEVER_CLEANED_UP
     assert run_python(code).stdout == "ended\n[1, 2]\n"
+
+
+def test_no_compiled_function_returns_an_array_in_which_ctrl_c_would_be_lost():
+    """numba runs Python to hand one over, and turns an interrupt there into a SystemError."""
+    entries = [found for found in gc.get_objects() if type(found) is EntryPoint]
+    assert len(entries) >= 5
+    assert all(entry._signature.startswith(("i8(", "void(")) for entry in entries)
 
 
 def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.batch import PROBE, Problems
+from panel_trop.solver.batch import PROBE, Problems, own
 from panel_trop.solver.entry import Integers
 from panel_trop.solver.jit import EntryPoint
 from panel_trop.solver.two_way import Floats, two_way_fit
@@ -47,26 +47,26 @@ class NetPanel(NamedTuple):
         return cls(additive, residual.T.copy(), usable.T.copy(), scale)
 
 
-def _cut(
-    residual: Floats,
+def _measure(
     usable: Flags,
     distances: Floats,
     order: Integers,
     table: Integers,
     targets: Integers,
     panels: Integers,
+    sources: Integers,
     rate: float,
     faint: float,
     fainter: float,
-) -> tuple[Floats, Flags, Floats]:
-    """Return a window for each run of problems that share their distances, or no windows.
+) -> int:
+    """Return the number of periods that the windows keep apart.
 
-    `order` ranks the periods in each row of `distances`. A log weight is faint below `faint`, and
+    There is a window for each run of problems that share their distances, and `sources` gets their
+    rows of those. `order` ranks the periods in each row. A log weight is faint below `faint`, and
     `fainter` below that of a target's nearest other period. `table`, `targets` and `panels` are
     rewritten to refer to the windows.
     """
-    (n_periods, n_units), width, runs, before = residual.shape, 0, 0, 0
-    sources = np.empty(len(table), np.int64)
+    n_periods, width, runs, before = len(usable), 0, 0, 0
     for p in range(len(table)):
         row, fresh, nearest = table[p, 1], p == 0, -math.inf
         for s in range(n_periods):
@@ -74,16 +74,16 @@ def _cut(
         runs, before = runs + fresh, row
         sources[runs - 1], panels[p], table[p, 1] = row, runs - 1, runs - 1
         for c in range(table[p, 4], table[p, 5]):
-            own, place = math.inf, n_periods
+            other, place = math.inf, n_periods
             for k in range(n_periods):
                 s = order[row, k]
                 if s == targets[c, 1]:
                     place = k
-                elif own == math.inf and usable[s, targets[c, 0]]:
-                    own = distances[row, s]
-                if own < math.inf and place < n_periods:
+                elif other == math.inf and usable[s, targets[c, 0]]:
+                    other = distances[row, s]
+                if other < math.inf and place < n_periods:
                     break
-            targets[c, 1], nearest, width = place, max(nearest, own), max(width, place + 1)
+            targets[c, 1], nearest, width = place, max(nearest, other), max(width, place + 1)
         for k in range(n_periods * (table[p, 3] >= 0)):
             if order[row, k] == table[p, 3]:
                 table[p, 3], width = k, max(width, k + 1)
@@ -96,11 +96,24 @@ def _cut(
             if squares > 1.0:
                 width = k + 1
                 break
-    if width + 1 > _WORTH_IT * n_periods or runs * n_units * width > _LARGEST_STACK:
-        runs = 0
-    stack, ranked = np.empty((runs, width + 1, n_units)), np.empty((runs, width + 1))
-    masks, mass = np.empty((runs, width + 1, n_units), np.bool_), np.empty(n_units)
-    for run in range(runs):
+    return width
+
+
+def _cut(
+    residual: Floats,
+    usable: Flags,
+    distances: Floats,
+    order: Integers,
+    sources: Integers,
+    rate: float,
+    stack: Floats,
+    masks: Flags,
+    ranked: Floats,
+) -> None:
+    """Fill the windows, their masks and their distances. The last period merges the far ones."""
+    (n_periods, n_units), width = residual.shape, stack.shape[1] - 1
+    mass = np.empty(n_units)
+    for run in range(len(stack)):
         row, far, total, seen_all = sources[run], stack[run, width], 0.0, False
         for k in range(width + 1):
             s = order[row, k]
@@ -123,13 +136,17 @@ def _cut(
         ranked[run, width] -= math.log(total) / rate
         for j in range(n_units):
             far[j], masks[run, width, j] = far[j] / max(mass[j], 1e-300), mass[j] > 0.0
-    return stack, masks, ranked
 
 
-window_kernel = EntryPoint(
+# Neither returns an array: Ctrl-C while numba hands one over would become a `SystemError`.
+_measure_kernel = EntryPoint(
+    _measure,
+    "i8(b1[:, ::1], f8[:, ::1], i8[:, ::1], i8[:, ::1], i8[:, ::1], i8[::1], i8[::1], f8, f8, f8)",
+)
+_cut_kernel = EntryPoint(
     _cut,
-    "Tuple((f8[:, :, ::1], b1[:, :, ::1], f8[:, ::1]))(f8[:, ::1], b1[:, ::1], f8[:, ::1],"
-    " i8[:, ::1], i8[:, ::1], i8[:, ::1], i8[::1], f8, f8, f8)",
+    "void(f8[:, ::1], b1[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1], f8, f8[:, :, ::1],"
+    " b1[:, :, ::1], f8[:, ::1])",
 )
 
 
@@ -151,18 +168,21 @@ def in_windows(
         return None
     order = problems.remember("order", lambda: np.argsort(distances, axis=1, kind="stable"))
     table, targets = (a.astype(np.int64, order="C") for a in (problems.table, problems.targets))
-    panels = np.empty(len(table), np.int64)
+    panels, sources = np.empty((2, len(table)), np.int64)
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
     if penalty in (math.inf, PROBE):
         faint, slack = math.inf, min(slack, _DIRECT_SLACK)
     else:
         faint = math.log(slack) + math.log(penalty)
         faint -= math.log(2.0 * scale * math.sqrt(counts.sum()) + 1e-300)
-    stack, masks, ranked = window_kernel.load()(
-        *(residual, usable, np.ascontiguousarray(distances), np.ascontiguousarray(order, np.int64)),
-        *(table, targets, panels, rate, faint, math.log(0.1 * slack**2)),
-    )
-    if not len(stack):
+    shared = usable, own(distances), own(order, np.int64)
+    limits = rate, faint, math.log(0.1 * slack**2)
+    width = _measure_kernel.load()(*shared, table, targets, panels, sources, *limits)
+    (n_periods, n_units), runs = usable.shape, int(panels[-1]) + 1
+    if width + 1 > _WORTH_IT * n_periods or runs * n_units * width > _LARGEST_STACK:
         return None
+    shape = runs, width + 1, n_units
+    stack, masks, ranked = np.empty(shape), np.empty(shape, bool), np.empty(shape[:2])
+    _cut_kernel.load()(residual, *shared, sources, rate, stack, masks, ranked)
     smaller = Problems(problems.unit_distances, ranked, table, problems.lambdas, targets, panels)
     return stack.swapaxes(1, 2), masks.swapaxes(1, 2), smaller

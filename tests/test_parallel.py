@@ -1,4 +1,3 @@
-import gc
 import itertools
 import os
 import shutil
@@ -186,7 +185,8 @@ def test_ctrl_c_at_any_moment_leaves_no_thread_behind_and_python_ends_without_th
 
 def test_no_compiled_function_returns_an_array_in_which_ctrl_c_would_be_lost():
     """numba runs Python to hand one over, and turns an interrupt there into a SystemError."""
-    entries = [found for found in gc.get_objects() if type(found) is EntryPoint]
+    modules = [module for name, module in sys.modules.items() if name.startswith("panel_trop.")]
+    entries = {x for module in modules for x in vars(module).values() if type(x) is EntryPoint}
     assert len(entries) >= 5
     assert all(entry._signature.startswith(("i8(", "void(")) for entry in entries)
 

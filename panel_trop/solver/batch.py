@@ -41,7 +41,8 @@ class Accuracy:
 
     `change` is in standard deviations of the outcome net of its row and column means. A
     positive `slack` lets far periods be merged; see `windows`. With `unpacked`, the problems go
-    to the packed solver, and those that it cannot take are solved to that accuracy.
+    to the packed solver, and those that it cannot take are solved to that accuracy. So are those
+    that keep a pack waiting much beyond `free_sweeps`.
     """
 
     gap: float
@@ -50,11 +51,14 @@ class Accuracy:
     refinements: int = 0
     slack: float = 0.0
     unpacked: Accuracy | None = None
+    free_sweeps: int = 10
 
-    @property
+    @functools.cached_property
     def singly(self) -> Accuracy:
-        """The accuracy for the solver of single problems."""
-        return self.unpacked or self
+        """The accuracy for the solver of single problems, whose fit must be at least as still."""
+        if self.unpacked is None:
+            return self
+        return replace(self.unpacked, change=min(self.change, self.unpacked.change))
 
 
 EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)

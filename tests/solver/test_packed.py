@@ -28,7 +28,8 @@ from panel_trop.solver.windows import NetPanel
 from tests.helpers import convex_fit
 
 CHANGES = 10  # the error allowed, in units of the change at which a solve stops
-TIGHT = replace(TUNING, gap=1e-3, change=2e-4, unpacked=RESAMPLING)
+PATIENT = 40  # sweeps, so that the packed solver itself is what is tested
+TIGHT = replace(TUNING, gap=1e-3, change=2e-4, unpacked=RESAMPLING, free_sweeps=PATIENT)
 SHAPES = [(24, 11), (11, 24)]
 
 
@@ -113,7 +114,10 @@ def test_agrees_with_single_solves(seed, shape, missing, size, hidden, penalty, 
     rng = np.random.default_rng(seed)
     y, usable = panel(rng, shape, missing)
     posed = pose(rng, usable, size, hidden, scale * penalty)
-    check(scale * y, usable, posed, accuracy=accuracy, scale=scale)
+    patient = replace(accuracy, free_sweeps=PATIENT)
+    exact = check(scale * y, usable, posed, accuracy=patient, scale=scale)[1]
+    hasty = solve_packed(scale * y, usable, posed, replace(accuracy, free_sweeps=0), scale)[0]
+    assert_allclose(hasty.fitted, exact.fitted, rtol=0, atol=CHANGES * accuracy.change * scale)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(SHAPES), st.integers(2, 11))
@@ -261,12 +265,20 @@ def test_a_treated_row_that_keeps_a_few_millionths_of_its_weight(penalty):
 
 def test_an_unfinished_solve_is_done_again_singly():
     y, usable, posed = example(hidden=3)
-    never = replace(TIGHT, change=0.0)
+    never = replace(TIGHT, free_sweeps=-PATIENT)
     found, singles = solve_packed(y, usable, posed, never)
     assert singles == list(range(11)) and (found.sweeps > 0).all()
-    again = solve(y, usable, posed, accuracy=never.unpacked, scale=1.0)
+    again = solve(y, usable, posed, accuracy=never.singly, scale=1.0)
     assert_array_equal(found.fitted, again.fitted)
     assert_array_equal(found.gap, again.gap)
+
+
+def test_a_problem_that_is_handed_on_is_as_still_as_a_packed_one():
+    """A fit under steep weights creeps from its start, so a loose tolerance would keep that."""
+    y = drifting(np.random.default_rng(0), 30, 12)
+    cells = np.column_stack([np.arange(24), np.arange(24) % 8 + 2])
+    given, scale = net_problems(y, np.zeros(y.shape, bool), cells, Lambdas(1.6, 0.0, 1e-3))
+    check(*given, range(24), replace(COMPARING, change=1e-5, free_sweeps=-PATIENT), scale)
 
 
 def test_a_solve_that_neither_solver_finishes_is_not_certified():

@@ -35,9 +35,9 @@ def _packed(
         *(addresses, own(outcome.swapaxes(1, 2)), masks),
         *(own(problems.unit_distances), own(problems.time_distances)),
         *(own(problems.table, np.int64), own(panels, np.int64), own(problems.lambdas)),
-        *(own(problems.targets, np.int64), scale, accuracy.gap, accuracy.change, signals),
-        *(factors, rank, np.empty((size, long + short + 1)), np.empty(size, np.int64)),
-        *(fitted, report),
+        *(own(problems.targets, np.int64), scale, accuracy.gap, accuracy.change),
+        *(accuracy.free_sweeps, signals, factors, rank, np.empty((size, long + short + 1))),
+        *(np.empty(size, np.int64), fitted, report),
     )
     del memory
     raise_if_stopped(signals)

@@ -19,6 +19,7 @@ from panel_trop.solver.simd import LANES, Pack, anywhere, choose, pack, singles,
 
 _FIRST, _END = 4, 5  # columns of the table of problems
 _FEWEST = 4  # problems that are worth a pack
+_BLOWN_UP = 1e8  # in the factors' sum of squares, where the outcome's spread is 1
 _lines, _work = READERS[Lines], READERS[Work]
 
 
@@ -80,6 +81,7 @@ def _solve_packs(
     scale: float,
     slack: float,
     tolerance: float,
+    free_sweeps: int,
     signal_table: Integers,
     start: Floats,
     rank: int,
@@ -151,7 +153,7 @@ def _solve_packs(
         _read_panels(rows, columns, penalty, work)
         clear(columns.factor, 0, pack(1.0), m)
         rank, sweeps, done = solve_eight(
-            rows, columns, work, penalty, rank, slack, tolerance, signals
+            rows, columns, work, penalty, rank, slack, tolerance, free_sweeps, signals
         )
         work.line[0] = done
         for lane in range(LANES):
@@ -164,8 +166,10 @@ def _solve_packs(
             for c in range(problems[p, _FIRST], problems[p, _END]):
                 j, s = (targets[c, 0], targets[c, 1]) if tall else (targets[c, 1], targets[c, 0])
                 fitted[c] = scale * fit_at(rows, columns, rank, lane, j, s)
-        # Whatever went wrong must not reach the next problem.
-        clear(columns.factor, 0, 1.0 - done, (rank + 1) * m)
+        # An unsolved problem still starts the next better than nothing does, unless it blew up.
+        size = (rank + 1) * m
+        sound = dot(columns.factor, 0, columns.factor, 0, size) < _BLOWN_UP
+        clear(columns.factor, 0, 1.0 - sound, size)
         rank = compact(columns, rank)
     for k in range(rank):
         for s in range(m):
@@ -177,7 +181,7 @@ def _solve_packs(
 solve_packs = EntryPoint(
     _solve_packs,
     "i8(i8[:, ::1], f8[:, :, ::1], u1[:, :, ::1], f8[:, ::1], f8[:, ::1], i8[:, ::1], i8[::1],"
-    " f8[:, ::1], i8[:, ::1], f8, f8, f8, i8[::1], f8[:, ::1], i8, f8[:, ::1], i8[::1], f8[::1],"
-    " f8[:, ::1])",
+    " f8[:, ::1], i8[:, ::1], f8, f8, f8, i8, i8[::1], f8[:, ::1], i8, f8[:, ::1], i8[::1],"
+    " f8[::1], f8[:, ::1])",
     notice="compiling the solver for tuning. This happens once and takes about 10 seconds.",
 )

@@ -27,7 +27,9 @@ from panel_trop.solver.simd import (
     singles,
 )
 
-_MOST_SWEEPS = 40  # a problem that takes more is usually short of digits
+# A problem that is slow is usually short of digits, so it is left to double precision. That costs
+# about this many sweeps of a pack, which is therefore how long each is waited for.
+_SWEEPS_EACH = 3
 _PATIENCE = 3  # sweeps between tests. A direction that is added late keeps all eight waiting
 _MARGIN = 0.2  # of the slack and of the last change: a smaller violation adds no direction
 _ROUNDING = 1e-4  # of the explained sum of squares: a rise in the objective that is no rise
@@ -60,6 +62,14 @@ def _movement(rows: Lines, columns: Lines, rank: int, work: Work) -> Pack:
 
 
 @kernel
+def _unsolved(done: Pack, work: Work) -> float:
+    work.line[0], count = done, float(LANES)
+    for lane in range(LANES):
+        count -= singles(work.line)[lane]
+    return count
+
+
+@kernel
 def solve_eight(
     rows: Lines,
     columns: Lines,
@@ -68,12 +78,14 @@ def solve_eight(
     rank: int,
     slack: float,
     tolerance: float,
+    free_sweeps: int,
     signals: IntegerBuffer,
 ) -> tuple[int, int, Pack]:
     """Solve from the first `rank` directions of V.
 
     Returns the highest rank, the number of sweeps, and which problems were solved: those whose fit
-    has moved by less than `tolerance`, and in which ``‖G‖ ≤ λ (1 + slack)``.
+    has moved by less than `tolerance`, and in which ``‖G‖ ≤ λ (1 + slack)``. The wait for the
+    others begins after `free_sweeps`.
     """
     m, state, past, everywhere = columns.size, columns.factor, work.past, pack(1.0)
     boost, floor = pack(BOOST), pack(DEAD)
@@ -99,12 +111,13 @@ def solve_eight(
         ridge_step(columns, rows, rank, work)
         change, grown, waited = _movement(rows, columns, rank, work), pack(0.0), waited + 1
         still = maximum(tolerance > change, done)
-        last = sweep >= _MOST_SWEEPS or signals[STOP] != 0
-        if last or rank == 0 or waited >= _PATIENCE or not anywhere(1.0 - still):
+        stopped = signals[STOP] != 0
+        if stopped or rank == 0 or waited >= _PATIENCE or not anywhere(1.0 - still):
             gradient(rows, columns, rank, penalty, work)
             if anywhere(still - done):
                 done = maximum(done, still * (1.0 - violated(m, pack(slack), work)))
-            if last or not anywhere(1.0 - done):
+            left = _unsolved(done, work)
+            if stopped or left == 0.0 or sweep >= free_sweeps + _SWEEPS_EACH * left:
                 return rank, sweep, done
             centre(columns, rank)
             margin = choose(done, _NEVER, _MARGIN * (slack + change * float(min(rank, 1))))

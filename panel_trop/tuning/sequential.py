@@ -155,14 +155,14 @@ class Sequential(Scorer):
         found = predict_each(self._sample, self._runner, first, candidates)
         return [np.concatenate([part.lambda_max for part in own]) for own in found]
 
+    def _stretched(self, candidate: Lambdas, stage: int) -> int:
+        """Return a stage, or the next too where a second call would cost more than its solves."""
+        slight = stage % 2 == 0 if candidate.nn == math.inf else not stage and self.quick(candidate)
+        return min(stage + slight, self._last)
+
     def _reach(self, candidates: Sequence[Lambdas], stage: int) -> list[Lambdas]:
         """Score candidates up to a stage, and return those that are still usable."""
-        # A quick candidate takes two stages at once, because a call costs more than its solves.
-        due = {
-            c: min(stage + (self.quick(c) and stage % 2 == 0), self._last)
-            for c in candidates
-            if self._stages.get(c, -1) < stage
-        }
+        due = {c: self._stretched(c, stage) for c in candidates if self._stages.get(c, -1) < stage}
         if not due:
             return [c for c in candidates if not self._unusable(c)]
         slowest_first = sorted(due, key=lambda c: (self.quick(c), c.time, c.nn))

@@ -27,7 +27,6 @@ from panel_trop.tuning.sequential import Sequential
 
 _FIRST_CELLS, _FIRST_RUNS = 24, 16  # in the first stage
 _SCREEN_BIAS = 1.05  # about what hiding several cells does to a score
-_NEAR_TIE, _LUCK = 0.005, 0.5  # a share of the score, plus so many standard errors
 _SAME_WEIGHTS = 0.15  # periods whose log weights differ by less can share a solve
 _ROUGH_CHANGE = 0.03  # of a typical error: where a solve of the screen stops
 _ROUGH_GAP, _ROUGH_SLACK = 0.05, 0.6
@@ -53,14 +52,6 @@ class Screen(Sequential):
 
     def _errors_of(self, finished: Lambdas) -> Floats:
         return _SCREEN_BIAS * self._exact._errors_of(finished)[self._places]
-
-    def trails(self, one: Lambdas, other: Lambdas) -> bool:
-        """Say whether it has scored both, and found the first worse by more than a near tie."""
-        if one not in self._stages or other not in self._stages:
-            return False
-        own, theirs, stage = self._paired(one, other)
-        luck = self._doubt(own.each - theirs.each, stage) / self._standard_errors
-        return own.total - theirs.total > _NEAR_TIE * theirs.total + _LUCK * luck
 
     def _too_fine(self, candidate: Lambdas) -> bool:
         return False  # its own tolerance is a share of a typical error

@@ -42,11 +42,10 @@ def _plus(point: Point, step: Point) -> Point:
 class _Walker:
     """Takes the best quick step while there is one, and then tries slow steps one at a time."""
 
-    def __init__(self, grids: Search, scorer: Sequential, screen: Screen) -> None:
+    def __init__(self, grids: Search, scorer: Sequential) -> None:
         self.search, self.scorer = Search(grids.axes, scorer, grids.negligible), scorer
-        self._screen = screen
         steps = (*_PLAIN, *_UNITS, *_DIAGONALS)
-        self._steps = [s for s in steps if not (s[UNIT] and scorer is screen)]
+        self._steps = [s for s in steps if not (s[UNIT] and isinstance(scorer, Screen))]
 
     def quick(self, point: Point) -> bool:
         rates, shares = (self.search.axes[k].values for k in (TIME, NN))
@@ -59,14 +58,6 @@ class _Walker:
     def within(self, one: Point, other: Point, factor: float) -> bool:
         first, second = self.search.candidates([one, other])
         return self.scorer.within(first, second, factor)
-
-    def _near(self, point: Point) -> list[Point]:
-        """Return the quick steps, but for those that need no exact score after the screen's."""
-        near = list(filter(self.quick, (_plus(point, step) for step in self._steps)))
-        if self.scorer is self._screen:
-            return near
-        here, *others = self.search.candidates([point, *near])
-        return [p for p, c in zip(near, others, strict=True) if not self._screen.trails(c, here)]
 
     def _pays(self, point: Point, step: Point) -> bool:
         if not self.search.holds(to := _plus(point, step)) or self.quick(to):
@@ -89,7 +80,8 @@ class _Walker:
         seen, last = set(), list[Point]()
         while point not in seen:  # estimated scores could lead in a circle
             seen.add(start := point)
-            if (point := self.search.step(point, self._near(point))) == start:
+            near = (_plus(point, step) for step in self._steps)
+            if (point := self.search.step(point, filter(self.quick, near))) == start:
                 steps = (s for s in dict.fromkeys([*last, *slow]) if start[NN] + s[NN] <= deepest)
                 new = (s for s in steps if _plus(start, s) not in seen)
                 if (step := next((s for s in new if self._pays(start, s)), None)) is not None:
@@ -126,7 +118,7 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     several = any(axis.given and len(axis.values) > 1 for axis in search.axes)
     if several or not nn.relative or unit.values[0] != 0.0:
         return None
-    rough, fine = _Walker(search, screen, screen), _Walker(search, exact, screen)
+    rough, fine = _Walker(search, screen), _Walker(search, exact)
     search, alone = fine.search, search.line((0, 0, 0), TIME)
     best = search.descend(search.line(alone, UNIT), (TIME, UNIT))
     exact.finish(*search.candidates([best]))  # to show which other comparisons matter

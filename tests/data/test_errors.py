@@ -77,6 +77,13 @@ def test_frames(message, change, data):
                 *("y^2 ~ treated", "y ~ treated + x + x^2", "y ~ treated + x ** 2"),
                 *("y ~ treated + I(x^2)", "y ~ treated + exp(x)^2", "y ~ treated + (x)**2"),
                 *("y ~ treated + (x + x**2)", "y ~ treated + I((x + 1)^(1/2))"),
+                *("y ~ treated + x^(2)", "y ~ treated + x**(1+1)", "y ~ treated + [x**2]"),
+                *("y ~ treated + (x + 0)**2", "y ~ treated + I(2^time)", "y ~ treated + {time^+2}"),
+                *(
+                    "y ~ treated + I(time^(2))",
+                    "y ~ treated + I(time^-1)",
+                    "y ~ treated + (x + log(time^(1+1)))",
+                ),
             )
         ),
         ("y ~ treated | unit | time", pt.FormulaError, "more than one bar"),
@@ -192,7 +199,16 @@ def test_arrays_of_different_shapes():
 
 @pytest.mark.parametrize(
     ("terms", "count"),
-    [("(x + z)^2", 3), ("(x * z) ** 2", 3), ("x + I((x + 1) ** 2)", 2), ("`x^2` + {z ** 2}", 2)],
+    [
+        ("(x + z)^2", 3),
+        ("(x * z) ** 2", 3),
+        ("x + I((x + 1) ** 2)", 2),
+        ("`x^2` + {z ** 2}", 2),
+        ("((x + z))**2", 3),
+        ("[x + z]**2", 3),
+        ("((x + z)**2)**2", 3),
+        ("x^1", 1),
+    ],
 )
 def test_powers_that_have_a_meaning_are_not_refused(terms, count):
     data = generate()
@@ -201,7 +217,9 @@ def test_powers_that_have_a_meaning_are_not_refused(terms, count):
     assert len(result.params) == 1 + count
 
 
-@pytest.mark.parametrize("rule", ["I(off ^ 1)", "I(off ^ (1000 < time))"])
+@pytest.mark.parametrize(
+    "rule", ["I(off ^ 1)", "I(off ^ (1000 < time))", "I(1 ^ off)", "I((time > 1000) ^ off)"]
+)
 def test_an_exclusive_or_is_no_power(rule):
     data = generate().assign(off=lambda d: d["treated"] == 0)
     found = pt.did(f"y ~ {rule} | unit + time", data, cov_type="none")

@@ -10,7 +10,7 @@ from panel_trop.estimators.sample import plain_sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas
 from panel_trop.solver.batch import EXACT, RESAMPLING
-from panel_trop.tuning import margins, screen
+from panel_trop.tuning import margins
 from panel_trop.tuning.sampling import PrioritySample, runs_of
 from tests.helpers import DATA_FOLDER, FORMULA, WITH_X, generate, packed_solves
 
@@ -36,16 +36,6 @@ def test_the_choice_scores_as_well_as_with_every_cell_scored(tuned, monkeypatch)
     table = tuned.tuning
     assert table["score"].min() <= 1.01 * point(uneven(0)).tuning["score"].min()
     assert table["n_cells"].min() < 100 and (table.dropna()["n_cells"] == 600).all()
-
-
-def test_what_the_screen_has_ruled_out_gets_no_exact_score(monkeypatch):
-    data, solves, choices = generate(n=40, t=45, starts=(40,), seed=1), [], []
-    for near_tie in (screen._NEAR_TIE, np.inf):
-        monkeypatch.setattr(screen, "_NEAR_TIE", near_tie)
-        with packed_solves() as finished:
-            choices.append(point(data).lambdas)
-        solves.append(sum(finished))
-    assert choices[0] == choices[1] and solves[0] < solves[1]
 
 
 def test_the_reported_score_is_that_of_exact_leave_one_out(tuned):

@@ -7,7 +7,6 @@ import re
 from typing import NamedTuple
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
-_EXPONENT = r"\s*(?!1(?![\d.]))(?:-?[\d.]+|\([-\d./\s]+\))"  # but not 1: ``a ^ 1`` negates a flag
 
 
 def unquoted(text: str) -> str:
@@ -52,21 +51,3 @@ def subtracts(text: str) -> bool:
     while grouped := re.fullmatch(r"\s*\((_*)\)\s*", outline(text)):
         text = text[slice(*grouped.span(1))]
     return "-" in outline(text)
-
-
-def false_power(text: str) -> bool:
-    """Say whether a power would not be taken.
-
-    Among terms ``x ** 2`` and ``x ^ 2`` are just ``x``, and in a call ``^`` is Python's xor.
-    Only a bracket of several terms has a meaning there: their interactions.
-    """
-    plain, rest = unquoted(text), outline(text)
-    for group in re.finditer(r"([\w.\])]?)\s*\((_*)\)(\s*(?:\^|\*\*))?", rest):
-        if group[1]:  # a call
-            continue
-        inside = plain[slice(*group.span(2))]
-        if false_power(inside):
-            return True
-        end = group.end() if re.search(r"\+|(?<!\*)\*(?!\*)", outline(inside)) else group.end(2)
-        plain, rest = (t[: group.start(2)].ljust(end, "_") + t[end:] for t in (plain, rest))
-    return bool(re.search(rf"\*\*{_EXPONENT}", rest) or re.search(rf"\^{_EXPONENT}", plain))

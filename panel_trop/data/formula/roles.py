@@ -10,7 +10,8 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data.formula.arguments import false_power, outer_calls, outline, split, subtracts
+from panel_trop.data.formula.arguments import outer_calls, outline, split, subtracts
+from panel_trop.data.formula.powers import false_power
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 
@@ -146,10 +147,10 @@ def parse_history(formula: str) -> Roles:
 
 
 def _formulaic(text: str, formula: str) -> Any:
-    if false_power(text):
-        raise FormulaError(f"For a power in {formula!r}, write I(x ** 2).")
     if "^" in outline(text).partition("|")[2]:
         raise FormulaError(f"After the bar in {formula!r}, write : in place of ^. {_STRATA}")
+    if false_power(text):
+        raise FormulaError(f"For a power in {formula!r}, write I(x ** 2).")
     try:
         return Formula(text, _ordering="none")
     except Exception as error:  # its parser raises many kinds besides its own

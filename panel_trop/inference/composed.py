@@ -131,8 +131,10 @@ def _doubtful(errors: Floats, rivals: list[Floats], unsafe: Mask) -> Rows:
         np.column_stack([np.nansum(e, axis) for axis in (1, 2, (1, 2))]) ** 2
         for e in (errors, *rivals)
     )
-    chance = np.maximum(own.std(axis=0) * np.sqrt(len(own)), 1e-300)
-    gaps = np.hstack([(theirs - own) / chance for theirs in others])
+    # The smaller spread counts, or a way that inflates the errors would widen its own allowance.
+    spreads = np.hstack([np.minimum(own.std(axis=0), theirs.std(axis=0)) for theirs in others])
+    chance = np.maximum(spreads * np.sqrt(len(own)), 1e-300)
+    gaps = np.hstack([theirs - own for theirs in others]) / chance
     order = np.argsort(np.where(unsafe, np.inf, np.abs(gaps).max(axis=1)), kind="stable")
     apart = (np.abs(gaps[order].cumsum(axis=0)).max(axis=1) > 1.0) | unsafe[order]
     return np.sort(order[np.logical_or.accumulate(apart)])

@@ -121,3 +121,10 @@ def test_a_long_spell_does_not_pass_its_drift_to_a_short_one():
     fits = both(data, lambda_time=3.0, lambda_unit=0.0, lambda_nn=np.inf)
     own, exact = (fit.effects(by="unit")["std_error"].to_numpy() for fit in fits)
     assert own == pytest.approx(exact, rel=0.08)
+
+
+def test_inflated_draws_do_not_widen_their_own_allowance():
+    rival = np.random.default_rng(0).normal(size=(200, 1, 1))
+    errors = rival.copy()
+    errors[[3, 7], 0, 0] = 12.0, 10.0
+    assert composed._doubtful(errors, [rival], np.zeros(200, bool)).tolist() == [3, 7]

@@ -27,6 +27,7 @@ _UNITS_HELP = 1.03  # with no low-rank term. If they gain less, no slow solve is
 _WORTH_A_JUMP = 0.01  # of the score, where the solves are slow
 _SLIGHT = 0.007  # a move to slower solves must gain this share of the score,
 _CATCH_UP = 0.5  # and this share of what it lags behind the best
+_OVERRULING = 0.015  # what a step against the screen must gain. Less would take more cells to see
 
 # Steps along (λ_time, λ_unit, λ_nn). Steeper weights and a smaller λ_nn partly do the same job,
 # and on some panels the score falls only with both. Slow steps are tried in this order.
@@ -59,12 +60,13 @@ class _Walker:
         first, second = self.search.candidates([one, other])
         return self.scorer.within(first, second, factor)
 
-    def _pays(self, point: Point, step: Point) -> bool:
+    def _pays(self, point: Point, step: Point, least: float) -> bool:
         if not self.search.holds(to := _plus(point, step)) or self.quick(to):
             return False
         slower = step[NN] > step[TIME] or step[UNIT] > 0
         here, there = self.search.candidates([point, to])
-        return self.scorer.gains(there, here, slower * max(_SLIGHT, _CATCH_UP * self.lag(point)))
+        needed = slower * max(_SLIGHT, _CATCH_UP * self.lag(point))
+        return self.scorer.gains(there, here, max(needed, least))
 
     def jump(self, point: Point, others: Sequence[Point], slow: bool) -> Point:
         """Go to the best of some points. Slow ones count only with `slow`, and must gain more."""
@@ -75,8 +77,13 @@ class _Walker:
                 point = to if self.scorer.gains(there, here, _WORTH_A_JUMP) else point
         return point
 
-    def descend(self, point: Point, slow: Sequence[Point], deepest: float = math.inf) -> Point:
-        """Move until nothing is better. Only the `slow` steps given are tried, up to a depth."""
+    def descend(
+        self, point: Point, slow: Sequence[Point], deepest: float = math.inf, least: float = 0.0
+    ) -> Point:
+        """Move until nothing is better.
+
+        Only the `slow` steps given are tried, up to a depth, and each must gain the share `least`.
+        """
         seen, last = set(), list[Point]()
         while point not in seen:  # estimated scores could lead in a circle
             seen.add(start := point)
@@ -84,7 +91,9 @@ class _Walker:
             if (point := self.search.step(point, filter(self.quick, near))) == start:
                 steps = (s for s in dict.fromkeys([*last, *slow]) if start[NN] + s[NN] <= deepest)
                 new = (s for s in steps if _plus(start, s) not in seen)
-                if (step := next((s for s in new if self._pays(start, s)), None)) is not None:
+                if (
+                    step := next((s for s in new if self._pays(start, s, least)), None)
+                ) is not None:
                     point, last = _plus(start, step), [step]
         return point
 
@@ -140,6 +149,7 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
     further = [*_placed(search, _WITH_UNITS), *filter(fine.quick, further)]
     best = fine.descend(fine.jump(best, further, bool(units)), units)
-    # The screen is no guide under steep unit weights, nor has it seen the slow side of quick ones.
+    # The winner meets its neighbours in exact scores. The screen has judged most of those, but it
+    # is no guide under steep unit weights, nor has it seen the slow side of quick ones.
     blind = best[NN] and best[UNIT] and (best[UNIT] > 1 or fine.quick(best))
-    return fine.descend(best, (*_UNITS, *_PLAIN)) if blind else best
+    return fine.descend(best, (*_UNITS, *_PLAIN), least=0.0 if blind else _OVERRULING)

@@ -10,7 +10,7 @@ from panel_trop.estimators.sample import plain_sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import Lambdas
 from panel_trop.solver.batch import EXACT, RESAMPLING
-from panel_trop.tuning import margins
+from panel_trop.tuning import margins, screening
 from panel_trop.tuning.sampling import PrioritySample, runs_of
 from tests.helpers import DATA_FOLDER, FORMULA, WITH_X, generate, packed_solves
 
@@ -36,6 +36,17 @@ def test_the_choice_scores_as_well_as_with_every_cell_scored(tuned, monkeypatch)
     table = tuned.tuning
     assert table["score"].min() <= 1.01 * point(uneven(0)).tuning["score"].min()
     assert table["n_cells"].min() < 100 and (table.dropna()["n_cells"] == 600).all()
+
+
+def test_the_winner_holds_against_its_neighbours_whatever_the_screen_says(monkeypatch):
+    """The screen is made to end at too large a λ_nn."""
+    data = generate(n=45, t=36, starts=(33,), factors=6)
+    fair = point(data, lambda_unit=0).tuning["score"].min()
+    monkeypatch.setattr(screening, "_screened", lambda _: ([(0, 0, 1)], []))
+    monkeypatch.setattr(screening, "_WITH_UNITS", ())
+    assert point(data, lambda_unit=0).tuning["score"].min() <= 1.03 * fair
+    monkeypatch.setattr(screening, "_OVERRULING", 1.0)
+    assert point(data, lambda_unit=0).tuning["score"].min() > 1.03 * fair
 
 
 def test_the_reported_score_is_that_of_exact_leave_one_out(tuned):

@@ -66,7 +66,7 @@ class _Walker:
         slower = step[NN] > step[TIME] or step[UNIT] > 0
         here, there = self.search.candidates([point, to])
         needed = slower * max(_SLIGHT, _CATCH_UP * self.lag(point))
-        return self.scorer.gains(there, here, max(needed, least))
+        return self.scorer.gains(there, here, max(needed, least), hasty=least > 0.0)
 
     def jump(self, point: Point, others: Sequence[Point], slow: bool) -> Point:
         """Go to the best of some points. Slow ones count only with `slow`, and must gain more."""
@@ -82,7 +82,8 @@ class _Walker:
     ) -> Point:
         """Move until nothing is better.
 
-        Only the `slow` steps given are tried, up to a depth, and each must gain the share `least`.
+        Only the `slow` steps given are tried, up to a depth. With `least`, each must gain that
+        share, and is given up as soon as it seems to lose.
         """
         seen, last = set(), list[Point]()
         while point not in seen:  # estimated scores could lead in a circle

@@ -213,14 +213,19 @@ class Sequential(Scorer):
         own, theirs, _ = self._paired(one, other)
         return own.total <= factor * theirs.total
 
-    def gains(self, one: Lambdas, other: Lambdas, share: float) -> bool:
-        """Say whether one's score is lower than the other's, by at least a share of that."""
+    def gains(self, one: Lambdas, other: Lambdas, share: float, hasty: bool = False) -> bool:
+        """Say whether one's score is lower than the other's, by at least a share of that.
+
+        With `hasty` the answer is no as soon as it seems the higher, however much doubt is left.
+        """
         for stage in range(self._last + 1):
             if len(self._reach([one, other], stage)) < 2:
                 return not self._unusable(one)
             own, theirs, shared = self._paired(one, other)
             if max(own.total, theirs.total) == math.inf:
                 return own.total < math.inf
+            if hasty and shared >= _SETTLED_STAGE and own.total > theirs.total:
+                return False
             gain = (1.0 - share) * theirs.total - own.total
             doubt = self._doubt((1.0 - share) * theirs.each - own.each, shared)
             if doubt <= abs(gain) + _REGRET * theirs.total:

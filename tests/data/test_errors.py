@@ -83,6 +83,10 @@ def test_frames(message, change, data):
                     "y ~ treated + I(time^(2))",
                     "y ~ treated + I(time^-1)",
                     "y ~ treated + (x + log(time^(1+1)))",
+                    "y ~ treated + I(time^time)",
+                    "y ~ treated + I(time^1)",
+                    "y ~ treated + lag(time^len('ab'))",
+                    "y ~ treated + I(x * 10^3)",
                 ),
             )
         ),

@@ -233,11 +233,11 @@ class _Rewriter(ast.NodeTransformer):
         return result
 
 
-def _trial(scope: Scope, quoted: dict[str, str], call: ast.Call) -> np.ndarray | None:
-    """Return the numbers that the caller's own function gives; None if it gives none."""
+def _trial(scope: Scope, quoted: dict[str, str], part: ast.expr) -> np.ndarray | None:
+    """Return the numbers that a part of an expression gives; None if it gives none."""
     scratch = Scope(scope.source, scope.names, text=scope.text)
     try:
-        node = _Rewriter(scratch, quoted).visit(copy.deepcopy(call))
+        node = _Rewriter(scratch, quoted).visit(copy.deepcopy(part))
         if not scratch.used(node):
             return np.array([float(run(ast.unparse(node), {}, scope.names))])
         rows = ~scratch.absent(node)
@@ -275,6 +275,14 @@ def _is_callers(scope: Scope, quoted: dict[str, str], call: ast.Call, name: str)
     return fits
 
 
+def _check_xor(scope: Scope, quoted: dict[str, str], xor: ast.BinOp) -> None:
+    """Python's ``^`` is no power, but it takes any whole numbers. Only flags can be meant."""
+    for side in (xor.left, xor.right):
+        found = _trial(scope, quoted, side)
+        if found is not None and not np.isin(found[~np.isnan(found)], (0.0, 1.0)).all():
+            raise FormulaError(f"For a power in {scope.text}, write I(x ** 2). ^ is for flags.")
+
+
 def rewrite(scope: Scope, text: str) -> ast.expr:
     """Return the expression over the private names of `scope`."""
     quoted: dict[str, str] = {}
@@ -291,5 +299,8 @@ def rewrite(scope: Scope, text: str) -> ast.expr:
             name = call.func.id
             if name in NAMES - local and not _is_callers(scope, quoted, call, name):
                 call.func = built_in(name)
+    for part in ast.walk(tree):
+        if isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitXor):
+            _check_xor(scope, quoted, part)
     node: ast.expr = _Rewriter(scope, quoted).visit(tree)
     return node

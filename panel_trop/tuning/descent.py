@@ -22,6 +22,7 @@ class Search:
 
     def __init__(self, axes: Sequence[Axis], scorer: Scorer, negligible: float) -> None:
         self.axes, self.scorer, self.negligible = axes, scorer, negligible
+        self.points: dict[Lambdas, Point] = {}  # where each candidate was met
 
     def candidates(self, points: Sequence[Point]) -> list[Lambdas]:
         """Return the three plain numbers at each point."""
@@ -33,10 +34,12 @@ class Search:
         rates = [(c.time, c.unit) for c in raw if c.nn < math.inf]
         largest = dict(zip(rates, self.scorer.lambda_max(rates), strict=True))
         scales = [largest.get((c.time, c.unit), 0.0) for c in raw]
-        return [
+        found = [
             c._replace(nn=c.nn * scale if scale and c.nn * scale > self.negligible else math.inf)
             for c, scale in zip(raw, scales, strict=True)
         ]
+        self.points.update(zip(found, points, strict=True))
+        return found
 
     def holds(self, point: Point) -> bool:
         """Say whether a point is on the grids."""

@@ -11,7 +11,7 @@ from panel_trop.tuning.sequential import Sequential
 
 # Points are counted down from the steepest λ_time of the base grid, and up along the other axes.
 _STARTS = ((1, 0, 3), (3, 0, 3), (5, 0, 3), (7, 0, 3), (8, 0, 2))
-_DEEP_START = (2, 0, 6)  # some panels have a second basin there
+_DEEP_STARTS = ((2, 0, 6), (4, 0, 4))  # some panels have a basin there, behind a ridge
 # The screen is blind to unit weights, so these get a last try. All but the last are quick.
 _WITH_UNITS = (
     *((0, unit, 3) for unit in range(1, 6)),
@@ -60,6 +60,12 @@ class _Walker:
         first, second = self.search.candidates([one, other])
         return self.scorer.within(first, second, factor)
 
+    def settle(self, point: Point) -> Point:
+        """Return the point, or one that was passed over and beats it on all the cells."""
+        (own,) = self.search.candidates([point])
+        chosen = self.scorer.settle([own, *self.scorer.cells])
+        return point if chosen == own else self.search.points[chosen]
+
     def _pays(self, point: Point, step: Point, least: float) -> bool:
         if not self.search.holds(to := _plus(point, step)) or self.quick(to):
             return False
@@ -107,7 +113,7 @@ def _placed(search: Search, points: Sequence[Point]) -> list[Point]:
 def _screened(rough: _Walker) -> tuple[list[Point], list[Point]]:
     """Return the screen's local minima, the best first, and the starts that are close to that."""
     starts = _placed(rough.search, _STARTS)
-    deep = _placed(rough.search, [_DEEP_START]) or [(0, *_DEEP_START[1:])]
+    deep = _placed(rough.search, _DEEP_STARTS) or [(0, *_DEEP_STARTS[0][1:])]
     steep = list(filter(rough.quick, starts + deep))
     ends = [rough.descend(rough.search.best(steep), ())] if steep else []
     best = rough.descend(rough.search.best(ends + starts + deep), _PLAIN)
@@ -116,6 +122,21 @@ def _screened(rough: _Walker) -> tuple[list[Point], list[Point]]:
     return list(
         dict.fromkeys([best, *ends, *(rough.descend(p, _PLAIN, _DEEPEST_IF_CLOSE) for p in close)])
     ), close
+
+
+def _defended(fine: _Walker, best: Point, units: Sequence[Point]) -> Point:
+    """Return a point that holds against its neighbours, and against all that was scored exactly."""
+    held = set()
+    while best not in held:
+        # The screen has judged most of the neighbours, but it is no guide under steep unit
+        # weights, nor has it seen the slow side of quick ones.
+        blind = best[NN] and best[UNIT] and (best[UNIT] > 1 or fine.quick(best))
+        held.add(
+            best := fine.descend(best, (*_UNITS, *_PLAIN), least=0.0 if blind else _OVERRULING)
+        )
+        if (best := fine.settle(best)) not in held:
+            best = fine.descend(best, units)
+    return best
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
@@ -150,7 +171,4 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
     further = [*_placed(search, _WITH_UNITS), *filter(fine.quick, further)]
     best = fine.descend(fine.jump(best, further, bool(units)), units)
-    # The winner meets its neighbours in exact scores. The screen has judged most of those, but it
-    # is no guide under steep unit weights, nor has it seen the slow side of quick ones.
-    blind = best[NN] and best[UNIT] and (best[UNIT] > 1 or fine.quick(best))
-    return fine.descend(best, (*_UNITS, *_PLAIN), least=0.0 if blind else _OVERRULING)
+    return _defended(fine, best, units)

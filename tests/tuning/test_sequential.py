@@ -44,6 +44,7 @@ def test_the_winner_holds_against_its_neighbours_whatever_the_screen_says(monkey
     fair = point(data, lambda_unit=0).tuning["score"].min()
     monkeypatch.setattr(screening, "_screened", lambda _: ([(0, 0, 1)], []))
     monkeypatch.setattr(screening, "_WITH_UNITS", ())
+    monkeypatch.setattr(screening._Walker, "settle", lambda _, best: best)
     assert point(data, lambda_unit=0).tuning["score"].min() <= 1.03 * fair
     monkeypatch.setattr(screening, "_OVERRULING", 1.0)
     assert point(data, lambda_unit=0).tuning["score"].min() > 1.03 * fair
@@ -186,3 +187,21 @@ def test_each_stage_estimates_the_total_without_bias_and_knows_its_error():
     totals, errors = np.array(found).T
     assert totals.mean() == pytest.approx(values.sum(), abs=3 * totals.std() / 20)
     assert 0.9 < np.sqrt(np.mean(errors**2)) / totals.std() < 1.6
+
+
+def test_a_candidate_that_wins_at_the_last_gets_its_own_descent(monkeypatch):
+    """The first comparison of all the finalists is made to end at a poor λ_nn."""
+    data, settle, calls = (
+        generate(n=45, t=36, starts=(33,), factors=6),
+        screening._Walker.settle,
+        [],
+    )
+    fair = point(data, lambda_unit=0).tuning["score"].min()
+
+    def upset(walker, best):
+        calls.append(best)
+        return (best[0], 0, 1) if len(calls) == 1 else settle(walker, best)
+
+    monkeypatch.setattr(screening._Walker, "settle", upset)
+    assert point(data, lambda_unit=0).tuning["score"].min() <= 1.01 * fair
+    assert len(calls) > 1 and calls[1][2] > 1

@@ -144,10 +144,11 @@ def composed(_: argparse.Namespace) -> None:
     """Set the composed placebo beside the exact one, on real panels in raw units."""
     rng, rows = np.random.default_rng(0), []
     for whole in tables().values():
-        for units, treated in ((50, 3), (22, 4)):
+        for units, spells in ((50, [1] * 3), (22, [1] * 4), (40, [1.5, 0.75, 0.2])):
             y = whole[rng.permutation(len(whole))[:units], -60:]
-            on = np.zeros(y.shape, int)
-            on[:treated, -min(16, y.shape[1] // 3) :] = 1
+            on, length = np.zeros(y.shape, int), min(16, y.shape[1] // 3)
+            for unit, share in enumerate(spells):
+                on[unit, -max(int(share * length), 1) :] = 1
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pt.PanelTropWarning)
                 panel = pt.Panel.from_arrays(y, on)
@@ -160,7 +161,12 @@ def composed(_: argparse.Namespace) -> None:
                     exact = pt.trop(panel, n_jobs=1, **given)
                 speed = (time.process_time() - middle) / (middle - start)
                 ratio = own.std_errors.iloc[0] / exact.std_errors.iloc[0]
-                periods = own.effects()["std_error"] / exact.effects()["std_error"]
+                periods = np.concatenate(
+                    [
+                        own.effects(by)["std_error"] / exact.effects(by)["std_error"]
+                        for by in ("time", "unit")
+                    ]
+                )
             half = np.ptp(exact.conf_int().iloc[0]) / 2 / exact.std_errors.iloc[0]
             sizes = np.abs(exact.draws) / np.sqrt(np.nanmean(np.square(exact.draws)))
             inside = [np.nanmean(sizes <= h) for h in (half * ratio, half)]
@@ -170,7 +176,7 @@ def composed(_: argparse.Namespace) -> None:
         "Fits": len(rows),
         "Standard error over the exact one": f"{np.mean(ratios):.3f}",
         "Range": f"{ratios.min():.3f} to {ratios.max():.3f}",
-        "In single periods": f"{least.min():.3f} to {most.max():.3f}",
+        "In single periods and units": f"{least.min():.3f} to {most.max():.3f}",
         "Exact placebos covered": f"{ours.mean():.1%} (exact: {theirs.mean():.1%})",
         "Speed": f"{np.exp(np.log(speeds).mean()):.1f}",
     }

@@ -39,6 +39,17 @@ def _models(sample: Sample) -> Rows:
     return units[first[kinds.ravel()]]
 
 
+def _baselines_shift(sample: Sample) -> bool:
+    """Say whether a unit is compared on another's spell, with weights that differ by target.
+
+    By the usual distance they are the same for all targets that come after its untreated periods.
+    """
+    units, spells = sample.treated_units, sample.targets.any(axis=0)
+    untreated, begun = sample.untreated[units], sample.targets[units].cumsum(axis=1) > 0
+    shifting = (untreated & begun).any(axis=1) | (sample.metric.time is not None)
+    return bool((shifting & (untreated & spells).any(axis=1)).any())
+
+
 def worth_composing(study: Study, procedure: Procedure, plan: Plan) -> bool:
     """Decide from the size of the problem alone, so that a result never depends on a clock."""
     groups, traits = sides(study), procedure.estimator.traits
@@ -48,7 +59,7 @@ def worth_composing(study: Study, procedure: Procedure, plan: Plan) -> bool:
     sample, crowded = procedure.subject(study), _FEWEST_CONTROLS * len(groups.treated)
     if plan.batch < len(groups.treated) or len(groups.controls) < crowded:
         return False
-    if len(sample.treated_units) < 2:
+    if len(sample.treated_units) < 2 or _baselines_shift(sample):
         return False
     sizes = np.unique(_models(sample), return_counts=True)[1]
     # How many controls each kind of treated unit is expected to meet in all the draws.
@@ -67,6 +78,7 @@ class _Singles(NamedTuple):
     certified: Mask
     unit: Floats  # the log weights of the controls, with −inf for itself
     time: Floats  # the weights of the untreated periods, for its first target
+    baseline: Floats  # their shares, in its own untreated cells
 
 
 def _single(
@@ -78,11 +90,12 @@ def _single(
     weights = next(procedure.estimator.weights(sample), None) if sample.targets.any() else None
     if weights is None:
         nothing = np.full(n_periods, np.nan), np.array(True), np.full(len(units), -np.inf)
-        return _Singles(*nothing, np.zeros(n_periods))
+        return _Singles(*nothing, *np.zeros((2, n_periods)))
     estimate, unit = procedure.estimator.fit(sample), weights.unit.values.copy()
     errors, unit[place] = estimate.effects[place[0]], -np.inf
     certified = np.array(estimate.gap < np.inf or np.isnan(errors).all())
-    return _Singles(errors, certified, unit, weights.time.raw() * ~sample.treated[place[0]])
+    time = weights.time.raw() * ~sample.treated[place[0]]
+    return _Singles(errors, certified, unit, time, weights.time.shares(sample.untreated[place[0]]))
 
 
 def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[_Singles]:
@@ -121,20 +134,19 @@ def _with_factors(study: Study, procedure: Procedure, pairs: Rows, singles: _Sin
     return rows
 
 
-def _doubtful(errors: Floats, rivals: list[Floats], unsafe: Mask) -> Rows:
-    """Return the draws to fit, so that other ways to compose the rest agree with the first.
+def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
+    """Return the draws to fit, so that another way to compose the rest agrees with the first.
 
-    They must give the mean of each period, of each unit and of all cells the same variance, to
+    It must give the mean of each period, of each unit and of all cells the same variance, to
     within its Monte Carlo error.
     """
-    own, *others = (
+    own, theirs = (
         np.column_stack([np.nansum(e, axis) for axis in (1, 2, (1, 2))]) ** 2
-        for e in (errors, *rivals)
+        for e in (errors, rival)
     )
     # The smaller spread counts, or a way that inflates the errors would widen its own allowance.
-    spreads = np.hstack([np.minimum(own.std(axis=0), theirs.std(axis=0)) for theirs in others])
-    chance = np.maximum(spreads * np.sqrt(len(own)), 1e-300)
-    gaps = np.hstack([theirs - own for theirs in others]) / chance
+    chance = np.minimum(own.std(axis=0), theirs.std(axis=0)) * np.sqrt(len(own))
+    gaps = (theirs - own) / np.maximum(chance, 1e-300)
     order = np.argsort(np.where(unsafe, np.inf, np.abs(gaps).max(axis=1)), kind="stable")
     apart = (np.abs(gaps[order].cumsum(axis=0)).max(axis=1) > 1.0) | unsafe[order]
     return np.sort(order[np.logical_or.accumulate(apart)])
@@ -148,15 +160,15 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     keys, index = np.unique(_models(sample) * n + actors, return_inverse=True)
     pairs, index = np.column_stack(np.divmod(keys, n)), index.reshape(actors.shape)
     singles, places = _fit_singles(study, procedure, pairs, runner), controls.searchsorted(actors)
-    alone = singles.errors[:, periods][index]
+    alone, time = (own[:, periods][index] for own in (singles.errors, singles.baseline))
     top = singles.unit.max(axis=1, keepdims=True, initial=-1e300)
     unit = np.exp(singles.unit - top)
     masses = np.maximum(unit @ sample.untreated[controls][:, periods], 1e-300)
     plain = among(unit, index, places)[..., None] / masses[index][:, :, None]
-    errors, unsafe = without_each_other(alone, plain)
+    errors, unsafe = without_each_other(alone, plain, time)
     # The low-rank term can make two large units each other's main donors, whatever their weights.
     rough = among(_with_factors(study, procedure, pairs, singles), index, places)
-    rival, close = without_each_other(alone, rough[..., None])
+    rival, close = without_each_other(alone, rough[..., None], time)
     staggered = len(np.unique(pairs[:, 0])) > 1
     if staggered or not sample.untreated[controls].all():
         # Then a stand-in can also take a donor out of the periods that another is compared on.
@@ -167,8 +179,7 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     effects = errors[:, sample.targets[units][:, periods]]
     counts, effects = 1.0 * ~np.isnan(effects), np.nan_to_num(effects)
     certified = np.asarray(singles.certified[index].all(axis=1))
-    # A long spell's error also holds drift from before a short one, which the latter never feels.
-    if len(refit := _doubtful(errors, [rival, *[alone] * staggered], unsafe | close)):
+    if len(refit := _doubtful(errors, rival, unsafe | close)):
         exact = run_draws(study, procedure, plan, runner, refit.tolist())
         effects[refit], counts[refit], certified[refit] = (
             exact.effects,

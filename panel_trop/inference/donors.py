@@ -1,7 +1,8 @@
 """How the stand-ins of one placebo draw lean on each other when each is fitted alone.
 
 With ``W_ij`` the weight of unit j in the prediction for unit i, and `e` their errors alone, their
-errors without each other are ``(I − W)⁻¹ e``. That is exact for DID on a complete block.
+errors without each other are ``(I − W)⁻¹ e``. That is exact for DID on a complete block. Where
+spells differ, j's error counts only as far as it has moved since the periods that i is compared on.
 """
 
 from __future__ import annotations
@@ -13,21 +14,27 @@ from panel_trop.estimators.sample import Mask, Rows
 
 _CLOSE = 0.5  # a determinant of I − W below which stand-ins are mainly each other's donors
 _MOST_FACTORS = 12
+_PASSES = 3  # each takes the baselines' errors through one more stand-in
 
 
-def without_each_other(errors: Floats, weights: Floats) -> tuple[Floats, Mask]:
+def without_each_other(errors: Floats, weights: Floats, time: Floats) -> tuple[Floats, Mask]:
     """Return the errors (draws × stand-ins × periods), and the draws in which they are unsafe.
 
     `weights` is draws × stand-ins × stand-ins × periods. A stand-in with no error in a period
     counts as a donor there, even if it is masked. The caller fits the draws where that matters.
+    `time` is shaped like `errors`, and has each period's share in a stand-in's baseline.
     """
     seen = ~np.isnan(errors)
     leaning = (weights * seen[:, :, None] * seen[:, None]).transpose(0, 3, 1, 2)
     system = np.eye(errors.shape[1]) - leaning
     unsafe = ~(np.linalg.det(system) > _CLOSE)
     system[unsafe] = np.eye(errors.shape[1])
-    solved = np.linalg.solve(system, np.where(seen, errors, 0.0).swapaxes(1, 2)[..., None])
-    return np.where(seen, solved[..., 0].swapaxes(1, 2), np.nan), np.asarray(unsafe.any(axis=1))
+    inverse, alone = np.linalg.inv(system), np.where(seen, errors, 0.0)
+    solved = np.einsum("dtij,djt->dit", inverse, alone)
+    for _ in range(_PASSES * bool(time.any())):
+        before = np.einsum("dijt,dij->dit", weights, time @ solved.swapaxes(1, 2))
+        solved = np.einsum("dtij,djt->dit", inverse, alone - seen * before)
+    return np.where(seen, solved, np.nan), np.asarray(unsafe.any(axis=1))
 
 
 def among(rows: Floats, index: Rows, places: Rows) -> Floats:

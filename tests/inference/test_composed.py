@@ -75,7 +75,7 @@ def test_a_stand_in_whose_spell_takes_a_donor_from_anothers_baseline(unit):
     rng = np.random.default_rng(0)
     y = np.tile(rng.normal(size=(12, 36)).cumsum(axis=1), (2, 1)) + rng.normal(size=(24, 36)) / 20
     who, time = np.indices(y.shape).reshape(2, -1)
-    on = (who < 3) & (time // 8 == who + 1)
+    on = (who < 3) & (time // 8 > who)
     data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel(), "treated": on})
     own, exact = both(data, lambda_time=0.1, lambda_unit=unit, lambda_nn=np.inf, anticipation=4)
     errors = [fit.effects(by="unit")["std_error"] for fit in (own, exact)]
@@ -120,11 +120,24 @@ def test_a_long_spell_does_not_pass_its_drift_to_a_short_one():
     data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel(), "treated": on})
     fits = both(data, lambda_time=3.0, lambda_unit=0.0, lambda_nn=np.inf)
     own, exact = (fit.effects(by="unit")["std_error"].to_numpy() for fit in fits)
-    assert own == pytest.approx(exact, rel=0.08)
+    assert own == pytest.approx(exact, rel=0.005)
 
 
 def test_inflated_draws_do_not_widen_their_own_allowance():
     rival = np.random.default_rng(0).normal(size=(200, 1, 1))
     errors = rival.copy()
     errors[[3, 7], 0, 0] = 12.0, 10.0
-    assert composed._doubtful(errors, [rival], np.zeros(200, bool)).tolist() == [3, 7]
+    assert composed._doubtful(errors, rival, np.zeros(200, bool)).tolist() == [3, 7]
+
+
+def test_unequal_spells_that_end_get_the_exact_placebo():
+    data = lopsided(np.linspace(1, 5, 24), 1.0).eval("treated = unit < 3 and time // 3 == unit + 1")
+    assert "composed" not in str(pt.trop(FORMULA, data, **FIXED).summary)
+    both(data.eval("treated = unit < 3 and time // 3 == 2"), **FIXED)
+
+
+def test_unequal_spells_under_a_seasonal_distance_get_the_exact_placebo():
+    data = lopsided(np.linspace(1, 5, 24), 1.0).eval("treated = unit < 3 and time > 6 + unit")
+    options = FIXED | {"time_distance": pt.seasonal(4)}
+    assert "composed" not in str(pt.trop(FORMULA, data, **options).summary)
+    both(data, **FIXED)

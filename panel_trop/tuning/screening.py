@@ -60,19 +60,22 @@ class _Walker:
         first, second = self.search.candidates([one, other])
         return self.scorer.within(first, second, factor)
 
+    def finish(self, point: Point) -> None:
+        self.scorer.finish(*self.search.candidates([point]))
+
     def settle(self, point: Point) -> Point:
         """Return the point, or one that was passed over and beats it on all the cells."""
         (own,) = self.search.candidates([point])
         chosen = self.scorer.settle([own, *self.scorer.cells])
         return point if chosen == own else self.search.points[chosen]
 
-    def _pays(self, point: Point, step: Point, least: float) -> bool:
+    def _pays(self, point: Point, step: Point, screened: bool) -> bool:
         if not self.search.holds(to := _plus(point, step)) or self.quick(to):
             return False
         slower = step[NN] > step[TIME] or step[UNIT] > 0
         here, there = self.search.candidates([point, to])
         needed = slower * max(_SLIGHT, _CATCH_UP * self.lag(point))
-        return self.scorer.gains(there, here, max(needed, least), hasty=least > 0.0)
+        return self.scorer.gains(there, here, max(needed, screened * _OVERRULING), hasty=screened)
 
     def jump(self, point: Point, others: Sequence[Point], slow: bool) -> Point:
         """Go to the best of some points. Slow ones count only with `slow`, and must gain more."""
@@ -84,12 +87,12 @@ class _Walker:
         return point
 
     def descend(
-        self, point: Point, slow: Sequence[Point], deepest: float = math.inf, least: float = 0.0
+        self, point: Point, slow: Sequence[Point], deepest: float = math.inf, screened: bool = False
     ) -> Point:
         """Move until nothing is better.
 
-        Only the `slow` steps given are tried, up to a depth. With `least`, each must gain that
-        share, and is given up as soon as it seems to lose.
+        Only the `slow` steps given are tried, up to a depth. If they were `screened` already, each
+        must gain more, and is given up as soon as it seems to lose.
         """
         seen, last = set(), list[Point]()
         while point not in seen:  # estimated scores could lead in a circle
@@ -98,9 +101,7 @@ class _Walker:
             if (point := self.search.step(point, filter(self.quick, near))) == start:
                 steps = (s for s in dict.fromkeys([*last, *slow]) if start[NN] + s[NN] <= deepest)
                 new = (s for s in steps if _plus(start, s) not in seen)
-                if (
-                    step := next((s for s in new if self._pays(start, s, least)), None)
-                ) is not None:
+                if step := next((s for s in new if self._pays(start, s, screened)), None):
                     point, last = _plus(start, step), [step]
         return point
 
@@ -131,12 +132,33 @@ def _defended(fine: _Walker, best: Point, units: Sequence[Point]) -> Point:
         # The screen has judged most of the neighbours, but it is no guide under steep unit
         # weights, nor has it seen the slow side of quick ones.
         blind = best[NN] and best[UNIT] and (best[UNIT] > 1 or fine.quick(best))
-        held.add(
-            best := fine.descend(best, (*_UNITS, *_PLAIN), least=0.0 if blind else _OVERRULING)
-        )
+        held.add(best := fine.descend(best, (*_UNITS, *_PLAIN), screened=not blind))
         if (best := fine.settle(best)) not in held:
             best = fine.descend(best, units)
     return best
+
+
+def _refined(
+    rough: _Walker, fine: _Walker, best: Point, ends: Sequence[Point], units: Sequence[Point]
+) -> Point:
+    """Descend in exact scores from the best pair of weights, and from each end that may beat it."""
+    search, leads = fine.search, [-rough.lag(end, doubt=False) for end in ends]
+    if fine.quick(moved(best, NN, 1)) or (units and leads[0] < _LAG):
+        best = fine.descend(search.line(best, NN), units)
+    for end, lead in zip(ends, leads, strict=True):
+        if rough.lag(end) < _LAG:
+            rivals = [best, fine.descend(end, units)]
+            if (best := search.best(rivals)) == rivals[0] and lead > _LEAD and not best[NN]:
+                fine.finish(rivals[1])
+                best = search.best(rivals)
+    return best
+
+
+def _further_off(fine: _Walker, best: Point) -> list[Point]:
+    """Return points that no step reaches. Uneven errors make the score rugged."""
+    near: list[Point] = [(best[TIME], k, 1) for k in range(1, fine.search.axes[UNIT].base)]
+    near += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
+    return [*_placed(fine.search, _WITH_UNITS), *filter(fine.quick, near)]
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:
@@ -152,23 +174,11 @@ def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point 
     rough, fine = _Walker(search, screen), _Walker(search, exact)
     search, alone = fine.search, search.line((0, 0, 0), TIME)
     best = search.descend(search.line(alone, UNIT), (TIME, UNIT))
-    exact.finish(*search.candidates([best]))  # to show which other comparisons matter
+    fine.finish(best)  # to show which other comparisons matter
     units = () if fine.within(alone, best, _UNITS_HELP) else _UNITS
     ends, close = _screened(rough)
-    leads = [-rough.lag(end, doubt=False) for end in ends]
-    if fine.quick(moved(best, NN, 1)) or (units and leads[0] < _LAG):
-        best = fine.descend(search.line(best, NN), units)
-    for end, lead in zip(ends, leads, strict=True):
-        if rough.lag(end) < _LAG:
-            rivals = [best, fine.descend(end, units)]
-            if (best := search.best(rivals)) == rivals[0] and lead > _LEAD and not best[NN]:
-                exact.finish(*search.candidates(rivals[1:]))
-                best = search.best(rivals)
+    best = _refined(rough, fine, best, ends, units)
     # The screen cannot see which of its near ties gains most from unit weights.
     best = fine.descend(fine.jump(best, [moved(p, UNIT, 1) for p in close], bool(units)), units)
-    # Uneven errors make the score rugged, so some points further off get a try.
-    further: list[Point] = [(best[TIME], k, 1) for k in range(1, unit.base)]
-    further += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
-    further = [*_placed(search, _WITH_UNITS), *filter(fine.quick, further)]
-    best = fine.descend(fine.jump(best, further, bool(units)), units)
+    best = fine.descend(fine.jump(best, _further_off(fine, best), bool(units)), units)
     return _defended(fine, best, units)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.covariates import first_stage, shared_leverage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
@@ -27,6 +27,7 @@ _LEAST_GAIN = 1.5  # times fewer solves, without which exact draws are worth the
 _FEWEST_CONTROLS = 4  # for each stand-in. With fewer, it matters much who else stands in
 _MAIN_DONOR = 0.2  # of a prediction's weight
 _NEARER = 0.4  # of a distance: what may be left of it
+_MAIN_SOURCE = 0.1  # of what decides a covariate's slope
 _MOST_WEIGHTS = 2e7  # held in memory
 _TASK_WORK = 4e6
 
@@ -134,6 +135,15 @@ def _with_factors(study: Study, procedure: Procedure, pairs: Rows, singles: _Sin
     return rows
 
 
+def _share_a_slope(sample: Sample, controls: Rows, places: Rows) -> Mask:
+    """Say in which draws two stand-ins each give much of what the other's slopes rest on."""
+    if not len(sample.covariates):
+        return np.zeros(len(places), bool)
+    rows = shared_leverage(sample.take(controls, np.ones(len(controls))))
+    shared = np.array([np.triu(rows[own] @ rows[own].T, 1).max() for own in places])
+    return np.asarray(shared > _MAIN_SOURCE**2)
+
+
 def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
     """Return the draws to fit, so that another way to compose the rest agrees with the first.
 
@@ -169,6 +179,7 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     # The low-rank term can make two large units each other's main donors, whatever their weights.
     rough = among(_with_factors(study, procedure, pairs, singles), index, places)
     rival, close = without_each_other(alone, rough[..., None], time)
+    close |= _share_a_slope(sample, controls, places)
     staggered = len(np.unique(pairs[:, 0])) > 1
     if staggered or not sample.untreated[controls].all():
         # Then a stand-in can also take a donor out of the periods that another is compared on.

@@ -141,3 +141,17 @@ def test_unequal_spells_under_a_seasonal_distance_get_the_exact_placebo():
     options = FIXED | {"time_distance": pt.seasonal(4)}
     assert "composed" not in str(pt.trop(FORMULA, data, **options).summary)
     both(data, **FIXED)
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.InferenceWarning")
+@pytest.mark.parametrize("carriers", [(5, 9), (0,)])
+@pytest.mark.parametrize("method", ["residualize", "simultaneous"])
+def test_a_covariate_that_few_controls_have(method, carriers):
+    data = lopsided(np.linspace(1, 2, 22), 0.3)
+    data["law"] = 1.0 * (data["unit"].isin(carriers) & (data["time"] >= 19 + len(carriers)))
+    data["law"] += 1.0 * ((data["unit"] == 0) & (data["time"] == 3))
+    data["y"] += 10.0 * data["law"]
+    formula, options = "y ~ treated + law | unit + time", FIXED | {"covariate_method": method}
+    own, exact = (pt.trop(formula, data, cov_type=k, **options) for k in ("auto", "placebo"))
+    assert "composed" in str(own.summary)
+    assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.05)

@@ -222,9 +222,21 @@ def test_powers_that_have_a_meaning_are_not_refused(terms, count):
 
 
 @pytest.mark.parametrize(
-    "rule", ["I(off ^ 1)", "I(off ^ (1000 < time))", "I(1 ^ off)", "I((time > 1000) ^ off)"]
+    "rule",
+    [
+        *("I(off ^ 1)", "I(off ^ (1000 < time))", "I(1 ^ off)", "I((time > 1000) ^ off)"),
+        "I(off.apply(lambda time: time ^ True))",
+    ],
 )
 def test_an_exclusive_or_is_no_power(rule):
     data = generate().assign(off=lambda d: d["treated"] == 0)
     found = pt.did(f"y ~ {rule} | unit + time", data, cov_type="none")
     assert found.att == pt.did(FORMULA, data, cov_type="none").att
+
+
+def test_a_comprehension_may_run_over_a_function_of_a_column():
+    own, plain = (
+        pt.did(f"y ~ treated + {term} | unit + time", generate(), cov_type="none")
+        for term in ("I(np.array([v for v in exp(x)]))", "exp(x)")
+    )
+    assert own.params.to_numpy() == pytest.approx(plain.params.to_numpy())

@@ -47,6 +47,13 @@ def _as_comparison(node: ast.Call) -> ast.expr | None:
     return None
 
 
+def _variables(node: ast.AST) -> set[str]:
+    """Return the names that lambdas and comprehensions bind."""
+    parts = list(ast.walk(node))
+    stored = {n.id for n in parts if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
+    return stored | {n.arg for n in parts if isinstance(n, ast.arg)}
+
+
 class _Rewriter(ast.NodeTransformer):
     def __init__(self, scope: Scope, quoted: dict[str, str]) -> None:
         self.scope, self.quoted = scope, quoted
@@ -113,11 +120,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _nested(self, node: ast.AST) -> ast.AST:
         outer = self._local
-        own = [n.arg for n in ast.walk(node) if isinstance(n, ast.arg)]
-        own += [
-            n.id for n in ast.walk(node) if isinstance(n, ast.Name) and type(n.ctx) is ast.Store
-        ]
-        self._local = outer | {*own, ""}
+        self._local = outer | {*_variables(node), ""}
         self.generic_visit(node)
         self._local = outer
         return node
@@ -275,10 +278,11 @@ def _is_callers(scope: Scope, quoted: dict[str, str], call: ast.Call, name: str)
     return fits
 
 
-def _check_xor(scope: Scope, quoted: dict[str, str], xor: ast.BinOp) -> None:
+def _check_xor(scope: Scope, quoted: dict[str, str], xor: ast.BinOp, local: set[str]) -> None:
     """Python's ``^`` is no power, but it takes any whole numbers. Only flags can be meant."""
     for side in (xor.left, xor.right):
-        found = _trial(scope, quoted, side)
+        unknown = any(isinstance(n, ast.Name) and n.id in local for n in ast.walk(side))
+        found = None if unknown else _trial(scope, quoted, side)
         if found is not None and not np.isin(found[~np.isnan(found)], (0.0, 1.0)).all():
             raise FormulaError(f"For a power in {scope.text}, write I(x ** 2). ^ is for flags.")
 
@@ -293,14 +297,15 @@ def rewrite(scope: Scope, text: str) -> ast.expr:
 
     scope.text = text
     tree = ast.parse(_QUOTED.sub(alias, text).strip(), mode="eval").body
-    local = {part.arg for part in ast.walk(tree) if isinstance(part, ast.arg)}
+    scopes = [part for part in ast.walk(tree) if isinstance(part, _SCOPES)]
+    local = {part: _variables(outer) for outer in reversed(scopes) for part in ast.walk(outer)}
     for call in reversed(list(ast.walk(tree))):  # the inner calls first
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
             name = call.func.id
-            if name in NAMES - local and not _is_callers(scope, quoted, call, name):
+            if name in NAMES and call not in local and not _is_callers(scope, quoted, call, name):
                 call.func = built_in(name)
     for part in ast.walk(tree):
         if isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitXor):
-            _check_xor(scope, quoted, part)
+            _check_xor(scope, quoted, part, local.get(part, set()))
     node: ast.expr = _Rewriter(scope, quoted).visit(tree)
     return node

@@ -3,7 +3,7 @@
 Both run on one thread, call by call in turns, and are timed in processor seconds. A short call
 counts by its best of three. Where they choose different λ, both choices are scored exactly, on the
 same 600 cells. The panels are dealt into two halves by name. The search was shaped on both, and on
-other outcomes and random cuts; never on `unseen`.
+other outcomes and random cuts; never on the cuts that `unseen` draws.
 """
 
 from __future__ import annotations
@@ -112,6 +112,8 @@ def summary(label: str, rows: pd.DataFrame) -> dict[str, object]:
         "Same λ": int(rows["Same λ"].sum()),
         "Score": f"{statistics.geometric_mean(scores):.3f}",
         "Worst score": f"{scores.max():.3f}",
+        "Over 3% worse": int((scores > 1.03).sum()),
+        "Over 3% better": int((scores < 1 / 1.03).sum()),
     }
 
 
@@ -140,22 +142,28 @@ def halves(_: argparse.Namespace) -> None:
         summarise("halves", sets | {"both": pd.concat(sets.values())})
 
 
-def unseen(_: argparse.Namespace) -> None:
-    """The same on the series' last outcomes, and on the first two thirds of the large panels."""
-    found = {
-        f"{name}, two thirds": y[:, : 2 * y.shape[1] // 3]
-        for name, y in tables().items()
-        if y.size > 2 * SMALL
-    }
+def random_cuts(number: int) -> dict[str, pd.DataFrame]:
+    """Return some of the units of the large panels and outcomes, over a part of their periods."""
+    found = tables()
     for name, outcome in OUTCOMES.items():
         if (path := data_folder() / "series" / f"{name}.csv").exists():
             wide = pd.read_csv(path).drop(columns=outcome).pivot(index="unit", columns="period")
-            found |= {f"{name}, {c}": wide[c].to_numpy(float) for c in wide.columns.unique(0)[4:]}
-    frames = {
-        f"{name}, {1 + k % 2 * 2} treated": treated(name, y, 1 + k % 2 * 2)
-        for k, (name, y) in enumerate(found.items())
-    }
-    if frames:
+            found |= {f"{name}, {c}": wide[c].to_numpy(float) for c in wide.columns.unique(0)[:2]}
+    large = [(name, y) for name, y in found.items() if np.isfinite(y).sum() > 1.5 * SMALL]
+    rng, frames = np.random.default_rng(2026), {}
+    while large and len(frames) < number:
+        name, y = large[len(frames) % len(large)]
+        n, t = np.ceil(rng.uniform(0.5, 1.0, 2) * y.shape).astype(int)
+        start, n_treated = rng.integers(y.shape[1] - t + 1), rng.choice([1, 3])
+        data = treated(name, y[rng.permutation(len(y))[:n], start : start + t], n_treated)
+        if (~data["treated"]).sum() >= SMALL and data["treated"].any():
+            frames[f"{len(frames)}: {name}, {n} × {t}, {n_treated} treated"] = data
+    return frames
+
+
+def unseen(arguments: argparse.Namespace) -> None:
+    """The same on random cuts."""
+    if frames := random_cuts(arguments.cuts):
         summarise("unseen", {"unseen": compared("unseen", frames)})
 
 
@@ -226,4 +234,4 @@ def cores(_: argparse.Namespace) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = halves, unseen, shapes, growth, backtest, cores
-    main(__doc__, {part.__name__: part for part in parts}, most=40)
+    main(__doc__, {part.__name__: part for part in parts}, most=40, cuts=100)

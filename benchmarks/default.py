@@ -150,7 +150,7 @@ def random_cuts(number: int) -> dict[str, pd.DataFrame]:
             wide = pd.read_csv(path).drop(columns=outcome).pivot(index="unit", columns="period")
             found |= {f"{name}, {c}": wide[c].to_numpy(float) for c in wide.columns.unique(0)[:2]}
     large = [(name, y) for name, y in found.items() if np.isfinite(y).sum() > 1.5 * SMALL]
-    rng, frames = np.random.default_rng(2026), {}
+    rng, frames = np.random.default_rng(0), {}
     while large and len(frames) < number:
         name, y = large[len(frames) % len(large)]
         n, t = np.ceil(rng.uniform(0.5, 1.0, 2) * y.shape).astype(int)

@@ -18,6 +18,7 @@ _WITH_UNITS = (
     *((2, unit, 3) for unit in range(1, 4)),
     *((1, 4, 5), (2, 2, 5), (4, 1, 5)),
 )
+_FLAT_WITH_UNITS = (6, 1, 1)  # under flat time weights they can replace most of the rank
 
 _CLOSE = 1.07  # times the screen's best score: a start that is as near gets its own descent,
 _DEEPEST_IF_CLOSE = 4  # but takes no slow step beyond this place on the axis of λ_nn
@@ -158,7 +159,10 @@ def _further_off(fine: _Walker, best: Point) -> list[Point]:
     """Return points that no step reaches. Uneven errors make the score rugged."""
     near: list[Point] = [(best[TIME], k, 1) for k in range(1, fine.search.axes[UNIT].base)]
     near += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
-    return [*_placed(fine.search, _WITH_UNITS), *filter(fine.quick, near)]
+    flat = (
+        [] if fine.quick(best) else [(best[TIME], 1, 1), *_placed(fine.search, [_FLAT_WITH_UNITS])]
+    )
+    return [*_placed(fine.search, _WITH_UNITS), *filter(fine.quick, near), *flat]
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:

@@ -100,6 +100,17 @@ def test_flat_time_weights_are_found_where_steep_ones_screen_better():
     assert pt.trop(pt.Panel.from_arrays(y, treated), cov_type="none").lambdas.time < 0.5
 
 
+def test_unit_weights_are_found_where_they_help_only_at_a_low_rank():
+    if not (path := DATA_FOLDER / "series" / "juice_stores.csv").exists():
+        pytest.skip(f"{path} is absent")
+    y = pd.read_csv(path).pivot(index="unit", columns="period", values="price").to_numpy()
+    treated = np.zeros((40, 60), bool)
+    treated[0, -1] = True
+    panel = pt.Panel.from_arrays(y[:40, 30:90], treated)
+    free, without = (pt.trop(panel, cov_type="none", lambda_unit=u) for u in (None, 0))
+    assert free.tuning["score"].min() < 0.985 * without.tuning["score"].min()
+
+
 def test_sensitivity_scores_the_near_candidates_that_the_search_dropped(tuned):
     table, dropped = tuned.sensitivity(), tuned.tuning.query("score.isna()")
     near = table.filter(like="near", axis=0)

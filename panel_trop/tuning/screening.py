@@ -159,10 +159,9 @@ def _further_off(fine: _Walker, best: Point) -> list[Point]:
     """Return points that no step reaches. Uneven errors make the score rugged."""
     near: list[Point] = [(best[TIME], k, 1) for k in range(1, fine.search.axes[UNIT].base)]
     near += [moved(moved(best, NN, 1), TIME, k) for k in (-1, 1)]
-    flat = (
-        [] if fine.quick(best) else [(best[TIME], 1, 1), *_placed(fine.search, [_FLAT_WITH_UNITS])]
-    )
-    return [*_placed(fine.search, _WITH_UNITS), *filter(fine.quick, near), *flat]
+    flat = [(best[TIME], 1, 1), *_placed(fine.search, [_FLAT_WITH_UNITS])]
+    found = [*_placed(fine.search, _WITH_UNITS), *filter(fine.quick, near)]
+    return found if fine.quick(best) else found + flat
 
 
 def screened_search(search: Search, exact: Sequential, screen: Screen) -> Point | None:

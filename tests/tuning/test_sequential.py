@@ -100,6 +100,7 @@ def test_flat_time_weights_are_found_where_steep_ones_screen_better():
     assert pt.trop(pt.Panel.from_arrays(y, treated), cov_type="none").lambdas.time < 0.5
 
 
+@pytest.mark.filterwarnings("ignore::panel_trop.MissingDataWarning")
 def test_unit_weights_are_found_where_they_help_only_at_a_low_rank():
     if not (path := DATA_FOLDER / "series" / "juice_stores.csv").exists():
         pytest.skip(f"{path} is absent")

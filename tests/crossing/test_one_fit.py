@@ -57,7 +57,9 @@ def test_a_standard_error_is_missing_only_with_a_reason(case):
         assert (pt.InferenceWarning in map(type, case.warnings)) == asked_for
         return
     assert case["cov_type"] in kinds
-    assert ("are composed" in str(case["summary"].notes)) == (case.row["estimator"] == "composed")
+    # Unequal spells that end get the exact placebo.
+    composed = case.row["estimator"] == "composed" and case.row["design"] != "on and off"
+    assert ("are composed" in str(case["summary"].notes)) == composed
     if case["tidy"]["std_error"].isna().any():
         assert any("is NaN" in str(warning) for warning in case.warnings)
     for name in [*TABLES, "lift by"]:

@@ -26,14 +26,18 @@ POINT = FIXED | {"cov_type": "none"}
 OFF = {"lambda_time": 0, "lambda_unit": 0, "lambda_nn": np.inf}
 
 
+def data_file(*parts):
+    """Return the path of a file in the data folder, or skip the test."""
+    path = DATA_FOLDER.joinpath(*parts)
+    return path if path.exists() else pytest.skip(f"{path} is absent")
+
+
 def public(name):
     """Return a panel from the data folder, or the bundled copy; skip the test without either."""
-    path = DATA_FOLDER / "data" / f"{name}.csv"
-    if path.exists():
-        return pd.read_csv(path)
-    if name in ("prop99", "cps", "penn", "castle"):
+    parts = "data", f"{name}.csv"
+    if name in ("prop99", "cps", "penn", "castle") and not DATA_FOLDER.joinpath(*parts).exists():
         return getattr(pt.datasets, f"load_{name}")()
-    return pytest.skip(f"{path} is absent")
+    return pd.read_csv(data_file(*parts))
 
 
 def corpus():

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import panel_trop as pt
 from panel_trop.estimators.adaptive import block, candidates
 from panel_trop.estimators.adaptive.time_model import TimeModel
-from tests.helpers import DATA_FOLDER, FORMULA, WITH_X, corpus, generate, long, wide
+from tests.helpers import FORMULA, WITH_X, corpus, data_file, generate, long, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.MissingDataWarning")
 
@@ -32,8 +32,7 @@ def ragged(seed=0):
 def test_with_no_lean_it_equals_the_reference_on_real_blocks(monkeypatch):
     monkeypatch.setattr(block, "MOST_LEAN", 0.0)
     panels = corpus()
-    if not (path := DATA_FOLDER / "reference" / "adaptive.py").exists():
-        pytest.skip(f"{path} is absent")
+    path = data_file("reference", "adaptive.py")
     reference = runpy.run_path(str(path))
     for name in ("smoking", "vote_share", "road_deaths", "market_sales", "covid_cases", "fdi"):
         y = panels[name] / panels[name].std()

@@ -12,7 +12,7 @@ from panel_trop.options import Lambdas
 from panel_trop.solver.batch import EXACT, RESAMPLING
 from panel_trop.tuning import margins, screening
 from panel_trop.tuning.sampling import PrioritySample, runs_of
-from tests.helpers import DATA_FOLDER, FORMULA, WITH_X, generate, packed_solves
+from tests.helpers import FORMULA, WITH_X, data_file, generate, packed_solves
 
 
 def point(data, **options):
@@ -92,8 +92,7 @@ def test_loose_solves_do_not_flatter_the_winner_on_a_smooth_panel(rate):
 
 
 def test_flat_time_weights_are_found_where_steep_ones_screen_better():
-    if not (path := DATA_FOLDER / "corpus" / "log_admissions.csv").exists():
-        pytest.skip(f"{path} is absent")
+    path = data_file("corpus", "log_admissions.csv")
     y = pd.read_csv(path, index_col=0).to_numpy(float)[:, :-10]
     treated = np.zeros(y.shape, bool)
     treated[0, -1] = True
@@ -102,8 +101,7 @@ def test_flat_time_weights_are_found_where_steep_ones_screen_better():
 
 @pytest.mark.filterwarnings("ignore::panel_trop.MissingDataWarning")
 def test_unit_weights_are_found_where_they_help_only_at_a_low_rank():
-    if not (path := DATA_FOLDER / "series" / "juice_stores.csv").exists():
-        pytest.skip(f"{path} is absent")
+    path = data_file("series", "juice_stores.csv")
     y = pd.read_csv(path).pivot(index="unit", columns="period", values="price").to_numpy()
     treated = np.zeros((40, 60), bool)
     treated[0, -1] = True

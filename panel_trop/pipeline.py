@@ -35,8 +35,8 @@ from panel_trop.options import InferenceOptions, RunOptions
 from panel_trop.parallel import Workers
 
 _COMPOSED = (
-    "To save time, the placebo draws are composed from one placebo for each control. "
-    "cov_type='placebo' fits each draw."
+    "To save time, the placebo draws are composed from one placebo for each control, where "
+    "that is safe. cov_type='placebo' fits each draw."
 )
 
 

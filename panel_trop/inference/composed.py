@@ -28,6 +28,7 @@ _FEWEST_CONTROLS = 4  # for each stand-in. With fewer, it matters much who else 
 _MAIN_DONOR = 0.2  # of a prediction's weight
 _NEARER = 0.4  # of a distance: what may be left of it
 _MAIN_SOURCE = 0.1  # of what decides a covariate's slope
+_LEAST_LEFT = 0.4  # of a period's error without the low-rank term
 _MOST_WEIGHTS = 2e7  # held in memory
 _TASK_WORK = 4e6
 
@@ -117,22 +118,32 @@ def _fit_singles(study: Study, procedure: Procedure, pairs: Rows, runner: Runner
     return _Singles(*map(np.array, zip(*(one for part in parts for one in part), strict=True)))
 
 
-def _with_factors(study: Study, procedure: Procedure, pairs: Rows, singles: _Singles) -> Floats:
+def _net(sample: Sample) -> Floats:
+    outcome = first_stage(sample).adjusted
+    return np.nan_to_num(np.where(sample.untreated, outcome - sample.additive(outcome), 0.0))
+
+
+def _with_factors(
+    net: Floats, penalty: float, models: Rows, own: Rows, singles: _Singles
+) -> Floats:
     """Return a rough row of donors' weights for each pair, which counts the low-rank term."""
-    sample, controls = procedure.fitted(study), study.sample.controls
-    outcome, penalties = first_stage(sample).adjusted, procedure.estimator.penalties
-    net = np.nan_to_num(np.where(sample.untreated, outcome - sample.additive(outcome), 0.0))
     rows = np.empty(singles.unit.shape)
-    for model in np.unique(pairs[:, 0]):
-        own = pairs[:, 0] == model
-        rows[own] = through_factors(
-            net[controls],
-            singles.time[own].mean(axis=0),
-            penalties.nn if penalties else np.inf,
-            np.exp(singles.unit[own]),
-            controls.searchsorted(pairs[own, 1]),
-        )
+    for model in np.unique(models):
+        alike = models == model
+        time, unit = singles.time[alike].mean(axis=0), np.exp(singles.unit[alike])
+        rows[alike] = through_factors(net, time, penalty, unit, own[alike])
     return rows
+
+
+def _rests_on_factors(net: Floats, own: Rows, unit: Floats, singles: _Singles) -> bool:
+    """Say whether the low-rank term takes away most of the error that weights leave in a period.
+
+    Stand-ins that are hidden together can then lose a factor, which no error alone foretells.
+    """
+    gaps = net[own] - unit @ net / np.maximum(unit.sum(axis=1, keepdims=True), 1e-300)
+    gaps -= (singles.baseline * gaps).sum(axis=1, keepdims=True)
+    without = np.where(np.isnan(singles.errors), 0.0, gaps**2).sum(axis=0)
+    return bool((np.nansum(singles.errors**2, axis=0) < _LEAST_LEFT**2 * without).any())
 
 
 def _share_a_slope(sample: Sample, controls: Rows, places: Rows) -> Mask:
@@ -177,9 +188,12 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     plain = among(unit, index, places)[..., None] / masses[index][:, :, None]
     errors, unsafe = without_each_other(alone, plain, time)
     # The low-rank term can make two large units each other's main donors, whatever their weights.
-    rough = among(_with_factors(study, procedure, pairs, singles), index, places)
+    net, own = _net(procedure.fitted(study))[controls], controls.searchsorted(pairs[:, 1])
+    penalty = penalties.nn if (penalties := procedure.estimator.penalties) else np.inf
+    rough = among(_with_factors(net, penalty, pairs[:, 0], own, singles), index, places)
     rival, close = without_each_other(alone, rough[..., None], time)
     close |= _share_a_slope(sample, controls, places)
+    close |= penalty < np.inf and _rests_on_factors(net, own, unit, singles)
     staggered = len(np.unique(pairs[:, 0])) > 1
     if staggered or not sample.untreated[controls].all():
         # Then a stand-in can also take a donor out of the periods that another is compared on.

@@ -232,7 +232,11 @@ class Case:
         if self.row["estimator"] != "composed":
             return attempt(call)
         with mock.patch.multiple(
-            "panel_trop.inference.composed", _SLOW=0, _LEAST_GAIN=0, _FEWEST_CONTROLS=0
+            "panel_trop.inference.composed",
+            _SLOW=0,
+            _LEAST_GAIN=0,
+            _FEWEST_CONTROLS=0,
+            _LEAST_LEFT=0,
         ):
             return attempt(call)
 

@@ -8,10 +8,14 @@ import panel_trop as pt
 from panel_trop.inference import composed
 from tests.helpers import FIXED, FORMULA, generate
 
+LEAST_LEFT = composed._LEAST_LEFT
+
 
 @pytest.fixture(autouse=True)
-def always_slow(monkeypatch):
+def always_composed(monkeypatch):
+    """These panels are small and have strong factors, so every draw would be fitted."""
     monkeypatch.setattr(composed, "_SLOW", 0.0)
+    monkeypatch.setattr(composed, "_LEAST_LEFT", 0.0)
     monkeypatch.setattr("panel_trop.inference.noise._MATERIAL", np.inf)
 
 
@@ -155,3 +159,22 @@ def test_a_covariate_that_few_controls_have(method, carriers):
     own, exact = (pt.trop(formula, data, cov_type=k, **options) for k in ("auto", "placebo"))
     assert "composed" in str(own.summary)
     assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.05)
+
+
+def test_stand_ins_that_lose_a_factor_together_on_a_nearly_noiseless_panel(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(24, 8)) @ rng.normal(size=(8, 30)).cumsum(axis=1)
+    y += rng.normal(size=y.shape) / 200
+    who, time = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel()})
+    data["treated"] = (who < 4) & (time >= 27)
+    options = {"lambda_time": 0.2, "lambda_unit": 0.0, "lambda_nn": 0.01, "reps": 60}
+    assert error_ratios(*both(data, **options)).max() < 0.7
+    monkeypatch.setattr(composed, "_LEAST_LEFT", LEAST_LEFT)
+    assert error_ratios(*both(data, **options)) == pytest.approx(1.0)
+
+
+def test_ordinary_factors_leave_most_draws_composed(monkeypatch):
+    monkeypatch.setattr(composed, "_LEAST_LEFT", LEAST_LEFT)
+    own, exact = both(generate(n=40, starts=(7, 7, 7), factors=0.3), **FIXED)
+    assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.1

@@ -18,9 +18,9 @@ from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.predictions import predict_each, time_weight
 from panel_trop.tuning.scoring import Scorer
 
-# From here on `Scorer` solves each low-rank candidate by itself, so that its score does not depend
-# on which others are solved in full. Smaller panels are quick anyway.
-FEWEST_CELLS = 700
+# Smaller panels are quick anyway, and are spared the compiling. Under 667 cells `Scorer` starts one
+# low-rank candidate from another, so a full score depends, within its tolerance, on the company.
+FEWEST_CELLS = 500
 
 _LOOSE = replace(COMPARING, change=5e-4, slack=0.1)
 # A solve's tolerance is a share of the panel's net spread. Beside errors below this share of it,

@@ -22,6 +22,7 @@ def trending(seed):
 CASES = {
     "smoking": lambda: ("packs ~ treated | state + year", pt.datasets.load_prop99(), {}),
     "factors": lambda: (WITH_X, generate(n=45, t=18, starts=(14, 15)), {}),
+    "short": lambda: (FORMULA, generate(n=34, t=16, starts=(13, 13)), {}),
     "trends": lambda: (FORMULA, trending(0), {}),
     "seasons": lambda: (FORMULA, trending(1), {"time_distance": pt.seasonal(4)}),
 }
@@ -67,6 +68,6 @@ def test_the_number_of_workers_changes_nothing():
 def test_a_tiny_panel_neither_calls_nor_compiles_the_packed_solver(monkeypatch):
     monkeypatch.setattr(solve_packs, "load", mock.Mock(side_effect=AssertionError))
     options = {"lambda_unit": 0, "cov_type": "none"}
-    assert pt.trop(FORMULA, generate(n=50, t=14, starts=(12, 12)), **options).lambdas.nn < np.inf
+    assert pt.trop(FORMULA, generate(n=35, t=14, starts=(12, 12)), **options).lambdas.nn < np.inf
     with pytest.raises(AssertionError):
-        pt.trop(FORMULA, generate(n=51, t=14, starts=(12, 12)), **options)
+        pt.trop(FORMULA, generate(n=36, t=14, starts=(12, 12)), **options)

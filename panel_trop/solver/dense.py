@@ -7,14 +7,15 @@ from panel_trop.solver.simd import (
     LANES,
     Buffer,
     Vec,
-    evens,
     load,
-    odds,
     roomy,
     splat,
     store,
     stride,
     total,
+    trade_fours,
+    trade_ones,
+    trade_twos,
     window,
 )
 
@@ -102,25 +103,18 @@ def _row(a: Buffer, i: int, j: int, rows: int) -> Vec:
 
 
 @kernel
-def _dealt(block: tuple[Vec, ...]) -> tuple[Vec, ...]:
-    """Deal eight vectors' entries into two heaps. Three deals transpose them."""
-    a, b, c, d, e, f, g, h = block
-    first = evens(a, b), evens(c, d), evens(e, f), evens(g, h)
-    return (*first, odds(a, b), odds(c, d), odds(e, f), odds(g, h))
-
-
-@kernel
 def transpose(out: Buffer, a: Buffer, rows: int, columns: int) -> None:
     """Set ``out = a.T`` for `a` of the given shape, with zeros in the padding."""
     for i in range(0, rows, LANES):
         for j in range(0, columns, LANES):
-            b0, b1 = load(a, i, j), _row(a, i + 1, j, rows)
-            b2, b3 = _row(a, i + 2, j, rows), _row(a, i + 3, j, rows)
-            b4, b5 = _row(a, i + 4, j, rows), _row(a, i + 5, j, rows)
-            b6, b7 = _row(a, i + 6, j, rows), _row(a, i + 7, j, rows)
-            b0, b1, b2, b3, b4, b5, b6, b7 = _dealt(
-                _dealt(_dealt((b0, b1, b2, b3, b4, b5, b6, b7)))
-            )
+            b0, b1 = trade_ones(load(a, i, j), _row(a, i + 1, j, rows))
+            b2, b3 = trade_ones(_row(a, i + 2, j, rows), _row(a, i + 3, j, rows))
+            b4, b5 = trade_ones(_row(a, i + 4, j, rows), _row(a, i + 5, j, rows))
+            b6, b7 = trade_ones(_row(a, i + 6, j, rows), _row(a, i + 7, j, rows))
+            (b0, b2), (b1, b3) = trade_twos(b0, b2), trade_twos(b1, b3)
+            (b4, b6), (b5, b7) = trade_twos(b4, b6), trade_twos(b5, b7)
+            (b0, b4), (b1, b5) = trade_fours(b0, b4), trade_fours(b1, b5)
+            (b2, b6), (b3, b7) = trade_fours(b2, b6), trade_fours(b3, b7)
             last = columns - 1  # what belongs past it is written there, and then written over
             store(out, min(j + 7, last), i, b7)
             store(out, min(j + 6, last), i, b6)

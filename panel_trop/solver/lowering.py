@@ -121,8 +121,19 @@ def _shuffle(builder: Any, value: Any, lanes: list[int], then: Any = None) -> An
     return builder.shuffle_vector(value, value if then is None else then, places)
 
 
-def _alternate(first: int) -> Any:
-    return lambda builder, a, b: _shuffle(builder, a, list(range(first, 2 * LANES, 2)), b)
+def _trade(size: int) -> Any:
+    first = [LANES + k - size if k & size else k for k in range(LANES)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = [_shuffle(builder, args[0], [k + s for k in first], args[1]) for s in (0, size)]
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return emit
+
+
+def _blend(builder: Any, condition: Any, a: Any, b: Any) -> Any:
+    """Adding zero stops LLVM from making a masked store of it, which is very slow on AMD."""
+    return builder.fadd(builder.select(condition, a, b), a.type(0.0))
 
 
 def _splice(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -130,7 +141,7 @@ def _splice(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     early = builder.icmp_signed(
         "<", places, _widen(builder, builder.trunc(args[2], _INT32), places.type)
     )
-    return builder.select(early, *args[:2])
+    return _blend(builder, early, *args[:2])
 
 
 def _exchange(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -184,7 +195,7 @@ def _below(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _choose(builder: Any, condition: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), a, b)
+    return _blend(builder, builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), a, b)
 
 
 def _anywhere(builder: Any, condition: Any) -> Any:
@@ -264,8 +275,8 @@ define(simd.store, lambda *_: types.none, [*_AT, _VecType], _store)
 define(simd.splat, lambda *_: _VEC, [types.Float], _lanewise(lambda builder, a: a))
 define(simd.total, lambda *_: types.float64, [_VecType], _reduction(_add))
 define(simd.peak, lambda *_: types.float64, [_VecType], _reduction(_larger))
-define(simd.evens, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_alternate(0)))
-define(simd.odds, lambda *_: _VEC, [_VecType, _VecType], _lanewise(_alternate(1)))
+for _key, _size in ((simd.trade_ones, 1), (simd.trade_twos, 2), (simd.trade_fours, 4)):
+    define(_key, lambda *_: types.UniTuple(_VEC, 2), [_VecType, _VecType], _trade(_size))
 define(simd.splice, lambda *_: _VEC, [_VecType, _VecType, types.Integer], _splice)
 define(simd.exchange, lambda *_: types.int64, _AT, _exchange)
 define(simd.roomy, lambda: types.boolean, [], _roomy)

@@ -41,8 +41,8 @@ load, store = builtin("load"), builtin("store")
 splat, maximum = builtin("splat"), builtin("maximum")
 #: The sum, and the largest, of the lanes.
 total, peak = builtin("total"), builtin("peak")
-#: The entries in the even places, and in the odd ones, of one vector and then another.
-evens, odds = builtin("evens"), builtin("odds")
+#: Two vectors, after the first's odd blocks of so many lanes trade places with the second's even.
+trade_ones, trade_twos, trade_fours = (builtin(f"trade_{k}") for k in ("ones", "twos", "fours"))
 #: ``splice(a, b, k)`` is `a` in the first `k` lanes, and `b` in the rest.
 splice = builtin("splice")
 #: ``exchange(a, i, value)`` sets ``a[i]`` in one step for all threads, and returns what it was.

@@ -43,6 +43,18 @@ def dot(a: Packs, i: int, b: Packs, k: int, size: int) -> Pack:
 
 
 @kernel
+def apply(out: Packs, a: Packs, v: Packs, rows: int, inner: int) -> None:
+    """Set ``out = a @ v``. Four rows share each load of `v`."""
+    for i0 in range(0, rows, 4):
+        i1, i2, i3 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1), min(i0 + 3, rows - 1)
+        p0 = p1 = p2 = p3 = pack(0.0)
+        for s in range(inner):
+            p0, p1 = p0 + a[i0, s] * v[s], p1 + a[i1, s] * v[s]
+            p2, p3 = p2 + a[i2, s] * v[s], p3 + a[i3, s] * v[s]
+        out[i0], out[i1], out[i2], out[i3] = p0, p1, p2, p3
+
+
+@kernel
 def assign(out: Packs, i: int, where: Pack, a: Packs, k: int, size: int) -> None:
     """Set ``out[i] = a[k]`` in the problems `where` is not zero."""
     for s in range(size):
@@ -108,28 +120,48 @@ def substitute(x: Packs, a: Packs, inverse: Packs, size: int) -> None:
 
 
 @kernel
-def tridiagonalise(a: Packs, q: Packs, size: int, scratch: Packs) -> None:
-    """Write the lower triangle of `a` as ``q T qᵀ`` by Householder reflections.
+def _subtract_pair(a: Packs, v: Packs, w: Packs, size: int) -> None:
+    """Subtract ``v wᵀ + w vᵀ`` from `a`, two rows at a time."""
+    for i0 in range(0, size, 2):
+        i1 = min(i0 + 1, size - 1)
+        v0, v1, w0, w1 = v[i0], v[i1], w[i0], w[i1]
+        for s in range(size):
+            a[i0, s], a[i1, s] = a[i0, s] - v0 * w[s] - w0 * v[s], a[i1, s] - v1 * w[s] - w1 * v[s]
 
-    T is left on the diagonal of `a` and just above it.
+
+@kernel
+def _subtract_outer(a: Packs, v: Packs, w: Packs, size: int) -> None:
+    """Subtract ``v wᵀ`` from `a`, two rows at a time."""
+    for i0 in range(0, size, 2):
+        i1 = min(i0 + 1, size - 1)
+        v0, v1 = v[i0], v[i1]
+        for s in range(size):
+            a[i0, s], a[i1, s] = a[i0, s] - v0 * w[s], a[i1, s] - v1 * w[s]
+
+
+@kernel
+def tridiagonalise(a: Packs, q: Packs, size: int, scratch: Packs) -> None:
+    """Write the lower triangle of `a` as ``qᵀ T q`` by Householder reflections ``I − v vᵀ``.
+
+    T is left on the diagonal of `a` and just below it, and each `v` in a row above it.
     """
     for i in range(size):
         for k in range(i):
             a[k, i], q[i, k], q[k, i] = a[i, k], 0.0, 0.0
         q[i, i] = 1.0
     for k in range(1, size - 1):
-        rest, v, right, n = window(a, k, k), window(a, k - 1, k), window(q, 1, k), size - k
+        rest, v, n = window(a, k, k), window(a, k - 1, k), size - k
         norm = root(dot(v, 0, v, 0, n))
         norm = choose(v[0] > 0.0, norm, 0.0 - norm)
         v[0] += norm
-        scale = choose(norm * v[0] > 1e-30, 1.0 / (norm * v[0]), 0.0)
-        for i in range(n):
-            scratch[i] = scale * dot(rest, i, v, 0, n)
-        accumulate(scratch, 0, -0.5 * scale * dot(scratch, 0, v, 0, n), v, 0, n)
-        for i in range(n):
-            along, across = v[i], scratch[i]
-            for s in range(n):
-                rest[i, s] = rest[i, s] - along * scratch[s] - across * v[s]
-        for i in range(size - 1):
-            accumulate(right, i, 0.0 - scale * dot(right, i, v, 0, n), v, 0, n)
-        v[0] = 0.0 - norm
+        scale = choose(norm * v[0] > 1e-30, 1.0 / root(norm * v[0]), 0.0)
+        for s in range(n):
+            v[s] *= scale
+        apply(scratch, rest, v, n, n)
+        accumulate(scratch, 0, -0.5 * dot(scratch, 0, v, 0, n), v, 0, n)
+        _subtract_pair(rest, v, scratch, n)
+        a[k, k - 1] = 0.0 - norm
+    for k in range(size - 2, 0, -1):  # from the last, each touches only a corner of `q`
+        corner, v = window(q, k, k), window(a, k - 1, k)
+        apply(scratch, corner, v, size - k, size - k)
+        _subtract_outer(corner, scratch, v, size - k)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.packed.algebra import (
     accumulate,
+    apply,
     assign,
     clear,
     dot,
@@ -76,8 +77,7 @@ def _deflate(m: int, steps: int, work: Work) -> Pack:
         scale = 1.0 / root(dot(line, source, line, source, m) + TINY)
         for s in range(m):
             line[s] = scale * line[source, s]
-        for s in range(m):
-            image[s] = dot(work.complete, s, line, 0, m)
+        apply(image, work.complete, line, m, m)
     value = 0.0 - dot(line, 0, image, 0, m)
     scale = choose(value > 1e-6, 1.0 / value, 0.0)
     for s in range(m):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.packed.algebra import (
+    apply,
     dot,
     eliminate,
     product,
@@ -31,8 +32,9 @@ def _design(other: Lines, rank: int, work: Work) -> Pack:
     for s in range(size):
         x[0, s], x[1, s], weighted[1, s] = other.factor[0, s], 1.0, other.weight[s]
         everyone += other.weight[s]
+    apply(work.mean, window(other.factor, 1, 0), other.weight, rank, size)
     for k in range(rank):
-        work.mean[k] = mean = dot(other.factor, k + 1, other.weight, 0, size) / everyone
+        work.mean[k] = mean = work.mean[k] / everyone
         for s in range(size):
             x[k + 2, s] = work.right[s, k] = other.factor[k + 1, s] - mean
             weighted[k + 2, s] = x[k + 2, s] * other.weight[s]
@@ -40,14 +42,12 @@ def _design(other: Lines, rank: int, work: Work) -> Pack:
     for k in range(rank):
         work.spread[k] = work.complete[k, k]
     if rank > 2:
-        tridiagonalise(work.complete, work.basis, rank, work.line)
-        transpose(work.gram, work.basis, rank, rank)
+        tridiagonalise(work.complete, work.gram, rank, work.line)
+        transpose(work.basis, work.gram, rank, rank)
         product(window(x, 2, 0), work.gram, work.right, rank, size, rank, False)
         for k in range(2, rank + 2):
             for s in range(size):
                 weighted[k, s] = x[k, s] * other.weight[s]
-    elif rank == 2:
-        work.complete[0, 1] = work.complete[1, 0]
     return everyone
 
 
@@ -68,7 +68,7 @@ def _fill_in(side: Lines, other: Lines, j: int, rank: int, everyone: Pack, work:
         weight, value = root(other.weight[s]) * side.absent[j, c], pack(0.0)
         effect = weight * work.x[0, s]
         for k in range(rank + 1):
-            value = weight * work.x[k + 1, s] - (work.step[k, j] * value if k > 1 else pack(0.0))
+            value = (0.0 - work.step[k, j]) * value + weight * work.x[k + 1, s]
             own[c, k], scaled[c, k] = value, 0.0 - value * work.pivot[k, j]
             own[cells, k] += effect * value
     product(work.gram, own, scaled, cells + 1, cells, rank + 1, False)
@@ -77,13 +77,14 @@ def _fill_in(side: Lines, other: Lines, j: int, rank: int, everyone: Pack, work:
         if anywhere(1.0 - (work.inverse[c] > 0.0) * (work.inverse[c] < 1.0 / _LEAST_LEFT)):
             return False
     substitute(work.line, work.reduced, work.inverse, cells)
-    side.gain[j] = 0.0
+    gain = pack(0.0)
     for k in range(rank + 1):
         value = own[cells, k]
         for c in range(cells):
             value -= work.line[c] * own[c, k]
-        side.gain[j] += value * (own[cells, k] - value) * work.pivot[k, j]
+        gain += value * (own[cells, k] - value) * work.pivot[k, j]
         work.forward[k, j] = value
+    side.gain[j] = gain
     return True
 
 
@@ -117,26 +118,24 @@ def ridge_step(side: Lines, other: Lines, rank: int, work: Work) -> Pack:
     n, forward, pivot, step, t = side.size, work.forward, work.pivot, work.step, work.complete
     everyone = _design(other, rank, work)
     product(forward, window(work.weighted, 1, 0), side.y, rank + 1, n, other.size, False)
+    apply(work.line, window(work.weighted, 1, 0), work.x, rank + 1, other.size)
     for k in range(rank + 1):  # the effect comes first. Centring has parted it from the rest
-        offset = dot(work.weighted, k + 1, work.x, 0, other.size)
-        diagonal = t[k - 1, k - 1] if k else everyone
-        beside, before = t[k - 2, k - 1] if k > 1 else pack(0.0), max(k - 1, 0)
+        offset, diagonal = work.line[k], t[k - 1, k - 1] if k else everyone
+        beside, before = t[k - 1, k - 2] if k > 1 else pack(0.0), max(k - 1, 0)
         for j in range(n):
             ridge, ratio = (side.ridge[j], beside * pivot[before, j]) if k else (beside, beside)
             # A pivot cannot truly be below the ridge, so rounding is cut off near there.
             pivot[k, j] = 1.0 / (maximum(diagonal - ratio * beside, -0.5 * ridge) + ridge)
             step[k, j] = ratio
             forward[k, j] -= offset + ratio * forward[before, j]
-    explained = pack(0.0)
     for j in range(n):
-        if side.n_lacking[j]:
-            if not _fill_in(side, other, j, rank, everyone, work):
-                _solve_apart(side, other, j, rank, work)
-            explained += side.weight[j] * side.gain[j]
+        side.gain[j] = 0.0
+        if side.n_lacking[j] and not _fill_in(side, other, j, rank, everyone, work):
+            _solve_apart(side, other, j, rank, work)
     for k in range(rank, -1, -1):
         for j in range(n):
             value = forward[k, j] * pivot[k, j]
-            explained += side.weight[j] * forward[k, j] * value
+            side.gain[j] += forward[k, j] * value
             if k < rank:
                 value -= step[k + 1, j] * side.factor[k + 1, j]
             side.factor[k, j] = value
@@ -152,4 +151,4 @@ def ridge_step(side: Lines, other: Lines, rank: int, work: Work) -> Pack:
             squares += value * value
             shrunk += value * value * (side.ridge[j] / (side.ridge[j] + spread))
         side.leverage[k + 1] = 1.0 - shrunk / squares
-    return explained
+    return dot(side.weight, 0, side.gain, 0, n)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from panel_trop.solver.simd import LANES, IntegerBuffer, Packs, builtin
 
-DEPTH = 5  # iterates that Anderson acceleration combines
+DEPTH = 3  # iterates that Anderson acceleration combines. In single precision more can stall it
 INPUT, SAFE = 2 * DEPTH, 2 * DEPTH + 1  # rows of Work.past
 _BYTES = 4 * LANES  # of a pack
 
@@ -25,7 +25,7 @@ class Lines:
     ones: Packs
     reach: Packs  # the weight of the other side's lines that each line observes
     ridge: Packs  # the penalty over twice the weight
-    gain: Packs  # what a line that lacks cells adds to the sum of squares explained
+    gain: Packs  # what each line adds to the sum of squares explained
     factor: Packs  # row 0 is α or β, and the factors follow, with no padding between them
     leverage: Packs  # for each row of `factor`, data / (data + penalty) in the last ridge step
     n_lacking: IntegerBuffer  # for each line, the cells that any of the problems hides

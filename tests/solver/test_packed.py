@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -99,25 +99,24 @@ def test_agrees_with_cvxpy(shape):
         assert_allclose(found.fitted[first:end], fit[cells], rtol=0, atol=CHANGES * TIGHT.change)
 
 
-@settings(max_examples=60)
-@given(
-    seed=st.integers(0, 10**6),
-    shape=st.tuples(st.integers(8, 30), st.integers(8, 30)),
-    missing=st.sampled_from([0.0, 0.03, 0.2]),
-    size=st.integers(4, 19),
-    hidden=st.sampled_from([1, 4]),
-    penalty=st.sampled_from([0.3, 1.0, 4.0]),
-    accuracy=st.sampled_from([TIGHT, TUNING, COMPARING]),
-    scale=st.sampled_from([1.0, 1e-30, 1e30]),
-)
-def test_agrees_with_single_solves(seed, shape, missing, size, hidden, penalty, accuracy, scale):
-    rng = np.random.default_rng(seed)
-    y, usable = panel(rng, shape, missing)
-    posed = pose(rng, usable, size, hidden, scale * penalty)
-    patient = replace(accuracy, free_sweeps=PATIENT)
-    exact = check(scale * y, usable, posed, accuracy=patient, scale=scale)[1]
-    hasty = solve_packed(scale * y, usable, posed, replace(accuracy, free_sweeps=0), scale)[0]
-    assert_allclose(hasty.fitted, exact.fitted, rtol=0, atol=CHANGES * accuracy.change * scale)
+@pytest.mark.parametrize("accuracy", [TIGHT, TUNING, COMPARING])
+@pytest.mark.parametrize("free_sweeps", [PATIENT, 0])
+def test_agrees_with_single_solves(accuracy, free_sweeps):
+    """A solve watches one cell, and may lack a direction within its gap, so its error is random."""
+    rng, errors, handed_on = np.random.default_rng(0), [], 0
+    for _ in range(200):
+        y, usable = panel(rng, tuple(rng.integers(8, 31, 2)), rng.choice([0.0, 0.03, 0.2]))
+        scale, penalty = rng.choice([1.0, 1e-30, 1e30]), rng.choice([0.3, 1.0, 4.0])
+        posed = pose(rng, usable, rng.integers(4, 20), rng.choice([1, 4]), scale * penalty)
+        own = replace(accuracy, free_sweeps=free_sweeps)
+        found, singles = solve_packed(scale * y, usable, posed, own, scale)
+        exact = solve(scale * y, usable, posed, accuracy=EXACT)
+        assert_array_equal(np.isfinite(found.gap), np.isfinite(exact.gap))
+        assert_array_equal(np.isnan(found.fitted), np.isnan(exact.fitted))
+        errors.append(np.nanmax(np.abs(found.fitted - exact.fitted)) / (accuracy.change * scale))
+        handed_on += bool(singles)
+    assert (np.quantile(errors, [0.5, 0.95, 1.0]) < [1, CHANGES, 4 * CHANGES]).all()
+    assert handed_on <= 2 if free_sweeps else handed_on > 2
 
 
 @given(st.integers(0, 10**6), st.sampled_from(SHAPES), st.integers(2, 11))

@@ -38,6 +38,7 @@ R = TypeVar("R")
 # Work is counted in cells swept, about five nanoseconds each.
 _WORTH_SHARING = 3e5
 _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
+_WORTH_WATCHING = 1e8  # the same where tasks are shared, so that each is a small part
 _POLL = 0.1  # seconds between reports of progress
 
 
@@ -218,7 +219,7 @@ class Workers(Runner):
         elif work < (_WORTH_SHARING if shareable else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)
         else:
-            return self._on_threads(function, shared, tasks, list(steps))
+            return self._on_threads(function, shared, tasks, list(steps), work)
         results = []
         for output, size in zip(outputs, steps, strict=True):
             results.append(output)
@@ -226,14 +227,23 @@ class Workers(Runner):
         return results
 
     def _on_threads(
-        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T], steps: list[float]
+        self,
+        function: Callable[[S, T], R],
+        shared: S,
+        tasks: Sequence[T],
+        steps: list[float],
+        work: float,
     ) -> list[R]:
-        """Let each thread take tasks until none is left. Waking for each task would cost more."""
+        """Let each thread take tasks until none is left. Waking for each task would cost more.
+
+        In a short round this thread is one of them, which saves waking it at the end.
+        """
         if not self._threads:
             self._exit.enter_context(_ONE_BLAS_THREAD)
         signals, running = self._signals, min(self._most_threads, len(tasks))
         share_turns(signals, running)
-        while self._threads < running:
+        joins = running > 1 and work < _WORTH_WATCHING
+        while self._threads < running - joins:
             arguments = self._jobs, threading.current_thread()
             threading.Thread(target=_serve, args=arguments, name="panel-trop").start()
             self._threads += 1
@@ -252,8 +262,10 @@ class Workers(Runner):
             else:
                 ended.put(None)
 
-        for _ in range(running):
+        for _ in range(running - joins):
             self._jobs.put(drain)
+        if joins:
+            drain()
         while running:
             try:
                 failure = ended.get(timeout=_POLL)

@@ -152,7 +152,7 @@ import itertools, os, sys, threading
 from panel_trop import parallel
 from panel_trop.options import RunOptions
 parallel._POLL = 1e-3
-for moment in range(150):
+for moment in range(220):
     before, end, moments = set(threading.enumerate()), threading.Event(), itertools.count()
     def interrupt(frame, event, _):  # Python runs signal handlers at these events
         if event in ("call", "c_return") and next(moments) == moment:
@@ -161,6 +161,7 @@ for moment in range(150):
         with parallel.Workers(RunOptions(n_jobs=2, progress=False), None) as workers:
             workers.map(max, 0, [1, 2], [1, 1])
             sys.setprofile(interrupt)
+            workers.map(max, 0, [1, 2], [1, 1], 1e6)  # so short that this thread takes part
             workers.map(threading.Event.wait, end, [60, 60], [1, 1])
     except KeyboardInterrupt:
         end.set()

@@ -27,6 +27,7 @@ from panel_trop.solver.windows import NetPanel, in_windows, steep
 LARGE = 1500  # cells. On a smaller panel only loose tuning solves take a shortcut
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
+_WORTH_HALVING = 1e6  # for two cores, though it costs one more cold start
 
 
 def solve_work(sample: Sample, lambda_nn: float) -> float:
@@ -201,10 +202,12 @@ class Trop(Estimator):
         if self._is_did:
             return _did(sample)
         layout, size = self.layout(sample, detailed), self._part_size(sample)
+        work = len(layout) * solve_work(sample, self.lambdas.nn)
+        if detailed and work > _WORTH_HALVING:
+            size = min(size, (len(layout) + 1) // 2)
         firsts = range(0, len(layout), size)
         tasks = [(self, detailed, first, first + size) for first in firsts]
         steps = [min(size, len(layout) - first) for first in firsts]
-        work = len(layout) * solve_work(sample, self.lambdas.nn)
         parts = runner.map(_solve_part, sample, tasks, steps, work)
         solved = Solutions.joined(parts)
         slopes = solved.coefficients

@@ -21,7 +21,7 @@ from panel_trop.solver.batch import (
 from panel_trop.tuning.criteria import Criterion
 from panel_trop.tuning.grids import Axis
 from panel_trop.tuning.margins import Margins
-from panel_trop.tuning.predictions import Task, predict_all
+from panel_trop.tuning.predictions import predict_each
 from panel_trop.tuning.sampling import PrioritySample, expected_errors, runs_of
 from panel_trop.tuning.sequential import Sequential
 
@@ -76,8 +76,9 @@ def sequential_scorers(
     cells = np.concatenate(criterion.held_out(sample))
     cells = cells[np.lexsort(cells.T)]
     rates = dict.fromkeys(time.values[k] for k in (time.base // 2, time.base - 1))
-    pilots = [Task(cells, None, Lambdas(rate, unit.values[0], math.inf)) for rate in rates]
-    errors = np.array([found.squares for found in predict_all(sample, runner, pilots)])
+    pilots = [Lambdas(rate, unit.values[0], math.inf) for rate in rates]
+    found = [predict_each(sample, runner, cells, [pilot])[0] for pilot in pilots]
+    errors = np.array([np.concatenate([part.squares for part in own]) for own in found])
     if not (scorable := np.isfinite(errors).all(axis=0)).any():
         return None
     cells, errors = cells[scorable], errors[:, scorable]

@@ -29,6 +29,7 @@ _MAIN_DONOR = 0.2  # of a prediction's weight
 _NEARER = 0.4  # of a distance: what may be left of it
 _MAIN_SOURCE = 0.1  # of what decides a covariate's slope
 _LEAST_LEFT = 0.4  # of a period's error without the low-rank term
+_MOST_APART = 0.03  # of a variance. The true gap can be three times that between two rough ways
 _MOST_WEIGHTS = 2e7  # held in memory
 _TASK_WORK = 4e6
 
@@ -159,7 +160,7 @@ def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
     """Return the draws to fit, so that another way to compose the rest agrees with the first.
 
     It must give the mean of each period, of each unit and of all cells the same variance, to
-    within its Monte Carlo error.
+    within a few per cent and its Monte Carlo error.
     """
     own, theirs = (
         np.column_stack([np.nansum(e, axis) for axis in (1, 2, (1, 2))]) ** 2
@@ -167,7 +168,8 @@ def _doubtful(errors: Floats, rival: Floats, unsafe: Mask) -> Rows:
     )
     # The smaller spread counts, or a way that inflates the errors would widen its own allowance.
     chance = np.minimum(own.std(axis=0), theirs.std(axis=0)) * np.sqrt(len(own))
-    gaps = (theirs - own) / np.maximum(chance, 1e-300)
+    most = _MOST_APART * np.minimum(own.sum(axis=0), theirs.sum(axis=0))
+    gaps = (theirs - own) / np.maximum(np.minimum(chance, most), 1e-300)
     order = np.argsort(np.where(unsafe, np.inf, np.abs(gaps).max(axis=1)), kind="stable")
     apart = (np.abs(gaps[order].cumsum(axis=0)).max(axis=1) > 1.0) | unsafe[order]
     return np.sort(order[np.logical_or.accumulate(apart)])

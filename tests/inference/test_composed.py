@@ -169,9 +169,23 @@ def test_stand_ins_that_lose_a_factor_together_on_a_nearly_noiseless_panel(monke
     data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel()})
     data["treated"] = (who < 4) & (time >= 27)
     options = {"lambda_time": 0.2, "lambda_unit": 0.0, "lambda_nn": 0.01, "reps": 60}
-    assert error_ratios(*both(data, **options)).max() < 0.7
+    assert error_ratios(*both(data, **options)).max() < 0.8
     monkeypatch.setattr(composed, "_LEAST_LEFT", LEAST_LEFT)
     assert error_ratios(*both(data, **options)) == pytest.approx(1.0)
+
+
+def test_heavy_tails_do_not_excuse_a_bias_on_a_cumulated_outcome(monkeypatch):
+    rng = np.random.default_rng(2)
+    steps = rng.standard_t(3, size=(28, 3)) @ rng.normal(size=(3, 20)) + rng.normal(size=(28, 20))
+    who, time = np.indices(steps.shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": who, "time": time, "y": steps.cumsum(axis=1).ravel()})
+    data["treated"] = (who < 4) & (time >= 17)
+    options = {"lambda_time": 1.0, "lambda_unit": 0.0, "lambda_nn": 1.0, "reps": 100}
+    own, exact = both(data, **options)
+    assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.02)
+    assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.2
+    monkeypatch.setattr(composed, "_MOST_APART", np.inf)
+    assert error_ratios(*both(data, **options)).min() < 0.96
 
 
 def test_ordinary_factors_leave_most_draws_composed(monkeypatch):

@@ -16,7 +16,16 @@ from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.solver.batch import EXACT, RESAMPLING, Accuracy, Problems, Solutions, blank, solve
+from panel_trop.solver.batch import (
+    EXACT,
+    RESAMPLING,
+    TUNING,
+    Accuracy,
+    Problems,
+    Solutions,
+    blank,
+    solve,
+)
 from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
@@ -112,6 +121,7 @@ class Trop(Estimator):
     lambdas: Lambdas = NO_WEIGHTS
     name: str = "TROP"
     start: Floats | None = field(default=None, compare=False)
+    draw_accuracy: Accuracy = RESAMPLING
 
     @cached_property
     def traits(self) -> Traits:
@@ -150,6 +160,10 @@ class Trop(Estimator):
         n_units, n_periods = estimate.effects.shape
         start = estimate.learnt if n_units > n_periods else None
         return self if start is self.start else replace(self, start=start)
+
+    def loosely(self) -> Estimator:
+        sweeps = 0.0 < self.lambdas.nn < np.inf and not self.simultaneous
+        return replace(self, draw_accuracy=TUNING) if sweeps else self
 
     def flexible(self) -> Estimator:
         return replace(self, method="pooled") if self.method == "joint" else self
@@ -244,4 +258,5 @@ def _solve_part(sample: Sample, task: tuple[Trop, bool, int, int]) -> Solutions:
     estimator, detailed, start, stop = task
     part = estimator.layout(sample, detailed).part(start, stop)
     problems = pose(sample, part, estimator.lambdas)
-    return estimator.solve(sample, problems, EXACT if detailed else RESAMPLING, estimator.start)
+    accuracy = EXACT if detailed else estimator.draw_accuracy
+    return estimator.solve(sample, problems, accuracy, estimator.start)

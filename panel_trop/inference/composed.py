@@ -7,8 +7,6 @@ placebo's plan. Those that cannot be composed well enough are fitted.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from panel_trop.estimators.covariates import first_stage, shared_leverage
@@ -17,8 +15,9 @@ from panel_trop.estimators.sample import Mask, Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.donors import among, through_factors, without_each_other
 from panel_trop.inference.draws import Draws, Procedure, run_draws
-from panel_trop.inference.plans import Placebo, Plan, Resample, stand_ins_of
+from panel_trop.inference.plans import Placebo, Plan, stand_ins_of
 from panel_trop.inference.sides import sides
+from panel_trop.inference.singles import Singles, quickest_singles
 from panel_trop.parallel import Runner
 
 COMPOSED = "composed"
@@ -31,7 +30,6 @@ _MAIN_SOURCE = 0.1  # of what decides a covariate's slope
 _LEAST_LEFT = 0.4  # of a period's error without the low-rank term
 _MOST_APART = 0.03  # of a variance. The true gap can be three times that between two rough ways
 _MOST_WEIGHTS = 2e7  # held in memory
-_TASK_WORK = 4e6
 
 
 def _models(sample: Sample) -> Rows:
@@ -74,59 +72,12 @@ def worth_composing(study: Study, procedure: Procedure, plan: Plan) -> bool:
     )
 
 
-class _Singles(NamedTuple):
-    """The placebo of one control alone, or a row for each of several."""
-
-    errors: Floats  # in each period
-    certified: Mask
-    unit: Floats  # the log weights of the controls, with −inf for itself
-    time: Floats  # the weights of the untreated periods, for its first target
-    baseline: Floats  # their shares, in its own untreated cells
-
-
-def _single(
-    subject: Sample, procedure: Procedure, units: Rows, model: int, control: int
-) -> _Singles:
-    place, n_periods = units.searchsorted([control]), subject.outcome.shape[1]
-    resample = Resample(units, np.ones(len(units)), place, np.array([model]), True)
-    sample = resample.apply(subject)
-    weights = next(procedure.estimator.weights(sample), None) if sample.targets.any() else None
-    if weights is None:
-        nothing = np.full(n_periods, np.nan), np.array(True), np.full(len(units), -np.inf)
-        return _Singles(*nothing, *np.zeros((2, n_periods)))
-    estimate, unit = procedure.estimator.fit(sample), weights.unit.values.copy()
-    errors, unit[place] = estimate.effects[place[0]], -np.inf
-    certified = np.array(estimate.gap < np.inf or np.isnan(errors).all())
-    time = weights.time.raw() * ~sample.treated[place[0]]
-    return _Singles(errors, certified, unit, time, weights.time.shares(sample.untreated[place[0]]))
-
-
-def _singles(study: Study, task: tuple[Procedure, Rows]) -> list[_Singles]:
-    procedure, pairs = task
-    subject, controls = procedure.subject(study), study.sample.controls
-    return [_single(subject, procedure, controls, *pair) for pair in pairs]
-
-
-def _fit_singles(study: Study, procedure: Procedure, pairs: Rows, runner: Runner) -> _Singles:
-    """Fit each (model, control) pair."""
-    sample = procedure.subject(study)
-    n, (solves, work) = len(sample.treated_units), procedure.estimator.cost(sample)
-    step, solves = int(np.ceil(_TASK_WORK * n / work)), max(solves // n, 1)
-    tasks = [(procedure, pairs[k : k + step]) for k in range(0, len(pairs), step)]
-    runner.stage("Placebos", len(pairs) * solves)
-    steps = [len(task[1]) * solves for task in tasks]
-    parts = runner.map(_singles, study, tasks, steps, len(pairs) * work / n)
-    return _Singles(*map(np.array, zip(*(one for part in parts for one in part), strict=True)))
-
-
 def _net(sample: Sample) -> Floats:
     outcome = first_stage(sample).adjusted
     return np.nan_to_num(np.where(sample.untreated, outcome - sample.additive(outcome), 0.0))
 
 
-def _with_factors(
-    net: Floats, penalty: float, models: Rows, own: Rows, singles: _Singles
-) -> Floats:
+def _with_factors(net: Floats, penalty: float, models: Rows, own: Rows, singles: Singles) -> Floats:
     """Return a rough row of donors' weights for each pair, which counts the low-rank term."""
     rows = np.empty(singles.unit.shape)
     for model in np.unique(models):
@@ -136,7 +87,7 @@ def _with_factors(
     return rows
 
 
-def _rests_on_factors(net: Floats, own: Rows, unit: Floats, singles: _Singles) -> bool:
+def _rests_on_factors(net: Floats, own: Rows, unit: Floats, singles: Singles) -> bool:
     """Say whether the low-rank term takes away most of the error that weights leave in a period.
 
     Stand-ins that are hidden together can then lose a factor, which no error alone foretells.
@@ -182,7 +133,9 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     actors = stand_ins_of(study, plan)[:, study.sample.treated_units.searchsorted(units)]
     keys, index = np.unique(_models(sample) * n + actors, return_inverse=True)
     pairs, index = np.column_stack(np.divmod(keys, n)), index.reshape(actors.shape)
-    singles, places = _fit_singles(study, procedure, pairs, runner), controls.searchsorted(actors)
+    net, places = _net(procedure.fitted(study))[controls], controls.searchsorted(actors)
+    spread = float(np.sqrt((net**2).sum() / sample.untreated[controls].sum()))
+    singles, quickest = quickest_singles(study, procedure, pairs, runner, spread)
     alone, time = (own[:, periods][index] for own in (singles.errors, singles.baseline))
     top = singles.unit.max(axis=1, keepdims=True, initial=-1e300)
     unit = np.exp(singles.unit - top)
@@ -190,12 +143,13 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     plain = among(unit, index, places)[..., None] / masses[index][:, :, None]
     errors, unsafe = without_each_other(alone, plain, time)
     # The low-rank term can make two large units each other's main donors, whatever their weights.
-    net, own = _net(procedure.fitted(study))[controls], controls.searchsorted(pairs[:, 1])
+    own = controls.searchsorted(pairs[:, 1])
     penalty = penalties.nn if (penalties := procedure.estimator.penalties) else np.inf
     rough = among(_with_factors(net, penalty, pairs[:, 0], own, singles), index, places)
     rival, close = without_each_other(alone, rough[..., None], time)
     close |= _share_a_slope(sample, controls, places)
-    close |= penalty < np.inf and _rests_on_factors(net, own, unit, singles)
+    if penalty < np.inf and _rests_on_factors(net, own, unit, singles):
+        close[:], quickest = True, procedure
     staggered = len(np.unique(pairs[:, 0])) > 1
     if staggered or not sample.untreated[controls].all():
         # Then a stand-in can also take a donor out of the periods that another is compared on.
@@ -207,7 +161,7 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     counts, effects = 1.0 * ~np.isnan(effects), np.nan_to_num(effects)
     certified = np.asarray(singles.certified[index].all(axis=1))
     if len(refit := _doubtful(errors, rival, unsafe | close)):
-        exact = run_draws(study, procedure, plan, runner, refit.tolist())
+        exact = run_draws(study, quickest, plan, runner, refit.tolist())
         effects[refit], counts[refit], certified[refit] = (
             exact.effects,
             exact.counts,

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
+from panel_trop.estimators.trop import Trop
 from panel_trop.inference import composed
 from tests.helpers import FIXED, FORMULA, generate
 
@@ -54,6 +55,19 @@ def both(data, **options):
     return own, exact
 
 
+@pytest.fixture
+def refits(monkeypatch):
+    """The number of draws that each composition has fitted."""
+    counts, doubtful = [], composed._doubtful
+
+    def counting(*given):
+        counts.append(len(found := doubtful(*given)))
+        return found
+
+    monkeypatch.setattr(composed, "_doubtful", counting)
+    return counts
+
+
 def error_ratios(own, exact):
     errors = [np.r_[r.std_errors.iloc[0], r.effects()["std_error"]] for r in (own, exact)]
     return errors[0] / errors[1]
@@ -86,9 +100,27 @@ def test_a_stand_in_whose_spell_takes_a_donor_from_anothers_baseline(unit):
     assert errors[0].to_numpy() == pytest.approx(errors[1].to_numpy(), rel=0.03)
 
 
-def test_few_draws_are_fitted_where_no_control_stands_out():
-    own, exact = both(generate(n=40, starts=(7, 7, 7)), **FIXED)
-    assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.1
+@pytest.mark.parametrize(("least_left", "factors"), [(0.0, 1.0), (LEAST_LEFT, 0.3)])
+def test_few_draws_are_fitted_where_no_control_stands_out(least_left, factors, refits, monkeypatch):
+    monkeypatch.setattr(composed, "_LEAST_LEFT", least_left)
+    pt.trop(FORMULA, generate(n=40, starts=(7, 7, 7), factors=factors), **FIXED)
+    assert max(refits) < 20
+
+
+@pytest.mark.parametrize("shifted", [False, True])
+def test_loose_solves_serve_only_where_the_errors_dwarf_theirs(shifted, monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(24, 30))
+    y[:, :10] += shifted * 100 * rng.normal(size=(24, 1))  # old shifts, which only raise the spread
+    who, time = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": who, "time": time, "y": y.ravel()})
+    data["treated"] = (who < 3) & (time >= 25)
+    options = {"lambda_time": 0.5, "lambda_unit": 0.0, "lambda_nn": 1.0, "reps": 60}
+    own = pt.trop(FORMULA, data, **options)
+    monkeypatch.setattr(Trop, "loosely", lambda self: self)
+    careful = pt.trop(FORMULA, data, **options)
+    assert np.array_equal(own.draws, careful.draws) == shifted
+    assert error_ratios(own, careful) == pytest.approx(1.0, abs=0.002)
 
 
 @pytest.mark.parametrize("penalty", [np.inf, 7.5])
@@ -174,7 +206,7 @@ def test_stand_ins_that_lose_a_factor_together_on_a_nearly_noiseless_panel(monke
     assert error_ratios(*both(data, **options)) == pytest.approx(1.0)
 
 
-def test_heavy_tails_do_not_excuse_a_bias_on_a_cumulated_outcome(monkeypatch):
+def test_heavy_tails_do_not_excuse_a_bias_on_a_cumulated_outcome(refits, monkeypatch):
     rng = np.random.default_rng(2)
     steps = rng.standard_t(3, size=(28, 3)) @ rng.normal(size=(3, 20)) + rng.normal(size=(28, 20))
     who, time = np.indices(steps.shape).reshape(2, -1)
@@ -183,12 +215,6 @@ def test_heavy_tails_do_not_excuse_a_bias_on_a_cumulated_outcome(monkeypatch):
     options = {"lambda_time": 1.0, "lambda_unit": 0.0, "lambda_nn": 1.0, "reps": 100}
     own, exact = both(data, **options)
     assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.02)
-    assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.2
+    assert 0 < max(refits) < 20
     monkeypatch.setattr(composed, "_MOST_APART", np.inf)
     assert error_ratios(*both(data, **options)).min() < 0.96
-
-
-def test_ordinary_factors_leave_most_draws_composed(monkeypatch):
-    monkeypatch.setattr(composed, "_LEAST_LEFT", LEAST_LEFT)
-    own, exact = both(generate(n=40, starts=(7, 7, 7), factors=0.3), **FIXED)
-    assert np.isclose(own.draws, exact.draws, rtol=1e-6).mean() < 0.1

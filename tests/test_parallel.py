@@ -161,7 +161,7 @@ for moment in range(220):
         with parallel.Workers(RunOptions(n_jobs=2, progress=False), None) as workers:
             workers.map(max, 0, [1, 2], [1, 1])
             sys.setprofile(interrupt)
-            workers.map(max, 0, [1, 2], [1, 1], 1e6)  # so short that this thread takes part
+            workers.map(max, 0, [1, 2], [1, 1], 5e5)  # so short that this thread takes part
             workers.map(threading.Event.wait, end, [60, 60], [1, 1])
     except KeyboardInterrupt:
         end.set()
@@ -182,6 +182,18 @@ print(workers.map(max, 0, [1, 2], [1, 1]))
 def test_ctrl_c_at_any_moment_leaves_no_thread_behind_and_python_ends_without_the_clean_up():
     code = INTERRUPTED_ANYWHERE + "sys.setprofile(None)" + NEVER_CLEANED_UP
     assert run_python(code).stdout == "ended\n[1, 2]\n"
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_heavy_solves_stay_off_the_thread_that_hears_ctrl_c_however_few_they_are(n_jobs):
+    def thread(both, _):
+        both.wait(30)
+        return threading.current_thread()
+
+    with Workers(RunOptions(n_jobs, False), None) as workers:
+        for solves, here in ((1, False), (100, True)):
+            used = workers.map(thread, threading.Barrier(n_jobs), [0, 1], [solves] * 2, 8e6)
+            assert (threading.current_thread() in used) == here
 
 
 def test_no_compiled_function_returns_an_array_in_which_ctrl_c_would_be_lost():

@@ -38,7 +38,6 @@ R = TypeVar("R")
 # Work is counted in cells swept, about five nanoseconds each.
 _WORTH_SHARING = 3e5
 _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
-_SHORT_ROUND = 1e8  # the same where tasks are shared, so that each is a small part
 _HEAVY_STEP = 3e5  # a larger solve can take a thousand times its count, if its rank is high
 _POLL = 0.1  # seconds between reports of progress
 
@@ -214,14 +213,14 @@ class Workers(Runner):
     ) -> list[R]:
         outputs: Iterable[R]
         shareable, steps = len(tasks) > 1 and self._n_jobs != 1, list(steps)
-        light = work <= _HEAVY_STEP * sum(steps)
+        heavy = work > _HEAVY_STEP * sum(steps)
         slight = len(tasks) == 1 and work < _WORTH_SHARING  # not worth asking joblib about
         if not slight and self._backend is not None:
             outputs = self._on_backend(function, shared, tasks)
-        elif work < (_WORTH_INTERRUPTING if light and not shareable else _WORTH_SHARING):
+        elif work < (_WORTH_SHARING if shareable or heavy else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)
         else:
-            return self._on_threads(function, shared, tasks, steps, light and work < _SHORT_ROUND)
+            return self._on_threads(function, shared, tasks, steps)
         results = []
         for output, size in zip(outputs, steps, strict=True):
             results.append(output)
@@ -229,23 +228,14 @@ class Workers(Runner):
         return results
 
     def _on_threads(
-        self,
-        function: Callable[[S, T], R],
-        shared: S,
-        tasks: Sequence[T],
-        steps: list[float],
-        short: bool,
+        self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T], steps: list[float]
     ) -> list[R]:
-        """Let each thread take tasks until none is left. Waking for each task would cost more.
-
-        In a `short` round this thread is one of them, which saves waking it at the end.
-        """
+        """Let each thread take tasks until none is left. Waking for each task would cost more."""
         if not self._threads:
             self._exit.enter_context(_ONE_BLAS_THREAD)
         signals, running = self._signals, min(self._most_threads, len(tasks))
         share_turns(signals, running)
-        joins = short and running > 1
-        while self._threads < running - joins:
+        while self._threads < running:
             arguments = self._jobs, threading.current_thread()
             threading.Thread(target=_serve, args=arguments, name="panel-trop").start()
             self._threads += 1
@@ -264,10 +254,8 @@ class Workers(Runner):
             else:
                 ended.put(None)
 
-        for _ in range(running - joins):
+        for _ in range(running):
             self._jobs.put(drain)
-        if joins:
-            drain()
         while running:
             try:
                 failure = ended.get(timeout=_POLL)

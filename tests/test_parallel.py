@@ -152,7 +152,7 @@ import itertools, os, sys, threading
 from panel_trop import parallel
 from panel_trop.options import RunOptions
 parallel._POLL = 1e-3
-for moment in range(220):
+for moment in range(150):
     before, end, moments = set(threading.enumerate()), threading.Event(), itertools.count()
     def interrupt(frame, event, _):  # Python runs signal handlers at these events
         if event in ("call", "c_return") and next(moments) == moment:
@@ -161,7 +161,6 @@ for moment in range(220):
         with parallel.Workers(RunOptions(n_jobs=2, progress=False), None) as workers:
             workers.map(max, 0, [1, 2], [1, 1])
             sys.setprofile(interrupt)
-            workers.map(max, 0, [1, 2], [1, 1], 5e5)  # so short that this thread takes part
             workers.map(threading.Event.wait, end, [60, 60], [1, 1])
     except KeyboardInterrupt:
         end.set()
@@ -184,16 +183,11 @@ def test_ctrl_c_at_any_moment_leaves_no_thread_behind_and_python_ends_without_th
     assert run_python(code).stdout == "ended\n[1, 2]\n"
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_heavy_solves_stay_off_the_thread_that_hears_ctrl_c_however_few_they_are(n_jobs):
-    def thread(both, _):
-        both.wait(30)
-        return threading.current_thread()
-
-    with Workers(RunOptions(n_jobs, False), None) as workers:
-        for solves, here in ((1, False), (100, True)):
-            used = workers.map(thread, threading.Barrier(n_jobs), [0, 1], [solves] * 2, 8e6)
-            assert (threading.current_thread() in used) == here
+def test_heavy_solves_stay_off_the_thread_that_hears_ctrl_c_however_few_they_are():
+    with Workers(RunOptions(1, False), None) as workers:
+        for solves, here in ((2, False), (100, True)):
+            (used,) = workers.map(lambda *_: threading.current_thread(), None, [0], [solves], 8e6)
+            assert (used is threading.current_thread()) == here
 
 
 def test_no_compiled_function_returns_an_array_in_which_ctrl_c_would_be_lost():

@@ -162,6 +162,8 @@ def compose(study: Study, procedure: Procedure, plan: Plan, runner: Runner) -> D
     certified = np.asarray(singles.certified[index].all(axis=1))
     if len(refit := _doubtful(errors, rival, unsafe | close)):
         exact = run_draws(study, quickest, plan, runner, refit.tolist())
+        if quickest != procedure and not exact.certified.all():  # loose solves give up sooner
+            exact = run_draws(study, procedure, plan, runner, refit.tolist())
         effects[refit], counts[refit], certified[refit] = (
             exact.effects,
             exact.counts,

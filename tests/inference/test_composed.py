@@ -1,5 +1,7 @@
 """Placebos composed from one for each control, beside those in which every draw is fitted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import panel_trop as pt
 from panel_trop.estimators.trop import Trop
 from panel_trop.inference import composed
+from panel_trop.solver.batch import RESAMPLING
 from tests.helpers import FIXED, FORMULA, generate
 
 LEAST_LEFT = composed._LEAST_LEFT
@@ -121,6 +124,20 @@ def test_loose_solves_serve_only_where_the_errors_dwarf_theirs(shifted, monkeypa
     careful = pt.trop(FORMULA, data, **options)
     assert np.array_equal(own.draws, careful.draws) == shifted
     assert error_ratios(own, careful) == pytest.approx(1.0, abs=0.002)
+
+
+def test_draws_that_loose_solves_give_up_on_are_fitted_with_care(monkeypatch):
+    hopeless = replace(RESAMPLING, max_sweeps=1)
+    found = composed.quickest_singles
+
+    def spoilt(*given):
+        singles, loose = found(*given)
+        return singles, replace(loose, estimator=replace(loose.estimator, draw_accuracy=hopeless))
+
+    monkeypatch.setattr(composed, "quickest_singles", spoilt)
+    monkeypatch.setattr(composed, "_doubtful", lambda errors, *_: np.arange(len(errors)))
+    own, exact = both(generate(n=20, starts=(7, 7, 7)), reps=20, **FIXED)
+    assert own.draws == pytest.approx(exact.draws)
 
 
 @pytest.mark.parametrize("penalty", [np.inf, 7.5])

@@ -43,12 +43,12 @@ class CovariateWarning(PanelTropWarning):
     """Residualizing the covariates makes the controls clearly harder to predict."""
 
 
-class SimilarLabelsWarning(PanelTropWarning):
-    """Labels look like one thing typed in two ways. They are kept apart."""
-
-
 class SuspectDataWarning(PanelTropWarning):
-    """The data or the formula probably hold a mistake, such as −9999 for a missing value."""
+    """``strict=False`` kept what is very likely a mistake, such as −9999 for a missing value."""
+
+
+class SimilarLabelsWarning(SuspectDataWarning):
+    """``strict=False`` kept labels apart that look like one thing typed in two ways."""
 
 
 class ScaleWarning(PanelTropWarning):
@@ -91,6 +91,21 @@ def emit(notices: Iterable[PanelTropWarning]) -> None:
     """Issue warnings, attributed to the user's line."""
     for notice in notices:
         warnings.warn(notice, stacklevel=caller()[1])
+
+
+def suspicions(notices: Iterable[PanelTropWarning]) -> list[str]:
+    """Return the text of the notices that point to a mistake, each once."""
+    suspect = (notice for notice in notices if isinstance(notice, SuspectDataWarning))
+    return list(dict.fromkeys(map(str, suspect)))
+
+
+def settle(notices: Iterable[PanelTropWarning], strict: bool) -> list[PanelTropWarning]:
+    """Return the notices. If `strict`, refuse when any of them points to a mistake."""
+    notices = list(notices)
+    causes = suspicions(notices)
+    if strict and causes:
+        raise PanelError(" ".join([*causes, "To take the data as they are, pass strict=False."]))
+    return notices
 
 
 def listed(items: Iterable[object], limit: int = 5) -> str:

@@ -46,18 +46,20 @@ class Reading:
     aggregation: Aggregation
     log: bool | None
     max_cells: int
+    strict: bool
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Reading:
         """Pick them out from among the others."""
         given = DEFAULTS | dict(options)
         aggregation = Aggregation(given["aggregate"], given["row_weights"], given["absent"])
-        return cls(aggregation, given["log"], given["max_cells"])
+        return cls(aggregation, given["log"], given["max_cells"], given["strict"])
 
     def panel(self, formula: str | Panel, data: Data) -> PanelData:
         """Read the panel of one formula."""
         try:
-            return panel_of(formula, data, self.max_cells, self.aggregation).declared(self.log)
+            panel = panel_of(formula, data, self.max_cells, self.strict, self.aggregation)
+            return panel.declared(self.log)
         except FormulaError:
             if not is_many(formula):  # asked only now, as the caller may have a function `sw`
                 raise

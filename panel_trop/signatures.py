@@ -265,6 +265,14 @@ class ReadingOptions(TypedDict, total=False):
             that the formula takes is recognised without it.""",
         ),
     ]
+    strict: Annotated[
+        bool,
+        About(
+            "bool",
+            """Refuse data that very likely hold a mistake, such as −9999 for a missing value or a
+            total among the units. False takes them as they are, with a warning.""",
+        ),
+    ]
     max_cells: Annotated[int, About("int", "The largest unit × period grid to accept.")]
 
 

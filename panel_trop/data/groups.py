@@ -10,7 +10,7 @@ import numpy as np
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.labels import Codes, combine
 from panel_trop.data.validation.likeness import similar_labels
-from panel_trop.exceptions import PanelError, PanelTropWarning, listed
+from panel_trop.exceptions import PanelError, PanelTropWarning, listed, settle
 
 
 def unit_groups(
@@ -28,7 +28,7 @@ def unit_groups(
                 f"{option}={name!r} must group whole units, but it {problem} "
                 f"{listed(panel.units[bad])}."
             )
-    return highest, similar_labels(name, labels)
+    return highest, settle(similar_labels(name, labels), panel.strict)
 
 
 def with_strata(panel: PanelData, names: Sequence[Hashable]) -> PanelData:

@@ -43,6 +43,12 @@ class Panel:
         self._data = data
 
     @classmethod
+    def _checked(cls, data: PanelData, log: bool | None, strict: bool) -> Panel:
+        data = data.settled(strict).declared(log)
+        emit(data.notices)
+        return cls(data)
+
+    @classmethod
     def from_formula(
         cls,
         formula: str,
@@ -52,6 +58,7 @@ class Panel:
         row_weights: Hashable | None = None,
         absent: str | None = None,
         log: bool | None = None,
+        strict: bool = True,
         max_cells: int = MAX_CELLS,
     ) -> Panel:
         """Read a long table or a Dataset.
@@ -73,6 +80,8 @@ class Panel:
         log : bool, optional
             Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
             that a formula takes is recognised without it.
+        strict : bool
+            Refuse data that very likely hold a mistake. False keeps them, with a warning.
         max_cells : int
             The largest unit × period grid to accept.
 
@@ -83,8 +92,7 @@ class Panel:
         <Panel of packs: 39 units x 31 periods, block>
         """
         panel = read_panel(formula, data, max_cells, Aggregation(aggregate, row_weights, absent))
-        emit(panel.notices)
-        return cls(panel.declared(log))
+        return cls._checked(panel, log, strict)
 
     @classmethod
     def from_wide(
@@ -94,6 +102,7 @@ class Panel:
         *,
         units: str | None = None,
         log: bool | None = None,
+        strict: bool = True,
         max_cells: int = MAX_CELLS,
     ) -> Panel:
         """Read a table of outcomes with a row for each unit, or a column for each.
@@ -110,6 +119,8 @@ class Panel:
         log : bool, optional
             Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
             that a formula takes is recognised without it.
+        strict : bool
+            Refuse data that very likely hold a mistake. False keeps them, with a warning.
         max_cells : int
             The largest unit × period grid to accept.
 
@@ -121,8 +132,7 @@ class Panel:
         -15.6
         """
         panel = from_wide(table, treated, units, max_cells)
-        emit(panel.notices)
-        return cls(panel.declared(log))
+        return cls._checked(panel, log, strict)
 
     @classmethod
     def from_arrays(
@@ -134,6 +144,7 @@ class Panel:
         units: ArrayLike | None = None,
         periods: ArrayLike | None = None,
         log: bool | None = None,
+        strict: bool = True,
         max_cells: int = MAX_CELLS,
     ) -> Panel:
         """Read N × T arrays, with NaN for what is missing.
@@ -148,6 +159,8 @@ class Panel:
         log : bool, optional
             Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
             that a formula takes is recognised without it.
+        strict : bool
+            Refuse data that very likely hold a mistake. False keeps them, with a warning.
         max_cells : int
             The largest unit × period grid to accept.
 
@@ -164,8 +177,7 @@ class Panel:
             raise FormulaError(f"A covariate cannot be named {listed(taken)}.")
         frame = long_table({"y": Y, "treated": W, **extra}, units, periods, max_cells)
         panel = read_columns(frame, list(extra), max_cells)
-        emit(panel.notices)
-        return cls(panel.declared(log))
+        return cls._checked(panel, log, strict)
 
     @property
     def units(self) -> pd.Index:
@@ -260,6 +272,7 @@ def panel_of(
     formula: str | Panel,
     data: Any,
     max_cells: int,
+    strict: bool,
     aggregation: Aggregation | None = None,
     parser: Callable[[str], Roles] = parse,
 ) -> PanelData:
@@ -268,13 +281,13 @@ def panel_of(
     if not isinstance(formula, Panel):
         if isinstance(formula, str) and (data is None or isinstance(data, Panel)):
             raise PanelError("Pass a formula with its data, or a Panel alone.")
-        return read_panel(formula, data, max_cells, aggregation, parser)
+        return read_panel(formula, data, max_cells, aggregation, parser).settled(strict)
     if data is not None or aggregation != Aggregation() or max_cells != MAX_CELLS:
         raise PanelError(
             "A Panel comes alone. The data, aggregate, row_weights, absent and max_cells belong "
             "to Panel.from_formula."
         )
-    return formula._data
+    return formula._data.settled(formula._data.strict and strict)
 
 
 def plain(labels: pd.Index) -> pd.Index:

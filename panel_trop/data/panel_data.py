@@ -15,7 +15,7 @@ from panel_trop.data.source import Source
 from panel_trop.data.tables.labels import factorise
 from panel_trop.data.tables.values import Floats, read_numbers
 from panel_trop.data.validation.screening import Cells
-from panel_trop.exceptions import PanelTropWarning
+from panel_trop.exceptions import PanelError, PanelTropWarning, settle
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class PanelData:
     `notes` tell the summary how the data were read. `aggregate` and `row_weights` say how the rows
     of a cell were combined. `given_sizes` take the place of those columns in `sizes`. With
     `arms`, the treatment is that of any arm. `within` names the columns that make the strata.
+    With `strict`, a suspicion that arises later, as about a column of clusters, is refused.
     """
 
     source: Source
@@ -42,6 +43,7 @@ class PanelData:
     arms: Arms | None = None
     within: tuple[Hashable, ...] = ()
     aggregate: str | None = None
+    strict: bool = False
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):
@@ -50,6 +52,13 @@ class PanelData:
     def declared(self, log: bool | None) -> PanelData:
         """Return the panel with its scale as the option ``log`` settles it."""
         return self if log is None else replace(self, scale=self.scale.declared(log))
+
+    def settled(self, strict: bool) -> PanelData:
+        """Return the panel as the option ``strict`` leaves it, or refuse what is suspect."""
+        if strict not in (True, False):
+            raise PanelError(f"strict must be True or False, not {strict!r}.")
+        settle(self.notices, strict)
+        return replace(self, strict=bool(strict))
 
     @property
     def units(self) -> pd.Index:

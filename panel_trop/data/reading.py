@@ -24,7 +24,7 @@ from panel_trop.data.tables.values import Floats, Mask, read_numbers, read_treat
 from panel_trop.data.validation.likeness import similar_units
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import suspects
-from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed
+from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
 from panel_trop.options import check_integer
 
 
@@ -89,8 +89,7 @@ def _assemble(
             source, names, grids.outcome, grids.treatment, grids.gaps, treatment is not None
         )
     except PanelError as error:  # a likely mistake is the likely cause
-        causes = [str(notice) for notice in notices if isinstance(notice, SuspectDataWarning)]
-        raise PanelError(" ".join([str(error), *causes])) from None
+        raise PanelError(" ".join([str(error), *suspicions(notices)])) from None
     if treatment is not None:
         notes += second_treatments(grids.covariates)
     return PanelData(

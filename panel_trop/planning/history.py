@@ -204,7 +204,9 @@ def read_history(
         raise PanelError("Power is that of a test, and cov_type='none' has none.")
     reading = model.Reading.of(options)
     try:
-        whole = panel_of(formula, data, reading.max_cells, reading.aggregation, parse_history)
+        whole = panel_of(
+            formula, data, reading.max_cells, reading.strict, reading.aggregation, parse_history
+        )
         if whole.arms is not None:
             raise PanelError(
                 "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it "

@@ -51,6 +51,7 @@ def backtest(
     seed: int = 0,
     n_jobs: int | None = -1,
     progress: bool | str = "auto",
+    strict: bool = True,
     max_cells: int = MAX_CELLS,
 ) -> StudyResult:
     """Remove the treated units, give their paths to controls, and see who predicts those best.
@@ -59,7 +60,7 @@ def backtest(
 
     Parameters
     ----------
-    formula, data, n_treated, n_post
+    formula, data, n_treated, n_post, strict
         As in `calibrate`. At most half of the controls are given a path at a time.
     reps : int
         The most draws. If there are no more assignments than that, each is used once.
@@ -78,7 +79,7 @@ def backtest(
     """
     intervals, how = inference_reps if coverage else None, RunOptions(n_jobs, progress)
     options = StudyOptions(reps, estimators, retune, intervals, seed, how)
-    panel = plain_panel("backtest", formula, data, max_cells)
+    panel = plain_panel("backtest", formula, data, max_cells, strict)
     real = build_study(panel, Choices())
     emit(real.notices)
     paths = treated_paths(panel, real.sample, n_treated, n_post)

@@ -201,7 +201,12 @@ class Design:
 
 
 def calibrate(
-    formula: str | Panel, data: Data = None, *, max_cells: int = MAX_CELLS, **options: Any
+    formula: str | Panel,
+    data: Data = None,
+    *,
+    strict: bool = True,
+    max_cells: int = MAX_CELLS,
+    **options: Any,
 ) -> Design:
     """Fit the paper's data-generating process to a panel's untreated cells.
 
@@ -210,7 +215,7 @@ def calibrate(
 
     Parameters
     ----------
-    formula, data
+    formula, data, strict
         As in `trop`. With ``~ 1`` there is no real treatment, and every cell is used.
     **options
         ``assignment``: ``"random"``, ``"logistic"`` (on the unit factors; the default when
@@ -241,7 +246,7 @@ def calibrate(
     0.098
     """
     check_names("calibrate", options, DESIGN_OPTIONS)
-    panel = plain_panel("A simulation", formula, data, max_cells)
+    panel = plain_panel("A simulation", formula, data, max_cells, strict)
     study = build_study(panel, Choices())
     emit(study.notices)
     return Design(panel, study.sample, DesignOptions(**options))
@@ -260,6 +265,6 @@ def simulate(formula: str | Panel, data: Data = None, **options: Any) -> StudyRe
     >>> study.table["rmse"].idxmin()
     'sdid'
     """
-    of_design = {k: v for k, v in options.items() if k in (*DESIGN_OPTIONS, "max_cells")}
+    of_design = {k: v for k, v in options.items() if k in (*DESIGN_OPTIONS, "strict", "max_cells")}
     of_run = {k: v for k, v in options.items() if k not in of_design}
     return calibrate(formula, data, **of_design).run(**of_run)

@@ -74,7 +74,12 @@ def _rejections(residual: Floats, usable: Mask) -> tuple[float, float]:
 
 
 def diagnose(
-    formula: str | Panel, data: Data = None, *, seed: int = 0, max_cells: int = MAX_CELLS
+    formula: str | Panel,
+    data: Data = None,
+    *,
+    seed: int = 0,
+    strict: bool = True,
+    max_cells: int = MAX_CELLS,
 ) -> pd.Series:
     """Compare two-way fixed effects with one more factor, on the untreated cells.
 
@@ -95,7 +100,7 @@ def diagnose(
     >>> table[["twfe_in_sample", "factor_in_sample"]].round(2).tolist()
     [0.36, 0.18]
     """
-    panel = plain_panel("diagnose", formula, data, max_cells)
+    panel = plain_panel("diagnose", formula, data, max_cells, strict)
     study = build_study(panel, Choices())
     emit(study.notices)
     usable = study.sample.untreated

@@ -67,9 +67,11 @@ class World(Protocol):
         """Return panels that hold none of the outcomes on which a study is scored."""
 
 
-def plain_panel(function: str, formula: str | Panel, data: Any, max_cells: int) -> PanelData:
+def plain_panel(
+    function: str, formula: str | Panel, data: Any, max_cells: int, strict: bool
+) -> PanelData:
     """Read a study's panel, and refuse the designs that its draws would not follow."""
-    panel = panel_of(formula, data, max_cells)
+    panel = panel_of(formula, data, max_cells, strict)
     if panel.arms is not None:
         raise PanelError(
             f"{function} takes one treatment, and not arms(...). Give it one arm and the controls, "

@@ -43,6 +43,7 @@ KEYWORDS = {
     "retune": (False, True),
     "reps": (4, 5),  # with 5, the placebos of one unit among regions are listed, not drawn
     "seed": (0, 7),
+    "strict": (True, False),
 }
 
 # Keywords that only mean something together, for the estimators that have λ to choose.

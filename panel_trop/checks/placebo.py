@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from panel_trop.inference.plans import stand_ins_of
 from panel_trop.inference.rules import placebo_obstacle
 from panel_trop.inference.sides import sides
 from panel_trop.inference.support import measure, strata_factors
+from panel_trop.inference.unknowable import NO_NOISE, rounding_error
 from panel_trop.options import check_choice
 
 _SHORTEST_HISTORY = 3
@@ -162,8 +163,14 @@ def placebo_test(
     check_choice("alternative", alternative, list(_SIZES))
     if statistic != "average" and alternative != "two-sided":
         raise PanelError("The ratio of gaps has no sign, so it has no one-sided test.")
-    if over == "units":
-        return _over_units(fit, statistic, alternative)
-    if statistic != "average":
+    if over == "time" and statistic != "average":
         raise PanelError("A placebo in time ranks the average effect only.")
-    return _over_time(fit, alternative)
+    if over == "units":
+        test = _over_units(fit, statistic, alternative)
+    else:
+        test = _over_time(fit, alternative)
+    noiseless = test.table["estimate"].abs().max() <= rounding_error(fit.study.sample)
+    if noiseless or (over == "units" and fit.uncertainty.shows_no_noise(fit.uncertainty.main)):
+        emit([InferenceWarning(f"The p-value is NaN: {NO_NOISE}.")])
+        return replace(test, pvalue=np.nan)
+    return test

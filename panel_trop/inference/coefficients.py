@@ -9,6 +9,7 @@ import numpy as np
 from panel_trop.estimators.covariates import effective_clusters, first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
+from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
 from panel_trop.inference.averages import by_arm
 from panel_trop.inference.draws import run_draws
@@ -18,12 +19,9 @@ from panel_trop.inference.plans import Bootstrap
 from panel_trop.inference.sides import sides
 from panel_trop.inference.support import widen
 from panel_trop.inference.uncertainty import Uncertainty, deviations
+from panel_trop.inference.unknowable import FEWEST_CLUSTERS, NO_NOISE, rounding_error
 from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
-
-_ROUNDING = 1e-13  # of the outcome
-_FEWEST_CLUSTERS = 2.0  # effective ones, for a covariate's standard error
-_MATERIAL = 0.25  # of the effect's variance
 
 
 @dataclass(frozen=True)
@@ -63,53 +61,46 @@ def _beside_placebo(
     return matrix, draws.notices(" for the covariates")
 
 
-def _leans_on(uncertainty: Uncertainty, slopes: Mask, variance: float) -> bool:
-    """Would the error of these slopes matter to the effect, were the noise independent?"""
-    stage = first_stage(uncertainty.main.procedure.fitted(uncertainty.study))
-    moves = (uncertainty.moves(uncertainty.overall(), uncertainty.main)[:, 0] * slopes)[stage.kept]
-    sizes = np.linalg.norm(stage.design, axis=0)
-    loadings = np.linalg.lstsq((stage.design / sizes).T, moves / sizes, rcond=None)[0]
-    return bool(loadings @ loadings * np.mean(stage.residuals**2) > _MATERIAL * variance)
-
-
 def _allow_for_leverage(uncertainty: Uncertainty, found: Covariance) -> Covariance:
     """A covariate that varies in few clusters fits their noise, so their residuals hide it."""
     study = uncertainty.study
     effective, total = effective_clusters(study.sample, study.clusters), sides(study).total
-    hopeless, n = effective < _FEWEST_CLUSTERS, np.maximum(effective, _FEWEST_CLUSTERS)
+    n = np.maximum(effective, FEWEST_CLUSTERS)
     needed = np.where(2.0 * n < total, n, total)
     factor = np.sqrt((1.0 - 1.0 / total) / (1.0 - 1.0 / needed))
     df, factor = widen(found.df[1:], needed - 1.0, factor, 1.1)
-    factor = np.r_[1.0, np.where(hopeless, np.nan, factor)]
-    message = (
-        f"The standard error is NaN for {listed(np.array(study.covariates, object)[hopeless])}: "
-        "nearly all the variation is in one unit or cluster, whose noise cannot be told from it."
+    factor = np.r_[1.0, factor]
+    found = replace(
+        found, matrix=found.matrix * np.outer(factor, factor), df=np.r_[found.df[0], df]
     )
-    if hopeless.any() and _leans_on(uncertainty, hopeless, found.matrix[0, 0]):
-        message += (
-            " The effect leans on that slope, because the covariate moves under treatment, so the "
-            "effect's interval is too narrow."
-        )
-    return replace(
-        found,
-        matrix=found.matrix * np.outer(factor, factor),
-        df=np.r_[found.df[0], df],
-        notices=(*found.notices, *[InferenceWarning(message)] * bool(hopeless.any())),
+    reason = (
+        "nearly all the variation is in one unit or cluster, whose noise cannot be told from it"
     )
+    return _withhold_slopes(found, study, effective < FEWEST_CLUSTERS, reason)
+
+
+def _withhold_slopes(found: Covariance, study: Study, slopes: Mask, reason: str) -> Covariance:
+    """Make the standard errors of some slopes NaN, and say why."""
+    if not slopes.any():
+        return found
+    factor = np.r_[1.0, np.where(slopes, np.nan, 1.0)]
+    names = listed(np.array(study.covariates, object)[slopes])
+    notice = InferenceWarning(f"The standard error is NaN for {names}: {reason}.")
+    matrix = found.matrix * np.outer(factor, factor)
+    return replace(found, matrix=matrix, notices=(*found.notices, notice))
 
 
 def covariance(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     """Run the fit's draws, and return the covariance with the treatment first."""
-    found, study = _from_draws(uncertainty, runner), uncertainty.study
-    sample, error = study.sample, np.sqrt(found.matrix[0, 0])
-    if not np.isnan(error) and error <= _ROUNDING * np.abs(sample.outcome[sample.untreated]).max():
-        message = (
-            "The standard error is zero, because every draw gives the same answer, as when the "
-            "controls are constant or move as one. That shows no noise, and not that there is none."
-        )
-        found = replace(found, notices=(*found.notices, InferenceWarning(message)))
+    found = _from_draws(uncertainty, runner)
+    study = uncertainty.study
+    sample = study.sample
     if len(found.draws) and study.covariates:
         found = _allow_for_leverage(uncertainty, found)
+        fitted = uncertainty.main.procedure.fitted(study)
+        variation = first_stage(sample).design.std(axis=0)
+        noiseless = np.sqrt(np.diag(found.matrix))[1:] * variation <= rounding_error(fitted)
+        found = _withhold_slopes(found, study, noiseless, NO_NOISE)
     if sample.arms is None:
         return found
     arms = _of_arms(uncertainty, found, runner)
@@ -174,6 +165,8 @@ def _from_draws(uncertainty: Uncertainty, runner: Runner) -> Covariance:
     if verdict.kind not in PLACEBOS:
         centred = np.hstack([spread.deviations, deviations(verdict.kind, draws.coefficients)])
         matrix = _mean_products(centred)
+        if np.isnan(spread.errors[0]):
+            matrix[0] = matrix[:, 0] = np.nan
         if size > 1 and uncertainty.main.procedure.estimator.traits.learnt_slopes:
             matrix[0, 1:] = matrix[1:, 0] = np.nan  # the draws do not show what was shrunk
             matrix[1:, 1:] = _beside_placebo(uncertainty, runner)[0]

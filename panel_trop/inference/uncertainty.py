@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from panel_trop.estimators.balance import covariate_shifts, plain_shifts
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Study
-from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
+from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
 from panel_trop.inference import rules
 from panel_trop.inference.averages import Averages, overall
 from panel_trop.inference.composed import COMPOSED, compose, worth_composing
@@ -24,6 +25,14 @@ from panel_trop.inference.plans import Placebo, Plan, placebo_plan, stand_ins_of
 from panel_trop.inference.sides import sides
 from panel_trop.inference.studentized import Studentized, studentize
 from panel_trop.inference.support import batch_factors, measure, resampling_freedom, strata_factors
+from panel_trop.inference.unknowable import (
+    FEWEST_CLUSTERS,
+    NO_NOISE,
+    few_clusters,
+    move_as_one,
+    rounding_error,
+    slope_shares,
+)
 from panel_trop.options import PLACEBOS, InferenceOptions
 from panel_trop.parallel import Runner
 
@@ -208,6 +217,27 @@ class Uncertainty:
             variances -= (kinds == kind) * np.nan_to_num(root_mean_square(slopes @ moves)) ** 2
         return variances
 
+    def shows_no_noise(self, subject: Subject, pool: Rows | None = None) -> bool:
+        """Say whether the placebo units move as one. `pool` is their clusters, if not the usual."""
+        units = (
+            self.yardstick if pool is None else np.flatnonzero(np.isin(self.study.clusters, pool))
+        )
+        return move_as_one(subject.procedure.fitted(self.study), units)
+
+    def _on_few_clusters(
+        self, averages: Averages, subject: Subject, reference: int | None, errors: Floats
+    ) -> tuple[Floats, Floats, list[str]]:
+        """Return `slope_shares` for the covariates that vary in few clusters, and their names."""
+        sample = subject.procedure.fitted(self.study)
+        few = few_clusters(sample, self.study.clusters)
+        if not few.any() or np.isnan(errors).all():
+            return np.zeros(len(errors)), np.full(len(errors), np.inf), []
+        shifts = self.moves(averages, subject) * few[:, None]
+        if reference is not None:
+            shifts = shifts - shifts[:, [reference]]
+        names = list(compress(self.study.covariates, few))
+        return *slope_shares(sample, self.study.clusters, shifts, errors), names
+
     def spread(
         self,
         averages: Averages,
@@ -259,22 +289,47 @@ class Uncertainty:
             values = values * shared if kind == "studentized" else values
             table[: len(values), kinds == kind] = values[:, kinds == kind]
         errors, unseen = root_mean_square(table), np.isin(kinds, PLACEBOS)
+        noiseless = errors <= rounding_error(sample) * np.maximum(support.mass, support.other_mass)
+        if unseen.any() and self.shows_no_noise(subject, pool):
+            noiseless |= unseen
+        if reference is not None:
+            noiseless[reference] = False  # its difference from itself is exactly zero
         unseen |= (kinds != "none") & subject.procedure.held.traits.learnt_slopes
         if len(sample.covariates) and unseen.any():
             added = unseen * self._slope_variances(averages, subject, reference, kinds, runner)
             added = np.maximum(added - _ORDINARY_SHIFT * errors**2, 0.0)
             errors, drawn = np.sqrt(errors**2 + added), errors
             table *= errors / np.where(drawn > 0.0, drawn, np.inf)
-            table += np.where(drawn == 0.0, errors, 0.0)  # draws that all agree have no shape
         errors[(kinds == "studentized") & (n_stand_ins < 2)] = np.nan
         if lacking := int((np.isnan(errors) & (kinds != "none") & (support.size > 0)).sum()):
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))
+        shares, deciding, names = self._on_few_clusters(averages, subject, reference, errors)
+        lone = (
+            f"the covariate {listed(names)} moves under treatment, and one unit or cluster decides "
+            "its slope, so no draw shows the error of that slope. Drop the covariate, or subtract "
+            "it from the outcome at a slope that you know"
+        )
+        for flagged, reason in ((noiseless, NO_NOISE), (deciding < FEWEST_CLUSTERS, lone)):
+            n_flagged = int((flagged & ~np.isnan(errors)).sum())
+            if n_flagged:
+                message = f"The standard error is NaN for {counted(n_flagged, 'estimate')}"
+                notices.append(InferenceWarning(f"{message}: {reason}."))
+                errors[flagged] = np.nan
         df = np.where(kinds == self.verdict.placebo, n_stand_ins - 1.0, df)
         df = (
             df
             if reference is None
             else np.where(kinds == kinds[reference], np.minimum(df, df[reference]), df)
         )
+        if shares.any():
+            # Residuals from n clusters show (n − 1) / n of a slope's variance, with n − 1 degrees
+            # of freedom. Satterthwaite's rule joins those to the rest.
+            freedom = np.maximum(deciding, FEWEST_CLUSTERS) - 1.0
+            widening = np.sqrt(1.0 + shares / freedom)
+            errors = errors * widening
+            table *= widening
+            with np.errstate(divide="ignore"):
+                df = np.minimum(df, 1.0 / ((1.0 - shares) ** 2 / df + shares**2 / freedom))
         df[np.isnan(errors) | (df < 1.0)] = np.nan
         return Spread(errors, df, np.where(np.isnan(errors), "none", kinds), table), notices

@@ -65,7 +65,7 @@ def test_the_leads_come_before_a_long_anticipation():
 
 @pytest.mark.parametrize("fit", [pt.did, pt.sdid, pt.adaptive])
 def test_a_standard_error_of_zero_is_no_certainty(fit, data):
-    with pytest.warns(pt.InferenceWarning, match="standard error is zero"):
+    with pytest.warns(pt.InferenceWarning, match="beyond rounding"):
         fit(FORMULA, data.assign(y=data["y"] * data["treated"] + 7), reps=10)
 
 

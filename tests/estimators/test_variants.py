@@ -197,7 +197,7 @@ def test_an_uncertified_solve_gets_a_named_warning(data, monkeypatch):
 def test_an_outcome_with_no_variation_gives_the_effect():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", "The standard error is zero")
+        warnings.filterwarnings("ignore", ".*beyond rounding")
         data = generate().assign(y=lambda d: 3.0 + 2 * d["treated"])
         assert pt.trop(FORMULA, data, reps=10).att == pytest.approx(2)
-        assert pt.trop(FORMULA, data, reps=10, **OFF).std_errors.iloc[0] < 1e-12
+        assert np.isnan(pt.trop(FORMULA, data, reps=10, **OFF).std_errors.iloc[0])

@@ -207,7 +207,10 @@ def test_a_covariate_that_few_controls_have(method, carriers):
     formula, options = "y ~ treated + law | unit + time", FIXED | {"covariate_method": method}
     own, exact = (pt.trop(formula, data, cov_type=k, **options) for k in ("auto", "placebo"))
     assert "composed" in str(own.summary)
-    assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.05)
+    if carriers == (0,):  # one cell of a treated unit decides the slope
+        assert np.isnan([own.std_errors.iloc[0], exact.std_errors.iloc[0]]).all()
+    else:
+        assert error_ratios(own, exact) == pytest.approx(1.0, abs=0.05)
 
 
 def test_stand_ins_that_lose_a_factor_together_on_a_nearly_noiseless_panel(monkeypatch):

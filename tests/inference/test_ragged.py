@@ -89,7 +89,7 @@ def test_an_effect_that_leans_on_a_slope_with_no_standard_error_says_so(shift):
     y, on, rng = noise([15], n=20, t=20)
     x = (rng.normal(size=y.shape) + shift * on) * on.any(axis=1, keepdims=True)
     result = fitted(pt.did, y + x, on, WITH_X, {"x": x})
-    assert any("interval is too narrow" in str(w) for w in result.warnings) == bool(shift)
+    assert np.isnan(result.pvalues.iloc[0]) == bool(shift)
 
 
 @pytest.mark.parametrize("fit", [pt.adaptive, pt.sdid, pt.trop])

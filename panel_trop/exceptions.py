@@ -6,7 +6,9 @@ import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -87,8 +89,29 @@ def caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
+_COLLECTED: ContextVar[list[PanelTropWarning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[PanelTropWarning]]:
+    """Yield a list that gets what this thread would `emit`.
+
+    `warnings.catch_warnings` would take the warnings of every other thread too.
+    """
+    notices: list[PanelTropWarning] = []
+    token = _COLLECTED.set(notices)
+    try:
+        yield notices
+    finally:
+        _COLLECTED.reset(token)
+
+
 def emit(notices: Iterable[PanelTropWarning]) -> None:
     """Issue warnings, attributed to the user's line."""
+    collected = _COLLECTED.get()
+    if collected is not None:
+        collected.extend(notices)
+        return
     for notice in notices:
         warnings.warn(notice, stacklevel=caller()[1])
 

@@ -38,6 +38,7 @@ overflow-wrap:normal}
 @media print{.trop-report{font-size:10.5pt;padding:0}.trop-report section{break-inside:avoid}
 .trop-report img{max-width:12cm}}
 """
+_NO_GLYPH = "Glyph .* missing|Matplotlib currently does not support"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -84,8 +85,9 @@ def image(figure: Any, description: str) -> str:
     """
     buffer = io.BytesIO()
     settings = {"svg.fonttype": "none"} if _has_other_letters(figure) else {}
-    with require("matplotlib", "plot").rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    # The filter holds for this module alone, so it need not be undone, which other threads notice.
+    warnings.filterwarnings("ignore", _NO_GLYPH, module=__name__)
+    with require("matplotlib", "plot").rc_context(settings):
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{data}">'

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from panel_trop.checks.costs import is_amount
-from panel_trop.exceptions import PanelError, PanelTropWarning
+from panel_trop.exceptions import PanelError, collecting
 from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.presentation import cautions, page
@@ -36,11 +35,10 @@ _OF_COSTS = ("return", "cumulative")
 def _warned(said: set[str]) -> Iterator[list[Warning]]:
     """Yield a list that gets the block's warnings at its end, but for those already `said`."""
     new: list[Warning] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PanelTropWarning)
+    with collecting() as caught:
         yield new
-    for notice in (w.message for w in caught):
-        if isinstance(notice, PanelTropWarning) and str(notice) not in said:
+    for notice in caught:
+        if str(notice) not in said:
             new.append(notice)
             said.add(str(notice))
 

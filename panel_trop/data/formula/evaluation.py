@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import threading
-import warnings
 from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -14,14 +12,13 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from panel_trop.data.formula.functions import FUNCTIONS
-from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning, caller
+from panel_trop.exceptions import FormulaError, PanelError, caller
 
 Columns: TypeAlias = Mapping[str, pd.Series]
 Names: TypeAlias = Mapping[str, Any]
 
 ARRAYS = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
 EXACT_FLOATS = 2**53
-_filters = threading.RLock()  # the warning filters belong to the whole process
 
 
 def caller_names(hidden: Set[object]) -> Names:
@@ -32,18 +29,15 @@ def caller_names(hidden: Set[object]) -> Names:
 
 
 @contextmanager
-def evaluating(text: str, notices: list[PanelTropWarning]) -> Iterator[None]:
-    """Turn what the user's code raises into a `FormulaError`, and its advice into a notice."""
+def evaluating(text: str) -> Iterator[None]:
+    """Turn what the user's code raises into a `FormulaError`."""
     try:
-        with _filters, np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with np.errstate(all="ignore"):
             yield
     except (PanelError, FormulaError):
         raise
     except Exception as error:
         raise FormulaError(f"Cannot evaluate {text}: {error.__cause__ or error}") from error
-    advice = dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)
-    notices += [PanelTropWarning(f"In {text}: {message}") for message in advice]
 
 
 def run(code: str, columns: Columns, names: Names) -> Any:

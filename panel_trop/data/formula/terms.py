@@ -93,7 +93,7 @@ class Terms:
 
     def _node(self, scope: Scope, factor: Factor, summed: bool = False) -> ast.expr:
         if not is_column(factor):
-            with evaluating(factor.expr, self.notices):
+            with evaluating(factor.expr):
                 node = rewrite(scope, factor.expr)
             if not summed and totals.mentions_total(scope, node):
                 raise FormulaError(
@@ -121,7 +121,7 @@ class Terms:
 
     def _series(self, scope: Scope, factor: Factor, node: ast.expr) -> pd.Series:
         scope.text = factor.expr
-        with evaluating(factor.expr, self.notices):
+        with evaluating(factor.expr):
             values = scope.series(node)
         self._check_defined(factor.expr, values.isna().to_numpy() & ~scope.absent(node, True))
         return values
@@ -144,7 +144,7 @@ class Terms:
             return Outcome(Variable(name, numbers, {name: numbers}), scale)
         scope = Scope(source, self.names)
         node = self._node(scope, factor, summed)
-        with evaluating(name, []):
+        with evaluating(name):
             spelt = totals.spelt(scope, node) if summed else None
             if spelt is not None:
                 if (text := totals.written(scope, spelt)) != name:
@@ -155,7 +155,7 @@ class Terms:
         values = scope.finished[node] = self._series(scope, factor, node)
         columns = self._close(scope)
         numbers = read.read_numbers(name, values, source.where, self.notices)
-        with evaluating(name, []):
+        with evaluating(name):
             scale = scale_of(scope, node, name)
         return Outcome(Variable(name, numbers, columns), scale, spelt is not None)
 
@@ -185,7 +185,7 @@ class Terms:
         if isinstance(node, ast.Call) and node.args and (own := scope.operand(node.args[0])):
             known = categories and self.source.find(own.name) is not None
             labels = known and isinstance(self.source.column(own.name).dtype, np.dtype)
-        with evaluating(name, self.notices):  # integers name their categories as they are written
+        with evaluating(name):  # integers name their categories as they are written
             result = _plain(scope.evaluate(node, keep, floats=not labels))
         if categories or not isinstance(result, pd.Series):
             return result
@@ -214,7 +214,7 @@ class Terms:
         private = {text: f"_factor{k}_" for k, text in enumerate(factors)}
         values = {private[t]: self._coded(scopes[t], factors[t], nodes[t], keep) for t in factors}
         parts = [[private[f.expr] for f in term.factors] for term in terms]
-        with evaluating(" + ".join(absent), self.notices):
+        with evaluating(" + ".join(absent)):
             coded = _coded_columns(parts, values, int(keep.sum()))
         variables = []
         for name, numbers in coded:
@@ -235,7 +235,7 @@ class Terms:
         absent = scope.absent(node)
         doubtful = scope.absent(node, strict=True) & ~absent
         if doubtful.any():
-            with evaluating(scope.text, []):
+            with evaluating(scope.text):
                 table = as_table(scope.evaluate(node, ~absent), int((~absent).sum()))
             if table is not None:
                 absent[~absent] = doubtful[~absent] & pd.isna(table).any(axis=1)

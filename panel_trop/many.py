@@ -14,7 +14,8 @@ from panel_trop.data.formula.roles import is_column, parse
 from panel_trop.data.formula.steps import expand
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.splitting import samples_of
+from panel_trop.data.reading import source_of
+from panel_trop.data.splitting import split_table
 from panel_trop.estimators.lineup import Lineup
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import (
@@ -25,6 +26,7 @@ from panel_trop.exceptions import (
     emit,
     label,
     listed,
+    settle,
     suggestion,
 )
 from panel_trop.fit import Fit, Fits, Key
@@ -103,6 +105,29 @@ def _formulas(formula: str | Panel) -> dict[tuple[str, str], str | Panel]:
     return {(role.outcome.expr, _joined(role.covariates)): one for one, role in roles.items()}
 
 
+def _samples(
+    formula: str | Panel, data: Data, split: Hashable | None, readings: Iterable[Reading]
+) -> dict[Reading, dict[Hashable, Data]]:
+    """Return the data of each sample, for each way to read them."""
+    if isinstance(formula, Panel) or data is None or isinstance(data, Panel):
+        if split is not None:
+            raise PanelError("split needs a formula with its data, and not a Panel.")
+        return {reading: {None: data} for reading in readings}
+    first = expand(formula)[0]
+    roles = parse(first)
+    table = split_table(data, roles.index, split)
+    samples = {}
+    for reading in dict.fromkeys(readings):
+        settle(table.notices, reading.strict)
+        if reading.aggregation.absent == "zero":
+            whole = source_of(first, roles, table.frame, reading.max_cells, reading.aggregation)
+            samples[reading] = table.on_one_grid(whole)
+        else:
+            samples[reading] = table.frames()
+    emit(table.notices)
+    return samples
+
+
 def _panels(
     formula: str | Panel, samples: dict[Hashable, Data], reading: Reading
 ) -> dict[Hashable, PanelData | Exception]:
@@ -120,7 +145,7 @@ def _panels(
             panels[sample] = error
     errors = [error for error in panels.values() if isinstance(error, FormulaError)]
     if len(errors) == len(panels):
-        if None not in samples and str(errors[0]).startswith("Cannot evaluate"):
+        if None not in samples and errors[0].__cause__:  # the user's own code failed
             errors[0].add_note("split cuts only the data, so make any other array a column.")
         raise errors[0]
     return panels
@@ -231,14 +256,8 @@ def fit_many(
     ['', 'poverty', 'poverty + unemployrt']
     """
     settings, formulas = _settings(estimators, options), _formulas(formula)
-    if isinstance(formula, Panel) or data is None or isinstance(data, Panel):
-        if split is not None:
-            raise PanelError("split needs a formula with its data, and not a Panel.")
-        samples: Mapping[Hashable, Data] = {None: data}
-    else:
-        samples, notices = samples_of(data, parse(expand(formula)[0]).index, split)
-        emit(notices)
-    readings = {reading: dict(samples) for reading, _ in settings.values()}
+    readings = _samples(formula, data, split, [reading for reading, _ in settings.values()])
+    samples = next(iter(readings.values()))
     members: dict[Key, Job | Fit | Exception] = {}
     for terms, one in formulas.items():
         panels = {reading: _panels(one, own, reading) for reading, own in readings.items()}

@@ -9,7 +9,7 @@ import numpy as np
 
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats, Mask, read_numbers
-from panel_trop.data.validation.summed import partial_periods, settle_empty_cells
+from panel_trop.data.validation.summed import partial_periods, settle_empty_cells, short_sums
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted
 from panel_trop.options import check_choice
 
@@ -114,15 +114,16 @@ def to_cells(
         notices += [*empty, *partial_periods(source)]
         if options.absent == "zero":
             notices += source.periods.spacing_notices("absent='zero'")
+        notices += short_sums(source, names[0], lacking[names[0]])
     if left_out.any():
         causes = [
             f"{n!r} in {(gap & left_out).sum():,}"
             for n, gap in lacking.items()
             if (gap & left_out).any()
         ]
-        fate = "left out of the cells' means" if options.how == "mean" else "summed where possible"
         message = f"{counted(int(left_out.sum()), 'row')} with missing values ({', '.join(causes)})"
-        notices.append(MissingDataWarning(f"{message}, {fate}: {source.where(left_out)}."))
+        message += f", left out of the cells' means: {source.where(left_out)}."
+        notices.append(MissingDataWarning(message))
     covariates = {
         name: source.average(np.where(left_out, np.nan, values))
         for name, values in rows.covariates.items()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
 from panel_trop.data.arms import Arms, arms_of, second_treatments
-from panel_trop.data.formula.evaluation import caller_names
+from panel_trop.data.formula.evaluation import Names, caller_names
 from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.formula.terms import Outcome, Terms, Variable
@@ -20,8 +21,9 @@ from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import Source, read_source
 from panel_trop.data.tables.size import MAX_CELLS
-from panel_trop.data.tables.values import Floats, Mask, read_numbers, read_treatment
+from panel_trop.data.tables.values import Floats, Mask, NotBinaryError, read_numbers, read_treatment
 from panel_trop.data.validation.likeness import similar_units
+from panel_trop.data.validation.redundant import redundant_term
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import suspects
 from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
@@ -35,15 +37,14 @@ def _is_absorbed(source: Source, values: Floats) -> bool:
 
 
 def _switch(terms: Terms, term: Term, parents: Sequence[Factor]) -> Floats:
-    refusal = parents and interaction_error(term, parents[0].expr)
     try:
         parts = terms.switches(term.factors)
-    except PanelError as error:
-        if refusal and "must be binary" in str(error):
-            raise type(refusal)(f"{refusal} {error}") from error
+    except NotBinaryError as error:
+        if parents:
+            raise FormulaError(f"{interaction_error(term, parents[0].expr)} {error}") from error
         raise
-    if refusal and not all(_is_absorbed(terms.source, part) for part in parts):
-        raise refusal
+    if parents and not all(_is_absorbed(terms.source, part) for part in parts):
+        raise interaction_error(term, parents[0].expr)
     return functools.reduce(np.multiply, parts)
 
 
@@ -83,7 +84,8 @@ def _assemble(
     )
     grids, combined, notes = to_cells(source, aggregation, names, rows)
     doubts = suspects(source, outcome.variable, covariates[0], grids.outcome)
-    notices = [*similar_units(source), *source.periods.notices, *doubts, *terms.notices, *combined]
+    notices = similar_units(source, grids.outcome)
+    notices += [*source.periods.notices, *doubts, *terms.notices, *combined]
     try:
         cells, screened = screen(
             source, names, grids.outcome, grids.treatment, grids.gaps, treatment is not None
@@ -102,11 +104,49 @@ def _assemble(
         cells,
         outcome.scale,
         tuple({str(notice): notice for notice in (*notices, *screened)}.values()),
-        tuple(dict.fromkeys([*notes, *terms.notes])),
+        tuple(dict.fromkeys([*source.notes, *notes, *terms.notes])),
         aggregation.weights,
         arms=_arms(source, treatment, grids.treatment) if treatment else None,
         aggregate=aggregation.how,
     )
+
+
+def _untreated(outcome: Outcome, treatment: Variable | None) -> Mask:
+    known: Mask = ~np.isnan(outcome.variable.values)
+    return known if treatment is None else known & (treatment.values == 0.0)
+
+
+def _covariates(
+    terms: Terms, given: Sequence[Term], untreated: Mask
+) -> tuple[list[Variable], dict[str, Mask]]:
+    """Return the coded covariates and their gaps, less the terms that would only cost cells."""
+    if not given:
+        return [], {}
+    variables, gaps = terms.covariates(given)
+    redundant = redundant_term(terms.source, variables, gaps, untreated, terms.notices)
+    if redundant is None:
+        return variables, gaps
+    return _covariates(terms, [term for term in given if term_name(term) != redundant], untreated)
+
+
+def _texts_in(formula: str, names: Names) -> set[str]:
+    """Return the text that a formula may compare a label with: its own, and its variables'."""
+    texts = {text for _, text in re.findall(r"""(['"])(.*?)\1""", formula)}
+    for name in names.keys() & re.findall(r"\w+", formula):
+        value = names[name]
+        items = value if isinstance(value, Collection) and np.ndim(value) < 2 else ()
+        texts.update(item for item in (value, *items) if isinstance(item, str))
+    return texts
+
+
+def source_of(
+    formula: str, roles: Roles, data: Any, max_cells: int, aggregation: Aggregation
+) -> Source:
+    """Place the rows of the data in the grid that the formula names."""
+    limit = check_integer("max_cells", max_cells, 1)
+    names = caller_names(roles.columns) if roles.has_expressions else {}
+    repeated = aggregation.how is not None
+    return read_source(data, roles.index, limit, repeated, _texts_in(formula, names))
 
 
 def read_panel(
@@ -118,8 +158,7 @@ def read_panel(
 ) -> PanelData:
     """Validate the data behind a formula. The notices are kept, and not yet issued."""
     roles, aggregation = parser(formula), aggregation or Aggregation()
-    limit = check_integer("max_cells", max_cells, 1)
-    source = read_source(data, roles.index, limit, repeated=aggregation.how is not None)
+    source = source_of(formula, roles, data, max_cells, aggregation)
     names = caller_names(roles.columns) if roles.has_expressions else {}
     terms = Terms(prepare(source, aggregation), names)
     if len(roles.effects) == 1:
@@ -130,11 +169,11 @@ def read_panel(
         terms.notices.append(SuspectDataWarning(message))
     outcome = terms.outcome(roles.outcome, summed=aggregation.how == "sum")
     treatment = _treatment(terms, roles)
-    covariates = terms.covariates(roles.covariates) if roles.covariates else ([], {})
+    covariates = _covariates(terms, roles.covariates, _untreated(outcome, treatment))
     panel = _assemble(terms, outcome, treatment, covariates, aggregation)
     if clash := set(panel.arms.names if panel.arms else ()) & set(panel.covariates):
         raise FormulaError(f"{listed(clash)} names both an arm and a covariate.")
-    return with_strata(panel, roles.within)
+    return with_strata(panel, (*roles.within, *source.strata))
 
 
 def read_columns(
@@ -146,12 +185,12 @@ def read_columns(
 ) -> PanelData:
     """Validate a table that has the columns ``y`` and ``treated``, with no formula."""
     source = read_source(frame, (index[:1], index[1:]), max_cells)
-    terms, variables = Terms(source, {}), []
+    terms = Terms(source, {})
     terms.notes += notes
-    for name in ("y", *covariates):
-        values = read_numbers(name, source.column(name), source.where, terms.notices)
-        variables.append(Variable(name, values, {name: values}))
+    values = read_numbers("y", source.column("y"), source.where, terms.notices)
     on = read_treatment("treated", source.column("treated"), source.where, terms.notices)
-    gaps = {variable.name: np.isnan(variable.values) for variable in variables[1:]}
-    outcome = Outcome(variables[0], Scale("y"))
-    return _assemble(terms, outcome, Variable("treated", on), (variables[1:], gaps), Aggregation())
+    outcome = Outcome(Variable("y", values, {"y": values}), Scale("y"))
+    treatment = Variable("treated", on)
+    given = [Term([Factor(name, eval_method="lookup")]) for name in covariates]
+    coded = _covariates(terms, given, _untreated(outcome, treatment))
+    return _assemble(terms, outcome, treatment, coded, Aggregation())

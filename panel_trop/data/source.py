@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,7 +22,7 @@ from panel_trop.data.tables.frames import (
     to_pandas,
     with_index,
 )
-from panel_trop.data.tables.labels import Codes, factorise, read_units
+from panel_trop.data.tables.labels import Codes, alike, factorise, parts_of, read_units
 from panel_trop.data.tables.size import check_size
 from panel_trop.data.tables.values import Floats, Mask, distinct, is_missing
 from panel_trop.exceptions import PanelError, counted, listed
@@ -34,7 +34,9 @@ class Source(Remembers):
     """A private copy of the table. `rows` are the positions of the rows that are not empty.
 
     A cell may have several rows, with `weights`. After the table's own rows come those that
-    were `added` for absent cells. All the panels that are read from these labels share a memory.
+    were `added` for absent cells. A sample that lies on the grid of a larger table has that as
+    its `whole`. `strata` are columns that stood with the time in the formula, and group units.
+    `notes` say how labels were read. All the panels that are read from these labels share a memory.
     """
 
     frame: pd.DataFrame
@@ -45,6 +47,9 @@ class Source(Remembers):
     cells: Codes  # of each row, as unit × T + period
     repeated: bool = False
     weights: Floats | None = None
+    whole: Source | None = None
+    strata: tuple[Hashable, ...] = ()
+    notes: tuple[str, ...] = ()
     _memory: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
@@ -81,20 +86,33 @@ class Source(Remembers):
 
         An added row gets the value that its unit, or its period, has throughout.
         """
-        values = values if len(self.rows) == len(values) else values.iloc[self.rows]
-        size = len(self.rows)
-        if len(self.cells) == size:
-            return values
-        codes, models = distinct(values)[0], np.full(len(self.cells) - size, -1)
-        for line in np.divmod(self.cells, self.shape[1]):
-            model = np.zeros(line.max() + 1, np.intp)
-            model[line[:size]] = np.arange(size)
-            if (codes == codes[model[line[:size]]]).all():
-                models = model[line[size:]]
-                return values.iloc[np.r_[np.arange(size), models]]
-        if values.dtype.kind in "biu":
+        if len(self.cells) == len(self.rows):
+            return values if len(self.rows) == len(values) else values.iloc[self.rows]
+        origins = self._origins(values)
+        if values.dtype.kind in "biu" and (origins < 0).any():
             values = values.convert_dtypes()
-        return values.reset_index(drop=True).reindex(np.r_[np.arange(size), models])
+        return values.reset_index(drop=True).reindex(np.r_[self.rows, origins])
+
+    def _origins(self, values: pd.Series) -> Codes:
+        """Return a row of the frame that has each added row's value, or −1."""
+        codes = distinct(values)[0]
+        added = np.divmod(self.cells[self.added], self.shape[1])
+        for table in filter(None, (self.whole, self)):
+            given = np.divmod(table.cells[: len(table.rows)], self.shape[1])
+            for lines, wanted in zip(given, added, strict=True):  # the units, then the periods
+                origin = np.full(max(self.shape), -1)
+                origin[lines] = table.rows
+                if (codes[table.rows] == codes[origin[lines]]).all():
+                    return origin[wanted]
+        return np.full(len(added[0]), -1)
+
+    def unknown(self, name: Hashable) -> Mask:
+        """Flag the added rows of units with no rows, if the whole table has no value for them."""
+        flagged = self.added & ~self.flags(~self.added).any(axis=1)[self.cells // self.shape[1]]
+        if flagged.any() and self.find(name) is not None:
+            flagged[self.added] &= self._origins(column_of(self.frame, name)) < 0
+            return flagged
+        return np.zeros_like(flagged)
 
     def spread(self, values: NDArray[Any], fill: Any = np.nan) -> NDArray[Any]:
         """Arrange one value for each row as an N × T array. Rows of a cell must agree."""
@@ -169,10 +187,65 @@ def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]])
     return np.flatnonzero(~lacking)
 
 
-def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool = False) -> Source:
+def _names(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Hashable, ...]:
+    return tuple(labels.name for _, labels in parts)
+
+
+def _groups_units(codes: Codes, unit: Codes) -> bool:
+    """Say whether a column has several values, but only one in most units."""
+    one_value = np.empty(unit.max() + 1, np.intp)
+    one_value[unit] = codes
+    varying = np.unique(unit[codes != one_value[unit]])
+    return bool(codes.max() > 0 and 2 * len(varying) < len(one_value))
+
+
+def _respelt(source: Source, preferred: Container[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Give one spelling to units whose labels are alike, and which never share a period.
+
+    It is the `preferred` one, or else the commonest that has no stray spaces.
+    """
+    labels = source.units.tolist()
+    groups = source.remember("alike units", lambda: alike(labels))
+    groups = [group for group in groups if source.present[group].sum(axis=0).max() == 1]
+    if not groups:
+        return source.frame, []
+
+    def merit(unit: int) -> tuple[bool, bool, int]:
+        texts = [str(part) for part in parts_of(labels[unit])]
+        is_preferred = any(text in preferred for text in texts)
+        is_tidy = all(text == text.strip() for text in texts)
+        return is_preferred, is_tidy, source.present[unit].sum()
+
+    unit_of_row = source.cells // source.shape[1]
+    row_of_unit = np.empty(len(labels), np.intp)
+    row_of_unit[unit_of_row] = source.rows
+    for group in groups:
+        group.sort(key=merit, reverse=True)
+        row_of_unit[group] = row_of_unit[group[0]]
+    origins = np.arange(len(source.frame))
+    origins[source.rows] = row_of_unit[unit_of_row]
+    frame = source.frame.copy(deep=False)
+    for name in source.keys[0]:
+        frame[name] = column_of(source.frame, name).take(origins).set_axis(frame.index)
+    named = listed(tuple(labels[k] for k in group) for group in groups)
+    note = (
+        f"In {source.index[0]!r}, labels that are alike and never share a period are one unit, "
+        f"under the first spelling: {named}."
+    )
+    return frame, [note]
+
+
+def read_source(
+    data: Any,
+    index: Index | None,
+    max_cells: int,
+    repeated: bool = False,
+    preferred: Container[str] = (),
+) -> Source:
     """Place each row of the data in the grid. Unless `repeated`, a cell has at most one.
 
-    `data` may be the source of an earlier panel that was read with the same arguments.
+    `data` may be the source of an earlier panel that was read with the same arguments. A unit
+    that is spelt in several ways takes the spelling that is `preferred`.
     """
     if isinstance(data, Source):
         return replace(data, cells=data.cells[: len(data.rows)], weights=None)
@@ -185,13 +258,19 @@ def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool =
         raise PanelError("The data have no rows.")
     if len(rows) < len(frame):
         parts = [(codes[rows], labels) for codes, labels in parts]
-    found = tuple(labels.name for _, labels in parts)
     unit, units = read_units(parts[:split])
-    longest = max((labels for _, labels in parts[split:]), key=len)
+    time = parts[split:]
+    strata = [part for part in time if len(time) > 1 and _groups_units(part[0], unit)]
+    if len(strata) < len(time):  # as in state + region:year
+        time = [part for part in time if not any(part is other for other in strata)]
+    else:
+        strata = []
+    longest = max((labels for _, labels in time), key=len)
     check_size((len(units), len(longest)), (units.name, longest.name), len(rows), max_cells)
-    position, periods = read_time(parts[split:])
+    position, periods = read_time(time)
     cells = unit * len(periods.labels) + position
-    source = Source(frame, rows, (found[:split], found[split:]), units, periods, cells, repeated)
+    keys = _names(parts[:split]), _names(time)
+    source = Source(frame, rows, keys, units, periods, cells, repeated, strata=_names(strata))
     check_size(source.shape, source.index, len(rows), max_cells)
     if not repeated and np.count_nonzero(source.present) < len(cells):
         flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
@@ -200,4 +279,7 @@ def read_source(data: Any, index: Index | None, max_cells: int, repeated: bool =
             f"{name_cells(units, periods.labels, flagged)}. Remove the duplicates. If a row is a "
             'person or a sale, pass aggregate="mean" or aggregate="sum".'
         )
+    frame, notes = _respelt(source, preferred)
+    if notes:
+        return replace(read_source(frame, index, max_cells, repeated), notes=tuple(notes))
     return source

@@ -1,25 +1,63 @@
-"""Converts a table once, and cuts it into a sample for each value of a column."""
+"""Cuts a table into a sample for each value of a column."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panel_trop.data.source import Source
 from panel_trop.data.tables.frames import Index, column_of, to_pandas
-from panel_trop.data.tables.labels import factorise
+from panel_trop.data.tables.labels import Codes, factorise
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted, listed
 
 
-def samples_of(
-    data: Any, index: Index | None, split: Hashable | None
-) -> tuple[dict[Hashable, pd.DataFrame], list[PanelTropWarning]]:
-    """Return the rows of each value of `split`, in sorted order, or all the rows under None."""
+@dataclass(frozen=True)
+class Split:
+    """A table, and each row's position among the `labels` of the samples; −1 if it has none."""
+
+    frame: pd.DataFrame
+    codes: Codes
+    labels: list[Hashable]
+    notices: list[PanelTropWarning]
+
+    def frames(self) -> dict[Hashable, Any]:
+        """Return the rows of each sample."""
+        if len(self.labels) == 1 and self.codes.min(initial=0) == 0:
+            return {self.labels[0]: self.frame}
+        return {label: self.frame[self.codes == k] for k, label in enumerate(self.labels)}
+
+    def on_one_grid(self, whole: Source) -> dict[Hashable, Any]:
+        """Return the samples with all the units and periods of the `whole` table.
+
+        That is for samples which share cells, as products do. Where each cell belongs to one
+        sample, as with regions, the cells of the others are not the sample's own zeros.
+        """
+        codes = self.codes[whole.rows]
+        owner = whole.spread(codes, -1).ravel()
+        if (owner[whole.cells] == codes).all():
+            return self.frames()
+        return {
+            label: replace(
+                whole,
+                rows=whole.rows[codes == k],
+                cells=whole.cells[codes == k],
+                whole=whole,
+                _memory={},
+            )
+            for k, label in enumerate(self.labels)
+        }
+
+
+def split_table(data: Any, index: Index | None, split: Hashable | None) -> Split:
+    """Convert a table once, and find its samples. With no `split` there is one, named None."""
     if split is None:
-        return {None: to_pandas(data, index)}, []
+        frame = to_pandas(data, index)
+        return Split(frame, np.zeros(len(frame), np.intp), [None], [])
     if not isinstance(split, str | int):
         raise PanelError("split must be the name of one column of the data.")
     # A Dataset keeps only the dimensions that are named.
@@ -33,7 +71,8 @@ def samples_of(
         frame = frame.reset_index(values.name, drop=values.name in frame.columns)
     notices = similar_labels(split, labels)
     lost = np.flatnonzero(codes < 0)
-    if len(lost := lost[frame.iloc[lost].notna().any(axis=1).to_numpy()]):
+    lost = lost[frame.iloc[lost].notna().any(axis=1).to_numpy()]
+    if len(lost):
         message = f"split={split!r} is missing in {counted(len(lost), 'row')}, which no fit uses"
         notices.append(MissingDataWarning(f"{message}: at positions {listed(lost)}."))
-    return {value: frame[codes == k] for k, value in enumerate(labels.tolist())}, notices
+    return Split(frame, codes, labels.tolist(), notices)

@@ -40,6 +40,10 @@ class StoredSource(Source):
             )
         return super().column(name)
 
+    def align(self, values: pd.Series) -> pd.Series:
+        """The table may hold the added rows too, after its own."""
+        return values if len(values) == len(self.cells) else super().align(values)
+
 
 def _names_within(node: ast.AST) -> Iterator[str]:
     if isinstance(node, ast.Name):
@@ -93,6 +97,8 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
         codes = distinct(values)[0]
         by_cell = bool((codes == codes[first][cell]).all())
         stored = _dump_values(values.iloc[first] if by_cell else values)
+        if source.added.any():  # a unit with no rows has its values from a larger table
+            stored["added"] = _dump_values(source.column(name)[source.added])
         return {"name": dump_label(name), "each": "cell" if by_cell else "row", **stored}
 
     columns: dict[Hashable, Document] = {}
@@ -126,9 +132,10 @@ def load_table(stored: Document, units: pd.Index, periods: Calendar, aggregated:
     cell, columns = np.unique(cells, return_inverse=True)[1], {}
     for k, column in enumerate(stored["columns"]):
         values = _load_values(column)
-        columns[k] = (values.iloc[cell] if column["each"] == "cell" else values).set_axis(
-            pd.RangeIndex(len(cells))
-        )
+        parts = [values.iloc[cell] if column["each"] == "cell" else values]
+        if "added" in column:
+            parts.append(_load_values(column["added"]))
+        columns[k] = pd.concat(parts, ignore_index=True)
     names = [load_label(column["name"]) for column in stored["columns"]]
     frame = pd.DataFrame(columns).set_axis(pd.Index(names, object, tupleize_cols=False), axis=1)
     unit, time = (tuple(map(load_label, stored[key])) for key in ("unit_columns", "time_columns"))

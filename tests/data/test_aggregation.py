@@ -50,8 +50,11 @@ def test_a_row_with_a_gap_is_left_out_and_counted(people):
     with pytest.warns(pt.MissingDataWarning, match="2 rows with missing values"):
         result = pt.did(WITH_X, gappy, aggregate="mean", row_weights="w")
     agree(result, pt.did(WITH_X, by_hand(gappy.dropna())))
-    with pytest.warns(pt.MissingDataWarning, match="2 rows with missing values"):
-        totals = pt.Panel.from_formula(WITH_X, gappy, aggregate="sum").dataset["y"]
+    with pytest.raises(pt.PanelError, match="'y' is missing in 1 row.*fall short"):
+        pt.Panel.from_formula(WITH_X, gappy, aggregate="sum")
+    with pytest.warns(pt.MissingDataWarning, match="1 row with missing values"):
+        filled = "y.fillna(0) ~ treated + x | unit + time"
+        totals = pt.Panel.from_formula(filled, gappy, aggregate="sum").dataset["y.fillna(0)"]
     np.testing.assert_allclose(totals, gappy.groupby(KEYS)["y"].sum().unstack())
 
 
@@ -87,26 +90,61 @@ def test_an_absent_cell_is_masked_or_zero(rule, people):
     )
     sales = sales.assign(first=sales["unit"].map({"u00": 2006, "u01": 2007}), w=1.0)
     formula, cells = f"y ~ {rule} | unit + time", by_hand(sales, "sum")
-    with pytest.warns(pt.MissingDataWarning, match="5 cells with no rows.*absent='zero'"):
-        agree(pt.did(formula, sales, aggregate="sum"), pt.did(FORMULA, cells))
+    with pytest.raises(pt.PanelError, match=r"absent='zero'.*absent='mask'.*5 cells"):
+        pt.did(formula, sales, aggregate="sum")
+    agree(pt.did(formula, sales, aggregate="sum", absent="mask"), pt.did(FORMULA, cells))
     full = by_hand(people)[[*KEYS, "treated"]].merge(cells[[*KEYS, "y"]], how="left").fillna(0)
-    doubt = pytest.warns(pt.MissingDataWarning, match=r"in doubt in 1 cell.*'u06', 2009.*adopted")
-    with doubt if rule == "treated" else nullcontext():
-        agree(pt.did(formula, sales, aggregate="sum", absent="zero"), pt.did(FORMULA, full))
+    if rule == "treated":
+        with pytest.raises(pt.PanelError, match=r"adopted.*1 cell: \('u06', 2009\)"):
+            pt.did(formula, sales, aggregate="sum", absent="zero")
+        sales.loc[-1] = {"unit": "u06", "time": 2009, "y": 0.0, "treated": 0}
+    agree(pt.did(formula, sales, aggregate="sum", absent="zero"), pt.did(FORMULA, full))
 
 
-def test_the_treatment_of_an_absent_cell_is_not_guessed_where_it_changes(people):
-    with pytest.warns(pt.MissingDataWarning) as caught:
-        result = pt.did(FORMULA, without(people, ("u00", 2006)), aggregate="sum", absent="zero")
-    assert "adopted(" in str(caught[0].message) and result.nobs == 139
-
-
-def test_an_empty_cell_is_in_doubt_where_treatment_comes_and_goes(people):
-    rows = without(
-        people.assign(treated=people["treated"] * (people["time"] < 2009)), ("u05", 2007)
-    )
-    with pytest.warns(pt.MissingDataWarning, match="in doubt in 1 cell.*'u05', 2007"):
+@pytest.mark.parametrize(("ends", "cell"), [(2010, ("u00", 2006)), (2009, ("u05", 2007))])
+def test_the_treatment_of_an_absent_cell_is_not_guessed(ends, cell, people):
+    rows = without(people.assign(treated=people["treated"] * (people["time"] < ends)), cell)
+    with pytest.raises(pt.PanelError, match=f"adopted.*{cell[0]}"):
         pt.did(FORMULA, rows, aggregate="sum", absent="zero")
+
+
+@pytest.fixture
+def receipts():
+    """Return counts of two products, of which some shops and a year have none, and their rows."""
+    rng, cells = np.random.default_rng(1), generate(n=20, starts=(6,) * 8)
+    number = cells["unit"].str[1:].astype(int)
+    cells = cells.assign(first=np.where(number < 8, 2006, np.nan), chain=number // 2)
+    cells["bread"] = rng.poisson(4, len(cells))
+    cells["wine"] = rng.poisson(2 + cells["treated"]) * (number % 3 == 0) * (cells["time"] != 2000)
+    parts = [cells.loc[cells.index.repeat(cells[k])].assign(product=k) for k in ("bread", "wine")]
+    return cells, pd.concat(parts).assign(n=1)
+
+
+ZEROS = {"aggregate": "sum", "absent": "zero"}
+SOLD = "n ~ adopted(first) | unit + time"
+
+
+def test_a_sample_keeps_every_unit_and_period_of_the_table(receipts, tmp_path):
+    cells, rows = receipts
+    wine = pt.fit_many(SOLD, rows, ["did"], "product", cluster="chain", **ZEROS).to_list()[1]
+    right = pt.did("wine ~ treated | unit + time", cells, cluster="chain")
+    assert wine.att == pytest.approx(right.att) and wine.nobs == 200
+    wine.save(tmp_path / "wine.nc")
+    pd.testing.assert_frame_equal(
+        pt.load(tmp_path / "wine.nc").effects("chain"), wine.effects("chain")
+    )
+
+
+def test_the_units_of_another_region_are_no_zeros(receipts):
+    rows = receipts[1].assign(region=lambda d: d["chain"] % 2)
+    first = pt.fit_many(SOLD, rows, ["did"], "region", **ZEROS).to_list()[0]
+    assert first.att == pytest.approx(pt.did(SOLD, rows[rows["region"] == 0], **ZEROS).att)
+
+
+def test_a_unit_with_no_rows_does_not_take_another_samples_date(receipts):
+    rows = receipts[1].assign(first=lambda d: d["first"] + (d["product"] == "wine"))
+    with pytest.warns(pt.PanelTropWarning, match="wine.*is unknown"):
+        assert len(pt.fit_many(SOLD, rows, ["did"], "product", **ZEROS).failures) == 1
 
 
 @pytest.mark.parametrize(
@@ -136,8 +174,8 @@ def test_what_is_not_linear_is_applied_to_the_sums(outcome, right, people):
 
 def test_a_ratio_of_sums_uses_the_same_rows_above_and_below(people):
     gappy = people.assign(y=people["y"].mask(people.index == 300))
-    with pytest.warns(pt.MissingDataWarning, match="1 row"):
-        result = pt.did("I(y / w) ~ treated | unit + time", gappy, aggregate="sum")
+    with pytest.warns(pt.PanelTropWarning, match="1 row"):
+        result = pt.did("I(y / w) ~ treated | unit + time", gappy, aggregate="sum", strict=False)
     agree(
         result,
         pt.did(
@@ -179,12 +217,12 @@ def test_total_needs_a_sum(people):
         ("2022-02-01", "2023-03-20", "M", "last"),
     ],
 )
-def test_a_period_that_is_cut_short_is_named(first, last, span, said):
+def test_a_period_that_is_cut_short_is_refused(first, last, span, said):
     rows = pd.MultiIndex.from_product([range(6), pd.date_range(first, last)], names=KEYS).to_frame()
     rows = rows.assign(time=rows["time"].dt.to_period(span), y=rows["unit"] ** 3 + 1.0)
-    warned = pytest.warns(pt.SuspectDataWarning, match=f"The {said} period")
-    with warned if said else nullcontext():
+    refused = pytest.raises(pt.PanelError, match=f"The {said} period")
+    with refused if said else nullcontext():
         panel = pt.Panel.from_formula(
             "y ~ 1 | unit + time", rows.reset_index(drop=True), aggregate="sum"
         )
-    assert panel.describe()["units"] == 6
+        assert panel.describe()["units"] == 6

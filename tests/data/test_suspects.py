@@ -1,4 +1,4 @@
-"""Likely mistakes get a warning, and clean panels get none."""
+"""Likely mistakes are refused, or kept with a warning under strict=False. Clean panels pass."""
 
 import warnings
 
@@ -7,15 +7,44 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from tests.helpers import FORMULA, WITH_X, corpus, generate, long
+from tests.helpers import FORMULA, POINT, WITH_X, corpus, generate, long, wide
 
 
 def suspicions(formula, data):
+    """Return the refusal, which strict=False must turn into a warning with the same words."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        pt.Panel.from_formula(formula, data)
+        pt.Panel.from_formula(formula, data, strict=False)
     assert all(issubclass(w.category, pt.PanelTropWarning) for w in caught)
-    return " ".join(str(w.message) for w in caught if w.category is pt.SuspectDataWarning)
+    said = " ".join(str(w.message) for w in caught if w.category is pt.SuspectDataWarning)
+    if said:
+        with pytest.raises(pt.PanelError, match="strict=False") as refusal:
+            pt.Panel.from_formula(formula, data)
+        assert said in str(refusal.value)
+    return said
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data, **kw: pt.sdid(FORMULA, data, cov_type="none", **kw),
+        lambda data, **kw: data.trop.fit(FORMULA, **POINT, **kw),
+        lambda data, **kw: pt.fit_many(FORMULA, data, ["did"], cov_type="none", **kw),
+        lambda data, **kw: pt.Panel.from_arrays(wide(data, "y"), wide(data, "treated"), **kw),
+        lambda data, **kw: pt.Panel.from_wide(
+            data.pivot(index="unit", columns="time", values="y"), {"u00": 2007}, **kw
+        ),
+        lambda data, **kw: pt.backtest(FORMULA, data, estimators=["did"], reps=2, **kw),
+        lambda data, **kw: pt.diagnose(FORMULA, data, **kw),
+    ],
+)
+def test_every_way_in_refuses_unless_told_otherwise(call, data):
+    data.loc[35, "y"] = -9999
+    with pytest.raises(pt.PanelError, match="-9999"):
+        call(data)
+    with pytest.warns(pt.PanelTropWarning) as caught:
+        call(data, strict=False)
+    assert pt.SuspectDataWarning in {w.category for w in caught}
 
 
 @pytest.mark.parametrize("code", [-9999, -999, -99, 9999, 999.9, -8888, 99998])

@@ -91,10 +91,22 @@ def test_covariates_that_add_nothing(term, reason, data):
     pd.testing.assert_series_equal(result.params, pt.trop(WITH_X, data, **POINT).params)
 
 
-def test_similar_labels_are_kept_apart(data):
-    renamed = data.replace({"unit": {"u05": "U04 "}})
-    result = warned(pt.SimilarLabelsWarning, "('U04 ', 'u04')", FORMULA, renamed)
-    assert result.att == pt.trop(FORMULA, data, **POINT).att
+@pytest.mark.parametrize("terms", ["area", "x + I(2 * x + area)", "C(area) + age + x", "area + x"])
+def test_the_gaps_of_a_dropped_covariate_cost_no_cells(terms, data):
+    area = data["unit"].str[1:].astype(int) % 5
+    data["area"] = area.mask(data["unit"].isin(["u00", "u01", "u07"]))
+    data["age"] = (data["time"] - area).mask(data.index == 18)
+    formula = f"y ~ treated + {terms} | unit + time"
+    result = warned(pt.DroppedCovariateWarning, "area", formula, data)
+    clean = pt.trop(WITH_X if "x" in terms else FORMULA, data, **POINT)
+    pd.testing.assert_series_equal(result.params, clean.params)
+
+
+def test_a_covariate_that_varies_only_where_a_dropped_one_is_missing_stays(data):
+    rare = data["unit"].isin(["u05", "u06", "u07"])
+    data = data.assign(x=(data["x"] * rare).mask(data.index == 139), area=np.where(rare, np.nan, 1))
+    result = warned(pt.MissingDataWarning, "1 cell", "y ~ treated + x + area | unit + time", data)
+    assert result.att == pytest.approx(pt.trop(WITH_X, data.drop(139), **POINT).att)
 
 
 def test_uneven_spacing_matters_only_to_seasons_and_lags(data):
@@ -120,10 +132,3 @@ def test_a_two_by_two_panel_gives_the_estimate_and_nan():
     result = warned(pt.TuningWarning, "too few untreated cells", FORMULA, data, reps=9)
     assert result.att == pytest.approx(3) and np.isnan(result.std_errors.iloc[0])
     assert "needs more never-treated units" in str(result.summary)
-
-
-@pytest.mark.parametrize("typo", ["u04.", "\uff5504", "u\u030104", "<b>u04</b>", "u\t04"])
-def test_a_typo_that_splits_a_unit(typo, data):
-    assert not pt.trop(FORMULA, data.replace({"unit": {"u05": typo}}).drop(99), **POINT).warnings
-    data.loc[43, "unit"] = typo
-    warned(pt.SimilarLabelsWarning, "punctuation", FORMULA, data)

@@ -10,7 +10,7 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
-from panel_trop.data.formula.arguments import outer_calls, outline, split, subtracts
+from panel_trop.data.formula.arguments import outer_calls, split, subtracts
 from panel_trop.data.formula.powers import false_power
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
@@ -147,8 +147,8 @@ def parse_history(formula: str) -> Roles:
 
 
 def _formulaic(text: str, formula: str) -> Any:
-    if "^" in outline(text).partition("|")[2]:
-        raise FormulaError(f"After the bar in {formula!r}, write : in place of ^. {_STRATA}")
+    before, *after = split(text, "|")
+    text = " | ".join([before, *(":".join(split(part, "^")) for part in after)])  # as in fixest
     if false_power(text):
         raise FormulaError(f"For a power in {formula!r}, write I(x ** 2).")
     try:

@@ -37,12 +37,16 @@ from panel_trop.exceptions import (
 
 @dataclass(frozen=True)
 class Variable:
-    """A value for each row, with the numeric `columns` that it was made from."""
+    """A value for each row, with the numeric `columns` that it was made from.
+
+    A coded covariate is one column of a `term`.
+    """
 
     name: str
     values: Floats
     columns: dict[str, Floats] = field(default_factory=dict)
     lagged: Sequence[frozenset[str]] = ()
+    term: str = ""
 
 
 @dataclass(frozen=True)
@@ -168,6 +172,8 @@ class Terms:
             values = self._series(scope, factor, node) if node else source.column(factor.expr)
             parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
         self._close(scope)
+        for name in {name for operand in scope.operands.values() for name in operand.columns}:
+            parts = [np.where(source.unknown(name), np.nan, part) for part in parts]
         for name, zero in scope.zero_dates.items():
             if zero.any() and (np.prod(parts, axis=0)[zero] == 1.0).all():
                 units = source.units[source.flags(zero).any(axis=1)]
@@ -227,7 +233,8 @@ class Terms:
             self._check_defined(name, keep & np.isnan(column))
             columns = {key: raw for text in texts for key, raw in inputs[text].items()}
             lagged = [behind for text in texts for behind in scopes[text].lagged]
-            variables.append(Variable(name, column, columns, lagged))
+            term = next(term_name(t) for t in terms if {f.expr for f in t.factors} == set(texts))
+            variables.append(Variable(name, column, columns, lagged, term))
         return variables, absent
 
     def _gaps(self, scope: Scope, node: ast.expr) -> Mask:

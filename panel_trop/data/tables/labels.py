@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panel_trop.data.tables.numerals import tidy
 from panel_trop.exceptions import PanelError, label, suggestion
 
 Codes: TypeAlias = NDArray[np.intp]
 
 
-def _by_counting(numbers: NDArray[np.int64]) -> tuple[Codes, NDArray[np.int64]] | None:
-    """Return codes and sorted labels for integers that lie close together, as years do."""
-    least = int(numbers.min())
-    if int(numbers.max()) - least > len(numbers):
-        return None
-    steps = numbers - least
-    found = np.bincount(steps) > 0
-    return (found.cumsum() - 1)[steps], found.nonzero()[0] + least
-
-
 def factorise(values: pd.Series) -> tuple[Codes, pd.Index]:
     """Return codes and sorted labels. A missing or blank label has the code −1."""
-    plain = isinstance(dtype := values.dtype, np.dtype) and dtype.kind not in "mM"
-    if plain and dtype == np.int64 and len(values) and (counted := _by_counting(values.to_numpy())):
-        return counted[0], pd.Index(counted[1], name=values.name, copy=False)
+    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
     try:
         codes, labels = pd.factorize(values.to_numpy() if plain else values.array)
     except TypeError as error:
@@ -72,6 +63,36 @@ def read_units(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Codes, pd.Index
         return parts[0]
     combined, rows = combine([codes for codes, _ in parts])
     return combined, as_tuples(parts, rows)
+
+
+def parts_of(label: object) -> tuple[object, ...]:
+    """Return a label's value in each of the columns that make it."""
+    return label if isinstance(label, tuple) else (label,)
+
+
+def has_text(label: object) -> bool:
+    return any(isinstance(part, str) for part in parts_of(label))
+
+
+def folded(label: object) -> tuple[str, ...]:
+    """Return a label without letter case, spare spaces, Unicode variants and leading zeros."""
+    texts = (" ".join(tidy(str(part)).casefold().split()) for part in parts_of(label))
+    return tuple(re.sub(r"^0*(\d+)(\.0)?$", r"\1", text) for text in texts)
+
+
+def sharing_a_key(keyed: Iterable[tuple[Hashable, int]]) -> list[list[int]]:
+    """Return the groups of two or more positions that have the same key."""
+    groups = defaultdict(set)
+    for key, position in keyed:
+        groups[key].add(position)
+    return [sorted(group) for group in groups.values() if len(group) > 1]
+
+
+def alike(labels: Sequence[object]) -> list[list[int]]:
+    """Return the groups of labels that are the same once `folded`, by position."""
+    if not any(map(has_text, labels)):
+        return []
+    return sharing_a_key((folded(label), k) for k, label in enumerate(labels))
 
 
 def position(labels: pd.Index, wanted: Hashable) -> int:

@@ -26,6 +26,10 @@ _TO_MINUS = r"r'^(.*)[(] *(.*?) *[)]', r'-\1\2'"
 _UNTREATED = re.compile(r"control|comparison|placebo|^(un|no|pre|before|off|base)", re.IGNORECASE)
 
 
+class NotBinaryError(PanelError):
+    """What stands in the treatment's place has other values than 0 and 1."""
+
+
 def is_numeric(values: pd.Series) -> bool:
     """Say whether the type itself is real numbers or booleans."""
     return values.dtype.kind in "biuf"
@@ -201,7 +205,7 @@ def read_treatment(
         found = sorted(set(map(str, values[~is_missing(values)].tolist())))
         odd = set(map(str, values[bad].tolist()))
         found.sort(key=lambda text: text not in odd)
-        raise PanelError(
+        raise NotBinaryError(
             f"The treatment {name!r} must be binary: 0/1, True/False or yes/no. It has the "
             f"values {listed(found)}; see {where(bad)}. "
             f"Say which value means treated, as in {_rules(name, values)}. "

@@ -167,7 +167,7 @@ def _own_lags(source: Source, outcome: Variable, covariates: Sequence[Variable])
 def suspects(
     source: Source, outcome: Variable, covariates: Sequence[Variable], grid: Floats
 ) -> list[PanelTropWarning]:
-    """Return the warnings. `grid` is the outcome over cells."""
+    """Return the suspicions. `grid` is the outcome over cells."""
     messages = [*_swapped(source), *_missing_codes(source, [outcome, *covariates])]
     totals = list(_totals(source, outcome.name, grid))
     for name, raw in outcome.columns.items():

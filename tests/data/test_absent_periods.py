@@ -24,7 +24,7 @@ def cycles(labels, season=7, strength=4.0):
     y = strength * rng.normal(size=(8, season))[unit, step % season] + rng.normal(0, 0.2, 8 * size)
     on = (unit == 0) & (step >= size - 5)
     columns = {"unit": unit, "step": step, "time": pd.Series(labels).take(step).array}
-    return pd.DataFrame(columns).assign(y=y + on, treated=on, x=step * 1.0 + 100 * unit)
+    return pd.DataFrame(columns).assign(y=y + on, treated=on, x=step * (1.0 + unit))
 
 
 def both_ways(call, data, shut):

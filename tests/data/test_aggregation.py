@@ -50,7 +50,7 @@ def test_a_row_with_a_gap_is_left_out_and_counted(people):
     with pytest.warns(pt.MissingDataWarning, match="2 rows with missing values"):
         result = pt.did(WITH_X, gappy, aggregate="mean", row_weights="w")
     agree(result, pt.did(WITH_X, by_hand(gappy.dropna())))
-    with pytest.raises(pt.PanelError, match="'y' is missing in 1 row.*fall short"):
+    with pytest.raises(pt.PanelError, match=r"'y' is missing in 1 row.*fall short"):
         pt.Panel.from_formula(WITH_X, gappy, aggregate="sum")
     with pytest.warns(pt.MissingDataWarning, match="1 row with missing values"):
         filled = "y.fillna(0) ~ treated + x | unit + time"
@@ -115,7 +115,7 @@ def receipts():
     number = cells["unit"].str[1:].astype(int)
     cells = cells.assign(first=np.where(number < 8, 2006, np.nan), chain=number // 2)
     cells["bread"] = rng.poisson(4, len(cells))
-    cells["wine"] = rng.poisson(2 + cells["treated"]) * (number % 3 == 0) * (cells["time"] != 2000)
+    cells["wine"] = rng.poisson(2 + cells["treated"]) * (number % 3 == 0) * (cells["time"] != 2003)
     parts = [cells.loc[cells.index.repeat(cells[k])].assign(product=k) for k in ("bread", "wine")]
     return cells, pd.concat(parts).assign(n=1)
 

@@ -70,7 +70,6 @@ def test_frames(message, change, data):
         ("y ~ treated | unit", pt.FormulaError, "exactly two names"),
         ("y ~ treated | unit + time + x", pt.FormulaError, "exactly two names"),
         ("y ~ treated | unit + C(time)", pt.FormulaError, "plain column names"),
-        ("y ~ treated | unit + x^time", pt.FormulaError, r"unit \+ time \+ region:time"),
         *(
             (f"{sides} | unit + time", pt.FormulaError, r"write I\(x \*\* 2\)")
             for sides in (

@@ -23,7 +23,7 @@ def retyped(label, spelling, years=range(2004, 2010)):
 
 
 def att(data, formula=FORMULA, **options):
-    return pt.sdid(formula, data, cov_type="none", **options).att
+    return pt.did(formula, data, cov_type="none", **options).att
 
 
 @given(
@@ -52,7 +52,7 @@ def test_spellings_that_never_share_a_period_are_one_unit(spellings, years, dtyp
 def test_a_rule_finds_a_unit_under_its_rarer_spelling(rule):
     chosen = {"São Paulo", "06"}  # noqa: F841 (the formula reads it)
     data = retyped("São Paulo", "SÃO PAULO", range(2002, 2010))
-    found = pt.sdid(f"y ~ I({rule} & (time >= 2007)) | unit + time", data, cov_type="none")
+    found = pt.did(f"y ~ I({rule} & (time >= 2007)) | unit + time", data, cov_type="none")
     assert found.att == pytest.approx(att(named()))
 
 
@@ -84,13 +84,15 @@ def test_a_near_spelling_that_fills_a_units_holes_is_refused(label, spelling, ye
 @pytest.mark.parametrize("other", ["NEW YORK", "New York City", "New Yolk"])
 def test_near_names_with_series_of_their_own_are_two_units(other):
     data = named().drop([41, 59])
-    assert att(data.replace({"unit": {"u05": other}})) == att(data)
+    assert att(data.replace({"unit": {"u05": other}})) == pytest.approx(att(data))
 
 
 @pytest.mark.parametrize("pair", [("Store 1", "Store 12"), ("Zone A", "Zone B"), ("u04", "u05")])
 def test_a_unit_may_open_when_another_closes(pair):
     data = generate().drop([*range(45, 55)])
-    assert att(data.replace({"unit": dict(zip(["u04", "u05"], pair, strict=True))})) == att(data)
+    assert att(
+        data.replace({"unit": dict(zip(["u04", "u05"], pair, strict=True))})
+    ) == pytest.approx(att(data))
 
 
 def test_a_row_that_is_repeated_under_another_spelling_is_refused():

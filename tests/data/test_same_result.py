@@ -193,7 +193,7 @@ def test_the_formulas_of_a_textbook_and_of_linearmodels(data):
     ):
         result = pt.did(formula, data.set_index(["unit", "time"]))
         np.testing.assert_allclose(result.tidy().to_numpy(), clean)
-    with pytest.warns(pt.SuspectDataWarning, match="only unit effects"):
+    with pytest.raises(pt.PanelError, match="only unit effects"):
         pt.did("y ~ treated + EntityEffects", data.set_index(["unit", "time"]))
 
 

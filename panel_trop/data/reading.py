@@ -134,7 +134,7 @@ def _texts_in(formula: str, names: Names) -> set[str]:
     texts = {text for _, text in re.findall(r"""(['"])(.*?)\1""", formula)}
     for name in names.keys() & re.findall(r"\w+", formula):
         value = names[name]
-        items = value if isinstance(value, Collection) and np.ndim(value) < 2 else ()
+        items = value if isinstance(value, Collection) and pd.api.types.is_list_like(value) else ()
         texts.update(item for item in (value, *items) if isinstance(item, str))
     return texts
 

@@ -108,11 +108,12 @@ class Source(Remembers):
 
     def unknown(self, name: Hashable) -> Mask:
         """Flag the added rows of units with no rows, if the whole table has no value for them."""
-        flagged = self.added & ~self.flags(~self.added).any(axis=1)[self.cells // self.shape[1]]
-        if flagged.any() and self.find(name) is not None:
-            flagged[self.added] &= self._origins(column_of(self.frame, name)) < 0
-            return flagged
-        return np.zeros_like(flagged)
+        flagged = np.zeros(len(self.cells), bool)
+        if self.whole is not None and self.find(name) is not None:
+            unit = self.cells // self.shape[1]
+            has_no_rows = ~np.isin(unit[self.added], unit[~self.added])
+            flagged[self.added] = has_no_rows & (self._origins(column_of(self.frame, name)) < 0)
+        return flagged
 
     def spread(self, values: NDArray[Any], fill: Any = np.nan) -> NDArray[Any]:
         """Arrange one value for each row as an N × T array. Rows of a cell must agree."""

@@ -10,7 +10,7 @@ from tests.storage.cases import fit, frame
 READINGS = [
     {},
     {"aggregate": "mean", "row_weights": "w", "effect_weights": "w"},
-    {"aggregate": "sum", "absent": "zero"},
+    {"aggregate": "sum", "absent": "zero", "strict": False},
 ]
 
 

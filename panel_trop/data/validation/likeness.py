@@ -95,7 +95,7 @@ def similar_units(source: Source, outcome: Floats) -> list[PanelTropWarning]:
     if doubtful:
         return similar_labels(name, doubtful)
     seen = ~np.isnan(outcome) & source.flags(~source.added)
-    incomplete = np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))
+    incomplete = np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1)).tolist()
     texts = [k for k in incomplete if has_text(labels[k])]
     split = [group for group in _resembling(labels, texts) if _fill_each_other(seen[group])]
     how = "are nearly the same, and the rows of one fill the periods that the other lacks"

@@ -27,7 +27,7 @@ def redundant_term(
     if not gappy or not covariates:
         return None
     grids = [source.average(np.where(untreated, own.values, np.nan)) for own in covariates]
-    usable = ~np.isnan(grids).any(axis=0)
+    usable = ~np.isnan(np.sum(grids, axis=0))
     if usable.sum() < len(grids):
         return None
     net = np.column_stack([(grid - two_way_fit(grid, usable))[usable] for grid in grids])

@@ -68,17 +68,18 @@ def no_column(frame: pd.DataFrame, name: Hashable) -> FormulaError:
 
 def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """Return a column or an index level."""
-    exact = name in frame.columns
-    found = name if exact else match_name(name, names_in(frame))
-    if found is not None and (exact or found in frame.columns):
-        values = frame[found]
-        if isinstance(values, pd.DataFrame):
-            raise PanelError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")
-        return values
-    if found is not None and list(frame.index.names).count(found) == 1:
-        level = list(frame.index.names).index(found)
-        return pd.Series(frame.index.get_level_values(level), name=found)
-    raise no_column(frame, name)
+    found = name if name in frame.columns else match_name(name, names_in(frame))
+    if found is None or (found not in frame.columns and frame.index.names.count(found) != 1):
+        raise no_column(frame, name)
+    if found not in frame.columns:
+        return pd.Series(frame.index.get_level_values(found))
+    values = frame[found]
+    if isinstance(values, pd.DataFrame):
+        raise PanelError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "O":
+        # pandas cannot sort or count Arrow's UUIDs and the like, and ignores a dictionary's order.
+        return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(found)
+    return values
 
 
 def _from_dataset(data: xr.Dataset, index: Index | None) -> pd.DataFrame:
@@ -100,19 +101,15 @@ def _from_dataset(data: xr.Dataset, index: Index | None) -> pd.DataFrame:
     return frame[frame[full].notna().any(axis=1).to_numpy()] if full else frame
 
 
-def _exact(values: Any) -> Any:
-    """Keep a list of integers with gaps from turning into floats, which would round labels."""
-    if not isinstance(values, list | tuple):
-        return values
-    gappy = pd.api.types.infer_dtype(values, skipna=False) != "integer"
-    if gappy and pd.api.types.infer_dtype(values, skipna=True) in ("integer", "integer-na"):
-        return np.array(values, object)
-    return values
-
-
 def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = dict(data)
+    for name, values in data.items():
+        if isinstance(values, list | tuple):
+            kinds = [pd.api.types.infer_dtype(values, skipna=skip) for skip in (False, True)]
+            if kinds[0] != "integer" and kinds[1] in ("integer", "integer-na"):
+                columns[name] = np.array(values, object)  # as floats, long labels are rounded
     try:
-        return pd.DataFrame({name: _exact(values) for name, values in data.items()})
+        return pd.DataFrame(columns)
     except (ValueError, TypeError) as error:
         raise PanelError(
             f"A dict must hold one-dimensional columns of one length: {error}. "

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from panel_trop.estimators.balance import covariate_shifts, plain_shifts
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
 from panel_trop.inference import rules
@@ -217,18 +217,28 @@ class Uncertainty:
             variances -= (kinds == kind) * np.nan_to_num(root_mean_square(slopes @ moves)) ** 2
         return variances
 
+    def _rescaled(self, subject: Subject) -> Sample:
+        """Return the sample on the scale of its fit, with no learnt slopes, which cost a refit."""
+        sample = subject.procedure.subject(self.study)
+        estimator = subject.procedure.held
+        if not estimator.traits.relative:
+            return sample
+        sizes = estimator.sizes(sample)[:, None]
+        untreated = sample.untreated & ~np.isnan(sizes)
+        return replace(sample, outcome=sample.outcome / sizes, untreated=untreated)
+
     def shows_no_noise(self, subject: Subject, pool: Rows | None = None) -> bool:
         """Say whether the placebo units move as one. `pool` is their clusters, if not the usual."""
         units = (
             self.yardstick if pool is None else np.flatnonzero(np.isin(self.study.clusters, pool))
         )
-        return move_as_one(subject.procedure.fitted(self.study), units)
+        return move_as_one(self._rescaled(subject), units)
 
     def _on_few_clusters(
         self, averages: Averages, subject: Subject, reference: int | None, errors: Floats
     ) -> tuple[Floats, Floats, list[str]]:
         """Return `slope_shares` for the covariates that vary in few clusters, and their names."""
-        sample = subject.procedure.fitted(self.study)
+        sample = self._rescaled(subject)
         few = few_clusters(sample, self.study.clusters)
         if not few.any() or np.isnan(errors).all():
             return np.zeros(len(errors)), np.full(len(errors), np.inf), []

@@ -1,4 +1,4 @@
-"""How reading grows with the number of rows, and how often clean panels raise a suspicion."""
+"""How reading grows with the number of rows, and how often clean panels are refused."""
 
 from __future__ import annotations
 
@@ -74,22 +74,22 @@ def clean_panels() -> Iterator[tuple[str, list[str], pd.DataFrame]]:
 
 
 def suspicions(_: argparse.Namespace) -> None:
-    """Read each panel, fit DID and ask for its lift. Those of `series/` are also read as sums."""
-    rows, panels, fits = [], 0, 0
+    """Read each panel with the defaults, and list the refusals. Series are also read as sums."""
+    rows = []
+    counts = Counter[str]()
     for name, formulas, data in clean_panels():
-        calls = [(formula, None) for formula in formulas]
-        calls += [(formulas[0], "sum")] * name.startswith("series/")
-        panels, fits = panels + 1, fits + len(calls)
-        for formula, aggregate in calls:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                pt.did(formula, data, aggregate=aggregate, reps=10, n_jobs=1).lift()
-            found = {str(w.message): w.category.__name__ for w in caught}
-            place = {"Panel": name, "Outcome": formula.split(" ~")[0]}
-            rows += [place | {"Kind": kind, "Warning": text} for text, kind in found.items()]
-    kinds = Counter(row["Kind"] for row in rows)
-    counts = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common()) or "no warning"
-    report("suspicions", rows, f"In {fits} fits on {panels} panels: {counts}.")
+        calls = [(formula, {}) for formula in formulas]
+        if name.startswith("series/"):
+            calls.append((formulas[0], {"aggregate": "sum", "absent": "mask"}))
+        counts.update(panels=1, formulas=len(calls))
+        for formula, options in calls:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    pt.Panel.from_formula(formula, data, **options)
+            except pt.PanelError as error:
+                rows.append({"Panel": name, "Formula": formula, "Refusal": str(error)})
+    heading = f"{len(rows)} of {counts['formulas']} formulas on {counts['panels']} panels are refused."
+    report("suspicions", rows, heading)
 
 
 if __name__ == "__main__":

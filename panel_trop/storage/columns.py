@@ -67,9 +67,6 @@ def _read_by(term: str, known: list[Hashable]) -> list[Hashable]:
 def _dump_values(values: pd.Series) -> Document:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return {"values": values.to_numpy(), "labels": None}
-    # Spare categories would name rows that were left out. Ordered ones show in results, so stay.
-    if isinstance(values.dtype, pd.CategoricalDtype) and not values.dtype.ordered:
-        values = values.cat.remove_unused_categories()
     codes, found = pd.factorize(values.to_numpy() if values.dtype == object else values)
     labels = pd.Index(found, dtype=values.dtype, tupleize_cols=False)
     return {"values": codes, "labels": dump_index(labels)}

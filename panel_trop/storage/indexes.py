@@ -18,6 +18,7 @@ def _values(labels: pd.Index) -> Document:
     if isinstance(dtype, pd.SparseDtype):
         return _values(pd.Index(np.asarray(labels)))
     if isinstance(dtype, pd.CategoricalDtype):
+        labels = labels.remove_unused_categories()  # they would name rows that were left out
         categories = dump_index(labels.categories)
         return {
             "type": "categories",

@@ -1,7 +1,10 @@
 """A file holds the columns that were used or asked for, and no others."""
 
+import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import panel_trop as pt
@@ -87,3 +90,38 @@ def test_rows_that_were_filtered_out_leave_no_category(path):
     assert b"withdrawn" not in path.read_bytes()
     for by in ("unit", "region"):
         pd.testing.assert_frame_equal(pt.load(path).effects(by), result.effects(by))
+
+
+def as_enum(data, kinds):
+    return pl.DataFrame(data.to_dict("list"), schema_overrides={k: pl.Enum(v) for k, v in kinds})
+
+
+def as_ordered(data, kinds):
+    return data.astype({name: pd.CategoricalDtype(own, ordered=True) for name, own in kinds})
+
+
+def as_dictionary(data, kinds):
+    return pa.Table.from_pandas(as_ordered(data, kinds))
+
+
+def as_backed(data, kinds):
+    return as_dictionary(data, kinds).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+def as_duckdb(data, kinds):
+    return duckdb.from_df(as_ordered(data, kinds))
+
+
+@pytest.mark.parametrize("convert", [as_enum, as_ordered, as_dictionary, as_backed, as_duckdb])
+def test_nor_one_of_an_ordered_type_whose_order_stays(convert, path):
+    data = frame()
+    data["time"] = data["time"].rank(method="dense").map(lambda k: "zyxwvutsrqponm"[int(k)] * 3)
+    names = ["unit", "region", "time"]
+    kinds = [(name, ["withdrawn", *sorted(set(data[name]), reverse=True)]) for name in names]
+    result = fit(data=convert(data, kinds), within="region")
+    result.save(path)
+    assert b"withdrawn" not in path.read_bytes()
+    for by in ("unit", "region", "period"):
+        ours, its = (one.effects(by) for one in (pt.load(path), result))
+        assert ours.index.tolist() == its.index.tolist()
+        np.testing.assert_array_equal(ours, its)

@@ -57,7 +57,7 @@ TIMES = {
     "quarters": pd.period_range("2019Q3", periods=N, freq="Q-MAR"),
     "weeks": pd.period_range("2019-01-01", periods=N, freq="W-WED"),
     "durations": pd.to_timedelta(STEPS * (10**9 + 1), unit="ms"),
-    "ordered": pd.CategoricalIndex(WORDS, ["unused", *WORDS], ordered=True),
+    "ordered": pd.CategoricalIndex(WORDS, WORDS, ordered=True),
     "bins": pd.CategoricalIndex(pd.cut(STEPS, N)),
     "arrow dates": arrow((dt.date(2021, 3, 1 + k) for k in range(N)), pa.date32()),
     "arrow zoned": arrow(HOURS, pa.timestamp("us", "Europe/Paris")),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.exceptions import PanelError, suggestion
+from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit, Fits
 from panel_trop.options import check_integer
 from panel_trop.presentation import facts
@@ -159,9 +159,9 @@ def side_by_side(
     failures = _by_column(own, [filter(None, [column.failure]) for column in columns])
     lines += [f"Not fitted, {where}: {why}" for why, where in failures.items()]
     warned = _by_column(own, [column.warnings for column in columns])
-    lines += [f"Warning, {where}: {said}" for said, where in warned.items()]
+    warnings = tuple(f"Warning, {where}: {said}" for said, where in warned.items())
     caption = check_text("caption", caption)
-    return Summary(caption or title, (block,), tuple(lines), captioned=bool(caption))
+    return Summary(caption or title, (block,), tuple(lines), warnings, captioned=bool(caption))
 
 
 def _chosen(stats: Iterable[str] | None, columns: Sequence[Column], headed: list[str]) -> list[str]:
@@ -179,9 +179,9 @@ def _chosen(stats: Iterable[str] | None, columns: Sequence[Column], headed: list
     keys = ["N" if key == "nobs" else key for key in keys]
     for key in keys:
         if not isinstance(key, str) or key not in known:
-            hint = suggestion(key, known)
-            hint += f" There are: {', '.join(known)}." * hint.startswith("Did")
-            raise PanelError(f"stats has {key!r}, which these fits do not have. {hint}")
+            raise PanelError(
+                f"stats has {key!r}, which these fits do not have. There are: {', '.join(known)}."
+            )
     return keys
 
 

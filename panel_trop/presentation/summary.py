@@ -108,5 +108,6 @@ def summarise(fit: Fit, tidy: pd.DataFrame) -> Summary:
     return Summary(
         f"{fit.traits.name} Estimation Summary",
         blocks,
-        (*notes(fit), *(f"Warning: {notice}" for notice in fit.notices)),
+        tuple(notes(fit)),
+        tuple(f"Warning: {notice}" for notice in fit.notices),
     )

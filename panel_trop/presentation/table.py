@@ -44,10 +44,15 @@ class Summary:
     title: str
     blocks: tuple[Block, ...]
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     captioned: bool = False
 
     def __call__(self) -> Self:
         return self
+
+    @property
+    def _small_print(self) -> tuple[str, ...]:
+        return (*self.notes, *self.warnings)
 
     def as_text(self) -> str:
         """Return plain text."""
@@ -57,13 +62,14 @@ class Summary:
         for block in self.blocks:
             lines += ["=" * width, *block.text(width)]
         lines.append("=" * width)
-        for note in self.notes:  # a warning stays on one line, so that it can be searched for
-            lines += [note] if note.startswith("Warning") else textwrap.wrap(note, width)
+        for note in self.notes:
+            lines += textwrap.wrap(note, width)
+        lines += self.warnings  # each stays on one line, so that it can be searched for
         return "\n".join(lines)
 
     def as_latex(self) -> str:
         """Return LaTeX, which needs the ``booktabs`` package. With a caption it is a float."""
-        return latex.write(self.title, self.blocks, self.notes, self.captioned)
+        return latex.write(self.title, self.blocks, self._small_print, self.captioned)
 
     def as_html(self) -> str:
         """Return HTML. Its class keeps a notebook from reading ``$x$`` as mathematics."""
@@ -71,13 +77,14 @@ class Summary:
         lines.append(f"<b>{html.escape(self.title)}</b>")
         lines += [line for block in self.blocks for line in block.html()]
         look = "margin: .2em 0; max-width: 50em"
-        lines += [f'<p style="{look}"><small>{html.escape(n)}</small></p>' for n in self.notes]
+        for note in self._small_print:
+            lines.append(f'<p style="{look}"><small>{html.escape(note)}</small></p>')
         return "\n".join([*lines, "</div>"])
 
     def as_csv(self) -> str:
         """Return CSV. Text that a spreadsheet would run gets a leading apostrophe."""
         rows = [[self.title], *(row for block in self.blocks for row in block.flat())]
-        rows += [[note] for note in self.notes]
+        rows += [[note] for note in self._small_print]
         width, out = max(map(len, rows)), io.StringIO()
         padded = ([*map(_inert, row), *[""] * (width - len(row))] for row in rows)
         csv.writer(out, lineterminator="\n").writerows(padded)

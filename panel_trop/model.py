@@ -7,6 +7,8 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypeAlias, Unpack, cast
 
+import numpy as np
+
 from panel_trop import pipeline
 from panel_trop.catalogue import build
 from panel_trop.data.aggregation import Aggregation
@@ -75,6 +77,8 @@ def _without(options: Mapping[str, Any], names: Container[str]) -> dict[str, Any
 
 def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
     """Sort the options into their groups. Those that are left are the estimator's own."""
+    # A row of a frame of settings holds NumPy's scalars.
+    options = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     groups = []
     for default, names in _GROUPS:
         given = {key: options[key] for key in names if key in options}

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import pickle
 import threading
+import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from queue import Empty, SimpleQueue
@@ -171,6 +172,7 @@ class Workers(Runner):
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._threads = 0
         self._sent: Any = None
+        self._starting = True
         self._given_jobs = options.n_jobs
 
     @functools.cached_property
@@ -215,7 +217,9 @@ class Workers(Runner):
         shareable, steps = len(tasks) > 1 and self._n_jobs != 1, list(steps)
         heavy = work > _HEAVY_STEP * sum(steps)
         slight = len(tasks) == 1 and work < _WORTH_SHARING  # not worth asking joblib about
-        if not slight and self._backend is not None:
+        elsewhere = not slight and self._backend is not None
+        begun = time.monotonic()
+        if elsewhere:
             outputs = self._on_backend(function, shared, tasks)
         elif work < (_WORTH_SHARING if shareable or heavy else _WORTH_INTERRUPTING):
             outputs = (function(shared, task) for task in tasks)
@@ -224,6 +228,9 @@ class Workers(Runner):
         results = []
         for output, size in zip(outputs, steps, strict=True):
             results.append(output)
+            if elsewhere and self._starting:  # processes had to start, and to import the package
+                self._starting = False
+                self._progress.discount(time.monotonic() - begun, size)
             self._progress.advance(size)
         return results
 

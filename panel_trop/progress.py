@@ -29,7 +29,7 @@ class Progress:
         self._remedy = remedy
         self._started = self._stage_started = time.monotonic()
         self._label = ""
-        self._done = self._total = 0.0
+        self._done = self._total = self._untimed = 0.0
         self._later: float | None = 0.0
         self._told = False
         self._bar: Any = None
@@ -42,19 +42,26 @@ class Progress:
         self.close()
         self._label, self._total, self._later, self._done = label, steps, later, 0.0
         self._stage_started = time.monotonic()
+        self._untimed = 0.0
 
     def advance(self, steps: float, underway: float = 0.0) -> None:
         """Record finished steps. Until there are any, those `underway` bound the forecast."""
         self._done += steps
         self._total = max(self._total, self._done)
-        now, measured = time.monotonic(), self._done or underway
-        if not self._told and measured and now - self._stage_started > BAR_DELAY:
+        now = time.monotonic()
+        measured = (self._done - self._untimed) or underway
+        if not self._told and measured > 0.0 and now - self._stage_started > BAR_DELAY:
             pace = (now - self._stage_started) / measured
             remaining = pace * (self._total - self._done + (self._later or 0.0))
             if remaining > LONG_JOB:
                 self._tell(remaining)
         if self._show and now - self._started >= self._delay:
             self._draw()
+
+    def discount(self, seconds: float, steps: float) -> None:
+        """Leave out of the pace some steps whose wait will not come again."""
+        self._stage_started += seconds
+        self._untimed += steps
 
     def _tell(self, seconds: float) -> None:
         self._told = True
@@ -99,6 +106,9 @@ class Part:
         done = min(self._rate * steps, self._left)
         self._left -= done
         self._whole.advance(done, self._rate * underway)
+
+    def discount(self, seconds: float, steps: float) -> None:
+        self._whole.discount(seconds, min(self._rate * steps, self._left))
 
     def close(self) -> None:
         """Leave the bar to the next job."""

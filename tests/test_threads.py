@@ -1,13 +1,17 @@
-"""A call in one thread takes no warning from another."""
+"""What other threads and processes must not change: a fit's warnings, and its forecast."""
 
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pytest
 
 import panel_trop as pt
+from panel_trop.options import RunOptions
+from panel_trop.parallel import Workers
 from panel_trop.presentation.sections import Sections
 from tests.helpers import FORMULA, generate
 
@@ -44,3 +48,24 @@ def test_a_warning_is_shown_while_another_thread_is_at_work(work, monkeypatch):
         done.set()
         other.result()
     assert [warning.category for warning in shown] == [pt.MissingDataWarning]
+
+
+@pytest.mark.parametrize(("start", "each", "told"), [(60, 0.1, ""), (0, 6, "about 9 minutes")])
+def test_the_start_of_processes_is_no_part_of_a_forecast(start, each, told, monkeypatch, capsys):
+    now = [0.0]
+
+    def elsewhere(self, function, shared, tasks):
+        now[0] += start
+        for task in tasks:
+            now[0] += each
+            yield task
+
+    clock = SimpleNamespace(monotonic=lambda: now[0])
+    monkeypatch.setattr("panel_trop.progress.time", clock)
+    monkeypatch.setattr("panel_trop.parallel.time", clock)
+    monkeypatch.setattr(Workers, "_on_backend", elsewhere)
+    with joblib.parallel_config("loky"), Workers(RunOptions(2, False), None) as workers:
+        workers.stage("Draws", 92)
+        workers.map(max, 0, range(92), [1] * 92)
+    said = capsys.readouterr().err
+    assert told in said and bool(said) == bool(told)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import importlib.metadata
+import os
 import sys
 import threading
 import time
@@ -26,8 +27,16 @@ _NO_JIT = (
     "NUMBA_DISABLE_JIT is set, and the solver of TROP and matrix completion runs only when it is "
     f"compiled. Unset it before Python starts, or use {_OTHERS}."
 )
-_lock, _teaching = threading.Lock(), threading.Lock()
 _kernels: list[Callable[..., Any]] = []  # those that numba has not been told of
+
+# A fork copies no thread, so one during a compilation would leave numba's locks held for ever.
+_compiling = threading.Lock()
+if sys.platform != "win32":
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling.release,
+    )
 
 
 def kernel(function: F) -> F:
@@ -38,13 +47,12 @@ def kernel(function: F) -> F:
 
 def _teach_numba() -> None:
     """Register our types and kernels."""
-    with _teaching:
-        from numba.extending import register_jitable
+    from numba.extending import register_jitable
 
-        import panel_trop.solver.records  # noqa: F401 (importing registers them)
+    import panel_trop.solver.records  # noqa: F401 (importing registers them)
 
-        while _kernels:
-            register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(_kernels.pop())
+    while _kernels:
+        register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(_kernels.pop())
 
 
 def _cannot_compile(cause: Exception) -> PanelError:
@@ -103,7 +111,6 @@ class EntryPoint:
         self._function = function
         self._signature = signature
         self._compiled: Any = None  # the function, or the error that prevented it
-        self._begun = False
 
     def _build(self) -> Any:
         _teach_numba()
@@ -123,10 +130,12 @@ class EntryPoint:
             return compile_(cache=False)(self._function)
 
     def _compile(self) -> None:
-        try:
-            self._compiled = self._build()
-        except Exception as error:
-            self._compiled = _cannot_compile(error)
+        with _compiling:
+            try:
+                if self._compiled is None:  # or else an earlier thread has done it
+                    self._compiled = self._build()
+            except Exception as error:
+                self._compiled = _cannot_compile(error)
 
     def load(self) -> Any:
         """Return the compiled function, from the cache if it is there."""
@@ -139,10 +148,7 @@ class EntryPoint:
                 raise _cannot_compile(error) from error
             if disabled:  # our vector types exist only in LLVM
                 raise PanelError(_NO_JIT)
-        with _lock:
-            if not self._begun:
-                threading.Thread(target=self._compile, daemon=True).start()
-                self._begun = True
+        threading.Thread(target=self._compile, daemon=True).start()
         while self._compiled is None:
             time.sleep(0.02)
         if isinstance(self._compiled, Exception):

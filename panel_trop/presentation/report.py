@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from panel_trop import atomic
 from panel_trop.checks.costs import is_amount
 from panel_trop.exceptions import PanelError, collecting
 from panel_trop.fit import Fit
@@ -19,6 +20,7 @@ from panel_trop.presentation import cautions, page
 from panel_trop.presentation.labels import check_text
 from panel_trop.presentation.opening import CHECKS, answer, opening, payoff
 from panel_trop.presentation.page import Report, paragraph
+from panel_trop.presentation.renaming import Renaming
 from panel_trop.presentation.sections import TITLES, Sections
 from panel_trop.presentation.subject import Subject, report_labels
 from panel_trop.progress import Progress
@@ -43,11 +45,12 @@ def _warned(said: set[str]) -> Iterator[list[Warning]]:
             said.add(str(notice))
 
 
-def _quoted(notices: Iterable[Warning]) -> list[str]:
-    return [paragraph(str(notice), "warning") for notice in notices]
+def _quoted(notices: Iterable[Warning], renaming: Renaming) -> list[str]:
+    texts = dict.fromkeys(renaming.message(str(notice)) for notice in notices)
+    return [paragraph(text, "warning") for text in texts]
 
 
-def _written(pieces: Iterable[str], said: set[str]) -> list[str]:
+def _written(pieces: Iterable[str], said: set[str], renaming: Renaming) -> list[str]:
     """Return a section's pieces with its new warnings, or with the reason why it cannot run."""
     parts: list[str] = []
     with _warned(said) as notices:
@@ -55,8 +58,9 @@ def _written(pieces: Iterable[str], said: set[str]) -> list[str]:
             for part in pieces:
                 parts.append(part)
         except PanelError as error:
-            parts.append(paragraph(f"This cannot be checked here. {error}", "reading"))
-    return parts + _quoted(notices)
+            reason = renaming.message(str(error))
+            parts.append(paragraph(f"This cannot be checked here. {reason}", "reading"))
+    return parts + _quoted(notices, renaming)
 
 
 def _chosen(sections: Iterable[str] | None, costed: bool) -> list[str]:
@@ -129,6 +133,14 @@ def _openings(whole: Sections, arms: list[Sections], doubts: list[Warning]) -> l
     return [page.section("", own) for own in parts]
 
 
+def _target(path: str | PathLike[str]) -> Path:
+    try:
+        return atomic.target(path)
+    except (FileNotFoundError, IsADirectoryError) as error:
+        message = f"path must name a file in a folder that exists, not {str(path)!r}."
+        raise PanelError(message) from error
+
+
 def report(
     fit: Fit,
     path: str | PathLike[str] | None,
@@ -140,9 +152,7 @@ def report(
     baseline: str | None = None,
 ) -> Report:
     """See `Result.report`."""
-    target = None if path is None else Path(path)
-    if target is not None and (target.is_dir() or not target.parent.is_dir()):
-        raise PanelError(f"path must name a file in a folder that exists, not {str(target)!r}.")
+    target = None if path is None else _target(path)
     title, names = check_text("title", title), _chosen(sections, cost is not None)
     fit.panel.scale.declared(log)  # which refuses a bad one
     if cost is not None:
@@ -150,7 +160,8 @@ def report(
     elif baseline is not None:
         raise PanelError("baseline is about the cost, so name its column with cost=.")
     quiet = replace(fit, run=replace(fit.run, progress=False))
-    subject = Subject(quiet, log, report_labels(fit, labels, cost), cost, baseline)
+    named, renaming = report_labels(fit, labels, cost)
+    subject = Subject(quiet, log, named, renaming, cost, baseline)
     subjects = [subject, *([] if fit.panel.arms is None else _arms(subject, fit))]
     said, written = {str(notice) for notice in fit.notices}, []
     with _warned(said) as doubts:
@@ -162,7 +173,8 @@ def report(
         for own, name in plan:
             if name in CHECKS and (name != "carryover" or own.fit.panel.reversals.any()):
                 own.verdicts[name] = None  # until it gives one
-            parts, inner = _written(own.write(name), said), own is not whole
+            parts = _written(own.write(name), said, renaming)
+            inner = own is not whole
             above = own.subject.treatment if inner and own is not last else ""
             together = bool(arms) and not inner and name == "return"
             heading = "What did the arms return together?" if together else TITLES[name]
@@ -173,8 +185,8 @@ def report(
         progress.close()
     top = _openings(whole, arms, doubts)
     title = title or f"Did {subject.treatment} change {subject.outcome}?"
-    small_print = page.footer(cautions.HEADING, _quoted([*fit.notices, *doubts]))
+    small_print = page.footer(cautions.HEADING, _quoted([*fit.notices, *doubts], renaming))
     text = page.page(title, [*top, *written, small_print])
     if target is not None:
-        target.write_text(text, encoding="utf-8")
+        atomic.replace_file(target, text.encode("utf-8"))
     return text

@@ -123,7 +123,9 @@ class Sections:
             for name, row in zip(names, rows.itertuples(), strict=True)
         ]
         yield table(["", "Estimate", "95% interval"], lines)
-        yield from (_reading(_in_words(note)) for note in rows.attrs["notes"])
+        yield from (
+            _reading(subject.renaming.note(_in_words(note))) for note in rows.attrs["notes"]
+        )
         yield _reading(
             "The return counts the treated units while they are treated. It leaves out any effect "
             "that comes later or elsewhere."
@@ -326,7 +328,7 @@ class Sections:
                         (name, Finding.of(arm_of(other, arm) if self.fit.whole else other))
                     )
                 except PanelError as error:
-                    refusals.append(str(error).split(". ")[0] + ".")
+                    refusals.append(self.subject.renaming.message(str(error)))
         self.verdicts["estimators"] = verdicts.rivals(self.finding, others)
         found = [(f"{fit.traits.name} (this report)", self.finding), *others]
         rows = [(name, figure(own.estimate), between(own.lower, own.upper)) for name, own in found]
@@ -346,4 +348,7 @@ class Sections:
         yield paragraph(
             f"The estimator is {fit.traits.title}, from panel-trop, {inference}. {assumption(fit)}"
         )
-        yield _reading(" ".join(notes(fit)))
+        renaming = self.subject.renaming
+        of_data = {*fit.panel.notes, *fit.estimate.notes}
+        said = [renaming.message(n) if n in of_data else renaming.note(n) for n in notes(fit)]
+        yield _reading(" ".join(dict.fromkeys(said)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +15,29 @@ from panel_trop.data.tables.frames import names_in
 from panel_trop.exceptions import PanelError, suggestion
 from panel_trop.fit import Fit
 from panel_trop.presentation.labels import Labels, name_of
+from panel_trop.presentation.renaming import Renaming
 from panel_trop.presentation.wording import joined
 from panel_trop.tidy.lift import lift
 from panel_trop.tidy.per import per
 
+_ROLES = ("outcome", "treatment", "cost")
 _NAMED = 3  # treated units that a sentence names, before it counts them
 _SLIP = 0.8  # how alike a key and a name must be for the key to be taken as a misspelling
 
 
-def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> Labels:
+def _renaming(fit: Fit, labels: Labels) -> Renaming:
+    """A term's label also serves for the one column behind it, as for sales in ``log(sales)``."""
+    panel = fit.panel
+    columns = set(map(name_of, names_in(panel.source.frame)))
+    names = {k: v for k, v in labels.given.items() if k not in _ROLES or k in columns}
+    for term in {panel.outcome_name, *fit.effect_names} & names.keys():
+        behind = columns.intersection(re.findall(r"(?<=`)[^`]+(?=`)|\w+", term))
+        if len(behind) == 1 and behind.isdisjoint(panel.source.index):
+            names.setdefault(behind.pop(), names[term])
+    return Renaming(names, [unit for unit in panel.units if isinstance(unit, str)])
+
+
+def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple[Labels, Renaming]:
     """Return the labels, in which "outcome", "treatment" and "cost" may stand for their names.
 
     One dict may serve many fits, so a key that is not used here is refused only if it looks like
@@ -46,7 +61,12 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> Label
                 f"fit. {suggestion(key, used)}"
             )
     by_role = {name: labels.given[role] for role, name in roles.items() if role in labels.given}
-    return Labels(by_role | dict(given or {})).with_arms([fit])
+    chosen = by_role | dict(given or {})
+    renaming = _renaming(fit, Labels(chosen))
+    terms = {name: renaming.term(name) for name in (panel.outcome_name, *panel.source.index)}
+    if panel.arms is not None:
+        terms |= {name: renaming.term(name) for name in fit.effect_names}
+    return Labels(terms | chosen).with_arms([fit]), renaming
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +76,7 @@ class Subject:
     fit: Fit
     log: bool | None
     labels: Labels
+    renaming: Renaming
     cost: Any = None
     baseline: str | None = None
 

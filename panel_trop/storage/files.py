@@ -7,16 +7,17 @@ from os import PathLike
 from pathlib import Path
 from zoneinfo import ZoneInfoNotFoundError
 
+from panel_trop import atomic
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit, Fits
-from panel_trop.storage import archive, atomic
+from panel_trop.storage import archive
 from panel_trop.storage.fits import dump_fit, dump_fits, load_fit, load_fits
 
 
 def _place(path: str | PathLike[str]) -> Path:
     if not isinstance(path, str | PathLike):
         raise PanelError(f'path must name a file, such as "fit.nc", not a {type(path).__name__}.')
-    return Path(path).expanduser().resolve()  # a link stays one, and its target is replaced
+    return Path(path).expanduser()
 
 
 def _columns(keep: Hashable | Iterable[Hashable]) -> list[Hashable]:
@@ -32,8 +33,8 @@ def write(
     fit: Fit | Fits, path: str | PathLike[str], keep: Hashable | Iterable[Hashable] = ()
 ) -> None:
     """See `Result.save`."""
-    place, columns = _place(path), _columns(keep)
-    atomic.check_target(place)
+    columns = _columns(keep)
+    place = atomic.target(_place(path))
     if isinstance(fit, Fits):
         document = {"set": dump_fits(fit, columns)}
     else:

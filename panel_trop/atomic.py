@@ -1,4 +1,4 @@
-"""Replaces a file all at once, or not at all."""
+"""Replaces a file all at once, or not at all. Every file of the package is written here."""
 
 from __future__ import annotations
 
@@ -33,8 +33,9 @@ def _write_new(path: Path, content: bytes) -> None:
             _fill(file, content)
 
 
-def check_target(path: Path) -> None:
-    """Refuse what a plain write would refuse. A rename would replace it regardless."""
+def target(name: str | os.PathLike[str]) -> Path:
+    """Return the file to replace. Refuse what a plain write would, as a rename would not."""
+    path = Path(name).expanduser().resolve()  # a link stays one, and its target is replaced
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "There is no such folder", str(path.parent))
     if path.is_dir():
@@ -43,6 +44,7 @@ def check_target(path: Path) -> None:
         raise OSError(errno.EINVAL, "This is not an ordinary file", str(path))
     if not all(os.access(place, os.W_OK) for place in (path, path.parent) if place.exists()):
         raise PermissionError(errno.EACCES, "The file or its folder is read-only", str(path))
+    return path
 
 
 def replace_file(path: Path, content: bytes) -> None:

@@ -83,6 +83,7 @@ nav:
       - reference/periods.md
       - reference/tuning.md
       - reference/files.md
+      - reference/limits.md
       - Measured figures:
           - reference/accuracy.md
           - reference/coverage.md

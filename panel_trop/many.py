@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, TypeAlias, Unpack
@@ -11,7 +11,7 @@ from formulaic.parser.types import Term
 
 from panel_trop import pipeline
 from panel_trop.data.formula.roles import is_column, parse
-from panel_trop.data.formula.steps import expand
+from panel_trop.data.formula.steps import expand, stepwise
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import source_of
@@ -30,8 +30,9 @@ from panel_trop.exceptions import (
     suggestion,
 )
 from panel_trop.fit import Fit, Fits, Key
-from panel_trop.model import OPTIONS_OF, Data, Reading, request_of
-from panel_trop.options import check_names
+from panel_trop.limits import FITS, limited
+from panel_trop.model import OPTIONS_OF, Data, Reading, check_draws, request_of
+from panel_trop.options import check_integer, check_names
 from panel_trop.progress import Progress, part_of
 from panel_trop.results.result_set import ResultSet
 from panel_trop.signatures import AllOptions, takes
@@ -106,16 +107,19 @@ def _formulas(formula: str | Panel) -> dict[tuple[str, str], str | Panel]:
 
 
 def _samples(
-    formula: str | Panel, data: Data, split: Hashable | None, readings: Iterable[Reading]
+    formula: str | Panel, data: Data, split: Hashable | None, readings: Sequence[Reading]
 ) -> dict[Reading, dict[Hashable, Data]]:
-    """Return the data of each sample, for each way to read them."""
+    """Return the data of each sample, for each estimator's way to read them. Counts the fits."""
+    count = stepwise(formula)[0] if isinstance(formula, str) else 1
+    FITS.check(count * len(readings), "The formula, with each estimator,")
     if isinstance(formula, Panel) or data is None or isinstance(data, Panel):
         if split is not None:
             raise PanelError("split needs a formula with its data, and not a Panel.")
         return {reading: {None: data} for reading in readings}
-    first = expand(formula)[0]
+    first = next(stepwise(formula)[1])
     roles = parse(first)
-    table = split_table(data, roles.index, split)
+    max_cells = max(check_integer("max_cells", reading.max_cells, 1) for reading in readings)
+    table = split_table(data, roles.index, split, max_cells, count * len(readings))
     samples = {}
     for reading in dict.fromkeys(readings):
         settle(table.notices, reading.strict)
@@ -219,6 +223,7 @@ def _notices(fits: Fits) -> list[PanelTropWarning]:
 
 
 @takes(AllOptions)
+@limited
 def fit_many(
     formula: str | Panel,
     data: Data = None,
@@ -255,9 +260,10 @@ def fit_many(
     >>> [key.covariates for key in fits.select(estimator="sdid")]
     ['', 'poverty', 'poverty + unemployrt']
     """
-    settings, formulas = _settings(estimators, options), _formulas(formula)
+    settings = _settings(estimators, options)
     readings = _samples(formula, data, split, [reading for reading, _ in settings.values()])
     samples = next(iter(readings.values()))
+    formulas = _formulas(formula)
     members: dict[Key, Job | Fit | Exception] = {}
     for terms, one in formulas.items():
         panels = {reading: _panels(one, own, reading) for reading, own in readings.items()}
@@ -269,6 +275,7 @@ def fit_many(
     jobs = {key: job for key, job in members.items() if isinstance(job, tuple)}
     for panel, request in jobs.values():
         _check_columns(panel, request.choices)
+        check_draws(panel, request)
     members |= _run(jobs, options.get("progress", "auto"))
     errors = {key: error for key, error in members.items() if isinstance(error, Exception)}
     if len(errors) == len(members):

@@ -16,6 +16,7 @@ from panel_trop.data.formula.steps import is_many
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.exceptions import FormulaError, PanelError
+from panel_trop.limits import DRAWN, limited
 from panel_trop.results.result import Result
 from panel_trop.signatures import (
     DEFAULTS,
@@ -88,9 +89,19 @@ def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
     return pipeline.Request(estimator, *cast(Any, groups))
 
 
+def check_draws(panel: PanelData, request: pipeline.Request) -> None:
+    """Refuse more draws than can be kept: each has an effect for each treated cell."""
+    options = request.inference
+    if options.cov_type not in ("none", "jackknife"):
+        cells = np.count_nonzero(panel.cells.targets)
+        DRAWN.check(int(options.reps * cells), f"reps={options.reps}, for {cells:,} treated cells,")
+
+
 def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
     request = request_of(name, options)
-    return Result(pipeline.run(Reading.of(options).panel(formula, data), request))
+    panel = Reading.of(options).panel(formula, data)
+    check_draws(panel, request)
+    return Result(pipeline.run(panel, request))
 
 
 @explains(ModelOptions)
@@ -125,6 +136,7 @@ class TROP:
 
     @classmethod
     @takes(FormulaOptions)
+    @limited
     def from_formula(cls, formula: str, data: Data, **options: Unpack[FormulaOptions]) -> TROP:
         """Make the model from a formula and its data.
 
@@ -149,6 +161,7 @@ class TROP:
         return self._panel
 
     @takes(FitOptions)
+    @limited
     def fit(self, **options: Unpack[FitOptions]) -> Result:
         """Tune, estimate and compute standard errors.
 
@@ -161,10 +174,12 @@ class TROP:
         Lambdas(time=6.4, unit=0.0, nn=inf)
         """
         request = request_of("trop", self._options | dict(options))
+        check_draws(self._panel._data, request)
         return Result(pipeline.run(self._panel._data, request))
 
 
 @takes(TropOptions)
+@limited
 def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]) -> Result:
     """Estimate the effect of a treatment with the Triply Robust Panel estimator.
 
@@ -179,6 +194,7 @@ def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]
 
 
 @takes(DidOptions)
+@limited
 def did(formula: str | Panel, data: Data = None, **options: Unpack[DidOptions]) -> Result:
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
@@ -196,6 +212,7 @@ def did(formula: str | Panel, data: Data = None, **options: Unpack[DidOptions]) 
 
 
 @takes(McOptions)
+@limited
 def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) -> Result:
     """Matrix completion: TROP with no unit or time weights.
 
@@ -210,6 +227,7 @@ def mc(formula: str | Panel, data: Data = None, **options: Unpack[McOptions]) ->
 
 
 @takes(Options)
+@limited
 def sc(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic control: simplex weights on the never-treated units, and no intercept.
 
@@ -224,6 +242,7 @@ def sc(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> R
 
 
 @takes(Options)
+@limited
 def difp(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic control with an intercept, after Doudchenko and Imbens, and Ferman and Pinto.
 
@@ -238,6 +257,7 @@ def difp(formula: str | Panel, data: Data = None, **options: Unpack[Options]) ->
 
 
 @takes(Options)
+@limited
 def sdid(formula: str | Panel, data: Data = None, **options: Unpack[Options]) -> Result:
     """Synthetic difference in differences, after Arkhangelsky and others (2021).
 
@@ -252,6 +272,7 @@ def sdid(formula: str | Panel, data: Data = None, **options: Unpack[Options]) ->
 
 
 @takes(AdaptiveOptions)
+@limited
 def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[AdaptiveOptions]) -> Result:
     """Estimate the effect with time and unit weights whose shapes are learnt from the controls.
 

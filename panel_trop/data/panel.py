@@ -15,9 +15,9 @@ from panel_trop.data.formula.roles import Roles, parse
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns, read_panel
 from panel_trop.data.tables.arrays import long_table
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.data.wide import from_wide
 from panel_trop.exceptions import FormulaError, PanelError, emit, listed
+from panel_trop.limits import MAX_CELLS, limited
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,6 +49,7 @@ class Panel:
         return cls(data)
 
     @classmethod
+    @limited
     def from_formula(
         cls,
         formula: str,

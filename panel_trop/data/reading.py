@@ -20,13 +20,13 @@ from panel_trop.data.formula.terms import Outcome, Terms, Variable
 from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import Source, read_source
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.data.tables.values import Floats, Mask, NotBinaryError, read_numbers, read_treatment
 from panel_trop.data.validation.likeness import similar_units
 from panel_trop.data.validation.redundant import redundant_term
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import suspects
 from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
+from panel_trop.limits import MAX_CELLS
 from panel_trop.options import check_integer
 
 

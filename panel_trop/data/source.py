@@ -23,9 +23,9 @@ from panel_trop.data.tables.frames import (
     with_index,
 )
 from panel_trop.data.tables.labels import Codes, alike, factorise, parts_of, read_units
-from panel_trop.data.tables.size import check_size
 from panel_trop.data.tables.values import Floats, Mask, distinct, is_missing
 from panel_trop.exceptions import PanelError, counted, listed
+from panel_trop.limits import check_cells
 from panel_trop.memory import Remembers
 
 
@@ -250,7 +250,7 @@ def read_source(
     """
     if isinstance(data, Source):
         return replace(data, cells=data.cells[: len(data.rows)], weights=None)
-    frame = to_pandas(data, index)
+    frame = to_pandas(data, index, max_cells)
     if index is None:
         frame, index = with_index(frame)
     parts, split = [factorise(column_of(frame, n)) for n in (*index[0], *index[1])], len(index[0])
@@ -267,12 +267,12 @@ def read_source(
     else:
         strata = []
     longest = max((labels for _, labels in time), key=len)
-    check_size((len(units), len(longest)), (units.name, longest.name), len(rows), max_cells)
+    check_cells((len(units), len(longest)), (units.name, longest.name), len(rows), max_cells)
     position, periods = read_time(time)
     cells = unit * len(periods.labels) + position
     keys = _names(parts[:split]), _names(time)
     source = Source(frame, rows, keys, units, periods, cells, repeated, strata=_names(strata))
-    check_size(source.shape, source.index, len(rows), max_cells)
+    check_cells(source.shape, source.index, len(rows), max_cells)
     if not repeated and np.count_nonzero(source.present) < len(cells):
         flagged = np.bincount(cells, minlength=math.prod(source.shape)).reshape(source.shape) > 1
         raise PanelError(

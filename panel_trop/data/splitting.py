@@ -14,6 +14,7 @@ from panel_trop.data.tables.frames import Index, column_of, to_pandas
 from panel_trop.data.tables.labels import Codes, factorise
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted, listed
+from panel_trop.limits import FITS
 
 
 @dataclass(frozen=True)
@@ -53,17 +54,23 @@ class Split:
         }
 
 
-def split_table(data: Any, index: Index | None, split: Hashable | None) -> Split:
-    """Convert a table once, and find its samples. With no `split` there is one, named None."""
+def split_table(
+    data: Any, index: Index | None, split: Hashable | None, max_cells: int, fits: int
+) -> Split:
+    """Convert a table once, and find its samples. With no `split` there is one, named None.
+
+    Each sample is to have so many `fits`.
+    """
     if split is None:
-        frame = to_pandas(data, index)
+        frame = to_pandas(data, index, max_cells)
         return Split(frame, np.zeros(len(frame), np.intp), [None], [])
     if not isinstance(split, str | int):
         raise PanelError("split must be the name of one column of the data.")
     # A Dataset keeps only the dimensions that are named.
-    frame = to_pandas(data, index and ((*index[0], split), index[1]))
+    frame = to_pandas(data, index and ((*index[0], split), index[1]), max_cells)
     values = column_of(frame, split)
     codes, labels = factorise(values)
+    FITS.check(fits * len(labels), f"split={split!r}, which has {len(labels):,} values,")
     if labels.empty:
         raise PanelError(f"split={split!r} has no value in any row.")
     if index is None and frame.index.nlevels == 3 and values.name in frame.index.names:

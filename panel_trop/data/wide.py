@@ -16,9 +16,9 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns
 from panel_trop.data.source import read_source
 from panel_trop.data.tables.frames import misreading, to_pandas
-from panel_trop.data.tables.size import check_size
 from panel_trop.data.tables.values import is_missing, parse_numbers
 from panel_trop.exceptions import PanelError, label, listed, suggestion
+from panel_trop.limits import check_cells
 from panel_trop.options import check_choice, check_integer
 
 
@@ -85,7 +85,7 @@ def from_wide(table: Any, treated: Any, axis: str | None, max_cells: int) -> Pan
     names = [labels.name for labels in (units, periods)]
     usable = all(isinstance(name, str) for name in names) and len({*names, "y", "treated"}) == 4
     unit, time = names if usable else ("unit", "time")
-    check_size(table.shape, (unit, time), table.size, check_integer("max_cells", max_cells, 1))
+    check_cells(table.shape, (unit, time), table.size, check_integer("max_cells", max_cells, 1))
     for name, labels in ((unit, units), (time, periods)):
         if (repeated := labels.duplicated() & labels.notna()).any():
             raise PanelError(f"The table repeats labels in {name!r}: {listed(labels[repeated])}.")

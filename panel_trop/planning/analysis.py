@@ -21,9 +21,9 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import read_source
 from panel_trop.data.tables.frames import Index
 from panel_trop.data.tables.labels import position
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.distances import Mahalanobis, Seasonal
 from panel_trop.exceptions import PanelError, PanelTropWarning, counted, emit, label, listed
+from panel_trop.limits import MAX_CELLS
 
 TREATED = "treated"
 _NESTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from panel_trop.data.panel import Panel
 from panel_trop.exceptions import InferenceWarning, PanelError, emit
+from panel_trop.limits import limited
 from panel_trop.model import Data
 from panel_trop.options import check_choice
 from panel_trop.planning import windows as placing
@@ -47,6 +48,7 @@ def _table(plan: Plan, picks: Mapping[Size, Pick]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, ["units", "share", "score"])
 
 
+@limited
 def choose_units(
     formula: str | Panel,
     data: Data = None,

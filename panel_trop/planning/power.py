@@ -10,6 +10,7 @@ import numpy as np
 
 from panel_trop.data.panel import Panel
 from panel_trop.exceptions import PanelError
+from panel_trop.limits import limited
 from panel_trop.model import Data
 from panel_trop.planning import cases as casting
 from panel_trop.planning import windows as placing
@@ -31,6 +32,7 @@ def _sizes(effects: Any, goal: Goal) -> list[float] | None:
     return sorted({0.0, *map(float, values)})
 
 
+@limited
 def power(
     formula: str | Panel,
     data: Data = None,

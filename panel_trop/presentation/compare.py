@@ -10,6 +10,7 @@ import pandas as pd
 
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.fit import Fit, Fits, Key
+from panel_trop.limits import limited
 from panel_trop.options import check_choice, check_integer
 from panel_trop.presentation import facts, set_plots
 from panel_trop.presentation.journal import Column, side_by_side
@@ -157,6 +158,7 @@ class Comparison:
         return self.summary.as_html()
 
 
+@limited
 def compare(
     results: Mapping[Any, Any] | Sequence[Any],
     *,

@@ -25,6 +25,7 @@ from panel_trop.data.panel import Panel
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fit import Fit
+from panel_trop.limits import limited
 from panel_trop.options import Lambdas
 from panel_trop.presentation import adapters, plots
 from panel_trop.presentation.facts import n_observations
@@ -383,6 +384,7 @@ class Result:
         """
         return leave_one_out.leave_one_out(self._fit)
 
+    @limited
     def backdate(self, periods: int) -> Result:
         """Fit again with each first treatment moved `periods` earlier, and the real one masked.
 
@@ -407,6 +409,7 @@ class Result:
         """
         return lead_tests.equivalence_test(self._fit, leads, margin)
 
+    @limited
     def bias_bounds(
         self, multiples: float | Iterable[float] = (0, 0.5, 1, 2), *, level: float = 0.95
     ) -> pd.DataFrame:
@@ -424,6 +427,7 @@ class Result:
         """
         return bias_bounds.bias_bounds(self._fit, multiples, level)
 
+    @limited
     def carryover_test(self, periods: int = 3) -> CarryoverTest:
         """Hide the `periods` after each spell of treatment, and test their average effect.
 

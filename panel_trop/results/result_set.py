@@ -11,6 +11,7 @@ import pandas as pd
 
 from panel_trop.exceptions import PanelError, counted
 from panel_trop.fit import Fit, Fits, Key
+from panel_trop.limits import limited
 from panel_trop.presentation.journal import journal
 from panel_trop.presentation.set_plots import draw
 from panel_trop.presentation.table import Summary
@@ -177,6 +178,7 @@ class ResultSet(Mapping[Key, Result]):
             raise PanelError(f"arm is the name of one arm, or a pair of names, not {arm!r}.")
         return contrast(self._one(a), self._one(b), level, arms, alternative)
 
+    @limited
     def table(
         self,
         labels: Mapping[Any, str] | None = None,

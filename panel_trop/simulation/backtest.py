@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from panel_trop.data.panel import Panel
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.plans import placebo_plan
+from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
 from panel_trop.options import RunOptions
 from panel_trop.simulation.contestants import Specs
@@ -37,6 +37,7 @@ def _with_paths(controls: Sample, paths: Mask) -> Sample:
     return replace(sample, untreated=untreated, treated=treated, targets=treated)
 
 
+@limited
 def backtest(
     formula: str | Panel,
     data: Data = None,

@@ -13,11 +13,11 @@ import pandas as pd
 
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.data.tables.values import read_treatment
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
+from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
 from panel_trop.options import RunOptions, check_choice, check_integer, check_names
 from panel_trop.simulation.assignment import KINDS, fit_assignment
@@ -146,11 +146,13 @@ class Design:
         """Return one panel, with the columns ``unit``, ``time``, ``y`` and ``treated``."""
         return self._world.labels.frame(self._world.draw((check_integer("seed", seed, 0), 2))[0])
 
+    @limited
     def replace(self, **options: Any) -> Design:
         """Return the design with some options of `calibrate` changed."""
         check_names("replace", options, DESIGN_OPTIONS)
         return Design(self._panel, self._sample, replace(self._options, **options))
 
+    @limited
     def run(
         self,
         reps: int = 500,
@@ -185,6 +187,7 @@ class Design:
         intervals, how = inference_reps if coverage else None, RunOptions(n_jobs, progress)
         return run_study(self._world, StudyOptions(reps, estimators, retune, intervals, seed, how))
 
+    @limited
     def sweep(self, option: str, values: Iterable[Any], **run_options: Any) -> SweepResult:
         """Call `run` at each value of one option of `calibrate`, such as ``"n_controls"``."""
         check_choice("option", option, DESIGN_OPTIONS)
@@ -200,6 +203,7 @@ class Design:
         return f"Design: {shape}\n{self.describe().round(3).to_string()}"
 
 
+@limited
 def calibrate(
     formula: str | Panel,
     data: Data = None,
@@ -252,6 +256,7 @@ def calibrate(
     return Design(panel, study.sample, DesignOptions(**options))
 
 
+@limited
 def simulate(formula: str | Panel, data: Data = None, **options: Any) -> StudyResult:
     """Call `calibrate` and then `Design.run`, with the options of either.
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.panel import Panel
-from panel_trop.data.tables.size import MAX_CELLS
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.intervals import p_values
+from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
 from panel_trop.options import check_integer
 from panel_trop.simulation.worlds import plain_panel, standardise
@@ -73,6 +73,7 @@ def _rejections(residual: Floats, usable: Mask) -> tuple[float, float]:
     return plain, adjusted
 
 
+@limited
 def diagnose(
     formula: str | Panel,
     data: Data = None,

@@ -10,6 +10,7 @@ import io
 import json
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 import panel_trop
 from panel_trop.exceptions import PanelError
+from panel_trop.limits import UNSTORED
 
 Document: TypeAlias = dict[str, Any]
 Variables: TypeAlias = dict[str, NDArray[Any]]
@@ -95,6 +97,15 @@ def number_type(name: str) -> np.dtype[Any]:
     return dtype
 
 
+def _declared(item: Any, variables: Variables) -> int:
+    """Count the numbers in a document's arrays, of which many may share one variable."""
+    if isinstance(item, dict) and "array" in item:
+        joined = sum(variables[name].size for name in item["array"])
+        return max(joined, math.prod(max(size, 1) for size in item["shape"]))
+    parts = item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
+    return sum(_declared(part, variables) for part in parts)
+
+
 def _restored(item: Any, variables: Variables) -> Any:
     if isinstance(item, list):
         return tuple(_restored(value, variables) for value in item)
@@ -154,14 +165,38 @@ def _foreign(name: str, content: bytes) -> PanelError:
     return PanelError(f"{name} is not a result that save() wrote.{hint}")
 
 
+class _ReadOnce(io.BytesIO):
+    """Gives no more bytes than it has. A header could place every variable on the same ones."""
+
+    def __init__(self, content: bytes) -> None:
+        super().__init__(content)
+        self._left = len(content)
+
+    def read(self, size: int | None = -1) -> bytes:
+        part = super().read(size)
+        self._left -= len(part)
+        if self._left < 0:
+            raise EOFError("The variables overlap.")
+        return part
+
+
+def content_of(path: Path, name: str) -> bytes:
+    """Return a file's bytes. Of one that is not netCDF3, and may be huge, few are read."""
+    with path.open("rb") as file:
+        start = file.read(len(_NETCDF4))
+        if not start.startswith(_NETCDF3):
+            raise _foreign(name, start)
+        return start + file.read()
+
+
 def unpack(content: bytes, name: str) -> Document:
     """Return a file's document, in which lists are tuples. `name` is for errors."""
     from scipy.io import netcdf_file
 
-    if not content.startswith(_NETCDF3) or _MARK.encode() not in content:
+    if _MARK.encode() not in content:
         raise _foreign(name, content)
     try:
-        with netcdf_file(io.BytesIO(content), mmap=False) as file:
+        with netcdf_file(_ReadOnce(content), mmap=False) as file:
             number, checksum = int(getattr(file, _MARK)), getattr(file, "checksum", b"")
             version = getattr(file, "panel_trop_version", b"").decode(errors="replace")
             variables = {key: variable.data for key, variable in file.variables.items()}
@@ -174,5 +209,7 @@ def unpack(content: bytes, name: str) -> Document:
         )
     if number < 1 or checksum != _checksum(variables).encode():
         raise damaged(name, "its contents do not match its checksum")
-    document: Document = _restored(json.loads(variables["contents"].tobytes()), variables)
+    plain = json.loads(variables["contents"].tobytes())
+    UNSTORED.check(_declared(plain, variables) - len(content), name)
+    document: Document = _restored(plain, variables)
     return document

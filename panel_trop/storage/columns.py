@@ -16,6 +16,7 @@ from panel_trop.data.tables.frames import column_of, match_name, names_in
 from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import distinct
 from panel_trop.exceptions import PanelError, listed
+from panel_trop.limits import UNSTORED
 from panel_trop.storage.archive import Document
 from panel_trop.storage.indexes import dump_index, load_index
 from panel_trop.storage.labels import dump_label, load_label
@@ -125,6 +126,9 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
 
 def load_table(stored: Document, units: pd.Index, periods: Calendar, aggregated: bool) -> Source:
     counts, added = stored["rows"].ravel(), np.flatnonzero(stored["counted_as_zero"])
+    if stored["rows"].shape != (len(units), len(periods.labels)):
+        raise ValueError("its labels do not match its arrays")
+    UNSTORED.check(int(np.abs(counts).sum(dtype=float)) - len(counts), "The saved table")
     cells: Codes = np.repeat(np.arange(len(counts)), counts)
     cell, columns = np.unique(cells, return_inverse=True)[1], {}
     for k, column in enumerate(stored["columns"]):

@@ -13,6 +13,8 @@ from panel_trop.fit import Fit, Fits
 from panel_trop.storage import archive
 from panel_trop.storage.fits import dump_fit, dump_fits, load_fit, load_fits
 
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
 
 def _place(path: str | PathLike[str]) -> Path:
     if not isinstance(path, str | PathLike):
@@ -44,7 +46,8 @@ def write(
 
 def read(path: str | PathLike[str]) -> Fit | Fits:
     """See `load`."""
-    content, name = _place(path).read_bytes(), repr(str(path))
+    name = repr(str(path))
+    content = archive.content_of(_place(path), name)
     try:
         document = archive.unpack(content, name)
         return load_fits(document["set"]) if "set" in document else load_fit(document["result"])
@@ -53,5 +56,5 @@ def read(path: str | PathLike[str]) -> Fit | Fits:
     except ZoneInfoNotFoundError as error:
         message = f"{name} has dates in a zone that is not known here. {error.args[0]}."
         raise PanelError(f"{message} Install or upgrade tzdata.") from error
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except _MALFORMED as error:
         raise archive.damaged(name, f"it does not follow its format ({error!r})") from error

@@ -13,6 +13,7 @@ from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.fit import Fit, Fits, Key
 from panel_trop.inference.coefficients import Covariance
+from panel_trop.limits import DRAWS, UNSTORED
 from panel_trop.storage.archive import Document
 from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
 from panel_trop.storage.extras import complete, dump_extras, load_extras
@@ -95,7 +96,18 @@ def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
     }
 
 
+def _check_sizes(stored: Document) -> None:
+    """Refuse draws past the limit unless the file holds them, and a sample that repeats itself."""
+    plan, sample = stored["inference"]["plan"], stored["sample"]
+    asked = max(stored["options"]["reps"], plan["size"] if plan else 0)
+    held = max(len(stored["covariance"]["draws"]), DRAWS.most)
+    UNSTORED.check((asked - held) * int(sample["targets"].sum()), "The saved number of draws")
+    if any(len(set(sample[part])) < len(sample[part]) for part in ("units", "covariates")):
+        raise ValueError("its sample repeats a unit or a covariate")
+
+
 def load_fit(stored: Document) -> Fit:
+    _check_sizes(stored)
     panel, (choices, options, run) = load_panel(stored["panel"]), load_options(stored)
     study = _load_study(stored["sample"], panel, choices)
     estimator = arranged(load_estimator(stored), study.sample)

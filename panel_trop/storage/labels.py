@@ -129,6 +129,8 @@ def load_label(stored: Any) -> Any:
             return dt.timedelta(days, seconds, microseconds)
         case ("bytes", text):
             return bytes.fromhex(text)
+        case ("fraction", text):  # `Fraction` would also take an exponent, of any size
+            return Fraction(*map(int, text.split("/")))
         case (kind, text):
             return _AS_TEXT[kind](text)
     return stored

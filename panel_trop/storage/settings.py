@@ -12,6 +12,7 @@ from panel_trop.estimators.distances import Mahalanobis, Seasonal
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
+from panel_trop.limits import WORKERS
 from panel_trop.options import LAMBDA_NAMES, InferenceOptions, Lambdas, RunOptions
 from panel_trop.storage.archive import Document
 from panel_trop.storage.entries import Entries
@@ -124,4 +125,5 @@ def load_options(stored: Document) -> tuple[Choices, InferenceOptions, RunOption
         **_MASKS.load(options),
     )
     inference = InferenceOptions(**_INFERENCE.load(options), cluster=choices.cluster)
-    return choices, inference, RunOptions(**_RUN.load(options))
+    run = RunOptions(**_RUN.load(options))
+    return choices, inference, replace(run, n_jobs=run.n_jobs and min(run.n_jobs, WORKERS.most))

@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from panel_trop.data.formula.counting import with_limit
+
 _PREFIX = "_built_in_"
+_WIDE = ("C", "poly", "bs", "cc", "cr", "cs", "hashed")  # an argument sets their number of columns
 
 
 def _as_times(values: pd.Series) -> pd.Series:
@@ -21,7 +24,13 @@ def _as_times(values: pd.Series) -> pd.Series:
 
 
 # ``total`` is carried out in `totals`; until then, trials of the code around it must run.
-_OWN = {"log1p": np.log1p, "sqrt": np.sqrt, "asinh": np.arcsinh, "total": lambda values: values}
+_OWN: dict[str, Any] = {
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "asinh": np.arcsinh,
+    "total": lambda values: values,
+}
+_OWN |= {name: with_limit(name, TRANSFORMS[name]) for name in _WIDE}
 _CALLABLE = {name: item for name, item in TRANSFORMS.items() if callable(item)} | _OWN
 FUNCTIONS: dict[str, Any] = {**TRANSFORMS, **_OWN}
 FUNCTIONS |= {_PREFIX + name: item for name, item in _CALLABLE.items()}

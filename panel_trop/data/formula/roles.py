@@ -10,7 +10,9 @@ from typing import Any
 from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
+from panel_trop import limits
 from panel_trop.data.formula.arguments import outer_calls, split, subtracts
+from panel_trop.data.formula.counting import check_terms
 from panel_trop.data.formula.powers import false_power
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
@@ -149,10 +151,13 @@ def parse_history(formula: str) -> Roles:
 def _formulaic(text: str, formula: str) -> Any:
     before, *after = split(text, "|")
     text = " | ".join([before, *(":".join(split(part, "^")) for part in after)])  # as in fixest
-    if false_power(text):
-        raise FormulaError(f"For a power in {formula!r}, write I(x ** 2).")
     try:
+        check_terms(text)
+        if false_power(text):
+            raise FormulaError(f"For a power in {formula!r}, write I(x ** 2).")
         return Formula(text, _ordering="none")
+    except FormulaError:
+        raise
     except Exception as error:  # its parser raises many kinds besides its own
         reason = str(error).split("\n")[0]
         raise FormulaError(f"Cannot read the formula {formula!r}: {reason} {_SHAPE}") from error
@@ -175,6 +180,7 @@ def _without_arms(formula: str) -> tuple[str, tuple[Arm, ...]]:
     calls = outer_calls(formula, "arms")
     if not calls:
         return formula, ()
+    limits.ARMS.check(len(calls[0].arguments), "The formula")
     arms = tuple(_arm(argument, formula) for argument in calls[0].arguments)
     if len(calls) > 1 or not arms:
         raise FormulaError(f"{formula!r} must list its treatments in one call, as in arms(a, b).")

@@ -6,6 +6,7 @@ It works on the text, since a step such as ``a:b`` is not Python, and leaves the
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Iterator
 
@@ -18,10 +19,10 @@ _NUMBER = re.compile(r"[\d.]+(e\d*)?")
 _NO_TERM = "1"  # the intercept, which every formula has anyway
 
 
-def _steps(term: str) -> list[str]:
-    """Return what takes the place of one term in turn."""
+def _steps(term: str) -> tuple[int, Iterator[str]]:
+    """Return how many steps take the place of one term, and each in turn."""
     if not (found := _STEPPER.search(unquoted(term))):
-        return [term]
+        return 1, iter([term])
     name, whole = found[1], re.fullmatch(r"c?sw0?\s*\((_*)\)(\s*-.*)?", outline(term), re.DOTALL)
     inside = term[slice(*whole.span(1))] if whole else ""
     if not whole or _STEPPER.search(unquoted(term), found.end()):
@@ -32,9 +33,10 @@ def _steps(term: str) -> list[str]:
     steps = split(inside, ",")
     if not all(steps):
         raise FormulaError(f"{term} has an empty step. To begin with none, use sw0() or csw0().")
-    if name.startswith("c"):
-        steps = list(itertools.accumulate(steps, "{} + {}".format))
-    return [step + term[whole.end(1) + 1 :] for step in [_NO_TERM] * name.endswith("0") + steps]
+    first = [_NO_TERM] if name.endswith("0") else []
+    later = itertools.accumulate(steps, "{} + {}".format) if name.startswith("c") else steps
+    rest = term[whole.end(1) + 1 :]
+    return len(first) + len(steps), (step + rest for step in itertools.chain(first, later))
 
 
 def check_outcomes(formula: object) -> None:
@@ -51,23 +53,14 @@ def check_outcomes(formula: object) -> None:
 
 def _outcomes(left: str) -> list[str]:
     """Return the outcomes, which a ``+`` parts, as does ``sw(a, b)``."""
-    outcomes = []
+    outcomes: list[str] = []
     for term in split(left, "+"):
         if not term:
             raise FormulaError(f"{left} has a + with no outcome beside it.")
         if (found := _STEPPER.search(unquoted(term))) and found[1] != "sw":
             raise FormulaError(f"{found[1]}() is for covariates. List the outcomes as a + b ~ ...")
-        outcomes += _steps(term)
+        outcomes += _steps(term)[1]
     return outcomes
-
-
-def _formulas(formula: str) -> Iterator[str]:
-    left, right = split(formula, "~")
-    terms, *index = split(right, "|")
-    if any(_STEPPER.search(unquoted(part)) for part in index):
-        raise FormulaError(f"{formula!r} has steps after the bar. Only covariates can be stepped.")
-    for outcome, *chosen in itertools.product(_outcomes(left), *map(_steps, split(terms, "+"))):
-        yield " | ".join([f"{outcome} ~ {' + '.join(chosen)}", *index])
 
 
 def is_many(formula: object) -> bool:
@@ -77,10 +70,28 @@ def is_many(formula: object) -> bool:
     return len(split(sides[0], "+")) > 1 or bool(_STEPPER.search(unquoted(formula)))
 
 
-def expand(formula: str) -> list[str]:
-    """Return a checked formula for each outcome and step. Several steppers are crossed."""
+def stepwise(formula: str) -> tuple[int, Iterator[str]]:
+    """Return the number of formulas, and then each. Several steppers are crossed."""
     check_outcomes(formula)
-    formulas = list(_formulas(formula)) if is_many(formula) else [formula]
+    if not is_many(formula):
+        return 1, iter([formula])
+    left, right = split(formula, "~")
+    terms, *index = split(right, "|")
+    if any(_STEPPER.search(unquoted(part)) for part in index):
+        raise FormulaError(f"{formula!r} has steps after the bar. Only covariates can be stepped.")
+    outcomes = _outcomes(left)
+    counts, steps = zip(*map(_steps, split(terms, "+")), strict=True)
+
+    def formulas() -> Iterator[str]:
+        for outcome, *chosen in itertools.product(outcomes, *steps):
+            yield " | ".join([f"{outcome} ~ {' + '.join(chosen)}", *index])
+
+    return len(outcomes) * math.prod(counts), formulas()
+
+
+def expand(formula: str) -> list[str]:
+    """Return a checked formula for each outcome and step."""
+    formulas = list(stepwise(formula)[1])
     first, *others = (parse(one).treatment for one in formulas)
     if any(str(treatment) != str(first) for treatment in others):
         raise FormulaError(

@@ -14,6 +14,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
 from panel_trop.data.formula import totals
+from panel_trop.data.formula.counting import check_columns, check_labels
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating
 from panel_trop.data.formula.expressions import rewrite
 from panel_trop.data.formula.functions import calls
@@ -209,6 +210,7 @@ class Terms:
     def covariates(self, terms: Sequence[Term]) -> tuple[list[Variable], dict[str, Mask]]:
         """Return the coded columns, and for each term the rows where it is missing."""
         factors = {f.expr: f for term in terms for f in term.factors}
+        check_labels(factors, self.source)
         scopes = {text: Scope(self.source, self.names) for text in factors}
         nodes = {text: self._node(scopes[text], factor) for text, factor in factors.items()}
         inputs = {text: self._close(scope) for text, scope in scopes.items()}
@@ -221,6 +223,8 @@ class Terms:
         values = {private[t]: self._coded(scopes[t], factors[t], nodes[t], keep) for t in factors}
         parts = [[private[f.expr] for f in term.factors] for term in terms]
         with evaluating(" + ".join(absent)):
+            named = {term_name(t): [values[private[f.expr]] for f in t.factors] for t in terms}
+            check_columns(named, len(keep))
             coded = _coded_columns(parts, values, int(keep.sum()))
         variables = []
         for name, numbers in coded:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panel_trop.data.tables.size import check_size
 from panel_trop.exceptions import PanelError
+from panel_trop.limits import COLUMNS, check_cells
 
 
 def _labels(given: Any, found: pd.Index | None, size: int, name: str) -> pd.Index:
@@ -44,6 +44,7 @@ def long_table(arrays: Mapping[str, Any], units: Any, periods: Any, limit: int) 
             "A DataArray's dimensions must be read by name: put the arrays in a Dataset, "
             "and name the unit and the time in a formula."
         )
+    COLUMNS.check(len(arrays) - 2, "covariates")
     first = next(iter(arrays.values()))
     wide = first if isinstance(first, pd.DataFrame) else None
     grids = {name: _grid(name, array, wide) for name, array in arrays.items()}
@@ -54,7 +55,7 @@ def long_table(arrays: Mapping[str, Any], units: Any, periods: Any, limit: int) 
                 f"Each array must be units x periods, all of one shape. The outcome has the "
                 f"shape {shape}, and {name!r} has {grid.shape}."
             )
-    check_size(shape, ("unit", "time"), shape[0] * shape[1], limit)
+    check_cells(shape, ("unit", "time"), shape[0] * shape[1], limit)
     rows = _labels(units, None if wide is None else wide.index, shape[0], "units")
     columns = _labels(periods, None if wide is None else wide.columns, shape[1], "periods")
     index = {"unit": rows.repeat(shape[1]), "time": columns[np.tile(range(shape[1]), shape[0])]}

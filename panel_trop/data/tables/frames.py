@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ import xarray as xr
 
 from panel_trop.data.tables.libraries import from_other_library
 from panel_trop.exceptions import FormulaError, PanelError, listed, suggestion
+from panel_trop.limits import MAX_CELLS, check_cells
 
 Index: TypeAlias = tuple[tuple[Hashable, ...], tuple[Hashable, ...]]  # the unit's, the time's
 
@@ -82,7 +84,7 @@ def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return values
 
 
-def _from_dataset(data: xr.Dataset, index: Index | None) -> pd.DataFrame:
+def _from_dataset(data: xr.Dataset, index: Index | None, max_cells: int) -> pd.DataFrame:
     """Flatten the variables over the unit and the time. A cell with no value is an absent row."""
     if index is None:
         raise FormulaError(
@@ -95,6 +97,8 @@ def _from_dataset(data: xr.Dataset, index: Index | None) -> pd.DataFrame:
         if (found := match_name(name, known)) is None:
             raise FormulaError(f"The Dataset has no {name!r}. {suggestion(name, known)}")
         dims |= dict.fromkeys(data[found].dims)
+    shape = [data.sizes[dim] for dim in dims]
+    check_cells(shape, list(dims), math.prod(shape), max_cells)
     data = data.drop_dims([dim for dim in data.dims if dim not in dims])
     frame = data.to_dataframe(dim_order=list(dims))
     full = [name for name in data.data_vars if data[name].ndim == len(dims)]
@@ -117,10 +121,10 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
         ) from error
 
 
-def to_pandas(data: Any, index: Index | None = None) -> pd.DataFrame:
+def to_pandas(data: Any, index: Index | None = None, max_cells: int = MAX_CELLS) -> pd.DataFrame:
     """Return a frame that later changes to `data` do not reach."""
     if isinstance(data, xr.Dataset):
-        data = _from_dataset(data, index)
+        data = _from_dataset(data, index, max_cells)
     elif isinstance(data, Mapping):
         data = _from_columns(data)
     elif not isinstance(data, pd.DataFrame | xr.DataArray):

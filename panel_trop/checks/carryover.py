@@ -42,7 +42,7 @@ def carryover_test(fit: Fit, periods: int) -> CarryoverTest:
     last, sample = check_integer("periods", periods, 1) + fit.choices.carryover, fit.study.sample
     if not fit.panel.reversals.any():
         raise PanelError("A carryover test needs a treatment that switches off, and this stays on.")
-    hidden = hideable(sample, periods_since(fit.panel.treatment == 1.0)[sample.rows] <= last)
+    hidden = hideable(sample, periods_since(fit.panel)[sample.rows] <= last)
     notices: list[PanelTropWarning] = []
     with fit.workers() as workers:
         together = np.zeros(hidden.shape, np.intp)

@@ -82,8 +82,13 @@ def one_step_gaps(fit: Fit, most: int = DRAWN) -> Floats:
 
 
 def _by_event_time(sample: Sample, before: Floats, after: Floats) -> Floats:
-    """Return weighted sums of the gaps, and of the weights, at event times 1 − T to T − 1."""
-    times, size = event_times(sample), sample.outcome.shape[1]
+    """Return weighted sums of the gaps, and of the weights, at event times 1 − T to T − 1.
+
+    These count steps of the calendar, so T includes the periods that no unit has.
+    """
+    steps = sample.positions(None)
+    times = steps - steps[sample.treated.argmax(axis=1), None]
+    size = steps[-1] + 1
     gaps = np.where(sample.targets, after, np.where(sample.untreated & (times < 0), before, np.nan))
     weights = np.where(sample.targets, sample.cell_weights, sample.unit_weights[:, None])
     seen = ~np.isnan(gaps)
@@ -100,7 +105,7 @@ def _mean(totals: Floats) -> Floats:
 
 def _placebo_path(study: Study, task: tuple[Estimator, Plan, int, bool]) -> Floats:
     estimator, plan, index, one_step = task
-    totals = np.zeros((2, 2 * study.sample.outcome.shape[1] - 1))
+    totals = np.zeros((2, 2 * study.sample.positions(None)[-1] + 1))
     for resample in plan.draw(study, index):
         if (sample := resample.apply(study.sample)).targets.any():
             estimate = estimator.fit(sample, detailed=not one_step)
@@ -157,7 +162,9 @@ def placebo_paths(fit: Fit) -> Paths:
         raise PanelError(obstacle)
 
     def run() -> Paths:
-        sample, estimate, size = fit.study.sample, fit.estimate, len(fit.panel.periods)
+        sample = fit.study.sample
+        estimate = fit.estimate
+        size = sample.positions(None)[-1] + 1
         totals = _by_event_time(sample, sample.outcome - estimate.counterfactual, estimate.effects)
         sides = np.split(np.abs(np.nan_to_num(_mean(totals))), [size - 1])
         if one_step := bool(fit.traits.one_step or sides[0].max() <= _VANISHED * sides[1].max()):

@@ -90,7 +90,7 @@ def predict_leads(
     """
     sample, masked = fit.study.sample, fit.choices.anticipation
     leads += masked * (masked >= leads)
-    event_time = np.arange(len(fit.panel.periods)) - fit.panel.adoption[sample.rows, None]
+    event_time = fit.panel.event_time[sample.rows]
     hidden = hideable(sample, (event_time >= -leads) & (event_time < 0))
     return refit(fit, Change(hidden), event_time, ("leads", leads), notices, runner)
 

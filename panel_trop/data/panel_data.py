@@ -26,6 +26,8 @@ class PanelData:
     of a cell were combined. `given_sizes` take the place of those columns in `sizes`. With
     `arms`, the treatment is that of any arm. `within` names the columns that make the strata.
     With `strict`, a suspicion that arises later, as about a column of clusters, is refused.
+    `date_slots` place each unit's date of adoption in the calendar's grid, if dates were given.
+    `by_position` marks a panel from a file whose masks and leads skip the absent periods.
     """
 
     source: Source
@@ -44,6 +46,8 @@ class PanelData:
     within: tuple[Hashable, ...] = ()
     aggregate: str | None = None
     strict: bool = False
+    date_slots: Floats | None = None
+    by_position: bool = False
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):
@@ -73,6 +77,28 @@ class PanelData:
         """The position of each unit's first treated period, or −1."""
         on = self.treatment == 1.0
         return np.where(on.any(axis=1), on.argmax(axis=1), -1)
+
+    @property
+    def steps(self) -> NDArray[np.intp]:
+        """Each period's place in the calendar, which includes the absent periods."""
+        slots = self.source.periods.grid.slots
+        return np.arange(len(slots)) if self.by_position else slots
+
+    @property
+    def event_time(self) -> NDArray[np.intp]:
+        """The steps of the calendar since each treated unit's first treatment, as N × T.
+
+        They count from its date of adoption, if it has no rows from then to its first treated one.
+        """
+        slots = self.steps
+        start = slots[self.adoption]
+        if self.date_slots is not None:
+            earlier = self.source.present & (slots < start[:, None])
+            last_seen = np.where(earlier, slots, -1).max(axis=1)
+            unseen = (last_seen < self.date_slots) & (self.date_slots < start)
+            start = np.where(unseen, self.date_slots, start).astype(np.intp)
+        times: NDArray[np.intp] = slots - start[:, None]
+        return times
 
     @property
     def reversals(self) -> NDArray[np.bool_]:

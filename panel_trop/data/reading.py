@@ -104,10 +104,11 @@ def _assemble(
         cells,
         outcome.scale,
         tuple({str(notice): notice for notice in (*notices, *screened)}.values()),
-        tuple(dict.fromkeys([*source.notes, *notes, *terms.notes])),
+        tuple(dict.fromkeys([*source.notes, *source.periods.summary(), *notes, *terms.notes])),
         aggregation.weights,
         arms=_arms(source, treatment, grids.treatment) if treatment else None,
         aggregate=aggregation.how,
+        date_slots=np.min(terms.date_slots, axis=0) if terms.date_slots else None,
     )
 
 

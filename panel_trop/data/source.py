@@ -268,7 +268,7 @@ def read_source(
         strata = []
     longest = max((labels for _, labels in time), key=len)
     check_cells((len(units), len(longest)), (units.name, longest.name), len(rows), max_cells)
-    position, periods = read_time(time)
+    position, periods = read_time(time, unit)
     cells = unit * len(periods.labels) + position
     keys = _names(parts[:split]), _names(time)
     source = Source(frame, rows, keys, units, periods, cells, repeated, strata=_names(strata))

@@ -12,11 +12,22 @@ from panel_trop.data.validation.screening import Cells, Mask, left_out, linked
 from panel_trop.exceptions import PanelError, counted
 
 
-def periods_since(on: Mask) -> np.ndarray:
-    """Return the periods since each unit was last treated: 0 while it is, and inf before."""
-    steps = np.arange(on.shape[1], dtype=float)
-    result: np.ndarray = steps - np.maximum.accumulate(np.where(on, steps, -np.inf), axis=1)
+def periods_since(panel: PanelData, way: int = 1) -> np.ndarray:
+    """Return the steps of the calendar since each unit was last treated: 0 while it is, or inf.
+
+    If `way` is −1, return the steps until it is next treated.
+    """
+    steps = way * panel.steps[::way]
+    treated = np.where(panel.treatment[:, ::way] == 1.0, steps, -np.inf)
+    result: np.ndarray = (steps - np.maximum.accumulate(treated, axis=1))[:, ::way]
     return result
+
+
+def _before(panel: PanelData, nearest: int, furthest: int) -> Mask:
+    """Flag the cells from `furthest` to `nearest` steps before their unit's first treatment."""
+    back = -panel.event_time
+    cells: Mask = (panel.adoption >= 0)[:, None] & (nearest <= back) & (back <= furthest)
+    return cells
 
 
 def _with_cells(
@@ -35,8 +46,8 @@ def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData
     sides = {"anticipation": (anticipation, -1), "carryover": (carryover, 1)}
     for name, (size, way) in sides.items():
         if size:
-            on = panel.treatment == 1.0
-            near = (periods_since(on[:, ::way])[:, ::way] <= size) & panel.cells.untreated
+            near = (periods_since(panel, way) <= size) | _before(panel, 1, -way * size)
+            near &= panel.cells.untreated
             note = (
                 f"Masked for {name}: {counted(size, 'period')} {'after' if way > 0 else 'before'} "
                 f"each spell of treatment, {counted(int(near.sum()), 'cell')} in all."
@@ -55,7 +66,7 @@ def window_before(adoption: np.ndarray, size: int, periods: ArrayLike, anticipat
 
 def backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     """Treat the `periods` before each first treatment, and mask the cells that were treated."""
-    window = window_before(panel.adoption, len(panel.periods), periods, anticipation)
+    window = _before(panel, anticipation + 1, anticipation + periods)
     cells = panel.cells
     idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
     untreated = cells.untreated & ~window & ~idle[:, None]
@@ -66,5 +77,6 @@ def backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     )
     if lacking := int((idle & cells.targets.any(axis=1)).sum()):
         note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
-    panel = replace(panel, treatment=treatment, notices=())
+    earlier = -panel.event_time[:, 0] - anticipation - periods
+    panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
     return _with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)

@@ -170,13 +170,12 @@ class Analysis:
             raise PanelError(f"start must be one period, not {start!r}.")
         source = read_source(data, self.index, self.max_cells, repeated=True)
         periods = source.periods.labels
-        dates = place_dates(source.periods, pd.Series([start], dtype=object))
+        dates = place_dates(source.periods, pd.Series([start], dtype=object), "start")
         if not 0 < (first := int(dates["holding"][0])) < len(periods):
             raise PanelError(
                 f"start={label(start)} must come after the first period of the data and by the "
                 f"last: {periods.name!r} runs from {label(periods[0])} to {label(periods[-1])}."
             )
-        emit(dates.two_readings("start"))
         if (length := len(periods) - first) > n_post:
             message = (
                 f"The plan is for {counted(n_post, 'period')}, but the data have {length:,} from "

@@ -27,12 +27,9 @@ _GRID = Entries("slots", "ticks", "cycles", "doubt")
 _READING = Entries("counts", "clock", "at", "start", "end", "offset", "meaning")
 
 
-def _dump_reading(spans: Spans) -> Document:
-    return {**_READING.dump(spans), "rival": spans.rival and _dump_reading(spans.rival)}
-
-
-def _load_reading(stored: Document) -> Spans:
-    return Spans(**_READING.load(stored), rival=stored["rival"] and _load_reading(stored["rival"]))
+def _load_readings(stored: Document | None) -> list[Spans]:
+    """Return a reading, and the rival that format 1 keeps inside it."""
+    return [Spans(**_READING.load(stored)), *_load_readings(stored.get("rival"))] if stored else []
 
 
 def _dump_calendar(calendar: Calendar) -> Document:
@@ -40,7 +37,7 @@ def _dump_calendar(calendar: Calendar) -> Document:
         "labels": dump_index(calendar.labels),
         "clock": calendar.clock,
         "grain": calendar.grain,
-        "readings": [_dump_reading(spans) for spans in calendar.readings],
+        "readings": [_READING.dump(spans) for spans in calendar.readings],
         "grid": _GRID.dump(calendar.grid),
         "warnings": dump_warnings(calendar.notices),
     }
@@ -50,7 +47,7 @@ def _load_calendar(stored: Document) -> Calendar:
     calendar = Calendar(
         labels=load_index(stored["labels"]),
         clock=stored["clock"],
-        readings=tuple(map(_load_reading, stored["readings"])),
+        readings=tuple(spans for item in stored["readings"] for spans in _load_readings(item)),
         notices=load_warnings(stored["warnings"]),
         grain=stored["grain"],
     )
@@ -79,6 +76,8 @@ def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
         "scale": _SCALE.dump(panel.scale),
         "arms": panel.arms and _ARMS.dump(panel.arms),
         "within": [dump_label(name) for name in panel.within],
+        "date_slots": panel.date_slots,
+        "by_position": panel.by_position,
         "row_weights": dump_label(panel.row_weights),
         "sizes": [(dump_label(name), sizes) for name, sizes in panel.given_sizes.items()],
         "table": dump_table(panel.source, needed, _terms(panel)),
@@ -96,6 +95,8 @@ def load_panel(stored: Document) -> PanelData:
         scale=Scale(**_SCALE.load(stored["scale"])),
         arms=stored["arms"] and Arms(**_ARMS.load(stored["arms"])),
         within=tuple(map(load_label, stored["within"])),
+        date_slots=stored.get("date_slots"),
+        by_position=stored.get("by_position", True),
         row_weights=load_label(stored["row_weights"]),
         given_sizes={load_label(name): sizes for name, sizes in stored["sizes"]},
         notices=load_warnings(stored["warnings"]),

@@ -48,7 +48,7 @@ def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
         hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
         raise PanelError(f"by={by!r} is not one of {listed(KEYWORDS)} or a column. {hint}")
     if by == "event_time":
-        values, groups = np.unique(period - panel.adoption[unit], return_inverse=True)
+        values, groups = np.unique(panel.event_time[unit, period], return_inverse=True)
         return groups, pd.Index(values, name=by)
     if _is_period(fit, by):
         codes, labels = period, panel.periods

@@ -41,7 +41,7 @@ class _Timeline:
         self.slot = np.broadcast_to(np.arange(len(panel.periods)), self.shown.shape)
         self.index, self.by = panel.periods, "period"
         if panel.design == "staggered":
-            times = self.slot - panel.adoption[sample.rows, None]
+            times = panel.event_time[sample.rows]
             first, last = times[self.shown].min(), times[self.shown].max()
             self.slot, self.by = times - first, "event_time"
             self.index = pd.Index(np.arange(first, last + 1), name="event time")
@@ -116,7 +116,8 @@ def _placebo_paths(fit: Fit) -> pd.DataFrame:
         len(starts := np.unique(fit.study.sample.treated[fit.study.sample.treated_units].argmax(1)))
         == 1
     ):
-        index = fit.panel.periods[paths.times + starts[0]]
+        slots = fit.study.sample.positions(None)
+        index = fit.panel.periods[slots.searchsorted(paths.times + slots[starts[0]])]
     columns = pd.Index(["treated", *stand_ins(fit)], dtype=object, tupleize_cols=False)
     table = pd.DataFrame(np.column_stack([paths.real, paths.placebos.T]), index, columns)
     table.attrs = {"one_step": paths.one_step, "event_times": tuple(paths.times.tolist())}

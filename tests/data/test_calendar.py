@@ -105,6 +105,9 @@ def test_any_launch_in_any_calendar_with_holes(seed):
         (MONTHS.strftime("%Y%m"), "20211201", 9),
         (DAYS.strftime("%Y%m%d").astype(int) - 200, 20240111, 9),
         (YEARS.year, 201007, 9),
+        (range(202401, 202413), pd.Timestamp("2024-10-05"), 9),
+        ([10_000 * month + 2024 for month in range(1, 13)], pd.Timestamp("2024-10-05"), 9),
+        ([f"{year}/{year - 1999:02}" for year in range(2000, 2011)], "2009-10-01", 9),
         (YEARS.year, 20100704, 9),
         (QUARTERS.strftime("%Y%q").astype(int), pd.Timestamp("2020-08-01"), 9),
         (first_days(WEEKS).strftime("%G%V").astype(int), pd.Timestamp("2025-01-01"), 9),
@@ -135,19 +138,52 @@ def test_polars_dates():
 
 @pytest.mark.parametrize("rule", RULES[:2])
 @pytest.mark.parametrize(
-    ("labels", "launch", "expected", "words"),
+    ("labels", "launch", "words"),
     [
-        (first_days(WEEKS), "2024-12-31", 10, "2025-01-06.*last day of its week.*2024-12-30"),
-        (last_days(WEEKS), "2024-12-31", 9, "last day of its week"),
-        (pd.date_range("2001-06-30", periods=14, freq="12ME"), "2009-09-01", 9, "fiscal year"),
-        (pd.date_range("2001-07-01", periods=14, freq="12MS"), "2010-03-01", 9, "fiscal year"),
-        (pd.period_range("2020Q1", periods=14, freq="Q-MAR"), 2022, 11, "2022Q1 if.*fiscal"),
-        (range(202401, 202413), "2024-02-26", 1, "months.*202409 if they are weeks"),
+        (first_days(WEEKS), "2024-12-31", "2024-12-30, but 2025-01-06 if a label is the last day"),
+        (last_days(WEEKS), "2024-12-31", "2024-12-29, but 2025-01-05 if a label is the last day"),
+        (first_days(WEEKS), "2025-01-28", "2025-01-27, but none"),
+        (pd.date_range("2001-06-30", periods=14, freq="12ME"), "2009-09-01", "ends a fiscal year"),
+        (pd.date_range("2001-07-01", periods=14, freq="12MS"), "2010-03-01", "starts a fiscal"),
+        (pd.period_range("2020Q1", periods=14, freq="Q-MAR"), 2022, "2022Q1 if.*fiscal"),
+        (range(202401, 202413), "2024-02-26", "202402, but 202409 if the weeks"),
     ],
 )
-def test_launches_with_two_readings_are_named(labels, launch, expected, words, rule):
-    with pytest.warns(pt.SuspectDataWarning, match=words):
-        assert starts(shops(labels, launch), rule) == expected
+def test_launches_with_two_readings_are_refused(labels, launch, words, rule):
+    with pytest.raises(pt.PanelError, match=f"'launch' has .*two readings.*{words}.*week_start"):
+        starts(shops(labels, launch), rule)
+
+
+@pytest.mark.parametrize(
+    ("days", "names"),
+    [
+        (first_days, ["week_start", "WeekStartDate", "wk_beginning", "week_commencing", "week_of"]),
+        (last_days, ["week_end", "week_ending", "WeekEndDate", "weekending", "end_of_week"]),
+    ],
+)
+@pytest.mark.parametrize("day", [0, 2, 6])
+def test_a_name_says_which_day_labels_a_week(days, names, day):
+    launch = WEEKS[9].start_time + pd.Timedelta(days=day)
+    forms = [days(WEEKS), days(WEEKS).date, days(WEEKS).strftime("%m/%d/%Y")]
+    forms += [days(WEEKS).strftime("%Y%m%d").astype(int), days(WEEKS).tz_localize("Asia/Tokyo")]
+    for name, labels in zip(names, forms, strict=True):
+        data = shops(labels, launch, name)
+        assert [starts(data, rule.replace("when", name), name) for rule in RULES] == [9] * 3
+    summary = pt.did(f"y ~ adopted(launch) | shop + {name}", data, cov_type="none").summary
+    assert f"In '{name}', a label is the" in " ".join(str(summary).split())
+
+
+def test_other_names_do_not():
+    for name in ("calendar_week", "spend_week", "start_or_end"):
+        with pytest.raises(pt.PanelError, match="two readings"):
+            starts(shops(first_days(WEEKS), "2024-12-31", name), name=name)
+
+
+def test_a_name_says_which_day_labels_a_fiscal_year():
+    ends = pd.date_range("2001-06-30", periods=14, freq="12ME")
+    assert starts(shops(ends, "2009-09-01", "year_end"), name="year_end") == 9
+    begins = pd.date_range("2001-07-01", periods=14, freq="12MS")
+    assert starts(shops(begins, "2010-03-01", "year_start"), name="year_start") == 8
 
 
 @pytest.mark.parametrize("form", [int, lambda code: f"2024-{code % 100:02d}"])
@@ -193,13 +229,27 @@ def test_a_year_and_a_week_in_two_columns():
         ([*range(44, 53), *range(1, 6)], "when"),
         ([f"W{k}" for k in (*range(10, 53), 1, 2)], "when"),
         ([9, 10, 11, 12, 1, 2, 3], "month"),
+        ([*range(40, 52), *range(2, 9)], "week"),
     ],
 )
 def test_numbers_that_start_again_at_the_new_year(labels, name):
-    with pytest.warns(pt.SuspectDataWarning, match="start again at the new year"):
-        starts(shops(labels, labels[3], name), name=name)
+    data = shops(labels, labels[3], name).sample(frac=1, random_state=0)
+    with pytest.raises(pt.PanelError, match=f"start again at the new year.*year:{name}"):
+        starts(data, name=name)
+    with pytest.warns(pt.SuspectDataWarning, match="start again"):
+        pt.Panel.from_formula(f"y ~ adopted(launch) | shop + {name}", data, strict=False)
     declared = pd.Categorical(labels, labels, ordered=True)
     assert starts(shops(declared, labels[3], name), name=name) == 3
+
+
+@pytest.mark.parametrize("labels", [[*range(27, 53), *range(1, 27)], [*range(7, 13), *range(1, 7)]])
+def test_a_whole_year_that_starts_again_shows_in_the_rows(labels):
+    data = shops(labels, labels[3])
+    for rows in (data, data.iloc[np.argsort(data.index % len(labels), kind="stable")]):
+        with pytest.raises(pt.PanelError, match="start again"):
+            starts(rows)
+    for rows in (data.sort_values("when"), data.sort_values("when", ascending=False)):
+        assert starts(rows) == labels[3] - 1
 
 
 def test_a_year_of_weeks_with_one_absent_is_in_order():
@@ -212,13 +262,20 @@ def test_a_year_of_weeks_with_one_absent_is_in_order():
     [
         (YEARS.year, 2010, 20100),
         (YEARS.year, 2010, 2910),
+        (YEARS.year, 2010, 20104),
+        (MONTHS.strftime("%Y%m").astype(int), 202112, 2021120),
+        (MONTHS.strftime("%Y-%m"), "2021-12", "2121-12"),
         (range(1, 15), 10, 2010),
         (DAYS, DAYS[9], pd.Timestamp("2042-03-11")),
     ],
 )
-def test_a_launch_far_outside_the_calendar_is_named(labels, right, wrong, rule):
-    with pytest.warns(pt.SuspectDataWarning, match=f"{str(wrong)[:10]}.*far outside"):
-        assert starts(shops(labels, [right, wrong, None, None, None]), rule) == 9
+def test_a_launch_far_outside_the_calendar_is_refused(labels, right, wrong, rule):
+    data = shops(labels, [right, wrong, None, None, None])
+    with pytest.raises(pt.PanelError, match=f"{str(wrong)[:10]}.*far outside.*leave it blank"):
+        starts(data, rule)
+    with pytest.warns(pt.SuspectDataWarning, match="far outside"):
+        panel = pt.Panel.from_formula(f"y ~ {rule} | shop + when", data, strict=False)
+    assert panel._data.adoption[:2].tolist() == [9, -1]
 
 
 @pytest.mark.parametrize("late", [2019, 9999, 10000])
@@ -234,9 +291,9 @@ def test_zero_for_never_where_zero_is_a_period(rule):
 
 def test_the_remedy_for_zero_works():
     data = shops(range(-4, 10), [5, 5, 0, 0, 0])
-    with pytest.warns(pt.PanelTropWarning) as caught:
+    with pytest.raises(pt.PanelError) as caught:
         starts(data)
-    assert "adopted(launch.replace(0, np.nan))" in str(caught[0].message)
+    assert "adopted(launch.replace(0, np.nan))" in str(caught.value)
     assert starts(data, "adopted(launch.replace(0, np.nan))") == 9
 
 
@@ -256,8 +313,8 @@ def test_a_cut_off_compares_labels_as_pandas_does():
     data = shops(first_days(MONTHS), None)
     assert starts(data, "I((shop < 2) & (when >= '2021-12-01'))") == 9
     assert starts(data, "I((shop < 2) & (when > '2021-11-30'))") == 9
-    with pytest.warns(pt.SuspectDataWarning, match="2021-12-01 to be before '2021-12-02'"):
-        assert starts(data, "I((shop < 2) & (when >= '2021-12-02'))") == 10
+    with pytest.raises(pt.PanelError, match="2021-12-01 to be before '2021-12-02'"):
+        starts(data, "I((shop < 2) & (when >= '2021-12-02'))")
     assert starts(shops(YEARS.year, None), "I((shop < 2) & (when >= 2009.5))") == 9
 
 
@@ -290,7 +347,7 @@ def in_utc(dates):
     ],
 )
 def test_labels_that_do_not_say_when_they_start(labels, doubtful, rival, certain, first):
-    with pytest.warns(pt.SuspectDataWarning, match=f"but it is in .*({rival})"):
+    with pytest.raises(pt.PanelError, match=f"two readings.*but .*({rival})"):
         starts(shops(labels, doubtful))
     assert starts(shops(labels, certain)) == first
 
@@ -328,8 +385,8 @@ def test_date_objects_have_the_accessor(rule):
         "((when - pd.Timestamp('2021-09-10')).dt.days >= 0) & (shop < 2)",
     ],
 )
-def test_counting_from_a_date_inside_a_period_is_doubted(rule):
-    with pytest.warns(pt.SuspectDataWarning, match="2021-09-01 to be before 2021-09-10"):
+def test_counting_from_a_date_inside_a_period_is_refused(rule):
+    with pytest.raises(pt.PanelError, match="2021-09-01 to be before 2021-09-10"):
         starts(shops(first_days(MONTHS), pd.Timestamp("2021-09-10")), f"I({rule})")
 
 

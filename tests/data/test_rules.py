@@ -159,9 +159,10 @@ def test_a_date_of_zero_points_to_adopted():
     with pytest.raises(pt.PanelError, match=r"adopted\(first\)"):
         treatment("I(time >= first)", data)
     assert treatment("I((first > 0) & (time >= first))", data).sum() == 8
-    with pytest.warns(pt.PanelTropWarning) as caught:
-        treatment("I(time >= first)", data.assign(first=data["first"].mask(NUMBER == 5, 2010)))
-    assert any("adopted(first)" in str(w.message) for w in caught)
+    staggered = data.assign(first=data["first"].mask(NUMBER == 5, 2010))
+    for rule in ("time >= first", "first <= time", "time - first >= 0", "time > first"):
+        with pytest.raises(pt.PanelError, match=r"'first' is 0 for.*adopted\(first\)"):
+            treatment(f"I({rule})", staggered)
 
 
 def test_teen_jobs():

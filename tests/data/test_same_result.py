@@ -151,8 +151,8 @@ def test_numbers_that_are_dates_are_ordered_as_dates(labels, expected):
     data = CLEAN.assign(time=np.asarray(labels)[STEP])
     early, late = labels[9], labels[11]  # noqa: F841 (the formula reads them)
     rule = 'I((unit == "u00") & (time >= early) | (unit == "u01") & (time >= late))'
-    with pytest.warns(pt.SuspectDataWarning, match="'time' read as dates"):
-        result = pt.trop(f"y ~ {rule} + x | unit + time", data, reps=12, **FIXED)
+    result = pt.trop(f"y ~ {rule} + x | unit + time", data, reps=12, **FIXED)
+    assert "read and ordered as dates" in " ".join(str(result.summary).split())
     np.testing.assert_allclose(numbers(result), expected, rtol=1e-9)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,32 @@ import pandas as pd
 from panel_trop.data.calendar.calendar import PLACE, Calendar
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.labels import Codes
-from panel_trop.data.tables.numerals import NUMBER, is_mark, tidy
-from panel_trop.data.tables.values import Mask
+from panel_trop.data.tables.numerals import is_mark, tidy
+from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, label, listed
 
-_DISTANT = re.compile(r"(99+|100+|99991231)(\.0)?|.*\b9999\b.*|2262-04-11.*")  # stand for never
+_NEVER = r"|never( treated)?|[+-]?inf(inity)?"
+_DISTANT = r"(99+|100+|99991231)(\.0)?|.*\b9999\b.*|2262-04-11.*"  # never, if after the last period
+_ZERO = r"-?0+(\.0*)?"
+_STATA_ZERO = r"(1960|0000)-01(-01( 00:00:00.*)?)?|01jan1960( 00:00:00)?|1960[hqmw]1"
 
 
-def _means_never(item: Any, zero_is_a_period: bool) -> bool:
-    if isinstance(item, str):
-        text = tidy(item).casefold()
-        if not NUMBER.fullmatch(text):
-            return not text or is_mark(text) or text in ("never", "never treated")
-        item = float(text)
-    return isinstance(item, Real) and (abs(item) == np.inf or (item == 0 and not zero_is_a_period))
+def _written(pattern: str, items: list[Any]) -> Mask:
+    """Flag the items that are written in some way. A last entry stands for a blank."""
+    found = [re.fullmatch(pattern, tidy(str(item)).casefold()) is not None for item in items]
+    return np.array([*found, False])
+
+
+def stata_zeros(calendar: Calendar, items: list[Any]) -> Mask:
+    """Flag what pandas makes of a Stata date of 0, if the periods start after January 1960."""
+    zeros = _written(_STATA_ZERO, items)
+    if zeros.any() and calendar.dates and calendar.dates[0].start[0] <= -3653 * 86400:
+        zeros[:] = False
+    return zeros
+
+
+def stata_note(name: str) -> str:
+    return f"In {name!r}, January 1960 (or the year 0) is Stata's date 0, and is read as never."
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,7 @@ class Dates:
     blank. `codes` give each row's entry.
     """
 
+    name: str
     calendar: Calendar
     items: list[Any]
     codes: Codes
@@ -47,96 +59,88 @@ class Dates:
         """Return a field of `PLACE` for each row."""
         return self.places[key][self.codes]
 
-    def _period(self, position: int) -> str:
+    def _listed(self, flagged: Mask) -> str:
+        items = [self.items[k] for k in np.flatnonzero(flagged)]
+        return listed(int(x) if isinstance(x, float) and x.is_integer() else x for x in items)
+
+    def notes(self, held: bool = True) -> list[str]:
+        """Return what the summary should say. With `held`, a date treats the period it is in."""
+        notes = []
+        if held and self.places["inside"].any():
+            notes.append(
+                f"A date in {self.name!r} that falls inside a period makes that period the first "
+                "treated one."
+            )
+        if (late := (self.places["holding"] == len(self.calendar.labels)) & ~self.never).any():
+            notes.append(
+                f"{self.name!r} has {self._listed(late)}, after the last period, so those units "
+                "are controls."
+            )
+        if stata_zeros(self.calendar, self.items).any():
+            notes.append(stata_note(self.name))
+        return notes
+
+    def far_outside(self) -> list[PanelTropWarning]:
+        """Suspect the dates that are probably mistyped, or in another code."""
         labels = self.calendar.labels
-        return label(labels[position]) if position < len(labels) else "no period"
-
-    def notes(self, name: str) -> list[str]:
-        """Return what the summary should say."""
-        inside = self.places["inside"] & (self.places["holding"] == self.places["rival"])
-        note = f"A date in {name!r} that falls inside a period makes that period the first treated"
-        return [f"{note} one."] * bool(inside.any()) + self.too_late(name)
-
-    def too_late(self, name: str) -> list[str]:
-        """Return a note of the dates after the last period, which may be mistyped."""
-        late = (self.places["holding"] == len(self.calendar.labels)) & ~self.never
-        items = [self.items[k] for k in np.flatnonzero(late & ~self.places["far"])]
-        items = [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
-        items = [item for item in items if not _DISTANT.fullmatch(str(item))]
-        note = f"{name!r} has {listed(items)}, after the last period, so those units are controls."
-        return [note] if items else []
-
-    def two_readings(self, subject: str) -> list[PanelTropWarning]:
-        """Warn of dates whose period depends on what the labels mean."""
-        unsure = np.flatnonzero(self.places["holding"] != self.places["rival"])
-        if not len(unsure):
-            return []
-        place = self.places[unsure[0]]
+        far = self.places["far"] & ~self.never
         message = (
-            f"{subject} has {listed(self.items[k] for k in unsure)}, whose period in "
-            f"{self.calendar.labels.name!r} is not certain. {label(self.items[unsure[0]])} is "
-            f"taken to be in {self._period(place['holding'])}, as it is if {place['doubt'][0]}, "
-            f"but it is in {self._period(place['rival'])} if {place['doubt'][1]}. To be certain, "
-            "give the label of the first treated period in place of the date."
+            f"{self.name!r} has {self._listed(far)}, far outside the periods in {labels.name!r}, "
+            f"which run from {label(labels[0])} to {label(labels[-1])}. A later date makes a unit "
+            "a control, and an earlier one always treated. If it is mistyped or in another code, "
+            "write it as the periods are written. For never, leave it blank."
         )
-        return [SuspectDataWarning(message)]
+        return [SuspectDataWarning(message)] if far.any() else []
 
-    def far_outside(self, name: str) -> list[PanelTropWarning]:
-        """Warn of dates that are probably mistyped, or in another code."""
-        labels, far = self.calendar.labels, []
-        for k in np.flatnonzero(self.places["far"]):
-            if not (self.places["holding"][k] and _DISTANT.fullmatch(str(self.items[k]))):
-                far.append(self.items[k])
-        message = (
-            f"{name!r} has {listed(str(item).removesuffix('.0') for item in far)}, far outside "
-            f"the periods in {labels.name!r}, which run from {label(labels[0])} to "
-            f"{label(labels[-1])}. A later date makes a unit a control, and an earlier one always "
-            "treated. If it is mistyped or in another code, write it as the periods are written. "
-            "For never, leave it blank."
-        )
-        return [SuspectDataWarning(message)] if far else []
+    def slots(self, unit: Codes) -> Floats:
+        """Return the slot of each unit's date in the calendar's grid: inf for none."""
+        given = self["holding"] < len(self.calendar.labels)
+        slots = np.full(unit.max() + 1, np.inf)
+        slots[unit[given]] = self["slot"][given]
+        return slots
 
 
-def place_dates(calendar: Calendar, dates: pd.Series) -> Dates:
-    """Place a column of dates. One that means never comes after every period."""
+def place_dates(
+    calendar: Calendar, dates: pd.Series, name: str = "", key: str = "holding"
+) -> Dates:
+    """Place a column of dates, as `Calendar.place` does. Never comes after every period."""
     codes, items = read.distinct(dates)
-    labels, size = set(calendar.labels.tolist()), len(calendar.labels)
-    zero = 0 in labels or any(not r.dated and 0.0 in r.at for r in calendar.readings)
-    never = np.array([_means_never(item, zero) and item not in labels for item in items] + [True])
-    places = np.array([(size, size, size, size, False, False, None)] * len(never), PLACE)
-    places[~never] = calendar.place([items[k] for k in np.flatnonzero(~never)])
-    return Dates(calendar, items, codes, places, never)
-
-
-def _zero_notices(name: str, dates: Dates, unit: Codes, units: pd.Index) -> list[PanelTropWarning]:
-    """Warn where 0 is a period, and may have been meant as never since nothing else is."""
-    zero = np.array([str(item).strip() in ("0", "0.0") for item in dates.items] + [False])
-    rows = zero[dates.codes]
-    if not rows.any() or (dates["holding"] == len(dates.calendar.labels)).any():
-        return []
-    message = (
-        f"{name!r} is 0 for {listed(units[np.unique(unit[rows])])}. That is one of the periods in "
-        f"{dates.calendar.labels.name!r}, so it is read as their date of adoption. If 0 means "
-        f"never, make it blank, as in adopted({name}.replace(0, np.nan))."
-    )
-    return [SuspectDataWarning(message)]
+    labels = set(calendar.labels.tolist())
+    never = _written(_NEVER, items) | stata_zeros(calendar, items)
+    never |= [is_mark(str(item)) for item in items] + [True]
+    if 0 not in labels and not any(0.0 in own.at and not own.dated for own in calendar.readings):
+        never |= _written(_ZERO, items)
+    never[:-1] &= np.array([item not in labels for item in items], bool)
+    size = len(calendar.labels)
+    places = np.array([(size, size, size, 0, False, False)] * len(never), PLACE)
+    places[~never] = calendar.place([items[k] for k in np.flatnonzero(~never)], name, key)
+    never |= _written(_DISTANT, items) & (places["holding"] == size)
+    return Dates(name, calendar, items, codes, places, never)
 
 
 def first_treated(
-    name: str, dates: Dates, unit: Codes, units: pd.Index
+    dates: Dates, unit: Codes, units: pd.Index
 ) -> tuple[Codes, list[PanelTropWarning]]:
-    """Return each unit's first treated period, T for never, and the warnings.
+    """Return each unit's first treated period, T for never, and what is suspect.
 
     `unit` is the position in `units` of each row of the dates.
     """
-    start, given = dates["holding"], ~dates.never[dates.codes]
+    given = ~dates.never[dates.codes]
     first = np.full(len(units), len(dates.calendar.labels))
-    first[unit[given]] = start[given]
-    if (differs := given & (start != first[unit])).any():
+    first[unit[given]] = dates["holding"][given]
+    if (differs := given & (dates["holding"] != first[unit])).any():
         raise PanelError(
-            f"adopted({name}) needs one date for each unit, but it varies within "
+            f"adopted({dates.name}) needs one date for each unit, but it varies within "
             f"{listed(units[np.unique(unit[differs])])}. For treatment that switches on "
             "and off, give a column of 0 and 1."
         )
-    doubts = *dates.two_readings(repr(name)), *dates.far_outside(name)
-    return first, [*doubts, *_zero_notices(name, dates, unit, units)]
+    notices = dates.far_outside()
+    zero = _written(f"{_ZERO}|{_STATA_ZERO}", dates.items)[dates.codes]
+    if zero.any() and (dates["holding"] < len(dates.calendar.labels)).all():
+        message = (
+            f"{dates.name!r} is 0 for {listed(units[np.unique(unit[zero])])}, which is a date in "
+            f"{dates.calendar.labels.name!r}, and nothing else marks a unit as never treated. If "
+            f"0 means never, make it blank, as in adopted({dates.name}.replace(0, np.nan))."
+        )
+        notices.append(SuspectDataWarning(message))
+    return first, notices

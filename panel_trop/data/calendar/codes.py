@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import datetime as dt
-from collections.abc import Iterator
-from dataclasses import replace
-
 import numpy as np
+import pandas as pd
 
 from panel_trop.data.calendar import spans
 from panel_trop.data.calendar.spans import Spans
 from panel_trop.data.tables.values import Floats
+
+_MONTHS_IN = {"half": 6, "quarter": 3, "month": 1}
 
 
 def digits(values: Floats) -> Floats:
@@ -19,98 +18,88 @@ def digits(values: Floats) -> Floats:
     return count
 
 
-def year_month_day(year: Floats, month: Floats, day: Floats) -> Spans | None:
+def year_month_day(year: Floats, month: Floats, day: Floats) -> list[Spans]:
     """Read three numbers as dates, if they all are."""
     try:
-        dates = zip(year, month, day, strict=True)
-        return spans.instants([dt.datetime(int(y), int(m), int(d)) for y, m, d in dates])
+        return spans.instants(pd.to_datetime({"year": year, "month": month, "day": day}).tolist())
     except (ValueError, OverflowError):
-        return None
+        return []
 
 
-def _iso_or_counted(year: Floats, week: Floats) -> Spans:
-    """Return ISO weeks. Those of strftime's %W are a week later if week 1 starts in December."""
-    iso = spans.weeks(year, week)
-    later = spans.WEEK * (iso.start - spans.WEEK * (week - 1) < spans.month_starts(12 * year))
-    counted = replace(iso, start=iso.start + later, end=iso.end + later)
-    return iso.or_else("the weeks are ISO's", counted, "week 1 starts on the year's first Monday")
+def year_and_part(year: Floats, part: Floats, grain: str | None) -> list[Spans]:
+    """Read years with a week, a month, a quarter or a half, if every part can be one.
+
+    Weeks are ISO's, or those of strftime's %W. If there is a week 0, they are %W's or %U's.
+    """
+    if grain == "week" and np.isin(part, range(54)).all():
+        mondays = spans.weeks(year, part, 0, 0, "week 1 starts on the year's first Monday")
+        if (part == 0).any():
+            return [mondays, spans.weeks(year, part, 0, 6, "weeks start on Sunday")]
+        return [spans.weeks(year, part, -3, 0, "the weeks are ISO's"), mondays]
+    length = _MONTHS_IN.get(str(grain))
+    if length is None or not np.isin(part, range(1, 12 // length + 1)).all():
+        return []
+    return [spans.months(12 * year + length * (part - 1), length, f"the codes are {grain}s")]
 
 
-def year_and_part(year: Floats, part: Floats, grain: str | None) -> Spans | None:
-    """Read years with a week, a month, a quarter or a half, if every part can be one."""
-    length = {"half": 6, "quarter": 3, "month": 1}.get(str(grain))
-    most = 53 if grain == "week" else 12 // length if length else 0
-    if not np.isin(part, range(1, most + 1)).all():
-        return None
-    if length is None:
-        return _iso_or_counted(year, part)
-    return spans.months(12 * year + length * (part - 1), length)
+def _any_part(year: Floats, part: Floats, grain: str | None) -> list[Spans]:
+    """Read the parts as `grain`; or else as months, and as whatever else leaves few holes."""
+    if not spans.are_years(year):
+        return []
+    others = year_and_part(year, part, "quarter") if np.ptp(year) else []
+    others += year_and_part(year, part, "week")
+    even = [reading for reading in others if reading.sparsity < 1.5]
+    return year_and_part(year, part, grain) or year_and_part(year, part, "month") + even
 
 
-def _six_digits(year: Floats, part: Floats, grain: str | None) -> Spans | None:
-    if grain in ("week", "month", "quarter") and (named := year_and_part(year, part, grain)):
-        return named
-    months, weeks = (year_and_part(year, part, kind) for kind in ("month", "week"))
-    if months is None:
-        return weeks if weeks and weeks.sparsity < 1.5 else None
-    if np.ptp(year) == 0.0 and weeks is not None and len(year) > 1:
-        return months.or_else("the codes are months", weeks, "they are weeks")
-    quarters = year_and_part(year, part, "quarter")
-    if quarters is not None and part.max() == 4 and quarters.sparsity < 1.5 and np.ptp(year):
-        return months.or_else("the codes are months", quarters, "they are quarters")
-    return months
+def _years(numbers: Spans) -> list[Spans]:
+    """Read 2019, its fractions such as 2019.25, and 2019.1 to 2019.4 or 2019.01 to 2019.12."""
+    year, fraction = np.divmod(numbers.at, 1)
+    if not fraction.any():
+        return [spans.months(12 * year, 12 * np.maximum(numbers.end - year, 1.0))]
+    for size, parts, grain in ((10, 4, "quarter"), (100, 12, "month")):
+        part = (size * fraction).round(6)
+        if set(part) == set(range(1, parts + 1)):
+            return year_and_part(year, part, grain)
+    months = 12 * numbers.at
+    if np.abs(months - months.round()).max() < 0.1:
+        return [spans.points(spans.month_starts(months.round()))]
+    start = spans.month_starts(12 * year)
+    return [spans.points(start + fraction * (spans.month_starts(12 * year + 12) - start))]
 
 
-def decoded(numbers: Spans, grain: str | None = None) -> Spans | None:
-    """Read numbers whose year comes first. `grain` is what their column is named for."""
-    values, widths = numbers.at, set(digits(numbers.at))
-    whole = bool((values == values.round()).all())
-    if numbers.counts != "numbers" or len(widths) != 1 or not (values > 0.0).all():
-        return None
+def as_dates(reading: Spans, grain: str | None = None) -> list[Spans]:
+    """Return the dates behind a reading: itself, or those of numbers whose year comes first."""
+    if reading.counts != "numbers":
+        return [reading] if reading.dated else []
+    values = reading.at
+    widths = set(digits(values)) if values.min() > 0.0 else set()
     if widths == {4}:
-        for size, parts, kind in ((10, 4, "quarter"), (100, 12, "month")):  # 2019.4 and 2019.12
-            part = (size * (values % 1)).round(6)
-            if set(part) == set(range(1, parts + 1)):
-                return year_and_part(values // 1, part, kind)
-        first = np.round(12 * values)
-        if (numbers.end >= values + 1.0).all() or whole:
-            return spans.months(first, np.round(12 * np.maximum(numbers.end - values, 1.0)))
-        if np.abs(12 * values - first).max() < 0.1:
-            return spans.points(spans.month_starts(first))
-        start, end = (spans.month_starts(12 * (values // 1 + k)) for k in (0, 1))
-        return spans.points(start + (values % 1) * (end - start))
-    if whole and widths == {5} and spans.are_years(values // 10) and len(values) > 2:
+        return _years(reading)
+    if widths == {5} and len(values) > 2 and spans.are_years(values // 10):
         return year_and_part(values // 10, values % 10, "quarter")
-    if whole and widths == {6}:
-        return _six_digits(values // 100, values % 100, grain)
-    if whole and widths == {8}:
+    if widths == {6}:
+        return _any_part(values // 100, values % 100, grain)
+    if widths == {8} and spans.are_years(values // 1e4):
         return year_month_day(values // 1e4, values // 100 % 100, values % 100)
-    return None
+    return []
 
 
-def _out_of_order(values: Floats) -> Iterator[Spans | None]:
-    """Yield the readings of numbers such as 72019, 7.2019, 20197 and 1072019 as dates."""
-    largest = values.max()
-    # A year with a part of it has five digits or more, unless a point follows the month.
-    if 13.0 <= largest < 1e4 or largest >= 1e8 or values.min() < 1.0:
-        return
-    whole = values if largest >= 13.0 else (values * 1e4).round(6)
-    if (whole != whole.round()).any():
-        return
-    width = np.where(whole < 1e5, 10.0, 100.0)
-    for year, part in ((whole % 1e4, whole // 1e4), (whole // width, whole % width)):
-        if not ((year >= 1900) & (year <= 2100) & (part >= 1)).all():
-            continue
-        if part.max() <= 53:
-            grain = "quarter" if part.max() == 4 else "month" if part.max() <= 12 else "week"
-            yield year_and_part(year, part, grain)
-        elif part.min() > 100:
-            yield year_month_day(year, part % 100, part // 100)
-            yield year_month_day(year, part // 100, part % 100)
+def number_readings(values: Floats, grain: str | None) -> list[Spans]:
+    """Return the numbers as they are, unless they are dates that do not sort by size.
 
-
-def number_readings(values: Floats) -> list[Spans]:
-    """Return the numbers as they are, unless they are dates whose digits sort in another order."""
-    plain = spans.numbers(values)
-    dated = [reading for reading in _out_of_order(plain.at) if reading is not None]
-    return dated if any(not np.array_equal(t.ranks, plain.ranks) for t in dated) else [plain]
+    Those have the year last, as 72019, 7.2019 and 1072019 do, or lack a zero, as 20197 does.
+    """
+    if not 1.0 <= values.min() <= values.max() < 1e8:
+        return [spans.numbers(values)]
+    whole = values if values.max() >= 13.0 else (values * 1e4).round(6)
+    part, year = np.divmod(whole, 1e4)
+    found = []
+    if np.ptp(part) and spans.are_years(year):
+        found += _any_part(year, part, grain)
+        found += year_month_day(year, part % 100, part // 100)
+        found += year_month_day(year, part // 100, part % 100)
+    if set(digits(whole)) == {5, 6}:
+        year, part = np.divmod(whole, np.where(whole < 1e5, 10, 100))
+        found += _any_part(year, part, grain)
+    return found or [spans.numbers(values)]

@@ -1,4 +1,4 @@
-"""Each period's slot on a regular grid, so that a season or a lag can count absent periods."""
+"""Each period's slot on a regular grid, by which event time, seasons and lags count."""
 
 from __future__ import annotations
 
@@ -45,10 +45,8 @@ class Grid:
 
     def _counts_closures(self, season: float | None) -> bool:
         """On working days, a season of 5 counts those, and one of 7 the weekends too."""
-        if not season:
-            return False
         return any(
-            season == whole or (season % whole == 0 and season % open_ != 0)
+            season and (season == whole or (season % whole == 0 and season % open_ != 0))
             for whole, open_ in self.cycles
         )
 
@@ -113,14 +111,13 @@ def _regular(spans: Spans, clock: Floats) -> Grid | None:
         return None
     step = float(np.median(steps[steps <= (1.0 + _SLACK) * steps.min()]))
     moves = np.rint(steps / step).astype(np.intp)
-    plain = spans.counts == "numbers"
-    carries = plain and ((steps >= 40) & (clock[1:] % 100 <= 1)).any()  # as 2352 to 2401 does
-    if carries or np.abs(steps / step - moves).max() > _SLACK:
+    carries = ((steps >= 40) & (clock[1:] % 100 <= 1)).any()  # as 2352 to 2401 does
+    if (carries and spans.counts == "numbers") or np.abs(steps / step - moves).max() > _SLACK:
         return None
     ticks = np.r_[0, np.cumsum(moves)]
     closed, cycles = _closures(spans, step, ticks)
     slots = ticks - np.cumsum(closed)[ticks]
-    if np.mean(np.diff(slots) == 1) < 0.5 or slots[-1] >= (1.5 if plain else 2.0) * len(slots):
+    if np.mean(np.diff(slots) == 1) < 0.5:
         return None
     return Grid(slots, ticks, tuple(cycles))
 
@@ -128,12 +125,12 @@ def _regular(spans: Spans, clock: Floats) -> Grid | None:
 def find_grid(labels: pd.Index, clock: Floats, spans: Spans | None) -> Grid:
     """Return the grid of some periods. Without `spans`, nothing says what a step is."""
     positions, doubt = np.arange(len(labels)), unevenness(labels, clock)
-    if not doubt or spans is None:
-        return Grid(positions, positions, doubt=doubt)
-    # Opening hours follow the wall clock, and a meter that never stops follows UTC.
-    clocks = [clock, spans.at] if spans.offset is not None else [clock]
-    grids = [grid for own in clocks if (grid := _regular(spans, own)) is not None]
-    if not grids:
+    grids = []
+    if doubt and spans is not None:
+        # Opening hours follow the wall clock, and a meter that never stops follows UTC.
+        clocks = [clock, spans.at] if spans.offset is not None else [clock]
+        grids = list(filter(None, (_regular(spans, own) for own in clocks)))
+    if spans is None or not grids:
         return Grid(positions, positions, doubt=doubt)
     grid = min(grids, key=lambda found: int(found.slots[-1]))
     # Monday follows Friday for everyone, but whether June follows last August is not known.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -14,8 +13,7 @@ from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import Floats
 
 DAY = 86400.0
-WEEK, YEAR = 7 * DAY, 365.25 * DAY
-_EPOCH, _SECOND = dt.datetime(1970, 1, 1), dt.timedelta(seconds=1)
+WEEK = 7 * DAY
 
 
 @dataclass(frozen=True)
@@ -33,8 +31,8 @@ class Spans:
         clock if `dated`, and otherwise the numbers themselves. An instant has no length.
     offset : array, optional
         Seconds ahead of UTC, for times of day in a zone.
-    meaning, rival : optional
-        What this reading assumes, and another that the labels allow.
+    meaning : str
+        What this reading assumes, where the labels allow others.
     """
 
     counts: Literal["numbers", "durations", "seconds", "weeks", "months"]
@@ -44,7 +42,6 @@ class Spans:
     end: Floats
     offset: Floats | None = None
     meaning: str = ""
-    rival: Spans | None = None
 
     @property
     def dated(self) -> bool:
@@ -62,15 +59,8 @@ class Spans:
 
     def take(self, index: Any) -> Spans:
         """Return some of the labels."""
-        arrays = (a[index] for a in (self.clock, self.at, self.start, self.end))
-        taken, offset = Spans(self.counts, *arrays), self.offset
-        rival = self.rival and self.rival.take(index)
-        offset = None if offset is None else offset[index]
-        return replace(taken, offset=offset, meaning=self.meaning, rival=rival)
-
-    def or_else(self, meaning: str, rival: Spans, its_meaning: str) -> Spans:
-        """Return this reading, with a rival."""
-        return replace(self, meaning=meaning, rival=replace(rival, meaning=its_meaning))
+        arrays = {name: a[index] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
 
 
 def are_years(values: Floats) -> bool:
@@ -98,19 +88,28 @@ def month_counts(seconds: Floats) -> Floats:
     return count
 
 
-def months(count: Any, length: Any = 1) -> Spans:
+def months(count: Any, length: Any = 1, meaning: str = "") -> Spans:
     """Return spans of `length` months, which start `count` months after the year 0."""
     first = np.asarray(count, float)
     start = month_starts(first)
-    return Spans("months", first, start, start, month_starts(first + length))
+    return Spans("months", first, start, start, month_starts(first + length), meaning=meaning)
 
 
-def weeks(year: Any, week: Any) -> Spans:
-    """Return ISO weeks. A year has a week 53 where the labels give it one."""
-    clock = 52.0 * year + week + np.searchsorted(np.unique(year[week > 52]), year)
-    fourth = month_starts(12 * year) / DAY + 3.0  # of January, which is in week 1
-    start = DAY * (fourth - (fourth + 3.0) % 7.0 + 7.0 * (week - 1))
-    return Spans("weeks", clock, start, start, start + WEEK)
+def weeks(year: Any, week: Any, earliest: int, weekday: int, meaning: str) -> Spans:
+    """Return numbered weeks. Week 1 starts on a `weekday`, `earliest` days into the year or later.
+
+    A year has a week 53 where the labels give it one. If they count from 0, so it is with 0 and 52.
+    """
+    always = 51 if (week == 0).any() else 52
+    code = 100 * year + week
+    extra = np.unique(code[(week == 0) | (week > always)]).searchsorted(code, "right")
+    day = month_starts(12 * year) / DAY + earliest
+    start = DAY * (day + (weekday - day - 3.0) % 7.0 + 7.0 * (week - 1))  # day 0 was a Thursday
+    end = start + WEEK
+    if earliest == 0:  # strftime cuts a week in two at the new year
+        start, end = np.clip([start, end], month_starts(12 * year), month_starts(12 * year + 12))
+    clock = always * year + np.minimum(week, always) + extra
+    return Spans("weeks", clock, start, start, end, meaning=meaning)
 
 
 def points(at: Floats) -> Spans:
@@ -130,22 +129,19 @@ def points(at: Floats) -> Spans:
     return Spans("seconds", days * DAY, at, at, at)
 
 
-def instants(stamps: Sequence[dt.datetime], zone: Any = None) -> Spans:
-    """Return dates, all with a time zone or all without, as read on a wall clock in `zone`."""
-    zoned = stamps[0].tzinfo is not None
-    local = [s.astimezone(zone) for s in stamps] if zoned and zone is not None else stamps
-    wall = [
-        dt.datetime(s.year, s.month, s.day, s.hour, s.minute, s.second, s.microsecond)
-        for s in local
-    ]
-    found = points(np.array([(stamp - _EPOCH) / _SECOND for stamp in wall]))
-    if not zoned:
-        return found
-    offset = np.array([(stamp.utcoffset() or 0 * _SECOND) / _SECOND for stamp in local])
-    hourly = len(set(found.at // DAY)) < len(stamps)  # a change of the clocks repeats an hour
-    if hourly:
-        found = replace(found, counts="seconds", clock=found.at - offset)
-    return replace(found, offset=offset)
+def instants(items: Sequence[Any], zone: Any = None) -> list[Spans]:
+    """Read dates on a wall clock in `zone`. There is no reading if only some have a time zone."""
+    stamps = [pd.Timestamp(item) for item in items]
+    if len({stamp.tz is None for stamp in stamps}) > 1:
+        return []
+    if stamps[0].tz is None:
+        return [points(np.array([stamp.timestamp() for stamp in stamps]))]
+    utc = np.array([stamp.timestamp() for stamp in stamps])
+    offset = np.array([s.tz_convert(zone or s.tz).utcoffset().total_seconds() for s in stamps])
+    found = replace(points(utc + offset), offset=offset)
+    if len(set(found.at // DAY)) < len(stamps):  # a change of the clocks repeats an hour
+        return [replace(found, counts="seconds", clock=utc)]
+    return [found]
 
 
 def periods(items: Sequence[pd.Period]) -> Spans:

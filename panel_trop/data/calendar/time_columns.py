@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import re
-from collections.abc import Iterator, Sequence
-from numbers import Real
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from panel_trop.data.calendar import codes, spans
 from panel_trop.data.calendar.calendar import AmbiguousTimes, Calendar
-from panel_trop.data.calendar.extents import extended
+from panel_trop.data.calendar.extents import by_either_edge, extended
 from panel_trop.data.calendar.spans import Spans, are_years
-from panel_trop.data.calendar.spellings import month_number, readings_of
+from panel_trop.data.calendar.spellings import readings_of
 from panel_trop.data.tables.labels import Codes, as_tuples, combine
 from panel_trop.exceptions import PanelError, SuspectDataWarning, label, listed
 
@@ -29,15 +27,10 @@ _GRAINS = {  # from coarse to fine, by the words in a column's name
     "hour": "hour|hr",
     "minute": "minute",
 }
-_WRAPS = {  # the last numbers of a year, and the longest step that is only a hole
-    "week": ((52, 53), 5),
-    "month": ((12,), 2),
-    "day": ((365, 366), 31),
-    None: ((52, 53), 13),
-}
+# The numbers in a year, and the longest step between two of them that is only a hole.
+_CYCLES = {"week": (53, 5), "month": (12, 2), "day": (366, 31), None: (53, 13)}
 
 
-@functools.lru_cache(maxsize=256)
 def grain_of_name(name: str) -> str | None:
     """Return "year", "month" or the like if a column's name says so."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
@@ -45,7 +38,6 @@ def grain_of_name(name: str) -> str | None:
     return next(found, None)
 
 
-@functools.lru_cache(maxsize=256)
 def _finest_grain(name: str) -> str | None:
     """Return "week" for a name such as ``yearWeek``."""
     words = {"week": "week|wk", "month": "month|mth|yyyymm", "quarter": "quarter|qtr"}
@@ -53,20 +45,27 @@ def _finest_grain(name: str) -> str | None:
     return next(found, grain_of_name(name))
 
 
+def _month_names(labels: pd.Index) -> list[Spans]:
+    """Read the English names of months as 1 to 12."""
+    found = readings_of(
+        [f"{item} 2000" for item in labels if str(item).strip(" .").isalpha()] or [""]
+    )
+    return [spans.numbers(r.clock % 12 + 1) for r in found if len(r.clock) == len(labels)]
+
+
 def _certain(labels: pd.Index, readings: list[Spans]) -> list[Spans]:
     """Return the most evenly spaced readings, provided that all give one order."""
     column = f"data[{labels.name!r}]"
     if not readings:
+        odd = sorted(labels, key=lambda item: bool(re.search(r"\d", str(item))))
         raise PanelError(
-            f"The periods in {labels.name!r} have no order that is certain: {listed(labels)}. "
+            f"The periods in {labels.name!r} have no order that is certain: {listed(odd)}. "
             f"Convert them with pd.to_datetime({column}, format=...), or state their order with "
             f"pd.Categorical({column}, categories=[...], ordered=True). "
             "After the bar the unit comes first, and then the time."
         )
     if not np.isfinite(readings[0].clock).all():
         raise PanelError(f"{labels.name!r} has an infinite period.")
-    if len(readings) == 1:
-        return readings
     if any(not np.array_equal(other.ranks, readings[0].ranks) for other in readings[1:]):
         raise AmbiguousTimes(
             f"The periods in {labels.name!r} have two readings, such as day first or month "
@@ -77,60 +76,82 @@ def _certain(labels: pd.Index, readings: list[Spans]) -> list[Spans]:
     return [reading for reading in readings if reading.sparsity <= 2.0 * least]
 
 
-def _is_number(item: object) -> bool:
-    return isinstance(item, Real) or (isinstance(item, str) and item.strip().isdigit())
+def _starts_again(
+    labels: pd.Index, numbers: Spans, grain: str | None, moves: Codes
+) -> list[SuspectDataWarning]:
+    """Suspect numbers that start again at the new year: by a gap, or by the rows' order.
 
-
-def _doubts(labels: pd.Index, reading: Spans, grain: str | None) -> Iterator[str]:
-    """Yield the reasons to doubt the order of some numbers."""
-    if reading.dated and all(map(_is_number, labels)):
-        yield (
-            f"The numbers in {labels.name!r} read as dates, such as month then year, and are put "
-            f"in that order and not by size: {listed(labels, 8)}. To be certain, convert them "
-            "with pd.to_datetime, or make them an ordered categorical."
-        )
-    if reading.at[0] not in (0, 1):
-        return
-    grain = grain if grain in _WRAPS else None
-    if isinstance(labels[0], str) and re.match(r"w(k|eek)?[ _]?\d", labels[0].casefold()):
+    `moves` has a column (from, to) for each two periods that follow each other in a unit's rows.
+    """
+    if re.match(r"w(k|eek)?[ _]?\d", str(labels[0]).casefold()):
         grain = "week"
-    (ends, hole), steps = _WRAPS[grain], np.diff(reading.at)
-    if reading.at[-1] in ends and steps.max() > hole:
-        before, after = (label(labels[int(steps.argmax()) + k]) for k in (0, 1))
-        yield (
-            f"The periods in {labels.name!r} jump from {before} to {after}, as {grain or 'week'} "
-            f"numbers do that start again at the new year. They are put in order of size, so "
-            f"{label(labels[0])} comes first. If {after} does, add the year, as in "
-            f"| unit + year:{labels.name}, or use dates."
-        )
+    cycle, hole = _CYCLES.get(grain, _CYCLES[None])
+    steps = np.diff(numbers.at, append=numbers.at[-1])
+    around = cycle + numbers.at[0] - numbers.at[-1]
+    falls = moves[:, moves[1] < moves[0]].T
+    wraps = len(falls) and (falls == (len(labels) - 1, 0)).all() and numbers.at[-1] in (12, 52, 53)
+    jumps = 0 <= around <= 4 and steps.max() > max(hole, around)
+    if numbers.counts != "numbers" or not 0 <= numbers.at[0] <= 3 or not (wraps or jumps):
+        return []
+    message = (
+        f"The periods in {labels.name!r} seem to start again at the new year, with "
+        f"{label(labels[0])} after {label(labels[-1])}, as week or month numbers do. In order of "
+        f"size it would come first. Add the year, as in | unit + year:{labels.name}, or use dates."
+    )
+    return [SuspectDataWarning(message)]
 
 
-def read_calendar(labels: pd.Index, part: bool = False) -> tuple[Codes, Calendar]:
+def _readings(labels: pd.Index, grain: str | None, part: bool) -> tuple[list[Spans], bool]:
+    """Return the labels' readings, and whether the order of an ordered categorical stands.
+
+    It does, unless it is the wrong order for dates, or is the alphabet's for any times.
+    """
+    found = readings_of(labels.tolist(), grain=grain)
+    if not isinstance(labels, pd.CategoricalIndex):
+        return _certain(labels, found or (_month_names(labels) if part else [])), False
+    times = found or _month_names(labels)
+    agreeing = [time for time in times if (np.diff(time.clock) > 0.0).all()]
+    alphabetical = labels.astype(str).is_monotonic_increasing
+    if times and not agreeing and (alphabetical or codes.as_dates(times[0])):
+        return _readings(labels.astype(labels.categories.dtype), grain, part)
+    return sorted(agreeing, key=lambda time: time.sparsity), True
+
+
+def read_calendar(
+    labels: pd.Index, part: bool = False, rows: tuple[Codes, Codes] | None = None
+) -> tuple[Codes, Calendar]:
     """Return each label's position in time, and the calendar.
 
     Labels that name the same time, such as ``2019`` and ``"2019 "``, are one period. A `part`
-    of a date may be the name of a month.
+    of a date may be the name of a month. `rows` give each row's unit and label.
     """
-    items, grain = labels.tolist(), _finest_grain(str(labels.name))
-    declared = isinstance(labels, pd.CategoricalIndex)
-    if declared:
-        order = spans.numbers(labels.codes)
-        found = readings_of(items, grain=grain)
-        readings = [reading for reading in found if np.array_equal(reading.ranks, order.ranks)]
-        readings.sort(key=lambda reading: reading.sparsity)
-    else:
-        named = [month_number(str(item)) for item in items] if part else [None]
-        readings = _certain(labels, readings_of(items if None in named else named, grain=grain))
-        order = readings[0]
-    ordered, clock, position = labels, order.clock, np.arange(len(labels))
-    if not (clock[1:] > clock[:-1]).all():
-        clock, first, position = np.unique(clock, return_index=True, return_inverse=True)
-        ordered, readings = labels[first], [reading.take(first) for reading in readings]
-    readings = [extended(reading) for reading in readings]
-    doubts = [] if declared else list(_doubts(ordered, readings[0], grain))
-    wraps = bool(doubts) and not readings[0].dated
-    notices = tuple(map(SuspectDataWarning, [] if wraps and part else doubts))
-    return position, Calendar(ordered, clock, tuple(readings), notices, grain)
+    name = repr(labels.name)
+    grain = _finest_grain(str(labels.name))
+    readings, declared = _readings(labels, grain, part)
+    notes = []
+    if isinstance(labels, pd.CategoricalIndex) and not declared:
+        labels = labels.astype(labels.categories.dtype)
+        notes.append(f"{name} is put in the order of time, and not in that of its categories.")
+    if readings and readings[0].dated and re.fullmatch(r"\d+\.?\d*", str(labels[0])):
+        notes.append(f"The numbers in {name}, such as {labels[0]}, are read and ordered as dates.")
+    clock = labels.codes.astype(float) if declared else readings[0].clock
+    moves = np.zeros((2, 0), np.intp)
+    if rows is not None and readings:
+        cells = pd.unique(rows[0] * len(labels) + rows[1])
+        unit, own = np.divmod(cells[np.argsort(cells // len(labels), kind="stable")], len(labels))
+        moves = np.array([own[:-1], own[1:]])[:, unit[:-1] == unit[1:]]
+        for dates in codes.as_dates(readings[0], grain)[:1]:
+            merged = by_either_edge(dates)
+            if merged and not pd.Series(unit * 1e6 + merged.clock[own]).duplicated().any():
+                readings = [merged]
+                clock = merged.clock
+                notes.append(f"In {name}, the first and the last day of a period both label it.")
+    clock, first, position = np.unique(clock, return_index=True, return_inverse=True)
+    spanned = tuple(span for own in readings for span in extended(own.take(first), labels.name))
+    doubts = []
+    if not declared and not part:
+        doubts = _starts_again(labels[first], spanned[0], grain, position[moves])
+    return position, Calendar(labels[first], clock, spanned, tuple(doubts), grain, tuple(notes))
 
 
 def _grain(part: Calendar) -> str | None:
@@ -157,38 +178,33 @@ def _coarse_to_fine(parts: Sequence[Calendar], grains: Sequence[str | None]) -> 
     return [1, 0]
 
 
-def _dates(values: Sequence[np.ndarray], grains: Sequence[str | None]) -> Spans | None:
+def _dates(values: Sequence[np.ndarray], grains: Sequence[str | None]) -> list[Spans]:
     """Return the dates behind a year with a part of it, or with a month and a day."""
     if not are_years(values[0]):
-        return None
+        return []
     if len(values) == 2:
         return codes.year_and_part(values[0], values[1], grains[1])
-    return codes.year_month_day(*values) if list(grains[1:]) == ["month", "day"] else None
+    return codes.year_month_day(*values) if list(grains[1:]) == ["month", "day"] else []
 
 
-def read_time(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Codes, Calendar]:
-    """Return each row's position in time. With several columns, a label is a tuple."""
-    read = [read_calendar(labels, part=len(parts) > 1) for _, labels in parts]
+def read_time(parts: Sequence[tuple[Codes, pd.Index]], unit: Codes) -> tuple[Codes, Calendar]:
+    """Return each row's position in time, given its `unit`. Several columns give tuples."""
+    if len(parts) == 1:
+        position, calendar = read_calendar(parts[0][1], rows=(unit, parts[0][0]))
+        return position[parts[0][0]], calendar
+    read = [read_calendar(labels, part=True) for _, labels in parts]
     positions = [position[own] for (position, _), (own, _) in zip(read, parts, strict=True)]
     columns = [periods for _, periods in read]
-    if len(parts) == 1:
-        return positions[0], columns[0]
     grains = [_grain(column) for column in columns]
     order = _coarse_to_fine(columns, grains)
     combined, rows = combine([positions[k] for k in order])
     labels = as_tuples([(p, c.labels) for p, c in zip(positions, columns, strict=True)], rows)
-    clock = np.zeros(len(rows))
-    for k in order:  # spacing as on an odometer, whose first wheel may skip
-        own = columns[k].clock
-        steps = (own - own[0]) / np.diff(own).min(initial=np.inf) if k == order[0] else None
-        clock = (
-            clock * len(own) + (np.arange(len(own)) if steps is None else steps)[positions[k][rows]]
-        )
-    dated = None
+    notes = tuple(note for column in columns for note in column.notes)
     if all(column.readings for column in columns):
         values = [columns[k].readings[0].at[positions[k][rows]] for k in order]
-        dated = _dates(values, [grains[k] for k in order])
-    notices = tuple(notice for column in columns for notice in column.notices)
-    if dated is None:
-        return combined, Calendar(labels, clock, (), notices)
-    return combined, Calendar(labels, dated.clock, (extended(dated),), notices)
+        if dates := _dates(values, [grains[k] for k in order]):
+            readings = tuple(span for reading in dates for span in extended(reading))
+            return combined, Calendar(labels, dates[0].clock, readings, notes=notes)
+    wheels = [len(columns[k].labels) for k in order]  # spacing as on an odometer
+    clock = np.ravel_multi_index([positions[k][rows] for k in order], wheels)
+    return combined, Calendar(labels, clock.astype(float), notes=notes)

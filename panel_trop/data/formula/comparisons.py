@@ -7,18 +7,21 @@ import contextlib
 import datetime as dt
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.adoption import Dates, place_dates
-from panel_trop.data.formula import clocks
+from panel_trop.data.calendar.adoption import Dates, place_dates, stata_note, stata_zeros
+from panel_trop.data.calendar.calendar import AmbiguousTimes
 from panel_trop.data.formula.operands import Operand, Timeline
 from panel_trop.data.formula.scope import Scope
+from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
-from panel_trop.data.tables.values import Mask
+from panel_trop.data.tables.labels import Codes
+from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelError, SuspectDataWarning, counted, label
 
 OPERATORS: dict[str, type[ast.cmpop]] = {  # by the name of pandas' method
@@ -36,53 +39,101 @@ _MIRRORED |= {mirror: test for test, mirror in _MIRRORED.items()}
 Test = Callable[[Any, Any], Any]
 
 
+def _constant_within(lines: Codes, values: pd.Series) -> bool:
+    codes = read.distinct(values)[0]
+    known, model = codes >= 0, np.zeros(lines.max() + 1, np.intp)
+    model[lines[known]] = codes[known]
+    return bool((codes[known] == model[lines[known]]).all())
+
+
+def _is_time(operand: Operand, source: Source) -> bool:
+    """Say whether a column is the period, a part of it, or another clock such as its year."""
+    if any(source.find(operand.name) == key for key in source.keys[1]):
+        return True
+    period = source.cells % source.shape[1]
+    codes, items = read.distinct(operand.values)
+    return len(items) > 2 and codes.min() >= 0 and _constant_within(period, operand.values)
+
+
+def _numbers(operand: Operand) -> Floats | None:
+    return read.as_floats(operand.values) if operand.values.dtype.kind in "iuf" else None
+
+
+def _is_date(operand: Operand, time: Operand | None, source: Source) -> bool:
+    """Say whether a column has one value for each unit, and those are times like `time`'s.
+
+    With no `time`, say whether it counts the periods since such a date.
+    """
+    unit, period = np.divmod(source.cells, source.shape[1])
+    dates = _numbers(operand)
+    if time is None:
+        if dates is None or _constant_within(unit, operand.values):
+            return False
+        clocks = [period, *(reading.at[period] for reading in source.periods.readings[:1])]
+        return any(_constant_within(unit, pd.Series((dates - clock).round(6))) for clock in clocks)
+    if not _constant_within(unit, operand.values):
+        return False
+    clock = _numbers(time)
+    if dates is None or clock is None:
+        return pd.api.types.infer_dtype(operand.values) != "boolean"
+    dates = dates[np.isfinite(dates) & (dates != 0.0)]
+    if time.timeline is not None and not time.timeline.periods.compares_by_size(dates):
+        with contextlib.suppress(PanelError):  # as 2020 is, among periods such as 202001
+            places = time.timeline.periods.place(np.unique(dates).tolist())
+            if ((places["after"] > 0) & ~places["far"]).any():
+                return True
+    within = (dates >= np.nanmin(clock)) & (dates <= np.nanmax(clock) + 1)
+    return not len(dates) or bool(within.any())
+
+
+def _read_never(scope: Scope, key: str, time: Operand | None) -> None:
+    """Read the blanks in a column of dates of adoption as never, and keep track of its zeros."""
+    source = scope.source
+    unit = source.cells // source.shape[1]
+    operand = scope.operands[key]
+    name = ", ".join(sorted(operand.columns))
+    scope.dates |= operand.columns
+    for column, gaps in operand.gaps.items():
+        blank = np.bincount(unit, ~gaps) == 0
+        if blank.any():
+            scope.excuse(column, blank[unit])
+            units = counted(blank.sum(), "unit")
+            scope.notes.append(
+                f"{name!r} is blank throughout for {units}, which is read as never: a unit "
+                "with no date of adoption is never treated."
+            )
+    codes, items = read.distinct(operand.values)
+    if time and (zero := stata_zeros(source.periods, items)[codes]).any():
+        scope.operands[key] = replace(operand, values=operand.values.mask(zero))
+        scope.notes.append(stata_note(name))
+    if time and read.is_numeric(operand.values):
+        dates = read.as_floats(operand.values)  # beside a period 0, a blank shows what never is
+        if np.isfinite(dates).all() or not (time.values == 0).any():
+            scope.zero_dates[name] = dates == 0.0
+
+
 def _find_dates(scope: Scope, node: ast.Compare, sides: list[ast.expr]) -> int | None:
-    """Excuse the blanks of dates of adoption. Return the side that is larger for never, or 2."""
-    source, operands = scope.source, list(scope.used(node).values())
-    times = [operand for operand in operands if clocks.is_time(operand, source)]
-    found = []
-    for operand in operands:
-        if any(operand is time for time in times):
-            continue
-        if not (
-            clocks.is_date(operand, times[0], source)
-            if times
-            else clocks.is_event_time(operand, source)
-        ):
-            continue
-        found.append(operand)
-        scope.dates |= operand.columns
-        name = ", ".join(sorted(operand.columns))
-        for key, gaps in operand.gaps.items():
-            if (blank := clocks.blank_throughout(gaps, source)).any():
-                scope.excuse(key, blank)
-                units = counted(len(np.unique(source.cells[blank] // source.shape[1])), "unit")
-                scope.notes.append(
-                    f"{name!r} is blank throughout for {units}, which is read as never: a unit "
-                    "with no date of adoption is never treated."
-                )
-        if times and read.is_numeric(operand.values):
-            dates = read.as_floats(operand.values)  # beside a period 0, a blank shows what never is
-            if np.isfinite(dates).all() or not (times[0].values == 0).any():
-                scope.zero_dates[name] = dates == 0.0
-    if not found:
-        return None
-    for k in (0, 1):
-        here = list(scope.used(sides[k]).values())
-        if times and not any(a is b for a in here for b in times):
+    """Find the dates of adoption, if any. Return the side that is larger for never, or 2."""
+    operands = scope.used(node)
+    times = [key for key in operands if _is_time(operands[key], scope.source)]
+    time = operands[times[0]] if times else None
+    dates = [k for k in operands if k not in times and _is_date(operands[k], time, scope.source)]
+    for key in dates:
+        _read_never(scope, key, time)
+    for k in (0, 1) if dates and times else ():
+        if scope.used(sides[k]).keys().isdisjoint(times):
             return 1 - k if _counts_down(scope, sides[1 - k]) else k
-    return 2
+    return 2 if dates else None
 
 
 def _counts_down(scope: Scope, side: ast.expr) -> bool:
     """Say whether a side grows with the date, as ``date - t`` and ``abs(t - date)`` do."""
     for part in ast.walk(side):
-        dated = any(operand.columns & scope.dates for operand in scope.used(part).values())
+        dated = _columns(scope, part) & scope.dates
         if dated and isinstance(part, ast.Call) and ast.unparse(part.func).endswith("abs"):
             return True
         if dated and isinstance(part, ast.BinOp) and isinstance(part.op, ast.Sub):
-            left = scope.used(part.left).values()
-            return bool(left) and all(operand.columns <= scope.dates for operand in left)
+            return set() < _columns(scope, part.left) <= scope.dates
     return False
 
 
@@ -106,74 +157,67 @@ def _needs_placing(time: Operand, other: Any, equality: bool) -> bool:
     return not time.timeline.periods.compares_by_size(numbers)
 
 
-def _placed(timeline: Timeline, other: Any) -> Dates:
+def _placed(timeline: Timeline, other: Any, name: str, key: str) -> Dates:
     dates = other if isinstance(other, pd.Series) else pd.Series([other], dtype=object)
-    return place_dates(timeline.periods, dates)
+    return place_dates(timeline.periods, dates, name, key)
 
 
-def _signs(timeline: Timeline, other: Any) -> np.ndarray:
-    """Return −1, 0 or 1 as each row's label is before, within or after `other`."""
-    dates = _placed(timeline, other)
-    return (timeline.positions >= dates["after"]) * 1 - (timeline.positions < dates["first"])
-
-
-def _from_date(
-    scope: Scope, time: Operand, test: Test, other: Any, name: str | None
-) -> Mask | None:
+def _from_date(scope: Scope, time: Operand, test: Test, other: Any, name: str) -> Mask | bool:
     """Check a rule that has the period on its left. `name` is that of a column of adoption dates.
 
     Returns the rows to add to those that the labels give: ``time >= dates`` says what
     ``adopted(dates)`` says, and gets the same answer. A cut-off that the user wrote out may have
-    been chosen with the labels in view, so it only gets a warning.
+    been chosen with the labels in view, so one inside a period is only suspect.
     """
     assert time.timeline is not None
-    try:
-        dates, labels = _placed(time.timeline, other), time.timeline.periods.labels
-    except PanelError:  # pandas compares the two, or it has been refused already
-        return None
-    scope.notices += dates.far_outside(name) if name else []
-    scope.notes += dates.too_late(name) if name else []
     cast = isinstance(time.values.dtype, pd.PeriodDtype) and isinstance(other, str)  # by pandas
-    if test not in (operator.ge, operator.lt) or cast:
-        return None
-    scope.notices += dates.two_readings(repr(name) if name else scope.text)
-    if not len(split := np.flatnonzero(dates.places["holding"] != dates.places["first"])):
-        return None
+    starts = test in (operator.ge, operator.lt) and not cast
+    try:
+        dates = _placed(time.timeline, other, name, "holding" if starts else "first")
+    except AmbiguousTimes:
+        raise
+    except PanelError:  # pandas compares the two, or it has been refused already
+        return False
+    split = np.flatnonzero(dates.places["holding"] != dates.places["first"])
+    # year >= 1988.5 is a way to say year > 1988
     halfway = all(isinstance(dates.items[k], float) and dates.items[k] % 1 for k in split)
-    if halfway and not name:  # year >= 1988.5 is a way to say year > 1988
-        return None
-    if name and test is operator.ge and not halfway:
-        scope.notes += dates.notes(name)
-        started: Mask = time.timeline.positions >= dates["holding"]
-        return np.where(dates["holding"] == dates["first"], False, started)
-    period = label(labels[dates.places["holding"][split[0]]])
-    message = (
-        f"{scope.text} compares labels, so it takes the period {period} to be before "
-        f"{label(dates.items[split[0]])}, which falls inside it. Compare with the label of the "
-        "period that you mean, or use adopted(), which treats the period that holds a date."
-    )
-    scope.notices.append(SuspectDataWarning(message))
-    return None
+    adopts = bool(name) and test is operator.ge and not halfway
+    if name:
+        scope.notices += dates.far_outside()
+        scope.notes += dates.notes(adopts)
+        scope.date_slots.append(dates.slots(scope.source.cells // scope.source.shape[1]))
+    if starts and len(split) and not adopts and (name or not halfway):
+        period = label(dates.calendar.labels[dates.places["holding"][split[0]]])
+        message = (
+            f"{scope.text} compares labels, so it takes the period {period} to be before "
+            f"{label(dates.items[split[0]])}, which falls inside it. Compare with the label of the "
+            "period that you mean, or use adopted(), which treats the period that holds a date."
+        )
+        scope.notices.append(SuspectDataWarning(message))
+    return adopts and (time.timeline.positions == dates["holding"])
+
+
+def _columns(scope: Scope, node: ast.AST) -> set[str]:
+    return {column for operand in scope.used(node).values() for column in operand.columns}
 
 
 def _check_differences(scope: Scope, node: ast.Compare) -> None:
-    """Warn where a rule counts from a date inside a period, as ``(t - date).dt.days >= 0`` does."""
+    """Check a rule that counts from a date inside a period, as ``(t - date).dt.days >= 0`` may."""
     for part in ast.walk(node):
         if not isinstance(part, ast.BinOp) or not isinstance(part.op, ast.Sub):
             continue
         for own, other in ((part.left, part.right), (part.right, part.left)):
             time = scope.operand(own)
-            if not (time and time.timeline and time.timeline.is_period):
-                continue
-            columns = {c for operand in scope.used(other).values() for c in operand.columns}
-            if columns and columns <= scope.dates:
-                _from_date(
-                    scope, time, operator.lt, scope.series(other), ", ".join(sorted(columns))
-                )
-            elif not columns:
-                date = scope.evaluate(other, np.ones(scope.size, bool))
-                if isinstance(date, dt.date | np.datetime64):
-                    _from_date(scope, time, operator.lt, date, None)
+            columns = _columns(scope, other)
+            if time and time.timeline and time.timeline.is_period and columns <= scope.dates:
+                date = _value(scope, other)
+                if columns or isinstance(date, dt.date | np.datetime64):
+                    _from_date(scope, time, operator.lt, date, ", ".join(sorted(columns)))
+
+
+def _value(scope: Scope, node: ast.expr) -> Any:
+    everywhere = np.ones(scope.size, bool)
+    return scope.series(node) if scope.used(node) else scope.evaluate(node, everywhere)
 
 
 def among_times(scope: Scope, node: ast.Call) -> ast.expr | None:
@@ -186,7 +230,7 @@ def among_times(scope: Scope, node: ast.Call) -> ast.expr | None:
     if read.is_numeric(time.values) or not any(r.dated for r in time.timeline.periods.readings):
         return None
     found = scope.series(node).to_numpy(bool, copy=True)
-    for item in scope.evaluate(node.args[0], np.ones(scope.size, bool)):
+    for item in _value(scope, node.args[0]):
         if isinstance(item, dt.date | np.datetime64 | pd.Period | str) and not pd.isna(item):
             with contextlib.suppress(PanelError):  # it is no time
                 place = time.timeline.periods.place([item])[0]
@@ -222,25 +266,29 @@ def compare_times(scope: Scope, node: ast.Compare) -> ast.expr | None:
         _check_differences(scope, node)
     if not timed and dated is None:
         return None
-    everywhere = np.ones(scope.size, bool)
-    values = [
-        scope.series(side) if scope.used(side) else scope.evaluate(side, everywhere)
-        for side in sides
-    ]
-    result, (k, time) = None, timed[0] if timed else (0, None)
-    if time and time.timeline and _needs_placing(time, values[1 - k], equality):
-        try:
-            result = test((1 - 2 * k) * _signs(time.timeline, values[1 - k]), 0)
-        except PanelError:
-            if not equality:
+    values = [_value(scope, side) for side in sides]
+    k, time = timed[0] if timed else (0, None)
+    columns = _columns(scope, sides[1 - k])
+    name = ", ".join(sorted(columns))
+    result = None
+    if time and time.timeline:
+        from_left = _MIRRORED.get(test, test) if k else test
+        is_rule = time.timeline.is_period and scope.is_treatment and not equality
+        is_rule = is_rule and (not columns or (dated == 1 - k and columns <= scope.dates))
+        begun = _from_date(scope, time, from_left, values[1 - k], name) if is_rule else False
+        if _needs_placing(time, values[1 - k], equality):
+            key = "holding" if is_rule and from_left is operator.ge else "first"
+            try:
+                dates = _placed(time.timeline, values[1 - k], name, key)
+            except PanelError:
+                if equality:
+                    return None
                 raise
-            return None
+            positions = time.timeline.positions
+            signs = np.where(positions < dates["first"], -1, positions >= dates["after"])
+            result = from_left(signs, 0) | begun
+        elif dated is not None:
+            result = _native(test, values, dated, scope.size) | begun
     elif dated is not None:
         result = _native(test, values, dated, scope.size)
-    if time and time.timeline and time.timeline.is_period and scope.is_treatment and not equality:
-        columns = {c for operand in scope.used(sides[1 - k]).values() for c in operand.columns}
-        name = ", ".join(sorted(columns)) if dated == 1 - k and columns <= scope.dates else None
-        if name or not columns:
-            begun = _from_date(scope, time, _MIRRORED[test] if k else test, values[1 - k], name)
-            result = result if begun is None else begun | np.asarray(result)
     return None if result is None else scope.derive(pd.Series(result), node, gaps=scope.gaps(node))

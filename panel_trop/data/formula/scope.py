@@ -47,7 +47,8 @@ class Scope:
     """`text` is the factor at hand, as the user wrote it.
 
     In a treatment, `dates` are the columns that were found to hold dates of adoption, and
-    `zero_dates` the rows in which one is 0. `lagged` are the columns behind each ``lag()``.
+    `zero_dates` the rows in which one is 0. `date_slots` place each unit's in the calendar.
+    `lagged` are the columns behind each ``lag()``.
     `finished` holds the values of a whole term, which reading its scale would compute again.
     """
 
@@ -59,6 +60,7 @@ class Scope:
     excused: dict[str, Mask] = field(default_factory=dict)
     dates: set[str] = field(default_factory=set)
     zero_dates: dict[str, Mask] = field(default_factory=dict)
+    date_slots: list[np.ndarray] = field(default_factory=list)
     lagged: list[frozenset[str]] = field(default_factory=list)
     origins: dict[str, Origin] = field(default_factory=dict)
     finished: dict[ast.AST, pd.Series] = field(default_factory=dict)

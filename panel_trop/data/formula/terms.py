@@ -95,6 +95,7 @@ class Terms:
         self.source, self.names = source, names
         self.notices: list[PanelTropWarning] = []
         self.notes: list[str] = []
+        self.date_slots: list[Floats] = []
 
     def _node(self, scope: Scope, factor: Factor, summed: bool = False) -> ast.expr:
         if not is_column(factor):
@@ -175,6 +176,7 @@ class Terms:
         self._close(scope)
         for name in {name for operand in scope.operands.values() for name in operand.columns}:
             parts = [np.where(source.unknown(name), np.nan, part) for part in parts]
+        self.date_slots += scope.date_slots
         for name, zero in scope.zero_dates.items():
             if zero.any() and (np.prod(parts, axis=0)[zero] == 1.0).all():
                 units = source.units[source.flags(zero).any(axis=1)]

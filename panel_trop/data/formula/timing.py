@@ -47,12 +47,11 @@ def adopted(scope: Scope, node: ast.Call) -> ast.expr:
     name, values, source = ", ".join(sorted(columns)), scope.series(node.args[0]), scope.source
     if pd.api.types.infer_dtype(values) == "boolean":
         raise PanelError(f"adopted() takes the date on which treatment begins, not {name}.")
-    dates, (unit, period) = (
-        place_dates(source.periods, values),
-        np.divmod(source.cells, source.shape[1]),
-    )
-    first, notices = first_treated(name, dates, unit, source.units)
+    dates = place_dates(source.periods, values, name)
+    unit, period = np.divmod(source.cells, source.shape[1])
+    first, notices = first_treated(dates, unit, source.units)
     scope.dates |= columns
-    scope.notes += dates.notes(name)
+    scope.date_slots.append(dates.slots(unit))
+    scope.notes += dates.notes()
     scope.notices += notices
     return scope.derive(pd.Series(period >= first[unit]), node)

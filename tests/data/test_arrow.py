@@ -115,6 +115,12 @@ def test_a_frame_backed_by_arrow_is_read_as_the_table_is(kind):
     assert ours.effects("unit").index.tolist() == its.effects("unit").index.tolist()
 
 
+def test_an_unread_column_of_lists_is_no_obstacle_beside_an_empty_row():
+    lists = pd.arrays.ArrowExtensionArray(pa.array([[1]] * len(DATA) + [None]))
+    frame = DATA.reindex([*DATA.index, -1]).assign(lists=lists)
+    assert att(frame) == pytest.approx(att(DATA))
+
+
 def test_an_ordered_dictionary_gives_the_order_of_the_periods():
     stages = list("qwertyuiop")
     codes = pa.array(DATA["time"] - 2000, pa.int8())

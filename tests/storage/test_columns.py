@@ -117,11 +117,13 @@ def test_nor_one_of_an_ordered_type_whose_order_stays(convert, path):
     data = frame()
     data["time"] = data["time"].rank(method="dense").map(lambda k: "zyxwvutsrqponm"[int(k)] * 3)
     names = ["unit", "region", "time"]
-    kinds = [(name, ["withdrawn", *sorted(set(data[name]), reverse=True)]) for name in names]
+    kinds = [(name, sorted(set(data[name]), reverse=True)) for name in names]
+    for _, own in kinds:
+        own.insert(-1, "withdrawn")  # a period that no unit has, which event time still counts
     result = fit(data=convert(data, kinds), within="region")
     result.save(path)
     assert b"withdrawn" not in path.read_bytes()
-    for by in ("unit", "region", "period"):
+    for by in ("unit", "region", "period", "event_time"):
         ours, its = (one.effects(by) for one in (pt.load(path), result))
         assert ours.index.tolist() == its.index.tolist()
         np.testing.assert_array_equal(ours, its)

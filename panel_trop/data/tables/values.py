@@ -58,7 +58,7 @@ def distinct(values: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
     """Return a code for each row, −1 where it is null, and the values that the codes stand for."""
     try:
         codes, found = pd.factorize(values)
-    except TypeError:  # lists, or other objects with no hash
+    except (TypeError, NotImplementedError):  # lists, or others that pandas or Arrow cannot hash
         return np.where(values.isna(), -1, np.arange(len(values))), values.tolist()
     return codes, found.tolist()
 

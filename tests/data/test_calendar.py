@@ -283,6 +283,11 @@ def test_a_later_launch_is_not(late):
     assert starts(shops(YEARS.year, [2010, late, None, None, None])) == 9
 
 
+def test_a_code_for_never_does_not_change_how_other_codes_are_read():
+    labels = first_days(MONTHS).strftime("%Y%m%d").astype(int)
+    assert starts(shops(labels, [20211215, 99991231, None, None, None])) == 9
+
+
 @pytest.mark.parametrize("rule", RULES[:2])
 def test_zero_for_never_where_zero_is_a_period(rule):
     with pytest.raises(pt.PanelError, match="If 0 means never, make it blank"):

@@ -67,6 +67,18 @@ def test_a_long_hole():
     assert pt.did("y ~ on | state + when", data).effects().index.tolist() == [0, 1, 11, 12, 13]
 
 
+@pytest.mark.parametrize(
+    "labels", [CALENDARS["years"], pd.date_range("1996", periods=SIZE, freq="YS")]
+)
+@pytest.mark.parametrize("kept", ["step % 3 != 0", "step < 4 or step % 2 == 0"])
+def test_years_that_are_absent_in_a_pattern(labels, kept):
+    result = pt.did(
+        "y ~ adopted(first) | state + when", states(labels).query(kept), cov_type="none"
+    )
+    effects = result.effects()["estimate"]
+    np.testing.assert_allclose(effects, effects.index + 1, atol=0.08)
+
+
 def test_weekends_and_irregular_waves_are_no_holes():
     for labels in (
         pd.bdate_range("2024-03-04", periods=SIZE),

@@ -160,7 +160,12 @@ def test_a_date_of_zero_points_to_adopted():
         treatment("I(time >= first)", data)
     assert treatment("I((first > 0) & (time >= first))", data).sum() == 8
     staggered = data.assign(first=data["first"].mask(NUMBER == 5, 2010))
-    for rule in ("time >= first", "first <= time", "time - first >= 0", "time > first"):
+    for rule in (
+        "time >= first",
+        "first <= time",
+        "time - first >= 0",
+        "(time > first) & (time < 2011)",
+    ):
         with pytest.raises(pt.PanelError, match=r"'first' is 0 for.*adopted\(first\)"):
             treatment(f"I({rule})", staggered)
 

@@ -16,8 +16,8 @@ from panel_trop.data.tables.numerals import is_mark, tidy
 from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, label, listed
 
-_NEVER = r"|never( treated)?|[+-]?inf(inity)?"
-_DISTANT = r"(99+|100+|99991231)(\.0)?|.*\b9999\b.*|2262-04-11.*"  # never, if after the last period
+_NEVER = r"|never( treated)?|[+-]?inf(inity)?|(9999+|99991231)(\.0)?|.*\b9999\b.*|2262-04-11.*"
+_DISTANT = r"(99+|100+)(\.0)?"  # never, if after the last period
 _ZERO = r"-?0+(\.0*)?"
 _STATA_ZERO = r"(1960|0000)-01(-01( 00:00:00.*)?)?|01jan1960( 00:00:00)?|1960[hqmw]1"
 

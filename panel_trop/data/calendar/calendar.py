@@ -17,7 +17,7 @@ import pandas as pd
 from panel_trop.data.calendar import spans
 from panel_trop.data.calendar.codes import as_dates, digits
 from panel_trop.data.calendar.extents import extended
-from panel_trop.data.calendar.grid import Grid, find_grid, uneven_notices, unevenness
+from panel_trop.data.calendar.grid import Grid, find_grid, unevenness
 from panel_trop.data.calendar.spans import DAY, Spans, month_counts
 from panel_trop.data.calendar.spellings import readings_of
 from panel_trop.data.tables.values import Floats
@@ -98,7 +98,7 @@ class Calendar:
     def spacing_notices(self, user: str) -> list[PanelTropWarning]:
         """Warn of any longer step, for a `user` that knows only the periods with rows."""
         clock = self._steps.clock if self._steps else self.clock
-        return uneven_notices(unevenness(self.labels, clock), user)
+        return replace(self.grid, doubt=unevenness(self.labels, clock)).notices(user)
 
     def compares_by_size(self, values: Floats) -> bool:
         """Say whether the periods are numbers, and `values` are not dates in another code."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.spans import DAY, WEEK, Spans
+from panel_trop.data.calendar.spans import DAY, WEEK, Spans, are_years
 from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelTropWarning, UnevenSpacingWarning, listed
@@ -56,7 +56,12 @@ class Grid:
 
     def notices(self, user: str, season: float | None = None) -> list[PanelTropWarning]:
         """Warn if the calendar is irregular. `user` names what relies on the spacing."""
-        return uneven_notices("" if self._counts_closures(season) else self.doubt, user)
+        message = (
+            f"{self.doubt}, but {user} counts periods by position. If a period is absent for "
+            "every unit, add rows for it with a missing outcome."
+        )
+        certain = not self.doubt or self._counts_closures(season)
+        return [] if certain else [UnevenSpacingWarning(message)]
 
 
 def unevenness(labels: pd.Index, clock: Floats) -> str:
@@ -68,15 +73,6 @@ def unevenness(labels: pd.Index, clock: Floats) -> str:
         f"The periods in {labels.name!r} are unevenly spaced, with longer steps after "
         f"{listed(labels[:-1][longer])}"
     )
-
-
-def uneven_notices(doubt: str, user: str) -> list[PanelTropWarning]:
-    """Return the warning for an `unevenness`."""
-    message = (
-        f"{doubt}, but {user} counts periods by position. If a period is absent for every unit, "
-        "add rows for it with a missing outcome."
-    )
-    return [UnevenSpacingWarning(message)] if doubt else []
 
 
 def _cycles(spans: Spans, step: float, ticks: Codes) -> Iterator[tuple[int, int]]:
@@ -115,6 +111,8 @@ def _regular(spans: Spans, clock: Floats) -> Grid | None:
     if (carries and spans.counts == "numbers") or np.abs(steps / step - moves).max() > _SLACK:
         return None
     ticks = np.r_[0, np.cumsum(moves)]
+    if are_years(clock) or (spans.counts == "months" and step % 12 == 0):
+        return Grid(ticks, ticks)  # years that are absent are holes, however many there are
     closed, cycles = _closures(spans, step, ticks)
     slots = ticks - np.cumsum(closed)[ticks]
     if np.mean(np.diff(slots) == 1) < 0.5:

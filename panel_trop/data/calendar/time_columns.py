@@ -47,10 +47,10 @@ def _finest_grain(name: str) -> str | None:
 
 def _month_names(labels: pd.Index) -> list[Spans]:
     """Read the English names of months as 1 to 12."""
-    found = readings_of(
-        [f"{item} 2000" for item in labels if str(item).strip(" .").isalpha()] or [""]
-    )
-    return [spans.numbers(r.clock % 12 + 1) for r in found if len(r.clock) == len(labels)]
+    if not all(str(item).strip(" .").isalpha() for item in labels):
+        return []
+    found = readings_of([f"{item} 2000" for item in labels])
+    return [spans.numbers(reading.clock % 12 + 1) for reading in found]
 
 
 def _certain(labels: pd.Index, readings: list[Spans]) -> list[Spans]:
@@ -90,7 +90,7 @@ def _starts_again(
     around = cycle + numbers.at[0] - numbers.at[-1]
     falls = moves[:, moves[1] < moves[0]].T
     wraps = len(falls) and (falls == (len(labels) - 1, 0)).all() and numbers.at[-1] in (12, 52, 53)
-    jumps = 0 <= around <= 4 and steps.max() > max(hole, around)
+    jumps = 0 <= around <= (4 if grain else 2) and steps.max() > max(hole, around)
     if numbers.counts != "numbers" or not 0 <= numbers.at[0] <= 3 or not (wraps or jumps):
         return []
     message = (

@@ -185,6 +185,7 @@ def _from_date(scope: Scope, time: Operand, test: Test, other: Any, name: str) -
     if name:
         scope.notices += dates.far_outside()
         scope.notes += dates.notes(adopts)
+    if name and starts:
         scope.date_slots.append(dates.slots(scope.source.cells // scope.source.shape[1]))
     if starts and len(split) and not adopts and (name or not halfway):
         period = label(dates.calendar.labels[dates.places["holding"][split[0]]])

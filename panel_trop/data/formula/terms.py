@@ -178,10 +178,12 @@ class Terms:
             parts = [np.where(source.unknown(name), np.nan, part) for part in parts]
         self.date_slots += scope.date_slots
         for name, zero in scope.zero_dates.items():
-            if zero.any() and (np.prod(parts, axis=0)[zero] == 1.0).all():
+            unit, period = np.divmod(source.cells, source.shape[1])
+            earliest = zero & (period == source.present.argmax(axis=1)[unit])
+            if earliest.any() and (np.prod(parts, axis=0)[earliest] == 1.0).all():
                 units = source.units[source.flags(zero).any(axis=1)]
                 message = (
-                    f"{name!r} is 0 for {listed(units)}, so the rule makes them always treated. "
+                    f"{name!r} is 0 for {listed(units)}, so the rule treats them from the start. "
                     f"If 0 means never, make it blank, or write the treatment as adopted({name})."
                 )
                 self.notices.append(SuspectDataWarning(message))

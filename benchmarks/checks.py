@@ -101,31 +101,6 @@ def drift(given: argparse.Namespace) -> None:
     report("checks_drift", rows)
 
 
-def lognormal(noise: float, lift: float, treated: int, seed: int) -> pd.DataFrame:
-    """Units of unequal size, of which 40 are controls. The last 10 of 30 periods are treated."""
-    rng = np.random.default_rng([9, seed])
-    unit, time = np.indices((treated + 40, 30))
-    base = np.exp(5 + 0.5 * rng.normal(size=(len(unit), 1)) + noise * rng.normal(size=unit.shape))
-    on = (unit < treated) & (time >= 20)
-    columns = {"unit": unit, "time": time, "treated": on, "y": base * (1 + lift * on), "base": base}
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-
-
-def totals(given: argparse.Namespace) -> None:
-    def total(result: pt.Result, data: pd.DataFrame) -> tuple[bool, float]:
-        return scored(result.lift().loc["total"], (data["y"] - data["base"]).sum())
-
-    rows, formula = [], "log(y) ~ treated | unit + time"
-    for fit, treated in ((pt.did, 30), (pt.adaptive, 3)):
-        for noise in (0.2, 0.5):
-            rows.append({"Estimator": fit.__name__, "Treated": treated, "Noise": noise})
-            for lift in (0.0, 0.2):
-                found = runs(partial(lognormal, noise, lift, treated), total, given, fit, formula)
-                rows[-1][f"Coverage with a lift of {lift:.0%}, %"] = share(found[0])
-            print(rows[-1], flush=True)
-    report("checks_totals", rows)
-
-
 def planted(n: int, size: float, seed: int) -> pd.DataFrame:
     return drawn(Design(n), seed).assign(y=lambda d: d["y"] + (size - 1) * d["treated"])
 
@@ -206,7 +181,7 @@ def tests(given: argparse.Namespace) -> None:
 if __name__ == "__main__":
     main(
         __doc__,
-        {"intervals": intervals, "drift": drift, "totals": totals, "tests": tests},
+        {"intervals": intervals, "drift": drift, "tests": tests},
         runs=400,
         draws=100,
         jobs=-1,

@@ -54,7 +54,7 @@ class SimilarLabelsWarning(SuspectDataWarning):
 
 
 class ScaleWarning(PanelTropWarning):
-    """A total or a percentage is in doubt, or has no meaning, on the outcome's scale."""
+    """A total or a percentage is NaN, since it cannot be known on the outcome's scale."""
 
 
 class UnevenSpacingWarning(PanelTropWarning):

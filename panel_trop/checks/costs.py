@@ -18,7 +18,15 @@ from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.lineup import lineup_of
 from panel_trop.estimators.relative import Relative, unit_sizes
 from panel_trop.estimators.study import to_panel
-from panel_trop.exceptions import PanelError, label, listed
+from panel_trop.exceptions import (
+    PanelError,
+    PanelTropWarning,
+    SuspectDataWarning,
+    emit,
+    label,
+    listed,
+    settle,
+)
 from panel_trop.fit import Fit
 
 
@@ -69,7 +77,26 @@ def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
         if (flagged := source.flags(bad) & needed).any():
             place = name_cells(panel.units, panel.periods, flagged)
             raise PanelError(f"The cost {name!r} is {problem.format(place)}")
-    return source.total(rows) if panel.aggregate == "sum" else source.average(rows)
+    if panel.aggregate != "sum":
+        return source.average(rows)
+    emit(settle(_repeated(fit, name, rows, needed), panel.strict))
+    return source.total(rows)
+
+
+def _repeated(fit: Fit, name: str, rows: Floats, needed: Mask) -> list[PanelTropWarning]:
+    """Suspect a cost that is the same on all of each cell's rows, as after a merge."""
+    source = fit.panel.source
+    cells = pd.Series(rows).groupby(source.cells).agg(["min", "max", "size"])
+    cells = cells[needed.ravel()[cells.index] & (cells["size"] > 1) & (cells["max"] > 0.0)]
+    if cells.empty or (cells["min"] < cells["max"]).any():
+        return []
+    keys = [*source.keys[0], *source.keys[1]]
+    message = (
+        f"The cost {name!r} is the same on all the rows of each cell, so it may be the cell's "
+        "cost, which a sum would count once for each row. If it is, keep it on one row, with "
+        f"data.loc[data.duplicated({keys!r}), {name!r}] = 0, and fit again."
+    )
+    return [SuspectDataWarning(message)]
 
 
 def used_cells(fit: Fit) -> tuple[Mask, Mask]:
@@ -80,27 +107,73 @@ def used_cells(fit: Fit) -> tuple[Mask, Mask]:
     )
 
 
-def _for_costs(fit: Fit, costs: Floats) -> Estimator:
-    """Return the fit's estimator. A unit that spent nothing before has no size to divide by."""
-    estimator, sample = fit.estimator, fit.study.sample
-    if not isinstance(estimator, Relative):
+def lost_cells(fit: Fit) -> Mask:
+    """Flag the cells that were treated, or may have been, and have no effect.
+
+    The treatment is unknown where there are no rows. Such a gap counts if it follows a treated
+    cell; or precedes one, unless the other treated units show that treatment had not yet begun.
+    """
+    on = fit.panel.treatment == 1.0
+    treatment = (fit.whole or fit).panel.treatment
+    known = pd.DataFrame(np.where(np.isnan(treatment), np.nan, on))
+    follows = (known.ffill(axis=1) == 1.0).to_numpy()
+    precedes = (known.bfill(axis=1) == 1.0).to_numpy()
+    before = ~np.logical_or.accumulate(on.any(axis=0))
+    waiting = before & (treatment[on.any(axis=1)] == 0.0).any(axis=0)
+    too_soon = np.logical_or.accumulate(waiting[::-1])[::-1]
+    lost: Mask = (follows | (precedes & ~too_soon)) & ~used_cells(fit)[0]
+    return lost
+
+
+def spent_before(fit: Fit, costs: Floats) -> Mask:
+    """Flag the panel's units that have a size in their costs, from before the treatment."""
+    sample = fit.study.sample
+    spent = np.zeros(len(costs), bool)
+    spent[sample.rows] = ~np.isnan(unit_sizes(replace(sample, outcome=costs[sample.rows])))
+    return spent
+
+
+def _for_costs(fit: Fit, costs: Floats, is_log: bool) -> Estimator | None:
+    """Return the fit's estimator, in proportion to size if the outcome's predictions are.
+
+    That needs a control that spends. It is None if no treated unit did, so that all is extra.
+    """
+    estimator = fit.estimator
+    if not is_log and not isinstance(estimator, Relative):
         return estimator
-    sizes = unit_sizes(replace(sample, outcome=costs[sample.rows]))
-    return estimator.inner if np.isnan(sizes).any() else estimator
+    sample = fit.study.sample
+    plain = estimator.inner if isinstance(estimator, Relative) else estimator
+    spends = spent_before(fit, costs)[sample.rows]
+    if not spends[sample.treated_units].any():
+        return None
+    compared = sample.untreated[spends] @ sample.targets[spends].any(axis=0)
+    return Relative(plain) if compared.any() else plain
 
 
-def fit_of_costs(fit: Fit, name: str) -> tuple[Fit, float]:
+def is_exact(fit: Fit) -> bool:
+    """Say whether all untreated costs follow one path, as a fixed budget does, to rounding."""
+    sample = fit.estimator.core(fit.study.sample)[1]
+    gaps = (sample.outcome - sample.additive(sample.outcome))[sample.untreated]
+    return bool(np.abs(gaps).max() <= 1e-9 * np.abs(sample.outcome[sample.untreated]).max())
+
+
+def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
     """Fit a cost as the outcome was, on the same cells and draws; and return its unit in that fit.
 
-    It is given the outcome's spread, because any lambdas that the user fixed suit that one.
+    It is given the outcome's spread, because any lambdas that the user fixed suit that one. In
+    proportion to size, the units that spent nothing before treatment take no part.
     """
 
-    def run() -> tuple[Fit, float]:
-        panel, sample = fit.panel, fit.study.sample
+    def run() -> tuple[Fit, float] | None:
+        panel = fit.panel
+        sample = fit.study.sample
         costs = cell_costs(fit, name, np.logical_or(*used_cells(fit)))
         costs = np.where(panel.cells.untreated | panel.cells.treated, np.nan_to_num(costs), np.nan)
-        options, estimator = fit.uncertainty.options, _for_costs(fit, costs)
-        if estimator is not fit.estimator:  # "auto" might now choose another kind
+        estimator = _for_costs(fit, costs, is_log)
+        if estimator is None:
+            return None
+        options = fit.uncertainty.options
+        if fit.traits.relative and not estimator.traits.relative:  # or "auto" would change its kind
             options = replace(options, cov_type=fit.uncertainty.verdict.kind)
         fitted = sample.outcome / fit.estimator.sizes(sample)[:, None]
         ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
@@ -111,4 +184,4 @@ def fit_of_costs(fit: Fit, name: str) -> tuple[Fit, float]:
         request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
         return pipeline.run(replace(panel, notices=()), request, say=list), unit
 
-    return fit.remember(("costs", name), run)
+    return fit.remember(("costs", name, is_log), run)

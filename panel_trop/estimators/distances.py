@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from types import NoneType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -113,6 +114,18 @@ def mahalanobis(columns: str | Sequence[Hashable]) -> UnitDistance:
     if not names:
         raise PanelError("mahalanobis needs at least one column.")
     return Mahalanobis(names)
+
+
+def unwrapped(distance: Any) -> Any:
+    """Return a distance without the wrappers that let it be pickled."""
+    while type(distance).__module__.startswith("joblib."):
+        distance = distance._obj
+    return distance
+
+
+def has_own_distance(*distances: Any) -> bool:
+    """Say whether any distance is a function of the user's own, which no file can hold."""
+    return any(type(unwrapped(d)) not in (NoneType, Seasonal, Mahalanobis) for d in distances)
 
 
 def checked(name: str, distances: ArrayLike, size: int) -> Floats:

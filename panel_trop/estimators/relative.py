@@ -8,15 +8,16 @@ import numpy as np
 
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.validation.screening import Cells, linked
+from panel_trop.data.validation.screening import Cells, left_out, linked
 from panel_trop.estimators.base import Estimate, Estimator, Reach, Traits
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.prepared import Prepared
-from panel_trop.estimators.sample import Sample, plain_sample
+from panel_trop.estimators.sample import Mask, Sample, plain_sample
 from panel_trop.exceptions import PanelError, UnidentifiedCellsWarning, counted, listed
 from panel_trop.parallel import SERIAL, Runner
 
 _SWEEPS = 500
+_CHANCE = 1e-3  # that an open unit has a run of zeros which is read as closed
 
 
 def _period_factors(values: Floats, usable: Floats, counts: Floats) -> Floats:
@@ -30,17 +31,12 @@ def _period_factors(values: Floats, usable: Floats, counts: Floats) -> Floats:
     return factors
 
 
-def unit_sizes(sample: Sample) -> Floats:
-    """Return each unit's mean before anyone is treated; NaN if that is zero.
-
-    With gaps, the periods that a unit has are corrected by a multiplicative two-way fit. A unit
-    with none of those periods is sized on its other untreated ones.
-    """
-    values, usable = np.where(sample.untreated, sample.outcome, 0.0), sample.untreated
-    early = ~np.logical_or.accumulate(sample.treated.any(axis=0)) & usable.any(axis=0)
+def _stratum_sizes(outcome: Floats, usable: Mask, before: Mask, counts: Floats) -> Floats:
+    values = np.where(usable, outcome, 0.0)
+    early = before & usable.any(axis=0)
     factors = np.ones(len(early))
-    if not (early.any() and usable[:, early].all()):
-        factors = _period_factors(values, usable.astype(float), sample.counts)
+    if usable.any() and not (early.any() and usable[:, early].all()):
+        factors = _period_factors(values, usable.astype(float), counts)
         typical = factors[early if factors[early].any() else usable.any(axis=0)].mean()
         factors = factors / (typical or 1.0)
     window = usable & (early | ~usable[:, early].any(axis=1, keepdims=True))
@@ -49,8 +45,66 @@ def unit_sizes(sample: Sample) -> Floats:
     return sizes
 
 
+def unit_sizes(sample: Sample) -> Floats:
+    """Return each unit's mean before anyone is treated; NaN if that is zero.
+
+    With gaps, the periods that a unit has are corrected by a multiplicative two-way fit to its
+    stratum. A unit with none of those periods is sized on its other untreated ones.
+    """
+    before = ~np.logical_or.accumulate(sample.treated.any(axis=0))
+    sizes = np.empty(len(sample.outcome))
+    for rows in sample.by_stratum():
+        sizes[rows] = _stratum_sizes(
+            sample.outcome[rows], sample.untreated[rows], before, sample.counts[rows]
+        )
+    return sizes
+
+
+def closed_periods(outcome: Floats, untreated: Mask, treated: Mask) -> Mask:
+    """Flag each unit's longest run of zeros before its treatment, if that is no chance.
+
+    The run has the unit's first period or several, and the unit has values after it. A sum of
+    random sales is zero with a chance of at most ``exp(−mean² / variance)``, which the unit's
+    other periods give. Zeros that all units share are a season.
+    """
+    waiting = untreated & ~np.logical_or.accumulate(treated, axis=1)
+    positive = waiting & (outcome > 0.0)
+    reopens = np.logical_or.accumulate(positive[:, ::-1], axis=1)[:, ::-1]
+    zeros = waiting & ~positive & reopens & positive.any(axis=0)
+    closed = np.zeros_like(zeros)
+    if not zeros.any():
+        return closed
+    step = np.diff(np.unique(outcome[untreated])).min()  # counts vary at least as Poisson's do
+    for unit in np.flatnonzero(zeros.any(axis=1)):
+        runs = np.cumsum(positive[unit])
+        longest = np.bincount(runs[zeros[unit]]).argmax()
+        run = zeros[unit] & (runs == longest)
+        rest = outcome[unit, untreated[unit] & ~run]
+        if len(rest) > 1 and (longest == 0 or run.sum() > 1):
+            variance = max(rest.var(ddof=1), step * rest.mean())
+            chance = np.exp(-run.sum() * rest.mean() ** 2 / variance)
+            closed[unit] = run & (chance * untreated[unit].sum() < _CHANCE)
+    return closed
+
+
+def _without_closed(panel: PanelData) -> PanelData:
+    """Mask the periods in which a unit was not open, whose zeros would shrink its size."""
+    cells = panel.cells
+    closed = closed_periods(panel.outcome, cells.untreated, cells.treated)
+    if not closed.any():
+        return panel
+    untreated = cells.untreated & ~closed
+    note = (
+        f"Under relative=True, a run of zeros is read as closed, and masked, in "
+        f"{listed(panel.units[closed.any(axis=1)])}: {counted(int(closed.sum()), 'cell')} in all."
+    )
+    left = Cells(untreated, cells.treated, cells.targets & linked(untreated))
+    lost = left_out(panel.source, replace(left, treated=cells.targets))
+    return replace(panel, cells=left, notes=(*panel.notes, note), notices=(*panel.notices, *lost))
+
+
 def sized(panel: PanelData) -> PanelData:
-    """Refuse an outcome that has no sizes, and set aside the units that have none."""
+    """Refuse an outcome that has no sizes. Set aside closed periods, and units with no size."""
     cells, name = panel.cells, panel.outcome_name
     if panel.scale.is_log:
         raise PanelError(
@@ -69,7 +123,7 @@ def sized(panel: PanelData) -> PanelData:
     lacking = np.zeros_like(usable)
     lacking[usable] = np.isnan(unit_sizes(sample.take(np.flatnonzero(usable))))
     if not lacking.any():
-        return panel
+        return _without_closed(panel)
     kept = ~lacking[:, None]
     untreated, named = cells.untreated & kept, listed(panel.units[lacking])
     left = Cells(untreated, cells.treated & kept, cells.targets & kept & linked(untreated))
@@ -84,7 +138,8 @@ def sized(panel: PanelData) -> PanelData:
     )
     if lost := int(cells.targets.sum() - left.targets.sum()):
         message += f" That leaves {counted(lost, 'treated cell')} out of the average."
-    return replace(panel, cells=left, notices=(*panel.notices, UnidentifiedCellsWarning(message)))
+    notices = (*panel.notices, UnidentifiedCellsWarning(message))
+    return _without_closed(replace(panel, cells=left, notices=notices))
 
 
 @dataclass(frozen=True)

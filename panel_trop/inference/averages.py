@@ -91,19 +91,6 @@ class Totals(Averages):
         return totals
 
 
-@dataclass(frozen=True)
-class Blends(Averages):
-    """Linear combinations, by the sparse `mix`, of some `Totals` whose own sums are `pools`."""
-
-    pools: Any = None
-    mix: Any = None
-
-    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
-        parts = Totals(self.groups, self.weights, self.pools).of(effects, counts)
-        result: Floats = (self.mix @ parts.T).T
-        return result
-
-
 def overall(shares: Floats) -> Averages:
     """Return the one average of all the cells."""
     return Averages(np.zeros(len(shares), np.intp), shares)

@@ -8,7 +8,7 @@ import json
 import keyword
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,15 @@ from panel_trop.data.source import read_source
 from panel_trop.data.tables.frames import Index
 from panel_trop.data.tables.labels import position
 from panel_trop.estimators.distances import Mahalanobis, Seasonal
-from panel_trop.exceptions import PanelError, PanelTropWarning, counted, emit, label, listed
+from panel_trop.exceptions import (
+    PanelError,
+    SuspectDataWarning,
+    counted,
+    emit,
+    label,
+    listed,
+    settle,
+)
 from panel_trop.limits import MAX_CELLS
 
 TREATED = "treated"
@@ -122,15 +130,18 @@ def _with_columns(data: Any, frame: pd.DataFrame, columns: Mapping[str, Any]) ->
 class Analysis:
     """An estimator's name, the formula on both sides of its treatment, and its options as code.
 
-    `used` are the columns that those read, which no treatment may overwrite.
+    `used` are the columns that those read, which no treatment may overwrite. `added` names an
+    option that the plan chose.
     """
 
     function: str
     formula: tuple[str, str] | None
-    options: str
+    options: Mapping[str, str]
     index: Index | None
     used: frozenset[Hashable]
     max_cells: int
+    strict: bool
+    added: str | None = None
 
     @classmethod
     def of(
@@ -146,19 +157,30 @@ class Analysis:
                 given["log"] = True
         else:
             text, index = _around_treatment(formula), parse(formula).index
-        code = "".join(f", {name}={_code(value)}" for name, value in given.items())
+        code = {name: _code(value) for name, value in given.items()}
         used = _columns_read(panel, text, given)
-        return cls(function, text, code, index, used, options.get("max_cells", MAX_CELLS))
+        max_cells = options.get("max_cells", MAX_CELLS)
+        return cls(function, text, code, index, used, max_cells, panel.strict)
+
+    def with_option(self, name: str, value: Any) -> Analysis:
+        """Return the analysis with an option that the plan chose."""
+        return replace(self, options={**self.options, name: _code(value)}, added=name)
 
     def call(self, arms: Sequence[str] | None) -> str | None:
         """Return the call, on a frame named ``data``."""
         if self.formula is None:
             return None
         treatment = TREATED if arms is None else f"arms({', '.join(map(quoted, arms))})"
-        return f"pt.{self.function}({_code(treatment.join(self.formula))}, data{self.options})"
+        options = "".join(f", {name}={code}" for name, code in self.options.items())
+        return f"pt.{self.function}({_code(treatment.join(self.formula))}, data{options})"
 
     def assign(
-        self, data: Any, start: Any, units: Mapping[str, Sequence[Hashable]], n_post: int
+        self,
+        data: Any,
+        start: Any,
+        units: Mapping[str, Sequence[Hashable]],
+        n_post: int,
+        strict: bool | None,
     ) -> Any:
         """Return a copy of the data, with a column of 0 and 1 for each set of units."""
         if taken := [name for name in units if name in self.used]:
@@ -179,10 +201,10 @@ class Analysis:
         if (length := len(periods) - first) > n_post:
             message = (
                 f"The plan is for {counted(n_post, 'period')}, but the data have {length:,} from "
-                f"{label(periods[first])} on, and all are marked. If the test ended sooner, leave "
-                f"out the rows after {label(periods[first + n_post - 1])}."
+                f"{label(periods[first])} on, which would all be marked. If the test ended sooner, "
+                f"leave out the rows after {label(periods[first + n_post - 1])}."
             )
-            emit([PanelTropWarning(message)])
+            emit(settle([SuspectDataWarning(message)], self.strict if strict is None else strict))
         (unit, period), columns = np.divmod(source.cells, len(periods)), {}
         for name, labels in units.items():
             own = np.isin(unit, [position(source.units, item) for item in labels])

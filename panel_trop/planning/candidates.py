@@ -71,7 +71,7 @@ def unit_shares(history: History) -> Floats:
     """Return each unit's share of the outcome; NaN where that has no meaning."""
     sample, scale = history.sample, history.scale
     with np.errstate(over="ignore", invalid="ignore"):
-        values = scale.amounts(sample.outcome) if scale.is_known else sample.outcome * np.nan
+        values = scale.amounts(sample.outcome)
         means = unit_means(sample, values)
         shares: Floats = means / means.sum() if (means >= 0.0).all() else means * np.nan
     return shares

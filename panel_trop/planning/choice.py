@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from panel_trop.data.panel import Panel
-from panel_trop.exceptions import InferenceWarning, PanelError, emit
+from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, collecting, emit
 from panel_trop.limits import limited
 from panel_trop.model import Data
 from panel_trop.options import check_choice
@@ -17,10 +19,18 @@ from panel_trop.planning.candidates import candidates_of, limits_of, unit_shares
 from panel_trop.planning.cases import arm_names, require_controls
 from panel_trop.planning.evidence import Size
 from panel_trop.planning.goal import Goal, Money
-from panel_trop.planning.history import read_history
+from panel_trop.planning.history import History, read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import ChoiceResult
 from panel_trop.planning.selection import OverBudget, Pick, Selection
+
+
+class _Found(NamedTuple):
+    """The end of one search, with the warnings that it has held back."""
+
+    plan: Plan
+    picks: dict[Size, Pick]
+    notices: list[PanelTropWarning]
 
 
 def _affordable(selections: Mapping[Size, Selection]) -> dict[Size, Pick]:
@@ -115,20 +125,33 @@ def choose_units(
             "choose_units compares all units with each other, so it takes no strata. Choose "
             "without them, or in each stratum's rows, and give the units to pt.power with them."
         )
-    money = Money.read(cost_per_effect, budget, names, history.scale)
+    limits = limits_of(history, include, exclude, share)
+    treatable = np.flatnonzero(np.isin(history.clusters, np.r_[limits.included, limits.free]))
+    money = Money.read(cost_per_effect, budget, names, history.obstacle(treatable))
     require_controls(history, counts[-1] * len(names))
     percent = minimize == "mde_percent" and history.scale.kind == "level"
-    limits, selections = limits_of(history, include, exclude, share), {}
     placing.require_length(history.size, lengths[-1], searched=1)
-    for length in lengths:
-        candidates = candidates_of(history, limits, length, money)
-        for size in (Size(count, length) for count in counts):
-            selections[size] = Selection(
-                history, candidates, size, len(names), goal, money, percent
-            )
-    picks = _affordable(selections)
     several = any(isinstance(value, Iterable) for value in (n_post, n_treated))
-    evidence = {size: pick.evidence for size, pick in picks.items()}
-    plan = Plan(history, goal, money, names, evidence, "chosen", several)
-    plan.warn()
-    return ChoiceResult(plan, _table(plan, picks))
+
+    def search(past: History) -> _Found:
+        selections = {}
+        with collecting() as notices:
+            for length in lengths:
+                candidates = candidates_of(past, limits, length, money)
+                for size in (Size(count, length) for count in counts):
+                    selections[size] = Selection(
+                        past, candidates, size, len(names), goal, money, percent
+                    )
+            picks = _affordable(selections)
+        evidence = {size: pick.evidence for size, pick in picks.items()}
+        return _Found(Plan(past, goal, money, names, evidence, "chosen", several), picks, notices)
+
+    found = search(history)
+    other = history.for_percentages() if found.plan.is_uneven else None
+    if other is not None:
+        with suppress(PanelError):  # as when nothing fits the budget: the first plan then stands
+            second = search(other)
+            found = second if second.plan.finds_less_than(found.plan) else found
+    emit(found.notices)
+    found.plan.warn()
+    return ChoiceResult(found.plan, _table(found.plan, found.picks))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.drawing import GREY, canvas, finished, legend, styles, time_axis
-from panel_trop.exceptions import listed
+from panel_trop.exceptions import ScaleWarning, listed
 from panel_trop.lettering import text
 from panel_trop.planning.evidence import INTERVAL_LEVEL
 from panel_trop.planning.goal import amount
@@ -63,6 +63,18 @@ def describe(plan: Plan) -> str:
     """Return the figures, what limits them, and the call that analyses the test."""
     history, goal, lines = plan.history, plan.goal, []
     notes = [*plan.rough(), *plan.uneven(), *plan.impossible()]
+    added = history.analysis.added
+    if added is not None:
+        notes.append(
+            f"The plan is for {added}={history.analysis.options[added]}: the treated units differ "
+            "in size, and the default test would count their unequal gains as noise."
+        )
+    notes += dict.fromkeys(
+        str(notice)
+        for *_, evidence in plan.items()
+        for notice in evidence.notices
+        if isinstance(notice, ScaleWarning)
+    )
     if plan.origin == "chosen":
         for key, _, evidence in plan.items():
             units = history.names(evidence.cases[0].arms[evidence.arm])

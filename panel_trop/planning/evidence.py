@@ -20,6 +20,7 @@ from panel_trop.exceptions import (
     InferenceWarning,
     PanelError,
     PanelTropWarning,
+    ScaleWarning,
     counted,
 )
 from panel_trop.planning.curve import Curve, from_rate
@@ -150,7 +151,7 @@ class Evidence:
         """Return the percentage that is found as often as this amount is."""
         if self.scale.is_log:
             signed = -abs(effect) if self.goal.sign < 0.0 else effect
-            percent = self.scale.percent(np.array([signed]), np.ones(1)).item()
+            percent = 100.0 * np.expm1(self.scale.rate * signed)
             return float(np.copysign(percent, effect))
         if self._lifted is None:
             return np.nan
@@ -223,7 +224,12 @@ def _evidence(
     if lost := sum(np.isfinite(reading.error) for reading in readings) - len(kept):
         notices.append(FailedDrawsWarning(f"{counted(lost, 'window')} with no test, left out."))
     cases, readings = [cases[k] for k in kept], [readings[k] for k in kept]
-    return Evidence(arm, cases, readings, goal, history.scale, tuple(notices))
+    scale = history.scale
+    obstacle = history.obstacle(np.unique(np.concatenate([case.arms[arm] for case in cases])))
+    if obstacle is not None:
+        notices.append(ScaleWarning(f"There is no percentage: {obstacle}"))
+        scale = replace(scale, kind="other")
+    return Evidence(arm, cases, readings, goal, scale, tuple(notices))
 
 
 def gather(

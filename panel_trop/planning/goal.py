@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.formula.scale import Scale
 from panel_trop.exceptions import PanelError, counted, listed
 from panel_trop.inference.intervals import ALTERNATIVES
 from panel_trop.options import check_choice, check_integer
@@ -61,19 +60,21 @@ class Money:
     budget: float = np.inf
 
     @classmethod
-    def read(cls, cost: Any, budget: Any, arms: Sequence[str], scale: Scale) -> Money | None:
-        """Check the options ``cost_per_effect`` and ``budget``. With neither there is no money."""
+    def read(
+        cls, cost: Any, budget: Any, arms: Sequence[str], obstacle: str | None
+    ) -> Money | None:
+        """Check the options ``cost_per_effect`` and ``budget``. With neither there is no money.
+
+        `obstacle` is the reason, if there is one, why the effects have no total.
+        """
         if cost is None:
             if budget is not None:
                 raise PanelError(
                     "A budget needs cost_per_effect: what it costs to move the outcome by one."
                 )
             return None
-        if not scale.is_known:
-            raise PanelError(
-                f"cost_per_effect prices a total, and {scale.name!r} is transformed or may be a "
-                "logarithm. Plan the quantity itself, or say which it is with log=True or False."
-            )
+        if obstacle is not None:
+            raise PanelError(f"cost_per_effect prices a total, and there is none: {obstacle}")
         if isinstance(cost, Mapping | pd.Series):
             if set(cost.keys()) != set(arms):
                 raise PanelError(f"cost_per_effect must have the keys {listed(arms, 12)}.")

@@ -23,7 +23,7 @@ from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
-from panel_trop.estimators.relative import sized
+from panel_trop.estimators.relative import Relative, closed_periods, sized, unit_sizes
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.study import Study, build_study
 from panel_trop.exceptions import (
@@ -34,16 +34,14 @@ from panel_trop.exceptions import (
     emit,
     label,
     listed,
+    settle,
 )
 from panel_trop.options import InferenceOptions, RunOptions, check_choice, check_names
 from panel_trop.planning.analysis import Analysis
 from panel_trop.simulation.worlds import Labels
 
 _SPREADING = frozenset({"anticipation", "carryover"})
-_ADVICE = {
-    "must be binary": "In a plan, covariates follow a 1: y ~ 1 + x.",
-    "is never 1": "A plan needs none: write a 1 in its place, as in y ~ 1 | unit + time.",
-}
+_ON_THE_SCALE = frozenset({"lambda_unit", "lambda_nn", "unit_distance"})
 
 
 class Case(NamedTuple):
@@ -97,6 +95,33 @@ class History:
                 isinstance(part, tuple | list) for part in name
             )
         return isinstance(name, str) or not isinstance(name, Iterable)
+
+    def obstacle(self, units: Rows) -> str | None:
+        """Say why the outcome's scale gives these units no percentage or total, if it does not."""
+        unit, period = np.nonzero(self.sample.untreated[units])
+        return self.scale.obstacle(self.sample.rows[units][unit], period)
+
+    def for_percentages(self) -> History | None:
+        """Return the analysis whose test does not count unequal gains as noise.
+
+        That is ``relative=True``, if every unit has a size and no option is on the outcome's
+        scale; and else the studentized test. It is None if the user chose the test.
+        """
+        if self.inference.cov_type != "auto" or "relative" in self.analysis.options:
+            return None
+        sample = self.sample
+        sizable = (
+            _ON_THE_SCALE.isdisjoint(self.analysis.options)
+            and (sample.outcome[sample.untreated] >= 0.0).all()
+            and not np.isnan(unit_sizes(sample)).any()
+            and not closed_periods(sample.outcome, sample.untreated, sample.treated).any()
+        )
+        if sizable:
+            analysis = self.analysis.with_option("relative", True)
+            return replace(self, estimator=Relative(self.estimator), analysis=analysis)
+        inference = replace(self.inference, cov_type="studentized")
+        analysis = self.analysis.with_option("cov_type", "studentized")
+        return replace(self, inference=inference, analysis=analysis)
 
     def find(self, option: str, names: Any) -> Rows:
         """Return the sample's rows for one label of a unit, or several."""
@@ -169,7 +194,10 @@ def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
         on, off = values == 1.0, values == 0.0
         stays_on = not (np.logical_or.accumulate(on, axis=1) & off).any()
         if on.any() and stays_on and (on | off | np.isnan(values)).all():
-            message = f"{name!r} is used as a covariate. If it is the treatment, drop the 1 +."
+            message = (
+                f"{name!r} is used as a covariate, and stays on once it is on. If it is the "
+                "treatment, drop the 1 +, or its effect would count as history."
+            )
             return [SuspectDataWarning(message)]
     return []
 
@@ -207,22 +235,24 @@ def read_history(
         whole = panel_of(
             formula, data, reading.max_cells, reading.strict, reading.aggregation, parse_history
         )
-        if whole.arms is not None:
-            raise PanelError(
-                "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it "
-                "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
-            )
-        panel, size, notices = _untreated(whole)
     except PanelError as error:
-        for cause, advice in _ADVICE.items():
-            if cause in str(error):
-                raise PanelError(f"{error} {advice}") from None
-        raise
+        if isinstance(formula, Panel) or parse_history(formula).treatment is None:
+            raise
+        raise PanelError(
+            f"{error} A plan needs no treatment: write a 1 in its place, as in y ~ 1 | unit + "
+            "time. Any covariates follow a 1: y ~ 1 + x."
+        ) from None
+    if whole.arms is not None:
+        raise PanelError(
+            "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it "
+            "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
+        )
+    panel, size, notices = _untreated(whole)
     within = [] if request.choices.within is None else [request.choices.within]
     panel = with_strata(panel.declared(log), within)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
     study = build_study(panel, replace(request.choices, effect_weights=None))
-    emit([*study.notices, *notices, *scale.doubts(panel.cells.untreated)])
+    emit([*study.notices, *settle(notices, panel.strict)])
     sample, choices = study.sample, request.choices
     if not np.ptp(sample.outcome[sample.untreated]) > 0.0:
         raise PanelError(f"{panel.outcome_name!r} is constant over the history.")

@@ -103,7 +103,7 @@ class Plan:
             if (k := int(n * rate)) and special.bdtrc(k - 1, n, self.goal.alpha) < 0.05:
                 yield (
                     f"With {title(key)} and no effect, the test rejected in {rate:.0%} of the "
-                    "windows. It does not suit these units, so its power means little."
+                    "windows. It does not suit these units: what it finds need not be an effect."
                 )
 
     def rough(self) -> Iterator[str]:
@@ -124,21 +124,30 @@ class Plan:
             f"mde_interval.{remedy}"
         )
 
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the test finds a percentage much less readily than equal amounts."""
+        return any(evidence.uneven > _UNEVEN for *_, evidence in self.items())
+
+    def finds_less_than(self, other: Plan) -> bool:
+        """Say whether the largest of its detectable percentages is below that of another plan."""
+        ours, theirs = (plan.summary()["mde_percent"].fillna(np.inf) for plan in (self, other))
+        return bool(ours.max() < theirs.max())
+
     def uneven(self) -> Iterator[str]:
-        """Say so if the test finds a percentage much less readily than equal amounts."""
+        """Say what the plan's figures are for, if it `is_uneven`."""
+        if not self.is_uneven:
+            return
         worst = max(evidence.uneven for *_, evidence in self.items())
-        if worst > _UNEVEN:
-            need = (
-                f"a percentage must add up to {worst:.1f} times as much as equal amounts"
-                if worst < np.inf
-                else "no percentage, however large, is found often enough"
-            )
-            yield (
-                "The treated units differ in size, and a test that resamples them counts their "
-                f"unequal gains as noise: {need}. The mde, and any investment, are for the same "
-                "amount in every unit. For a percentage, plan and analyse with relative=True and "
-                "the default cov_type."
-            )
+        need = "no percentage, however large, is found often enough"
+        if worst < np.inf:
+            need = f"a percentage must add up to {worst:.1f} times as much as equal amounts"
+        yield (
+            "The treated units differ in size, and a test that resamples them counts their "
+            f"unequal gains as noise: {need}. The mde, and any investment, are for the same "
+            "amount in every unit. For a percentage, plan and analyse with relative=True and "
+            "the default cov_type."
+        )
 
     def impossible(self) -> Iterator[str]:
         """Say where the detectable fall is more than there is to lose."""

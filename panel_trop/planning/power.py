@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -57,7 +58,8 @@ def power(
     A window slides over the later half of the history. In each, the units are treated with no
     effect, and the estimator and its test are run on the data up to the window's end. Effects are
     then planted: the same amount in every cell for ``mde``, and the same percentage for
-    ``mde_percent``.
+    ``mde_percent``. Where the default test would hardly find a percentage in units of unequal size,
+    the plan is for one that does, such as that of ``relative=True``, and its ``call`` says so.
 
     Parameters
     ----------
@@ -122,7 +124,9 @@ def power(
         names, named = tuple(by_arm), list(by_arm.values())
         counts = [max(map(len, named))]
         casting.require_controls(history, len(set(history.clusters[np.concatenate(named)])))
-    money, cases = Money.read(cost_per_effect, budget, names, history.scale), {}
+    treatable = np.concatenate(named) if named else np.arange(len(history.sample.rows))
+    money = Money.read(cost_per_effect, budget, names, history.obstacle(treatable))
+    cases = {}
     placing.require_length(history.size, lengths[-1])
     for size in (Size(count, length) for count in counts for length in lengths):
         if units is None:
@@ -134,5 +138,9 @@ def power(
     several = any(isinstance(value, Iterable) for value in (n_post, n_treated))
     evidence = gather(history, goal, cases)
     plan = Plan(history, goal, money, names, evidence, "named" if named else "drawn", several)
+    other = history.for_percentages() if plan.is_uneven else None
+    if other is not None:
+        second = replace(plan, history=other, evidence=gather(other, goal, cases))
+        plan = second if second.finds_less_than(plan) else plan
     plan.warn()
     return PowerResult(plan, sizes)

@@ -48,10 +48,9 @@ class _Planned:
     def mde_percent(self) -> Any:
         """The least lift of every treated cell by one percentage that has the power.
 
-        For a logarithm it is ``100 (exp(mde) − 1)``. It is NaN if the outcome is not positive, is
-        another transformation, or has a name that suggests a logarithm while ``log=`` is not given.
-        It is NaN too if no percentage has the power, as when a bootstrap resamples very unequal
-        units, or a fall would have to pass 100%.
+        For a logarithm it is ``100 (exp(mde) − 1)``. It is NaN if the outcome is not positive, or
+        has a scale on which `Result.lift` has no percentage. It is NaN too if a fall would have to
+        pass 100%, or if a bootstrap that you asked for resamples very unequal units.
         """
         return self._figure("mde_percent")
 
@@ -72,7 +71,13 @@ class _Planned:
         return self._plan.history.analysis.call(self._plan.arms if self._plan.has_arms else None)
 
     def assign(
-        self, data: Data, start: Any, *, n_treated: int | None = None, n_post: int | None = None
+        self,
+        data: Data,
+        start: Any,
+        *,
+        n_treated: int | None = None,
+        n_post: int | None = None,
+        strict: bool | None = None,
     ) -> Any:
         """Return a copy of the data with a column ``treated``, or one for each arm.
 
@@ -88,6 +93,9 @@ class _Planned:
             The first treated period, or a date in it.
         n_treated, n_post : int, optional
             The study that is meant, where the plan has several.
+        strict : bool, optional
+            Data that run on past the planned periods are refused, unless this is False. The
+            default is the plan's own.
 
         Examples
         --------
@@ -101,7 +109,7 @@ class _Planned:
         'pt.did("packs ~ treated | state + year", data)'
         """
         units, length = self._plan.treated(n_treated, n_post)
-        return self._plan.history.analysis.assign(data, start, units, length)
+        return self._plan.history.analysis.assign(data, start, units, length, strict)
 
     def __repr__(self) -> str:
         return display.describe(self._plan)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from panel_trop import exceptions as kinds
@@ -40,11 +38,13 @@ def in_doubt(fit: Fit) -> bool:
     return not {_MISTAKE, _SHAKY}.isdisjoint(_meanings(fit))
 
 
-def caution(fit: Fit, log: bool | None, doubts: Iterable[Warning]) -> str:
-    """Sum up what matters in the fit's warnings, and in the `doubts` of its lift and return."""
+def caution(fit: Fit, log: bool | None) -> str:
+    """Sum up what matters in the fit's warnings, and why any total or percentage is lacking."""
     said = _meanings(fit)
-    if not fit.panel.scale.declared(log).is_known:
-        said.append("No total or percentage is given, since the outcome is or may be transformed.")
-    elif any(isinstance(doubt, kinds.ScaleWarning) for doubt in doubts):
-        said.append("The percentage depends on a constant that was added to the outcome.")
-    return " ".join([*said, f"See the {HEADING.lower()}, at the end."]) * bool(said)
+    scale = fit.panel.scale.declared(log)
+    if scale.obstacle(*fit.cells) is not None:
+        why = "the outcome is or may be transformed"
+        if scale.is_log:
+            why = "they depend on a constant that was added to the outcome"
+        said.append(f"No total or percentage is given, since {why}.")
+    return " ".join([*said, f"See the {HEADING.lower()}, at the end."]) if said else ""

@@ -56,7 +56,9 @@ def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
     fit, finding = subject.fit, Finding.of(subject.fit)
     share = "" if np.isnan(percent) or is_log else f" ({figure(abs(percent))}%)"
     change = "fall" if percent < 0.0 else "rise"
-    undone = f" With the logarithm undone, that is a {change} of {figure(abs(percent))}%." * is_log
+    undone = ""
+    if is_log and not np.isnan(percent):
+        undone = f" With the logarithm undone, that is a {change} of {figure(abs(percent))}%."
     doubt = "There is no interval, so how certain that is cannot be said."
     if finding.clear or finding.null:
         zero = "includes" if finding.null else "excludes"
@@ -78,10 +80,12 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{figure(spent)}."
     if spent < 0.0:
         bill = f"The {name} was {about}{figure(-spent)} lower than it would have been."
-    if np.isnan(ratio["estimate"]):
+    if np.isnan(returns["estimate"]["total"]):
         return f"{bill} There is no total effect to set against it."
+    if np.isnan(ratio["estimate"]) and spent:
+        return f"{bill} No return is given, since the total covers only a part of what it bought."
     lower, upper = ratio[["lower", "upper"]]
-    if np.isinf([lower, upper]).any():  # the ratio itself then says nothing
+    if not spent or np.isinf([lower, upper]).any():  # the ratio itself then says nothing
         return (
             f"{bill} That cannot be told from zero, so the return is not known: its 95% interval "
             "is unbounded."
@@ -151,4 +155,5 @@ def opening(
             if np.isfinite(row.estimate)
         ],
     )
-    yield from (paragraph(note, "reading") for note in scale.notes())
+    if not np.isnan(percent):
+        yield from (paragraph(note, "reading") for note in scale.notes())

@@ -109,11 +109,11 @@ def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple
     return [*first, *own, *[(whole, "method")] * ("method" in shared)]
 
 
-def _openings(whole: Sections, arms: list[Sections], doubts: list[Warning]) -> list[str]:
+def _openings(whole: Sections, arms: list[Sections]) -> list[str]:
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
     fit, findings = whole.fit, arms or [whole]
     parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
-    if caution := cautions.caution(fit, whole.subject.log, doubts):
+    if caution := cautions.caution(fit, whole.subject.log):
         parts[0].append(paragraph(caution, "caution"))
     for own in findings:
         parts += [[page.heading(own.subject.treatment)]] * bool(arms)
@@ -183,7 +183,7 @@ def report(
             progress.advance(1)
     finally:
         progress.close()
-    top = _openings(whole, arms, doubts)
+    top = _openings(whole, arms)
     title = title or f"Did {subject.treatment} change {subject.outcome}?"
     small_print = page.footer(cautions.HEADING, _quoted([*fit.notices, *doubts], renaming))
     text = page.page(title, [*top, *written, small_print])

@@ -113,14 +113,13 @@ class Subject:
     def lift(self) -> pd.DataFrame:
         """Return the rows of `lift` that have a meaning. It warns of those that have none."""
         rows = lift(self.fit, 0.95, self.log)
-        return rows if self.fit.panel.scale.declared(self.log).is_known else rows.iloc[:1]
+        return rows.iloc[:1] if np.isnan(rows.loc["total", "estimate"]) else rows
 
     def returns(self) -> pd.DataFrame | None:
-        """Return the rows of `per`. As in `lift`, what may be a logarithm gets no total."""
+        """Return the rows of `per`, if there is a cost."""
         if self.cost is None:
             return None
         rows = per(self.fit, self.cost, baseline=self.baseline, log=self.log)
-        if not self.fit.panel.scale.declared(self.log).is_known:
-            rows.loc[rows.index != "cost"] = np.nan
+        if np.isnan(rows.loc["effect_per_cost", "estimate"]):  # the reason is for the analyst
             rows.attrs["notes"] = ()
         return rows

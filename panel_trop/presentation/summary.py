@@ -79,7 +79,12 @@ def _inference_notes(fit: Fit) -> list[str]:
 
 def notes(fit: Fit) -> list[str]:
     """Return the sentences under the summary, but for the warnings."""
-    lines = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes, *fit.panel.scale.notes()]
+    lines = [*fit.tuned.notes, *fit.estimate.notes, *fit.panel.notes]
+    obstacle = fit.panel.scale.obstacle(*fit.cells)
+    if obstacle is None:
+        lines += fit.panel.scale.notes()
+    else:
+        lines.append(f"There is no percentage or total: {obstacle}")
     if fit.traits.constant_effect:
         lines.append(
             "The joint method assumes one constant effect in every treated cell, and is biased "

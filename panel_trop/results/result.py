@@ -285,8 +285,9 @@ class Result:
         ``total`` sums the treated cells' effects, with no weights. ``percent`` is the average
         effect over the average counterfactual; NaN if that may be zero or negative. If the
         outcome is a logarithm, both are about the quantity behind it, and the total is its observed
-        sum times ``1 − exp(−att)``. Any other transformation has neither. Pass ``log=True``, here
-        or to the estimator, for a column that holds logarithms.
+        sum less the predicted one, with Duan's smearing factor. Both are NaN, with the reason in
+        ``attrs["notes"]``, for any other transformation, for ``log1p`` of small values, and for a
+        column that seems to hold logarithms until `log` says whether it does.
 
         With `by`, as in `effects`, each group has the three rows. `alternative` is as in `tidy`.
 
@@ -313,7 +314,8 @@ class Result:
         ----------
         cost : column name, number or dict
             A column of money or dose is summed over the treated cells. A number is the whole
-            cost, and a dict gives that of each group or arm.
+            cost, and a dict gives that of each group or arm. Such a bill has no return if treated
+            cells have no estimate, or are means of rows.
         level, by, log
             As in `lift`.
         baseline : "predict", optional

@@ -11,13 +11,13 @@ import numpy as np
 from panel_trop.checks import gaps
 from panel_trop.checks.donors import donor_weights
 from panel_trop.checks.refit import Refit
+from panel_trop.estimators.distances import has_own_distance
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import Spread
 from panel_trop.storage.archive import Document
 from panel_trop.storage.deferred import deferred_procedure
 from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
-from panel_trop.storage.settings import has_own_distance
 from panel_trop.tidy.effects import KEYWORDS, grouping
 from panel_trop.tidy.weights import _labelled, weights
 
@@ -41,10 +41,11 @@ def complete(fit: Fit) -> None:
 
     With a user's own distance no draw can be run later, so those for small groups are run too.
     """
+    own = has_own_distance(fit.choices.time_distance, fit.choices.unit_distance)
     steps: dict[Callable[[Fit], object], bool] = {
         _mean_weights: True,
         gaps.one_step_gaps: fit.traits.one_step,
-        _draw_for_groups: has_own_distance(fit) and not fit.traits.constant_effect,
+        _draw_for_groups: own and not fit.traits.constant_effect,
     }
     for step in filter(steps.get, steps):
         with suppress(Exception):  # a figure that fails must not cost the file. It fails when drawn

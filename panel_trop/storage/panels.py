@@ -81,6 +81,7 @@ def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
         "row_weights": dump_label(panel.row_weights),
         "sizes": [(dump_label(name), sizes) for name, sizes in panel.given_sizes.items()],
         "table": dump_table(panel.source, needed, _terms(panel)),
+        "strict": panel.strict,
         "warnings": dump_warnings(panel.notices),
     }
 
@@ -99,5 +100,6 @@ def load_panel(stored: Document) -> PanelData:
         by_position=stored.get("by_position", True),
         row_weights=load_label(stored["row_weights"]),
         given_sizes={load_label(name): sizes for name, sizes in stored["sizes"]},
+        strict=stored.get("strict", True),
         notices=load_warnings(stored["warnings"]),
     )

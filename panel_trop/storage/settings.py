@@ -8,7 +8,7 @@ from typing import Any, NoReturn, cast
 
 from panel_trop.catalogue import build
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.distances import Mahalanobis, Seasonal
+from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
@@ -45,8 +45,7 @@ class _Unsaved:
 
 
 def _dump_distance(distance: Any) -> Document | None:
-    while type(distance).__module__.startswith("joblib."):  # wrapped so that it can be pickled
-        distance = distance._obj
+    distance = unwrapped(distance)
     if type(distance) is Seasonal:
         return {"kind": "seasonal", "period": distance.period}
     if type(distance) is Mahalanobis:
@@ -62,11 +61,6 @@ def _load_distance(stored: Document | None, option: str) -> Any:
     if stored["kind"] == "mahalanobis":
         return Mahalanobis(tuple(map(load_label, stored["columns"])))
     return _Unsaved(option)
-
-
-def has_own_distance(fit: Fit) -> bool:
-    """Say whether the fit rests on a function that no file can hold."""
-    return {"kind": "own"} in (_dump_distance(getattr(fit.choices, name)) for name in _DISTANCES)
 
 
 def named_columns(choices: Choices) -> list[Hashable]:

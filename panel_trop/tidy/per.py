@@ -9,11 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.checks.costs import amounts, cell_costs, fit_of_costs, is_amount, used_cells
+from panel_trop.checks.costs import (
+    amounts,
+    cell_costs,
+    fit_of_costs,
+    is_amount,
+    is_exact,
+    lost_cells,
+    spent_before,
+    used_cells,
+)
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FailedDrawsWarning,
@@ -26,14 +35,21 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fit import Fit
-from panel_trop.inference.intervals import correlations, half_widths, one_sided, two_sided_level
+from panel_trop.inference.intervals import (
+    correlations,
+    half_widths,
+    one_sided,
+    tested,
+    two_sided_level,
+)
 from panel_trop.inference.pairing import counterparts, relation
 from panel_trop.inference.ratios import fieller
 from panel_trop.inference.uncertainty import deviations, root_mean_square
 from panel_trop.options import PLACEBOS, check_choice
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.contrasts import statistics
-from panel_trop.tidy.lift import Means, groups_of, say, stacked, totals
+from panel_trop.tidy.lift import say, stacked
+from panel_trop.tidy.totals import Means, groups_of, totals, withheld
 
 
 @dataclass
@@ -103,61 +119,92 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
     costs.links = np.diag(correlations(np.hstack([ours, theirs])), n)
 
 
-def _predicted(fit: Fit, name: str, groups: Rows, means: Means, level: float) -> _Costs:
-    other, unit = fit_of_costs(fit.whole or fit, name)
-    other = other if fit.whole is None else arm_of(other, fit.effect_names[0])
-    ours, theirs = (np.lexsort(f.cells) for f in (fit, other))
-    if not np.array_equal(np.array(fit.cells)[:, ours], np.array(other.cells)[:, theirs]):
+def _predicted(
+    fit: Fit, name: str, cells: Floats, groups: Rows, means: Means, level: float, is_log: bool
+) -> _Costs:
+    """Return each group's extra cost. All is extra in a unit that spent nothing before."""
+    whole = fit.whole or fit
+    refit = fit_of_costs(whole, name, is_log)
+    fitted = np.zeros(len(groups), bool) if refit is None else used_cells(refit[0])[0][fit.cells]
+    if refit is not None and spent_before(whole, cells)[fit.cells[0][~fitted]].any():
         raise PanelError(f"The cost {name!r} cannot be predicted in every treated cell.")
-    its_groups = np.empty_like(groups)
-    its_groups[theirs] = groups[ours]
+    known = np.bincount(groups, cells[fit.cells] * ~fitted).astype(float)
+    costs = _Costs.known(known)
+    if refit is None or not fitted.any():
+        return costs
+    other, unit = refit
+    other = other if fit.whole is None else arm_of(other, fit.effect_names[0])
+    grid = np.full(cells.shape, -1)
+    grid[fit.cells] = groups
+    present, its_groups = np.unique(grid[other.cells], return_inverse=True)
     rows, found = totals(other, Scale(name), its_groups, level)
-    rows *= [unit, unit, 1.0, 1.0, unit, unit]
+    errors = unit * rows[:, 1]
+    if np.isnan(errors).all() and is_exact(other):
+        known[present] += unit * rows[:, 0]
+        return _Costs.known(known)
+    costs.rows[present] = tested(known[present] + unit * rows[:, 0], errors, found.spread.df, level)
+    costs.errors[present] = errors
+    costs.df[present] = found.spread.df
     pair = statistics(fit, *means[:2]), statistics(other, *found[:2])
-    if relation(*pair) != "shared":
-        raise PanelError(f"The cost {name!r} cannot be drawn together with the outcome.")
-    with fit.workers() as workers:
-        links, (own, its) = counterparts(*pair, workers)
+    if fitted.all() and relation(*pair) == "shared":
+        with fit.workers() as workers:
+            links, (own, its) = counterparts(*pair, workers)
+        costs.errors *= its / own
+        # What the smearing adds to the error of a logarithm's total is not in the draws.
+        drawn = np.divide(
+            means.spread.errors, means.rows[:, 1], where=means.rows[:, 1] > 0, out=0 * links
+        )
+        costs.links = links * np.minimum(drawn, 1.0)
+    else:  # the fits have different units, so take the correlation that is least favourable
+        costs.links = -np.sign(means.rows[:, 0] * costs.rows[:, 0])
     doubts = [n for n in other.notices if isinstance(n, ConvergenceWarning | FailedDrawsWarning)]
-    said = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
-    return _Costs(rows, rows[:, 1] * its / own, links, found.spread.df, said)
+    costs.notices = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
+    return costs
 
 
-def _mismatches(fit: Fit, cells: Floats | None, baseline: str | None) -> list[PanelTropWarning]:
-    """Warn where the total and the cost may not be of the same cells, or in the same units."""
-    panel, (targets, untreated), notices = fit.panel, used_cells(fit), list[PanelTropWarning]()
-    lost = (panel.treatment == 1.0) & ~targets
-    if cells is None:
-        fate, masked = "The cost must leave them out too.", np.zeros_like(lost)
-    else:
-        spent = cells > 0.0
-        fate, lost = "So does the cost.", lost & spent
-        masked = spent & (panel.treatment == 0.0) & ~untreated & targets.any(axis=1, keepdims=True)
-        masked &= (
-            baseline is None and not spent[untreated].any()
-        )  # or else it is the usual spending
+def _unmatched_bills(fit: Fit, groups: Rows) -> tuple[Mask, list[PanelTropWarning]]:
+    """Flag the groups whose total is not all that their bill bought, and say why."""
+    panel = fit.panel
+    everyone = np.ones(groups.max() + 1, bool)
+    if panel.aggregate == "mean" and panel.source.cells.size > panel.source.present.sum():
+        message = (
+            "There is no return on a whole bill, since with aggregate='mean' the total is that for "
+            "one row in each cell. Use aggregate='sum', or name a column of each row's cost."
+        )
+        return everyone, [ScaleWarning(message)]
+    lost = lost_cells(fit)
+    if not lost.any():
+        return ~everyone, []
+    message = (
+        f"There is no return on a whole bill, since the total leaves out "
+        f"{counted(int(lost.sum()), 'treated cell')} with no rows or no estimate: "
+        f"{name_cells(panel.units, panel.periods, lost)}. Name a column of each cell's cost."
+    )
+    unit = fit.cells[0]
+    short = np.nonzero(lost)[0]
+    unplaced = not np.isin(short, unit).all()  # a unit with no effect at all is in no known group
+    flagged = np.bincount(groups, np.isin(unit, short)) > 0
+    return flagged | unplaced, [UnidentifiedCellsWarning(message)]
+
+
+def _cells_left_out(fit: Fit, cells: Floats, baseline: str | None) -> list[PanelTropWarning]:
+    """Name the spending that a column's sum leaves out, as the total does its effect."""
+    panel = fit.panel
+    targets, untreated = used_cells(fit)
+    spent = cells > 0.0
+    lost = spent & (panel.treatment == 1.0) & ~targets
+    masked = spent & (panel.treatment == 0.0) & ~untreated & targets.any(axis=1, keepdims=True)
+    is_usual = baseline is not None or spent[untreated].any()
+    messages = []
     if lost.any():
-        message = (
-            f"The total leaves out {counted(int(lost.sum()), 'treated cell')} with no estimate."
+        count = counted(int(lost.sum()), "treated cell")
+        messages.append(f"The total leaves out {count} with no estimate. So does the cost.")
+    if masked.any() and not is_usual:
+        messages.append(
+            "The total and the cost leave out cells that are masked, not treated, and in which "
+            f"something was spent: {name_cells(panel.units, panel.periods, masked)}."
         )
-        notices.append(UnidentifiedCellsWarning(f"{message} {fate}"))
-    if masked.any():
-        place = name_cells(panel.units, panel.periods, masked)
-        message = (
-            f"The cost leaves out what was spent in cells that are masked, not treated: {place}."
-        )
-        notices.append(UnidentifiedCellsWarning(message))
-    if (
-        cells is None
-        and panel.aggregate == "mean"
-        and panel.source.cells.size > panel.source.present.sum()
-    ):
-        message = (
-            "With aggregate='mean' the total is that for one row in each cell, and the cost must "
-            "match. For the whole bill, use aggregate='sum', or name a column of each row's cost."
-        )
-        notices.append(ScaleWarning(message))
-    return notices
+    return [UnidentifiedCellsWarning(message) for message in messages]
 
 
 def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tuple[Floats, Floats]:
@@ -211,36 +258,42 @@ def per(
     cells, notes = check_cost(fit, cost, baseline, by)
     groups, labels = groups_of(fit, by, "per(by=...)")
     total, means = totals(fit, scale, groups, level)
+    unknown, reasons = withheld(fit, scale, groups, labels)
+    total[unknown] = np.nan
+    comparable = total.copy()
+    notices = list(means.notices)
     if cells is None:
         costs = _Costs.known(amounts(fit, cost, labels))
+        unmatched, why = _unmatched_bills(fit, groups)
+        comparable[unmatched] = np.nan
+        reasons += why
     else:
+        notices += _cells_left_out(fit, cells, baseline)
         _, untreated = used_cells(fit)
         costs = _Costs.known(np.bincount(groups, cells[fit.cells]).astype(float))
         if baseline is not None and cells[untreated].any():
-            costs = _predicted(fit, cost, groups, means, level)
+            costs = _predicted(fit, cost, cells, groups, means, level, scale.is_log)
         elif not scale.is_log:
             _drawn(
                 fit, costs, cells, means, half_widths(np.ones(len(total)), means.spread.df, level)
             )
     critical = half_widths(np.ones(len(total)), np.minimum(means.spread.df, costs.df), level)
     rising = not (scale.is_log and scale.rate < 0.0)
-    forward, backward = _ratios(total, costs, critical, scale)
+    forward, backward = _ratios(comparable, costs, critical, scale)
     unbounded = {"effect_per_cost": np.isinf(forward[:, 4])}
     if alternative != "two-sided":
         forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)
         backward = _inverse_one_sided(backward, forward)
     unbounded["cost_per_effect"] = np.isinf(backward[:, 4])
-    notices = [*means.notices, *costs.notices, *_mismatches(fit, cells, baseline)]
     for (name, which), part in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
         if which.any():
             place = "" if labels is None else f" for {listed(labels[which])}"
             notes.append(f"The interval of {name} is unbounded{place}: the {part} may be zero.")
-            notices += [InferenceWarning(notes[-1])] * (name == "effect_per_cost")
+            if name == "effect_per_cost":
+                notices.append(InferenceWarning(notes[-1]))
     if labels is not None and (free := costs.rows[:, 0] == 0.0).any():
         notes.append(f"There is no ratio for {listed(labels[free])}, whose cost is zero.")
-    if scale.is_log and len(fit.study.sample.treated_units) > 1:
-        notes.append("The total takes one percentage to hold in large and small units alike.")
-    say(fit, scale, notices)
+    say([*reasons, *notices, *costs.notices])
     rows = {
         "total": one_sided(total, alternative, rising),
         "cost": costs.rows,
@@ -248,5 +301,5 @@ def per(
         "cost_per_effect": backward,
     }
     table = stacked(rows, "per", labels)
-    table.attrs = {"log": scale.is_log, "notes": (*scale.notes(), *notes)}
+    table.attrs = {"log": scale.is_log, "notes": (*scale.notes(), *map(str, reasons), *notes)}
     return table

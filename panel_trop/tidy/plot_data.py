@@ -15,7 +15,7 @@ from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.tidy.effects import effects
 from panel_trop.tidy.event_study import event_study
-from panel_trop.tidy.lift import running_total
+from panel_trop.tidy.totals import running_total
 from panel_trop.tidy.weights import donors, weights
 
 KINDS = (

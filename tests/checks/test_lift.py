@@ -33,8 +33,7 @@ def test_a_logarithm_is_undone(outcome, flag, data):
     table = pt.did(f"{outcome} ~ treated | unit + time", data).lift(log=flag)
     expected = 100 * np.expm1(plain.tidy().iloc[0][["estimate", "lower", "upper"]])
     np.testing.assert_allclose(table.loc["percent", expected.index], expected)
-    total = data["z"][data["treated"] == 1].sum() * -np.expm1(-plain.att)
-    assert table.loc["total", "lower"] < total == pytest.approx(table.loc["total", "estimate"])
+    np.testing.assert_allclose(table.loc["total"], plain.lift(log=True).loc["total"])
 
 
 @pytest.mark.parametrize("shift", [0, -50])

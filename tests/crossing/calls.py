@@ -13,6 +13,7 @@ import pandas as pd
 
 import panel_trop as pt
 from tests.crossing import options, panels
+from tests.crossing.definitions import has_total
 
 FROM_THE_ROW = {"level"}
 ATTRIBUTES = (
@@ -314,7 +315,7 @@ def reason_to_refuse(case, name):
     grouped = "by" in (CALLS[name][1] or ()) and row["by"] != "arm"
     if (grouped or what in ("event_study", "cumulative")) and row["estimator"] == "joint":
         return "no meaning for method='joint'"
-    if what == "cumulative" and not truth.scale.has_total:
+    if what == "cumulative" and not has_total(truth, truth.cells()):
         return "do not add up"
     if name == "totals" and row["scale"] not in ("level", "ratio"):
         return "do not add up"

@@ -46,17 +46,24 @@ def by_event_time(cells, column, arms):
 
 
 def total_and_percent(cells, scale):
-    """Return the two figures of `lift` that are not the average."""
+    """Return the two figures of `lift` that are not the average.
+
+    The total of a logarithm lacks its smearing factors here.
+    """
     weights = cells.weight / (cells.weight.sum() or np.nan)
     average = cells.effect @ weights
-    if not scale.has_total:
-        return np.nan, np.nan
     if not scale.per_log:
         return cells.effect.sum(), 100 * average / (cells.outcome @ weights - average)
-    total = np.exp(cells.outcome / scale.per_log).sum() * -np.expm1(-average / scale.per_log)
-    if cells.arm.nunique() > 1:
-        total = sum(total_and_percent(arm, scale)[0] for _, arm in cells.groupby("arm"))
-    return total, 100 * np.expm1(average / scale.per_log)
+    amounts = np.exp(cells.outcome / scale.per_log)
+    return amounts @ -np.expm1(-cells.effect / scale.per_log), 100 * np.expm1(
+        average / scale.per_log
+    )
+
+
+def has_total(truth, cells):
+    """A root has none, and nor has a logarithm in units that only its offset keeps from zero."""
+    zeros = (truth.outcome[truth.units.isin(cells.unit)] == 0).any()
+    return truth.scale.has_total and not (truth.scale.per_log and zeros)
 
 
 def tables(cells, column, by, reference):

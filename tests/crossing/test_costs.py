@@ -25,7 +25,11 @@ def assert_ratios(rows, total, cost):
 def test_a_number_divides_the_total_and_its_interval(case):
     if (rows := case["per"]) is None:
         return
-    total = case["lift"].loc["total"]
+    total, truth = case["lift"].loc["total"], case.truth
+    if case.row["aggregate"] == "mean" or (truth.treated & ~truth.targets).any():
+        same(rows.loc["total"], total)
+        assert rows.iloc[2:].isna().all(axis=None) and "whole bill" in str(rows.attrs["notes"])
+        return
     assert_ratios(rows, total, 250.0)
     same(rows.loc["effect_per_cost", FIGURES], total[FIGURES] / 250)
     if total["lower"] * total["upper"] > 0:
@@ -45,7 +49,10 @@ def test_a_cost_that_is_the_outcome_is_predicted_as_the_outcome_is(case):
     if (rows := case["predicted cost"]) is None:
         return
     total, scale = case["lift"].loc["total"], case.truth.scale
-    assert_ratios(rows, total, with_effects(case).effect.sum())
+    cost = with_effects(case).effect.sum()
+    if scale.per_log:  # it is then fitted in proportion to size, so only the ratios can be checked
+        cost = rows.loc["cost", "estimate"]
+    assert_ratios(rows, total, cost)
     if scale.has_total and not scale.per_log:
         assert_allclose(rows.loc["cost", FIGURES], total[FIGURES], 1e-4)
         # The ratio is one in every draw. At this level the cost cannot be zero, so it has bounds.

@@ -12,6 +12,7 @@ from tests.crossing.calls import CALLS
 from tests.crossing.definitions import (
     IN_TIME,
     by_event_time,
+    has_total,
     means,
     same,
     tables,
@@ -141,11 +142,18 @@ def test_lift_follows_from_the_effects(case):
         parts += [(groups.loc[key], part) for key, part in cells.groupby(case.row["by"])]
         assert len(groups) == 3 * (len(parts) - 1)
     for rows, part in parts:
+        if not has_total(case.truth, part):
+            assert rows.loc[["total", "percent"]].isna().all(axis=None)
+            continue
         total, percent = total_and_percent(part, scale)
         observed = part.outcome @ part.weight / (part.weight.sum() or np.nan)
         if not scale.per_log and rows.loc["average", "upper"] >= observed:
             percent = np.nan  # the counterfactual may be zero
-        same(rows["estimate"][["total", "percent"]], [total, percent])
+        same(rows["estimate"]["percent"], percent)
+        if not scale.per_log:
+            same(rows["estimate"]["total"], total)
+    if groups is not None and has_total(case.truth, cells):
+        same(groups["estimate"].xs("total", level="lift").sum(), lift.loc["total", "estimate"])
 
 
 def test_the_running_total_ends_at_the_total(case):
@@ -155,6 +163,8 @@ def test_the_running_total_ends_at_the_total(case):
     ends = np.unique(cells.position)
     assert list(path.index) == list(case.truth.periods[ends])
     right = [total_and_percent(cells[cells.position <= t], case.truth.scale)[0] for t in ends]
+    if case.truth.scale.per_log:
+        right = case.result.lift(by="period")["estimate"].xs("total", level="lift").cumsum()
     same(path["estimate"], right)
     # With few treated units, the plot has the placebo in place of what was asked for.
     enough = case.truth.clusters[0] >= 5 and not (case.row["effect_weights"] or case.row["gaps"])

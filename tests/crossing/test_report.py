@@ -59,7 +59,7 @@ def finding(case, text):
     (att, lower, upper), percent = estimate_and_interval(case.result), lift["estimate"]["percent"]
     units, way = case.cells["unit"].unique(), "lower" if att < 0 else "higher"
     facts = [name, *(sorted(units) if len(units) <= 3 else [len(units)]), abs(att)]
-    if scale.per_log:
+    if scale.per_log and np.isfinite(percent):
         facts += [way, "fall" if att < 0 else "rise", abs(percent)]
     else:
         facts += [abs(percent), way]

@@ -77,7 +77,9 @@ def test_another_transformation_has_no_percentage(outcome, sales):
 def test_a_name_that_suggests_a_logarithm_is_doubted_until_it_is_settled(name, sales):
     data, right = sales.assign(**{name: np.log(sales["y"])}), fit("log(y)", sales).lift()
     with pytest.warns(pt.ScaleWarning, match=name):
-        fit(name, data).lift()
+        unsettled = fit(name, data).lift()
+    assert unsettled["estimate"].isna().tolist() == [False, True, True]
+    assert unsettled.attrs["notes"][0] in fit(name, data).summary.notes
     panel = pt.Panel.from_formula(f"{name} ~ treated | unit + time", data, log=True)
     for table in (fit(name, data).lift(log=True), fit(name, data, log=True).lift()):
         np.testing.assert_allclose(table, right)
@@ -101,7 +103,36 @@ def test_an_offset_is_stated_and_judged_where_the_treatment_is(sales):
     small = sales.assign(y=np.where(sales["size"] < 7, sales["y"] / 5e4, sales["y"]))
     assert "offset of 1" in str(fit("log1p(y)", sales).summary)
     with pytest.warns(pt.ScaleWarning, match="offset of 1 is not small"):
-        fit("log1p(y)", small).lift()
+        assert fit("log1p(y)", small).lift().iloc[1:].isna().all(axis=None)
+    mixed = sales.assign(y=np.where(sales["size"] == 2, sales["y"] / 5e4, sales["y"]))
+    with pytest.warns(pt.ScaleWarning, match="total for 'u01'"):
+        percents = fit("log1p(y)", mixed).lift(by="unit")["estimate"].xs("percent", level="lift")
+    assert percents.index[percents.isna()].tolist() == ["u01"]
+
+
+@pytest.mark.parametrize("function", [np.log, np.log10, np.log2, np.log1p])
+@pytest.mark.parametrize("stored", [np.asarray, np.float32, lambda values: values.round(3)])
+def test_a_logarithm_beside_its_level_is_doubted_and_keeps_its_base(function, stored, sales):
+    data = sales.assign(score=stored(function(sales["y"])), y=sales["y"].mask(sales.index == 3))
+    with pytest.warns(pt.ScaleWarning, match="'score' seems to be a logarithm"):
+        assert np.isnan(fit("score", data).lift().loc["percent", "estimate"])
+    right = fit("log(y)", sales).lift().loc["percent", "estimate"]
+    assert fit("score", data, log=True).lift().loc["percent", "estimate"] == pytest.approx(
+        right, 0.01
+    )
+
+
+def test_a_small_rate_beside_its_copy_or_a_constant_is_a_level(sales):
+    data = sales.assign(rate=sales["y"] / 1e8, copy=sales["y"] / 1e8, one=1, none=0, blank=np.nan)
+    assert fit("rate", data).lift()["estimate"].notna().all()
+
+
+@pytest.mark.parametrize("outcome", ["log(y)", "I(100 * ln(y))", "log(y / size + 1)"])
+@pytest.mark.parametrize("dtype", ["float32", "Float64", "int32"])
+def test_the_scale_does_not_depend_on_how_numbers_are_stored(outcome, dtype, sales):
+    whole = sales.assign(y=sales["y"].round())
+    found = fit(outcome, whole.astype({"y": dtype})).lift()
+    np.testing.assert_allclose(found, fit(outcome, whole).lift(), rtol=1e-3)
 
 
 def test_noise_does_not_pass_for_a_total():
@@ -128,8 +159,8 @@ def test_the_callers_own_logarithm_is_kept_and_anything_else_is_named(sales):
     formula, log = "log(y) ~ treated | unit + time", np.log10
     assert pt.did(formula, sales).att == pytest.approx(fit("np.log10(y)", sales).att)
     log = np.abs  # noqa: F841
-    with pytest.warns(pt.SuspectDataWarning, match="not your function"):
-        assert pt.did(formula, sales).att == pytest.approx(fit("np.log(y)", sales).att)
+    with pytest.raises(pt.PanelError, match="not your function"):
+        pt.did(formula, sales)
 
 
 def test_cumulative_effects_say_what_they_are_and_add_up(sales):
@@ -145,3 +176,18 @@ def test_cumulative_effects_say_what_they_are_and_add_up(sales):
     assert result.effects("unit", cumulative="total")["estimate"].sum() == pytest.approx(whole)
     with pytest.raises(pt.PanelError, match="do not add up"):
         fit("log(y)", sales).effects(cumulative="total")
+
+
+@pytest.mark.parametrize("outcome", ["sqrt(n)", "asinh(n)", "I(n ** 2)"])
+def test_a_curve_of_counts_that_are_mostly_zero_or_one_is_no_level(outcome, sales):
+    counts = sales.assign(n=np.random.default_rng(0).poisson(0.9, len(sales)))
+    with pytest.warns(pt.ScaleWarning, match="neither linear"):
+        fit(outcome, counts).lift()
+
+
+@pytest.mark.parametrize(
+    "outcome", ["I(y / y.groupby(unit).transform('mean'))", "abs(y - 2e5)", "np.round(y)"]
+)
+def test_a_share_a_distance_and_a_rounded_value_are_levels(outcome, sales):
+    result = fit(outcome, sales)
+    assert result.lift().loc["total", "estimate"] == pytest.approx(18 * result.att)

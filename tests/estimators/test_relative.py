@@ -95,3 +95,49 @@ def test_the_return_on_advertising():
     total = pt.adaptive(*model, relative=True).lift().loc["total"] / 50_000
     assert total["lower"] < 2.947 < total["upper"] < total["estimate"] + 1.64 / 4
     assert "relative=True" in str(pt.adaptive(*model, reps=40).summary)
+
+
+def lifted(n=18, t=20, start=15):
+    """Shops of unequal size with no noise, of which the first four gain 8%."""
+    unit, time = np.indices((n, t)).reshape(2, -1)
+    treated = (unit < 4) & (time >= start)
+    y = 50 * 1.3 ** (unit * 7 % n) * (1 + 0.08 * treated)
+    return pd.DataFrame({"unit": unit, "time": time, "treated": treated, "y": y})
+
+
+def percent(result):
+    return result.lift().loc["percent", "estimate"]
+
+
+@pytest.mark.parametrize(("anticipation", "kept"), [(3, 1.0), (0, 0.85), (2, 0.85)])
+def test_each_stratum_corrects_sizes_by_its_own_season(anticipation, kept):
+    data = lifted().eval("half = unit % 2").sample(frac=kept, random_state=3)
+    data["y"] *= 1 + np.where(data["half"] == 1, 0.9, -0.5) * (data["time"] % 10 > 1)
+    options = {"within": "half", "anticipation": anticipation, "cov_type": "none"}
+    assert percent(pt.did(FORMULA, data, relative=True, **options)) == pytest.approx(8)
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.MissingDataWarning")
+@pytest.mark.parametrize("name", ["did", "sdid", "adaptive"])
+@pytest.mark.parametrize(
+    "closed",
+    [
+        "unit == 9 and time < 14",
+        "unit in (6, 7) and time < 1",
+        "unit == 1 and time < 9",
+        "unit == 9 and 2 < time < 12",
+    ],
+)
+def test_the_zeros_of_a_closed_shop_are_not_its_size(closed, name):
+    data = lifted()
+    data["y"] *= np.random.default_rng(0).normal(1, 0.002, len(data)) * ~data.eval(closed)
+    result = getattr(pt, name)(FORMULA, data, relative=True, cov_type="none")
+    assert percent(result) == pytest.approx(8, abs=0.3)
+    assert "read as closed" in str(result.summary)
+
+
+def test_zeros_by_chance_or_in_every_shop_are_kept():
+    data = lifted(n=60)
+    sparse = data.assign(y=np.random.default_rng(1).poisson(0.7, len(data)))
+    for rows in (sparse, data.assign(y=data["y"] * (data["time"] > 3))):
+        assert pt.did(FORMULA, rows, relative=True, cov_type="none").nobs == len(data)

@@ -163,7 +163,9 @@ def test_assign_refuses_what_it_cannot_mark(data):
             plan.assign(data, start)
     with pytest.raises(pt.PanelError, match="has no 'u01'"):
         plan.assign(data.query("unit != 'u01'"), 2012)
-    with pytest.warns(pt.PanelTropWarning, match="leave out the rows after 2011"):
-        assert plan.assign(data, 2010)["treated"].sum() == 4
+    with pytest.raises(pt.PanelError, match=r"leave out the rows after 2011.*strict=False"):
+        plan.assign(data, 2010)
+    with pytest.warns(pt.SuspectDataWarning, match="would all be marked"):
+        assert plan.assign(data, 2010, strict=False)["treated"].sum() == 4
     with pytest.raises(pt.PanelError, match="reads the column 'y'"):
         pt.power(PAST, data, units={"y": ["u01"], "z": ["u02"]}, **QUICK).assign(data, 2012)

@@ -107,7 +107,7 @@ def test_a_percentage_that_a_bootstrap_cannot_find_is_not_promised():
 
     assert pvalue(plain, 1000) > 0.05 > pvalue(relative, 2 * relative.mde_percent)
     with pytest.warns(pt.InferenceWarning, match="same amount in every unit"):
-        pt.power(PAST, data, cost_per_effect=2, **units, **QUICK)
+        pt.power(PAST, data, cost_per_effect=2, relative=False, **units, **QUICK)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["two-sided", "greater", "less"]))
@@ -235,9 +235,11 @@ def test_a_treatment_ends_the_history(past):
     with pytest.warns(pt.PanelTropWarning, match="starts in 2015, so the history is the 15"):
         plan = pt.power(FORMULA, data, **options)
     assert plan.mde == pt.power(PAST, data.query("time < 2015"), **options).mde
-    with pytest.warns(pt.PanelTropWarning) as caught:
+    with pytest.raises(pt.PanelError, match="'treated' is used as a covariate"):
         pt.power("y ~ 1 + treated | unit + time", data, **options)
-    assert "'treated' is used as a covariate" in str(caught[0].message)
+    with pytest.warns(pt.PanelTropWarning) as caught:
+        pt.power("y ~ 1 + treated | unit + time", data, strict=False, **options)
+    assert caught[0].category is pt.SuspectDataWarning
 
 
 def test_a_test_that_fails_on_these_units_is_named(past):

@@ -81,7 +81,8 @@ def test_the_ends_of_fiellers_interval_are_just_rejected(seed):
 
 def test_groups_add_up_and_rows_are_summed_as_the_outcome_is():
     data = campaign()
-    halves = data.loc[data.index.repeat(2)].eval("y = y / 2").eval("cost = cost / 2")
+    halves = data.loc[data.index.repeat(2)].eval("y = y / 2")
+    halves["cost"] *= np.tile([0.3, 0.7], len(data))
     result = pt.did(FORMULA, halves, aggregate="sum", **QUICK)
     parts = result.per("cost", by="unit")["estimate"].unstack()
     whole = pt.did(FORMULA, data, **QUICK).per("cost")["estimate"]
@@ -140,8 +141,9 @@ def test_the_running_total_of_a_logarithm_ends_at_the_total_in_a_staggered_desig
 
 def test_a_logarithms_ratios_are_bounded_just_when_its_total_excludes_zero():
     result = pt.did("log(y) ~ treated | unit + time", campaign(usual=2.0), **QUICK)
+    pvalue = result.lift().loc["total", "pvalue"]
     for share, bounded in ((1.01, True), (0.99, False)):
-        table = result.per("cost", 1.0 - share * result.pvalues.iloc[0], baseline="predict")
+        table = result.per("cost", 1.0 - share * pvalue, baseline="predict")
         assert np.isfinite(table.loc["cost_per_effect", "upper"]) == bounded
         assert (table.loc["effect_per_cost", "lower"] > 0.0) == bounded
 
@@ -153,10 +155,8 @@ def test_a_predicted_return_does_not_depend_on_the_costs_unit():
     assert (100 * cents).tolist() == pytest.approx(dollars.tolist(), 1e-4)
 
 
-def test_a_cost_that_does_not_match_the_total_is_said():
+def test_spending_in_masked_cells_is_named():
     data = campaign()
-    with pytest.warns(pt.ScaleWarning, match="one row in each cell"):
-        pt.did(FORMULA, data.loc[data.index.repeat(2)], aggregate="mean", **QUICK).per(100)
     data.loc[(data["unit"] == "u00") & (data["time"] == 2006), "cost"] = 50.0
     with pytest.warns(pt.UnidentifiedCellsWarning, match="masked.*u00"):
         pt.did(FORMULA, data, anticipation=1, **QUICK).per("cost")

@@ -73,6 +73,10 @@ def test_the_current_format_has_a_result_and_a_set():
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_an_old_file_gives_its_numbers(path):
     expected, loaded = json.loads(path.with_suffix(".json").read_text()), pt.load(path)
+    if path.stem == "1-result":  # its offset is 7% of the quantity, so it has no total
+        with pytest.warns(pt.ScaleWarning, match="offset of 1 is not small"):
+            assert loaded.lift()["estimate"].isna().tolist() == [False, True, True]
+        del expected["lift"], expected["per"]
     assert not differing(expected, stated(loaded), 1e-7)
     assert "Observations" in str(loaded)
 

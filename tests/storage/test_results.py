@@ -67,7 +67,6 @@ def test_a_new_process_gives_the_same_answers(saved):
 def parts(item, name="fit"):
     """Yield all that a fit holds, but for what a file leaves out on purpose."""
     left_out = ("_memory", "learnt", "main", "frame", "metric", "unit_distance", "_slopes")
-    left_out += ("strict",)  # what it refused was never saved
     left_out += ("rows", "cells", "weights") * name.endswith(".source")
     if dataclasses.is_dataclass(item) or name.endswith(".uncertainty"):
         names = (

@@ -20,7 +20,7 @@ from panel_trop.data.formula.expressions import rewrite
 from panel_trop.data.formula.functions import calls
 from panel_trop.data.formula.operands import read_operand
 from panel_trop.data.formula.roles import is_column, term_name
-from panel_trop.data.formula.scale import Scale, scale_of
+from panel_trop.data.formula.scale import Scale, scale_of, scale_of_column
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
@@ -146,7 +146,7 @@ class Terms:
         if is_column(factor):
             column = source.column(name)
             numbers = read.read_numbers(name, column, source.where, self.notices)
-            scale = Scale.of_column(str(column.name))
+            scale = scale_of_column(source, str(column.name), numbers)
             return Outcome(Variable(name, numbers, {name: numbers}), scale)
         scope = Scope(source, self.names)
         node = self._node(scope, factor, summed)

@@ -111,17 +111,23 @@ def lost_cells(fit: Fit) -> Mask:
     """Flag the cells that were treated, or may have been, and have no effect.
 
     The treatment is unknown where there are no rows. Such a gap counts if it follows a treated
-    cell; or precedes one, unless the other treated units show that treatment had not yet begun.
+    cell. It counts before one too, unless the dates or the other treated units show that treatment
+    had not begun; and so does all of a unit that has no rows from its date of adoption on.
     """
+    panel = (fit.whole or fit).panel
     on = fit.panel.treatment == 1.0
-    treatment = (fit.whole or fit).panel.treatment
-    known = pd.DataFrame(np.where(np.isnan(treatment), np.nan, on))
+    unknown = np.isnan(panel.treatment)
+    known = pd.DataFrame(np.where(unknown, np.nan, on))
     follows = (known.ffill(axis=1) == 1.0).to_numpy()
     precedes = (known.bfill(axis=1) == 1.0).to_numpy()
-    before = ~np.logical_or.accumulate(on.any(axis=0))
-    waiting = before & (treatment[on.any(axis=1)] == 0.0).any(axis=0)
-    too_soon = np.logical_or.accumulate(waiting[::-1])[::-1]
-    lost: Mask = (follows | (precedes & ~too_soon)) & ~used_cells(fit)[0]
+    if panel.date_slots is None:
+        before = ~np.logical_or.accumulate(on.any(axis=0))
+        waiting = before & (panel.treatment[on.any(axis=1)] == 0.0).any(axis=0)
+        begun = precedes & ~np.logical_or.accumulate(waiting[::-1])[::-1]
+    else:
+        due = panel.steps >= panel.date_slots[:, None]
+        begun = due & (precedes | (unknown | ~due).all(axis=1, keepdims=True))
+    lost: Mask = (follows | begun) & ~used_cells(fit)[0]
     return lost
 
 

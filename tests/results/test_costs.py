@@ -61,6 +61,16 @@ def test_a_bill_for_lost_cells_has_no_return(treatment, days, blank):
     assert by_shop.index[by_shop["effect_per_cost"].isna()].tolist() == [2]
 
 
+def test_dates_of_adoption_tell_which_gaps_are_treated():
+    data = campaign()
+    formula = "y ~ adopted(start) | shop + day"
+    gone = pt.did(formula, data.query("shop != 2 or day < 11"), relative=True, **QUICK)
+    with pytest.warns(pt.UnidentifiedCellsWarning, match="leaves out 5 treated cells"):
+        assert gone.per(9000).loc[RATIOS].isna().all(axis=None)
+    early = pt.did(formula, data.query("shop > 5 or day != 10"), relative=True, **QUICK)
+    assert early.per(data["extra"].sum()).loc[RATIOS[0], "estimate"] == pytest.approx(4, abs=0.1)
+
+
 def test_gaps_outside_the_treatment_cost_no_return():
     data = campaign().query("not (shop == 2 and day in (3, 10)) and not (shop == 9 and day > 12)")
     table = pt.did(PLAIN, data, relative=True, **QUICK).per(data["extra"].sum())

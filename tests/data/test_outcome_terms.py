@@ -82,3 +82,48 @@ def test_a_rate_is_zero_in_an_absent_cell_where_the_others_have_one_row():
     full = fit("I(y / people)", DATA.assign(y=SALES * ~lost))
     found = fit("I(y / people)", DATA[~lost], aggregate="sum", absent="zero")
     assert found.att == pytest.approx(full.att)
+
+
+def own_log(values):
+    return 100 * np.log10(values + 0.5)
+
+
+def own_share(values):
+    return values / 40
+
+
+def own_ratio(above, below):
+    return above / below
+
+
+def own_cap(values):
+    return values.clip(upper=4)
+
+
+BASKETS = ROWS.assign(items=np.random.default_rng(4).integers(1, 9, len(ROWS)), one=1)
+BASKETS = BASKETS.assign(large=(BASKETS["items"] > 2) * 1)
+SUMS = BASKETS.groupby(["shop", "t"]).sum()
+
+
+@pytest.mark.parametrize(
+    ("outcome", "right"),
+    [
+        ("own_log(items)", own_log(SUMS["items"])),
+        ("log(own_share(items) + 1)", np.log(SUMS["items"] / 40 + 1)),
+        ("own_ratio(items, size)", SUMS["items"] / SUMS["size"]),
+        ("I(items ** 0.5)", np.sqrt(SUMS["items"])),
+        ("sqrt(large)", np.sqrt(SUMS["large"])),
+        ("log(one + 1)", np.log(SUMS["one"] + 1)),
+        ("large.mul(100)", 100 * SUMS["large"]),
+        ("items.clip(upper=99)", SUMS["items"]),
+    ],
+)
+def test_a_summed_outcome_follows_the_table(outcome, right):
+    panel = pt.Panel.from_formula(f"{outcome} ~ on | shop + t", BASKETS, aggregate="sum")
+    np.testing.assert_allclose(panel._data.outcome, right.unstack())
+
+
+@pytest.mark.parametrize("outcome", ["own_cap(items)", "own_log(large)", "own_share(size)"])
+def test_a_summed_function_that_the_data_do_not_settle_is_refused(outcome):
+    with pytest.raises(pt.FormulaError, match="two ways"):
+        fit(outcome, BASKETS, aggregate="sum")

@@ -1,10 +1,13 @@
-"""Reads the outline of a formula's text, for calls whose arguments are terms and not Python."""
+"""Reads the outline of a formula's text: calls of terms, and signs that are no arithmetic."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
@@ -51,3 +54,19 @@ def subtracts(text: str) -> bool:
     while grouped := re.fullmatch(r"\s*\((_*)\)\s*", outline(text)):
         text = text[slice(*grouped.span(1))]
     return "-" in outline(text)
+
+
+def false_power(text: str) -> bool:
+    """Say whether a power would not be taken.
+
+    Among terms ``x ** 2`` and ``x ^ 2`` are just ``x``. Only a bracket of several terms has a
+    meaning there: their interactions.
+    """
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)] if re.search(r"\^|\*\*", text) else []
+    for node in nodes:
+        if isinstance(node, ASTNode):
+            nodes += node.args
+            is_power = node.operator.symbol in ("^", "**") and str(node.args[1]) != "1"
+            if is_power and sum(term.degree > 0 for term in node.args[0].to_terms()) < 2:
+                return True
+    return False

@@ -1,17 +1,16 @@
-"""Runs a piece of a formula on some columns, and finds out by trial how it behaves."""
+"""Runs a piece of a formula on some columns: with exact integers, and in any order of rows."""
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 
-from panel_trop.data.formula.functions import FUNCTIONS
+from panel_trop.data.formula.functions import FUNCTIONS, ufunc_of
 from panel_trop.exceptions import FormulaError, PanelError, caller
 
 Columns: TypeAlias = Mapping[str, pd.Series]
@@ -43,7 +42,7 @@ def evaluating(text: str) -> Iterator[None]:
 def run(code: str, columns: Columns, names: Names) -> Any:
     """Evaluate Python code on copies of the columns, with formulaic's functions."""
     copies = {name: values.copy() for name, values in columns.items()}
-    return stateful_eval(code, LayeredMapping(copies, names, FUNCTIONS), None, None, None)
+    return eval(code, {**FUNCTIONS, **names, **copies})  # as globals, which a lambda sees too
 
 
 def as_table(result: Any, size: int) -> np.ndarray | None:
@@ -74,90 +73,58 @@ def same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
     return bool(np.allclose(a, b, rtol=1e-9, atol=1e-7 * size))
 
 
-def _attempt(code: str, columns: Columns, names: Names) -> Any:
+def attempt(code: str, columns: Columns, names: Names) -> np.ndarray | None:
+    """Return the result as a table; None if the code fails, or gives no value for each row."""
     try:
-        return run(code, columns, names)
-    except Exception as error:
-        return error
+        return as_table(run(code, columns, names), len(next(iter(columns.values()))))
+    except Exception:  # the user's code may raise anything
+        return None
 
 
-def run_exactly(code: str, columns: Columns, names: Names, floats: bool) -> tuple[Any, Columns]:
+def _run_exactly(code: str, columns: Columns, names: Names) -> tuple[Any, Columns]:
     """Return the result, and the columns in the types that gave it.
 
-    Integers of 64 bits overflow in silence, and floats round large labels. So both are tried,
-    and if they disagree, Python's own integers decide. `floats` says which to prefer otherwise.
+    Integers of 64 bits overflow in silence, so floats check them. Where the two differ, Python's
+    own integers decide. Under ``np.log`` those fail, and floats serve if they hold the columns.
     """
     whole = [name for name, values in columns.items() if values.dtype.kind == "i"]
-    if not whole:
-        return run(code, columns, names), columns
 
-    def cast(kind: type) -> tuple[Any, Columns]:
-        typed = {**columns, **{name: columns[name].astype(kind) for name in whole}}
-        return _attempt(code, typed, names), typed
+    def cast(kind: type) -> Columns:
+        return {**columns, **{name: columns[name].astype(kind) for name in whole}}
 
-    size, exact, rounded = len(columns[whole[0]]), cast(np.int64), cast(float)
-    small = all(np.abs(rounded[1][name]).max() < EXACT_FLOATS for name in whole if size)
-    both = not isinstance(exact[0], Exception) and not isinstance(rounded[0], Exception)
-    if small and both and same(as_table(exact[0], size), as_table(rounded[0], size)):
-        return rounded if floats else exact
-    for result, typed in (cast(object), *((rounded, exact) if small else (exact, rounded))):
-        if not isinstance(result, Exception):
-            return result, typed
-    raise exact[0]
+    rounded = attempt(code, cast(float), names) if whole else None
+    if whole and not same(rounded, attempt(code, columns, names)):
+        if attempt(code, cast(object), names) is not None:
+            columns = cast(object)
+        elif rounded is not None and all(columns[n].abs().max() < EXACT_FLOATS for n in whole):
+            columns = cast(float)
+    return run(code, columns, names), columns
 
 
-def follows_row_order(code: str, columns: Columns, names: Names, result: Any) -> bool:
-    """Say whether a row's value changes when the rows are reversed or shuffled."""
-    size = len(next(iter(columns.values())))
-    table = as_table(result, size)
-    if table is None:
+def _is_elementwise(node: ast.AST, names: Names) -> bool:
+    """Say whether code plainly takes each row by itself, as ``log(x + 1)`` does."""
+    if isinstance(node, ast.Call) and ufunc_of(node, names):
+        return _is_elementwise(node.args[0], names)
+    if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
         return False
+    return all(_is_elementwise(part, names) for part in ast.iter_child_nodes(node))
+
+
+def evaluate(term: str, node: ast.AST, columns: Columns, names: Names) -> Any:
+    """Return what some code gives, unless a row's value changes when the rows are reordered."""
+    code = ast.unparse(node)
+    if code in columns:
+        return columns[code]
+    result, columns = _run_exactly(code, columns, names)
+    size = max(map(len, columns.values()), default=0)
+    table = as_table(result, size)
+    if not columns or table is None or _is_elementwise(node, names):
+        return result
     for order in (np.arange(size)[::-1], np.random.default_rng(0).permutation(size)):
         moved = {n: values.iloc[order].reset_index(drop=True) for n, values in columns.items()}
-        if not same(table[order], as_table(_attempt(code, moved, names), size)):
-            return True
-    return False
-
-
-def informativeness(code: str, columns: Columns, names: Names) -> int:
-    """Return 0 if the code fails, 1 if it gives every row one value, and otherwise 2."""
-    result = _attempt(code, columns, names)
-    if isinstance(result, Exception):
-        return 0
-    table = as_table(result, len(next(iter(columns.values()))))
-    return 1 if table is not None and same(table, table[[0] * len(table)]) else 2
-
-
-def _probe(values: pd.Series) -> pd.Series:
-    """Return values of the same type that range far more widely, with gaps among them."""
-    known = values.dropna()
-    if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(known) in ("boolean", "empty"):
-        wide = pd.Series([-1e90, -2.5, -1.0, 0.0, 0.5, 1.0, 3.0, 1e90])
-    elif values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
-        step = pd.Timedelta(days=36500) if values.dtype.kind == "M" else 50
-        wide = pd.Series([known.min() - step, known.max() + step], dtype=values.dtype)
-    else:
-        wide = pd.concat([known.drop_duplicates().head(5).astype(object), pd.Series([" ", "~"])])
-        wide = known.drop_duplicates() if isinstance(values.dtype, pd.CategoricalDtype) else wide
-    index = np.resize([0, -1, *range(1, len(wide)), -1], len(values))
-    return wide.reset_index(drop=True).reindex(index).reset_index(drop=True)
-
-
-def way_with_gaps(code: str, subject: str, columns: Columns, names: Names) -> str | None:
-    """Say how a call deals with the gaps in one of its inputs, if it does.
-
-    It ``"finds"`` them if it tells them from every value, as ``isna`` does. It ``"fills"`` them
-    if it leaves every value alone, as ``fillna`` does. ``x > 0`` and ``astype(bool)`` do neither:
-    they only lose the gaps.
-    """
-    probe = _probe(columns[subject])
-    table = as_table(_attempt(code, {**columns, subject: probe}, names), len(probe))
-    gaps = probe.isna().to_numpy()
-    if table is None or table.shape[1] != 1 or not gaps.any():
-        return None
-    result = table[:, 0]
-    if result.dtype == bool and (np.array_equal(result, gaps) or np.array_equal(result, ~gaps)):
-        return "finds"
-    filled = ~pd.isna(result[gaps]) & ~pd.Series(result[gaps]).isin(["nan", "None", "<NA>"])
-    kept = np.array_equal(result[~gaps].astype(object), np.asarray(probe)[~gaps].astype(object))
-    return "fills" if kept and filled.any() else None
+        if not same(table[order], attempt(code, moved, names)):
+            raise FormulaError(
+                f"{term} depends on the order of the rows, so it can run from one unit into "
+                "the next. Use lag(x), or make the column first with groupby."
+            )
+    return result

@@ -1,37 +1,42 @@
-"""Rewrites an expression in a formula over prepared operands, from the inside out.
-
-Nothing here goes by the name of the user's function or method. What a call does with text that
-reads as numbers, with gaps, and with the order of the rows is found by trying it.
-"""
+"""Rewrites an expression in a formula over prepared operands, from the inside out."""
 
 from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
 import copy
+import inspect
 import re
+from dataclasses import replace
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from panel_trop.data.formula.comparisons import OPERATORS, among_times, compare_times
-from panel_trop.data.formula.evaluation import ARRAYS, as_table, informativeness, run, way_with_gaps
-from panel_trop.data.formula.functions import NAMES, built_in, calls
-from panel_trop.data.formula.operands import Operand, read_operand
-from panel_trop.data.formula.operations import curve
-from panel_trop.data.formula.scope import Origin, Scope, inputs_of
+from panel_trop.data.formula.evaluation import ARRAYS, as_table, attempt, run, same
+from panel_trop.data.formula.functions import NAMES, built_in, calls, inputs_of, step_of
+from panel_trop.data.formula.operands import Operand, decoded, read_operand
+from panel_trop.data.formula.scope import Origin, Scope
 from panel_trop.data.formula.timing import adopted, lag
+from panel_trop.data.formula.totals import mentions_total, operation
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.frames import names_in, no_column
+from panel_trop.data.tables.labels import alike
+from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import FormulaError, SuspectDataWarning
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _LOGARITHMS = ("log", "log2", "log10", "log1p")
 _TRIED = (*_LOGARITHMS, "adopted", "total", "exp", "sqrt", "asinh")
+_BY_SIZE = ("min", "max", "sum", "rank", "clip", "maximum", "minimum")
+_FINDING = ("isna", "isnull", "notna", "notnull", "isnan", "isfinite")
+_FILLING = ("fillna", "combine_first", "nan_to_num", "interpolate", "ffill", "bfill")
+_OWN_CODE = ("", "map", "apply", "pipe", "transform", "replace")
 
 
 def _as_comparison(node: ast.Call) -> ast.expr | None:
@@ -52,6 +57,104 @@ def _variables(node: ast.AST) -> set[str]:
     parts = list(ast.walk(node))
     stored = {n.id for n in parts if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
     return stored | {n.arg for n in parts if isinstance(n, ast.arg)}
+
+
+def _try_readings(scope: Scope, node: ast.AST, readings: list[dict[str, Operand]]) -> bool:
+    """Take the first reading that tells rows apart, or else that runs. Say whether any runs."""
+    running = []
+    for reading in readings:
+        scope.operands |= reading
+        rows = ~scope.absent(node)
+        with contextlib.suppress(Exception):  # the user's code may raise anything
+            result = run(ast.unparse(node), scope.columns(node, rows), scope.names)
+            table = as_table(result, int(rows.sum()))
+            if table is None or not same(table, table[[0] * len(table)]):
+                return True
+            running.append(reading)
+    scope.operands |= (running or readings)[0]
+    return bool(running)
+
+
+def _choose_readings(scope: Scope, node: ast.AST) -> None:
+    """Give a step text, or the numbers that it stands for.
+
+    ``C()`` takes the text. An operator, ``isin`` or a lookup takes what its other side holds, and
+    ``max`` and the like take numbers. Other code first gets labels as text, the rest as numbers.
+    """
+    keys = [part.id for part in inputs_of(node) if isinstance(part, ast.Name)]
+    given = {key: scope.operands[key] for key in keys if key in scope.operands}
+    texts = {key: operand.text for key, operand in given.items() if operand.text}
+    unread = {key: operand for key, operand in given.items() if operand.is_unread}
+    if not texts and not unread:
+        return
+    name, arguments = step_of(node, scope.names)
+    is_operator = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
+    sides = [part for part in arguments if ast.unparse(part) not in texts | unread]
+    other: Any = None
+    if sides and (is_operator or name in ("isin", "map")):
+        other = scope.evaluate(sides[0], ~scope.absent(sides[0]))
+    items = other.keys() if name == "map" and isinstance(other, pd.Series) else other
+    items = items if pd.api.types.is_list_like(items) else [items]
+    if name == "C" or any(isinstance(item, str) for item in items):
+        scope.operands |= texts
+        return
+    readable = name in ("eq", "noteq", "isin", "map")
+    if not is_operator and name not in _BY_SIZE and (other is None or callable(other)):
+        labels = {key: text for key, text in texts.items() if given[key].is_label}
+        readable = _try_readings(scope, node, [given | labels, given, given | texts])
+    if unread and not readable:
+        raise next(iter(unread.values())).refusal(scope.source)
+
+
+def _way_with_gaps(scope: Scope, call: ast.Call, key: str) -> str | None:
+    """Say whether a call ``"finds"`` or ``"fills"`` the gaps of the operand `key`, if either.
+
+    The user's own code finds them if it flags just them, and fills them if it changes nothing
+    else. But ``x > 0`` does just that to a flag. So it must also tell a gap from an infinity.
+    """
+    name = step_of(call, scope.names)[0]
+    if name not in _OWN_CODE:
+        return "finds" if name in _FINDING else "fills" if name in _FILLING else None
+    columns = scope.columns(call, np.ones(scope.size, bool))
+    values = columns[key].astype(object)
+    gaps = values.isna().to_numpy()
+    result = attempt(ast.unparse(call), columns, scope.names)
+    if result is None or set(map(str, result[gaps].ravel())) <= {"nan", "None", "<NA>", "NaT"}:
+        return None
+    finds = result.dtype == bool and (same(result[:, 0], gaps) or same(result[:, 0], ~gaps))
+    if not finds and not same(result[~gaps], values.to_numpy()[~gaps, None]):
+        return None
+    for end in (-np.inf, np.inf):
+        far = {**columns, key: values.mask(gaps, end).infer_objects()}
+        other = attempt(ast.unparse(call), far, scope.names)
+        if other is None or same(result[gaps], other[gaps]):
+            return None
+    return "finds" if finds else "fills"
+
+
+def _settle_gaps(scope: Scope, node: ast.Call) -> ast.expr:
+    """Finish a call that fills or finds gaps. It answers for its own input's gaps only."""
+    subject = next((part for part in inputs_of(node) if scope.used(part)), None)
+    if subject is None or not scope.gaps(node) or mentions_total(scope, node):
+        return node
+    try:
+        values = scope.series(subject)
+    except ValueError:  # it is no column, as a groupby is not
+        return node
+    finished = scope.derive(values, subject)
+    call = copy.deepcopy(node, {id(subject): finished})
+    text = scope.operands[finished.id].text
+    if text and not read.is_numeric(values):
+        scope.operands[finished.id] = text
+    way = _way_with_gaps(scope, call, finished.id)
+    if way is None:
+        return node
+    result = scope.derive(scope.series(call, np.ones(scope.size, bool)), node)
+    if way == "fills":
+        scope.origins[result.id] = Origin(node, subject)
+    for name, rows in scope.gaps(subject).items() if way == "finds" else ():
+        scope.excuse(name, rows)
+    return result
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -115,7 +218,7 @@ class _Rewriter(ast.NodeTransformer):
         node = super().visit(node)
         if isinstance(node, ast.Compare) and (finished := compare_times(self.scope, node)):
             return finished
-        self._choose_readings(node)
+        _choose_readings(self.scope, node)
         return node
 
     def _nested(self, node: ast.AST) -> ast.AST:
@@ -131,7 +234,8 @@ class _Rewriter(ast.NodeTransformer):
         name, source = self.quoted.get(node.id, node.id), self.scope.source
         if source.find(name) is None and name in self.scope.names:
             return self.visit(ast.Name(name, ast.Load()))
-        return self.scope.bind(read_operand(name, source.column(name), source))
+        values = self.scope.respelt.get(name, source.column(name))
+        return self.scope.bind(read_operand(name, values, source))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         """Give ``.dt`` to columns of `datetime.date` objects, which pandas keeps as any others."""
@@ -153,99 +257,25 @@ class _Rewriter(ast.NodeTransformer):
         if calls(node, "I") and len(node.args) == 1:
             return node.args[0]
         if calls(node, "lag"):
-            return self._finished(lag(self.scope, node), node, node.args[0])
+            lagged = cast(ast.Name, lag(self.scope, node))
+            self.scope.origins[lagged.id] = Origin(node, node.args[0])
+            return lagged
         if calls(node, "adopted"):
             return adopted(self.scope, node)
         if (found := among_times(self.scope, node)) is not None:
             return found
-        self._choose_readings(node)
-        return self._settle_gaps(node)
-
-    def _finished(self, result: ast.expr, call: ast.Call, subject: ast.expr) -> ast.expr:
-        """Remember that an operand holds the values of `subject`, moved or filled in."""
-        assert isinstance(result, ast.Name)
-        self.scope.origins[result.id] = Origin(call, subject)
-        return result
-
-    def _choose_readings(self, node: ast.AST) -> None:
-        """Give an operation text or the numbers that it stands for.
-
-        Arithmetic and order take numbers, and ``C()`` takes text. Elsewhere the reading that
-        fails, or that tells no rows apart, loses; on a tie, labels are text.
-        """
-        scope = self.scope
-        direct = {
-            n.id: op
-            for n in inputs_of(node)
-            if isinstance(n, ast.Name) and (op := scope.operand(n))
-        }
-        dual = {name: operand for name, operand in direct.items() if operand.text}
-        unread = [op for op in direct.values() if op.is_unread]
-        if not dual and not unread:
-            return
-        ordering = isinstance(node, ast.Compare) and type(node.ops[0]) not in (ast.Eq, ast.NotEq)
-        counting = ordering or isinstance(node, ast.BinOp | ast.UnaryOp)
-
-        with_text = any(isinstance(getattr(n, "value", None), str) for n in inputs_of(node))
-        if unread and counting and not with_text:
-            raise unread[0].refusal(scope.source)
-
-        def score(choice: dict[str, Operand]) -> int:
-            scope.operands |= choice
-            columns = scope.columns(node, ~scope.absent(node))
-            return informativeness(ast.unparse(node), columns, scope.names)
-
-        text = {name: operand.text or operand for name, operand in dual.items()}
-        usual = {n: text[n] if dual[n].is_label and not counting else dual[n] for n in dual}
-        choices = [text] if calls(node, "C") else [usual, dual, text]
-        if isinstance(node, ast.BinOp):  # text can only be joined, and only if adding fails
-            choices = [dual, text] if isinstance(node.op, ast.Add) and not score(dual) else [dual]
-        scores = [score(choices[0])]
-        while max(scores) < 2 and len(scores) < len(choices):
-            scores.append(score(choices[len(scores)]))
-        scope.operands |= choices[int(np.argmax(scores))]
-        if unread and max(scores) == 0:
-            raise unread[0].refusal(scope.source)
-
-    def _settle_gaps(self, node: ast.Call) -> ast.expr:
-        """Finish a call that fills or finds gaps. It answers for its own input's gaps only."""
-        scope = self.scope
-        subject = next((part for part in inputs_of(node) if scope.used(part)), None)
-        if subject is None or not scope.gaps(node) or calls(node, "C"):
-            return node
-        if any(calls(part, "total") for part in ast.walk(node)):  # the sums are not yet taken
-            return node
-        try:
-            values = scope.series(subject)
-        except ValueError:  # it is no column, as a groupby is not
-            return node
-        stand_in, everywhere = scope.derive(values, subject), np.ones(scope.size, bool)
-        call = copy.deepcopy(node, {id(subject): stand_in})
-        if (derived := scope.operands[stand_in.id]).text and not read.is_numeric(values):
-            scope.operands[stand_in.id] = derived.text
-        way = way_with_gaps(
-            ast.unparse(call), stand_in.id, scope.columns(call, everywhere), scope.names
-        )
-        if way is None:
-            return node
-        result = scope.derive(scope.series(call, everywhere), node)
-        if way == "fills":
-            self._finished(result, node, subject)
-        for name, rows in scope.gaps(subject).items() if way == "finds" else ():
-            scope.excuse(name, rows)
-        return result
+        _choose_readings(self.scope, node)
+        return _settle_gaps(self.scope, node)
 
 
 def _trial(scope: Scope, quoted: dict[str, str], part: ast.expr) -> np.ndarray | None:
-    """Return the numbers that a part of an expression gives; None if it gives none."""
-    scratch = Scope(scope.source, scope.names, text=scope.text)
+    """Return what a part of an expression gives on the data; None if it gives no values."""
+    scratch = Scope(scope.source, scope.names, scope.is_treatment, respelt=scope.respelt)
     try:
         node = _Rewriter(scratch, quoted).visit(copy.deepcopy(part))
-        if not scratch.used(node):
-            return np.array([float(run(ast.unparse(node), {}, scope.names))])
         rows = ~scratch.absent(node)
-        table = as_table(scratch.evaluate(node, rows), int(rows.sum()))
-        return None if table is None else np.asarray(table, float)
+        found = scratch.evaluate(node, rows)
+        return as_table(found, int(rows.sum())) if scratch.used(node) else np.array([float(found)])
     except Exception:  # it was written for something else
         return None
 
@@ -253,29 +283,26 @@ def _trial(scope: Scope, quoted: dict[str, str], part: ast.expr) -> np.ndarray |
 def _is_callers(scope: Scope, quoted: dict[str, str], call: ast.Call, name: str) -> bool:
     """Say whether the caller's function of this name is meant, and not ours.
 
-    A logger named ``log``, or ``math.log``, is not. A logarithm of the caller's own making is.
+    One that gives no values on the data is not, such as a logger, nor is one of Python's own,
+    such as ``math.log``. A logarithm of the caller's own making is.
     """
     own = scope.names.get(name)
-    if name == "lag" or not callable(own):
+    if name == "lag" or not callable(own) or inspect.isbuiltin(own) or own is TRANSFORMS.get(name):
         return False
     if name not in _TRIED:
         return True
-    if (found := _trial(scope, quoted, call)) is None:
-        return False
-    if name == "adopted":  # it must switch units on
-        cells = np.divmod(scope.source.cells, scope.source.shape[1])[0]
-        varies = len(found) != len(cells) or pd.Series(found[:, 0]).groupby(cells).std().max() > 0
-        fits = bool(np.isin(found, (0.0, 1.0)).all() and varies)
-    else:
-        plain = name in _LOGARITHMS and len(call.args) == 1
-        fits = not plain or curve(own).kind == "log"
-    if not fits and len(found) > 1:
-        message = (
-            f"In {scope.text}, {name}() is the formula's own, and not your function of that name, "
-            "which does something else. To use yours, give it another name."
-        )
-        scope.notices.append(SuspectDataWarning(message))
-    return fits
+    found = _trial(scope, quoted, call)
+    if found is None or name not in _LOGARITHMS or len(found) == 1 or len(call.args) != 1:
+        return found is not None
+    scratch = Scope(scope.source, scope.names)
+    if operation(scratch, _Rewriter(scratch, quoted).visit(copy.deepcopy(call)))[0] == "concave":
+        return True
+    message = (
+        f"In {scope.text}, {name}() is taken as the formula's own, and not your function of that "
+        "name, which does not look like a logarithm. To use yours, give it another name."
+    )
+    scope.notices.append(SuspectDataWarning(message))
+    return False
 
 
 def _check_xor(scope: Scope, quoted: dict[str, str], xor: ast.BinOp, local: set[str]) -> None:
@@ -283,8 +310,21 @@ def _check_xor(scope: Scope, quoted: dict[str, str], xor: ast.BinOp, local: set[
     for side in (xor.left, xor.right):
         unknown = any(isinstance(n, ast.Name) and n.id in local for n in ast.walk(side))
         found = None if unknown else _trial(scope, quoted, side)
-        if found is not None and not np.isin(found[~np.isnan(found)], (0.0, 1.0)).all():
+        if found is not None and not np.isin(found[~pd.isna(found)], (0.0, 1.0)).all():
             raise FormulaError(f"For a power in {scope.text}, write I(x ** 2). ^ is for flags.")
+
+
+def _check_spellings(scope: Scope, quoted: dict[str, str], tree: ast.expr, name: str) -> None:
+    """Suspect a column's alike labels, if the term changes when they are given one spelling."""
+    values = scope.source.column(name)
+    codes, labels = read.distinct(values)
+    groups = alike(labels)
+    for end in (0, -1) if groups else ():
+        spelling = {k: labels[group[end]] for group in groups for k in group}
+        merged = decoded([spelling.get(k, label) for k, label in enumerate(labels)], codes)
+        respelt = replace(scope, respelt={name: merged.astype(values.dtype)})
+        if not same(_trial(scope, quoted, tree), _trial(respelt, quoted, tree)):
+            scope.notices += similar_labels(name, labels)
 
 
 def rewrite(scope: Scope, text: str) -> ast.expr:
@@ -307,5 +347,8 @@ def rewrite(scope: Scope, text: str) -> ast.expr:
     for part in ast.walk(tree):
         if isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitXor):
             _check_xor(scope, quoted, part, local.get(part, set()))
-    node: ast.expr = _Rewriter(scope, quoted).visit(tree)
+    node: ast.expr = _Rewriter(scope, quoted).visit(copy.deepcopy(tree))
+    for name in {op.name for op in scope.operands.values() if not read.is_numeric(op.values)}:
+        if (scope.source.find(name),) not in ((None,), scope.source.keys[0]):
+            _check_spellings(scope, quoted, tree, name)
     return node

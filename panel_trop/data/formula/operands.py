@@ -106,11 +106,9 @@ class Moment(str):
     __ge__ = functools.partialmethod(_compared, bound="first", test=operator.ge)
 
 
-def _objects(items: list[Any], codes: Codes) -> pd.Series:
-    table = np.full(len(items) + 1, np.nan, object)
-    for k, item in enumerate(items):
-        table[k] = item
-    return pd.Series(table[codes], dtype=object)
+def decoded(items: list[Any], codes: Codes) -> pd.Series:
+    """Return the item that each code stands for, and NaN for −1."""
+    return pd.Series([*items, np.nan], dtype=object).take(codes).reset_index(drop=True)
 
 
 def _moments(values: pd.Series, timeline: Timeline) -> pd.Series:
@@ -122,7 +120,7 @@ def _moments(values: pd.Series, timeline: Timeline) -> pd.Series:
     for moment, k in zip(moments, position, strict=False):
         if isinstance(moment, Moment):
             moment.position, moment.place = int(k), place
-    return _objects(moments, codes)
+    return decoded(moments, codes)
 
 
 def _integers(values: pd.Series, gaps: Mask) -> pd.Series | None:
@@ -135,7 +133,7 @@ def _integers(values: pd.Series, gaps: Mask) -> pd.Series | None:
             r"\s*[+-]?[0-9]{1,99}\s*", str(item)
         ):
             return None
-    whole = _objects([int(item) for item in items], codes)
+    whole = decoded([int(item) for item in items], codes)
     fits = all(abs(int(item)) < 2**63 for item in items)
     return whole.astype("Int64" if gaps.any() else np.int64) if fits else whole
 

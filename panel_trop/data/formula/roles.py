@@ -11,9 +11,8 @@ from formulaic import Formula
 from formulaic.parser.types import Factor, Term
 
 from panel_trop import limits
-from panel_trop.data.formula.arguments import outer_calls, split, subtracts
+from panel_trop.data.formula.arguments import false_power, outer_calls, split, subtracts
 from panel_trop.data.formula.counting import check_terms
-from panel_trop.data.formula.powers import false_power
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 

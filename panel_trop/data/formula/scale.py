@@ -10,9 +10,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from panel_trop.data.formula.functions import calls, ufunc_of
-from panel_trop.data.formula.operations import numbers
-from panel_trop.data.formula.scope import Scope, inputs_of
+from panel_trop.data.formula.functions import calls, inputs_of, ufunc_of
+from panel_trop.data.formula.scope import Scope, numbers
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import PanelError, counted

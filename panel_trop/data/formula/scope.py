@@ -13,26 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.formula.evaluation import (
-    Columns,
-    Names,
-    as_table,
-    follows_row_order,
-    run_exactly,
-)
-from panel_trop.data.formula.functions import ufunc_of
+from panel_trop.data.formula.evaluation import Columns, Names, as_table, evaluate
 from panel_trop.data.formula.operands import Operand, read_operand
 from panel_trop.data.source import Source
-from panel_trop.data.tables.values import Mask
-from panel_trop.exceptions import FormulaError, PanelError, PanelTropWarning
-
-
-def inputs_of(node: ast.AST) -> list[ast.expr]:
-    """Return what an operation takes. A method's own object comes first."""
-    if isinstance(node, ast.Call):
-        own = [node.func.value] if isinstance(node.func, ast.Attribute) else []
-        return [*own, *node.args, *(keyword.value for keyword in node.keywords)]
-    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+from panel_trop.data.tables.values import Floats, Mask, parse_numbers
+from panel_trop.exceptions import PanelError, PanelTropWarning
 
 
 class Origin(NamedTuple):
@@ -48,8 +33,7 @@ class Scope:
 
     In a treatment, `dates` are the columns that were found to hold dates of adoption, and
     `zero_dates` the rows in which one is 0. `date_slots` place each unit's in the calendar.
-    `lagged` are the columns behind each ``lag()``.
-    `finished` holds the values of a whole term, which reading its scale would compute again.
+    `lagged` are the columns behind each ``lag()``. `respelt` columns replace the source's.
     """
 
     source: Source
@@ -63,7 +47,7 @@ class Scope:
     date_slots: list[np.ndarray] = field(default_factory=list)
     lagged: list[frozenset[str]] = field(default_factory=list)
     origins: dict[str, Origin] = field(default_factory=dict)
-    finished: dict[ast.AST, pd.Series] = field(default_factory=dict)
+    respelt: dict[str, pd.Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     notices: list[PanelTropWarning] = field(default_factory=list)
 
@@ -114,28 +98,9 @@ class Scope:
     def columns(self, node: ast.AST, rows: Mask) -> Columns:
         return {name: operand.on(rows) for name, operand in self.used(node).items()}
 
-    def _is_elementwise(self, node: ast.AST) -> bool:
-        """Say whether a node plainly takes each row by itself, as ``log(x + 1)`` does."""
-        if isinstance(node, ast.Call):
-            return ufunc_of(node, self.names) is not None and self._is_elementwise(node.args[0])
-        if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.MatMult):
-            return self._is_elementwise(node.left) and self._is_elementwise(node.right)
-        return isinstance(node, ast.Constant) or self.operand(node) is not None
-
-    def evaluate(self, node: ast.AST, rows: Mask, floats: bool = False) -> Any:
+    def evaluate(self, node: ast.AST, rows: Mask) -> Any:
         """Return whatever the code gives on some rows, unless that depends on their order."""
-        code, columns = ast.unparse(node), self.columns(node, rows)
-        if isinstance(node, ast.Name) and columns:
-            return columns[node.id]
-        result, columns = run_exactly(code, columns, self.names, floats)
-        free = any(isinstance(n, ast.Call | ast.Attribute | ast.Subscript) for n in ast.walk(node))
-        free = free and not self._is_elementwise(node)
-        if free and columns and follows_row_order(code, columns, self.names, result):
-            raise FormulaError(
-                f"{self.text} depends on the order of the rows, so it can run from one unit into "
-                "the next. Use lag(x), or make the column first with groupby."
-            )
-        return result
+        return evaluate(self.text, node, self.columns(node, rows), self.names)
 
     def series(self, node: ast.AST, rows: Mask | None = None) -> pd.Series:
         """Return one value for each row of the source, missing where the node is absent."""
@@ -156,3 +121,12 @@ class Scope:
         if values.dtype.kind in "iu":
             values = values.convert_dtypes()
         return values.set_axis(np.flatnonzero(rows)).reindex(np.arange(self.size))
+
+
+def numbers(scope: Scope, node: ast.expr) -> Floats | None:
+    """Return a node's value in each row; None unless it is one column of numbers."""
+    try:
+        parsed = parse_numbers(scope.series(node))
+    except Exception:  # the user's code, on its own, may raise anything
+        return None
+    return None if parsed.bad.any() else parsed.numbers

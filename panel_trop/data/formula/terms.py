@@ -17,14 +17,13 @@ from panel_trop.data.formula import totals
 from panel_trop.data.formula.counting import check_columns, check_labels
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating
 from panel_trop.data.formula.expressions import rewrite
-from panel_trop.data.formula.functions import calls
-from panel_trop.data.formula.operands import read_operand
+from panel_trop.data.formula.functions import step_of
+from panel_trop.data.formula.operands import decoded, read_operand
 from panel_trop.data.formula.roles import is_column, term_name
 from panel_trop.data.formula.scale import Scale, scale_of, scale_of_column
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
-from panel_trop.data.tables.labels import factorise
 from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import (
@@ -65,12 +64,19 @@ def _plain(result: Any) -> Any:
     if not isinstance(values, pd.Series | np.ndarray) or values.dtype != object or values.ndim > 1:
         return result
     codes, items = read.distinct(pd.Series(values, dtype=object))
-    plain = [str(item) if isinstance(item, str) else item for item in items]
-    values = pd.Series([*plain, np.nan], dtype=object).take(codes).reset_index(drop=True)
+    values = decoded([str(item) if isinstance(item, str) else item for item in items], codes)
     if (metadata := getattr(result, "__formulaic_metadata__", None)) is not None:
         return FactorValues(values, metadata=metadata)
     numeric = all(isinstance(item, int | float) for item in items)
     return values.astype(float) if numeric else values
+
+
+def _lacking(result: Any, rows: Mask) -> Mask:
+    """Flag those of the `rows` to which a result gives no value."""
+    table = as_table(result, int(rows.sum()))
+    lacking = np.zeros_like(rows)
+    lacking[rows] = False if table is None else pd.isna(table).any(axis=1)
+    return lacking
 
 
 def _coded_columns(
@@ -110,7 +116,10 @@ class Terms:
         values = self.source.column(factor.expr)
         operand = read_operand(factor.expr, values, self.source)
         categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        return scope.bind(operand.text if categorical and operand.text else operand)
+        operand = operand.text if categorical and operand.text else operand
+        if not read.is_numeric(operand.values) and (values.name,) != self.source.keys[0]:
+            self.notices += similar_labels(factor.expr, read.distinct(operand.values)[1])
+        return scope.bind(operand)
 
     def _close(self, scope: Scope) -> dict[str, Floats]:
         """Check and report on the columns that a term read. Returns the numeric ones."""
@@ -129,15 +138,17 @@ class Terms:
         scope.text = factor.expr
         with evaluating(factor.expr):
             values = scope.series(node)
-        self._check_defined(factor.expr, values.isna().to_numpy() & ~scope.absent(node, True))
+        self._check_defined(scope, node, values.isna().to_numpy() & ~scope.absent(node, True))
         return values
 
-    def _check_defined(self, text: str, undefined: Mask) -> None:
+    def _check_defined(self, scope: Scope, node: ast.expr, undefined: Mask) -> None:
+        """Refuse the rows that have data but get no value, which would join the base category."""
         if undefined.any():
+            found = [v for part in scope.columns(node, undefined).values() for v in part.unique()]
             raise PanelError(
-                f"{text} is undefined at {self.source.where(undefined)}, where the data are not "
-                "missing. A logarithm of a negative number does this. Correct those cells, or "
-                "set them to NaN to mask them."
+                f"{scope.text} is undefined at {self.source.where(undefined)}, for the values "
+                f"{listed(found)}. A logarithm of a negative number does this, as do a lookup or "
+                "bins that leave a value out. Correct that, or set those cells to NaN to mask them."
             )
 
     def outcome(self, factor: Factor, summed: bool) -> Outcome:
@@ -158,7 +169,7 @@ class Terms:
                 node = totals.with_totals(scope, spelt, ~scope.absent(node))
             elif summed:
                 self.notes.append(f"{name} is computed in each row, and then summed.")
-        values = scope.finished[node] = self._series(scope, factor, node)
+        values = self._series(scope, factor, node)
         columns = self._close(scope)
         numbers = read.read_numbers(name, values, source.where, self.notices)
         with evaluating(name):
@@ -191,24 +202,22 @@ class Terms:
 
     def _coded(self, scope: Scope, factor: Factor, node: ast.expr, keep: Mask) -> Any:
         """Return a factor's values on the kept rows, as formulaic takes them."""
-        operands, name = list(scope.used(node).values()), factor.expr
-        categories, labels = calls(node, "C"), False
-        if isinstance(node, ast.Call) and node.args and (own := scope.operand(node.args[0])):
-            known = categories and self.source.find(own.name) is not None
-            labels = known and isinstance(self.source.column(own.name).dtype, np.dtype)
-        with evaluating(name):  # integers name their categories as they are written
-            result = _plain(scope.evaluate(node, keep, floats=not labels))
-        if categories or not isinstance(result, pd.Series):
+        name = factor.expr
+        with evaluating(name):
+            result = _plain(scope.evaluate(node, keep))
+            step, arguments = step_of(node, self.names)
+            uncoded = scope.evaluate(arguments[0], keep) if step == "get_dummies" else result
+        self._check_defined(scope, node, _lacking(uncoded, keep))
+        if step == "C" or not isinstance(result, pd.Series):
             return result
         if read.is_dated(result):
             raise PanelError(f"The covariate {name!r} holds dates. Make it a number.")
         if result.dtype.kind in "iu":
             return result.astype(float)
         if not read.is_numeric(result):
-            for operand in operands:
+            for operand in scope.used(node).values():
                 if operand.is_unread and result.isin(operand.values).any():
                     raise operand.refusal(self.source)
-            self.notices += similar_labels(name, factorise(result.rename(name))[1])
         return result
 
     def covariates(self, terms: Sequence[Term]) -> tuple[list[Variable], dict[str, Mask]]:
@@ -238,7 +247,6 @@ class Terms:
             column = np.full(len(keep), np.nan)
             column[keep] = numbers
             read.check_finite(name, column, self.source.where)
-            self._check_defined(name, keep & np.isnan(column))
             columns = {key: raw for text in texts for key, raw in inputs[text].items()}
             lagged = [behind for text in texts for behind in scopes[text].lagged]
             term = next(term_name(t) for t in terms if {f.expr for f in t.factors} == set(texts))
@@ -251,7 +259,5 @@ class Terms:
         doubtful = scope.absent(node, strict=True) & ~absent
         if doubtful.any():
             with evaluating(scope.text):
-                table = as_table(scope.evaluate(node, ~absent), int((~absent).sum()))
-            if table is not None:
-                absent[~absent] = doubtful[~absent] & pd.isna(table).any(axis=1)
+                absent |= doubtful & _lacking(scope.evaluate(node, ~absent), ~absent)
         return absent

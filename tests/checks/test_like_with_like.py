@@ -73,7 +73,7 @@ def test_a_standard_error_of_zero_is_no_certainty(fit, data):
 def test_a_lag_of_the_outcome_is_seen_through_edits(spoil):
     data = generate(t=20)
     data["x"] = spoil(data.groupby("unit")["y"].shift().fillna(0))
-    with pytest.warns(pt.SuspectDataWarning, match="lag of the outcome"):
+    with pytest.raises(pt.PanelError, match="lag of the outcome"):
         pt.Panel.from_formula("y ~ treated + x | unit + time", data)
 
 

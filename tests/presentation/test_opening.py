@@ -22,12 +22,12 @@ def no_figures(monkeypatch):
     monkeypatch.setattr(sections.Sections, "_plot", lambda self, kind, *_: f"<p>plot {kind}</p>")
 
 
-def market(formula=FORMULA, **columns):
+def market(formula=FORMULA, strict=True, **columns):
     data = generate(n=14, t=16, starts=(11, 11, 11, 11), factors=0)
     data = data.assign(y=data["y"] + 20, spend=0.25 * data["treated"], zero=0.0, minus=-1.0)
     data = data.assign(tv=data["treated"] * (data["unit"] < "u02"))
     data = data.assign(radio=data["treated"] - data["tv"]).assign(**columns)
-    return pt.did(formula, data, reps=20, cov_type="placebo")
+    return pt.did(formula, data, reps=20, cov_type="placebo", strict=strict)
 
 
 def text(result, **options):
@@ -168,7 +168,9 @@ def test_each_arm_has_its_finding_its_return_and_its_sections(monkeypatch):
 
 
 def test_warnings_get_plain_words_at_the_top_and_stand_in_full_at_the_end():
-    result = market(y=lambda d: d["y"].mask(d.index == 15).mask(d.index == 100, -9999.0))
+    result = market(
+        strict=False, y=lambda d: d["y"].mask(d.index == 15).mask(d.index == 100, -9999.0)
+    )
     top, notes = text(result, sections="design").split("Notes for the analyst")
     assert result.warnings and all(str(w) in notes and str(w) not in top for w in result.warnings)
     assert "may hold a mistake" in top and "could not be measured" in top

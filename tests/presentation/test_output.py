@@ -35,7 +35,8 @@ def three(smoking):
 def odd():
     data = generate(starts=(7,)).rename(columns={"y": ODD, "treated": "=1+1", "time": r"$\bad{$"})
     data["unit"] = data["unit"].replace({"u00": r"$\bad{$", "u01": ODD, "u02": ODD.upper()})
-    with pytest.warns(pt.SimilarLabelsWarning):
+    data.loc[12, ODD] = float("nan")  # so that a warning names the unit
+    with pytest.warns(pt.MissingDataWarning):
         return pt.trop(rf"`{ODD}` ~ `=1+1` | unit + `$\bad{{$`", data)
 
 

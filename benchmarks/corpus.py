@@ -201,6 +201,8 @@ if __name__ == "__main__":
         "coverage": real.coverage,
         "studentized": real.studentized,
         "relative": real.relative,
-        "learnt": real.learnt,
+        "covariates": real.covariates,
+        "covariates_trop": lambda given: real.covariates(given, ("trop",)),
+        "harm_test": real.harm_test,
     }
     main(__doc__, parts, jobs=-1, most=GROUPS, draws=100)

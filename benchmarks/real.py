@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import hashlib
 import pickle
+import time
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from common import OUTPUT, corpus, data_folder, report
 from earlier import LAST_RELEASE, installed, python
 
 import panel_trop as pt
+from panel_trop.estimators.covariates import first_stage, slopes_do_harm
 
 MODELS = {  # file: the outcome, and then its covariates
     "airport_flights": "delayed flights weather_delays",
@@ -253,8 +255,11 @@ def relative(given: argparse.Namespace) -> None:
     report("corpus_relative", rows, f"{len(panels)} panels: {', '.join(panels)}.")
 
 
-def _learnt(name: str, found: list[np.ndarray], count: int) -> Iterator[dict]:
-    """The three cuts of the accuracy study, with each of some units treated in turn."""
+def _covariates(name: str, found: list[np.ndarray], count: int, keys: tuple) -> Iterator[dict]:
+    """The three cuts of the accuracy study, with each of some units treated in turn.
+
+    Where the default keeps the two-way slopes, its fit also stands for ``"residualize"``.
+    """
     y, *others = found if name in INDICES else map(logged, found)
     (n, size), post = y.shape, min(10, y.shape[1] // 4)
     cuts = (
@@ -263,45 +268,75 @@ def _learnt(name: str, found: list[np.ndarray], count: int) -> Iterator[dict]:
         (size // 2 + 2, max(2, min(10, size // 6))),
     )
     for kept, length in cuts:
-        chosen = {}
+        tuning = {"cv_cells": 60}
+        covariates = {f"x{k}": x[:, :kept] for k, x in enumerate(others)}
         for unit in np.random.default_rng(kept).permutation(n)[:count]:
             treated = np.outer(np.arange(n) == unit, np.arange(kept) >= kept - length)
-            covariates = {f"x{k}": x[:, :kept] for k, x in enumerate(others)}
             if not np.isfinite(y[:, :kept][treated]).any():
                 continue
-            bare, full = (pt.Panel.from_arrays(y[:, :kept], treated, c) for c in (None, covariates))
-            for key in ("adaptive", "trop", "sdid"):
-                for method in ("none", "residualize", "learnt"):
-                    options = {"covariate_method": method} if method != "none" else {}
-                    interval = "auto" if key == "adaptive" else "none"
-                    options |= chosen.get(method, {"cv_cells": 100}) if key == "trop" else {}
-                    result = getattr(pt, key)(
-                        bare if method == "none" else full, cov_type=interval, **options
-                    )
+            bare = pt.Panel.from_arrays(y[:, :kept], treated, strict=False)
+            full = pt.Panel.from_arrays(y[:, :kept], treated, covariates, strict=False)
+            for key in keys:
+                squares = {}
+                for method in ("none", "auto", "residualize"):
+                    options = {"cov_type": "none", "n_jobs": 1}
+                    if method != "none":
+                        options["covariate_method"] = method
                     if key == "trop":
-                        chosen[method] = {
-                            f"lambda_{k}": v for k, v in result.lambdas._asdict().items()
-                        }
-                    warned = any(isinstance(w, pt.CovariateWarning) for w in result.warnings)
-                    row = {"cut": kept, "estimator": key, "method": method, "square": result.att**2}
-                    yield row | {"covers": abs(result.att) <= half_width(result), "warned": warned}
+                        options |= tuning
+                    result = getattr(pt, key)(bare if method == "none" else full, **options)
+                    if key == "trop":
+                        lambdas = result.lambdas._asdict()
+                        tuning = {f"lambda_{k}": v for k, v in lambdas.items()}
+                    squares[method] = result.att**2
+                    if method == "auto" and not result._fit.traits.learnt_slopes:
+                        break
+                switched = "residualize" in squares
+                squares.setdefault("residualize", squares["auto"])
+                yield {"cut": kept, "estimator": key, "switched": switched, **squares}
 
 
-def learnt(given: argparse.Namespace) -> None:
-    """Errors with covariates, over those with none. TROP is tuned on each cut's first case."""
+def covariates(given: argparse.Namespace, keys: tuple = ("adaptive", "sdid")) -> None:
+    """Errors with covariates, over those with none. TROP is tuned once a cut, without them."""
     panels = {name: found for name in MODELS if (found := columns(name))}
-    found, rows = gathered(_learnt, panels, given, min(given.most, 30)), []
-    for key in found["estimator"].unique() if len(found) else ():
-        own = found[found["estimator"] == key]
-        logs = np.log(own.pivot_table("square", ["panel", "cut"], "method")) / 2
+    found = gathered(_covariates, panels, given, min(given.most, 30), keys)
+    rows = []
+    for key, own in found.groupby("estimator") if len(found) else ():
+        logs = np.log(own.groupby(["panel", "cut"])[["none", "auto", "residualize"]].mean()) / 2
         ratios = np.exp(logs.sub(logs.pop("none"), axis=0).groupby("panel").mean())
+        row = {"Estimator": key}
         for method, ratio in ratios.items():
-            some = own[own["method"] == method]
-            rows.append({"Estimator": key, "Method": method, "Error": typical(ratio)})
-            rows[-1] |= {"Worst": f"{ratio.max():.2f}, {ratio.idxmax()}"}
-            rows[-1] |= {"Coverage, %": percent(some["covers"]) * (key == "adaptive")}
-            warned = some.groupby("panel")["warned"].mean()
-            rows[-1]["Warned"] = ", ".join(
-                f"{p} {w:.0%} ({ratio[p]:.2f})" for p, w in warned[warned > 0].items()
-            )
-    report("corpus_learnt", rows)
+            row[method] = typical(ratio)
+            row[f"{method}, worst"] = f"{ratio.max():.2f}, {ratio.idxmax()}"
+        shares = own.groupby("panel")["switched"].mean()
+        row["Learnt slopes"] = ", ".join(
+            f"{name} {share:.0%} ({ratios['residualize'][name]:.2f} to {ratios['auto'][name]:.2f})"
+            for name, share in shares[shares > 0].items()
+        )
+        rows.append(row)
+    report(f"corpus_covariates_{keys[0]}", rows)
+
+
+def harm_test(given: argparse.Namespace) -> None:
+    """The CPU time of the default's test of the slopes, as a share of a default call's."""
+    rows = []
+    for name in ("baseball_teams", "card_spending", "grocery_stores"):
+        if not (found := columns(name)):
+            continue
+        y, *others = found if name in INDICES else map(logged, found)
+        treated = np.zeros(y.shape, bool)
+        treated[0, -6:] = True
+        panel = pt.Panel.from_arrays(y, treated, {f"x{k}": x for k, x in enumerate(others)})
+        row = {"Panel": name}
+        for key in ("adaptive", "sdid", "trop"):
+            getattr(pt, key)(panel, n_jobs=1)
+            start = time.process_time()
+            result = getattr(pt, key)(panel, n_jobs=1)
+            call = time.process_time() - start
+            sample = result._fit.study.sample
+            first_stage(sample)
+            start = time.process_time()
+            slopes_do_harm(sample)
+            row[key] = f"{(time.process_time() - start) / call:.1%}"
+        rows.append(row)
+    report("corpus_harm_test", rows)

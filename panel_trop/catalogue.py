@@ -9,7 +9,7 @@ from typing import Any
 
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.learnt import Learnt
+from panel_trop.estimators.learnt import Learnt, LearntIfHarmed
 from panel_trop.estimators.relative import Relative
 from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.exceptions import PanelError
@@ -36,5 +36,9 @@ def build(name: str, relative: bool = False, **options: Any) -> Estimator:
     if relative not in (True, False):
         raise PanelError(f"relative must be True or False, not {relative!r}.")
     estimator = ESTIMATORS[name](**options)
-    estimator = Learnt(estimator) if options.get("covariate_method") == "learnt" else estimator
+    method = options.get("covariate_method", "auto")
+    if method == "auto":
+        estimator = LearntIfHarmed(estimator)
+    elif method == "learnt":
+        estimator = Learnt(estimator)
     return Relative(estimator) if relative else estimator

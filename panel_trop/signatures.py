@@ -71,9 +71,10 @@ class _Covariates(TypedDict, total=False):
     covariate_method: Annotated[
         str,
         About(
-            '{"residualize", "learnt"}',
+            '{"auto", "residualize", "learnt"}',
             """Estimate the covariates' coefficients once beforehand, or choose them by how well
-            they predict the controls.""",
+            they predict the controls. ``"auto"`` residualizes, but takes learnt slopes where the
+            two-way ones do harm.""",
         ),
     ]
 
@@ -82,9 +83,11 @@ class _SolvedCovariates(TypedDict, total=False):
     covariate_method: Annotated[
         str,
         About(
-            '{"residualize", "learnt", "simultaneous"}',
+            '{"auto", "residualize", "learnt", "simultaneous"}',
             """Estimate the covariates' coefficients once beforehand; choose them by how well they
-            predict the controls; or estimate them inside each weighted problem.""",
+            predict the controls; or estimate them inside each weighted problem. ``"auto"``
+            residualizes, but takes learnt slopes where the two-way ones do harm. DID, which is
+            least squares, keeps the two-way ones.""",
         ),
     ]
 

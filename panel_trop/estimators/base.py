@@ -223,9 +223,9 @@ class Estimator(ABC):
         """The numbers that a summary shows for it, by the names of their options."""
         return {}
 
-    def given(self, covariate_method: str = "residualize", seed: int = 0, **options: Any) -> Self:
+    def given(self, covariate_method: str = "auto", seed: int = 0, **options: Any) -> Self:
         """Return it with a user's options, which are its fields. It makes no random choice."""
-        check_choice("covariate_method", covariate_method, ["residualize", "learnt"])
+        check_choice("covariate_method", covariate_method, ["auto", "residualize", "learnt"])
         return replace(cast(Any, self), **options)
 
     def reach(self, sample: Sample) -> Reach:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 
 _ABSORBED = 1e-9  # of a covariate's variation
 _COLLINEAR = 1e-6  # of what the fixed effects leave
+_HARM = 0.1  # of the variance of the outcome's changes
+_SIZE = 0.001
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,53 @@ def _first_stage(sample: Sample) -> FirstStage:
 def first_stage(sample: Sample) -> FirstStage:
     """Return the sample's first stage, computed once."""
     return sample.remember("first stage", lambda: _first_stage(sample))
+
+
+def in_changes(sample: Sample) -> Sample:
+    """Return the first differences of the covariates, and of the outcome net of the first stage.
+
+    Their own first stage says how far the slopes of changes are from those of levels. Its unit
+    effects are each unit's linear trend.
+    """
+
+    def differenced() -> Sample:
+        usable = np.zeros_like(sample.untreated)
+        usable[:, 1:] = sample.untreated[:, 1:] & sample.untreated[:, :-1]
+        outcome = np.where(usable, np.diff(first_stage(sample).adjusted, prepend=0.0), 0.0)
+        covariates = np.where(usable, np.diff(sample.covariates, prepend=0.0), 0.0)
+        return replace(
+            sample, outcome=outcome, covariates=covariates, untreated=usable, slopes=None
+        )
+
+    return sample.remember("in changes", differenced)
+
+
+def slopes_do_harm(sample: Sample) -> bool:
+    """Say whether the two-way slopes fit trends, and so clearly add noise to the outcome.
+
+    Weights remove a unit's trend, and leave about the noise of its changes. Let b be the two-way
+    slopes and c those of first differences, which no linear trend affects. The test is whether the
+    variance of ΔX (b − c) is material beside that of ΔY, and significant by the F test. Every
+    untreated cell counts, so it needs few units and few periods.
+    """
+    changes = in_changes(sample)
+    stage = first_stage(changes)
+    usable = changes.untreated
+    n_slopes = int(stage.kept.sum())
+    n_effects = usable.any(axis=1).sum()
+    for rows in sample.by_stratum():
+        n_effects += max(usable[rows].any(axis=0).sum() - 1, 0)
+    df = usable.sum() - n_effects - n_slopes
+    if n_slopes == 0 or df < 1:
+        return False
+    added = stage.design @ stage.coefficients[stage.kept]
+    explained = stage.design @ first_stage(sample).coefficients[stage.kept]
+    plain = stage.residuals + added + explained
+    noise = stage.residuals @ stage.residuals / df
+    material = added @ added > _HARM * (plain @ plain)
+    clear = added @ added / n_slopes > special.fdtri(n_slopes, df, 1.0 - _SIZE) * noise
+    rounding = added.std() <= _ABSORBED * sample.outcome[sample.untreated].std()
+    return bool(material and clear and not rounding)
 
 
 def sandwich(design: Floats, residuals: Floats, groups: Rows) -> Floats:

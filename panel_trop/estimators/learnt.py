@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,11 +12,12 @@ from panel_trop.estimators.adaptive import spans
 from panel_trop.estimators.adaptive.block import FEWEST, teachers
 from panel_trop.estimators.adaptive.estimator import Adaptive, standardised
 from panel_trop.estimators.adaptive.time_model import TINY, TimeModel, fit_time_model
-from panel_trop.estimators.base import Estimate, Estimator, Traits
-from panel_trop.estimators.covariates import first_stage, sandwich
+from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
+from panel_trop.estimators.covariates import first_stage, in_changes, sandwich, slopes_do_harm
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.prepared import Prepared
 from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.options import NO_WEIGHTS
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.simplex import stacked_shares
 
@@ -23,6 +25,10 @@ _ROUNDS = 2
 _LONGEST = 400  # periods that are whitened; it costs their cube
 _PRIOR = 3  # surprises, by which a unit's noise is pulled towards the median
 _KINDS = ("none", "two-way", "whitened")
+_SWITCHED = (
+    "The covariates' two-way slopes fit trends, and add noise to the untreated outcomes, so learnt "
+    "slopes are used. covariate_method='residualize' keeps the two-way ones."
+)
 
 
 class _Whitened(NamedTuple):
@@ -43,16 +49,37 @@ class Teaching(NamedTuple):
     gain: float
 
 
+def _differenced(sample: Sample) -> _Whitened:
+    """Whiten as under a random walk with drift, which needs no time model.
+
+    If the changes do not identify every slope, the two-way regression stands.
+    """
+    stage = first_stage(sample)
+    slopes = np.nan_to_num(stage.coefficients)
+    changes = in_changes(sample)
+    if (first_stage(changes).kept == stage.kept).all():
+        sample = changes
+        stage = first_stage(changes)
+        slopes = slopes + np.nan_to_num(stage.coefficients)
+    design = np.zeros((len(stage.design), len(slopes)))
+    design[:, stage.kept] = stage.design
+    return _Whitened(slopes, (), design, stage.residuals, np.nonzero(sample.untreated)[0])
+
+
 def _whitened(sample: Sample, models: tuple[TimeModel, ...] = ()) -> _Whitened:
-    """Regress one-step surprises, net of each period's mean, with each unit at its precision."""
-    stage, adoption = first_stage(sample), spans.first_treated(sample)
-    slopes, known = np.nan_to_num(stage.coefficients), spans.history(sample)
+    """Regress one-step surprises, net of each period's mean, with each unit at its precision.
+
+    It starts from first differences: under slopes that fit trends, the time model would miss those.
+    """
+    stage = first_stage(sample)
+    start = _differenced(sample)
+    slopes = start.slopes
+    adoption = spans.first_treated(sample)
+    known = spans.history(sample)
     window = slice(max(0, adoption.max() - _LONGEST), adoption.max())
     donors = np.flatnonzero((adoption == adoption.max()) & known.any(axis=1))
     if min(len(donors), known[:, window].any(axis=0).sum()) <= FEWEST:
-        design = np.zeros((len(stage.design), len(slopes)))
-        design[:, stage.kept] = stage.design
-        return _Whitened(slopes, (), design, stage.residuals, np.nonzero(sample.untreated)[0])
+        return start
     bare, donors = replace(sample, covariates=sample.covariates[:0]), donors[teachers(len(donors))]
     filled = (standardised(replace(bare, outcome=v)) for v in (sample.outcome, *sample.covariates))
     series, scales = zip(
@@ -110,7 +137,8 @@ def _teach(sample: Sample) -> Teaching:
         n = max(n, len(noise))
     table = np.vstack([np.empty((0, len(_KINDS))), *rows])
     if n < FEWEST or not (base := np.linalg.norm(table[:, 0])) > 0.0:
-        return Teaching(np.eye(len(_KINDS))[-1], whitened.models, np.nan)
+        kind = "whitened" if whitened.models or slopes_do_harm(sample) else "two-way"
+        return Teaching(np.eye(len(_KINDS))[_KINDS.index(kind)], whitened.models, np.nan)
     shares = stacked_shares(table / base, 3.0 / n)
     return Teaching(shares, whitened.models, float(np.linalg.norm(table @ shares) / base))
 
@@ -177,3 +205,31 @@ class Learnt(Prepared):
         return sandwich(whitened.design, whitened.residuals, clusters[whitened.units]) + np.outer(
             gap, gap
         )
+
+
+def harmed(estimator: Estimator, sample: Sample) -> bool:
+    """Say whether an estimator takes two-way slopes that do harm. DID is least squares."""
+    traits = estimator.traits
+    if not len(sample.covariates) or traits.learnt_slopes or traits.inner_covariates:
+        return False
+    return estimator.penalties != NO_WEIGHTS and slopes_do_harm(estimator.core(sample)[1])
+
+
+@dataclass(frozen=True)
+class LearntIfHarmed(Prepared):
+    """The option ``covariate_method="auto"``.
+
+    Tuning turns it into `inner`, or `Learnt` around that. So draws, checks and saved files hold
+    the choice, and never make it again.
+    """
+
+    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
+        if not harmed(self.inner, sample):
+            return self.inner.tuned(sample, runner, later_fits)
+        tuned = Learnt(self.inner).tuned(sample, runner, later_fits)
+        return replace(tuned, notes=(*tuned.notes, _SWITCHED))
+
+    def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
+        n_harmed = sum(harmed(self.inner, sample) for sample in samples)
+        chosen = Learnt(self.inner) if 2 * n_harmed > len(samples) else self.inner
+        return chosen.tuned_once(samples, runner)

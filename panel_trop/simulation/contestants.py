@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from panel_trop.catalogue import ESTIMATORS, NO_RANK, NO_TIME, NO_UNIT
+from panel_trop.catalogue import ESTIMATORS, NO_RANK, NO_TIME, NO_UNIT, build
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.designs import objection_to_paths
 from panel_trop.estimators.sample import Mask
@@ -43,12 +43,12 @@ def _contestant(spec: Spec, seed: int) -> Contestant:
     if not isinstance(spec, Mapping):
         check_choice("estimators", spec, [*ESTIMATORS, *_VARIANTS])
         if spec in ESTIMATORS:
-            return ESTIMATORS[spec](seed=seed)
+            return build(spec, seed=seed)
         spec = _VARIANTS[spec]
     for name in spec:
         if name not in _OPTIONS:
             raise PanelError(f"A study's TROP has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    return ESTIMATORS["trop"](seed=seed, **spec)
+    return build("trop", seed=seed, **spec)
 
 
 def _named(specs: Specs) -> dict[str, Spec]:

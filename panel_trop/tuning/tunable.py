@@ -47,14 +47,14 @@ class Tunable(Trop):
         cls,
         name: str = "TROP",
         method: str = "local",
-        covariate_method: str = "residualize",
+        covariate_method: str = "auto",
         cv: str | None = None,
         **given: Any,
     ) -> Tunable:
         """Check the options as users give them. `given` holds the λ and the rest of the search."""
         check_choice("method", method, METHODS)
         check_choice(
-            "covariate_method", covariate_method, ("residualize", "simultaneous", "learnt")
+            "covariate_method", covariate_method, ("auto", "residualize", "simultaneous", "learnt")
         )
         time, unit, nn = (read_lambda(key, given.pop(key, None)) for key in LAMBDA_NAMES)
         options = TuningOptions((time, unit, nn), DEFAULT_CV[method] if cv is None else cv, **given)

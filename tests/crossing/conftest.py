@@ -23,7 +23,7 @@ def hasten(patch, row):
     patch.setattr("panel_trop.estimators.adaptive.block._FOLDS", 2)
     patch.setattr("panel_trop.estimators.learnt._ROUNDS", 1)
     # With these, adaptive weights are fitted many times over, so they get fewer candidates.
-    if row["covariate_method"] == "learnt" or row["cluster"] or row["retune"]:
+    if row["covariate_method"] in ("learnt", "auto") or row["cluster"] or row["retune"]:
         every = candidates.families
         patch.setattr(candidates, "families", lambda *given: itertools.islice(every(*given), 3))
 

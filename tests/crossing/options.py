@@ -35,7 +35,7 @@ KEYWORDS = {
     "cluster": (None, "region"),
     "anticipation": (0, 2),
     "carryover": (0, 1),
-    "covariate_method": ("residualize", "simultaneous", "learnt"),
+    "covariate_method": ("residualize", "simultaneous", "learnt", "auto"),
     "relative": (False, True),
     "season": (None, 4),
     "time_distance": (None, pt.seasonal(4)),

@@ -123,6 +123,10 @@ class Truth:
         self.x = rng.normal(size=(n, T))
         moves = np.outer(rng.normal(size=n), rng.normal(size=T)) + rng.normal(size=(n, T))
         moves += np.array([2, 0, -1, -1])[STEPS % 4] + self.x + self.treated
+        if self.row["covariate_method"] == "auto":  # two-way slopes then fit these trends
+            trends = np.resize([-1.0, 0.5, 1.0, -0.5], (n, 1)) * (STEPS - STEPS.mean())
+            self.x += 0.5 * trends
+            moves += 2.5 * trends
         outcome = self.scale.of(2000 * size * np.exp(0.03 * moves))
         self.outcome, self.noise = outcome, float(np.diff(outcome).std())
         population = np.exp(rng.normal(size=(n, 1))).round(2) + np.zeros(T)

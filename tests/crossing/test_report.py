@@ -147,8 +147,8 @@ def rivals(case, text):
     facts = [95, "(this report)", *estimate_and_interval(case.result)]
     given = options.keywords(case.row) | case.written.keywords
     shared = {name: given[name] for name in given.keys() & options.signature("did")}
-    if shared["covariate_method"] == "simultaneous":
-        del shared["covariate_method"]
+    learnt = "slopes are learnt" in str(case.result.summary)
+    shared["covariate_method"] = "learnt" if learnt else "auto"
     for name in re.findall(r"[A-Z]\w+", text.partition("(this report)")[2]):
         fit = partial(getattr(pt, name.lower()), case.written.formula, case.written.data, **shared)
         other = case.attempt(fit).value

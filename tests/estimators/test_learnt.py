@@ -1,5 +1,7 @@
 """Slopes that are chosen by how well they predict the controls."""
 
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -28,11 +30,80 @@ def test_a_shared_trend_does_not_pass_for_a_slope(slope):
     assert "slopes are learnt" in str(result.summary)
 
 
-@pytest.mark.parametrize("fit", [pt.adaptive, pt.sdid])
-def test_residualizing_warns_only_where_it_does_harm(fit):
+def priced(n_units, n_periods, slope=1.0, seed=0):
+    """A price shares each unit's trend, and rises by 3 under a treatment of no effect."""
+    rng = np.random.default_rng(seed)
+    trend = np.linspace(-2, 2, n_units)[:, None] * np.linspace(0, 1, n_periods)
+    on = np.outer(np.arange(n_units) == n_units // 2, np.arange(n_periods) >= 0.75 * n_periods)
+    x = 2 * trend + rng.normal(0, 0.5, on.shape) + 3 * on
+    return long(y=8 * trend + slope * x + rng.normal(0, 0.1, on.shape), x=x, treated=on)
+
+
+def switched(result):
+    return "so learnt slopes are used" in str(result.summary)
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0, -4.0])
+@pytest.mark.parametrize("shape", [(5, 24), (9, 9), (25, 6)])
+@pytest.mark.parametrize("name", ["trop", "sdid", "adaptive"])
+def test_the_default_does_not_take_a_trend_for_a_slope(name, shape, slope):
+    options = FIXED if name == "trop" else {}
+    result = getattr(pt, name)(WITH_X, priced(*shape, slope), cov_type="none", **options)
+    assert switched(result)
+    assert not result.warnings
+    assert result.params["x"] == pytest.approx(slope, abs=0.35)
+    assert abs(result.att) < 1.2  # the two-way slope gives about −8
+
+
+def test_residualize_and_did_stay_literal():
+    data = priced(12, 16)
+    untreated = data[data["treated"] == 0]
+    slope = sm.OLS.from_formula("y ~ x + C(unit) + C(time)", untreated).fit().params["x"]
     with pytest.warns(pt.CovariateWarning, match="learnt"):
-        fit(WITH_X, trending(0.0), cov_type="none")
-    assert not fit(WITH_X, trending(9.0), cov_type="none").warnings
+        asked = pt.sdid(WITH_X, data, covariate_method="residualize", cov_type="none")
+    assert asked.params["x"] == pytest.approx(slope)
+    assert pt.did(WITH_X, data, cov_type="none").params["x"] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (6, 30), (40, 5)])
+def test_ordinary_covariates_keep_the_two_way_slopes(shape):
+    on = np.outer(np.arange(shape[0]) < 1, np.arange(shape[1]) >= shape[1] - 2)
+    for seed in range(10):
+        x, noise = np.random.default_rng(seed).normal(size=(2, *shape))
+        data = long(y=seed * x + noise, x=x, treated=on)
+        literal = pt.sdid(WITH_X, data, covariate_method="residualize", cov_type="none")
+        assert pt.sdid(WITH_X, data, cov_type="none").att == literal.att
+
+
+@pytest.mark.parametrize("options", [{}, {"retune": True}, {"cov_type": "placebo"}])
+def test_draws_checks_and_files_hold_the_choice(options, tmp_path):
+    data = priced(9, 12)
+    result = pt.sdid(WITH_X, data, **options)
+    asked = pt.sdid(WITH_X, data, **LEARNT, **options)
+    assert result.draws == pytest.approx(asked.draws)
+    result.save(tmp_path / "fit.trop")
+    loaded = pt.load(tmp_path / "fit.trop")
+    assert switched(loaded)
+    assert loaded.backdate(2).att == pytest.approx(asked.backdate(2).att)
+
+
+def test_the_test_needs_no_never_treated_unit_and_bears_gaps():
+    data = priced(12, 16)
+    order = data.groupby("unit").ngroup()
+    data["treated"] = (data.groupby("unit").cumcount() >= 10 + order % 6).astype(int)
+    data = data.drop(data.index[5::13])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pt.PanelTropWarning)
+        result = pt.trop(WITH_X, data, cov_type="none", **FIXED)
+    assert switched(result)
+
+
+def test_a_backtest_scores_the_default():
+    errors = []
+    for formula in (WITH_X, FORMULA):
+        study = pt.backtest(formula, priced(12, 16, 0.0), estimators=["adaptive"], n_jobs=1)
+        errors.append(study.table["rmse"].iloc[0] * study.scale)
+    assert errors[0] < 1.5 * errors[1]
 
 
 @pytest.mark.parametrize("name", ["trop", "did", "sc", "sdid", "adaptive"])

@@ -46,10 +46,12 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
         raise PanelError(TOO_SHORT)
     emit([*moved.notices, *notices])
     scale, periods = moved.scale, moved.periods
-    bias, df = scale * before.estimates[0], np.minimum(own.df, before.spread.df)
-    moves = scale * np.nan_to_num(before.spread.deviations)
+    drift = scale * (before.estimates[0] - moved.earlier_gap)
+    bias = drift + np.copysign(moved.gap, drift)  # the two cancel at one pace of drift only
+    df = np.minimum(own.df, before.spread.df)
+    moves = moved.noise_scale * np.nan_to_num(before.spread.deviations)
 
-    ratio = scale * before.spread.errors[0] / max(own.errors[0], 1e-100)
+    ratio = moved.noise_scale * before.spread.errors[0] / max(own.errors[0], 1e-100)
 
     def hull(multiple: float) -> tuple[float, float]:
         shifts = np.array([-multiple, multiple])

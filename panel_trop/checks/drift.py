@@ -8,7 +8,7 @@ import numpy as np
 
 from panel_trop.data.spells import window_before
 from panel_trop.data.validation.screening import linked
-from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.cohorts import ByCohort
 from panel_trop.estimators.distances import Floats
@@ -80,13 +80,28 @@ def _responses(estimator: Estimator, sample: Sample, steps: Rows) -> Floats:
     return np.array([exact * factors, exact])
 
 
+def _mean_gap(sample: Sample, estimate: Estimate, weights: Floats) -> float:
+    """Return the sum over the units of `weights` times their mean gap in untreated periods."""
+    gaps = np.ma.masked_invalid(sample.outcome - estimate.counterfactual)
+    gaps[~sample.untreated] = np.ma.masked
+    return float(weights @ gaps.mean(axis=1).filled(0.0))
+
+
 @dataclass(frozen=True)
 class Backdating:
-    """The change whose average effect, times `scale`, is the bias that a steady drift causes."""
+    """The change whose average effect, times `scale`, is the bias that a steady drift causes.
+
+    An estimator with no unit effects also keeps its mean gap before treatment as a bias. That is
+    `gap`, and `earlier_gap` in the backdated fit, where it is no part of the drift. An error in the
+    average effect moves the two biases together by `noise_scale`.
+    """
 
     change: Change
     estimator: Estimator
     scale: float
+    gap: float
+    earlier_gap: float
+    noise_scale: float
     periods: int
     notices: list[PanelTropWarning]
 
@@ -134,4 +149,12 @@ def backdating(fit: Fit) -> Backdating:
         )
         notices.append(InferenceWarning(message))
     weights = window * (masses / np.maximum(window.sum(axis=1), 1))[:, None]
-    return Backdating(replace(change, weights=weights), estimator, scale, typical, [*notices])
+    change = replace(change, weights=weights)
+    if fit.traits.unit_effects:
+        return Backdating(change, estimator, scale, 0.0, 0.0, scale, typical, [*notices])
+    earlier = change.apply(sample)
+    gap = _mean_gap(sample, fit.estimate, shares)
+    earlier_gap = _mean_gap(earlier, estimator.fit(earlier, detailed=True), masses / masses.sum())
+    # The backdated periods are also among those of `gap`.
+    noise_scale = scale + float(shares @ (window.sum(axis=1) / sample.untreated.sum(axis=1)))
+    return Backdating(change, estimator, scale, gap, earlier_gap, noise_scale, typical, [*notices])

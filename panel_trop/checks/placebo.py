@@ -13,20 +13,20 @@ from panel_trop.checks.record import Record
 from panel_trop.checks.refit import averages_after
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
-from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit
+from panel_trop.estimators.sample import Rows
+from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, counted, emit
 from panel_trop.fit import Fit
 from panel_trop.inference.plans import stand_ins_of
 from panel_trop.inference.rules import placebo_obstacle
-from panel_trop.inference.sides import sides
-from panel_trop.inference.support import measure, strata_factors
 from panel_trop.inference.unknowable import NO_NOISE, rounding_error
 from panel_trop.options import check_choice
 
 _SHORTEST_HISTORY = 3
 _MOST_STARTS = 200
+_SIZE = 0.05
 _OTHER_STRATA = (
-    "The treated units' strata have too few controls to rank among, so units of other strata stand "
-    "in. The p-value is too small if those are quieter, as smaller units are."
+    "The p-value is NaN: the treated units' strata have too few controls to rank among, and other "
+    "strata may be quieter. Use over='time', or wider strata."
 )
 _SIZES: dict[str, Any] = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}
 
@@ -89,20 +89,24 @@ def stand_ins(fit: Fit) -> pd.Index:
     )
 
 
-def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
-    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
-        raise PanelError(obstacle)
-    with fit.workers() as workers:
-        draws = fit.uncertainty.exact("placebo", workers)
-    emit(draws.notices())
-    overall, study = fit.uncertainty.overall(), fit.study
-    values = overall.of(draws.effects, draws.counts)[:, 0]
-    if study.sample.strata is not None and not sides(study).matched:
-        values *= strata_factors(measure(study, study.sample, overall), study, False)
-        emit([InferenceWarning(_OTHER_STRATA)])
-    table = pd.DataFrame({"estimate": values}, stand_ins(fit))
-    if statistic == "average":
-        return _ranked(fit.att, table, alternative)
+def _exchangeable(fit: Fit) -> Rows:
+    """Return the draws whose placebo units are from the treated units' strata, each set once.
+
+    Only those could have been treated in their place. Small strata have few such sets, and a set
+    that counted twice would allow a p-value which they cannot give.
+    """
+    sample = fit.study.sample
+    units = stand_ins_of(fit.study, fit.uncertainty.plan("placebo"))
+    if sample.strata is None:
+        return np.arange(len(units))
+    wanted = np.sort(sample.strata[sample.treated_units])
+    alike = np.flatnonzero((np.sort(sample.strata[units]) == wanted).all(axis=1))
+    first = np.unique(np.sort(units[alike]), axis=0, return_index=True)[1]
+    return alike[np.sort(first)]
+
+
+def _gap_ratios(fit: Fit) -> pd.DataFrame:
+    """Return the root mean squared gaps before and after: the real ones, then each placebo's."""
     paths = placebo_paths(fit)
     if not (paths.times < 0).any():
         raise PanelError("The ratio needs gaps before treatment, and so two earlier periods.")
@@ -114,10 +118,35 @@ def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
             for side in (paths.times < 0, paths.times >= 0)
         )
     ratios = after / np.maximum(before, 1e-12 * np.nanmax(after) + 1e-300)
-    return _ranked(
-        float(ratios[0]),
-        table.assign(rmspe_before=before[1:], rmspe_after=after[1:], rmspe_ratio=ratios[1:]),
-    )
+    return pd.DataFrame({"rmspe_before": before, "rmspe_after": after, "rmspe_ratio": ratios})
+
+
+def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
+    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
+        raise PanelError(obstacle)
+    with fit.workers() as workers:
+        draws = fit.uncertainty.exact("placebo", workers)
+    emit(draws.notices())
+    values = fit.uncertainty.overall().of(draws.effects, draws.counts)[:, 0]
+    table = pd.DataFrame({"estimate": values}, stand_ins(fit))
+    stat = fit.att
+    if statistic == "rmspe_ratio":
+        gaps = _gap_ratios(fit)
+        stat = float(gaps["rmspe_ratio"].iloc[0])
+        table[gaps.columns] = gaps.to_numpy()[1:]
+    usable = _exchangeable(fit)
+    if not len(usable):
+        emit([InferenceWarning(_OTHER_STRATA)])
+        return replace(_ranked(stat, table, alternative), pvalue=np.nan, smallest_pvalue=np.nan)
+    test = _ranked(stat, table.iloc[usable], alternative)
+    if len(usable) < len(table) and test.smallest_pvalue > _SIZE:
+        message = (
+            f"The estimate is ranked among {counted(len(usable), 'placebo')} from its own strata, "
+            "since other strata may be quieter. So no p-value can be below "
+            f"{test.smallest_pvalue:.2f}. over='time' needs no more controls."
+        )
+        emit([InferenceWarning(message)])
+    return test
 
 
 def _over_time(fit: Fit, alternative: str) -> PlaceboTest:

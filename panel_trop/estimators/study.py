@@ -138,6 +138,16 @@ def _drop_covariates(study: Study) -> Study:
     if not study.covariates or (stage := first_stage(study.sample)).kept.all():
         return study
     names = np.array(study.covariates, object)
+    sample = study.sample
+    everywhere = first_stage(replace(sample, untreated=sample.untreated | sample.targets))
+    confounded = everywhere.kept & ~stage.kept
+    if confounded.any():
+        raise PanelError(
+            f"The covariate {listed(names[confounded])} has variation of its own only in treated "
+            "cells, so its effect cannot be told from the treatment's. Drop it to estimate the two "
+            "together. If it is another treatment, list both in arms(...). To see how the effect "
+            "varies with it, use result.effects(by=...)."
+        )
     reasons = {
         "absorbed by the fixed effects": stage.absorbed,
         "collinear with earlier ones": ~stage.kept & ~stage.absorbed,

@@ -222,6 +222,8 @@ class Sections:
 
     def placebo(self) -> Iterator[str]:
         size, ratio = placebo_test(self.fit), placebo_test(self.fit, "rmspe_ratio")
+        if np.isnan(size.pvalue):
+            raise PanelError("The placebos give no p-value.")
         self.verdicts["placebo"] = verdicts.placebos(self.finding, size, ratio)
         yield paragraph(
             f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
@@ -251,6 +253,8 @@ class Sections:
 
     def earlier_starts(self) -> Iterator[str]:
         test = placebo_test(self.fit, over="time")
+        if np.isnan(test.pvalue):
+            raise PanelError("The earlier starts give no p-value.")
         self.verdicts["earlier_starts"] = verdicts.earlier_starts(self.finding, test)
         starts, large = len(test.distribution), n_as_large(test)
         separate, shown = round(1.0 / test.smallest_pvalue) - 1, f"{large:,}" if large else "none"

@@ -201,3 +201,9 @@ def test_an_outcome_with_no_variation_gives_the_effect():
         data = generate().assign(y=lambda d: 3.0 + 2 * d["treated"])
         assert pt.trop(FORMULA, data, reps=10).att == pytest.approx(2)
         assert np.isnan(pt.trop(FORMULA, data, reps=10, **OFF).std_errors.iloc[0])
+
+
+@pytest.mark.parametrize("term", ["I(3 * treated)", "I(treated * x)", "x + I(x + treated)"])
+def test_a_covariate_that_only_treated_cells_identify_is_refused(term):
+    with pytest.raises(pt.PanelError, match="only in treated cells"):
+        pt.did(f"y ~ treated + {term} | unit + time", generate())

@@ -115,7 +115,7 @@ def test_two_controls_that_carry_the_estimate_leave_few_degrees_of_freedom():
     assert "t(1.4)" in str(result.summary)
 
 
-def test_stand_ins_from_other_strata_are_scaled_and_the_rank_test_says_so():
+def test_stand_ins_from_other_strata_are_scaled_and_give_no_rank_test():
     data = generate(n=26, t=40, starts=[35] * 3, factors=0.0)
     number = data["unit"].str[1:].astype(int)
     data = data.assign(
@@ -124,4 +124,4 @@ def test_stand_ins_from_other_strata_are_scaled_and_the_rank_test_says_so():
     result = pt.did(FORMULA, data, within="g")
     assert result.std_errors.iloc[0] == pytest.approx(3 * np.sqrt(2 / 3 * (1 / 5 + 1 / 35)), 0.3)
     with pytest.warns(pt.InferenceWarning, match="other strata"):
-        result.placebo_test()
+        assert np.isnan(result.placebo_test().pvalue)

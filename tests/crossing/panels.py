@@ -157,6 +157,7 @@ class Truth:
         if row["gaps"] == "units leave":
             # A column cannot say whether a unit was treated once its rows have ended.
             unknown = row["absent"] == "zero" and row["treatment"] == "column"
+            unknown |= row["aggregate"] == "sum" and not row["absent"]  # nor what no rows sum to
             gone = self.blank if unknown else self.rowless
             gone[control, 12:] = gone[control + 1, :3] = gone[0, 13:] = gone[control - 1, :2] = True
         self.outcome[self.blank | self.rowless] = np.nan

@@ -164,7 +164,8 @@ def test_the_running_total_ends_at_the_total(case):
     assert list(path.index) == list(case.truth.periods[ends])
     right = [total_and_percent(cells[cells.position <= t], case.truth.scale)[0] for t in ends]
     if case.truth.scale.per_log:
-        right = case.result.lift(by="period")["estimate"].xs("total", level="lift").cumsum()
+        by_period = case.attempt(lambda: case.result.lift(by="period")).value
+        right = by_period["estimate"].xs("total", level="lift").cumsum()
     same(path["estimate"], right)
     # With few treated units, the plot has the placebo in place of what was asked for.
     enough = case.truth.clusters[0] >= 5 and not (case.row["effect_weights"] or case.row["gaps"])
@@ -297,7 +298,11 @@ def test_the_checks_start_from_the_estimate(case):
         same(left_out["estimate"] - left_out["change"], case["att"])
     for name in ("placebo_test", "ratio test", "placebo in time"):
         if (test := case[name]) is not None:
-            assert test.smallest_pvalue <= test.pvalue <= 1 and len(test.distribution), name
+            assert len(test.distribution), name
+            if np.isnan(test.pvalue):
+                assert "strata have too few" in str(case.outcome(name).warnings), name
+            else:
+                assert test.smallest_pvalue <= test.pvalue <= 1, name
             assert name == "ratio test" or test.stat == case["att"]
     if (bounds := case["bias_bounds"]) is not None:
         same(bounds.loc[0], overall(case)[["lower", "upper"]])
@@ -318,6 +323,8 @@ def test_composed_placebos_follow_those_that_are_fitted(case):
     if case.row["estimator"] == "composed":
         composed = case["draws"][~np.isnan(case["draws"])]
         exact = case.attempt(case.result.placebo_test).value.distribution
+        if case.row["strata"] and len(exact) < len(composed):
+            return  # the rank test keeps only the draws from the treated units' own strata
         assert composed @ exact / np.linalg.norm(composed) / np.linalg.norm(exact) > 0.95
 
 

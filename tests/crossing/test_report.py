@@ -102,7 +102,9 @@ def leave_one_out(case, text):
 
 def placebos(case, text):
     size, ratio = case["placebo_test"], case["ratio test"]
-    return size and [
+    if size is None or np.isnan(size.pvalue):
+        return None
+    return [
         len(size.distribution),
         size.pvalue,
         ratio.stat,

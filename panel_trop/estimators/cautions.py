@@ -17,13 +17,12 @@ _NOISIER = 1.5
 
 
 def covariate_harm(estimator: Estimator, sample: Sample) -> list[PanelTropWarning]:
-    """Warn where ``covariate_method="residualize"`` was asked for, and the default would not."""
+    """Warn where two-way slopes do harm, but were asked for, or are held in a check."""
     if not harmed(estimator, sample):
         return []
     message = (
         "The covariates' two-way slopes fit trends that the weights would have caught, and add "
-        "noise to the untreated outcomes. covariate_method='auto', the default, uses learnt slopes "
-        "here."
+        "noise to the untreated outcomes. covariate_method='learnt' avoids that."
     )
     return [CovariateWarning(message)]
 

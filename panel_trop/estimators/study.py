@@ -134,6 +134,16 @@ def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropW
     return Metric(time, unit, panel.units.to_numpy(), columns), notices
 
 
+def _part_of_the_treatment(names: list[str]) -> str:
+    """Say what the estimate is, where covariates have no variation but in treated cells."""
+    if not names:
+        return ""
+    return (
+        f" The estimate is the effect of the treatment together with {listed(names)}, which only "
+        "treated cells identify. To tell them apart, use arms(...) or result.effects(by=...)."
+    )
+
+
 def _drop_covariates(study: Study) -> Study:
     if not study.covariates or (stage := first_stage(study.sample)).kept.all():
         return study
@@ -141,13 +151,6 @@ def _drop_covariates(study: Study) -> Study:
     sample = study.sample
     everywhere = first_stage(replace(sample, untreated=sample.untreated | sample.targets))
     confounded = everywhere.kept & ~stage.kept
-    if confounded.any():
-        raise PanelError(
-            f"The covariate {listed(names[confounded])} has variation of its own only in treated "
-            "cells, so its effect cannot be told from the treatment's. Drop it to estimate the two "
-            "together. If it is another treatment, list both in arms(...). To see how the effect "
-            "varies with it, use result.effects(by=...)."
-        )
     reasons = {
         "absorbed by the fixed effects": stage.absorbed,
         "collinear with earlier ones": ~stage.kept & ~stage.absorbed,
@@ -155,6 +158,7 @@ def _drop_covariates(study: Study) -> Study:
     notices = [
         DroppedCovariateWarning(
             f"Covariates dropped as {reason} on the untreated cells: {listed(names[which], 20)}."
+            + _part_of_the_treatment(names[which & confounded].tolist())
         )
         for reason, which in reasons.items()
         if which.any()

@@ -420,7 +420,8 @@ class Result:
         ``attrs["breakdown"]`` is the multiple at which zero enters. ``attrs["backdated"]`` is
         the bias at a multiple of one: the estimate ``attrs["periods"]`` earlier, times
         ``attrs["scale"]``, which is how much further a steady drift moves the real estimate. With
-        several cohorts, each is backdated and scaled by itself, and these are averages.
+        several cohorts, each is backdated and scaled by itself, and these are averages. For
+        synthetic control, the size of the mean gap before treatment is added, and is not scaled.
 
         Examples
         --------

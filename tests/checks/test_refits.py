@@ -62,7 +62,7 @@ def test_backdate_and_the_bounds_that_rest_on_it(fit, starts):
     earlier, expected = result.backdate(periods), fit(FORMULA, moved, reps=12)
     pd.testing.assert_frame_equal(earlier.tidy(), expected.tidy(), atol=1e-6)
     assert earlier.effects().index.tolist() == list(range(periods)) == [0, 1, 2]
-    if len(set(starts)) == 1:
+    if len(set(starts)) == 1 and fit is not pt.sc:  # whose gap in levels is not scaled
         unscaled = bounds.attrs["backdated"] / bounds.attrs["scale"]
         assert unscaled == pytest.approx(expected.att, abs=1e-5)
     np.testing.assert_allclose(bounds.iloc[0], result.conf_int().iloc[0])

@@ -162,7 +162,8 @@ class Truth:
             gone[control, 12:] = gone[control + 1, :3] = gone[0, 13:] = gone[control - 1, :2] = True
         self.outcome[self.blank | self.rowless] = np.nan
         if row["absent"] == "zero":
-            self.rowless[0, 2] = True
+            unknown = row["treatment"] == "column" and row["design"] == "on and off"
+            self.rowless[0, 2] = not unknown
             self.outcome[self.rowless] = 0.0  # on each scale that is crossed with it
             self.columns["people"][self.rowless] = 1.0
         self.x[self.rowless] = np.nan

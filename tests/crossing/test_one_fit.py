@@ -58,8 +58,9 @@ def test_a_standard_error_is_missing_only_with_a_reason(case):
         assert (pt.InferenceWarning in map(type, case.warnings)) == asked_for
         return
     assert case["cov_type"] in kinds
-    # Unequal spells that end get the exact placebo.
+    # Unequal spells get the exact placebo if they end, or under a seasonal distance.
     composed = case.row["estimator"] == "composed" and case.row["design"] != "on and off"
+    composed &= not (case.row["design"] == "staggered" and case.row["time_distance"])
     assert ("are composed" in str(case["summary"].notes)) == composed
     if case["tidy"]["std_error"].isna().any():
         assert any("is NaN" in str(warning) for warning in case.warnings)
@@ -82,7 +83,12 @@ def test_each_warning_has_a_cause_in_the_row(case):
         or row["cov_type"] != "auto"
         or row["strata"],
         pt.FailedDrawsWarning: holes or controls < 5 or row["strata"],
-        pt.TuningWarning: row.get("tuning", "fixed") != "fixed" or controls < 5,
+        pt.TuningWarning: row.get("tuning", "fixed") != "fixed"
+        or controls < 5
+        or (row["estimator"] == "adaptive" and row["anticipation"] and holes),  # when backdated
+        pt.CovariateWarning: row["covariate"]
+        and row["covariate_method"] in ("auto", "residualize"),
+        pt.ConvergenceWarning: holes and row["estimator"] == "joint",  # in a draw
         pt.ConstantEffectWarning: row["estimator"] == "joint",
         pt.ScaleWarning: row["scale"] == "root"
         or row["absent"] == "zero"

@@ -204,6 +204,12 @@ def test_an_outcome_with_no_variation_gives_the_effect():
 
 
 @pytest.mark.parametrize("term", ["I(3 * treated)", "I(treated * x)", "x + I(x + treated)"])
-def test_a_covariate_that_only_treated_cells_identify_is_refused(term):
-    with pytest.raises(pt.PanelError, match="only in treated cells"):
-        pt.did(f"y ~ treated + {term} | unit + time", generate())
+def test_a_covariate_that_only_treated_cells_identify_is_named_as_part_of_the_effect(term):
+    with pytest.warns(pt.DroppedCovariateWarning, match="treatment together with"):
+        pt.did(f"y ~ treated + {term} | unit + time", generate(), cov_type="none")
+
+
+def test_a_covariate_that_is_absorbed_everywhere_is_no_part_of_the_effect():
+    with pytest.warns(pt.DroppedCovariateWarning) as caught:
+        pt.did("y ~ treated + I(2 * time) | unit + time", generate(), cov_type="none")
+    assert "together" not in str(caught[0].message)

@@ -60,7 +60,7 @@ def test_a_standard_error_is_missing_only_with_a_reason(case):
     assert case["cov_type"] in kinds
     # Unequal spells get the exact placebo if they end, or under a seasonal distance.
     composed = case.row["estimator"] == "composed" and case.row["design"] != "on and off"
-    composed &= not (case.row["design"] == "staggered" and case.row["time_distance"])
+    composed &= not (case.row["design"] == "staggered" and case.row.get("time_distance"))
     assert ("are composed" in str(case["summary"].notes)) == composed
     if case["tidy"]["std_error"].isna().any():
         assert any("is NaN" in str(warning) for warning in case.warnings)

@@ -256,8 +256,8 @@ class ReadingOptions(TypedDict, total=False):
         str | None,
         About(
             '{"mask", "zero"}, optional',
-            """With ``aggregate="sum"``, what a cell with no rows is. The default masks it, with a
-            warning.""",
+            """With ``aggregate="sum"``, what a cell with no rows is. It must be given if there is
+            one.""",
         ),
     ]
     log: Annotated[

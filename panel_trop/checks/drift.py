@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.data.spells import window_before
 from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.changes import Change
@@ -115,10 +114,12 @@ def backdating(fit: Fit) -> Backdating:
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
         # Later cohorts that drift alike would otherwise hide an earlier one's drift.
         estimator = own.with_core(ByCohort)
-    window = window_before(adoption, len(fit.panel.periods), periods, fit.choices.anticipation)
+    onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
+    steps = np.arange(len(fit.panel.periods))
+    window = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
     window &= sample.untreated & (np.cumsum(sample.untreated & ~window, axis=1) > 0)
     # Periods after a spell go too: beside them a drift biases an early window the other way.
-    begun = np.arange(window.shape[1]) >= adoption[:, None]
+    begun = steps >= adoption[:, None]
     change = Change(window, begun & window.any(axis=1, keepdims=True))
     earlier = change.apply(sample)
     if window.any():

@@ -77,7 +77,7 @@ class Panel:
         row_weights : column name, optional
             Weights the rows of a cell.
         absent : {"mask", "zero"}, optional
-            With ``"sum"``, what a cell with no rows is. The default masks it, with a warning.
+            With ``"sum"``, what a cell with no rows is. It must be given if there is one.
         log : bool, optional
             Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
             that a formula takes is recognised without it.
@@ -117,13 +117,8 @@ class Panel:
             these keys.
         units : {"index", "columns"}, optional
             Names that axis, where both have the keys.
-        log : bool, optional
-            Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
-            that a formula takes is recognised without it.
-        strict : bool
-            Refuse data that very likely hold a mistake. False keeps them, with a warning.
-        max_cells : int
-            The largest unit × period grid to accept.
+        log, strict, max_cells
+            As in `from_formula`.
 
         Examples
         --------
@@ -157,13 +152,8 @@ class Panel:
         covariates : dict of arrays, optional
         units, periods : sequences, optional
             Labels. The default is a DataFrame's own, or else positions.
-        log : bool, optional
-            Whether the outcome is a natural logarithm, for totals and percentages. A logarithm
-            that a formula takes is recognised without it.
-        strict : bool
-            Refuse data that very likely hold a mistake. False keeps them, with a warning.
-        max_cells : int
-            The largest unit × period grid to accept.
+        log, strict, max_cells
+            As in `from_formula`.
 
         Examples
         --------

@@ -13,7 +13,7 @@ from panel_trop.data.arms import Arms
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import Source
 from panel_trop.data.tables.labels import factorise
-from panel_trop.data.tables.values import Floats, read_numbers
+from panel_trop.data.tables.values import Floats, Mask, read_numbers
 from panel_trop.data.validation.screening import Cells
 from panel_trop.exceptions import PanelError, PanelTropWarning, settle
 
@@ -101,11 +101,10 @@ class PanelData:
         return times
 
     @property
-    def reversals(self) -> NDArray[np.bool_]:
+    def reversals(self) -> Mask:
         """Flags the untreated cells that come after a treated one."""
         started = np.logical_or.accumulate(self.treatment == 1.0, axis=1)
-        reversals: NDArray[np.bool_] = started & (self.treatment == 0.0)
-        return reversals
+        return np.logical_and(started, self.treatment == 0.0)
 
     @property
     def design(self) -> str:

@@ -168,8 +168,6 @@ def name_cells(units: pd.Index, periods: pd.Index, flagged: Mask) -> str:
 
 def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]]) -> Codes:
     """Return the rows to use. A row may lack a label only if it is wholly empty."""
-    if all(codes.min(initial=0) >= 0 for codes, _ in parts):
-        return np.arange(len(frame))
     lacking = np.any([codes < 0 for codes, _ in parts], axis=0)
     unlabelled = np.flatnonzero(lacking)
     filled = np.any([codes[unlabelled] >= 0 for codes, _ in parts], axis=0)
@@ -257,15 +255,11 @@ def read_source(
     rows = _labelled_rows(frame, parts)
     if not len(rows):
         raise PanelError("The data have no rows.")
-    if len(rows) < len(frame):
-        parts = [(codes[rows], labels) for codes, labels in parts]
+    parts = [(codes[rows], labels) for codes, labels in parts]
     unit, units = read_units(parts[:split])
-    time = parts[split:]
-    strata = [part for part in time if len(time) > 1 and _groups_units(part[0], unit)]
-    if len(strata) < len(time):  # as in state + region:year
-        time = [part for part in time if not any(part is other for other in strata)]
-    else:
-        strata = []
+    strata = [part for part in parts[split:] if _groups_units(part[0], unit)]  # as in region:year
+    strata = strata if len(strata) < len(parts[split:]) else []
+    time = [part for part in parts[split:] if not any(part is other for other in strata)]
     longest = max((labels for _, labels in time), key=len)
     check_cells((len(units), len(longest)), (units.name, longest.name), len(rows), max_cells)
     position, periods = read_time(time, unit)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.validation.screening import Cells, Mask, left_out, linked
+from panel_trop.data.tables.values import Mask
+from panel_trop.data.validation.screening import Cells, left_out, linked
 from panel_trop.exceptions import PanelError, counted
 
 
@@ -55,13 +55,6 @@ def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData
             untreated, treated = panel.cells.untreated & ~near, panel.cells.treated
             panel = _with_cells(panel, untreated, treated, f"{name}={size}", note)
     return panel
-
-
-def window_before(adoption: np.ndarray, size: int, periods: ArrayLike, anticipation: int) -> Mask:
-    """Flag the `periods`, of `size` in all, that precede each adoption and its anticipation."""
-    onset, steps = np.where(adoption < 0, -1, adoption - anticipation), np.arange(size)
-    window: Mask = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
-    return window
 
 
 def backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:

@@ -28,8 +28,6 @@ class Split:
 
     def frames(self) -> dict[Hashable, Any]:
         """Return the rows of each sample."""
-        if len(self.labels) == 1 and self.codes.min(initial=0) == 0:
-            return {self.labels[0]: self.frame}
         return {label: self.frame[self.codes == k] for k, label in enumerate(self.labels)}
 
     def on_one_grid(self, whole: Source) -> dict[Hashable, Any]:
@@ -42,14 +40,9 @@ class Split:
         owner = whole.spread(codes, -1).ravel()
         if (owner[whole.cells] == codes).all():
             return self.frames()
+        sample = replace(whole, whole=whole)
         return {
-            label: replace(
-                whole,
-                rows=whole.rows[codes == k],
-                cells=whole.cells[codes == k],
-                whole=whole,
-                _memory={},
-            )
+            label: replace(sample, rows=whole.rows[codes == k], cells=whole.cells[codes == k])
             for k, label in enumerate(self.labels)
         }
 

@@ -74,7 +74,8 @@ def test_a_lookup_is_summed_row_by_row():
     prices = {1: 10, 2: 15, 3: 40}
     plain = fit("price", ROWS.assign(price=ROWS["size"].map(prices)), aggregate="sum")
     formula = "size.map(prices) ~ on | shop + t"
-    assert pt.did(formula, ROWS, cov_type="none", aggregate="sum").att == pytest.approx(plain.att)
+    found = pt.did(formula, ROWS, cov_type="none", aggregate="sum")
+    assert found.lift()["estimate"].tolist() == pytest.approx(plain.lift()["estimate"].tolist())
 
 
 def test_a_rate_is_zero_in_an_absent_cell_where_the_others_have_one_row():

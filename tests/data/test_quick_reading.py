@@ -8,7 +8,6 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.data.tables.labels import factorise
-from panel_trop.data.validation.suspects import _has_no_total
 
 FORMULA = "packs ~ treated | state + year"
 GIVEN = {"lambda_time": 0.3, "lambda_unit": 0.05, "lambda_nn": np.inf, "cov_type": "none"}
@@ -26,19 +25,6 @@ def test_integer_labels_are_sorted_and_coded(least, width):
 def test_integer_labels_whose_range_overflows():
     codes, labels = factorise(pd.Series([2**63 - 1, -(2**63), 0]))
     assert (codes.tolist(), labels.tolist()) == ([2, 0, 1], [-(2**63), 0, 2**63 - 1])
-
-
-@pytest.mark.parametrize("combine", [np.sum, np.mean])
-def test_the_quick_look_passes_no_unit_that_is_near_a_total(combine):
-    rng, verdicts = np.random.default_rng(0), set()
-    for noise in np.geomspace(1e-3, 30, 100):
-        rest = rng.normal(10, 1, (6, 8))
-        grid = np.vstack([rest, combine(rest, axis=0) + noise * rng.normal(size=8)])
-        goals = grid.sum(axis=0) / 2, grid.mean(axis=0)
-        misses = [np.sort(np.linalg.norm(grid - goal, axis=1)) for goal in goals]
-        near = any(20 * miss[0] < miss[2] for miss in misses)
-        verdicts.add((near, _has_no_total(grid)))
-    assert verdicts - {(False, False)} == {(True, False), (False, True)}
 
 
 def test_a_changed_frame_is_read_again_and_a_ready_model_keeps_its_own():

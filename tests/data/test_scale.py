@@ -27,12 +27,16 @@ def ln(values):
     return np.log(values)
 
 
+def decibels(values):
+    return 10 * np.log10(values + 0.5)
+
+
 @pytest.mark.parametrize(
     "outcome",
     [
         *("I(log(y))", "I(100 * log(y))", "I(-log(y))", "I(log(y) / log(10) + 3)", "ln(y)"),
         *("np.log2(y)", "log1p(y)", "np.log1p(y)", "log(0.5 + y)", "y.apply(np.log)"),
-        *("log(y.clip(lower=1))", "I(log(y * size) - log(size))"),
+        *("log(y.clip(lower=1))", "I(log(y * size) - log(size))", "decibels(y)"),
     ],
 )
 def test_any_spelling_of_a_logarithm(outcome, sales):

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from panel_trop.data.formula.counting import with_limit
 from panel_trop.exceptions import FormulaError, listed
+from panel_trop.limits.formulas import with_limit
 
 _PREFIX = "_built_in_"
 _WIDE = ("C", "poly", "bs", "cc", "cr", "cs", "hashed")  # an argument sets their number of columns

@@ -12,9 +12,9 @@ from formulaic.parser.types import Factor, Term
 
 from panel_trop import limits
 from panel_trop.data.formula.arguments import false_power, outer_calls, split, subtracts
-from panel_trop.data.formula.counting import check_terms
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
+from panel_trop.limits.formulas import check_terms
 
 _SHAPE = 'Write it as "outcome ~ treatment + covariates | unit + time".'
 _STRATA = "Strata may follow the unit and the time, as in | unit + time + region:time."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from panel_trop.data.formula.functions import calls, inputs_of, ufunc_of
 from panel_trop.data.formula.scope import Scope, numbers
+from panel_trop.data.formula.totals import operation
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import PanelError, counted
@@ -135,6 +137,25 @@ def _with_offset(scope: Scope, scale: Scale, offset: float, x: Floats) -> Scale:
     return replace(scale, offset=float(f"{offset:.6g}"), offset_shares=shares) if offset else scale
 
 
+def _offsets(y: Floats, x: Floats, ufunc: np.ufunc | None) -> Iterator[float]:
+    """Yield each c for which y may be a + b log(x + c). The last is the one that fits 3 rows."""
+    yield from (1.0, 0.0) if ufunc is np.log1p else (0.0, 1.0)
+    known = np.isfinite(x + y)
+    values, rows = np.unique(x[known], return_index=True)
+    if ufunc is None and len(values) > 3:
+        from scipy.optimize import brentq
+
+        middle = len(values) // 2
+        steps = values[[middle, -1]] - values[0]
+        rises = y[known][rows[[middle, -1]]] - y[known][rows[0]]
+
+        def bend(log_least: float) -> float:
+            return float(np.linalg.det([rises, np.log1p(steps / np.exp(log_least))]))
+
+        if bend(-40.0) * bend(np.log(steps[1]) + 7.0) < 0.0:
+            yield np.exp(brentq(bend, -40.0, np.log(steps[1]) + 7.0)) - values[0]
+
+
 def _scale(scope: Scope, node: ast.expr, name: str) -> Scale:
     """Follow a step's values from its inputs'. A level keeps its offset, for a logarithm of it."""
     if isinstance(node, ast.Name) and node.id in scope.origins:
@@ -160,7 +181,9 @@ def _scale(scope: Scope, node: ast.expr, name: str) -> Scale:
         moved = not others and np.isclose(line[1][0], 1.0)
         offset = (y - x)[np.nanargmin(np.abs(x))] if moved and scale.kind == "level" else 0.0
         return _with_offset(scope, scale, offset, x)
-    for offset in (1.0, 0.0) if ufunc is np.log1p else (0.0, 1.0):
+    if operation(scope, node)[0] == "row":  # a lookup, such as of prices
+        return Scale(name)
+    for offset in _offsets(y, x, ufunc):
         line = _linear(y, np.log(x + offset)) if ufunc in (None, *_RATES) else None
         if line is not None and line[1][0] and not others and not parts[0].is_log:
             scale = replace(parts[0], kind="log", rate=1.0 / line[1][0], shift=line[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,8 +14,8 @@ from formulaic import Formula
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
+from panel_trop import limits
 from panel_trop.data.formula import totals
-from panel_trop.data.formula.counting import check_columns, check_labels
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating
 from panel_trop.data.formula.expressions import rewrite
 from panel_trop.data.formula.functions import step_of
@@ -33,6 +34,7 @@ from panel_trop.exceptions import (
     SuspectDataWarning,
     listed,
 )
+from panel_trop.limits.formulas import check_columns
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,20 @@ def _lacking(result: Any, rows: Mask) -> Mask:
     return lacking
 
 
+def _check_labels(factor: str, source: Source) -> None:
+    """Refuse a column of too many labels, such as names, before each is tried as a date."""
+    name = re.sub(r"C\(`?(.*?)`?(,.*)?\)", r"\1", factor)
+    column = None if source.find(name) is None else source.column(name)
+    if column is not None and not read.is_numeric(column) and not read.is_dated(column):
+        labels = read.distinct(column)[1]
+        if name != factor or not read.looks_numeric(pd.Series(labels[:100], dtype=object)):
+            limits.COLUMNS.check(len(labels), f"The covariate {factor}")
+
+
 def _coded_columns(
     terms: Sequence[Sequence[str]], values: Mapping[str, Any], size: int
 ) -> list[tuple[str, Floats]]:
     """Return the model matrix by column, less its intercept. A term names some of `values`."""
-    floats = {key for key, v in values.items() if type(v) is pd.Series and v.dtype == np.float64}
-    if all(len(term) == 1 and term[0] in floats and len(values[term[0]]) == size for term in terms):
-        return [(key, values[key].to_numpy()) for (key,) in terms]  # there is nothing to code
     parts = [Term([Factor(key, eval_method="lookup") for key in term]) for term in terms]
     intercept = Term([Factor("1", eval_method="literal")])  # so that a category is left out
     matrix: Any = Formula([intercept, *parts], _ordering="none").get_model_matrix(
@@ -223,7 +232,8 @@ class Terms:
     def covariates(self, terms: Sequence[Term]) -> tuple[list[Variable], dict[str, Mask]]:
         """Return the coded columns, and for each term the rows where it is missing."""
         factors = {f.expr: f for term in terms for f in term.factors}
-        check_labels(factors, self.source)
+        for text in factors:
+            _check_labels(text, self.source)
         scopes = {text: Scope(self.source, self.names) for text in factors}
         nodes = {text: self._node(scopes[text], factor) for text, factor in factors.items()}
         inputs = {text: self._close(scope) for text, scope in scopes.items()}

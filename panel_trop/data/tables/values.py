@@ -42,16 +42,9 @@ def is_dated(values: pd.Series | pd.Index) -> bool:
 
 def as_floats(values: pd.Series) -> Floats:
     """Return a numeric column as floats, with NaN for what is missing."""
-    plain = isinstance(dtype := values.dtype, np.dtype)
-    if plain and dtype.kind in "biu":  # these have no gaps
-        return values.to_numpy().astype(float)
-    with np.errstate(invalid="ignore"):
-        if plain:
-            floats = np.asarray(values.to_numpy(), float)
-        else:
-            floats = values.to_numpy(float, na_value=np.nan)
-        gaps = np.isnan(floats)  # R's NA is a signalling NaN, which makes all arithmetic warn
-    return np.where(gaps, np.nan, floats) if gaps.any() else floats
+    with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN, on which arithmetic warns
+        floats = values.to_numpy(float, na_value=np.nan)
+        return np.where(np.isnan(floats), np.nan, floats)
 
 
 def distinct(values: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
@@ -160,17 +153,13 @@ def read_numbers(
     name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
 ) -> Floats:
     """Return finite floats, with NaN for what is missing."""
-    if is_numeric(values):
-        numbers = as_floats(values)
-    else:
-        parsed = parse_numbers(values)
-        if parsed.bad.any():
-            raise parsed.error(name, values, where)
-        numbers = parsed.numbers
-        if notices is not None:
-            notices += parsed.notices(name)
-    check_finite(name, numbers, where)
-    return numbers
+    parsed = parse_numbers(values)
+    if parsed.bad.any():
+        raise parsed.error(name, values, where)
+    if notices is not None:
+        notices += parsed.notices(name)
+    check_finite(name, parsed.numbers, where)
+    return parsed.numbers
 
 
 def _term(name: str, values: pd.Series) -> str:
@@ -193,11 +182,9 @@ def _rules(name: str, values: pd.Series) -> str:
 
 
 def read_treatment(
-    name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning] | None = None
+    name: str, values: pd.Series, where: Locate, notices: list[PanelTropWarning]
 ) -> Floats:
     """Return 1, 0 or NaN for each value."""
-    if is_numeric(values) and ((numbers := as_floats(values)) == (numbers > 0.0)).all():
-        return numbers  # only 0 and 1 equal their own truth
     parsed = parse_numbers(values, words=True)
     numbers = parsed.numbers
     bad = parsed.bad | ((numbers != 0.0) & (numbers != 1.0) & ~np.isnan(numbers))
@@ -211,6 +198,5 @@ def read_treatment(
             f"Say which value means treated, as in {_rules(name, values)}. "
             f"If it is the date on which treatment begins, write adopted({_term(name, values)})."
         )
-    if notices is not None:
-        notices += parsed.notices(name)
+    notices += parsed.notices(name)
     return numbers

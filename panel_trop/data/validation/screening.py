@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from panel_trop.data.source import Source, name_cells
+from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import (
     MissingDataWarning,
     PanelError,
@@ -19,8 +19,6 @@ from panel_trop.exceptions import (
     counted,
     listed,
 )
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -92,8 +90,8 @@ def _no_control(source: Source, name: str, cells: Cells) -> PanelError:
 def screen(
     source: Source,
     names: tuple[str, str],
-    outcome: NDArray[np.float64],
-    treatment: NDArray[np.float64],
+    outcome: Floats,
+    treatment: Floats,
     covariate_gaps: Mapping[str, Mask],
     needs_treatment: bool = True,
 ) -> tuple[Cells, list[PanelTropWarning]]:

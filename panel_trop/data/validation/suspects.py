@@ -59,25 +59,15 @@ def _missing_codes(source: Source, variables: Sequence[Variable]) -> Iterator[st
                 )
 
 
-def _has_no_total(grid: Floats) -> bool:
-    """Say quickly that no unit stands out as `_totals` requires. With gaps it cannot tell."""
-    sums = grid.sum(axis=0)
-    misses = grid - sums / np.array([2.0, len(grid)])[:, None, None]
-    squares = np.einsum("knt,knt->kn", misses, misses)
-    squares.sort()
-    return all((_NEARER - 1.0) ** 2 * least > third for least, _, third in squares[:, :3].tolist())
-
-
 def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     """Find a unit that is the sum or the mean of the others, more nearly than chance allows."""
-    if len(grid) < 4 or _has_no_total(grid):
+    if len(grid) < 4:
         return
     seen = ~np.isnan(grid)
     units, periods = seen.any(axis=1), seen.sum(axis=0) >= 4
     if periods.sum() < 3:
         return
-    if not seen.all():
-        grid, seen = grid[units][:, periods], seen[units][:, periods]
+    grid, seen = grid[units][:, periods], seen[units][:, periods]
     values, cells = np.where(seen, grid, 0.0), seen.sum(axis=1)
     sums = values.sum(axis=0)
     gaps = seen * (values - sums / seen.sum(axis=0))

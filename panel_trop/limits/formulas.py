@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from numbers import Integral
 from typing import Any
 
@@ -16,8 +15,6 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
 from panel_trop import limits
-from panel_trop.data.source import Source
-from panel_trop.data.tables import values as read
 
 _PARSER = DefaultFormulaParser(include_intercept=False)
 
@@ -45,17 +42,6 @@ def check_terms(text: str) -> None:
         if isinstance(node, ASTNode):
             counts[id(node)] = _terms_of(node, [counts.get(id(side), 1) for side in node.args])
             limits.COLUMNS.check(counts[id(node)] - 1, "The formula")  # less the treatment
-
-
-def check_labels(factors: Iterable[str], source: Source) -> None:
-    """Refuse a column of too many labels, such as names, before each is tried as a date."""
-    for factor in factors:
-        name = re.sub(r"C\(`?(.*?)`?(,.*)?\)", r"\1", factor)
-        column = None if source.find(name) is None else source.column(name)
-        if column is not None and not read.is_numeric(column) and not read.is_dated(column):
-            labels = read.distinct(column)[1]
-            if name != factor or not read.looks_numeric(pd.Series(labels[:100], dtype=object)):
-                limits.COLUMNS.check(len(labels), f"The covariate {factor}")
 
 
 def _width(factor: Any) -> int:

@@ -169,6 +169,8 @@ def name_cells(units: pd.Index, periods: pd.Index, flagged: Mask) -> str:
 def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]]) -> Codes:
     """Return the rows to use. A row may lack a label only if it is wholly empty."""
     lacking = np.any([codes < 0 for codes, _ in parts], axis=0)
+    if not lacking.any():
+        return np.arange(len(frame))
     unlabelled = np.flatnonzero(lacking)
     filled = np.any([codes[unlabelled] >= 0 for codes, _ in parts], axis=0)
     for k in range(frame.shape[1]):

@@ -63,7 +63,7 @@ def _flagged(panel: PanelData, sample: Sample, policy: Hashable | None, kind: st
     flagged: Mask = sample.targets.sum(axis=1) > 0
     if policy is not None:
         source = panel.source
-        values = read_treatment(str(policy), source.column(policy), source.where)
+        values = read_treatment(str(policy), source.column(policy), source.where, [])
         flagged = source.flags(values == 1.0)[sample.rows].sum(axis=1) > 0
     if kind != "random" and not (flagged.any() and (kind == "actual" or not flagged.all())):
         raise PanelError(

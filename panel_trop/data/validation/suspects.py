@@ -61,8 +61,6 @@ def _missing_codes(source: Source, variables: Sequence[Variable]) -> Iterator[st
 
 def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     """Find a unit that is the sum or the mean of the others, more nearly than chance allows."""
-    if len(grid) < 4:
-        return
     seen = ~np.isnan(grid)
     units, periods = seen.any(axis=1), seen.sum(axis=0) >= 4
     if periods.sum() < 3:
@@ -102,9 +100,8 @@ def _is_time(labels: pd.Index) -> bool:
 
 def _named_as_time(name: str) -> bool:
     plain = name.strip().casefold()
-    return plain in ("t", "time", "period", "wave") or (
-        plain.isalpha() and bool(grain_of_name(plain))
-    )
+    is_grain = plain.isalpha() and bool(grain_of_name(plain))
+    return is_grain or plain in ("t", "time", "period", "wave")
 
 
 def _swapped(source: Source) -> Iterator[str]:

@@ -8,10 +8,29 @@ import numpy as np
 
 from panel_trop import pipeline
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.spells import backdated
+from panel_trop.data.spells import before_adoption, with_cells
 from panel_trop.estimators.study import to_panel
+from panel_trop.exceptions import counted
 from panel_trop.fit import Fit
 from panel_trop.options import check_integer
+
+
+def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
+    """Treat the `periods` before each first treatment, and mask the cells that were treated."""
+    window = before_adoption(panel, anticipation + 1, anticipation + periods)
+    cells = panel.cells
+    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
+    untreated = cells.untreated & ~window & ~idle[:, None]
+    treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))
+    note = (
+        f"Backdated by {counted(periods, 'period')}, with the truly treated cells masked. "
+        "The effect should be zero."
+    )
+    if lacking := int((idle & cells.targets.any(axis=1)).sum()):
+        note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
+    earlier = -panel.event_time[:, 0] - anticipation - periods
+    panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
+    return with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)
 
 
 def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
@@ -33,7 +52,7 @@ def backdate(fit: Fit, periods: int) -> Fit:
     periods = check_integer("periods", periods, 1)
 
     def run() -> Fit:
-        panel, choices = backdated(fit.panel, periods, fit.choices.anticipation), fit.choices
+        panel, choices = _backdated(fit.panel, periods, fit.choices.anticipation), fit.choices
         panel, estimator = _with_weights(fit, panel), fit.estimator.fixed()
         choices = replace(choices, anticipation=0, carryover=0)
         return pipeline.run(

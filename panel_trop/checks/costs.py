@@ -14,6 +14,7 @@ from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import name_cells
 from panel_trop.data.tables.labels import position
 from panel_trop.data.tables.values import Floats, Mask, read_numbers
+from panel_trop.data.validation.suspects import missing_codes
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.lineup import lineup_of
 from panel_trop.estimators.relative import Relative, unit_sizes
@@ -77,6 +78,7 @@ def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
         if (flagged := source.flags(bad) & needed).any():
             place = name_cells(panel.units, panel.periods, flagged)
             raise PanelError(f"The cost {name!r} is {problem.format(place)}")
+    emit(settle(missing_codes(source, name, rows, rows), panel.strict))
     if panel.aggregate != "sum":
         return source.average(rows)
     emit(settle(_repeated(fit, name, rows, needed), panel.strict))
@@ -84,15 +86,15 @@ def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
 
 
 def _repeated(fit: Fit, name: str, rows: Floats, needed: Mask) -> list[PanelTropWarning]:
-    """Suspect a cost that is the same on all of each cell's rows, as after a merge."""
+    """Suspect a cost that is the same on all the rows of most cells, as after a merge."""
     source = fit.panel.source
     cells = pd.Series(rows).groupby(source.cells).agg(["min", "max", "size"])
     cells = cells[needed.ravel()[cells.index] & (cells["size"] > 1) & (cells["max"] > 0.0)]
-    if cells.empty or (cells["min"] < cells["max"]).any():
+    if cells.empty or (cells["min"] < cells["max"]).mean() >= 0.5:
         return []
     keys = [*source.keys[0], *source.keys[1]]
     message = (
-        f"The cost {name!r} is the same on all the rows of each cell, so it may be the cell's "
+        f"The cost {name!r} is the same on all the rows of most cells, so it may be the cell's "
         "cost, which a sum would count once for each row. If it is, keep it on one row, with "
         f"data.loc[data.duplicated({keys!r}), {name!r}] = 0, and fit again."
     )

@@ -83,7 +83,7 @@ def _assemble(
         outcome.of_cells,
     )
     grids, combined, notes = to_cells(source, aggregation, names, rows)
-    doubts = suspects(source, outcome.variable, covariates[0], grids.outcome)
+    doubts = suspects(source, outcome, covariates[0], grids.outcome)
     notices = similar_units(source, grids.outcome)
     notices += [*source.periods.notices, *doubts, *terms.notices, *combined]
     try:

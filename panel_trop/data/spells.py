@@ -1,4 +1,4 @@
-"""Panels made from another one: with the edges of each spell masked, or its dates moved."""
+"""The cells around each spell of treatment, and a panel with those masked."""
 
 from __future__ import annotations
 
@@ -23,14 +23,14 @@ def periods_since(panel: PanelData, way: int = 1) -> np.ndarray:
     return result
 
 
-def _before(panel: PanelData, nearest: int, furthest: int) -> Mask:
+def before_adoption(panel: PanelData, nearest: int, furthest: int) -> Mask:
     """Flag the cells from `furthest` to `nearest` steps before their unit's first treatment."""
     back = -panel.event_time
     cells: Mask = (panel.adoption >= 0)[:, None] & (nearest <= back) & (back <= furthest)
     return cells
 
 
-def _with_cells(
+def with_cells(
     panel: PanelData, untreated: Mask, treated: Mask, cause: str, note: str
 ) -> PanelData:
     cells = Cells(untreated, treated, treated & linked(untreated))
@@ -46,30 +46,12 @@ def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData
     sides = {"anticipation": (anticipation, -1), "carryover": (carryover, 1)}
     for name, (size, way) in sides.items():
         if size:
-            near = (periods_since(panel, way) <= size) | _before(panel, 1, -way * size)
+            near = (periods_since(panel, way) <= size) | before_adoption(panel, 1, -way * size)
             near &= panel.cells.untreated
             note = (
                 f"Masked for {name}: {counted(size, 'period')} {'after' if way > 0 else 'before'} "
                 f"each spell of treatment, {counted(int(near.sum()), 'cell')} in all."
             )
             untreated, treated = panel.cells.untreated & ~near, panel.cells.treated
-            panel = _with_cells(panel, untreated, treated, f"{name}={size}", note)
+            panel = with_cells(panel, untreated, treated, f"{name}={size}", note)
     return panel
-
-
-def backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
-    """Treat the `periods` before each first treatment, and mask the cells that were treated."""
-    window = _before(panel, anticipation + 1, anticipation + periods)
-    cells = panel.cells
-    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
-    untreated = cells.untreated & ~window & ~idle[:, None]
-    treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))
-    note = (
-        f"Backdated by {counted(periods, 'period')}, with the truly treated cells masked. "
-        "The effect should be zero."
-    )
-    if lacking := int((idle & cells.targets.any(axis=1)).sum()):
-        note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
-    earlier = -panel.event_time[:, 0] - anticipation - periods
-    panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
-    return _with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)

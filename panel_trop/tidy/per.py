@@ -162,6 +162,16 @@ def _predicted(
     return costs
 
 
+def _spans_absent_periods(fit: Fit) -> bool:
+    """Say whether a period that the calendar lacks lies inside a spell, or at its dated start."""
+    panel = fit.panel
+    on = panel.treatment == 1.0
+    inside = on[:, :-1] & on[:, 1:] & (np.diff(panel.steps) > 1)
+    first = panel.adoption[on.any(axis=1)]
+    late = panel.event_time[on.any(axis=1), first] > 0
+    return bool(inside.any() or (late & (np.diff(panel.steps, prepend=0)[first] > 1)).any())
+
+
 def _unmatched_bills(fit: Fit, groups: Rows) -> tuple[Mask, list[PanelTropWarning]]:
     """Flag the groups whose total is not all that their bill bought, and say why."""
     panel = fit.panel
@@ -172,6 +182,12 @@ def _unmatched_bills(fit: Fit, groups: Rows) -> tuple[Mask, list[PanelTropWarnin
             "one row in each cell. Use aggregate='sum', or name a column of each row's cost."
         )
         return everyone, [ScaleWarning(message)]
+    if _spans_absent_periods(fit):
+        message = (
+            "There is no return on a whole bill, since the treatment runs through periods for "
+            "which no unit has a row. Name a column of each cell's cost."
+        )
+        return everyone, [UnidentifiedCellsWarning(message)]
     lost = lost_cells(fit)
     if not lost.any():
         return ~everyone, []

@@ -202,6 +202,16 @@ def test_a_term_with_two_meanings_is_refused(outcome, words, people):
         pt.did(f"{outcome} ~ treated | unit + time", rows, aggregate="sum")
 
 
+@pytest.mark.parametrize("growth", [0.15, 0.0, -0.15])
+@pytest.mark.parametrize("span", ["W", "M"])
+def test_growth_and_noise_in_the_number_of_rows_cut_no_period_short(growth, span):
+    rng, cells = np.random.default_rng(0), generate()
+    cells["time"] = pd.period_range("2023-02", periods=10, freq=span)[cells["time"] - 2000]
+    for _ in range(5):
+        rows = cells.loc[cells.index.repeat(rng.poisson(90 * np.exp(growth * (cells.index % 10))))]
+        assert pt.Panel.from_formula(FORMULA, rows, aggregate="sum").describe()["periods"] == 10
+
+
 def test_total_needs_a_sum(people):
     with pytest.raises(pt.FormulaError, match="aggregate='sum'"):
         pt.did("total(y) ~ treated | unit + time", people, aggregate="mean")
@@ -215,6 +225,7 @@ def test_total_needs_a_sum(people):
         ("2024-01-01", "2024-03-31", "W", None),
         ("2022-02-01", "2023-02-28", "M", None),
         ("2022-02-01", "2023-03-20", "M", "last"),
+        ("2022-02-01", "2023-07-30", "M", "last"),
     ],
 )
 def test_a_period_that_is_cut_short_is_refused(first, last, span, said):

@@ -229,6 +229,7 @@ def test_a_year_and_a_week_in_two_columns():
         ([*range(44, 53), *range(1, 6)], "when"),
         ([f"W{k}" for k in (*range(10, 53), 1, 2)], "when"),
         ([9, 10, 11, 12, 1, 2, 3], "month"),
+        ([*range(94, 100), *range(6)], "year"),
         ([*range(40, 52), *range(2, 9)], "week"),
     ],
 )

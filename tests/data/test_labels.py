@@ -68,7 +68,7 @@ def test_spellings_in_an_index_or_in_one_of_two_columns():
     [
         *(("New York", text) for text in ("New Yrok", "New Yor", "New York*", "New-York")),
         *(("New York", text) for text in ("New York (NY)", "State of New York", "New York [1]")),
-        *(("São Paulo", text) for text in ("Sao Paulo", "<b>São Paulo</b>")),
+        *(("São Paulo", text) for text in ("Sao Paulo", "São Pau.", "<b>São Paulo</b>")),
     ],
 )
 def test_a_near_spelling_that_fills_a_units_holes_is_refused(label, spelling, years):

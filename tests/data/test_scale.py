@@ -76,7 +76,19 @@ def test_another_transformation_has_no_percentage(outcome, sales):
 
 
 @pytest.mark.parametrize(
-    "name", ["l_homicide", "lnwage", "logGDP", "prc_log", "LN_Y", "logincome", "salesLog", "lwage"]
+    "name",
+    [
+        "l_homicide",
+        "lnwage",
+        "logGDP",
+        "prc_log",
+        "LN_Y",
+        "logincome",
+        "salesLog",
+        "lwage",
+        "logged_sales",
+        "lg_y",
+    ],
 )
 def test_a_name_that_suggests_a_logarithm_is_doubted_until_it_is_settled(name, sales):
     data, right = sales.assign(**{name: np.log(sales["y"])}), fit("log(y)", sales).lift()

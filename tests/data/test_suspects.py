@@ -47,11 +47,17 @@ def test_every_way_in_refuses_unless_told_otherwise(call, data):
     assert pt.SuspectDataWarning in {w.category for w in caught}
 
 
-@pytest.mark.parametrize("code", [-9999, -999, -99, 9999, 999.9, -8888, 99998])
+@pytest.mark.parametrize("code", [-9999, -999, -99, 9999, 999.9, -8888, 99998, -32768, -98])
 @pytest.mark.parametrize("column", ["y", "x"])
 def test_a_code_for_missing(column, code, data):
     data.loc[[35, 77], column] = code
     assert f"{column!r} holds {code}," in suspicions(WITH_X, data)
+
+
+@pytest.mark.parametrize("code", [-999.9, 9999.99, 999999999, -222222222, 9.96921e36])
+def test_a_code_in_single_precision(code, data):
+    data.loc[35, "y"] = code
+    assert "'u03', 2005" in suspicions(FORMULA, data.astype({"y": np.float32}))
 
 
 def test_codes_behind_a_term_and_beside_large_values(data):
@@ -75,6 +81,31 @@ def test_a_total_among_the_units(outcome, how, data):
     assert f"'All' is the {how}" in found
 
 
+@pytest.mark.parametrize("blemish", ["blank", "rounded", "subtotals", "mean too", "logged"])
+def test_a_total_is_seen_through_a_blemish(blemish):
+    rng = np.random.default_rng(0)
+    states = rng.lognormal(6, 1, (30, 1)) * rng.lognormal(0, 0.2, (30, 24))
+    more = {"subtotals": [states[:9].sum(0), states[9:].sum(0)], "mean too": [states.mean(0)]}
+    y = np.vstack([states.sum(axis=0), states, *more.get(blemish, [])])
+    y[[3, 8], [2, 20]] *= np.nan if blemish == "blank" else 1.0
+    data = long(y=y.round(-2 if blemish == "rounded" else 2), log_y=np.log(y))
+    formula = f"{'log_y' if blemish == 'logged' else 'y'} ~ 1 | unit + time"
+    assert "'u00' is the sum" in suspicions(formula, data)
+    assert "u00" not in suspicions(formula, data[data["unit"] != "u00"])
+
+
+def test_a_unit_as_large_as_all_the_others_is_no_total():
+    rng = np.random.default_rng(0)
+    for periods in np.resize([4, 10, 40], 60):
+        sizes = np.r_[19.0, np.ones(19)][:, None]
+        y = (
+            sizes
+            * rng.lognormal(0, 0.05 / np.sqrt(sizes), (20, periods))
+            * rng.uniform(1, 2, periods)
+        )
+        assert not suspicions("y ~ 1 | unit + time", long(y=y))
+
+
 def test_time_before_unit(data):
     data = data.assign(a=data["unit"].str[1:].astype(int), b=data["time"])
     assert "| a + b?" in suspicions("y ~ treated | b + a", data)
@@ -82,9 +113,12 @@ def test_time_before_unit(data):
     assert not suspicions("y ~ treated | a + time", data.assign(a=data["a"] + 1950))
 
 
-@pytest.mark.parametrize("term", ["lag(y)", "lag(y, 3)", "I(lag(y) > 0)", "lag(y**2)", "before"])
+@pytest.mark.parametrize(
+    "term", ["lag(y)", "lag(y, 3)", "I(lag(y) > 0)", "lag(y**2)", "before", "rescaled"]
+)
 def test_the_outcomes_own_lag(term, data):
     data["before"] = data.groupby("unit")["y"].shift(2)
+    data["rescaled"] = np.log(data["before"] + 50) / 1000
     assert "lag of the outcome" in suspicions(f"y ~ treated + {term} | unit + time", data)
     assert not suspicions(f"x ~ treated + {term} | unit + time", data)
 

@@ -61,6 +61,13 @@ def test_a_bill_for_lost_cells_has_no_return(treatment, days, blank):
     assert by_shop.index[by_shop["effect_per_cost"].isna()].tolist() == [2]
 
 
+@pytest.mark.parametrize(("treatment", "day"), [("on", 13), ("adopted(start)", 11)])
+def test_a_bill_for_a_day_that_no_unit_has_has_no_return(treatment, day):
+    result = pt.did(f"y ~ {treatment} | shop + day", campaign().query("day != @day"), **QUICK)
+    with pytest.warns(pt.UnidentifiedCellsWarning, match="no unit has a row"):
+        assert result.per(9000).loc[RATIOS].isna().all(axis=None)
+
+
 def test_dates_of_adoption_tell_which_gaps_are_treated():
     data = campaign()
     formula = "y ~ adopted(start) | shop + day"

@@ -85,18 +85,18 @@ def _starts_again(
     """
     if re.match(r"w(k|eek)?[ _]?\d", str(labels[0]).casefold()):
         grain = "week"
-    cycle, hole = _CYCLES.get(grain, _CYCLES[None])
-    steps = np.diff(numbers.at, append=numbers.at[-1])
+    cycle, hole = (100, 30) if numbers.at[-1] == 99 else _CYCLES.get(grain, _CYCLES[None])
+    *_, usual, longest = np.sort(np.diff(numbers.at, prepend=[numbers.at[0]] * 2))
     around = cycle + numbers.at[0] - numbers.at[-1]
     falls = moves[:, moves[1] < moves[0]].T
     wraps = len(falls) and (falls == (len(labels) - 1, 0)).all() and numbers.at[-1] in (12, 52, 53)
-    jumps = 0 <= around <= (4 if grain else 2) and steps.max() > max(hole, around)
+    jumps = 0 <= around <= (4 if grain else 2) and longest > max(hole, around, 2 * usual)
     if numbers.counts != "numbers" or not 0 <= numbers.at[0] <= 3 or not (wraps or jumps):
         return []
     message = (
         f"The periods in {labels.name!r} seem to start again at the new year, with "
-        f"{label(labels[0])} after {label(labels[-1])}, as week or month numbers do. In order of "
-        f"size it would come first. Add the year, as in | unit + year:{labels.name}, or use dates."
+        f"{label(labels[0])} after {label(labels[-1])}, as weeks or two-digit years do. Use dates, "
+        f"or give the full year, as in | unit + year:{labels.name}."
     )
     return [SuspectDataWarning(message)]
 

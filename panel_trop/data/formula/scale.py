@@ -22,6 +22,7 @@ _SMALL_OFFSET = 0.05  # of the values; a percentage is too small by about that s
 _RATES = {np.log: 1.0, np.log1p: 1.0, np.log2: math.log(2), np.log10: math.log(10)}
 _NOT_LOGS = r"(in|on|out|off)(s|count|rate|time)?$|(os?|it|s|an)$|ic|ist|g(ed|er|ing)|book"
 _QUANTITY = r"(wage|emp|r?g[dn]p(pc|cap)?|sales|pop|price|income|earn|hours|rent|salary|crime)s?"
+_LOG_PREFIX = r"(?i)(l_|lg_|logged_(?!in|on|out|off|hour|user))\w"
 _LOG_WORD = rf"log(?!{_NOT_LOGS})[a-z]*|ln(?!g$|k)[a-z]*|l{_QUANTITY}|{_QUANTITY}(ln|log)"
 
 
@@ -98,10 +99,12 @@ def scale_of_column(source: Source, name: str, values: Floats) -> Scale:
             shares = source.average(np.exp(-values)) if function is np.log1p else None
             return Scale(name, "suspected", rate, 0.0, float(shares is not None), shares)
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    if not any(re.fullmatch(_LOG_WORD, word) for word in words) and not re.match(r"(?i)l_\w", name):
+    if not any(re.fullmatch(_LOG_WORD, word) for word in words) and not re.match(_LOG_PREFIX, name):
         return Scale(name)
     base = re.search(r"(?i)log_?(10|2)(?!\d)", name)
-    return Scale(name, "suspected", math.log(int(base[1])) if base else 1.0)
+    shares = source.average(np.exp(-np.abs(values))) if "1p" in name.casefold() else None
+    rate = math.log(int(base[1])) if base else 1.0
+    return Scale(name, "suspected", rate, 0.0, float(shares is not None), shares)
 
 
 def _linear(y: Floats, *columns: Floats) -> tuple[float, Floats] | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import keyword
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -23,7 +22,6 @@ Locate: TypeAlias = Callable[[Mask], str]
 
 _SWITCH = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
 _TO_MINUS = r"r'^(.*)[(] *(.*?) *[)]', r'-\1\2'"
-_UNTREATED = re.compile(r"control|comparison|placebo|^(un|no|pre|before|off|base)", re.IGNORECASE)
 
 
 class NotBinaryError(PanelError):
@@ -170,12 +168,9 @@ def _term(name: str, values: pd.Series) -> str:
 
 
 def _rules(name: str, values: pd.Series) -> str:
-    """Write the rule for the label that most likely means treated; with two labels, for each."""
+    """Write the rule for the rarest label as the treated one; with two labels, for each."""
     codes, items = distinct(values[~is_missing(values)])
-    counts = np.bincount(codes)
-    order = sorted(
-        range(len(items)), key=lambda k: (bool(_UNTREATED.search(str(items[k]))), counts[k])
-    )
+    order = np.argsort(np.bincount(codes), kind="stable")
     shown = [items[k] for k in order[: 2 if len(items) == 2 else 1]]
     labels = (label(item) if _real(item) is not None else repr(str(item)) for item in shown)
     return " or ".join(f"I({_term(name, values)} == {text})" for text in labels)

@@ -52,13 +52,14 @@ def _with_typos(words: tuple[str, ...]) -> Iterator[str]:
 
 
 def _resembling(labels: Sequence[object], among: Iterable[int]) -> list[list[int]]:
-    """Group the labels that differ by punctuation or one typo, or by words added at one end."""
+    """Group the labels that differ by punctuation or one typo, or by text added at one end."""
     words = {k: _words(labels[k]) for k in among}
     words = {k: own for k, own in words.items() if own}
     groups = sharing_a_key((key, k) for k, own in words.items() for key in _with_typos(own))
     position = {own: k for k, own in words.items()}
     for k, own in words.items():
         ends = [end for cut in range(1, len(own)) for end in (own[:cut], own[cut:])]
+        ends += [(*own[:-1], own[-1][:cut]) for cut in range(3, len(own[-1])) if own[-1].isalpha()]
         groups += [[position[end], k] for end in ends if end in position]
     return groups
 

@@ -8,10 +8,8 @@ from panel_trop.data.source import Source, name_cells
 from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelTropWarning, SuspectDataWarning, counted, label
 
-_NEIGHBOURS = 3
-_SHORT = 0.88  # of the neighbours' rows: six days of seven are short, and a February is not
-_MARGIN = 0.95  # below the sharpest rise or fall between any other two periods
 _MOST_UNITS = 0.8
+_MARGIN = 0.13  # in logarithms: six days of seven fall short by more
 
 
 def _carried(treatment: Floats) -> Floats:
@@ -66,23 +64,29 @@ def short_sums(source: Source, name: str, missing: Mask) -> list[PanelTropWarnin
 
 
 def partial_periods(source: Source) -> list[PanelTropWarning]:
-    """Suspect a first or last period in which nearly every unit has far fewer rows."""
+    """Suspect a first or last period with fewer rows than the next, in nearly every unit.
+
+    Rows count by the day where months or the like differ in length. The fall must be sharper than
+    any between other periods, by as much as those vary.
+    """
     counts = np.bincount(source.cells[~source.added], minlength=np.prod(source.shape))
-    counts, notices = counts.reshape(source.shape), list[PanelTropWarning]()
+    lengths = [own.end - own.start for own in source.periods.dates if own.counts == "months"]
+    notices = list[PanelTropWarning]()
     for which, way in (("first", 1), ("last", -1)) if source.shape[1] > 2 else ():
-        edge, rest = counts[:, ::way][:, 0], counts[:, ::way][:, 1:-1]
-        seen = (edge > 0) | source.flags(source.added)[:, ::way][:, 0]  # the others are masked
-        usual, sums = np.median(rest[seen, :_NEIGHBOURS], axis=1), rest[seen].sum(axis=0)
-        steps = sums[:-1] / np.maximum(sums[1:], 1)  # as growth or a season may explain
-        share = edge.sum() / max(usual.sum(), 1.0)
-        fewer = (edge[seen] < usual)[usual > 0]
-        short = share < min(_SHORT, _MARGIN * steps.min(initial=1.0))
-        if short and len(fewer) and fewer.mean() >= _MOST_UNITS:
-            period = label(source.periods.labels[::way][0])
+        seen = source.present[:, ::way][:, 0]  # the others are masked
+        rows = counts.reshape(source.shape)[seen]
+        rates = rows / lengths[0] if lengths and np.ptp(rows, axis=1).all() else rows
+        rates = rates[:, ::way]
+        falls = -np.diff(np.log(np.maximum(rates.sum(axis=0)[:-1], 1e-300)))
+        others = np.clip(falls[1:], -1.0, 1.0) if len(falls) > 1 else np.zeros(1)
+        limit = others.min() - np.clip(np.ptp(others), _MARGIN / len(others), _MARGIN)
+        fewer = (rates[:, 0] < rates[:, 1])[rates[:, 1] > 0]
+        if falls[0] < min(limit, 0.0) and fewer.mean() >= _MOST_UNITS:
             message = (
-                f"The {which} period, {period}, sums only {share:.0%} as many rows as those "
-                "beside it, in nearly all units. If it is incomplete, drop it: units of "
-                "unequal size lose unequal amounts, which passes for an effect."
+                f"The {which} period, {label(source.periods.labels[::way][0])}, sums only "
+                f"{np.exp(falls[0]):.0%} as many rows as the one beside it, in nearly all units. "
+                "If it is incomplete, drop it: units of unequal size lose unequal amounts, which "
+                "passes for an effect."
             )
             notices.append(SuspectDataWarning(message))
     return notices

@@ -10,16 +10,26 @@ import pandas as pd
 
 from panel_trop.data.calendar.spans import are_years
 from panel_trop.data.calendar.time_columns import grain_of_name, read_calendar
-from panel_trop.data.formula.terms import Variable
+from panel_trop.data.formula.terms import Outcome, Variable
 from panel_trop.data.source import Source
 from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
 
-_CODE = re.compile(r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,})(\.9+)?|-[789]|-1{4,}")
+_CODE = re.compile(
+    r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,}|([1-5])\2{3,})(\.9+)?|-[789]|-9[0-9]"  # of surveys
+    r"|-?(3276[78]|65535|214748364[78]|4294967295)"  # the ends of the integer types
+)
 _MOST_CODES = 4  # different ones at each end of a column
 _NEARER = 20.0  # times as near to a total as the third nearest unit is
 _LONGEST_LAG = 12
 _ROUNDING, _MOSTLY = 0.02, 0.8
+
+
+def _is_code(value: float, values: Floats) -> bool:
+    """Say whether a value is spelt as a code, also in single precision, or dwarfs the `values`."""
+    spellings = (f"{value:.12g}", f"{np.float32(value):.6g}" if value % 1.0 else "")
+    dwarfs = abs(value) >= 1e8 and abs(value) > 1e4 * np.abs(values[values != value]).max(initial=0)
+    return dwarfs or any(map(_CODE.fullmatch, spellings))
 
 
 def _codes(values: Floats) -> list[float]:
@@ -27,12 +37,11 @@ def _codes(values: Floats) -> list[float]:
 
     Where the rest are never negative, any negative one counts.
     """
-    extremes = np.fmin.reduce(values), np.fmax.reduce(values)  # these pass over NaN
-    if not any(_CODE.fullmatch(f"{float(v):.12g}") for v in extremes):
+    known = values[~np.isnan(values)]
+    if not len(known) or not (_is_code(known.min(), known) or _is_code(known.max(), known)):
         return []
-    rest = np.unique(values[~np.isnan(values)])
-    ends = {*rest[:_MOST_CODES], *rest[-_MOST_CODES:]}
-    codes = np.array(sorted(v for v in ends if _CODE.fullmatch(f"{v:.12g}")))
+    rest = np.unique(known)
+    codes = np.unique([v for v in (*rest[:_MOST_CODES], *rest[-_MOST_CODES:]) if _is_code(v, rest)])
     rest = rest[~np.isin(rest, codes)]
     if len(rest) < 2:
         return []
@@ -41,49 +50,55 @@ def _codes(values: Floats) -> list[float]:
     return [float(code) for code in codes[far]]
 
 
-def _missing_codes(source: Source, variables: Sequence[Variable]) -> Iterator[str]:
-    """A code matters if it gives a variable its extremes, as it does not in ``I(x == 99)``."""
-    for variable in variables:
-        for name, raw in variable.columns.items():
-            if not (codes := _codes(raw)):
-                continue
-            flagged, known = np.isin(raw, codes), ~np.isnan(variable.values)
-            theirs, rest = variable.values[flagged & known], variable.values[~flagged & known]
-            if not len(theirs) or len(np.unique(rest)) < 2:
-                continue
-            if theirs.min() < rest.min() or theirs.max() > rest.max():
-                shown = ", ".join(f"{code:.12g}" for code in codes)
-                yield (
-                    f"{name!r} holds {shown}, far outside its other values, at "
-                    f"{source.where(flagged)}. If that means missing, replace it with NaN."
-                )
+def missing_codes(source: Source, name: str, raw: Floats, values: Floats) -> list[PanelTropWarning]:
+    """Suspect a code in a column, if it gives `values` their extremes, unlike in ``I(x == 99)``."""
+    codes = _codes(raw)
+    flagged = np.isin(raw, codes) & ~np.isnan(values)
+    rest = values[~flagged & ~np.isnan(values)]
+    if not flagged.any() or len(np.unique(rest)) < 2:
+        return []
+    if rest.min() <= values[flagged].min() and values[flagged].max() <= rest.max():
+        return []
+    message = (
+        f"{name!r} holds {', '.join(f'{code:.10g}' for code in codes)}, far outside its other "
+        f"values, at {source.where(flagged)}. If that means missing, replace it with NaN."
+    )
+    return [SuspectDataWarning(message)]
+
+
+def _typical(misses: Floats) -> Floats:
+    """Return the median size in each row, and inf where a row has under three values."""
+    counts = (~np.isnan(misses)).sum(axis=1)
+    return np.where(counts < 3, np.inf, np.sort(np.abs(misses))[range(len(misses)), counts // 2])
 
 
 def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
-    """Find a unit that is the sum or the mean of the others, more nearly than chance allows."""
-    seen = ~np.isnan(grid)
-    units, periods = seen.any(axis=1), seen.sum(axis=0) >= 4
-    if periods.sum() < 3:
+    """Find a unit that is the sum or the mean of the others, more nearly than their noise allows.
+
+    A total is half of all units' sum, and a third or a quarter beside one or two sets of subtotals.
+    """
+    periods = np.flatnonzero((np.isfinite(grid).sum(axis=0) >= 4) & (np.nansum(grid, axis=0) != 0))
+    if len(periods) < 3:
         return
-    grid, seen = grid[units][:, periods], seen[units][:, periods]
-    values, cells = np.where(seen, grid, 0.0), seen.sum(axis=1)
-    sums = values.sum(axis=0)
-    gaps = seen * (values - sums / seen.sum(axis=0))
-    for kind, misses in (("sum", 2.0 * values - seen * sums), ("mean", gaps)):
-        miss = np.where(cells >= 3, np.sqrt((misses**2).sum(axis=1) / np.maximum(cells, 1)), np.inf)
-        if not (found := _NEARER * miss < np.partition(miss, 2)[2]).any():
-            continue
-        bends = np.abs(np.diff(gaps, 2, axis=1))[seen[:, 2:] & seen[:, 1:-1] & seen[:, :-2]]
-        noise = float(np.median(bends)) / 1.65 if len(bends) else 0.0  # as a standard deviation
-        size = np.sqrt((values**2).sum(axis=1) / np.maximum(cells, 1))
-        by_chance = noise * (1e-4 / len(grid)) ** (1.0 / np.maximum(cells, 1))
-        found &= miss < np.minimum(0.005 * size if kind == "sum" else 0.05 * noise, by_chance)
-        found &= noise > 1e-9 * np.abs(values).max()
-        if found.any():
+    grid = grid[:, periods[:: 1 + len(periods) // 100]]
+    seen = ~np.isnan(grid)
+    sums = np.nansum(grid, axis=0)
+    shares = np.nansum(grid, axis=1) / np.maximum(seen @ np.abs(sums), 1e-300)
+    whole = sums * np.abs(shares).sum() / (np.abs(shares) @ seen)  # with the missing cells' shares
+    noise = np.linalg.norm(np.nan_to_num(_typical(grid - np.outer(shares, whole)), posinf=0.0))
+    gaps = grid - sums / seen.sum(axis=0)
+    bends = np.median(_typical(np.diff(gaps, 2, append=gaps[:, -2:])))
+    chance = 1e-4 ** (2.0 / np.maximum(seen.sum(axis=1), 1))
+    tests = [("sum", grid - whole / k, noise) for k in (2, 2 + 1 / (len(grid) - 2), 3, 4)]
+    tests += [("sum", grid - sums / 2, noise), ("mean", gaps, 0.1 * bends)]
+    for kind, misses, usual in tests:
+        miss = _typical(misses)
+        found = (_NEARER * miss < np.partition(miss, 2)[2]) & (miss < 0.3 * chance * usual)
+        if found.any() and 1e-9 * np.nanmax(np.abs(grid)) < usual < np.inf:
             yield (
-                f"In {name!r}, {listed(source.units[units][found])} is the {kind} of the other "
-                f"units in {source.index[0]!r}. A total holds the treated units' effect, so it is "
-                "no control: remove it."
+                f"In {name!r}, {listed(source.units[found])} is the {kind} of the other units in "
+                f"{source.index[0]!r}. A total holds the treated units' effect, so it is no "
+                "control: remove it."
             )
 
 
@@ -118,32 +133,28 @@ def _swapped(source: Source) -> Iterator[str]:
 def _repeats(covariate: Floats, outcome: Floats) -> bool:
     """Say whether a covariate holds the outcome of some periods before, but for a few edits.
 
-    Only cells where the outcome has moved since then can tell, and each is judged by that move.
+    It does if it is far nearer to that than the outcome has moved since, or is in the same order.
     """
+    step = 1 + outcome.size // 20_000
     for k in range(1, min(_LONGEST_LAG, outcome.shape[1] - 2) + 1):
-        earlier = outcome[:, :-k]
-        moves, misses = np.abs(outcome[:, k:] - earlier), np.abs(covariate[:, k:] - earlier)
-        telling = (moves > 0.0) & ~np.isnan(misses)
-        same = telling & (misses <= _ROUNDING * moves)
-        if same.sum() > max(5, _MOSTLY * telling.sum()) and np.ptp(earlier[same]) > 0.0:
+        cells = np.array([outcome[::step, :-k], outcome[::step, k:], covariate[::step, k:]])
+        earlier, now, given = cells[:, (cells[0] != cells[1]) & ~np.isnan(cells).any(axis=0)]
+        same = np.abs(given - earlier) <= _ROUNDING * np.abs(now - earlier)
+        first = np.unique(earlier, return_index=True)[1]
+        rises = np.diff(given[first])[np.diff(now[first]) < 0.0]
+        is_copy = len(first) > 1 and same.sum() > max(5, _MOSTLY * len(same))
+        if is_copy or (len(rises) > 20 and rises.min() >= 0.0 and np.median(rises) > 0.0):
             return True
     return False
 
 
-def _grids(source: Source, values: Floats, columns: Sequence[Floats]) -> Iterator[Floats]:
-    """Return a variable over cells, and then those of its columns that are not the same."""
-    others = (raw for raw in columns if not np.array_equal(raw, values, equal_nan=True))
-    return map(source.average, (values, *others))
-
-
-def _own_lags(source: Source, outcome: Variable, covariates: Sequence[Variable]) -> Iterator[str]:
-    own = list(_grids(source, outcome.values, list(outcome.columns.values())[:1]))
+def _own_lags(
+    source: Source, outcome: Variable, covariates: Sequence[Variable], grid: Floats
+) -> Iterator[str]:
     needed = {source.find(name) for name in outcome.columns}
     for covariate in covariates:
         found = any(needed and needed <= set(map(source.find, lag)) for lag in covariate.lagged)
-        inputs = list(covariate.columns.values())
-        grids = () if found or covariate.lagged else _grids(source, covariate.values, inputs)
-        if found or any(_repeats(a, b) for a in grids for b in own):
+        if found or (not covariate.lagged and _repeats(source.average(covariate.values), grid)):
             yield (
                 f"The covariate {covariate.name!r} is a lag of the outcome. In treated cells it "
                 "holds the effect of earlier periods, which then enters the counterfactual and "
@@ -152,13 +163,17 @@ def _own_lags(source: Source, outcome: Variable, covariates: Sequence[Variable])
 
 
 def suspects(
-    source: Source, outcome: Variable, covariates: Sequence[Variable], grid: Floats
+    source: Source, given: Outcome, covariates: Sequence[Variable], grid: Floats
 ) -> list[PanelTropWarning]:
     """Return the suspicions. `grid` is the outcome over cells."""
-    messages = [*_swapped(source), *_missing_codes(source, [outcome, *covariates])]
-    totals = list(_totals(source, outcome.name, grid))
-    for name, raw in outcome.columns.items():
-        if name != outcome.name and not totals:
-            totals += _totals(source, name, source.average(raw))
-    lags = _own_lags(source, outcome, covariates) if covariates else ()
-    return [SuspectDataWarning(message) for message in (*messages, *totals, *lags)]
+    outcome = given.variable
+    columns = [(*pair, v.values) for v in (outcome, *covariates) for pair in v.columns.items()]
+    notices = [notice for column in columns for notice in missing_codes(source, *column)]
+    grids = {name: source.average(raw) for name, raw in outcome.columns.items()}
+    with np.errstate(all="ignore"):
+        grids[outcome.name] = grid
+        if given.scale.kind == "suspected":
+            grids[f"exp({outcome.name})"] = np.exp(grid)
+        totals = [text for name, own in grids.items() for text in _totals(source, name, own)]
+    messages = [*_swapped(source), *totals[:1], *_own_lags(source, outcome, covariates, grid)]
+    return [*notices, *map(SuspectDataWarning, messages)]

@@ -7,17 +7,14 @@ periods, unless a row says otherwise. Fits have 100 draws.
 from __future__ import annotations
 
 import argparse
-import time
 import warnings
 import zlib
 from collections.abc import Callable
-from unittest import mock
 
 import joblib
 import numpy as np
 import pandas as pd
 from common import main, report
-from default import tables
 from intervals import PERIODS, persistent
 
 import panel_trop as pt
@@ -140,49 +137,6 @@ def study(
     return run
 
 
-def composed(_: argparse.Namespace) -> None:
-    """Set the composed placebo beside the exact one, on real panels in raw units."""
-    rng, rows = np.random.default_rng(0), []
-    for whole in tables().values():
-        for units, spells in ((50, [1] * 3), (22, [1] * 4), (40, [1.5, 0.75, 0.2])):
-            y = whole[rng.permutation(len(whole))[:units], -60:]
-            on, length = np.zeros(y.shape, int), min(16, y.shape[1] // 3)
-            for unit, share in enumerate(spells):
-                on[unit, -max(int(share * length), 1) :] = 1
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pt.PanelTropWarning)
-                panel = pt.Panel.from_arrays(y, on)
-                lambdas = pt.trop(panel, cov_type="none", n_jobs=1).lambdas
-                given, start = dict(zip(FIXED, lambdas, strict=True)), time.process_time()
-                own, middle = pt.trop(panel, n_jobs=1, **given), time.process_time()
-                if "composed" not in str(own.summary):
-                    continue
-                with mock.patch("panel_trop.inference.composed._SLOW", np.inf):
-                    exact = pt.trop(panel, n_jobs=1, **given)
-                speed = (time.process_time() - middle) / (middle - start)
-                ratio = own.std_errors.iloc[0] / exact.std_errors.iloc[0]
-                periods = np.concatenate(
-                    [
-                        own.effects(by)["std_error"] / exact.effects(by)["std_error"]
-                        for by in ("time", "unit")
-                    ]
-                )
-            half = np.ptp(exact.conf_int().iloc[0]) / 2 / exact.std_errors.iloc[0]
-            sizes = np.abs(exact.draws) / np.sqrt(np.nanmean(np.square(exact.draws)))
-            inside = [np.nanmean(sizes <= h) for h in (half * ratio, half)]
-            rows.append([ratio, periods.min(), periods.max(), speed, *inside])
-    ratios, least, most, speeds, ours, theirs = np.reshape(rows, (-1, 6)).T
-    summary = {
-        "Fits": len(rows),
-        "Standard error over the exact one": f"{np.mean(ratios):.3f}",
-        "Range": f"{ratios.min():.3f} to {ratios.max():.3f}",
-        "In single periods and units": f"{least.min():.3f} to {most.max():.3f}",
-        "Exact placebos covered": f"{ours.mean():.1%} (exact: {theirs.mean():.1%})",
-        "Speed": f"{np.exp(np.log(speeds).mean()):.1f}",
-    }
-    report("designs_composed", [summary])
-
-
 SAME, OTHER, TWO = "same units", "other units", "two estimators"
 PARTS = {
     "stepdown": study(stepdown, ["Treated"], [("did", 1), ("did", 10), ("adaptive", 3)]),
@@ -219,7 +173,6 @@ PARTS = {
             for case in ("known", "predicted", "turned off")
         ],
     ),
-    "composed": composed,
 }
 
 if __name__ == "__main__":

@@ -34,11 +34,6 @@ from panel_trop.inference.variation import variation_notes
 from panel_trop.options import InferenceOptions, RunOptions
 from panel_trop.parallel import Workers
 
-_COMPOSED = (
-    "To save time, the placebo draws are composed from one placebo for each control, where "
-    "that is safe. cov_type='placebo' fits each draw."
-)
-
 
 @dataclass(frozen=True)
 class Request:
@@ -134,8 +129,6 @@ def run(
         uncertainty = Uncertainty(study, procedure, options, verdict)
         errors = covariance(uncertainty, workers)
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
-        if uncertainty.composes(uncertainty.main):
-            estimate = replace(estimate, notes=(*estimate.notes, _COMPOSED))
         if verdict.runs:
             notices += outsized(panel, estimator, sample)
             error = np.sqrt(errors.matrix[0, 0])

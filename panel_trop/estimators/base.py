@@ -285,10 +285,6 @@ class Estimator(ABC):
         """
         return self
 
-    def loosely(self) -> Estimator:
-        """Return a quicker one for draws, whose fits may be off by a per cent of the net spread."""
-        return self
-
     def flexible(self) -> Estimator:
         """Return the nearest estimator that has an effect for each cell."""
         return self

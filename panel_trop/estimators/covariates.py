@@ -97,13 +97,3 @@ def effective_clusters(sample: Sample, clusters: Rows) -> Floats:
     leverage = np.array([np.bincount(groups, row * row) for row in partialled])
     effective: Floats = leverage.sum(axis=1) ** 2 / (leverage * leverage).sum(axis=1)
     return effective
-
-
-def shared_leverage(sample: Sample) -> Floats:
-    """Return a row for each unit. The product of two is large if they decide the same slopes.
-
-    It is the square of their share if they decide one slope equally.
-    """
-    basis, units = np.linalg.qr(first_stage(sample).design)[0], np.nonzero(sample.untreated)[0]
-    blocks = np.split(basis, units.searchsorted(np.arange(1, len(sample.outcome))))
-    return np.array([(block.T @ block).ravel() for block in blocks])

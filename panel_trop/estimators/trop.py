@@ -19,7 +19,6 @@ from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.batch import (
     EXACT,
     RESAMPLING,
-    TUNING,
     Accuracy,
     Problems,
     Solutions,
@@ -121,7 +120,6 @@ class Trop(Estimator):
     lambdas: Lambdas = NO_WEIGHTS
     name: str = "TROP"
     start: Floats | None = field(default=None, compare=False)
-    draw_accuracy: Accuracy = RESAMPLING
 
     @cached_property
     def traits(self) -> Traits:
@@ -160,10 +158,6 @@ class Trop(Estimator):
         n_units, n_periods = estimate.effects.shape
         start = estimate.learnt if n_units > n_periods else None
         return self if start is self.start else replace(self, start=start)
-
-    def loosely(self) -> Estimator:
-        sweeps = 0.0 < self.lambdas.nn < np.inf and not self.simultaneous
-        return replace(self, draw_accuracy=TUNING) if sweeps else self
 
     def flexible(self) -> Estimator:
         return replace(self, method="pooled") if self.method == "joint" else self
@@ -258,5 +252,5 @@ def _solve_part(sample: Sample, task: tuple[Trop, bool, int, int]) -> Solutions:
     estimator, detailed, start, stop = task
     part = estimator.layout(sample, detailed).part(start, stop)
     problems = pose(sample, part, estimator.lambdas)
-    accuracy = EXACT if detailed else estimator.draw_accuracy
+    accuracy = EXACT if detailed else RESAMPLING
     return estimator.solve(sample, problems, accuracy, estimator.start)

@@ -19,13 +19,11 @@ from panel_trop.inference.left_out import sampled
 from panel_trop.inference.noise import excess_noise, typical_noise
 from panel_trop.inference.plans import placebo_plan
 from panel_trop.inference.sides import pools, sides
-from panel_trop.inference.uncertainty import Uncertainty, deviations, root_mean_square
+from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
 
 Relation: TypeAlias = Literal["shared", "independent", "unknown"]
-
-_ALIKE = 0.9  # a correlation above which the error of composed draws could swamp a difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,20 +133,6 @@ def _difference(a: Statistics, b: Statistics) -> Sample | None:
     return replace(samples[0], outcome=gap, untreated=both, covariates=none, slopes=None)
 
 
-def _uncomposed(own: Statistics, runner: Runner) -> Statistics:
-    """Return the statistics with the spread that they have when every placebo draw is fitted."""
-    uncertainty, spread = own.uncertainty, own.spread
-    if not uncertainty.composes(uncertainty.main):
-        return own
-    both = uncertainty.draws("placebo", runner), uncertainty.exact("placebo", runner)
-    before, after = (deviations("placebo", own.averages.of(d.effects, d.counts)) for d in both)
-    sizes, table = root_mean_square(before), spread.deviations.copy()
-    chosen = (spread.kinds == "placebo") & (sizes > 0.0)
-    table[: len(after), chosen] = after[:, chosen] * (spread.errors[chosen] / sizes[chosen])
-    errors = np.where(chosen, root_mean_square(table), spread.errors)
-    return replace(own, spread=replace(spread, errors=errors, deviations=table))
-
-
 class Counterparts(NamedTuple):
     """Correlations, and the factors (2 × G) for the two standard errors that go with them."""
 
@@ -163,9 +147,6 @@ def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Counterparts:
     before treatment, it is lowered, as a placebo is scaled up for noisier units.
     """
     links, before = np.diag(correlation(a, b, runner)), np.array([a.spread.errors, b.spread.errors])
-    if (np.abs(links) > _ALIKE).any():
-        a, b = (_uncomposed(side, runner) for side in (a, b))
-        links = np.diag(correlation(a, b, runner))
     borrowed = (links > 0.0) & (
         np.isin(a.spread.kinds, PLACEBOS) | np.isin(b.spread.kinds, PLACEBOS)
     )

@@ -15,7 +15,6 @@ from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted
 from panel_trop.inference import rules
 from panel_trop.inference.averages import Averages, overall
-from panel_trop.inference.composed import COMPOSED, compose, worth_composing
 from panel_trop.inference.draws import Draws, Procedure, run_draws
 from panel_trop.inference.intervals import Spread
 from panel_trop.inference.left_out import stand_ins
@@ -102,19 +101,6 @@ class Uncertainty:
             self._passes[subject.key] = studentize(self.study, subject.procedure, options, runner)
         return self._passes[subject.key]
 
-    def composes(self, subject: Subject) -> bool:
-        """Say whether standard errors rest on a composed placebo. Once drawn, it is settled."""
-        if (
-            self.options.cov_type != "auto"
-            or self.verdict.kind != "placebo"
-            or not self.verdict.runs
-        ):
-            return False
-        drawn = {kind for key, kind in self._draws if key == subject.key}
-        if drawn & {COMPOSED, "placebo"}:
-            return COMPOSED in drawn
-        return worth_composing(self.study, subject.procedure, self.plan("placebo"))
-
     def exact(self, kind: str, runner: Runner, subject: Subject | None = None) -> Draws:
         """Return draws in which each is a fit of its own."""
         subject = subject or self.main
@@ -133,12 +119,7 @@ class Uncertainty:
             ratios = noise_ratios(subject.procedure.fitted(self.study), plain.actors)
             contrasts = plain.contrasts * ratios.mean(axis=1)
             return replace(plain, effects=plain.effects * ratios, contrasts=contrasts)
-        if kind != "placebo" or not self.composes(subject):
-            return self.exact(kind, runner, subject)
-        if (subject.key, COMPOSED) not in self._draws:
-            run = compose(self.study, subject.procedure, self.plan(kind), runner)
-            self._draws[subject.key, COMPOSED] = run
-        return self._draws[subject.key, COMPOSED]
+        return self.exact(kind, runner, subject)
 
     def overall(self) -> Averages:
         """Return the average effect on the treated, as a statistic."""

@@ -6,7 +6,6 @@ import inspect
 import tempfile
 import warnings
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -227,18 +226,7 @@ class Case:
         result = fit(self.row, self.written)
         return result, reopened(result) if way == "loaded" else result
 
-    def attempt(self, call):
-        """Run a call, as on a panel that is large enough for the row's kind of placebo."""
-        if self.row["estimator"] != "composed":
-            return attempt(call)
-        with mock.patch.multiple(
-            "panel_trop.inference.composed",
-            _SLOW=0,
-            _LEAST_GAIN=0,
-            _FEWEST_CONTROLS=0,
-            _LEAST_LEFT=0,
-        ):
-            return attempt(call)
+    attempt = staticmethod(attempt)
 
     @functools.cached_property
     def arms(self):

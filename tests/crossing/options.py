@@ -13,7 +13,6 @@ from tests.crossing.covering import Covering
 
 ESTIMATORS = {
     "trop": (pt.trop, {"method": "local"}),
-    "composed": (pt.trop, {"method": "local"}),  # with the placebo that large panels get
     "pooled": (pt.trop, {"method": "pooled"}),
     "joint": (pt.trop, {"method": "joint"}),
     "did": (pt.did, {}),
@@ -108,13 +107,6 @@ MEANINGLESS = [
     {"arms": [None], "by": ["arm"]},
     {"arms": [None], "planted": ["in one arm"]},
     {"arms": ["apart"], "design": ["one unit"]},
-    # With any of these, each placebo is fitted.
-    {"estimator": ["composed"], "cov_type": KEYWORDS["cov_type"][1:]},
-    {"estimator": ["composed"], "design": ["one unit"]},
-    {"estimator": ["composed"], "controls": [3]},
-    {"estimator": ["composed"], "cluster": ["region"]},
-    {"estimator": ["composed"], "relative": [True]},
-    {"estimator": ["composed"], "retune": [True]},
 ]
 
 # Values that are slow, or that leave less to check.

@@ -79,8 +79,6 @@ class Truth:
         spells = SPELLS[row["design"]]
         if row["estimator"] == "joint" and row["design"] == "on and off":
             spells = [(9, 11)] * len(spells)  # it needs one block
-        if row["estimator"] == "composed":
-            spells = spells[:4]  # five would get the bootstrap
         self.n_treated, n = len(spells), len(spells) + row["controls"]
         self.units = pd.Index(_NAMES[:n])
         self.start, self.stop = np.array(spells + [(T, T)] * row["controls"]).T

@@ -57,9 +57,6 @@ def test_a_standard_error_is_missing_only_with_a_reason(case):
         assert (pt.InferenceWarning in map(type, case.warnings)) == asked_for
         return
     assert case["cov_type"] in kinds
-    # Unequal spells that end get the exact placebo.
-    composed = case.row["estimator"] == "composed" and case.row["design"] != "on and off"
-    assert ("are composed" in str(case["summary"].notes)) == composed
     if case["tidy"]["std_error"].isna().any():
         assert any("is NaN" in str(warning) for warning in case.warnings)
     for name in [*TABLES, "lift by"]:
@@ -301,14 +298,6 @@ def test_the_checks_start_from_the_estimate(case):
             leads = (study.loc[name] if name else study).loc[:-1]
             assert own["pretrend_test"].leads == (leads["n_cells"] > 0).sum() > 0
             same(own["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
-
-
-def test_composed_placebos_follow_those_that_are_fitted(case):
-    """With half of the controls standing in at once, many draws must be fitted after all."""
-    if case.row["estimator"] == "composed":
-        composed = case["draws"][~np.isnan(case["draws"])]
-        exact = case.attempt(case.result.placebo_test).value.distribution
-        assert composed @ exact / np.linalg.norm(composed) / np.linalg.norm(exact) > 0.95
 
 
 def test_leaving_a_control_out_is_fitting_without_it(case):

@@ -13,7 +13,6 @@ from panel_trop.estimators import study
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.synthetic import Synthetic
 from panel_trop.estimators.trop import Trop
-from panel_trop.inference import composed
 from tests.helpers import FIXED, FORMULA, WITH_X, wide
 from tests.storage.answers import (
     KEPT,
@@ -110,16 +109,6 @@ def test_a_version_that_orders_the_units_otherwise_reports_the_stored_numbers(sa
     expected = answers(result, ["summary", "cell_effects", "event_study", "leave_one_out"])
     monkeypatch.setattr(study, "content_order", lambda s, *_: np.arange(len(s.outcome))[::-1])
     assert not differing(expected, answers(pt.load(path), expected), 1e-12)
-
-
-def test_a_composed_placebo_stays_one(tmp_path, monkeypatch):
-    data = frame("block").query("unit >= 'u04'")
-    with monkeypatch.context() as patch:
-        patch.setattr(composed, "_SLOW", 0.0)
-        result = fit("trop", data=data, **SMOOTH, reps=12)
-    assert "composed" in result.summary.as_text()
-    loaded, expected = again(result, tmp_path), answers(result, ["summary", "effects", "placebo"])
-    assert not differing(expected, answers(loaded, expected))
 
 
 def test_a_loaded_result_can_be_pickled(saved):

@@ -1,237 +1,192 @@
-"""TROP's default call beside the last release's, on every real panel and on some large shapes.
+"""TROP's default call beside that of release 0.3.0, on every real panel in raw units.
 
-Both run on one thread, call by call in turns, and are timed in processor seconds. A short call
-counts by its best of three. Where they choose different λ, both choices are scored exactly, on the
-same 600 cells. The panels are dealt into two halves by name. The search was shaped on both, and on
-other outcomes and random cuts; never on the cuts that `unseen` draws.
+Each package runs in a process of its own, on one thread, and is timed in processor seconds.
+Every fit is tuned on its own panel, with the treated cells hidden.
 """
 
 from __future__ import annotations
 
 import argparse
-import functools
-import json
 import pickle
 import statistics
-import warnings
-from contextlib import ExitStack
-from operator import itemgetter
+import tempfile
+import zlib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import ROOT, STUDIES, corpus, data_folder, main, panel, report
-from corpus import SERIES, cuts, draws, ours
-from earlier import LAST_RELEASE, SCRATCH, conversation, installed
-from release import DRAWN, drawn, long, score
-from speed import timed
+from common import ROOT, corpus, data_folder, main, report
+from corpus import SERIES
+from earlier import SCRATCH, installed, python
 
-import panel_trop as pt
-
+RELEASE = "a1d79d0"
 OUTCOMES = SERIES | {
     "artist_streams": "listeners",
     "state_economy": "jobs",
     "web_searches": "site_a",
 }
-SMALL = 1500  # untreated cells, under which the search is the release's
-SHORT = 2.0  # seconds, within which a busy spell of the machine can decide a ratio
-CALLS = f"""
-import json, pickle, resource, sys, time, warnings, panel_trop as pt
+Cases = dict[tuple, tuple[np.ndarray, np.ndarray]]  # outcomes and hidden cells, by (panel, ...)
+CALLS = """
+import pickle, resource, time, warnings, numpy as np, pandas as pd, panel_trop as pt
 warnings.simplefilter("ignore")
-frames, options, warm = pickle.load(open("calls.pickle", "rb"))
-pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), cv_cells=5, reps=2)
-pt.trop({DRAWN!r}, warm, cov_type="none")  # so that no timed call compiles
-for name in map(json.loads, sys.stdin):
+cases, estimator, options = pickle.load(open("calls.pickle", "rb"))
+pt.trop("log_wage ~ treated | state + year", pt.datasets.load_cps().assign(
+    treated=lambda d: d.index == d.index[-1]), n_jobs=1)  # so that no timed call compiles
+rows = {}
+for key, (y, hidden) in cases.items():
+    unit, period = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "time": period, "y": y.ravel(), "d": hidden.ravel() * 1})
     start = time.process_time()
-    result = pt.trop({DRAWN!r}, frames[name], n_jobs=1, **options)
-    seconds, peak = time.process_time() - start, resource.getrusage(0).ru_maxrss // 1024
-    print(json.dumps(dict(seconds=seconds, peak=peak, lambdas=result.lambdas)), flush=True)
+    result = getattr(pt, estimator)("y ~ d | unit + time", data, n_jobs=1, **options)
+    rows[key] = {
+        "seconds": time.process_time() - start,
+        "megabytes": resource.getrusage(0).ru_maxrss / 1024,
+        "square": (result.effects("unit")["estimate"] ** 2).mean(),
+        "lambdas": result.lambdas and tuple(result.lambdas),
+    }
+pickle.dump(rows, open("results.pickle", "wb"))
+"""
+FIRST_CALL = """
+import time, panel_trop as pt
+pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), n_jobs=1)
+print(time.process_time())
 """
 
 
-def calls(
-    packages: list[Path], frames: dict[str, pd.DataFrame], rounds: int = 3, **options: object
-) -> dict[str, list[dict]]:
-    """Return each package's seconds and λ for each call, and its peak megabytes so far."""
-    Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((frames, options, drawn(100, 16))))
-    found = {}
-    with ExitStack() as stack:
-        asks = [stack.enter_context(conversation(package, CALLS)) for package in packages]
-        for name in frames:
-            runs: list[list[dict]] = []
-            while not runs or (len(runs) < rounds and runs[0][0]["seconds"] < SHORT):
-                runs.append([json.loads(ask(json.dumps(name))) for ask in asks])
-            found[name] = [min(own, key=itemgetter("seconds")) for own in zip(*runs, strict=True)]
-    return found
-
-
-def side_by_side(frames: dict[str, pd.DataFrame], **options: object) -> dict[str, list[dict]]:
-    """Return the release's figures and today's."""
-    return calls([installed(LAST_RELEASE), ROOT], frames, **options)
-
-
-def same(before: dict, now: dict) -> bool:
-    return np.allclose(before["lambdas"], now["lambdas"], rtol=1e-6, atol=0)
-
-
-def compared(part: str, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    rows = []
-    for name, (before, now) in side_by_side(frames).items():
-        data, kept = frames[name], same(before, now)
-        old, new = (1.0 if kept else score(DRAWN, data, run["lambdas"]) for run in (before, now))
-        rows.append(
-            {"Panel": name, "Cells": int((~data["treated"]).sum())}
-            | {"Before, s": before["seconds"], "Now, s": now["seconds"]}
-            | {"Ratio": before["seconds"] / now["seconds"], "Same λ": kept}
-            | {"Score, now / before": new / old, "Peak MB": now["peak"]}
-        )
-    report(f"default_{part}", pd.DataFrame(rows).round(3).to_dict("records"))
-    return pd.DataFrame(rows)
+def calls(package: Path, cases: Cases, estimator: str = "trop", **options: object) -> pd.DataFrame:
+    """Return each call's seconds, peak memory, and mean square of the treated units' effects."""
+    Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((cases, estimator, options)))
+    python(package, CALLS)
+    rows = pickle.loads(Path(SCRATCH.name, "results.pickle").read_bytes())
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def tables() -> dict[str, np.ndarray]:
-    """Return every panel, wide and in raw units, in the order of their names."""
+    """Return every panel, wide and in raw units."""
     found = corpus()
     for name, outcome in OUTCOMES.items():
         if (path := data_folder() / "series" / f"{name}.csv").exists():
             found[name] = pd.read_csv(path).pivot(index="unit", columns="period", values=outcome)
-    return {name: found[name].to_numpy(float) for name in sorted(found)}
+    return {name: table.to_numpy(float) for name, table in found.items()}
 
 
-def treated(name: str, y: np.ndarray, n: int) -> pd.DataFrame:
-    return long(y, n, 12 if name == "store_sales" else max(1, min(10, y.shape[1] // 4)))
+def hiding(y: np.ndarray, units: int, periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """Treat the first units in the last periods, with no effect."""
+    hidden = np.zeros(y.shape, bool)
+    hidden[:units, -periods:] = True
+    return y, hidden
 
 
-def summary(label: str, rows: pd.DataFrame) -> dict[str, object]:
-    speed, scores = rows["Ratio"], rows["Score, now / before"]
+def horizon(y: np.ndarray) -> int:
+    return max(1, min(10, y.shape[1] // 4))
+
+
+def fifths(seed: int) -> Cases:
+    """Treat two different fifths of the units, at each of two or three dates."""
+    cases = {}
+    for name, y in tables().items():
+        rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+        size = y.shape[1]
+        cuts = [(size, horizon(y)), (size - horizon(y), max(1, horizon(y) // 2))]
+        if size >= 16:
+            cuts.append((size // 2 + 2, max(2, min(10, size // 6))))
+        for cut, (kept, hidden) in enumerate(cuts):
+            shuffled = rng.permutation(y[:, :kept])
+            fifth = len(y) // 5
+            for draw in range(2):
+                cases[name, cut, draw] = hiding(np.roll(shuffled, draw * fifth, 0), fifth, hidden)
+    return cases
+
+
+def six_donors(seed: int) -> Cases:
+    """Treat one of seven random units, eight times."""
+    cases = {}
+    for name, y in tables().items():
+        rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+        for draw in range(8):
+            cases[name, 0, draw] = hiding(rng.permutation(y)[:7], 1, horizon(y))
+    return cases
+
+
+def markets(seed: int) -> Cases:
+    """Generate daily sales of 20 markets of unequal size, with a weekly season and fading shocks."""
+    cases = {}
+    for memory in (0.0, 0.4, 0.8):
+        for days in (45, 105):
+            for draw in range(10):
+                rng = np.random.default_rng([seed, round(10 * memory), days, draw])
+                shocks = rng.normal(size=(21, days))
+                for day in range(1, days):
+                    shocks[:, day] += memory * shocks[:, day - 1]
+                week = 0.2 * np.sin(2 * np.pi * np.arange(days) / 7)
+                logs = rng.normal(8, 0.5, (20, 1)) + week + 0.03 * shocks[0] + 0.1 * shocks[1:]
+                cases[f"{memory}, {days} days", 0, draw] = hiding(np.exp(logs), 3, 15)
+    return cases
+
+
+def log_errors(results: pd.DataFrame) -> pd.Series:
+    """Return each panel's log RMSE, averaged over its cuts."""
+    by_cut = results["square"].groupby(level=[0, 1]).mean()
+    return 0.5 * np.log(by_cut).groupby(level=0).mean()
+
+
+def error(arguments: argparse.Namespace) -> None:
+    """The error in each treated unit's average effect."""
+    designs = {"A fifth treated": fifths, "One, six donors": six_donors, "Markets": markets}
+    rows = []
+    for label, design in designs.items():
+        cases = design(arguments.seed)
+        sdid = log_errors(calls(installed(RELEASE), cases, "sdid", cov_type="none"))
+        old = log_errors(calls(installed(RELEASE), cases, cov_type="none"))
+        new = log_errors(calls(ROOT, cases, cov_type="none"))
+        row = {"Design": label, "Panels": len(new)}
+        row["Over 0.3.0's"] = f"{np.exp((new - old).mean()):.3f} ± {(new - old).sem():.3f}"
+        for name, logs in (("0.3.0", old), ("Default", new)):
+            ratios = np.exp(logs - sdid)
+            row[f"{name} over SDID's"] = f"{statistics.geometric_mean(ratios):.3f}"
+            row[f"{name}: above 1.25; worst"] = f"{(ratios > 1.25).sum()}; {ratios.max():.2f}"
+        rows.append(row)
+    report("default_error", rows)
+
+
+def timed_cases(treated: int) -> Cases:
+    return {(name, treated): hiding(y, treated, horizon(y)) for name, y in tables().items()}
+
+
+def compared(label: str, old: pd.DataFrame, new: pd.DataFrame) -> dict[str, object]:
+    ratios = old["seconds"] / new["seconds"]
+    slow = ratios[old["seconds"] >= 1.0]
     return {
-        "Calls": label,
-        "Number": len(rows),
-        "Times as fast": f"{statistics.geometric_mean(speed):.2f}",
-        "Least": f"{speed.min():.2f}",
-        "Same λ": int(rows["Same λ"].sum()),
-        "Score": f"{statistics.geometric_mean(scores):.3f}",
-        "Worst score": f"{scores.max():.3f}",
-        "Over 3% worse": int((scores > 1.03).sum()),
-        "Over 3% better": int((scores < 1 / 1.03).sum()),
+        "Call": label,
+        "Seconds": f"{statistics.geometric_mean(new['seconds']):.2f}",
+        "Longest": f"{new['seconds'].max():.1f}",
+        "Times as fast": f"{statistics.geometric_mean(ratios):.2f}",
+        "Least": f"{ratios.min():.2f}",
+        "Where 0.3.0 takes a second": f"{np.exp(np.log(slow).mean()):.2f} ({len(slow)} calls)",
+        "Peak MB": round(new["megabytes"].max()),
     }
 
 
-def summarise(part: str, sets: dict[str, pd.DataFrame]) -> None:
-    found = []
-    for name, rows in sets.items():
-        slow, small = rows["Before, s"] >= 1.0, rows["Cells"] < SMALL
-        groups = {
-            "a second or more before": slow,
-            f"of those, from {SMALL:,} cells": slow & ~small,
-            f"all from {SMALL:,} cells": ~small,
-            f"all under {SMALL:,} cells": small,
-        }
-        found += [summary(f"{name}, {k}", rows[own]) for k, own in groups.items() if own.any()]
-    report(f"default_{part}_summary", found)
-
-
-def halves(_: argparse.Namespace) -> None:
-    """Targets: 3 times as fast, slower on none, a score within 1%, and within 3% on each."""
-    sets, found = {}, list(tables().items())
-    for part, chosen in (("first", found[::2]), ("second", found[1::2])):
-        frames = {f"{name}, {n} treated": treated(name, y, n) for name, y in chosen for n in (1, 3)}
-        if frames:
-            sets[part] = compared(part, frames)
-    if sets:
-        summarise("halves", sets | {"both": pd.concat(sets.values())})
-
-
-def random_cuts(number: int) -> dict[str, pd.DataFrame]:
-    """Return some of the units of the large panels and outcomes, over a part of their periods."""
-    found = tables()
-    for name, outcome in OUTCOMES.items():
-        if (path := data_folder() / "series" / f"{name}.csv").exists():
-            wide = pd.read_csv(path).drop(columns=outcome).pivot(index="unit", columns="period")
-            found |= {f"{name}, {c}": wide[c].to_numpy(float) for c in wide.columns.unique(0)[:2]}
-    large = [(name, y) for name, y in found.items() if np.isfinite(y).sum() > 1.5 * SMALL]
-    rng, frames = np.random.default_rng(0), {}
-    while large and len(frames) < number:
-        name, y = large[len(frames) % len(large)]
-        n, t = np.ceil(rng.uniform(0.5, 1.0, 2) * y.shape).astype(int)
-        start, n_treated = rng.integers(y.shape[1] - t + 1), rng.choice([1, 3])
-        data = treated(name, y[rng.permutation(len(y))[:n], start : start + t], n_treated)
-        if (~data["treated"]).sum() >= SMALL and data["treated"].any():
-            frames[f"{len(frames)}: {name}, {n} × {t}, {n_treated} treated"] = data
-    return frames
-
-
-def unseen(arguments: argparse.Namespace) -> None:
-    """The same on random cuts."""
-    if frames := random_cuts(arguments.cuts):
-        summarise("unseen", {"unseen": compared("unseen", frames)})
-
-
-def shapes(_: argparse.Namespace) -> None:
-    """Targets: 5 times as fast, in under 1 GB. The 8 for store_sales is in its half."""
-    frames = {"50 × 730": drawn(50, 730), "100 × 100, a tenth missing": drawn(100, 100, 0.1)}
-    compared("shapes", frames)
-
-
-def growth(_: argparse.Namespace) -> None:
-    runs = calls([ROOT], {f"{n} × {t}": drawn(n, t) for n, t in ((50, 40), (500, 40), (50, 400))})
-    least = runs["50 × 40"][0]["seconds"]
-    rows = [
-        {
-            "Panel": name,
-            "Seconds": f"{run['seconds']:.1f}",
-            "Ratio": f"{run['seconds'] / least:.1f}",
-        }
-        for name, (run,) in runs.items()
-    ]
-    report("default_growth", rows)
-
-
-def backtest(arguments: argparse.Namespace) -> None:
-    """TROP's error under each choice of λ, in the cuts of corpus.py whose search has changed."""
-    found, frames = {}, {}
-    for name, table in corpus().items():
-        for cut, (y, post) in enumerate(cuts(table)):
-            if y[:, :-post].size > SMALL:
-                found[f"{name} {cut}"] = name, y, post
-                frames[f"{name} {cut}"] = long(y[:, :-post], 1, 1)
+def speed(_: argparse.Namespace) -> None:
+    """The whole call, with its tuning and standard error, beside the release's default."""
     rows = []
-    for key, runs in side_by_side(frames, rounds=1, cov_type="none").items():
-        name, y, post = found[key]
-        for design in ("one", "five"):
-            cases, errors = list(draws(design, y, post, name))[: arguments.most], [1.0, 1.0]
-            for k, run in enumerate(() if same(*runs) else runs):
-                names = ("lambda_time", "lambda_unit", "lambda_nn")
-                fit = ours(pt.trop, **dict(zip(names, run["lambdas"], strict=True)))
-                errors[k] = np.sqrt(np.mean([fit(*case) ** 2 for case in cases]))
-            rows.append((design, name, np.log(errors[1] / errors[0])))
-    logs = pd.DataFrame(rows, columns=["Treated", "panel", "log"]).groupby(["Treated", "panel"])
-    table = [
-        {"Treated": design, "Panels": len(own), "RMSE, now / before": f"{np.exp(own.mean()):.3f}"}
-        | {"Standard error": f"{own.sem():.3f}"}
-        for design, own in logs["log"].mean().groupby("Treated")
-    ]
-    report("default_backtest", table)
+    for treated in (1, 3):
+        cases = timed_cases(treated)
+        old = calls(installed(RELEASE), cases)
+        rows.append(compared(f"Default, {treated} treated", old, calls(ROOT, cases)))
+        if treated == 1:
+            rows.append(compared('cv="loo", 1 treated', old, calls(ROOT, cases, cv="loo")))
+    report("default_speed", rows)
 
 
-def cores(_: argparse.Namespace) -> None:
-    """Target: 1.7. This is timed by the clock, so it needs a quiet machine."""
-    jobs = {
-        k: (DRAWN, treated(k, t.to_numpy(float), 3))
-        for k, t in corpus().items()
-        if k == "store_sales"
-    }
-    if (data := panel("kansas")) is not None:
-        jobs["kansas"] = STUDIES["kansas"], data
-    rows = []
-    for name, given in jobs.items():
-        one, two = timed(*(functools.partial(pt.trop, *given, n_jobs=n) for n in (1, 2)), rounds=15)
-        row = {"Panel": name, "One, s": f"{one:.2f}", "Two, s": f"{two:.2f}"}
-        rows.append(row | {"Ratio": f"{one / two:.2f}"})
-    report("default_cores", rows)
+def first_call(_: argparse.Namespace) -> None:
+    """Proposition 99 with nothing compiled, imports included."""
+    row = {}
+    for name, package in (("0.3.0, s", installed(RELEASE)), ("Now, s", ROOT)):
+        with tempfile.TemporaryDirectory() as cache:
+            row[name] = f"{float(python(package, FIRST_CALL, NUMBA_CACHE_DIR=cache)):.1f}"
+    report("default_first_call", [row])
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = halves, unseen, shapes, growth, backtest, cores
-    main(__doc__, {part.__name__: part for part in parts}, most=40, cuts=100)
+    main(__doc__, {part.__name__: part for part in (error, speed, first_call)}, seed=0)

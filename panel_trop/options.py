@@ -12,8 +12,7 @@ from panel_trop.exceptions import PanelError, listed, suggestion
 
 LambdaOption: TypeAlias = float | Iterable[float] | None
 Grid: TypeAlias = float | tuple[float, ...] | None
-DEFAULT_CV = {"local": "loo", "pooled": "placebo", "joint": "placebo"}
-METHODS = tuple(DEFAULT_CV)
+METHODS = ("local", "pooled", "joint")
 PLACEBOS = ("placebo", "studentized")
 LAMBDA_NAMES = ("lambda_time", "lambda_unit", "lambda_nn")
 _WHOLE, _REAL = (int, Integral), (float, int, Real)  # an abstract class is slow to ask, so last
@@ -88,16 +87,17 @@ def read_lambda(name: str, value: Any) -> Grid:
 
 @dataclass(frozen=True)
 class TuningOptions:
-    """How the three λ are chosen."""
+    """How the three λ are chosen. With no `cv`, it is by placebos where the design allows."""
 
     grids: tuple[Grid, Grid, Grid] = (None, None, None)
-    cv: str = "loo"
+    cv: str | None = None
     cv_cells: int | str = "auto"
     search: str = "cycle"
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("cv", self.cv, ("loo", "placebo"))
+        if self.cv is not None:
+            check_choice("cv", self.cv, ("loo", "placebo"))
         check_choice("search", self.search, ("cycle", "grid"))
         check_integer("seed", self.seed, 0)
         if isinstance(self.cv_cells, str):

@@ -3,16 +3,13 @@
 import os
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop.solver.packed.entry import solve_packs
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA_FOLDER = Path(os.environ.get("PANEL_TROP_DATA") or ROOT.parent / "shared")
@@ -81,20 +78,6 @@ def convex_fit(y, weights, penalty, covariates=()):
     problem = cp.Problem(cp.Minimize(loss + penalty * cp.normNuc(low)))
     problem.solve(cp.SCS, eps=1e-10, max_iters=200_000)
     return fit.value, low.value, [float(slope.value) for slope in slopes]
-
-
-@contextmanager
-def packed_solves():
-    """Yield a list that gets, for each call of the packed kernel, the problems that it finished."""
-    finished, kernel = [], solve_packs.load()
-
-    def counted(*arguments):
-        rank, report = kernel(*arguments), arguments[-1]
-        finished.append(np.isfinite(report[:, 0]).sum())
-        return rank
-
-    with mock.patch.object(solve_packs, "load", lambda: counted):
-        yield finished
 
 
 def run_python(code, **options):

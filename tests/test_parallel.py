@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
-from unittest import mock
 
 import dask
 import joblib
@@ -28,7 +27,6 @@ from panel_trop.parallel import Workers
 from panel_trop.solver import signals
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.jit import EntryPoint
-from panel_trop.solver.packed.entry import solve_packs
 from tests.helpers import FORMULA, WITH_X, generate, run_python
 
 DATA = generate(n=24, t=12, starts=(7, 8, 9, 9, 10))
@@ -117,11 +115,9 @@ def test_a_worker_that_comes_or_goes_between_two_counts_is_not_sent_the_panel(cl
 
 LONG_JOB = """
 import signal, numpy as np, panel_trop as pt
-from panel_trop.solver.packed.entry import solve_packs
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 y, w = np.random.default_rng(0).normal(size=(500, 300)), np.zeros((500, 300))
 w[:200, 150:] = 1
-solve_packs.load()
 try:
     model = pt.TROP(pt.Panel.from_arrays(y, w))
     model.fit(lambda_time=1e-3, lambda_unit=1, lambda_nn=5, progress=True)
@@ -132,7 +128,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_ends_a_job_that_would_take_days():
-    solve_batch.load(), solve_packs.load()
+    solve_batch.load()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", LONG_JOB], **pipes) as process:
         guard = threading.Timer(200, process.kill)
@@ -144,7 +140,7 @@ def test_ctrl_c_ends_a_job_that_would_take_days():
         output = process.communicate()[0]
         guard.cancel()
     assert output == "stopped\n" and process.returncode == 0
-    assert "compiling" not in seen  # another process finds both solvers in the cache
+    assert "compiling" not in seen  # another process finds the solver in the cache
 
 
 INTERRUPTED_ANYWHERE = """
@@ -339,15 +335,6 @@ def test_a_solve_does_not_wait_for_ever_for_its_turn(brief):
             assert everything(n_jobs=1, **BRIEF).equals(brief)
         finally:
             ended.set()
-
-
-def test_the_clock_that_orders_tuning_tasks_changes_no_number(monkeypatch):
-    data, rng = generate(n=80, t=20, starts=(16,)), np.random.default_rng(0)
-    usual = pt.trop(FORMULA, data, cov_type="none", n_jobs=1).tuning
-    clock = mock.Mock(side_effect=rng.random)
-    monkeypatch.setattr("panel_trop.tuning.predictions.perf_counter", clock)
-    assert pt.trop(FORMULA, data, cov_type="none", n_jobs=3).tuning.equals(usual)
-    assert clock.called
 
 
 def test_joblib_may_ask_for_processes_or_for_no_workers():

@@ -10,8 +10,8 @@ import numpy as np
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, UnitView, checked
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.options import NO_WEIGHTS, Lambdas
-from panel_trop.solver.batch import TARGETS, Problems
+from panel_trop.options import Lambdas
+from panel_trop.solver.batch import Problems
 from panel_trop.solver.distances import path_distances
 
 _FEW = 200  # values, which Python sorts sooner than NumPy is called
@@ -60,20 +60,6 @@ def held_out_layout(cells: Rows) -> Layout:
     return Layout(list(cells[:, :1]), index[:-1], centre, cells, index, np.ones(len(cells)), True)
 
 
-def hidden_together(sample: Sample, cells: Rows, firsts: Rows) -> Problems:
-    """Return problems with no unit weights, each of which hides and predicts several cells.
-
-    A problem has the cells from one of `firsts` to the next. Its time weights fall from their
-    middle.
-    """
-    size, bounds = len(firsts), np.append(firsts, len(cells))
-    centre = np.add.reduceat(_positions(sample)[cells[:, 1]], firsts) / np.diff(bounds)
-    layout = Layout([cells[:1, 0]], np.zeros(size, np.intp), centre, cells, bounds, np.ones(size))
-    problems = pose(sample, layout, NO_WEIGHTS)
-    problems.table[:, 2:4] = TARGETS
-    return problems
-
-
 def _positions(sample: Sample) -> Rows:
     """Return the periods' places in time. Only a season counts those that are absent."""
     own = sample.metric.time
@@ -116,7 +102,8 @@ def target_layout(
     """Return a method's problems, in an order that suits warm starts.
 
     Given `lambdas`, problems that a zero rate makes identical are merged. `detailed` adds
-    the untreated cells of treated units to the cells predicted.
+    the untreated cells of treated units to the cells predicted. The method "paths", which only
+    tuning uses, is "pooled" with each unit in a block of its own.
     """
     unit, period = sample.targets.nonzero()
     n_periods, places = sample.targets.shape[1], _positions(sample)
@@ -129,7 +116,10 @@ def target_layout(
         first, last = _spells(sample, unit, period)
         if method == "joint":
             first, last = np.full_like(first, first.min()), np.full_like(last, last.max())
-        spells, block = _distinct(first * n_periods + last)
+        spell = first * n_periods + last
+        if method == "paths":
+            spell = spell * len(sample.outcome) + unit
+        spells, block = _distinct(spell)
         blocks = [_distinct(unit[block == k])[0] for k in range(len(spells))]
         twice_centre = places[first] + places[last] + 1
         share = 1.0 / np.bincount(block)[block]

@@ -18,6 +18,7 @@ from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.batch import (
     EXACT,
+    PROBE,
     RESAMPLING,
     Accuracy,
     Problems,
@@ -28,11 +29,9 @@ from panel_trop.solver.batch import (
 from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
-from panel_trop.solver.packed import batch as packed
 from panel_trop.solver.two_way import two_way_fit
 from panel_trop.solver.windows import NetPanel, in_windows, steep
 
-LARGE = 1500  # cells. On a smaller panel only loose tuning solves take a shortcut
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 _WORTH_HALVING = 1e6  # for two cores, though it costs one more cold start
@@ -54,11 +53,7 @@ def _masks(sample: Sample) -> Masks | None:
     return sample.remember("masks", lambda: find_masks(sample.untreated))
 
 
-def _each_once(sample: Sample) -> bool:
-    return sample.remember("each once", lambda: bool((sample.counts == 1.0).all()))
-
-
-def net_panel(sample: Sample) -> NetPanel:
+def _net_panel(sample: Sample) -> NetPanel:
     """Return the untreated outcomes less their unit and period effects, computed once."""
     return sample.remember(
         "net panel", lambda: NetPanel.of(first_stage(sample).adjusted, sample.untreated)
@@ -68,35 +63,21 @@ def net_panel(sample: Sample) -> NetPanel:
 def _shortcut(
     sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None
 ) -> Solutions | None:
-    """Solve smaller problems that give the same fit, or several at once, where that can be done."""
-    lambdas = problems.lambdas
-    if sample.outcome.size < LARGE and not accuracy.unpacked:
-        return None
-    _, rate, penalty = lambdas[0].tolist()
-    if penalty == np.inf and (masks := _masks(sample)) and (lambdas[:, 2] == np.inf).all():
+    """Solve smaller problems that give the same fit, where there are some."""
+    _, rate, penalty = problems.lambdas[0].tolist()
+    if penalty == np.inf:
+        masks = _masks(sample)
+        if masks is None:
+            return None
         outcome = first_stage(sample).adjusted
         return solve_collapsed(outcome, sample.untreated, masks, problems, sample.counts)
-    low_rank = 0.0 < penalty < np.inf
-    if not (low_rank or accuracy.unpacked):  # in a draw, the net panel would cost what it saves
+    if penalty == PROBE or not accuracy.slack or not steep(rate, sample.outcome.shape[1]):
         return None
-    alike = lambdas.tobytes() == lambdas[0].tobytes() * len(lambdas)
-    if not (accuracy.slack and penalty and alike):
-        return None
-    packable = low_rank and accuracy.unpacked and _each_once(sample)
-    if not (packable or steep(rate, sample.outcome.shape[1])):
-        return None
-    if not (net := net_panel(sample)).scale:
-        return None
+    net = _net_panel(sample)
     smaller = in_windows(net, problems, sample.counts, accuracy.slack)
-    if packable:
-        posed = smaller or (net.residual.T, net.usable.T, problems)
-        solved = packed.solve(*posed, accuracy, net.scale, start)
-    elif smaller:
-        solved = solve(
-            *smaller, counts=sample.counts, accuracy=accuracy.singly, start=start, scale=net.scale
-        )
-    else:
+    if smaller is None:
         return None
+    solved = solve(*smaller, counts=sample.counts, accuracy=accuracy, start=start, scale=net.scale)
     solved.fitted[:] += net.additive[problems.targets[:, 0], problems.targets[:, 1]]
     return solved
 
@@ -187,11 +168,11 @@ class Trop(Estimator):
     def solve(
         self, sample: Sample, problems: Problems, accuracy: Accuracy, start: Floats | None = None
     ) -> Solutions:
-        """Solve problems on the sample. For joint, τ is the last coefficient."""
+        """Solve problems that share their λ. For joint, τ is the last coefficient."""
         stage = first_stage(sample)
         inside = sample.covariates[stage.kept if self.simultaneous else slice(0)]
         run = partial(
-            solve, problems=problems, counts=sample.counts, accuracy=accuracy.singly, start=start
+            solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
         )
         if self.method != "joint":
             if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):

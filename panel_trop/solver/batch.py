@@ -11,24 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.memory import Remembers
-from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, TARGETS, Floats, Integers, solve_batch
+from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Floats, Integers, solve_batch
 from panel_trop.solver.signals import raise_if_stopped, watched
 from panel_trop.solver.workspace import allocate
 
-__all__ = [
-    "COMPARING",
-    "EXACT",
-    "PROBE",
-    "RESAMPLING",
-    "ROUGH",
-    "SCREENING",
-    "TARGETS",
-    "TUNING",
-    "Accuracy",
-    "Problems",
-    "Solutions",
-    "solve",
-]
+__all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Solutions", "solve"]
 
 # The order of the columns once units and periods have changed places.
 _TURNED_TABLE, _TURNED_LAMBDAS = np.array([1, 0, 3, 2, 4, 5]), np.array([1, 0, 2])
@@ -40,9 +27,7 @@ class Accuracy:
     """When a solve stops: both the relative duality gap and the change in the fit are small.
 
     `change` is in standard deviations of the outcome net of its row and column means. A
-    positive `slack` lets far periods be merged; see `windows`. With `unpacked`, the problems go
-    to the packed solver, and those that it cannot take are solved to that accuracy. So are those
-    that keep a pack waiting much beyond `free_sweeps`.
+    positive `slack` lets far periods be merged; see `windows`.
     """
 
     gap: float
@@ -50,23 +35,11 @@ class Accuracy:
     max_sweeps: int = 3000
     refinements: int = 0
     slack: float = 0.0
-    unpacked: Accuracy | None = None
-    free_sweeps: int = 10
-
-    @functools.cached_property
-    def singly(self) -> Accuracy:
-        """The accuracy for the solver of single problems, whose fit must be at least as still."""
-        if self.unpacked is None:
-            return self
-        return replace(self.unpacked, change=min(self.change, self.unpacked.change))
 
 
 EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
 RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
-ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
-SCREENING = Accuracy(gap=1e-2, change=5e-3, max_sweeps=500, slack=0.3)
-TUNING = Accuracy(gap=1e-2, change=1e-3, slack=0.02, unpacked=ROUGH)
-COMPARING = Accuracy(gap=3e-2, change=3e-3, slack=0.3, unpacked=SCREENING)
+ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500, slack=0.02)
 
 
 @dataclass(frozen=True)
@@ -81,8 +54,7 @@ class Problems(Remembers):
         Tables of distances, shared by the problems.
     table : (P, 6) integer array
         The row of each distance table; the unit and period of one more masked cell, or −1
-        for none, or `TARGETS` for all that the problem predicts, which must be usable;
-        and the start and end of the problem's rows in `targets`.
+        for none; and the start and end of the problem's rows in `targets`.
     lambdas : (P, 3) array
         ``λ_unit, λ_time, λ_nn``. With `PROBE` as ``λ_nn`` the solve reports ``λ_max``.
     targets : (C, 2) integer array

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.batch import TARGETS, Problems, Solutions, solve
+from panel_trop.solver.batch import Problems, Solutions, solve
 from panel_trop.solver.two_way import Floats
 
 _FEWEST_UNITS = 150
@@ -45,8 +45,6 @@ def solve_collapsed(
     table, (unit, period) = problems.table.copy(), problems.targets.T
     sizes = table[:, 5] - table[:, 4]
     if not sizes.all() or (np.repeat(own := unit[table[:, 4]], sizes) != unit).any():
-        return None
-    if (table[:, 2] == TARGETS).any():  # a row of the smaller problem can hide only one cell
         return None
     keys = np.column_stack([table[:, 0], own, problems.lambdas[:, 0]])
     fresh = np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)]

@@ -22,7 +22,6 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 PROBE = -1.0  # as λ_nn: solve with no low-rank term, and report λ_max
-TARGETS = -2  # as the masked cell's unit and period: mask all the problem's targets
 REPORT_COLUMNS = 4  # gap, rank, sweeps, λ_max; the coefficients follow
 
 _side, _links, _covariates = READERS[Side], READERS[Links], READERS[Covariates]
@@ -96,17 +95,6 @@ def _read_counts(side: Side, counts: Buffer) -> None:
 
 
 @kernel
-def _set_mask(
-    rows: Side, columns: Side, cells: Buffer, size: int, value: float, scratch: Scratch
-) -> None:
-    """Hide some cells, or show them again, and group the lines by their new masks."""
-    for c in range(size):
-        rows.mask[cells[c, 1], cells[c, 0]] = columns.mask[cells[c, 0], cells[c, 1]] = value
-    find_groups(rows, columns.size, scratch.tags)
-    find_groups(columns, rows.size, scratch.tags)
-
-
-@kernel
 def _largest_gradient(rows: Side, columns: Side, scratch: Scratch) -> float:
     m = columns.size
     gradient(rows, columns, 1.0, scratch)
@@ -168,9 +156,6 @@ def _solve_batch(
         if j0 >= 0:
             rows.mask[s0, j0] = columns.mask[j0, s0] = 0.0
             row_group, column_group = isolate(rows, j0), isolate(columns, s0)
-        own, n_own = window(targets, problems[p, 4], 0), problems[p, 5] - problems[p, 4]
-        if j0 == TARGETS:
-            _set_mask(rows, columns, own, n_own, 0.0, scratch)
         row_distance = window(view(row_distances), problems[p, 0], 0)
         column_distance = window(view(column_distances), problems[p, 1], 0)
         lift = weigh_lines(rows, row_distance, rates[p, 0], scratch.line)
@@ -206,8 +191,6 @@ def _solve_batch(
             rows.mask[s0, j0] = columns.mask[j0, s0] = 1.0
             rejoin(rows, j0, row_group)
             rejoin(columns, s0, column_group)
-        if j0 == TARGETS:
-            _set_mask(rows, columns, own, n_own, 1.0, scratch)
     for k in range(rank):
         for s in range(m):
             factor[k, s] = columns.factor[k, s]

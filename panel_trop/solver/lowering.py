@@ -15,15 +15,10 @@ from panel_trop.solver import simd
 from panel_trop.solver.simd import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_SINGLES = ir.VectorType(ir.FloatType(), LANES)
 _INT32 = ir.IntType(32)
 
 
 class _VecType(types.Type):
-    pass
-
-
-class _PackType(types.Type):
     pass
 
 
@@ -33,8 +28,7 @@ class _BufferType(types.Type):
         super().__init__(f"Buffer({dtype})")
 
 
-_VEC, _PACK = _VecType("Vec"), _PackType("Pack")
-PACKS = _BufferType(_PACK)
+_VEC = _VecType("Vec")
 REALS, INTEGERS = _BufferType(types.float64), _BufferType(types.int64)
 
 
@@ -42,12 +36,6 @@ REALS, INTEGERS = _BufferType(types.float64), _BufferType(types.int64)
 class _VecModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
-
-
-@register_model(_PackType)
-class _PackModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _SINGLES)
 
 
 @register_model(_BufferType)
@@ -98,10 +86,7 @@ def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    if signature.args[0] == PACKS:
-        value = _widen(builder, args[2], _SINGLES)
-    else:
-        value = context.cast(builder, args[2], signature.args[2], signature.args[0].dtype)
+    value = context.cast(builder, args[2], signature.args[2], signature.args[0].dtype)
     builder.store(value, _element(builder, *args[:2]))
     return context.get_dummy_value()
 
@@ -160,8 +145,6 @@ def _stride(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def _widen(builder: Any, value: Any, kind: Any) -> Any:
     if value.type == kind:
         return value
-    if value.type != kind.element:
-        value = builder.fptrunc(value, kind.element)
     first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _INT32(0))
     return _shuffle(builder, first, [0] * LANES)
 
@@ -186,32 +169,9 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _above(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), _SINGLES(1.0), _SINGLES(0.0))
-
-
-def _below(builder: Any, a: Any, b: Any) -> Any:
-    return _above(builder, b, a)
-
-
-def _choose(builder: Any, condition: Any, a: Any, b: Any) -> Any:
-    return _blend(builder, builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), a, b)
-
-
-def _anywhere(builder: Any, condition: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_ordered("!=", condition, _SINGLES(0.0)), ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", bits, bits.type(0))
-
-
-def _root(builder: Any, a: Any) -> Any:
-    kind = ir.FunctionType(_SINGLES, [_SINGLES])
-    sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
-    return builder.call(sqrt, [a])
-
-
-def _lanewise(combine: Any, kind: Any = _VECTOR) -> Any:
+def _lanewise(combine: Any) -> Any:
     return lambda context, builder, signature, args: combine(
-        builder, *(_widen(builder, arg, kind) for arg in args)
+        builder, *(_widen(builder, arg, _VECTOR) for arg in args)
     )
 
 
@@ -238,19 +198,9 @@ def _window(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.insert_value(args[0], _address(builder, *args), 0)
 
 
-def _singles(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data, stride = (builder.extract_value(args[0], field) for field in (0, 1))
-    buffer = cgutils.create_struct_proxy(signature.return_type)(context, builder)
-    buffer.data = builder.bitcast(data, _SINGLES.element.as_pointer())
-    buffer.stride = builder.mul(stride, stride.type(LANES))
-    return buffer._getvalue()
-
-
 for _index in (types.Integer, types.BaseTuple):
     define(operator.getitem, lambda a, i: a.dtype, [_BufferType, _index], _get)
-    for _value in (types.Number, _PackType):
-        define(operator.setitem, lambda *_: types.none, [_BufferType, _index, _value], _set)
-_PAIRS = [[_PackType, _PackType], [_PackType, types.Float], [types.Float, _PackType]]
+    define(operator.setitem, lambda *_: types.none, [_BufferType, _index, types.Number], _set)
 for _keys, _combine in (
     ((operator.add, operator.iadd), _add),
     ((operator.sub, operator.isub), _subtract),
@@ -261,12 +211,6 @@ for _keys, _combine in (
     for _key in _keys:
         for _kinds in ([_VecType, _VecType], [_VecType, types.Float], [types.Float, _VecType]):
             define(_key, lambda *_: _VEC, list(_kinds), _lanewise(_combine))
-        for _kinds in _PAIRS:
-            define(_key, lambda *_: _PACK, _kinds, _lanewise(_combine, _SINGLES))
-for _kinds in _PAIRS:
-    define(operator.gt, lambda *_: _PACK, _kinds, _lanewise(_above, _SINGLES))
-    define(operator.lt, lambda *_: _PACK, _kinds, _lanewise(_below, _SINGLES))
-    define(simd.choose, lambda *_: _PACK, [_PackType, *_kinds], _lanewise(_choose, _SINGLES))
 
 _AT = [_BufferType, types.Integer, types.Integer]
 
@@ -283,7 +227,3 @@ define(simd.roomy, lambda: types.boolean, [], _roomy)
 define(simd.stride, lambda _: types.int64, [_BufferType], _stride)
 define(simd.window, lambda a, i, j: a, _AT, _window)
 define(simd.view, lambda a: _BufferType(a.dtype), [types.Array], _view)
-define(simd.pack, lambda *_: _PACK, [types.Float], _lanewise(lambda builder, a: a, _SINGLES))
-define(simd.root, lambda *_: _PACK, [_PackType], _lanewise(_root, _SINGLES))
-define(simd.anywhere, lambda *_: types.boolean, [_PackType], _lanewise(_anywhere, _SINGLES))
-define(simd.singles, lambda a: _BufferType(types.float32), [_BufferType], _singles)

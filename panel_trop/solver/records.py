@@ -14,11 +14,10 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-from panel_trop.solver.lowering import INTEGERS, PACKS, REALS, define
-from panel_trop.solver.packed.workspace import READERS as PACKED_READERS
+from panel_trop.solver.lowering import INTEGERS, REALS, define
 from panel_trop.solver.workspace import READERS
 
-_KINDS = {"int": types.int64, "Buffer": REALS, "IntegerBuffer": INTEGERS, "Packs": PACKS}
+_KINDS = {"int": types.int64, "Buffer": REALS, "IntegerBuffer": INTEGERS}
 _WORD = ir.IntType(64)
 
 
@@ -67,5 +66,5 @@ def _define_reader(layout: type, reader: Any) -> None:
     )
 
 
-for _layout, _reader in (READERS | PACKED_READERS).items():
+for _layout, _reader in READERS.items():
     _define_reader(_layout, _reader)

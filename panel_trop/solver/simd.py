@@ -5,9 +5,6 @@ pointer and a row stride, indexed as ``a[i]`` or ``a[i, j]``. The panels are so 
 loops over ordinary arrays spend most of their time in the vectoriser's prologues, and take
 several times longer to compile.
 
-A ``Pack`` is one number of each of eight problems, in single precision. It takes arithmetic like
-a number, and ``a > b`` is 1 where that holds and 0 elsewhere. ``Packs`` is a buffer of them.
-
 Rows of a buffer are padded to a multiple of `LANES`, so a kernel always loads whole vectors.
 Nothing checks bounds. Here the functions are only names; `lowering` gives them their meaning.
 """
@@ -21,8 +18,6 @@ LANES = 8
 Buffer: TypeAlias = Any
 IntegerBuffer: TypeAlias = Any
 Vec: TypeAlias = Any
-Pack: TypeAlias = Any
-Packs: TypeAlias = Any
 
 
 def builtin(name: str) -> Any:
@@ -55,9 +50,3 @@ stride = builtin("stride")
 window = builtin("window")
 #: A C-contiguous array as a buffer. Leading axes are merged into the rows.
 view = builtin("view")
-#: A number for all eight problems, and the square root of a pack.
-pack, root = builtin("pack"), builtin("root")
-#: ``choose(c, a, b)`` is `a` where `c` is not 0, and `b` elsewhere. ``anywhere(c)`` is a bool.
-choose, anywhere = builtin("choose"), builtin("anywhere")
-#: ``singles(a)[i, LANES * j + lane]`` is one problem's entry in ``a[i, j]``.
-singles = builtin("singles")

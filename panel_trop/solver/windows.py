@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.batch import PROBE, Problems, own
+from panel_trop.solver.batch import Problems, own
 from panel_trop.solver.entry import Integers
 from panel_trop.solver.jit import EntryPoint
 from panel_trop.solver.two_way import Floats, two_way_fit
@@ -24,7 +24,6 @@ _WORTH_IT = 0.75  # of the periods
 _LARGEST_STACK = 4e6
 _LEAST_FALL = 5.0  # in the log weight over the whole panel; with less, no period is faint
 _ROUNDING = 1e-14  # of the outcome's size
-_DIRECT_SLACK = 0.03  # with no low-rank term, which leaves a solve nothing else to be wrong in
 _NOTHING, _UNDERFLOW = -40.0, -650.0  # log weights that add nothing to a sum, and that are none
 
 
@@ -164,17 +163,13 @@ def in_windows(
     """
     _, residual, usable, scale = net
     (_, rate, penalty), distances = problems.lambdas[0].tolist(), problems.time_distances
-    if not penalty or not steep(rate, len(usable)) or not len(problems.targets):
+    if not scale or not len(problems.targets):
         return None
     order = problems.remember("order", lambda: np.argsort(distances, axis=1, kind="stable"))
     table, targets = (a.astype(np.int64, order="C") for a in (problems.table, problems.targets))
     panels, sources = np.empty((2, len(table)), np.int64)
     # The periods that are merged must be faint beside the penalty, and for each unit predicted.
-    if penalty in (math.inf, PROBE):
-        faint, slack = math.inf, min(slack, _DIRECT_SLACK)
-    else:
-        faint = math.log(slack) + math.log(penalty)
-        faint -= math.log(2.0 * scale * math.sqrt(counts.sum()) + 1e-300)
+    faint = math.log(slack) + math.log(penalty) - math.log(2.0 * scale * math.sqrt(counts.sum()))
     shared = usable, own(distances), own(order, np.int64)
     limits = rate, faint, math.log(0.1 * slack**2)
     width = _measure_kernel.load()(*shared, table, targets, panels, sources, *limits)

@@ -1,1 +1,1 @@
-"""Cross-validation criteria, grids from the data, and the search."""
+"""The choice of TROP's three λ: two criteria, one scorer and one search."""

@@ -1,63 +1,191 @@
-"""The two cross-validation criteria, each cut into folds that every candidate is scored on."""
+"""The two cross-validation criteria. Each says which untreated cells a fold hides and predicts."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import held_out_layout, pose, target_layout
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.strata import parts
-from panel_trop.estimators.trop import Trop
+from panel_trop.memory import Remembers
 from panel_trop.options import Lambdas, TuningOptions
-from panel_trop.solver.batch import RESAMPLING, ROUGH, Problems
+from panel_trop.solver.batch import Problems
 
-FEWEST_CONTROLS = 4  # for the placebo criterion
-_HELD_OUT_CELLS = 600  # with half as many, the choice on a noisy panel depends on the seed
-_FOLD_CELLS = 30
-_PLACEBO_CELLS, _PLACEBO_PATHS = 400, 40
-_REMEMBERED = 2e7  # numbers held by all the folds, past which they are rebuilt when needed
+FEWEST_CONTROLS = 4  # for placebo cross-validation
+_CELLS = 600  # to score. With half as many, the choice on a noisy panel depends on the seed
+_PATHS = 60  # to score at least, since the cells of one placebo path err together
+_PLACEBO_FOLDS = 8  # among which the controls are dealt
+_ROUNDS = 3  # the most placebo paths that one control gets
+_FOLD_CELLS = 30  # in leave-one-out
+
+
+@dataclass(frozen=True, eq=False)
+class Fold(Remembers):
+    """The part of a fold that lies in one stratum.
+
+    It predicts the `held_out` cells one at a time, or else the sample's targets by `method`.
+    """
+
+    sample: Sample
+    method: str
+    held_out: Rows | None = None
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def problems(self, lambdas: Lambdas) -> Problems:
+        """Return the weighted problems. Paths whose weights are the same share one."""
+        key = (lambdas.time == 0.0, lambdas.unit == 0.0) if self.held_out is None else ()
+        found = self.remember(key, lambda: self._build(lambdas))
+        return found.at(lambdas.unit, lambdas.time, lambdas.nn)
+
+    def _build(self, lambdas: Lambdas) -> Problems:
+        if self.held_out is not None:
+            return pose(self.sample, held_out_layout(self.held_out))
+        return pose(self.sample, target_layout(self.sample, self.method, lambdas), lambdas)
+
+    def clusters(self, cells: Rows) -> Rows:
+        """Number the cells so that those whose errors move together share a number."""
+        if self.held_out is not None:
+            return np.arange(len(cells))
+        if self.method == "joint":
+            return np.zeros(len(cells), np.intp)
+        return self.sample.treated_units.searchsorted(cells[:, 0])
 
 
 @dataclass(frozen=True)
-class FoldScores:
-    """For each candidate: squared errors (NaN where nothing connects a cell), and λ_max."""
+class Criterion(ABC):
+    """A rule for cutting a sample into folds. It holds no data, so it is cheap to send."""
 
-    errors: Floats
-    lambda_max: Floats
-    certified: Mask
+    seed: int
+    n_folds: int
 
-
-class Piece(NamedTuple):
-    """The problems of a fold that lie in one stratum, and the sample that they are solved on."""
-
-    sample: Sample
-    problems: Problems
+    @abstractmethod
+    def fold(self, sample: Sample, index: int) -> list[Fold]:
+        """Return one fold, stratum by stratum."""
 
 
-def scorable_cells(sample: Sample) -> Mask:
-    """Return the untreated cells; with strata, those that have a peer in their own."""
-    if sample.strata is None:
-        return sample.untreated
-    cells = sample.untreated.copy()
-    for rows in sample.by_stratum():
-        cells[rows] &= cells[rows].sum(axis=0) > 1
-    return cells
+@dataclass(frozen=True)
+class LeaveOneOut(Criterion):
+    """Equation 5: hide one untreated cell, and predict it as the local method would."""
+
+    n_cells: int
+
+    @classmethod
+    def of(cls, sample: Sample, options: TuningOptions) -> LeaveOneOut:
+        """Draw as many cells as the options ask for."""
+        n_cells = len(_shuffled_cells(sample, options.seed))
+        if options.cv_cells == "auto":
+            n_cells = min(n_cells, _CELLS)
+        elif options.cv_cells != "all":
+            n_cells = min(n_cells, int(options.cv_cells))
+        return cls(options.seed, math.ceil(n_cells / _FOLD_CELLS), n_cells)
+
+    def fold(self, sample: Sample, index: int) -> list[Fold]:
+        cells = _shuffled_cells(sample, self.seed)[: self.n_cells]
+        cells = cells[index * _FOLD_CELLS : (index + 1) * _FOLD_CELLS]
+        cells = cells[np.lexsort(cells.T)]  # neighbours in time are good starts for each other
+        folds = []
+        for rows, part in _strata_of(sample, cells[:, 0]):
+            own = cells[np.isin(cells[:, 0], rows)]
+            own[:, 0] = rows.searchsorted(own[:, 0])
+            folds.append(Fold(part, "local", own))
+        return folds
 
 
-def stand_ins(sample: Sample) -> Rows:
-    """Return the controls that can be given a treated path: with strata, those not alone."""
+@dataclass(frozen=True)
+class Placebo(Criterion):
+    """Give the treated units' paths to controls, and predict the cells that this hides.
+
+    A round deals every control into one of `folds_per_round` folds. Each further round moves the
+    paths `shift` periods earlier, and ends the panel so much sooner.
+    """
+
+    method: str
+    folds_per_round: int
+    shift: int
+
+    @classmethod
+    def of(cls, sample: Sample, method: str, options: TuningOptions) -> Placebo:
+        """Choose the size and the number of the folds."""
+        n_controls = len(placebo_units(sample))
+        paths = sample.targets[sample.treated_units]
+        length = paths.sum() / len(paths)
+        if options.cv_cells == "auto":
+            n_paths = max(_PATHS, math.ceil(_CELLS / length))
+        elif options.cv_cells == "all":
+            n_paths = n_controls
+        else:
+            n_paths = math.ceil(int(options.cv_cells) / length)
+
+        if method == "local":
+            size = math.ceil(min(n_controls, n_paths) / _PLACEBO_FOLDS)
+            # With the usual distance, one problem for a whole path chooses as well as one for
+            # each of its cells. A season tells the cells apart.
+            method = "paths" if sample.metric.time is None else "local"
+        else:
+            size = min(len(paths), n_controls // 2)
+        folds_per_round = math.ceil(n_controls / size)
+
+        # A path that is moved keeps at least half of its history.
+        history = int(paths.any(axis=0).argmax())
+        shift = min(math.ceil(length), history // (2 * (_ROUNDS - 1)))
+        rounds = _ROUNDS
+        if shift == 0 and (paths == paths[0]).all():  # another round would repeat the first
+            rounds = 1
+        n_folds = math.ceil(folds_per_round * min(n_paths / n_controls, rounds))
+        if method != "paths" and options.cv_cells == "auto":  # a block's paths err together too
+            n_folds = max(n_folds, min(_PLACEBO_FOLDS, folds_per_round * rounds))
+        return cls(options.seed, n_folds, method, folds_per_round, shift)
+
+    def fold(self, sample: Sample, index: int) -> list[Fold]:
+        round_, place = divmod(index, self.folds_per_round)
+        rng = np.random.default_rng([self.seed, 2, round_])
+        controls = rng.permutation(placebo_units(sample))
+        treated = np.resize(rng.permutation(sample.treated_units), len(controls))
+        if sample.strata is not None:  # so that no fold hides all of a stratum's controls
+            controls = controls[np.argsort(_first_seen(sample.strata[controls]), kind="stable")]
+        dealt = slice(rng.permutation(self.folds_per_round)[place], None, self.folds_per_round)
+        placebo = _with_paths(sample, controls[dealt], treated[dealt], round_ * self.shift)
+        return [Fold(part, self.method) for _, part in _strata_of(placebo, placebo.treated_units)]
+
+
+def placebo_units(sample: Sample) -> Rows:
+    """Return the controls that are seen in some treated period, and share their stratum."""
     controls = sample.controls
+    controls = controls[sample.untreated[controls] @ sample.targets.any(axis=0)]
     if sample.strata is None:
         return controls
-    _, stratum, sizes = np.unique(sample.strata[controls], return_inverse=True, return_counts=True)
-    return controls[sizes[stratum] > 1]
+    strata = sample.strata[controls]
+    return controls[np.bincount(strata)[strata] > 1]
+
+
+def _with_paths(sample: Sample, controls: Rows, treated: Rows, shift: int) -> Sample:
+    """Give `controls` the treated cells and the gaps of `treated`, `shift` periods earlier."""
+    shorter = sample.until(sample.outcome.shape[1] - shift)
+    untreated = shorter.untreated
+    targets = np.zeros_like(untreated)
+    targets[controls] = untreated[controls] & sample.targets[treated, shift:]
+    untreated[controls] &= sample.untreated[treated, shift:]
+    return replace(shorter, treated=targets, targets=targets, weights=None, arms=None)
+
+
+def _shuffled_cells(sample: Sample, seed: int) -> Rows:
+    """Return the untreated cells in random order; with strata, those that have a peer."""
+
+    def shuffle() -> Rows:
+        scorable = sample.untreated.copy()
+        if sample.strata is not None:
+            for rows in sample.by_stratum():
+                scorable[rows] &= scorable[rows].sum(axis=0) > 1
+        cells = np.argwhere(scorable)
+        return cells[np.random.default_rng([seed, 1]).permutation(len(cells))]
+
+    return sample.remember(("shuffled cells", seed), shuffle)
 
 
 def _first_seen(codes: Rows) -> Rows:
@@ -66,157 +194,8 @@ def _first_seen(codes: Rows) -> Rows:
     return first[index]
 
 
-def _by_stratum(sample: Sample, cells: Rows) -> list[tuple[Sample, Rows]]:
-    """Return each stratum's sample, with those of the cells that are in it, in its own rows."""
+def _strata_of(sample: Sample, units: Rows) -> list[tuple[Rows, Sample]]:
+    """Return the rows and the sample of each stratum that holds one of the units."""
     if sample.strata is None:
-        return [(sample, cells)]
-    codes, found = sample.strata[cells[:, 0]], []
-    for code in dict.fromkeys(codes.tolist()):
-        (rows, part), (unit, period) = parts(sample)[code], cells[codes == code].T
-        found.append((part, np.column_stack([rows.searchsorted(unit), period])))
-    return found
-
-
-@dataclass(frozen=True)
-class Criterion:
-    """Leave-one-out (equation 5) or placebo cross-validation.
-
-    It holds no data, so it is cheap to send to a worker. `solves` is the number of problems in
-    one fold, and hopeless candidates are dropped after each number of folds in `gates`.
-    """
-
-    estimator: Trop
-    options: TuningOptions
-    n_folds: int
-    solves: int
-    gates: tuple[int, ...]
-
-    def held_out(self, sample: Sample) -> Sequence[Rows]:
-        """Return the cells of each fold of leave-one-out."""
-        key = ("held out", self.options.seed, self.options.cv_cells)
-        return sample.remember(key, lambda: self._held_out(sample))
-
-    def _held_out(self, sample: Sample) -> list[Rows]:
-        cells = np.argwhere(scorable_cells(sample))
-        cells = cells[np.random.default_rng([self.options.seed, 1]).permutation(len(cells))]
-        cells = cells[: _cells_wanted(self.options, len(cells))]
-        for part in np.split(cells, [gate * _FOLD_CELLS for gate in self.gates]):
-            part[:] = part[np.lexsort(part.T)]  # neighbours in time start each other well
-        return np.split(cells, range(_FOLD_CELLS, len(cells), _FOLD_CELLS))
-
-    def _placebo(self, sample: Sample, index: int) -> Sample:
-        """Give treated paths to some controls. Each control has its turn before any repeats."""
-        controls, treated = stand_ins(sample), sample.treated_units
-        size = _paths_per_fold(sample)
-        one_turn = math.ceil(len(controls) / size)
-        turn, step = divmod(index, one_turn)
-        rng = np.random.default_rng([self.options.seed, 2, turn])
-        order = rng.permutation(controls)
-        if sample.strata is None:
-            chosen = np.take(order, range(step * size, (step + 1) * size), mode="wrap")
-        else:  # a stratum's controls are dealt to different folds, so that some are left to compare
-            order = order[np.argsort(_first_seen(sample.strata[order]), kind="stable")]
-            chosen = order[rng.permutation(one_turn)[step] :: one_turn]
-        models = np.random.default_rng([self.options.seed, 3, index]).permutation(treated)
-        models = models[: len(chosen)]
-        nothing = np.zeros_like(sample.treated)
-        return replace(sample, treated=nothing, targets=nothing).imitate(chosen, sample, models)
-
-    def _build(self, sample: Sample, index: int) -> list[Piece]:
-        if self.options.cv == "loo":
-            found = _by_stratum(sample, self.held_out(sample)[index])
-            return [Piece(part, pose(part, held_out_layout(cells))) for part, cells in found]
-        fold = self._placebo(sample, index)
-        folds = [fold]
-        if fold.strata is not None:
-            codes = dict.fromkeys(fold.strata[fold.treated_units].tolist())
-            outcome, none = first_stage(fold).adjusted, fold.covariates[:0]
-            bare = replace(fold, outcome=outcome, covariates=none, slopes=None, strata=None)
-            folds = [bare.take(np.flatnonzero(fold.strata == code)) for code in codes]
-        method = self.estimator.method
-        return [Piece(f, pose(f, target_layout(f, method))) for f in folds if f.targets.any()]
-
-    def fold(self, sample: Sample, index: int) -> list[Piece]:
-        """Return a fold's problems, stratum by stratum; none if it has no cell to predict."""
-        held = (
-            self.n_folds
-            * len(sample.outcome)
-            * (self.solves + 4 * sample.outcome.shape[1] * (self.options.cv != "loo"))
-        )
-        if held > _REMEMBERED:
-            return self._build(sample, index)
-        key = (self.options.cv, self.options.cv_cells, self.options.seed, self.estimator.method)
-        return sample.remember((key, index), lambda: self._build(sample, index))
-
-    def score(self, sample: Sample, index: int, candidates: Sequence[Lambdas]) -> FoldScores:
-        """Score candidates on one fold, each started from the one before."""
-        found = [self._score(*piece, candidates) for piece in self.fold(sample, index)]
-        if len(found) == 1:
-            return found[0]
-        empty = np.empty((len(candidates), 0))
-        return FoldScores(
-            np.hstack([empty, *(piece.errors for piece in found)]),
-            np.hstack([empty, *(piece.lambda_max for piece in found)]),
-            np.all([np.ones(len(candidates), bool), *(piece.certified for piece in found)], axis=0),
-        )
-
-    def _score(self, fold: Sample, problems: Problems, candidates: Sequence[Lambdas]) -> FoldScores:
-        n = len(candidates)
-        size, cells = len(problems.table), problems.targets
-        joint = self.estimator.method == "joint"
-        table, targets = _repeated(problems, n, joint)
-        rates = np.array([(c.unit, c.time, c.nn) for c in candidates]).repeat(size, axis=0)
-        batch = Problems(problems.unit_distances, problems.time_distances, table, rates, targets)
-        accuracy = ROUGH if self.options.cv_cells == "auto" else RESAMPLING
-        solved = self.estimator.solve(fold, batch, accuracy)
-        gaps = solved.gap.reshape(n, size)
-        if joint:  # every cell's effect is τ
-            errors = np.repeat(solved.coefficients[:, -1:], len(cells), axis=1)
-        else:
-            outcome = first_stage(fold).adjusted[cells[:, 0], cells[:, 1]]
-            errors = outcome - solved.fitted.reshape(n, -1)
-        certified = gaps.max(axis=1) < np.inf
-        if not certified.all():
-            errors = np.where(np.isnan(errors) & ~certified[:, None], np.inf, errors)
-        return FoldScores(errors * errors, solved.lambda_max.reshape(n, size), certified)
-
-
-def _repeated(problems: Problems, times: int, joint: bool) -> tuple[Rows, Rows]:
-    """Return the table and the targets of the problems, once for each of several candidates."""
-    if times == 1 and not joint:
-        return problems.table, problems.targets
-    table, cells = np.concatenate([problems.table] * times), problems.targets
-    table[:, 4:] += (np.arange(times) * len(cells)).repeat(len(problems.table))[:, None]
-    table[:, 4:] *= not joint
-    return table, cells[:0] if joint else np.concatenate([cells] * times)
-
-
-def _cells_wanted(options: TuningOptions, available: int) -> int:
-    wanted = {"auto": _HELD_OUT_CELLS, "all": available}.get(str(options.cv_cells))
-    return min(available, wanted or int(options.cv_cells))
-
-
-def _paths_per_fold(sample: Sample) -> int:
-    return min(len(sample.treated_units), len(stand_ins(sample)) // 2)
-
-
-def make_criterion(sample: Sample, estimator: Trop, options: TuningOptions) -> Criterion:
-    """Decide how many folds there are. Tuning always sees the first stage's residual."""
-    if options.cv == "loo":
-        cells = _cells_wanted(options, int(scorable_cells(sample).sum()))
-        return Criterion(Trop(), options, math.ceil(cells / _FOLD_CELLS), _FOLD_CELLS, (2, 6, 12))
-    paths, treated = _paths_per_fold(sample), len(sample.treated_units)
-    cells = paths * sample.targets.sum() / treated
-    one_turn = math.ceil(len(stand_ins(sample)) / paths)
-    if options.cv_cells == "all":
-        n_folds = one_turn
-    elif options.cv_cells != "auto":
-        n_folds = math.ceil(int(options.cv_cells) / cells)
-    elif estimator.method == "joint":  # a fold gives only one error
-        n_folds = _PLACEBO_PATHS if cells < 5 * _PLACEBO_CELLS else _PLACEBO_PATHS // 4
-    else:
-        n_folds = max(4, math.ceil(max(_PLACEBO_CELLS / cells, _PLACEBO_PATHS / paths)))
-    if treated == 1:  # a second turn would repeat the first
-        n_folds = min(n_folds, one_turn)
-    solves = math.ceil(len(target_layout(sample, estimator.method)) * paths / treated)
-    return Criterion(Trop(estimator.method), options, n_folds, solves, (math.ceil(n_folds / 4),))
+        return [(np.arange(len(sample.outcome)), sample)] if len(units) else []
+    return [parts(sample)[code] for code in dict.fromkeys(sample.strata[units].tolist())]

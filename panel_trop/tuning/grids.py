@@ -3,65 +3,62 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Sample
-from panel_trop.options import Grid
-from panel_trop.tuning.criteria import Criterion
-
-_TIME_RATES = tuple(0.025 * 2.0**k for k in range(-6, 10))  # for each step of distance
-_STEEP = 3.2  # about "the nearest period only"
-_UNIT_MULTIPLES = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # of 1 / (median distance)
-_FRACTIONS = (math.inf, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)  # of λ_max
+from panel_trop.options import Grid, Lambdas
+from panel_trop.tuning.criteria import Fold
 
 
 @dataclass(frozen=True)
 class Axis:
     """Values from the simplest model to the most flexible.
 
-    Those past the first `base` are tried only while the score still falls. `relative` values
-    are fractions of λ_max, and `given` ones are the user's.
+    Those past the first `base` are tried only while the score still falls. `given` values are the
+    user's. Ours for λ_nn are fractions of λ_max.
     """
 
     values: tuple[float, ...]
     base: int
-    relative: bool = False
     given: bool = False
 
 
-def _given(grid: float | tuple[float, ...]) -> Axis:
-    values = grid if isinstance(grid, tuple) else (grid,)
-    return Axis(values, len(values), given=True)
-
-
 def _time_axis(distances: Floats) -> Axis:
-    steps = np.diff(np.sort(distances, axis=1), axis=1)
+    """Double from a rate that is barely felt across the panel, to 3.2 for each step and beyond."""
     reach = float(np.median(np.ptp(distances, axis=1)))
-    if reach == 0.0 or not (steps > 1e-9 * reach).any():
+    steps = np.diff(np.sort(distances, axis=1), axis=1)
+    real = steps > 1e-9 * reach
+    if reach == 0.0 or not real.any():
         return Axis((0.0,), 1)
-    nearest = np.take_along_axis(steps, (steps > 1e-9 * reach).argmax(axis=1)[:, None], axis=1)
-    step = max(float(np.median(nearest)), reach / distances.shape[1])
-    rates = [rate for rate in _TIME_RATES if rate * reach / step >= 0.45]
-    return Axis((0.0, *(rate / step for rate in rates)), 1 + sum(rate <= _STEEP for rate in rates))
+    first_steps = steps[np.arange(len(steps)), real.argmax(axis=1)]
+    step = max(float(np.median(first_steps)), reach / distances.shape[1])
+    rates = [3.2 * 2.0**k / step for k in range(-13, 3)]
+    values = (0.0, *(rate for rate in rates if rate * reach >= 0.45))
+    return Axis(values, len(values) - 2)
 
 
-def _unit_axis(distances: Floats, rounding: float) -> Axis:
-    positive = distances[distances > rounding]
+def _unit_axis(distances: Floats) -> Axis:
+    """Double from a half to 8 and beyond, over the median distance."""
+    positive = distances[distances > 1e-9 * distances.max()]
     if not len(positive):
         return Axis((0.0,), 1)
-    return Axis(tuple(multiple / float(np.median(positive)) for multiple in _UNIT_MULTIPLES), 6)
+    typical = float(np.median(positive))
+    return Axis((0.0, *(2.0**k / typical for k in range(-1, 6))), 6)
 
 
-def make_axes(sample: Sample, criterion: Criterion, grids: tuple[Grid, Grid, Grid]) -> list[Axis]:
-    """Return the axes of λ_time, λ_unit and λ_nn."""
-    folds = (criterion.fold(sample, index) for index in range(criterion.n_folds))
-    pieces = next(filter(None, folds), [])
-    own = [Axis((0.0,), 1), Axis((0.0,), 1), Axis(_FRACTIONS, 4, relative=True)]
-    if pieces:
-        along = np.concatenate([piece.problems.time_distances for piece in pieces])
-        across = np.concatenate([piece.problems.unit_distances.ravel() for piece in pieces])
-        own[:2] = _time_axis(along), _unit_axis(across, 1e-9 * across.max())
-    return [axis if grid is None else _given(grid) for axis, grid in zip(own, grids, strict=True)]
+def make_axes(fold: Sequence[Fold], grids: Sequence[Grid]) -> list[Axis]:
+    """Return the axes of λ_time, λ_unit and λ_nn, from the distances in one fold."""
+    fractions = Axis((math.inf, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4), 4)
+    axes = [Axis((0.0,), 1), Axis((0.0,), 1), fractions]
+    problems = [part.problems(Lambdas(1.0, 1.0, math.inf)) for part in fold]
+    if problems:
+        axes[0] = _time_axis(np.concatenate([p.time_distances for p in problems]))
+        axes[1] = _unit_axis(np.concatenate([p.unit_distances.ravel() for p in problems]))
+    for k, grid in enumerate(grids):
+        if grid is not None:
+            values = grid if isinstance(grid, tuple) else (grid,)
+            axes[k] = Axis(values, len(values), given=True)
+    return axes

@@ -1,148 +1,231 @@
-"""Scores candidates on a criterion's folds, and drops the hopeless ones on the way."""
+"""Scores candidates on a criterion's folds, and drops those that fall clearly behind."""
 
 from __future__ import annotations
 
-import itertools
-import statistics
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Sample
-from panel_trop.estimators.trop import solve_work
-from panel_trop.options import Lambdas
+from panel_trop.estimators.trop import Trop, solve_work
+from panel_trop.options import Lambdas, TuningOptions
 from panel_trop.parallel import Runner
-from panel_trop.solver.batch import PROBE
-from panel_trop.tuning.criteria import Criterion, FoldScores
+from panel_trop.solver.batch import PROBE, RESAMPLING, ROUGH, Accuracy
+from panel_trop.tuning.criteria import Criterion, Fold
 
-TIE = 1e-9  # relative differences below this are rounding, and the earlier candidate stays
-_NEGLIGIBLE = 1e-8  # of the outcome's spread
-_TASK_WORK = 1e6
-_FEWEST_FOR_DROPPING = 8  # errors in the early folds
-
-
-def negligible_in(sample: Sample) -> float:
-    """Return the size of an error, or of λ_nn, below which rounding decides."""
-    return _NEGLIGIBLE * float(np.std(sample.outcome[sample.untreated]))
+_LEAST_GAIN = 0.005  # in the score, for which the search moves on
+_STANDARD_ERRORS = 2.0  # by which a candidate is clearly behind
+_FEWEST_ERRORS = 8  # that can show it
+_ROUNDING = 1e-8  # of the outcome's spread: a smaller error or λ_nn is none
+_KEPT_CELLS = 1e7  # folds times the panel's cells, past which a fold is built for each use
 
 
-def _score_fold(sample: Sample, task: tuple[Criterion, int, Sequence[Lambdas]]) -> FoldScores:
-    criterion, index, candidates = task
-    return criterion.score(sample, index, candidates)
+class _Task(NamedTuple):
+    criterion: Criterion
+    fold: int
+    candidate: Lambdas
+    accuracy: Accuracy
+    start: Floats | None = None
 
 
-def _hopeless(errors: Floats, best: Floats) -> bool:
-    """Say whether errors are clearly worse than the best candidate's on the same cells.
+class _Errors(NamedTuple):
+    """One fold's errors, summed over each cluster of cells that err together."""
 
-    The more cells there are, the smaller the excess that counts, provided that it is twice its
-    standard error.
-    """
-    if not np.isfinite(errors).all():
-        return bool(np.isfinite(best).all())
-    ratio, size = errors.mean() / max(best.mean(), 1e-300), len(errors)
-    if (far := ratio > 1.0 + 120.0 / min(size, 240)) or not ratio > 1.0 + 15.0 / size:
-        return bool(far)
-    excess = (errors - best) / errors.max()
-    return bool(excess.mean() * np.sqrt(size) > 2.0 * excess.std())
+    squares: Floats  # each counts as often as its unit does
+    weights: Floats
+    n_cells: int
+    certified: bool
+    factors: Floats | None
+
+
+@dataclass
+class _Record:
+    """A candidate's errors on the first folds."""
+
+    folds: list[_Errors] = field(default_factory=list)
+
+    def mean_squares(self, n_folds: int) -> tuple[Floats, Floats]:
+        """Return each cluster's mean squared error and its weight."""
+        squares = np.concatenate([np.empty(0), *(f.squares for f in self.folds[:n_folds])])
+        weights = np.concatenate([np.empty(0), *(f.weights for f in self.folds[:n_folds])])
+        scored = weights > 0.0
+        return squares[scored] / weights[scored], weights[scored]
+
+
+def fold_of(sample: Sample, criterion: Criterion, index: int) -> list[Fold]:
+    """Return a fold, which is built once unless all of them would take too much memory."""
+    if (index + 1) * sample.outcome.size > _KEPT_CELLS:
+        return criterion.fold(sample, index)
+    return sample.remember((criterion, index), lambda: criterion.fold(sample, index))
+
+
+def _errors(sample: Sample, task: _Task) -> _Errors:
+    squares = [np.empty(0)]
+    weights = [np.empty(0)]
+    n_cells = 0
+    certified = True
+    factors = task.start
+    for fold in fold_of(sample, task.criterion, task.fold):
+        problems = fold.problems(task.candidate)
+        solved = Trop(fold.method).solve(fold.sample, problems, task.accuracy, factors)
+        unit, period = problems.targets.T
+        errors = first_stage(fold.sample).adjusted[unit, period] - solved.fitted
+        if fold.method == "joint":  # every cell's effect is τ
+            errors = np.where(np.isnan(errors), np.nan, solved.coefficients[0, -1])
+        if not solved.gap.max() < math.inf:
+            certified = False
+            errors[np.isnan(errors)] = math.inf
+        known = ~np.isnan(errors)  # a cell that nothing connects says nothing of any candidate
+        counts = fold.sample.counts[unit] * known
+        clusters = fold.clusters(problems.targets)
+        squares.append(np.bincount(clusters, counts * np.where(known, errors, 0.0) ** 2))
+        weights.append(np.bincount(clusters, counts))
+        n_cells += int(known.sum())
+        factors = solved.factors.copy()
+    return _Errors(np.concatenate(squares), np.concatenate(weights), n_cells, certified, factors)
+
+
+def _lambda_max(sample: Sample, task: _Task) -> float:
+    found = []
+    for fold in fold_of(sample, task.criterion, task.fold):
+        solved = Trop(fold.method).solve(fold.sample, fold.problems(task.candidate), task.accuracy)
+        found.extend(solved.lambda_max[~np.isnan(solved.lambda_max)])
+    return float(np.median(found)) if found else 0.0
 
 
 class Scorer:
-    """Remembers every candidate's errors, in the order in which they were tried."""
+    """A score is the mean squared error over all the folds. No fold is solved twice."""
 
-    def __init__(self, sample: Sample, criterion: Criterion, runner: Runner) -> None:
-        self._sample, self._criterion, self._runner = sample, criterion, runner
-        gates = criterion.gates if criterion.options.cv_cells == "auto" else ()
-        ends = [0, *(gate for gate in gates if gate < criterion.n_folds), criterion.n_folds]
-        self._rounds = list(itertools.starmap(range, itertools.pairwise(ends)))
+    def __init__(
+        self, sample: Sample, criterion: Criterion, options: TuningOptions, runner: Runner
+    ) -> None:
+        self._sample = sample
+        self._criterion = criterion
+        self._runner = runner
+        self._may_drop = options.cv_cells == "auto"
+        self._accuracy = ROUGH if self._may_drop else RESAMPLING
+        self._own_penalty = options.grids[2] is None
+        self._records: dict[Lambdas, _Record] = {}
         self._lambda_max: dict[tuple[float, float], float] = {}
-        self._errors: dict[Lambdas, list[Floats]] = {}  # one array for each round
-        self.scores: dict[Lambdas, float] = {}
-        self.cells: dict[Lambdas, int] = {}
-        self.uncertified: set[Lambdas] = set()
+        self.negligible = _ROUNDING * float(np.std(sample.outcome[sample.untreated]))
+        folds = range(criterion.n_folds)
+        self._first = next((k for k in folds if fold_of(sample, criterion, k)), 0)
+        self.first_fold = fold_of(sample, criterion, self._first)
 
-    def _batches(self, candidates: Sequence[Lambdas]) -> Iterator[tuple[list[Lambdas], float]]:
-        batch, work = [], 0.0
-        for candidate in candidates:
-            batch.append(candidate)
-            work += self._criterion.solves * solve_work(self._sample, candidate.nn)
-            if work >= 0.5 * _TASK_WORK:
-                yield batch, work
-                batch, work = [], 0.0
-        if batch:
-            yield batch, work
+    def lambda_max(self, time: float, unit: float) -> float:
+        """Return the median λ_nn above which the first fold's low-rank term is zero."""
+        if (time, unit) not in self._lambda_max:
+            task = _Task(self._criterion, self._first, Lambdas(time, unit, PROBE), self._accuracy)
+            self._lambda_max[time, unit] = _lambda_max(self._sample, task)
+        return self._lambda_max[time, unit]
 
-    def _run(self, candidates: Sequence[Lambdas], folds: range, field: str) -> list[Floats]:
-        """Return, for each candidate, one field of its `FoldScores` over the folds."""
-        if not candidates or not folds:
-            return [np.empty(0)] * len(candidates)
-        criterion, batches = self._criterion, list(self._batches(candidates))
-        tasks = [(criterion, fold, batch) for batch, _ in batches for fold in folds]
-        steps = [len(task[2]) * criterion.solves for task in tasks]
-        work = len(folds) * sum(work for _, work in batches)
-        results = self._runner.map(_score_fold, self._sample, tasks, steps, work)
-        rows: list[Floats] = []
-        for k, (batch, _) in enumerate(batches):
-            parts = results[k * len(folds) : (k + 1) * len(folds)]
-            certified = np.all([part.certified for part in parts], axis=0)
-            self.uncertified.update(c for c, ok in zip(batch, certified, strict=True) if not ok)
-            rows += list(np.concatenate([getattr(part, field) for part in parts], axis=1))
-        return rows
+    def best(self, candidates: Sequence[Lambdas]) -> Lambdas:
+        """Return the best candidate. The first stays unless another gains `_LEAST_GAIN` on it.
 
-    def _errors_on(self, candidates: Sequence[Lambdas], folds: range) -> list[Floats]:
-        """Return each candidate's squared errors on some folds."""
-        return self._run(candidates, folds, "errors")
-
-    def _probe(self, candidates: Sequence[Lambdas]) -> list[Floats]:
-        """Return each candidate's λ_max at the cells of the first folds."""
-        folds = range(min(self._criterion.n_folds, 1 if self._criterion.solves > 10 else 3))
-        return self._run(candidates, folds, "lambda_max")
-
-    def lambda_max(self, rates: Iterable[tuple[float, float]]) -> list[float]:
-        """Return the median λ_nn above which the low-rank term is zero, at each pair of rates."""
-        pairs = list(rates)
-        new = [pair for pair in dict.fromkeys(pairs) if pair not in self._lambda_max]
-        found = self._probe([Lambdas(*pair, PROBE) for pair in new]) if new else []
-        for pair, row in zip(new, found, strict=True):
-            self._lambda_max[pair] = statistics.median(row[~np.isnan(row)].tolist() or [0.0])
-        return [self._lambda_max[pair] for pair in pairs]
-
-    def _contenders(self, candidates: list[Lambdas], rounds: int) -> list[Lambdas]:
-        errors = [np.concatenate(self._errors[candidate][:rounds]) for candidate in candidates]
-        if self._criterion.estimator.method == "joint":  # a fold's cells share one error
-            errors = [e[np.r_[True, errors[0][1:] != errors[0][:-1]][: len(e)]] for e in errors]
-        sizes = {len(e) for e in errors}
-        if len(sizes) > 1 or min(sizes) < _FEWEST_FOR_DROPPING or not np.any(errors):
-            return candidates
-        best = min(errors, key=np.mean)
-        return [
-            c
-            for c, e in zip(candidates, errors, strict=True)
-            if not (e.any() and _hopeless(e, best))
-        ]
-
-    def _unusable(self, candidate: Lambdas) -> bool:
-        """Rule out a λ_nn of our own choosing whose solves could not be certified."""
-        own = self._criterion.options.grids[2] is None and candidate.nn < np.inf
-        return own and candidate in self.uncertified
-
-    def _advance(self, candidates: list[Lambdas], done: int) -> list[Lambdas]:
-        """Score one more round where it is due, and return the candidates that are still usable."""
-        due = [c for c in candidates if len(self._errors.setdefault(c, [])) == done]
-        found = self._errors_on(due, self._rounds[done])
-        for candidate, errors in zip(due, found, strict=True):
-            self._errors[candidate].append(errors[~np.isnan(errors)])
-            seen = np.concatenate(self._errors[candidate])
-            self.cells[candidate] = len(seen)
-            if done + 1 == len(self._rounds) and not self._unusable(candidate):
-                self.scores[candidate] = float(seen.mean()) if len(seen) else np.inf
-        return [candidate for candidate in candidates if not self._unusable(candidate)]
-
-    def score(self, candidates: Sequence[Lambdas]) -> list[float]:
-        """Return each candidate's mean squared error; inf if it was dropped or has none."""
-        alive = [c for c in dict.fromkeys(candidates) if not self._unusable(c)]
-        for done in range(len(self._rounds)):
-            if all(candidate in self.scores for candidate in alive):
+        The number of folds is doubled until all but one are clearly behind.
+        """
+        alive = list(dict.fromkeys(candidates))
+        factors = dict.fromkeys(alive, 1.0) | {alive[0]: 1.0 - _LEAST_GAIN}
+        for n_folds in self._stages():
+            self._solve(alive, n_folds)
+            leader = min(alive, key=lambda c: factors[c] * self._mean(c, n_folds))
+            alive = [
+                c
+                for c in alive
+                if c == leader or not self._behind(c, leader, factors[leader] / factors[c])
+            ]
+            if len(alive) == 1:
                 break
-            alive = self._advance(self._contenders(alive, done) if done else alive, done)
-        return [self.scores.get(candidate, np.inf) for candidate in candidates]
+        return leader
+
+    def lowest(self, winner: Lambdas) -> Lambdas:
+        """Score the search's winner in full, and return the lowest of all that have a score."""
+        self._solve([winner], self._criterion.n_folds)
+        scores = {c: self.score(c) for c in self._records if not math.isnan(self.score(c))}
+        limit = min(scores.values(), default=math.nan) * (1.0 + _ROUNDING)
+        return next((c for c in scores if scores[c] <= limit), winner)
+
+    def near(self, candidates: Sequence[Lambdas], chosen: Lambdas, factor: float) -> list[Lambdas]:
+        """Score in full, and return, those that may be within `factor` times the chosen score."""
+        alive = list(candidates)
+        for n_folds in self._stages():
+            self._solve([chosen, *alive], n_folds)
+            alive = [c for c in alive if not self._behind(c, chosen, factor)]
+        return alive
+
+    def score(self, candidate: Lambdas) -> float:
+        """Return the score; NaN for a candidate that was dropped or has none."""
+        n_folds = len(self._records[candidate].folds)
+        mean = self._mean(candidate, n_folds)
+        return mean if n_folds == self._criterion.n_folds and mean < math.inf else math.nan
+
+    def n_cells(self, candidate: Lambdas) -> int:
+        """Return the number of cells on which a candidate has been scored."""
+        return sum(fold.n_cells for fold in self._records[candidate].folds)
+
+    def certified(self, candidate: Lambdas) -> bool:
+        """Say whether all of a candidate's solves were certified."""
+        return all(fold.certified for fold in self._records[candidate].folds)
+
+    @property
+    def tried(self) -> list[Lambdas]:
+        """The candidates, in the order in which they were first scored."""
+        return list(self._records)
+
+    def _stages(self) -> list[int]:
+        """Return the numbers of folds after which candidates are compared."""
+        total = self._criterion.n_folds
+        early = [2**k for k in range(total.bit_length()) if 2**k < total]
+        return [*early, total] if self._may_drop else [total]
+
+    def _solve(self, candidates: Sequence[Lambdas], n_folds: int) -> None:
+        """Solve the first `n_folds` folds. Each starts from the candidate's last factors."""
+        tasks = []
+        for candidate in candidates:
+            done = self._records.setdefault(candidate, _Record()).folds
+            start = done[-1].factors if done else None
+            for index in range(len(done), n_folds):
+                tasks.append(_Task(self._criterion, index, candidate, self._accuracy, start))
+        if not tasks:
+            return
+        solves = [self.solves_in_a_fold(task.candidate) for task in tasks]
+        work = np.dot(solves, [solve_work(self._sample, task.candidate.nn) for task in tasks])
+        found = self._runner.map(_errors, self._sample, tasks, solves, work)
+        for task, errors in zip(tasks, found, strict=True):
+            self._records[task.candidate].folds.append(errors)
+
+    def solves_in_a_fold(self, candidate: Lambdas) -> int:
+        """Return the number of problems that a candidate poses in the first fold."""
+        return sum(len(fold.problems(candidate).table) for fold in self.first_fold)
+
+    def _mean(self, candidate: Lambdas, n_folds: int) -> float:
+        """Return the mean squared error so far; inf rules out an uncertified λ_nn of ours."""
+        squares, weights = self._records[candidate].mean_squares(n_folds)
+        ours = self._own_penalty and candidate.nn < math.inf
+        if not len(weights) or (ours and not self.certified(candidate)):
+            return math.inf
+        return max(float(squares @ weights / weights.sum()), self.negligible**2)
+
+    def _behind(self, candidate: Lambdas, leader: Lambdas, factor: float) -> bool:
+        """Say whether a candidate is clearly worse than `factor` times the leader.
+
+        On the folds that both have, its score must be higher, and its absolute errors larger by
+        two standard errors of their paired difference. Squares would be too uneven for that test.
+        """
+        n_folds = min(len(self._records[c].folds) for c in (candidate, leader))
+        own_mean = self._mean(candidate, n_folds)
+        if not own_mean > factor * self._mean(leader, n_folds):
+            return False
+        if own_mean == math.inf:
+            return True
+        own, weights = self._records[candidate].mean_squares(n_folds)
+        theirs, _ = self._records[leader].mean_squares(n_folds)
+        if len(own) < _FEWEST_ERRORS:
+            return False
+        excess = weights * (np.sqrt(own) - np.sqrt(factor * theirs))
+        return bool(excess.mean() * math.sqrt(len(own)) > _STANDARD_ERRORS * excess.std(ddof=1))

@@ -14,7 +14,6 @@ from panel_trop.estimators.base import Estimator, Traits, Tuned
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import (
-    DEFAULT_CV,
     LAMBDA_NAMES,
     METHODS,
     NO_WEIGHTS,
@@ -25,7 +24,8 @@ from panel_trop.options import (
     read_lambda,
 )
 from panel_trop.parallel import SERIAL, Runner
-from panel_trop.tuning.search import near_scores, tune
+from panel_trop.tuning.scoring import Scorer
+from panel_trop.tuning.tune import choose_criterion, tune
 
 _NEAR = 10  # candidates at most
 _SWITCHES = {
@@ -57,7 +57,9 @@ class Tunable(Trop):
             "covariate_method", covariate_method, ("residualize", "simultaneous", "learnt")
         )
         time, unit, nn = (read_lambda(key, given.pop(key, None)) for key in LAMBDA_NAMES)
-        options = TuningOptions((time, unit, nn), DEFAULT_CV[method] if cv is None else cv, **given)
+        if cv is None and method != "local":
+            cv = "placebo"  # leave-one-out scores the local method, so falling back on it warns
+        options = TuningOptions((time, unit, nn), cv, **given)
         # Until it is tuned, a 1 stands for any λ that switches nothing off.
         numbers = (g if isinstance(g, float) else 1.0 for g in options.grids)
         return cls(
@@ -73,19 +75,23 @@ class Tunable(Trop):
         return tune(sample, self, replace(self.options, grids=(time, unit, nn)), runner)
 
     def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
-        later = later_fits * self.cost(sample)[0] if later_fits and self.traits.tunable else 0
+        later = 0
+        if later_fits and self.traits.tunable:
+            later = later_fits * self.cost(sample)[0]
         return tune(sample, self, self.options, runner, later)
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
         """Tune on each sample, and keep the winner that scores best on them all."""
         found = (self.tuned(sample, runner).estimator.penalties for sample in samples)
         winners = [lambdas for lambdas in dict.fromkeys(found) if lambdas is not None]
-        scores = np.zeros(len(winners))
-        for k, lambdas in enumerate(winners if len(winners) > 1 else ()):
-            single = [(value,) for value in lambdas]
-            scores[k] = sum(self._search(s, single, runner).tried[0][3] for s in samples)
-        best = winners[int(np.argmin(np.nan_to_num(scores, nan=np.inf)))]
+        best = winners[0]
+        if len(winners) > 1:
+            totals = [sum(self._score(s, c, runner) for s in samples) for c in winners]
+            best = winners[int(np.argmin(np.nan_to_num(totals, nan=np.inf)))]
         return replace(self, lambdas=best).fixed()
+
+    def _score(self, sample: Sample, candidate: Lambdas, runner: Runner) -> float:
+        return self._search(sample, [(value,) for value in candidate], runner).tried[0][3]
 
     def fixed(self) -> Estimator:
         time, unit, nn = map(float, self.lambdas)
@@ -94,16 +100,29 @@ class Tunable(Trop):
     def variants(
         self, sample: Sample, tuned: Tuned, within: float, runner: Runner
     ) -> dict[str, tuple[Estimator, float]]:
-        scores = near_scores(sample, self, self.options, tuned, 1.0 + within, _NEAR, runner)
+        scores = _scores(tuned)
+        dropped = [Lambdas(*row[:3]) for row in tuned.tried if math.isnan(row[3])]
+        if dropped:  # clearly behind the best, but perhaps by little
+            criterion = choose_criterion(sample, self.method, self.options)
+            scorer = Scorer(sample, criterion, self.options, runner)
+            for candidate in scorer.near(dropped, self.lambdas, 1.0 + within):
+                scores[candidate] = scorer.score(candidate)
         limit = scores.get(self.lambdas, math.nan) * (1.0 + within)
-        near = sorted((c for c in scores if scores[c] <= limit), key=scores.__getitem__)
-        near = [c for c in near if c != self.lambdas][:_NEAR]
-        found = {"chosen": self.lambdas} | {f"near-optimal {k}": c for k, c in enumerate(near, 1)}
+        near = [c for c in scores if scores[c] <= limit and c != self.lambdas]
+        near.sort(key=scores.__getitem__)
+        found = {"chosen": self.lambdas}
+        for k, candidate in enumerate(near[:_NEAR], 1):
+            found[f"near-optimal {k}"] = candidate
         for name, off in _SWITCHES.items():
-            # A grid of one value is scored, as a number is not. Untuned λ have no score to match.
-            none = [(value,) if tuned.tried else value for value in NO_WEIGHTS]
-            grids = [none[k] if k in off else self.options.grids[k] for k in range(3)]
+            grids = list(self.options.grids)
+            for k in off:
+                # A grid of one value is scored, as a number is not. Untuned λ have no score.
+                grids[k] = (NO_WEIGHTS[k],) if tuned.tried else NO_WEIGHTS[k]
             again = self._search(sample, grids, runner)
-            scores = {Lambdas(*r[:3]): r[3] for r in again.tried if not np.isnan(r[3])} | scores
+            scores = _scores(again) | scores
             found[name] = again.estimator.penalties or self.lambdas
         return {k: (replace(self, lambdas=c), scores.get(c, math.nan)) for k, c in found.items()}
+
+
+def _scores(tuned: Tuned) -> dict[Lambdas, float]:
+    return {Lambdas(*row[:3]): row[3] for row in tuned.tried if not math.isnan(row[3])}

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panel_trop as pt
-from panel_trop.solver.batch import EXACT, PROBE, RESAMPLING, SCREENING, Problems, solve
+from panel_trop.solver.batch import EXACT, RESAMPLING, ROUGH, Problems, solve
 from panel_trop.solver.collapse import find_masks, solve_collapsed
 from panel_trop.solver.windows import NetPanel, in_windows
 from tests.helpers import FORMULA, generate
@@ -36,7 +36,7 @@ def test_collapsing_units_by_mask_is_exact(seed, unit, time):
     )
 
 
-@pytest.mark.parametrize(("accuracy", "allowed"), [(RESAMPLING, 1e-3), (SCREENING, 3e-2)])
+@pytest.mark.parametrize(("accuracy", "allowed"), [(RESAMPLING, 1e-3), (ROUGH, 1e-2)])
 @pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize(("rate", "penalty"), [(0.4, 1.0), (1.6, 0.01), (6.4, 1e-3)])
 def test_a_window_of_periods_gives_the_whole_fit(rate, penalty, missing, accuracy, allowed):
@@ -57,19 +57,6 @@ def test_a_window_of_periods_gives_the_whole_fit(rate, penalty, missing, accurac
     np.testing.assert_allclose(fitted, exact.fitted, atol=allowed * y.std())
 
 
-@given(st.integers(0, 10**6), st.sampled_from([0.0, 0.3]), st.sampled_from([0.4, 3.2, 12.8]))
-def test_a_window_gives_the_direct_fit_and_lambda_max(seed, missing, rate):
-    rng = np.random.default_rng(seed)
-    y, usable = rng.normal(size=(15, 150)).cumsum(1), rng.random((15, 150)) >= missing
-    posed, net = problems(rng, usable, [1.0, rate, PROBE]), NetPanel.of(y, usable)
-    smaller = in_windows(net, posed, np.ones(15), SCREENING.slack)
-    assert smaller[0].shape[2] < y.shape[1]
-    found, exact = solve(*smaller, scale=net.scale), solve(y, usable, posed)
-    fitted = found.fitted + net.additive[tuple(posed.targets.T)]
-    np.testing.assert_allclose(fitted, exact.fitted, atol=1e-4 * y.std())
-    np.testing.assert_allclose(found.lambda_max, exact.lambda_max, rtol=0.02)
-
-
 @pytest.mark.parametrize(
     ("design", "lambdas"),
     [
@@ -81,7 +68,7 @@ def test_a_whole_fit_is_the_same_without_the_shortcuts(design, lambdas, monkeypa
     options = dict(zip(("lambda_time", "lambda_unit", "lambda_nn"), lambdas, strict=True))
     data = generate(**design)
     quick = pt.trop(FORMULA, data, reps=6, **options)
-    monkeypatch.setattr("panel_trop.estimators.trop.LARGE", np.inf)
+    monkeypatch.setattr("panel_trop.estimators.trop._shortcut", lambda *_: None)
     plain = pt.trop(FORMULA, data, reps=6, **options)
     np.testing.assert_allclose(
         *(r.to_xarray()["counterfactual"] for r in (quick, plain)), atol=1e-9

@@ -20,7 +20,8 @@ from tests.helpers import FORMULA, POINT, SMOKING, WITH_X, generate
 )
 def test_the_exact_leave_one_out_scores(lambdas, score):
     grids = {f"lambda_{k}": [v] for k, v in zip(("time", "unit", "nn"), lambdas, strict=True)}
-    result = pt.trop(SMOKING, pt.datasets.load_prop99(), cv_cells="all", cov_type="none", **grids)
+    options = {"cv": "loo", "cv_cells": "all", "cov_type": "none"}
+    result = pt.trop(SMOKING, pt.datasets.load_prop99(), **options, **grids)
     assert result.tuning[["score", "n_cells"]].values.tolist() == [
         [pytest.approx(score, rel=1e-3), 1197]
     ]
@@ -106,7 +107,7 @@ def test_placebo_tuning_falls_back_and_says_so():
 
 
 def test_a_candidate_that_cannot_be_certified_is_not_chosen(data, monkeypatch):
-    monkeypatch.setattr("panel_trop.tuning.criteria.ROUGH", Accuracy(1e-9, 1e-9, max_sweeps=1))
+    monkeypatch.setattr("panel_trop.tuning.scoring.ROUGH", Accuracy(1e-9, 1e-9, max_sweeps=1))
     result = pt.trop(FORMULA, data, cov_type="none")
     assert result.lambdas.nn == np.inf and result.tuning["score"].isna().any()
     with pytest.warns(pt.ConvergenceWarning, match="tuning score"):

@@ -109,7 +109,7 @@ def six_donors(seed: int) -> Cases:
 
 
 def markets(seed: int) -> Cases:
-    """Generate daily sales of 20 markets of unequal size, with a weekly season and fading shocks."""
+    """Generate daily sales of 20 unequal markets, with a weekly season and fading shocks."""
     cases = {}
     for memory in (0.0, 0.4, 0.8):
         for days in (45, 105):

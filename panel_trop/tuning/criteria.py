@@ -19,8 +19,8 @@ from panel_trop.solver.batch import Problems
 
 FEWEST_CONTROLS = 4  # for placebo cross-validation
 _CELLS = 600  # to score. With half as many, the choice on a noisy panel depends on the seed
-_PATHS = 60  # to score at least, since the cells of one placebo path err together
-_PLACEBO_FOLDS = 8  # among which the controls are dealt
+_PATHS = 40  # to score at least, since the cells of one placebo path err together
+_PLACEBO_FOLDS = 5  # among which the controls are dealt
 _ROUNDS = 3  # the most placebo paths that one control gets
 _FOLD_CELLS = 30  # in leave-one-out
 
@@ -48,13 +48,11 @@ class Fold(Remembers):
             return pose(self.sample, held_out_layout(self.held_out))
         return pose(self.sample, target_layout(self.sample, self.method, lambdas), lambdas)
 
-    def clusters(self, cells: Rows) -> Rows:
-        """Number the cells so that those whose errors move together share a number."""
+    def clusters(self, units: Rows) -> Rows:
+        """Number the cells of these `units`, so that those that err together share a number."""
         if self.held_out is not None:
-            return np.arange(len(cells))
-        if self.method == "joint":
-            return np.zeros(len(cells), np.intp)
-        return self.sample.treated_units.searchsorted(cells[:, 0])
+            return np.arange(len(units))
+        return np.zeros_like(units) if self.method == "joint" else units
 
 
 @dataclass(frozen=True)
@@ -67,6 +65,11 @@ class Criterion(ABC):
     @abstractmethod
     def fold(self, sample: Sample, index: int) -> list[Fold]:
         """Return one fold, stratum by stratum."""
+
+    def stages(self) -> list[int]:
+        """Return the numbers of folds after which candidates are compared. They double."""
+        doubling = (2**k for k in range(self.n_folds.bit_length()))
+        return [*(n for n in doubling if n < self.n_folds), self.n_folds]
 
 
 @dataclass(frozen=True)
@@ -85,10 +88,19 @@ class LeaveOneOut(Criterion):
             n_cells = min(n_cells, int(options.cv_cells))
         return cls(options.seed, math.ceil(n_cells / _FOLD_CELLS), n_cells)
 
-    def fold(self, sample: Sample, index: int) -> list[Fold]:
+    def stages(self) -> list[int]:
+        """Single cells err so unevenly that the first comparison needs two folds."""
+        return super().stages()[1:] or [self.n_folds]
+
+    def _cells(self, sample: Sample) -> Rows:
+        """Sort each stage's cells by period, since neighbours in time start each other well."""
         cells = _shuffled_cells(sample, self.seed)[: self.n_cells]
+        stages = np.split(cells, _FOLD_CELLS * np.array(self.stages()))
+        return np.concatenate([stage[np.lexsort(stage.T)] for stage in stages])
+
+    def fold(self, sample: Sample, index: int) -> list[Fold]:
+        cells = sample.remember(self, lambda: self._cells(sample))
         cells = cells[index * _FOLD_CELLS : (index + 1) * _FOLD_CELLS]
-        cells = cells[np.lexsort(cells.T)]  # neighbours in time are good starts for each other
         folds = []
         for rows, part in _strata_of(sample, cells[:, 0]):
             own = cells[np.isin(cells[:, 0], rows)]

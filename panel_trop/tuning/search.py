@@ -31,12 +31,15 @@ class Search:
         return Lambdas(time, unit, nn)
 
     def cycle(self) -> Lambdas:
-        """Descend from two starts: the weights tuned first, and the low-rank term tuned first."""
-        origin = (0, 0, 0)
-        weights_first = self._line(self._line(origin, TIME), UNIT)
-        low_rank_first = self._line(self._line(origin, NN), TIME)
-        ends = [self._descend(self._line(weights_first, NN)), self._descend(low_rank_first)]
-        return self.candidate(self._best(ends))
+        """Tune the weights alone, and the low-rank term with the time weights; join the better.
+
+        The two seldom both help, and together they cost a low-rank solve for each placebo path.
+        """
+        weights = self._line(self._line((0, 0, 0), TIME), UNIT)
+        weights = self._descend(weights, (TIME, UNIT))
+        middle = (0, 0, self._axes[NN].base // 2)
+        low_rank = self._descend(self._line(middle, TIME), (NN, TIME))
+        return self.candidate(self._descend(self._best([weights, low_rank])))
 
     def grid(self) -> Lambdas:
         """Try every combination of the base grids, and descend from the best."""
@@ -54,11 +57,12 @@ class Search:
         return inside[candidates.index(self._scorer.best(candidates))]
 
     def _line(self, point: Point, axis: int) -> Point:
-        """Return the best value of one λ on its base grid, with the others held."""
-        others = [_moved(point, axis, k - point[axis]) for k in range(self._axes[axis].base)]
-        return self._best([point, *others])
+        """Return the best value of one λ, with the others held. Ours are taken two at a step."""
+        step = 1 if self._axes[axis].given else 2
+        places = range(0, self._axes[axis].base, step)
+        return self._best([point, *(_moved(point, axis, k - point[axis]) for k in places)])
 
-    def _descend(self, point: Point) -> Point:
+    def _descend(self, point: Point, axes: Sequence[int] = (TIME, UNIT, NN)) -> Point:
         """Move one λ at a time to a better neighbour, until none moves.
 
         Steeper time weights and a smaller λ_nn do the same job, so they are also traded.
@@ -66,12 +70,12 @@ class Search:
         visited = set()
         while point not in visited:
             visited.add(point)
-            for axis in (TIME, UNIT, NN):
+            for axis in axes:
                 if self._axes[axis].given:
                     point = self._line(point, axis)
                 else:
                     point = self._best([point, _moved(point, axis, -1), _moved(point, axis, 1)])
-            if point in visited:
+            if point in visited and NN in axes:
                 trades = [_moved(_moved(point, TIME, k), NN, -k) for k in (-1, 1)]
                 point = self._best([point, *trades])
         return point

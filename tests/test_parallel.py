@@ -231,7 +231,7 @@ def test_short_work_prints_nothing(capsys):
     assert capsys.readouterr() == ("", "")
 
 
-# The smallest entry point stands in for the solver, which would take 20 seconds to compile.
+# The smallest entry point stands in for the solver, which would take 15 seconds to compile.
 FIRST_USE = """
 import numpy as np
 from panel_trop.solver import distances, entry, jit

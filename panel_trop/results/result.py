@@ -25,6 +25,7 @@ from panel_trop.data.panel import Panel
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fit import Fit
+from panel_trop.limits import limited
 from panel_trop.options import Lambdas
 from panel_trop.presentation import adapters, plots
 from panel_trop.presentation.facts import n_observations
@@ -284,8 +285,9 @@ class Result:
         ``total`` sums the treated cells' effects, with no weights. ``percent`` is the average
         effect over the average counterfactual; NaN if that may be zero or negative. If the
         outcome is a logarithm, both are about the quantity behind it, and the total is its observed
-        sum times ``1 − exp(−att)``. Any other transformation has neither. Pass ``log=True``, here
-        or to the estimator, for a column that holds logarithms.
+        sum less the predicted one, with Duan's smearing factor. Both are NaN, with the reason in
+        ``attrs["notes"]``, for any other transformation, for ``log1p`` of small values, and for a
+        column that seems to hold logarithms until `log` says whether it does.
 
         With `by`, as in `effects`, each group has the three rows. `alternative` is as in `tidy`.
 
@@ -312,7 +314,8 @@ class Result:
         ----------
         cost : column name, number or dict
             A column of money or dose is summed over the treated cells. A number is the whole
-            cost, and a dict gives that of each group or arm.
+            cost, and a dict gives that of each group or arm. Such a bill has no return if treated
+            cells have no estimate, or are means of rows.
         level, by, log
             As in `lift`.
         baseline : "predict", optional
@@ -383,6 +386,7 @@ class Result:
         """
         return leave_one_out.leave_one_out(self._fit)
 
+    @limited
     def backdate(self, periods: int) -> Result:
         """Fit again with each first treatment moved `periods` earlier, and the real one masked.
 
@@ -407,6 +411,7 @@ class Result:
         """
         return lead_tests.equivalence_test(self._fit, leads, margin)
 
+    @limited
     def bias_bounds(
         self, multiples: float | Iterable[float] = (0, 0.5, 1, 2), *, level: float = 0.95
     ) -> pd.DataFrame:
@@ -424,6 +429,7 @@ class Result:
         """
         return bias_bounds.bias_bounds(self._fit, multiples, level)
 
+    @limited
     def carryover_test(self, periods: int = 3) -> CarryoverTest:
         """Hide the `periods` after each spell of treatment, and test their average effect.
 

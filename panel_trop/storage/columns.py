@@ -16,6 +16,7 @@ from panel_trop.data.tables.frames import column_of, match_name, names_in
 from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import distinct
 from panel_trop.exceptions import PanelError, listed
+from panel_trop.limits import UNSTORED
 from panel_trop.storage.archive import Document
 from panel_trop.storage.indexes import dump_index, load_index
 from panel_trop.storage.labels import dump_label, load_label
@@ -40,6 +41,10 @@ class StoredSource(Source):
             )
         return super().column(name)
 
+    def align(self, values: pd.Series) -> pd.Series:
+        """The table may hold the added rows too, after its own."""
+        return values if len(values) == len(self.cells) else super().align(values)
+
 
 def _names_within(node: ast.AST) -> Iterator[str]:
     if isinstance(node, ast.Name):
@@ -63,9 +68,6 @@ def _read_by(term: str, known: list[Hashable]) -> list[Hashable]:
 def _dump_values(values: pd.Series) -> Document:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return {"values": values.to_numpy(), "labels": None}
-    # Spare categories would name rows that were left out. Ordered ones show in results, so stay.
-    if isinstance(values.dtype, pd.CategoricalDtype) and not values.dtype.ordered:
-        values = values.cat.remove_unused_categories()
     codes, found = pd.factorize(values.to_numpy() if values.dtype == object else values)
     labels = pd.Index(found, dtype=values.dtype, tupleize_cols=False)
     return {"values": codes, "labels": dump_index(labels)}
@@ -93,6 +95,8 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
         codes = distinct(values)[0]
         by_cell = bool((codes == codes[first][cell]).all())
         stored = _dump_values(values.iloc[first] if by_cell else values)
+        if source.added.any():  # a unit with no rows has its values from a larger table
+            stored["added"] = _dump_values(source.column(name)[source.added])
         return {"name": dump_label(name), "each": "cell" if by_cell else "row", **stored}
 
     columns: dict[Hashable, Document] = {}
@@ -122,13 +126,17 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
 
 def load_table(stored: Document, units: pd.Index, periods: Calendar, aggregated: bool) -> Source:
     counts, added = stored["rows"].ravel(), np.flatnonzero(stored["counted_as_zero"])
+    if stored["rows"].shape != (len(units), len(periods.labels)):
+        raise ValueError("its labels do not match its arrays")
+    UNSTORED.check(int(np.abs(counts).sum(dtype=float)) - len(counts), "The saved table")
     cells: Codes = np.repeat(np.arange(len(counts)), counts)
     cell, columns = np.unique(cells, return_inverse=True)[1], {}
     for k, column in enumerate(stored["columns"]):
         values = _load_values(column)
-        columns[k] = (values.iloc[cell] if column["each"] == "cell" else values).set_axis(
-            pd.RangeIndex(len(cells))
-        )
+        parts = [values.iloc[cell] if column["each"] == "cell" else values]
+        if "added" in column:
+            parts.append(_load_values(column["added"]))
+        columns[k] = pd.concat(parts, ignore_index=True)
     names = [load_label(column["name"]) for column in stored["columns"]]
     frame = pd.DataFrame(columns).set_axis(pd.Index(names, object, tupleize_cols=False), axis=1)
     unit, time = (tuple(map(load_label, stored[key])) for key in ("unit_columns", "time_columns"))

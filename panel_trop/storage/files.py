@@ -7,16 +7,19 @@ from os import PathLike
 from pathlib import Path
 from zoneinfo import ZoneInfoNotFoundError
 
+from panel_trop import atomic
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit, Fits
-from panel_trop.storage import archive, atomic
+from panel_trop.storage import archive
 from panel_trop.storage.fits import dump_fit, dump_fits, load_fit, load_fits
+
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 
 def _place(path: str | PathLike[str]) -> Path:
     if not isinstance(path, str | PathLike):
         raise PanelError(f'path must name a file, such as "fit.nc", not a {type(path).__name__}.')
-    return Path(path).expanduser().resolve()  # a link stays one, and its target is replaced
+    return Path(path).expanduser()
 
 
 def _columns(keep: Hashable | Iterable[Hashable]) -> list[Hashable]:
@@ -32,8 +35,8 @@ def write(
     fit: Fit | Fits, path: str | PathLike[str], keep: Hashable | Iterable[Hashable] = ()
 ) -> None:
     """See `Result.save`."""
-    place, columns = _place(path), _columns(keep)
-    atomic.check_target(place)
+    columns = _columns(keep)
+    place = atomic.target(_place(path))
     if isinstance(fit, Fits):
         document = {"set": dump_fits(fit, columns)}
     else:
@@ -43,7 +46,8 @@ def write(
 
 def read(path: str | PathLike[str]) -> Fit | Fits:
     """See `load`."""
-    content, name = _place(path).read_bytes(), repr(str(path))
+    name = repr(str(path))
+    content = archive.content_of(_place(path), name)
     try:
         document = archive.unpack(content, name)
         return load_fits(document["set"]) if "set" in document else load_fit(document["result"])
@@ -52,5 +56,5 @@ def read(path: str | PathLike[str]) -> Fit | Fits:
     except ZoneInfoNotFoundError as error:
         message = f"{name} has dates in a zone that is not known here. {error.args[0]}."
         raise PanelError(f"{message} Install or upgrade tzdata.") from error
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except _MALFORMED as error:
         raise archive.damaged(name, f"it does not follow its format ({error!r})") from error

@@ -8,10 +8,11 @@ from typing import Any, NoReturn, cast
 
 from panel_trop.catalogue import build
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.distances import Mahalanobis, Seasonal
+from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
+from panel_trop.limits import WORKERS
 from panel_trop.options import LAMBDA_NAMES, InferenceOptions, Lambdas, RunOptions
 from panel_trop.storage.archive import Document
 from panel_trop.storage.entries import Entries
@@ -44,8 +45,7 @@ class _Unsaved:
 
 
 def _dump_distance(distance: Any) -> Document | None:
-    while type(distance).__module__.startswith("joblib."):  # wrapped so that it can be pickled
-        distance = distance._obj
+    distance = unwrapped(distance)
     if type(distance) is Seasonal:
         return {"kind": "seasonal", "period": distance.period}
     if type(distance) is Mahalanobis:
@@ -61,11 +61,6 @@ def _load_distance(stored: Document | None, option: str) -> Any:
     if stored["kind"] == "mahalanobis":
         return Mahalanobis(tuple(map(load_label, stored["columns"])))
     return _Unsaved(option)
-
-
-def has_own_distance(fit: Fit) -> bool:
-    """Say whether the fit rests on a function that no file can hold."""
-    return {"kind": "own"} in (_dump_distance(getattr(fit.choices, name)) for name in _DISTANCES)
 
 
 def named_columns(choices: Choices) -> list[Hashable]:
@@ -124,4 +119,5 @@ def load_options(stored: Document) -> tuple[Choices, InferenceOptions, RunOption
         **_MASKS.load(options),
     )
     inference = InferenceOptions(**_INFERENCE.load(options), cluster=choices.cluster)
-    return choices, inference, RunOptions(**_RUN.load(options))
+    run = RunOptions(**_RUN.load(options))
+    return choices, inference, replace(run, n_jobs=run.n_jobs and min(run.n_jobs, WORKERS.most))

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,35 +30,49 @@ def test_the_exact_leave_one_out_scores(lambdas, score):
     ]
 
 
-@pytest.mark.parametrize("method", ["local", "pooled"])
-def test_the_placebo_score_is_the_mean_squared_error_of_refits(method):
-    data = generate(n=9, starts=(7,))
-    options = POINT | {"method": method}
-    tuned = pt.trop(FORMULA, data, cv="placebo", cv_cells="all", **options | {"lambda_nn": [1.0]})
-    rest = data[data["treated"] == 0]
-    errors = [
-        pt.trop(
-            FORMULA, rest.assign(treated=(rest["unit"] == u) & (rest["time"] >= 2007)), **options
-        ).cell_effects
-        for u in rest["unit"].unique()[1:]
-    ]
-    assert tuned.tuning["score"].item() == pytest.approx((pd.concat(errors) ** 2).mean(), rel=1e-3)
-
-
 def test_the_default_on_proposition_99(smoking):
     best = smoking.tuning.loc[smoking.tuning["score"].idxmin()]
     assert tuple(best.iloc[:3]) == smoking.lambdas and smoking.lambdas.time > 1
+    assert re.search(r"Tuning: +placebo", str(smoking.summary))
     assert -21 < smoking.att < -18 and smoking.tuning["score"].isna().any()
     fixed = {f"lambda_{name}": value for name, value in smoking.lambdas._asdict().items()}
     again = pt.trop(SMOKING, pt.datasets.load_prop99(), **fixed)
     assert again.tuning.empty and again.tidy().equals(smoking.tidy())
 
 
+def test_the_papers_criterion_on_proposition_99():
+    result = pt.trop(SMOKING, pt.datasets.load_prop99(), cv="loo", cov_type="none")
+    assert round(result.att, 2) == -19.46
+    assert re.search(r"Tuning: +leave-one-out", str(result.summary))
+
+
+@pytest.mark.parametrize("cv", ["placebo", "loo"])
+def test_dropping_candidates_loses_little(cv):
+    grids = {"lambda_time": [0, 0.2, 1], "lambda_unit": [0, 1], "lambda_nn": [np.inf, 3, 0.3]}
+    options = {"cv": cv, "search": "grid", "cov_type": "none"} | grids
+    with warnings.catch_warnings(action="ignore", category=pt.TuningWarning):
+        quick, full = (
+            pt.trop(FORMULA, generate(n=65, starts=(2,), t=12), cv_cells=cells, **options)
+            for cells in ("auto", 600)
+        )
+    assert quick.tuning["n_cells"].sum() < 0.6 * full.tuning["n_cells"].sum()
+    assert full.tuning["score"].notna().all()
+    assert quick.tuning["score"].min() == pytest.approx(full.tuning["score"].min(), rel=0.02)
+
+
+def test_sensitivity_scores_the_close_candidates_that_were_dropped(smoking):
+    table = smoking.sensitivity(0.1).filter(like="near-optimal", axis=0)
+    dropped = smoking.tuning[smoking.tuning["score"].isna()]
+    assert len(table.merge(dropped, on=["lambda_time", "lambda_unit", "lambda_nn"])) > 0
+    assert table["score"].max() <= 1.1 * smoking.tuning["score"].min()
+
+
+@pytest.mark.parametrize("cv", ["placebo", "loo"])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_cycle_comes_close_to_the_full_grid(seed):
+def test_the_cycle_comes_close_to_the_full_grid(seed, cv):
     data = generate(seed=seed, noise=0.8)
     cycle, grid = (
-        pt.trop(FORMULA, data, search=s, cov_type="none").tuning for s in ("cycle", "grid")
+        pt.trop(FORMULA, data, search=s, cv=cv, cov_type="none").tuning for s in ("cycle", "grid")
     )
     assert len(cycle) < len(grid) / 2 and cycle["score"].min() <= 1.05 * grid["score"].min()
 
@@ -98,12 +115,6 @@ def test_only_the_edge_of_a_given_grid_warns(data):
     with pytest.warns(pt.TuningWarning, match="lambda_nn, 3, is at the edge"):
         result = pt.trop(FORMULA, data, **POINT | {"lambda_nn": [3, 5, 9]})
     assert sorted(result.tuning["lambda_nn"]) == [3, 5, 9]
-
-
-def test_placebo_tuning_falls_back_and_says_so():
-    with pytest.warns(pt.TuningWarning, match="Leave-one-out was used"):
-        result = pt.trop(FORMULA, generate(n=5), method="pooled", cov_type="none")
-    assert "leave-one-out" in str(result.summary)
 
 
 def test_a_candidate_that_cannot_be_certified_is_not_chosen(data, monkeypatch):

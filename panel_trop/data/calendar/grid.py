@@ -1,4 +1,4 @@
-"""Each period's slot on a regular grid, so that a season or a lag can count absent periods."""
+"""Each period's slot on a regular grid, by which event time, seasons and lags count."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar.spans import DAY, WEEK, Spans
+from panel_trop.data.calendar.spans import DAY, WEEK, Spans, are_years
 from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelTropWarning, UnevenSpacingWarning, listed
@@ -45,10 +45,8 @@ class Grid:
 
     def _counts_closures(self, season: float | None) -> bool:
         """On working days, a season of 5 counts those, and one of 7 the weekends too."""
-        if not season:
-            return False
         return any(
-            season == whole or (season % whole == 0 and season % open_ != 0)
+            season and (season == whole or (season % whole == 0 and season % open_ != 0))
             for whole, open_ in self.cycles
         )
 
@@ -58,7 +56,12 @@ class Grid:
 
     def notices(self, user: str, season: float | None = None) -> list[PanelTropWarning]:
         """Warn if the calendar is irregular. `user` names what relies on the spacing."""
-        return uneven_notices("" if self._counts_closures(season) else self.doubt, user)
+        message = (
+            f"{self.doubt}, but {user} counts periods by position. If a period is absent for "
+            "every unit, add rows for it with a missing outcome."
+        )
+        certain = not self.doubt or self._counts_closures(season)
+        return [] if certain else [UnevenSpacingWarning(message)]
 
 
 def unevenness(labels: pd.Index, clock: Floats) -> str:
@@ -70,15 +73,6 @@ def unevenness(labels: pd.Index, clock: Floats) -> str:
         f"The periods in {labels.name!r} are unevenly spaced, with longer steps after "
         f"{listed(labels[:-1][longer])}"
     )
-
-
-def uneven_notices(doubt: str, user: str) -> list[PanelTropWarning]:
-    """Return the warning for an `unevenness`."""
-    message = (
-        f"{doubt}, but {user} counts periods by position. If a period is absent for every unit, "
-        "add rows for it with a missing outcome."
-    )
-    return [UnevenSpacingWarning(message)] if doubt else []
 
 
 def _cycles(spans: Spans, step: float, ticks: Codes) -> Iterator[tuple[int, int]]:
@@ -113,14 +107,15 @@ def _regular(spans: Spans, clock: Floats) -> Grid | None:
         return None
     step = float(np.median(steps[steps <= (1.0 + _SLACK) * steps.min()]))
     moves = np.rint(steps / step).astype(np.intp)
-    plain = spans.counts == "numbers"
-    carries = plain and ((steps >= 40) & (clock[1:] % 100 <= 1)).any()  # as 2352 to 2401 does
-    if carries or np.abs(steps / step - moves).max() > _SLACK:
+    carries = ((steps >= 40) & (clock[1:] % 100 <= 1)).any()  # as 2352 to 2401 does
+    if (carries and spans.counts == "numbers") or np.abs(steps / step - moves).max() > _SLACK:
         return None
     ticks = np.r_[0, np.cumsum(moves)]
+    if are_years(clock) or (spans.counts == "months" and step % 12 == 0):
+        return Grid(ticks, ticks)  # years that are absent are holes, however many there are
     closed, cycles = _closures(spans, step, ticks)
     slots = ticks - np.cumsum(closed)[ticks]
-    if np.mean(np.diff(slots) == 1) < 0.5 or slots[-1] >= (1.5 if plain else 2.0) * len(slots):
+    if np.mean(np.diff(slots) == 1) < 0.5:
         return None
     return Grid(slots, ticks, tuple(cycles))
 
@@ -128,12 +123,12 @@ def _regular(spans: Spans, clock: Floats) -> Grid | None:
 def find_grid(labels: pd.Index, clock: Floats, spans: Spans | None) -> Grid:
     """Return the grid of some periods. Without `spans`, nothing says what a step is."""
     positions, doubt = np.arange(len(labels)), unevenness(labels, clock)
-    if not doubt or spans is None:
-        return Grid(positions, positions, doubt=doubt)
-    # Opening hours follow the wall clock, and a meter that never stops follows UTC.
-    clocks = [clock, spans.at] if spans.offset is not None else [clock]
-    grids = [grid for own in clocks if (grid := _regular(spans, own)) is not None]
-    if not grids:
+    grids = []
+    if doubt and spans is not None:
+        # Opening hours follow the wall clock, and a meter that never stops follows UTC.
+        clocks = [clock, spans.at] if spans.offset is not None else [clock]
+        grids = list(filter(None, (_regular(spans, own) for own in clocks)))
+    if spans is None or not grids:
         return Grid(positions, positions, doubt=doubt)
     grid = min(grids, key=lambda found: int(found.slots[-1]))
     # Monday follows Friday for everyone, but whether June follows last August is not known.

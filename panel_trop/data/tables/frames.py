@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ import xarray as xr
 
 from panel_trop.data.tables.libraries import from_other_library
 from panel_trop.exceptions import FormulaError, PanelError, listed, suggestion
+from panel_trop.limits import MAX_CELLS, check_cells
 
 Index: TypeAlias = tuple[tuple[Hashable, ...], tuple[Hashable, ...]]  # the unit's, the time's
 
@@ -68,20 +70,21 @@ def no_column(frame: pd.DataFrame, name: Hashable) -> FormulaError:
 
 def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """Return a column or an index level."""
-    exact = name in frame.columns
-    found = name if exact else match_name(name, names_in(frame))
-    if found is not None and (exact or found in frame.columns):
-        values = frame[found]
-        if isinstance(values, pd.DataFrame):
-            raise PanelError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")
-        return values
-    if found is not None and list(frame.index.names).count(found) == 1:
-        level = list(frame.index.names).index(found)
-        return pd.Series(frame.index.get_level_values(level), name=found)
-    raise no_column(frame, name)
+    found = name if name in frame.columns else match_name(name, names_in(frame))
+    if found is None or (found not in frame.columns and frame.index.names.count(found) != 1):
+        raise no_column(frame, name)
+    if found not in frame.columns:
+        return pd.Series(frame.index.get_level_values(found))
+    values = frame[found]
+    if isinstance(values, pd.DataFrame):
+        raise PanelError(f"{values.shape[1]} columns are named {name!r}. Keep one of them.")
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind == "O":
+        # pandas cannot sort or count Arrow's UUIDs and the like, and ignores a dictionary's order.
+        return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(found)
+    return values
 
 
-def _from_dataset(data: xr.Dataset, index: Index | None) -> pd.DataFrame:
+def _from_dataset(data: xr.Dataset, index: Index | None, max_cells: int) -> pd.DataFrame:
     """Flatten the variables over the unit and the time. A cell with no value is an absent row."""
     if index is None:
         raise FormulaError(
@@ -94,25 +97,23 @@ def _from_dataset(data: xr.Dataset, index: Index | None) -> pd.DataFrame:
         if (found := match_name(name, known)) is None:
             raise FormulaError(f"The Dataset has no {name!r}. {suggestion(name, known)}")
         dims |= dict.fromkeys(data[found].dims)
+    shape = [data.sizes[dim] for dim in dims]
+    check_cells(shape, list(dims), math.prod(shape), max_cells)
     data = data.drop_dims([dim for dim in data.dims if dim not in dims])
     frame = data.to_dataframe(dim_order=list(dims))
     full = [name for name in data.data_vars if data[name].ndim == len(dims)]
     return frame[frame[full].notna().any(axis=1).to_numpy()] if full else frame
 
 
-def _exact(values: Any) -> Any:
-    """Keep a list of integers with gaps from turning into floats, which would round labels."""
-    if not isinstance(values, list | tuple):
-        return values
-    gappy = pd.api.types.infer_dtype(values, skipna=False) != "integer"
-    if gappy and pd.api.types.infer_dtype(values, skipna=True) in ("integer", "integer-na"):
-        return np.array(values, object)
-    return values
-
-
 def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = dict(data)
+    for name, values in data.items():
+        if isinstance(values, list | tuple):
+            kinds = [pd.api.types.infer_dtype(values, skipna=skip) for skip in (False, True)]
+            if kinds[0] != "integer" and kinds[1] in ("integer", "integer-na"):
+                columns[name] = np.array(values, object)  # as floats, long labels are rounded
     try:
-        return pd.DataFrame({name: _exact(values) for name, values in data.items()})
+        return pd.DataFrame(columns)
     except (ValueError, TypeError) as error:
         raise PanelError(
             f"A dict must hold one-dimensional columns of one length: {error}. "
@@ -120,10 +121,10 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
         ) from error
 
 
-def to_pandas(data: Any, index: Index | None = None) -> pd.DataFrame:
+def to_pandas(data: Any, index: Index | None = None, max_cells: int = MAX_CELLS) -> pd.DataFrame:
     """Return a frame that later changes to `data` do not reach."""
     if isinstance(data, xr.Dataset):
-        data = _from_dataset(data, index)
+        data = _from_dataset(data, index, max_cells)
     elif isinstance(data, Mapping):
         data = _from_columns(data)
     elif not isinstance(data, pd.DataFrame | xr.DataArray):

@@ -25,9 +25,9 @@ def test_leave_one_out_is_the_mean_over_the_cells_of_all_strata():
     sample, totals = stratified([2, 5, 3]), np.zeros(2)
     for rows in sample.by_stratum():
         alone = replace(sample.take(rows), strata=None)
-        ((*_, score, cells),) = Tunable.of(**GIVEN).tuned(alone).tried
+        ((*_, score, cells),) = Tunable.of(cv="loo", **GIVEN).tuned(alone).tried
         totals += score * cells, cells
-    ((*_, score, cells),) = Tunable.of(**GIVEN).tuned(sample).tried
+    ((*_, score, cells),) = Tunable.of(cv="loo", **GIVEN).tuned(sample).tried
     assert (score * cells, cells) == pytest.approx(totals, rel=1e-3)
 
 

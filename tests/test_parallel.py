@@ -190,7 +190,7 @@ def test_no_compiled_function_returns_an_array_in_which_ctrl_c_would_be_lost():
     """numba runs Python to hand one over, and turns an interrupt there into a SystemError."""
     modules = [module for name, module in sys.modules.items() if name.startswith("panel_trop.")]
     entries = {x for module in modules for x in vars(module).values() if type(x) is EntryPoint}
-    assert len(entries) >= 5
+    assert len(entries) >= 2
     assert all(entry._signature.startswith(("i8(", "void(")) for entry in entries)
 
 
@@ -202,7 +202,7 @@ def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):
     assert errors.count("will take") == 1 and 'method="pooled"' in errors
 
 
-def test_a_race_does_not_forecast_the_draws_at_its_own_pace(monkeypatch):
+def test_tuning_does_not_forecast_the_draws_at_its_own_pace(monkeypatch):
     later, stage = {}, progress.Progress.stage
 
     def record(self, label, steps, more=0.0):

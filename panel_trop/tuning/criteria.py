@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from panel_trop.estimators.layout import held_out_layout, pose, target_layout
+from panel_trop.estimators.layout import held_out_layout, pose, target_layout, time_distances
 from panel_trop.estimators.sample import Rows, Sample
 from panel_trop.estimators.strata import parts
 from panel_trop.memory import Remembers
@@ -114,7 +114,7 @@ class Placebo(Criterion):
     """Give the treated units' paths to controls, and predict the cells that this hides.
 
     A round deals every control into one of `folds_per_round` folds. Each further round moves the
-    paths `shift` periods earlier, and ends the panel so much sooner.
+    paths `shift` periods earlier, and hides as many periods at the end of the panel.
     """
 
     method: str
@@ -136,9 +136,10 @@ class Placebo(Criterion):
 
         if method == "local":
             size = math.ceil(min(n_controls, n_paths) / _PLACEBO_FOLDS)
-            # With the usual distance, one problem for a whole path chooses as well as one for
-            # each of its cells. A season tells the cells apart.
-            method = "paths" if sample.metric.time is None else "local"
+            # One problem for a whole path chooses as well as one for each of its cells, unless
+            # the time distance has a season, which tells the cells apart.
+            if _fades(sample):
+                method = "paths"
         else:
             size = min(len(paths), n_controls // 2)
         folds_per_round = math.ceil(n_controls / size)
@@ -150,7 +151,7 @@ class Placebo(Criterion):
         if shift == 0 and (paths == paths[0]).all():  # another round would repeat the first
             rounds = 1
         n_folds = math.ceil(folds_per_round * min(n_paths / n_controls, rounds))
-        if method != "paths" and options.cv_cells == "auto":  # a block's paths err together too
+        if options.cv_cells == "auto":  # large blocks reach the number in very few folds
             n_folds = max(n_folds, min(_PLACEBO_FOLDS, folds_per_round * rounds))
         return cls(options.seed, n_folds, method, folds_per_round, shift)
 
@@ -176,14 +177,23 @@ def placebo_units(sample: Sample) -> Rows:
     return controls[np.bincount(strata)[strata] > 1]
 
 
+def _fades(sample: Sample) -> bool:
+    """Say whether the time weights of the last period only fall as one goes back."""
+    last = np.array([sample.outcome.shape[1] - 1.0])
+    return bool((np.diff(time_distances(sample, last)) <= 0.0).all())
+
+
 def _with_paths(sample: Sample, controls: Rows, treated: Rows, shift: int) -> Sample:
     """Give `controls` the treated cells and the gaps of `treated`, `shift` periods earlier."""
-    shorter = sample.until(sample.outcome.shape[1] - shift)
-    untreated = shorter.untreated
+    end = sample.outcome.shape[1] - shift
+    untreated = sample.untreated.copy()
+    untreated[:, end:] = False
     targets = np.zeros_like(untreated)
-    targets[controls] = untreated[controls] & sample.targets[treated, shift:]
-    untreated[controls] &= sample.untreated[treated, shift:]
-    return replace(shorter, treated=targets, targets=targets, weights=None, arms=None)
+    targets[controls, :end] = untreated[controls, :end] & sample.targets[treated, shift:]
+    untreated[controls, :end] &= sample.untreated[treated, shift:]
+    return replace(
+        sample, untreated=untreated, treated=targets, targets=targets, weights=None, arms=None
+    )
 
 
 def _shuffled_cells(sample: Sample, seed: int) -> Rows:

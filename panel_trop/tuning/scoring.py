@@ -71,7 +71,7 @@ def _predict(fold: Fold, task: _Task) -> _Errors:
     known = ~np.isnan(errors)  # a cell that nothing connects says nothing of any candidate
     counts = fold.sample.counts[unit[known]]
     clusters = fold.clusters(unit)[known]
-    weights = np.bincount(clusters, counts)
+    weights = np.bincount(clusters, counts).astype(float)
     squares = np.bincount(clusters, counts * errors[known] ** 2)
     used = weights > 0.0
     mean_squares = squares[used] / weights[used]
@@ -86,7 +86,7 @@ def _errors(sample: Sample, task: _Task) -> _Errors:
 
 
 def _lambda_max(sample: Sample, task: _Task) -> float:
-    found = []
+    found: list[float] = []
     for fold in _fold_of(sample, task.criterion, task.fold):
         solved = Trop(fold.method).solve(fold.sample, fold.problems(task.candidate), task.accuracy)
         found.extend(solved.lambda_max[~np.isnan(solved.lambda_max)])

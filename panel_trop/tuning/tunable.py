@@ -75,10 +75,7 @@ class Tunable(Trop):
         return tune(sample, self, replace(self.options, grids=(time, unit, nn)), runner)
 
     def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
-        later = 0
-        if later_fits and self.traits.tunable:
-            later = later_fits * self.cost(sample)[0]
-        return tune(sample, self, self.options, runner, later)
+        return tune(sample, self, self.options, runner)
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
         """Tune on each sample, and keep the winner that scores best on them all."""

@@ -11,7 +11,7 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
 from panel_trop.options import LAMBDA_NAMES, Lambdas, TuningOptions
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.parallel import Runner
 from panel_trop.tuning.criteria import (
     FEWEST_CONTROLS,
     Criterion,
@@ -24,7 +24,7 @@ from panel_trop.tuning.scoring import Scorer
 from panel_trop.tuning.search import Search
 
 _FEWEST_CELLS = 4  # that can tell candidates apart
-_TYPICAL_CANDIDATES = 25  # of the cycle, counted in full scorings, for the progress bar
+_TYPICAL_CANDIDATES = 10  # of the cycle, counted in full scorings, for the progress bar
 
 
 def choose_criterion(sample: Sample, method: str, options: TuningOptions) -> Criterion:
@@ -34,14 +34,8 @@ def choose_criterion(sample: Sample, method: str, options: TuningOptions) -> Cri
     return Placebo.of(sample, method, options)
 
 
-def tune(
-    sample: Sample,
-    estimator: Trop,
-    options: TuningOptions,
-    runner: Runner = SERIAL,
-    later: float = 0.0,
-) -> Tuned:
-    """Choose the λ that are not fixed. `later` counts the solves that follow, for the forecast."""
+def tune(sample: Sample, estimator: Trop, options: TuningOptions, runner: Runner) -> Tuned:
+    """Choose the λ that are not fixed."""
     if options.fixed == estimator.lambdas:
         return Tuned(estimator)
     if options.fixed is not None:
@@ -55,7 +49,8 @@ def tune(
     if options.search == "cycle":
         n_candidates = min(n_candidates, _TYPICAL_CANDIDATES)
     last = Lambdas(*(axis.values[-1] for axis in axes))
-    runner.stage("Tuning", n_candidates * criterion.n_folds * scorer.solves_in_a_fold(last), later)
+    n_solves = n_candidates * criterion.n_folds * scorer.solves_in_a_fold(last)
+    runner.stage("Tuning", n_solves, None)  # slow losers say nothing of the winner's speed
     winner = search.cycle() if options.search == "cycle" else search.grid()
     chosen = scorer.lowest(winner)
 

@@ -57,7 +57,7 @@ def test_a_fold_hides_only_controls_and_leaves_no_later_cell_of_theirs(seed, con
     for index in range(criterion.n_folds):
         (fold,) = criterion.fold(sample, index)
         hidden, seen = fold.sample.targets, fold.sample.untreated
-        assert not ((hidden | seen) & sample.treated[:, : hidden.shape[1]]).any()
+        assert not ((hidden | seen) & sample.treated).any()
         assert not (np.logical_or.accumulate(hidden, axis=1) & seen).any()
         assert set(fold.sample.treated_units) < set(sample.controls)
 
@@ -126,3 +126,12 @@ def test_controls_that_leave_before_the_treatment_are_no_placebos():
     y[4:, 7:] = np.nan
     sample = plain_sample(y, np.outer(np.arange(9) == 0, np.arange(10) >= 7))
     assert Tunable.of().tuned(sample).cv == "loo"
+
+
+def test_a_users_distance_sees_every_period_and_tunes_as_the_default_does():
+    data = generate(n=8, t=16, starts=(13,))
+    own = pt.trop(
+        FORMULA, data, time_distance=lambda _, t: abs(np.arange(16) - t), cov_type="none"
+    ).tuning
+    assert own["n_cells"].max() == 3 * 7 * 3  # each control at three dates
+    assert own.equals(pt.trop(FORMULA, data, cov_type="none").tuning)

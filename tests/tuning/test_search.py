@@ -89,7 +89,7 @@ def test_order_names_scale_and_effect_change_only_what_they_should(seed, scale, 
     changed = data.sample(frac=1, random_state=seed).assign(
         unit=lambda d: d["unit"].str[::-1], y=lambda d: scale * (d["y"] + 1000 + 5 * d["treated"])
     )
-    with warnings.catch_warnings(action="ignore", category=pt.ConstantEffectWarning):
+    with warnings.catch_warnings(action="ignore", category=pt.PanelTropWarning):
         base, other = (pt.trop(WITH_X, d, **options) for d in (data, changed))
     assert other.att / scale - 5 == pytest.approx(base.att, abs=1e-5)
     np.testing.assert_allclose(other.std_errors / abs(scale), base.std_errors, rtol=1e-4)

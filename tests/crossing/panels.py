@@ -121,6 +121,10 @@ class Truth:
         self.x = rng.normal(size=(n, T))
         moves = np.outer(rng.normal(size=n), rng.normal(size=T)) + rng.normal(size=(n, T))
         moves += np.array([2, 0, -1, -1])[STEPS % 4] + self.x + self.treated
+        if self.row["covariate_method"] == "auto":  # two-way slopes then fit these trends
+            trends = np.resize([-1.0, 0.5, 1.0, -0.5], (n, 1)) * (STEPS - STEPS.mean())
+            self.x += 0.5 * trends
+            moves += 2.5 * trends
         outcome = self.scale.of(2000 * size * np.exp(0.03 * moves))
         self.outcome, self.noise = outcome, float(np.diff(outcome).std())
         population = np.exp(rng.normal(size=(n, 1))).round(2) + np.zeros(T)
@@ -151,11 +155,13 @@ class Truth:
         if row["gaps"] == "units leave":
             # A column cannot say whether a unit was treated once its rows have ended.
             unknown = row["absent"] == "zero" and row["treatment"] == "column"
+            unknown |= row["aggregate"] == "sum" and not row["absent"]  # nor what no rows sum to
             gone = self.blank if unknown else self.rowless
             gone[control, 12:] = gone[control + 1, :3] = gone[0, 13:] = gone[control - 1, :2] = True
         self.outcome[self.blank | self.rowless] = np.nan
         if row["absent"] == "zero":
-            self.rowless[0, 2] = True
+            unknown = row["treatment"] == "column" and row["design"] == "on and off"
+            self.rowless[0, 2] = not unknown
             self.outcome[self.rowless] = 0.0  # on each scale that is crossed with it
             self.columns["people"][self.rowless] = 1.0
         self.x[self.rowless] = np.nan

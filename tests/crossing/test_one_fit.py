@@ -79,7 +79,12 @@ def test_each_warning_has_a_cause_in_the_row(case):
         or row["cov_type"] != "auto"
         or row["strata"],
         pt.FailedDrawsWarning: holes or controls < 5 or row["strata"],
-        pt.TuningWarning: row.get("tuning", "fixed") != "fixed" or controls < 5,
+        pt.TuningWarning: row.get("tuning", "fixed") != "fixed"
+        or controls < 5
+        or (row["estimator"] == "adaptive" and row["anticipation"] and holes),  # when backdated
+        pt.CovariateWarning: row["covariate"]
+        and row["covariate_method"] in ("auto", "residualize"),
+        pt.ConvergenceWarning: holes and row["estimator"] == "joint",  # in a draw
         pt.ConstantEffectWarning: row["estimator"] == "joint",
         pt.ScaleWarning: row["scale"] == "root"
         or row["absent"] == "zero"
@@ -161,7 +166,8 @@ def test_the_running_total_ends_at_the_total(case):
     assert list(path.index) == list(case.truth.periods[ends])
     right = [total_and_percent(cells[cells.position <= t], case.truth.scale)[0] for t in ends]
     if case.truth.scale.per_log:
-        right = case.result.lift(by="period")["estimate"].xs("total", level="lift").cumsum()
+        by_period = case.attempt(lambda: case.result.lift(by="period")).value
+        right = by_period["estimate"].xs("total", level="lift").cumsum()
     same(path["estimate"], right)
     # With few treated units, the plot has the placebo in place of what was asked for.
     enough = case.truth.clusters[0] >= 5 and not (case.row["effect_weights"] or case.row["gaps"])
@@ -294,7 +300,11 @@ def test_the_checks_start_from_the_estimate(case):
         same(left_out["estimate"] - left_out["change"], case["att"])
     for name in ("placebo_test", "ratio test", "placebo in time"):
         if (test := case[name]) is not None:
-            assert test.smallest_pvalue <= test.pvalue <= 1 and len(test.distribution), name
+            assert len(test.distribution), name
+            if np.isnan(test.pvalue):
+                assert "strata have too few" in str(case.outcome(name).warnings), name
+            else:
+                assert test.smallest_pvalue <= test.pvalue <= 1, name
             assert name == "ratio test" or test.stat == case["att"]
     if (bounds := case["bias_bounds"]) is not None:
         same(bounds.loc[0], overall(case)[["lower", "upper"]])

@@ -13,12 +13,14 @@ import panel_trop as pt
 
 
 def search(arguments: argparse.Namespace) -> None:
-    """The cycle against every combination, with one unit treated in its last period."""
+    """The cycle against every combination, with one unit treated in its last five periods."""
     rows = []
     for name, (file, formula, _) in PANELS.items():
         if (data := panel(file)) is None:
             continue
-        data["last"] = data.index == data.index[-1]
+        unit = data[formula.split("|")[1].split()[0]]
+        late = data["year"].rank(method="dense", ascending=False) <= 5
+        data["last"] = (unit == unit.iloc[-1]) & late
         formula = formula.replace("~ 1", "~ last")
         cycle, grid = (
             pt.trop(formula, data, search=s, cov_type="none").tuning for s in ("cycle", "grid")

@@ -111,14 +111,6 @@ def ours(function: Callable[..., pt.Result], **options: object) -> Rival:
     return fit
 
 
-def tuned_trop(y: np.ndarray, post: int) -> Rival:
-    """Tune once, on the periods that no draw hides."""
-    hidden = np.zeros(y[:, :-post].shape, bool)
-    hidden[0, -1] = True
-    found = pt.trop(pt.Panel.from_arrays(y[:, :-post], hidden), cov_type="none", n_jobs=1).lambdas
-    return ours(pt.trop, **{f"lambda_{name}": value for name, value in found._asdict().items()})
-
-
 def long(y: np.ndarray, hidden: np.ndarray) -> pd.DataFrame:
     unit, time = np.indices(y.shape).reshape(2, -1)
     return pd.DataFrame({"unit": unit, "time": time, "y": y.ravel(), "d": hidden.ravel() * 1})
@@ -148,7 +140,7 @@ def errors(name: str, table: pd.DataFrame, part: str, most: int) -> list[dict[st
     for cut, (y, post) in enumerate(cuts(table)):
         rivals = {"SDID": ours(pt.sdid), "Adaptive": ours(pt.adaptive)}
         if part == "accuracy":
-            rivals |= {"TROP": tuned_trop(y, post), "SC": ours(pt.sc), "DID": ours(pt.did)}
+            rivals |= {"SC": ours(pt.sc), "DID": ours(pt.did)}
         if part == "rivals":
             rivals |= {"Augmented SC": augmented_sc, "Generalized SC": generalized_sc}
         for design in PART_DESIGNS.get(part, DESIGNS):

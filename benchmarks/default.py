@@ -15,9 +15,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import ROOT, corpus, data_folder, main, report
+from common import ROOT, STUDIES, corpus, data_folder, main, panel, report
 from corpus import SERIES
 from earlier import SCRATCH, installed, python
+from release import drawn
 
 RELEASE = "a1d79d0"
 OUTCOMES = SERIES | {
@@ -45,6 +46,14 @@ for key, (y, hidden) in cases.items():
         "lambdas": result.lambdas and tuple(result.lambdas),
     }
 pickle.dump(rows, open("results.pickle", "wb"))
+"""
+ONE_CALL = """
+import resource, sys, time, pandas as pd, panel_trop as pt
+data = pd.read_pickle("data.pickle")
+pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), n_jobs=1)
+start = time.process_time()
+pt.trop(sys.argv[1], data, n_jobs=1)
+print(f"{time.process_time() - start:.1f}", resource.getrusage(0).ru_maxrss // 1024)
 """
 FIRST_CALL = """
 import time, panel_trop as pt
@@ -179,6 +188,21 @@ def speed(_: argparse.Namespace) -> None:
     report("default_speed", rows)
 
 
+def studies(_: argparse.Namespace) -> None:
+    """The default call on published studies, and on a long and a ragged generated panel."""
+    names = ("teen_jobs", "kansas", "market_test", "naturalization", "seattle")
+    jobs = {name: (STUDIES[name], panel(name)) for name in names}
+    jobs["50 × 730"] = ("y ~ treated | unit + time", drawn(50, 730))
+    jobs["100 × 100, a tenth missing"] = ("y ~ treated | unit + time", drawn(100, 100, 0.1))
+    rows = []
+    for name, (formula, data) in jobs.items():
+        if data is not None:
+            data.to_pickle(Path(SCRATCH.name, "data.pickle"))
+            seconds, megabytes = python(ROOT, ONE_CALL, formula).split()
+            rows.append({"Panel": name, "Seconds": seconds, "Peak MB": megabytes})
+    report("default_studies", rows)
+
+
 def first_call(_: argparse.Namespace) -> None:
     """Proposition 99 with nothing compiled, imports included."""
     row = {}
@@ -189,4 +213,4 @@ def first_call(_: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (error, speed, first_call)}, seed=0)
+    main(__doc__, {part.__name__: part for part in (error, speed, studies, first_call)}, seed=0)

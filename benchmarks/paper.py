@@ -65,7 +65,8 @@ def table1(arguments: argparse.Namespace) -> None:
             options = {"policy": how}
         if (simulated := design(name, **options)) is None:
             continue
-        estimators = {"default": "trop", "pooled": "pooled", "joint": "joint", **RIVALS}
+        estimators = {"local": {"cv": "loo"}, "pooled": "pooled", "joint": "joint", **RIVALS}
+        estimators["mc"] = {"cv": "loo", "lambda_time": 0, "lambda_unit": 0}
         estimators["adaptive"] = "adaptive"
         rmse = simulated.run(arguments.runs // 2, estimators).table["rmse"]
         ratios = rmse / rmse["sdid"]
@@ -73,7 +74,7 @@ def table1(arguments: argparse.Namespace) -> None:
             ratios[["joint", "sc", "did", "mc", "difp"]], np.delete(theirs, 1) / theirs[1], 2
         )
         row = {"Design": f"{name}, {how}", "SDID's RMSE": f"{rmse['sdid']:.3f}"}
-        row |= {"Default": f"{ratios['default']:.2f}", "Pooled": f"{ratios['pooled']:.2f}"}
+        row |= {"Local": f"{ratios['local']:.2f}", "Pooled": f"{ratios['pooled']:.2f}"}
         rows.append(row | dict(zip(["Joint", "SC", "DID", "MC", "DIFP"], paired, strict=True)))
         rows[-1]["Adaptive"] = f"{ratios['adaptive']:.2f}"
         logs.append(np.log([*ratios.drop("sdid"), *np.delete(theirs, 1) / theirs[1]]))

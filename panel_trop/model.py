@@ -188,7 +188,7 @@ def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]
     >>> import panel_trop as pt
     >>> result = pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99())
     >>> result.cov_type, round(result.att)
-    ('placebo', -19)
+    ('placebo', -20)
     """
     return _fit("trop", formula, data, options)
 

@@ -26,7 +26,7 @@ print(result.summary)
 # %% [markdown]
 # ## The figure
 #
-# A `lambda_time` above 3 means that the last year before the tax fixes California's level. On the
+# A `lambda_time` of 1.6 means that the last two years before the tax fix California's level. On the
 # left, each earlier year is predicted from the years before it. On the right, the five years
 # before the tax are hidden together, which is a harder test. They should be near zero.
 

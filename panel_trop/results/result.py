@@ -60,7 +60,7 @@ class Result:
     >>> import panel_trop as pt
     >>> result = pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99())
     >>> round(result.att, 2)
-    -19.46
+    -19.89
     """
 
     _fit: Fit
@@ -107,7 +107,7 @@ class Result:
         Examples
         --------
         >>> result.conf_int(0.9).loc["treated"].round(1).to_dict()
-        {'lower': -35.0, 'upper': -3.9}
+        {'lower': -35.2, 'upper': -4.6}
         """
         return self.tidy(level, alternative=alternative)[["lower", "upper"]].rename_axis(None)
 
@@ -119,7 +119,7 @@ class Result:
         Examples
         --------
         >>> result.tidy().loc["treated", ["estimate", "std_error"]].round(2).to_dict()
-        {'estimate': -19.46, 'std_error': 9.2}
+        {'estimate': -19.89, 'std_error': 9.08}
         """
         return parameters(self._fit, level, alternative)
 
@@ -244,7 +244,7 @@ class Result:
         Examples
         --------
         >>> result.effects("period")["estimate"].head(3).round(1).to_dict()
-        {1989: -3.9, 1990: -5.0, 1991: -13.8}
+        {1989: -4.4, 1990: -5.5, 1991: -14.2}
         """
         return effects.effects(self._fit, by, cumulative, level, relative_to)
 
@@ -258,7 +258,7 @@ class Result:
         Examples
         --------
         >>> result.event_study(leads=2)["estimate"].head(3).round(1).to_dict()
-        {-2: 0.9, -1: -2.7, 0: -3.9}
+        {-2: 0.7, -1: -2.9, 0: -4.4}
         """
         return event_study.event_study(self._fit, leads, level)
 
@@ -294,7 +294,7 @@ class Result:
         Examples
         --------
         >>> result.lift()["estimate"].round(1).to_dict()
-        {'average': -19.5, 'total': -233.5, 'percent': -24.4}
+        {'average': -19.9, 'total': -238.7, 'percent': -24.8}
         """
         return lift.lift(self._fit, level, log, by, alternative)
 
@@ -333,7 +333,7 @@ class Result:
         Examples
         --------
         >>> result.per(100)["estimate"].round(2).tail(2).to_dict()
-        {'effect_per_cost': -2.33, 'cost_per_effect': -0.43}
+        {'effect_per_cost': -2.39, 'cost_per_effect': -0.42}
         """
         return per(self._fit, cost, level, by, baseline, alternative, log)
 
@@ -426,7 +426,7 @@ class Result:
         Examples
         --------
         >>> result.bias_bounds(1).round(1).to_dict("list")
-        {'lower': [-58.1], 'upper': [16.8]}
+        {'lower': [-60.2], 'upper': [16.3]}
         """
         return bias_bounds.bias_bounds(self._fit, multiples, level)
 
@@ -492,7 +492,7 @@ class Result:
         Examples
         --------
         >>> result.donors().unit.nlargest(2).round(3).to_dict()
-        {'Montana': 0.047, 'Idaho': 0.044}
+        {'Montana': 0.045, 'Idaho': 0.042}
         """
         return donors(self._fit)
 
@@ -505,7 +505,7 @@ class Result:
         Examples
         --------
         >>> result.weights("California", 1989).time.loc[1987:1989].round(3).to_dict()
-        {1987: 0.002, 1988: 0.041, 1989: 1.0}
+        {1987: 0.041, 1988: 0.202, 1989: 1.0}
         """
         return weights(self._fit, unit, period)
 
@@ -515,7 +515,7 @@ class Result:
         Examples
         --------
         >>> result.diagnostics()[["effective_units", "rank"]].round(1).to_dict()
-        {'effective_units': 31.3, 'rank': 0.0}
+        {'effective_units': 32.1, 'rank': 0.0}
         """
         return diagnostics.diagnostics(self._fit)
 
@@ -528,7 +528,7 @@ class Result:
         Examples
         --------
         >>> result.sensitivity()["estimate"].tail(2).round(1).to_dict()
-        {'no low-rank term': -19.5, 'all off (DID)': -27.3}
+        {'no low-rank term': -19.9, 'all off (DID)': -27.3}
         """
         return diagnostics.sensitivity(self._fit, within)
 
@@ -545,7 +545,7 @@ class Result:
         Examples
         --------
         >>> result.plot_data("gap")["effect"].tail(2).round(1).to_dict()
-        {1999: -28.0, 2000: -28.8}
+        {1999: -28.4, 2000: -29.2}
         """
         return plot_data(self._fit, kind, leads, level, in_sample)
 
@@ -600,7 +600,7 @@ class Result:
         --------
         >>> from linearmodels.panel import compare
         >>> compare({"TROP": result.to_linearmodels()}).params.round(2).to_dict()
-        {'TROP': {'treated': -19.46}}
+        {'TROP': {'treated': -19.89}}
         """
         return adapters.to_linearmodels(self._fit, self.tidy())
 

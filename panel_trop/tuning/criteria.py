@@ -135,7 +135,7 @@ class Placebo(Criterion):
             n_paths = math.ceil(int(options.cv_cells) / length)
 
         if method == "local":
-            size = math.ceil(min(n_controls, n_paths) / _PLACEBO_FOLDS)
+            size = max(1, round(min(n_controls, n_paths) / _PLACEBO_FOLDS))
             # One problem for a whole path chooses as well as one for each of its cells, unless
             # the time distance has a season, which tells the cells apart.
             if _fades(sample):

@@ -18,8 +18,7 @@ from panel_trop.solver.batch import PROBE, RESAMPLING, ROUGH, Accuracy
 from panel_trop.tuning.criteria import Criterion, Fold
 
 _LEAST_GAIN = 0.02  # in the score, for which the search moves on
-_STANDARD_ERRORS = 1.5  # by which a candidate is clearly behind
-_FEWEST_ERRORS = 8  # that can show it
+_FEWEST_ERRORS = 8  # that can show a candidate to be clearly behind
 _ROUNDING = 1e-8  # of the outcome's spread: a smaller error or λ_nn is none
 _KEPT_CELLS = 1e7  # folds times the panel's cells, past which a fold is built for each use
 
@@ -133,7 +132,7 @@ class Scorer:
             alive = [
                 c
                 for c in alive
-                if c == leader or not self._behind(c, leader, factors[leader] / factors[c])
+                if not self._behind(c, leader, factors[leader] / factors[c], len(factors))
             ]
             if len(alive) == 1:
                 break
@@ -151,7 +150,7 @@ class Scorer:
         alive = list(candidates)
         for n_folds in self._stages:
             self._solve([chosen, *alive], n_folds)
-            alive = [c for c in alive if not self._behind(c, chosen, factor)]
+            alive = [c for c in alive if not self._behind(c, chosen, factor, len(candidates) + 1)]
         return alive
 
     def score(self, candidate: Lambdas) -> float:
@@ -202,11 +201,12 @@ class Scorer:
             return math.inf
         return max(float(squares @ weights / weights.sum()), self.negligible**2)
 
-    def _behind(self, candidate: Lambdas, leader: Lambdas, factor: float) -> bool:
+    def _behind(self, candidate: Lambdas, leader: Lambdas, factor: float, n_rivals: int) -> bool:
         """Say whether a candidate is clearly worse than `factor` times the leader.
 
         On the folds that both have, its score must be higher, and its absolute errors larger by
-        `_STANDARD_ERRORS` of their paired difference. Squares are too uneven for such a test.
+        ``sqrt(2 log(n_rivals + 1))`` standard errors of their paired difference: about what luck
+        gives the leader of so many. Squared errors are too uneven for such a test.
         """
         n_folds = min(len(self._errors[candidate]), len(self._errors[leader])) - 1
         own_mean = self._mean(candidate, n_folds)
@@ -219,4 +219,5 @@ class Scorer:
         if len(own) < _FEWEST_ERRORS:
             return False
         excess = weights * (np.sqrt(own) - np.sqrt(factor * theirs))
-        return bool(excess.mean() * math.sqrt(len(own)) > _STANDARD_ERRORS * excess.std(ddof=1))
+        standard_error = excess.std(ddof=1) / math.sqrt(len(excess))
+        return bool(excess.mean() > math.sqrt(2.0 * math.log(n_rivals + 1)) * standard_error)

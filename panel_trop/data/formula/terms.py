@@ -37,12 +37,16 @@ from panel_trop.exceptions import (
 
 @dataclass(frozen=True)
 class Variable:
-    """A value for each row, with the numeric `columns` that it was made from."""
+    """A value for each row, with the numeric `columns` that it was made from.
+
+    A coded covariate is one column of a `term`.
+    """
 
     name: str
     values: Floats
     columns: dict[str, Floats] = field(default_factory=dict)
     lagged: Sequence[frozenset[str]] = ()
+    term: str = ""
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ class Terms:
 
     def _node(self, scope: Scope, factor: Factor, summed: bool = False) -> ast.expr:
         if not is_column(factor):
-            with evaluating(factor.expr, self.notices):
+            with evaluating(factor.expr):
                 node = rewrite(scope, factor.expr)
             if not summed and totals.mentions_total(scope, node):
                 raise FormulaError(
@@ -121,7 +125,7 @@ class Terms:
 
     def _series(self, scope: Scope, factor: Factor, node: ast.expr) -> pd.Series:
         scope.text = factor.expr
-        with evaluating(factor.expr, self.notices):
+        with evaluating(factor.expr):
             values = scope.series(node)
         self._check_defined(factor.expr, values.isna().to_numpy() & ~scope.absent(node, True))
         return values
@@ -144,7 +148,7 @@ class Terms:
             return Outcome(Variable(name, numbers, {name: numbers}), scale)
         scope = Scope(source, self.names)
         node = self._node(scope, factor, summed)
-        with evaluating(name, []):
+        with evaluating(name):
             spelt = totals.spelt(scope, node) if summed else None
             if spelt is not None:
                 if (text := totals.written(scope, spelt)) != name:
@@ -155,7 +159,7 @@ class Terms:
         values = scope.finished[node] = self._series(scope, factor, node)
         columns = self._close(scope)
         numbers = read.read_numbers(name, values, source.where, self.notices)
-        with evaluating(name, []):
+        with evaluating(name):
             scale = scale_of(scope, node, name)
         return Outcome(Variable(name, numbers, columns), scale, spelt is not None)
 
@@ -168,6 +172,8 @@ class Terms:
             values = self._series(scope, factor, node) if node else source.column(factor.expr)
             parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
         self._close(scope)
+        for name in {name for operand in scope.operands.values() for name in operand.columns}:
+            parts = [np.where(source.unknown(name), np.nan, part) for part in parts]
         for name, zero in scope.zero_dates.items():
             if zero.any() and (np.prod(parts, axis=0)[zero] == 1.0).all():
                 units = source.units[source.flags(zero).any(axis=1)]
@@ -185,7 +191,7 @@ class Terms:
         if isinstance(node, ast.Call) and node.args and (own := scope.operand(node.args[0])):
             known = categories and self.source.find(own.name) is not None
             labels = known and isinstance(self.source.column(own.name).dtype, np.dtype)
-        with evaluating(name, self.notices):  # integers name their categories as they are written
+        with evaluating(name):  # integers name their categories as they are written
             result = _plain(scope.evaluate(node, keep, floats=not labels))
         if categories or not isinstance(result, pd.Series):
             return result
@@ -214,7 +220,7 @@ class Terms:
         private = {text: f"_factor{k}_" for k, text in enumerate(factors)}
         values = {private[t]: self._coded(scopes[t], factors[t], nodes[t], keep) for t in factors}
         parts = [[private[f.expr] for f in term.factors] for term in terms]
-        with evaluating(" + ".join(absent), self.notices):
+        with evaluating(" + ".join(absent)):
             coded = _coded_columns(parts, values, int(keep.sum()))
         variables = []
         for name, numbers in coded:
@@ -227,7 +233,8 @@ class Terms:
             self._check_defined(name, keep & np.isnan(column))
             columns = {key: raw for text in texts for key, raw in inputs[text].items()}
             lagged = [behind for text in texts for behind in scopes[text].lagged]
-            variables.append(Variable(name, column, columns, lagged))
+            term = next(term_name(t) for t in terms if {f.expr for f in t.factors} == set(texts))
+            variables.append(Variable(name, column, columns, lagged, term))
         return variables, absent
 
     def _gaps(self, scope: Scope, node: ast.expr) -> Mask:
@@ -235,7 +242,7 @@ class Terms:
         absent = scope.absent(node)
         doubtful = scope.absent(node, strict=True) & ~absent
         if doubtful.any():
-            with evaluating(scope.text, []):
+            with evaluating(scope.text):
                 table = as_table(scope.evaluate(node, ~absent), int((~absent).sum()))
             if table is not None:
                 absent[~absent] = doubtful[~absent] & pd.isna(table).any(axis=1)

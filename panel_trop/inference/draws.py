@@ -1,34 +1,27 @@
-"""Runs a plan. Every treated cell's effect is kept, so that any average can reuse the draws."""
+"""Draws of every treated cell's effect, so that any average can reuse them."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
-from panel_trop.inference.plans import Plan
-from panel_trop.parallel import Runner
-
-_TASK_WORK = 2e6
-_PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain nothing from threads
-_RETUNING_WORK = 1e4  # solves, roughly
+from panel_trop.options import PLACEBOS
 
 
 @dataclass(frozen=True)
 class Procedure:
     """What is repeated in each draw: `estimator` in a placebo, and `held` in the other kinds.
 
-    With `retune` it is tuned again, and with `afresh` it holds nothing that the fit learnt.
-    A `change` is made to the sample before it is drawn from.
+    With `retune` it is tuned again, and with `afresh` it holds nothing that the fit learnt. A
+    check makes a `change` to the sample, and keeps its draws under a `key`.
     """
 
     estimator: Estimator
@@ -36,47 +29,55 @@ class Procedure:
     retune: bool = False
     change: Change | None = None
     afresh: bool = False
+    key: Hashable = None
 
     @classmethod
     def around(
-        cls, estimator: Estimator, estimate: Estimate, retune: bool, change: Change | None = None
+        cls,
+        estimator: Estimator,
+        estimate: Estimate,
+        retune: bool,
+        change: Change | None = None,
+        key: Hashable = None,
     ) -> Procedure:
         """Return the procedure whose draws show how `estimate` varies."""
-        free, held = (estimator.in_draws(estimate, hold) for hold in (False, not retune))
-        return cls(free, held, retune and estimator.traits.tunable, change, retune)
+        free = estimator.in_draws(estimate, False)
+        held = estimator.in_draws(estimate, not retune)
+        return cls(free, held, retune and estimator.traits.tunable, change, retune, key)
 
-    def subject(self, study: Study) -> Sample:
+    def sample(self, study: Study) -> Sample:
         """Return the sample whose targets are estimated."""
         return study.sample if self.change is None else self.change.apply(study.sample)
 
-    def fitted(self, study: Study) -> Sample:
-        """Return that sample on the scale on which it is fitted.
+    def rescaled(self, study: Study) -> Sample:
+        """Return that sample on the scale of its fit, with no learnt slopes, which cost a refit."""
+        sample = self.sample(study)
+        if not self.held.traits.relative:
+            return sample
+        sizes = self.held.sizes(sample)[:, None]
+        untreated = sample.untreated & ~np.isnan(sizes)
+        return replace(sample, outcome=sample.outcome / sizes, untreated=untreated)
 
-        It keeps the targets of a unit that a change left with no size, as the draws do.
-        """
-        subject = self.subject(study)
-        fitted = self.held.core(subject)[1]
-        same = (fitted.targets == subject.targets).all()
-        return fitted if same else replace(fitted, targets=subject.targets)
 
-    def fit(self, sample: Sample, placebo: bool) -> tuple[Estimate, Estimate | None]:
-        """Return the estimate and, if that has one constant effect, a rival that has not."""
-        estimator = self.estimator if placebo else self.held
-        if self.retune:
-            estimator = estimator.tuned(sample).estimator
-        estimate = estimator.fit(sample)
-        if not estimator.traits.constant_effect:
-            return estimate, None
-        return estimate, estimator.flexible().in_draws(estimate, False).fit(sample)
+def refit(
+    estimator: Estimator, sample: Sample, retune: bool
+) -> tuple[Estimator, Estimate, Floats | None]:
+    """Fit a drawn sample. If there is one constant effect, also return it less each pooled one."""
+    if retune:
+        estimator = estimator.tuned(sample).estimator
+    estimate = estimator.fit(sample)
+    if not estimator.traits.constant_effect:
+        return estimator, estimate, None
+    pooled = estimator.flexible().in_draws(estimate, False).fit(sample)
+    return estimator, estimate, estimate.effects - pooled.effects
 
 
 @dataclass(frozen=True)
 class Draws:
-    """R draws of the effects at C targets.
+    """R draws of the effects at C targets, by the ``cov_type`` that `kind` names.
 
     `counts` (R × C) says how often a cell's unit is in the draw: zero where the effect is
-    absent, and throughout a draw that failed. `contrasts` are the differences from the rival.
-    `actors` says which unit played each of the units that have targets.
+    absent, and throughout a draw that failed. `contrasts` are the joint estimates less the pooled.
     """
 
     kind: str
@@ -85,81 +86,46 @@ class Draws:
     coefficients: Floats
     contrasts: Floats
     certified: Mask
-    actors: Rows
-
-    @property
-    def failed(self) -> int:
-        return int((~self.counts.any(axis=1)).sum())
 
     def notices(self, purpose: str = "") -> list[PanelTropWarning]:
         """Report the draws that failed or were not certified."""
         total = f"of {len(self.effects):,} {self.kind} draws{purpose}"
         notices: list[PanelTropWarning] = []
-        if self.failed and self.kind != "studentized":  # a control may lack these periods
+        failed = int((~self.counts.any(axis=1)).sum())
+        if failed and self.kind != "studentized":  # there a control may just lack these periods
             notices.append(
                 FailedDrawsWarning(
-                    f"{self.failed:,} {total} could not be estimated, because no treated cell "
+                    f"{failed:,} {total} could not be estimated, because no treated cell "
                     "had a comparison in them. The standard error rests on the others."
                 )
             )
-        if doubtful := int((~self.certified).sum()):
+        doubtful = int((~self.certified).sum())
+        if doubtful:
             notices.append(ConvergenceWarning(f"{doubtful:,} {total} were not certified."))
         return notices
 
 
-_Draw = tuple[Floats, Floats, Floats, float, bool, Rows]
+def deviations(kind: str, values: Floats) -> Floats:
+    """Return draws (R × G) about their centre, scaled so that their mean square is a variance.
+
+    The centre of a placebo is zero. A statistic that most draws lack is NaN throughout.
+    """
+    found = ~np.isnan(values)
+    n = found.sum(axis=0)
+    if kind not in PLACEBOS:
+        values = values - np.where(found, values, 0.0).sum(axis=0) / np.maximum(n, 1)
+    if kind == "jackknife":
+        values = values * np.sqrt(np.maximum(n - 1, 0))
+    return np.where((n >= 2) & (4 * n >= len(values)), values, np.nan)
 
 
-def _one_draw(study: Study, subject: Sample, procedure: Procedure, plan: Plan, index: int) -> _Draw:
-    effects, rivals = np.full((2, *subject.outcome.shape), np.nan)
-    counts, certified = np.zeros(subject.outcome.shape), True
-    coefficients = np.full(len(subject.covariates), np.nan)
-    actors = np.arange(len(counts))
-    for resample in plan.draw(study, index):
-        sample = resample.apply(subject)
-        if not sample.targets.any() or not sample.untreated.any():
-            continue
-        estimate, rival = procedure.fit(sample, resample.placebo)
-        actors[resample.models] = resample.units[resample.actors]
-        scale: Any = resample.sign
-        if resample.placebo and procedure.estimator.traits.relative:  # at the model's own size
-            own, theirs = (procedure.estimator.sizes(s) for s in (subject, sample))
-            scale = scale * (own[resample.models] / theirs[resample.actors])[:, None]
-        effects[resample.models] = scale * estimate.effects[resample.actors]
-        counts[resample.models] = resample.counts[resample.actors, None]
-        if rival is not None:
-            rivals[resample.models] = scale * rival.effects[resample.actors]
-        coefficients = estimate.coefficients
-        certified &= estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
-    cells = subject.targets
-    effects, counts, contrast = effects[cells], counts[cells], np.nan
-    absent = np.isnan(effects)
-    effects[absent] = counts[absent] = 0.0
-    if procedure.estimator.traits.constant_effect:
-        both = np.where(np.isnan(rivals[cells]), 0.0, counts * subject.cell_weights[cells])
-        contrast = (
-            np.nansum(both * (effects - rivals[cells])) / both.sum() if both.any() else np.nan
-        )
-    return effects, counts, coefficients, contrast, certified, actors[subject.treated_units]
+def root_mean_square(values: Floats) -> Floats:
+    """Return it for each column, over the draws that are not NaN."""
+    n = (~np.isnan(values)).sum(axis=0)
+    result: Floats = np.sqrt(np.nansum(values * values, axis=0) / np.where(n > 0, n, np.nan))
+    return result
 
 
-def _some_draws(study: Study, task: tuple[Procedure, Plan, Sequence[int]]) -> list[_Draw]:
-    procedure, plan, indices = task
-    subject = procedure.subject(study)
-    return [_one_draw(study, subject, procedure, plan, index) for index in indices]
-
-
-def run_draws(
-    study: Study, procedure: Procedure, plan: Plan, runner: Runner, only: Sequence[int] = ()
-) -> Draws:
-    """Estimate every draw of the plan, or `only` some."""
-    solves, work = procedure.estimator.cost(procedure.subject(study))
-    if procedure.retune:
-        work += _RETUNING_WORK * study.sample.outcome.size
-    step, indices = math.ceil(_TASK_WORK / (work + _PYTHON_WORK)), only or range(plan.size)
-    tasks = [(procedure, plan, indices[k : k + step]) for k in range(0, len(indices), step)]
-    runner.stage(f"{plan.kind.capitalize()} draws", len(indices) * solves)
-    steps, work = [len(task[2]) * solves for task in tasks], work * (work > _PYTHON_WORK)
-    parts = runner.map(_some_draws, study, tasks, steps, len(indices) * work)
-    columns = zip(*(draw for part in parts for draw in part), strict=True)
-    return Draws(plan.kind, *(np.array(column) for column in columns))
+def relative_to(values: Floats, reference: int | None) -> Floats:
+    """Subtract one column from each, if one is named."""
+    return values if reference is None else values - values[:, [reference]]

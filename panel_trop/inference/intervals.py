@@ -33,6 +33,13 @@ def half_widths(errors: Floats, df: Floats, level: float) -> Floats:
     return widths
 
 
+def widen(df: Floats, needed: Floats, factor: Floats, margin: float) -> tuple[Floats, Floats]:
+    """Take the `needed` degrees of freedom and the `factor` if they lengthen a 95% interval."""
+    with np.errstate(invalid="ignore"):
+        longer = factor * special.stdtrit(needed, 0.975) > margin * special.stdtrit(df, 0.975)
+    return np.where(longer, np.minimum(needed, df), df), np.where(longer, factor, 1.0)
+
+
 def two_sided_level(level: float, alternative: str) -> float:
     """Return the level of the two-sided interval that shares an end with the one asked for."""
     check_level(level)
@@ -78,8 +85,8 @@ def correlations(deviations: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The uncertainty of G statistics.
+class StandardErrors:
+    """The standard errors and degrees of freedom of G statistics.
 
     `kinds` names the draws behind each, or is ``"none"`` where `errors` is NaN. `deviations`
     (R × G) are those draws about their centre; draws of different kinds are unrelated.
@@ -131,7 +138,7 @@ class Spread:
         return stat, float(max(*shares, smallest))
 
 
-def side_by_side(parts: Sequence[Spread]) -> Spread:
+def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
     """Join statistics that were computed on the same draws."""
     rows = max(len(part.deviations) for part in parts)
     padded = [
@@ -142,4 +149,4 @@ def side_by_side(parts: Sequence[Spread]) -> Spread:
         np.concatenate([getattr(part, name) for part in parts])
         for name in ("errors", "df", "kinds")
     )
-    return Spread(errors, df, kinds, np.hstack(padded))
+    return StandardErrors(errors, df, kinds, np.hstack(padded))

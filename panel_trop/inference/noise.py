@@ -1,109 +1,86 @@
-"""How noisy the treated units are beside the controls. The plain placebo takes them as equal."""
+"""The one measure of a unit's noise, from its residuals before treatment.
+
+A residual is the unit's gap from its donors, less the gap that the time weights expect. So a
+trend or a season that the donors share is no noise, and one that they lack is.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy import special
 
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 
-_MATERIAL = 1.25  # a smaller ratio costs a 95% interval under seven points of coverage
-_SIZE = 0.05
-_PRIOR = 3  # changes, by which a unit's noise is pulled towards the median
-_POWER = 0.75  # below one, because a unit's noise is partly luck
+_SHORTEST_MEMORY = 8  # periods over which the weight of a residual falls by a factor of e
+_QUIET_POWER = 0.7  # below one: a unit that seems quieter than most has partly been lucky
 
 
-def _outcome(sample: Sample) -> Floats:
-    """Return the outcome net of the strata's paths, which take much of a small stratum's noise."""
-
-    def net() -> Floats:
-        values = sample.net_of_strata(first_stage(sample).adjusted)
-        if sample.strata is None:
-            return values
-        n = np.bincount(sample.strata)[sample.strata, None]
-        return values * np.sqrt(n / np.maximum(n - 1.0, 1.0))
-
-    return sample.remember("net", net)
+def recency(n_periods: int, horizon: int) -> Floats:
+    """Return weights on the periods that fade over twice the treatment's length."""
+    weights: Floats = np.exp(-np.arange(n_periods)[::-1] / max(2 * horizon, _SHORTEST_MEMORY))
+    return weights
 
 
-def _unit_noise(sample: Sample, controls: Rows) -> tuple[Floats, Floats]:
-    """Return each unit's variance relative to the controls', and its degrees of freedom.
+def _mean_squares(values: Floats, horizon: int, controls: Rows) -> Floats:
+    """Return each row's recent mean square, over the typical one of the controls."""
+    weights = ~np.isnan(values) * recency(values.shape[1], horizon)
+    mass = weights.sum(axis=1)
+    squares = np.nansum(weights * values**2, axis=1) / np.maximum(mass, 1e-300)
+    theirs = squares[controls][mass[controls] > 0.0]
+    if not theirs.any():
+        return np.ones(len(squares))
+    # Most controls may be constant, as sparse counts are, and leave only rounding in the median.
+    typical = np.median(theirs) if np.median(theirs) > 1e-12 * theirs.mean() else theirs.mean()
+    ratios: Floats = squares / typical
+    return ratios
 
-    It is measured on changes between untreated periods, net of the controls' mean change and of
-    the unit's own drift, so that trends and slow factors do not count as noise.
+
+def noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:
+    """Return each row's noise, where that of the median one of the `controls` is about one.
+
+    Take the mean square v of the residuals, which shows drift, and that of their changes, which
+    shows passing noise, each over the controls' median. With n changes, each is shrunk to
+    (n v + 1) / (n + 1). The noise is the root r of their mean, or r^0.7 if r is below one.
     """
-    changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
-    seen = ~np.isnan(changes)
-    seen &= seen[controls].sum(axis=0) > 1
-    changes, n = np.where(seen, changes, 0.0), np.maximum(seen[controls].sum(axis=0), 2)
-    changes = seen * (changes - changes[controls].sum(axis=0) / n)
-    cells = seen.sum(axis=1)
-    squares = seen * (changes - (changes.sum(axis=1) / np.maximum(cells, 1))[:, None]) ** 2
-    expected = seen @ (squares[controls].sum(axis=0) / n * (n + 1) / (n - 1))
-    known = (expected > 1e-24 * np.var(sample.outcome[sample.untreated])) & (cells > 1)
-    ratio = np.where(known, squares.sum(axis=1) / np.where(known, expected, 1.0), 1.0)
-    return ratio, np.where(known, 2.0 * (cells - 1) / 3.0, 0.0)  # adjacent changes overlap
+    variances = np.zeros(len(residuals))
+    changes = np.diff(residuals, axis=1)
+    n_levels = np.maximum((~np.isnan(residuals)).sum(axis=1) - 1, 0)
+    n_changes = (~np.isnan(changes)).sum(axis=1)
+    for values, n in ((residuals, n_levels), (changes, n_changes)):
+        squares = _mean_squares(values, horizon, controls)
+        variances += (n * squares + 1.0) / (n + 1.0) / 2.0
+    roots = np.sqrt(variances)
+    return np.where(roots < 1.0, roots**_QUIET_POWER, roots)
 
 
-def typical_noise(sample: Sample) -> Floats:
-    """Return for each unit the size of the changes on its side, the treated one or the other."""
-    changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
-    seen, sizes = ~np.isnan(changes), np.ones(len(changes))
-    common = np.nansum(changes[sample.controls], axis=0) / np.maximum(
-        seen[sample.controls].sum(axis=0), 1
-    )
-    treated = sample.treated.any(axis=1)
-    for side in (treated, ~treated):
-        if len(values := (changes - common)[side][seen[side]]):
-            sizes[side] = values.std() or 1.0
-    return sizes
+def history(sample: Sample) -> Mask:
+    """Flag each unit's untreated cells before its first treatment."""
+    cells: Mask = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
+    return cells
 
 
-def excess_noise(sample: Sample, loadings: Any, controls: Rows) -> Floats:
-    """Return, for each statistic, how many times noisier its units are than the controls.
-
-    `loadings` is statistics × units. The result is 1 unless the excess is both material and
-    significant, so it never narrows an interval.
-    """
-    ratio, freedom = sample.remember(
-        ("noise", controls.tobytes()), lambda: _unit_noise(sample, controls)
-    )
-    squares, n = loadings.power(2), loadings.shape[1]
-    known = (freedom > 0.0)[:n].astype(float)
-    mass = squares @ known
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variance = squares @ (ratio[:n] * known) / mass
-        df = mass**2 / (squares.power(2) @ (known / np.maximum(freedom[:n], 1e-9)))
-        clear = variance > np.maximum(special.chdtri(df, _SIZE) / df, _MATERIAL**2)
-    return np.sqrt(np.where(clear, variance, 1.0))
+def two_way_residuals(sample: Sample, stop: int) -> Floats:
+    """Return residuals that cost no fit: those of fixed effects in the history before `stop`."""
+    outcome = first_stage(sample).adjusted
+    cells = history(sample) & (np.arange(outcome.shape[1]) < stop)
+    if not cells.any():
+        return np.full((len(outcome), stop), np.nan)
+    residuals = np.where(cells, outcome - sample.additive(outcome, cells), np.nan)[:, :stop]
+    if sample.strata is None:
+        return residuals
+    n = np.bincount(sample.strata)[sample.strata, None]  # a small stratum's mean absorbs much noise
+    return residuals * np.sqrt(n / np.maximum(n - 1.0, 1.0))
 
 
-def noise_scales(sample: Sample, first: int) -> Floats:
-    """Return each unit's noise over the periods before `first`, from its one-period changes."""
-    waiting = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
-    changes = np.diff(np.where(waiting, _outcome(sample), np.nan)[:, :first], axis=1)
-    changes = changes[:, (~np.isnan(changes)).sum(axis=0) > 1]
-    if not changes.size:
-        return np.ones(len(changes))
-    n = (~np.isnan(changes)).sum(axis=1)
-    squares = np.nansum((changes - np.nanmedian(changes, axis=0)) ** 2, axis=1)
-    means, rounding = squares[n > 0] / n[n > 0], 1e-24 * np.var(sample.outcome[sample.untreated])
-    typical = next((v for v in (np.median(means), means.mean()) if v > rounding), None)
-    if typical is None:
-        return np.ones(len(changes))
-    scales: Floats = ((squares / typical + _PRIOR) / (n + _PRIOR)) ** (_POWER / 2.0)
-    return scales
+def first_start(sample: Sample) -> tuple[int, int]:
+    """Return the first period of treatment, and the number of periods that have a target."""
+    start = sample.treated[sample.treated_units].argmax(axis=1).min()
+    return int(start), int(sample.targets.any(axis=0).sum())
 
 
-def noise_ratios(sample: Sample, actors: Rows) -> Floats:
-    """Return (draws × targets) ratios of a treated unit's noise to that of its stand-in."""
-    units, ratios = sample.treated_units, np.ones(actors.shape)
-    adoption = sample.treated[units].argmax(axis=1)
-    for first in np.unique(adoption):
-        scales, cohort = noise_scales(sample, first), adoption == first
-        ratios[:, cohort] = scales[units[cohort]] / scales[actors[:, cohort]]
-    return np.repeat(ratios, sample.targets[units].sum(axis=1), axis=1)
+def noise_ratio(sample: Sample, controls: Rows) -> float:
+    """Return the treated units' noise over the controls', each in root mean square."""
+    start, horizon = first_start(sample)
+    variances = noise(two_way_residuals(sample, start), horizon, controls) ** 2
+    return float(np.sqrt(variances[sample.treated_units].mean() / variances[controls].mean()))

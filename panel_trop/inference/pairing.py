@@ -1,25 +1,30 @@
-"""How the errors of statistics from different fits go together."""
+"""How the errors of statistics from different fits go together.
+
+Fits on the same units share their draws from the start. Any others that overlap are drawn again,
+with each random choice keyed by a cluster's label among the labels of them all.
+"""
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.lineup import Lineup, follow
-from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.lineup import Lineup
+from panel_trop.estimators.sample import Rows
 from panel_trop.inference.averages import Averages
-from panel_trop.inference.intervals import Spread, correlations
-from panel_trop.inference.left_out import sampled
-from panel_trop.inference.noise import excess_noise, typical_noise
-from panel_trop.inference.plans import placebo_plan
-from panel_trop.inference.sides import pools, sides
-from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.inference.bootstrap import KeyedBootstrap
+from panel_trop.inference.choice import Choice
+from panel_trop.inference.groups import ENOUGH, pools, treatment_groups, units_of
+from panel_trop.inference.intervals import StandardErrors, correlations
+from panel_trop.inference.method import Method
+from panel_trop.inference.noise import first_start, noise, two_way_residuals
+from panel_trop.inference.studentized import Studentized
+from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
 
@@ -28,109 +33,162 @@ Relation: TypeAlias = Literal["shared", "independent", "unknown"]
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Some averages of one fit, with their `spread`, and the labels that its draws follow.
+    """Some averages of one fit, their standard errors, and the labels that its draws follow.
 
     `cluster` names the column whose labels the clusters have.
     """
 
-    uncertainty: Uncertainty
+    variance: VarianceEstimator
     averages: Averages
-    spread: Spread
-    lineup: Lineup
+    spread: StandardErrors
+    order: Lineup
     periods: pd.Index
     cluster: object = None
 
-    @functools.cached_property
-    def roles(self) -> tuple[frozenset[object], ...]:
-        """The labels of the treated clusters, the others, the stand-ins, and those of each pool."""
-        study, labels = self.uncertainty.study, self.lineup.clusters
-        groups, within = sides(study), pools(study)
-        parts = groups.treated, groups.others, groups.controls, *(within.pools if within else ())
-        return tuple(frozenset(labels[k] for k in part) for part in parts)
+    def labels(self, clusters: Rows) -> list[Hashable]:
+        return [self.order.clusters[k] for k in clusters]
+
+    @property
+    def kinds(self) -> set[str]:
+        return set(self.spread.kinds.tolist()) - {"none"}
+
+    @property
+    def design(self) -> tuple[object, ...]:
+        """All that decides its draws. Fits with equal designs have paired draws."""
+        study = self.variance.study
+        groups = treatment_groups(study)
+        within = pools(study)
+        parts = [groups.treated, groups.controls]
+        if within is not None:
+            parts += [within.block, *within.controls, *within.treated]
+        methods = [self.variance.method(kind) for kind in sorted(self.kinds)]
+        return self.order.clusters, [part.tolist() for part in parts], methods
 
 
-def relation(a: Statistics, b: Statistics) -> Relation:
-    """Say whether two fits can be drawn from as one, have no unit in common, or neither."""
-    if a.cluster != b.cluster:
+def _places(labels: Iterable[Iterable[Hashable]]) -> dict[Hashable, int]:
+    """Number the labels of several fits in the order in which they first appear."""
+    return {label: k for k, label in enumerate(dict.fromkeys(x for some in labels for x in some))}
+
+
+def _share_draws(fits: Sequence[Statistics]) -> bool:
+    return len(fits[0].kinds) < 2 and all(fit.design == fits[0].design for fit in fits[1:])
+
+
+def _need_placebos(fits: Sequence[Statistics]) -> bool:
+    return any(not fit.kinds.isdisjoint(PLACEBOS) for fit in fits)
+
+
+def _common_placebos(fits: Sequence[Statistics]) -> list[Hashable]:
+    """Return the labels of the placebo clusters that every fit has; none if too few are left."""
+    each = [fit.labels(treatment_groups(fit.variance.study).placebos) for fit in fits]
+    shared = set(each[0]).intersection(*each)
+    enough = len(shared) >= max(min(ENOUGH, *map(len, each)), 2)
+    return [label for label in each[0] if label in shared] if enough else []
+
+
+def relation(*fits: Statistics) -> Relation:
+    """Say whether fits can be drawn from as one, have no unit in common, or neither."""
+    first, *others = fits
+    if any(fit.cluster != first.cluster for fit in others):
         return "unknown"
-    if set(a.roles) == set(b.roles) and a.roles[0] == b.roles[0]:
-        return "shared"
-    apart = set(a.lineup.clusters).isdisjoint(b.lineup.clusters)
-    return "independent" if apart and set(a.lineup.units).isdisjoint(b.lineup.units) else "unknown"
+    if any(set(first.order.clusters).isdisjoint(fit.order.clusters) for fit in others):
+        apart = all(set(first.order.units).isdisjoint(fit.order.units) for fit in others)
+        return "independent" if apart else "unknown"
+    if _need_placebos(fits) and not _share_draws(fits) and not _common_placebos(fits):
+        return "unknown"
+    return "shared"
 
 
-def _recipe(uncertainty: Uncertainty, kind: str) -> object:
-    """Return what decides the draws of a kind, given the order of the clusters."""
-    options = uncertainty.options
-    if uncertainty.in_one_pass(kind):
-        reps = options.n_draws
-        pool = sampled(uncertainty.study, uncertainty.main.procedure, reps, options.seed)
-        return pool.tobytes(), reps, options.seed
-    return uncertainty.plan(kind)
+def _keyed_methods(fits: Sequence[Statistics]) -> list[Method]:
+    """Return a method for each fit, under which equal labels get equal draws."""
+    options = fits[0].variance.options
+    if not _need_placebos(fits):
+        places = _places(fit.order.clusters for fit in fits)
+        keys = [tuple(places[label] for label in fit.order.clusters) for fit in fits]
+        return [KeyedBootstrap(options.n_draws, options.seed, own) for own in keys]
+    common = _common_placebos(fits)
+    chosen = np.random.default_rng([options.seed, 9]).permutation(len(common))
+    common = [common[k] for k in np.sort(chosen[: max(options.n_draws, ENOUGH)])]
+    treated = [fit.labels(treatment_groups(fit.variance.study).treated) for fit in fits]
+    places = _places(treated)
+    methods: list[Method] = []
+    for fit, labels in zip(fits, treated, strict=True):
+        own = _places([fit.order.clusters])
+        pool = tuple(own[label] for label in common)
+        columns = tuple(places[label] for label in labels)
+        methods.append(
+            Studentized(len(pool), options.n_draws, options.seed, pool, columns, len(places))
+        )
+    return methods
 
 
-def _redrawn(own: Statistics, leader: Statistics, kind: str, runner: Runner) -> Floats:
-    """Return deviations in the draws of another fit's plan, which its own were not."""
-    old, theirs = own.uncertainty, leader.uncertainty
-    options = theirs.options
-    placebo = kind in PLACEBOS
-    plan = (
-        placebo_plan(theirs.study, options.n_draws, options.seed) if placebo else theirs.plan(kind)
-    )
-    study = follow(old.study, own.lineup, leader.lineup)
-    return old.deviations_under(study, plan, own.averages, runner, leader.lineup)
+def _paired(fits: Sequence[Statistics], runner: Runner) -> list[StandardErrors]:
+    """Return the fits' standard errors from draws that are paired."""
+    if _share_draws(fits):
+        return [fit.spread for fit in fits]
+    places = _places(fit.order.units for fit in fits)
+    paired = []
+    for fit, method in zip(fits, _keyed_methods(fits), strict=True):
+        own = fit.variance
+        ranks = np.empty(len(own.study.clusters), np.intp)
+        ranks[own.study.in_turn(np.arange(len(ranks)))] = [places[u] for u in fit.order.units]
+        study = replace(own.study, ranks=ranks)
+        key = (method, ranks.tobytes()), method.kind
+        if key not in own.kept_draws:
+            own.procedure.estimator.load()
+            own.kept_draws[key] = method.draws(study, own.procedure, runner)
+        keyed = replace(
+            own,
+            choice=Choice(method.kind),
+            methods={method.kind: method},
+            kept_draws={(None, method.kind): own.kept_draws[key]},
+            reported=None,
+        )
+        paired.append(keyed.standard_errors(fit.averages, runner, as_asked=True)[0])
+    return paired
 
 
-def correlation(a: Statistics, b: Statistics, runner: Runner) -> Floats:
-    """Return the correlation of each statistic of `a` with each of `b`, whose draws are shared.
+def _correlations(paired: Sequence[StandardErrors]) -> Floats:
+    n_draws = max(len(part.deviations) for part in paired)
+    columns = [
+        part.deviations if len(part.deviations) else np.zeros((n_draws, len(part.errors)))
+        for part in paired
+    ]
+    return correlations(np.hstack(columns))
 
-    Where their own draws differ in kind or in order, both are drawn again under one plan. That
-    gives only the correlation: each keeps its own standard error.
+
+def correlation(fits: Sequence[Statistics], runner: Runner) -> Floats:
+    """Return the correlations of all the statistics of some fits whose relation is "shared"."""
+    return _correlations(_paired(fits, runner))
+
+
+def _treated_disagreement(a: Statistics, b: Statistics) -> float:
+    """Return how much more two fits' residuals differ in the treated units than in the controls.
+
+    It is the ratio of the variances of their difference, after each is put in its own noise.
     """
-    result = np.zeros((len(a.spread.kinds), len(b.spread.kinds)))
-    for ours in set(a.spread.kinds.tolist()) - {"none"}:
-        for theirs in set(b.spread.kinds.tolist()) - {"none"}:
-            same = a.lineup.clusters == b.lineup.clusters
-            if same and _recipe(a.uncertainty, ours) == _recipe(b.uncertainty, theirs):
-                both = [a.spread.deviations, b.spread.deviations]
-            else:
-                kind = ours if {ours, theirs}.isdisjoint(PLACEBOS) else "placebo"
-                both = [_redrawn(side, a, kind, runner) for side in (a, b)]
-            size = min(map(len, both))
-            found = correlations(np.hstack([draws[:size] for draws in both]))
-            pairs = np.outer(a.spread.kinds == ours, b.spread.kinds == theirs)
-            result[pairs] = found[: len(result), len(result) :][pairs]
-    return result
-
-
-def _in_own_noise(sample: Sample) -> Floats:
-    outcome = first_stage(sample).adjusted
-    result: Floats = (
-        np.nan_to_num(outcome - sample.additive(outcome)) / typical_noise(sample)[:, None]
-    )
-    return result
-
-
-def _difference(a: Statistics, b: Statistics) -> Sample | None:
-    """Return the sample of `a` with the gap between the two outcomes, each in its own noise."""
-    if set(a.lineup.units) != set(b.lineup.units) or not a.periods.equals(b.periods):
-        return None
-    ours, theirs = a.uncertainty, b.uncertainty
-    samples = [u.study.sample for u in (ours, theirs)]
-    if all(u.main.procedure.estimator.traits.relative for u in (ours, theirs)):
-        samples = [u.main.procedure.fitted(u.study) for u in (ours, theirs)]
-    everyone = np.arange(len(a.lineup.units))
-    place, rows = (
-        dict(zip(b.lineup.units, theirs.study.in_turn(everyone), strict=True)),
-        everyone.copy(),
-    )
-    rows[ours.study.in_turn(everyone)] = [place[unit] for unit in a.lineup.units]
-    first, second = (_in_own_noise(sample) for sample in samples)
-    gap, both = first - second[rows], samples[0].untreated & samples[1].untreated[rows]
-    if not np.std(gap[both]) > 1e-9 * np.std(first[both]):
-        return None
-    none = samples[0].covariates[:0]
-    return replace(samples[0], outcome=gap, untreated=both, covariates=none, slopes=None)
+    tables = []
+    for fit in (a, b):
+        study = fit.variance.study
+        sample = fit.variance.procedure.rescaled(study)
+        start, horizon = first_start(sample)
+        residuals = two_way_residuals(sample, start)
+        controls = units_of(study, treatment_groups(study).placebos)
+        treated = sample.targets.any(axis=1)
+        for side in (treated, ~treated):
+            size = np.sqrt(np.nansum(residuals[side] ** 2) / max(side.sum(), 1))
+            residuals[side] /= size or 1.0
+        order = study.in_turn(np.arange(len(residuals)))
+        role = np.where(treated, 1, np.where(np.isin(np.arange(len(treated)), controls), 0, -1))
+        index = pd.MultiIndex.from_arrays([role[order], pd.Index(fit.order.units, tupleize_cols=False, dtype=object)])
+        tables.append(pd.DataFrame(residuals[order], index, fit.periods[:start]))
+    first, second = tables[0].align(tables[1], join="inner")
+    difference = first.to_numpy() - second.to_numpy()
+    role = first.index.get_level_values(0).to_numpy()
+    if not {0, 1} <= set(role) or not np.nansum(difference[role == 0] ** 2) > 1e-18 * len(role):
+        return 1.0
+    variances = noise(difference, horizon, np.flatnonzero(role == 0)) ** 2
+    return float(variances[role == 1].mean() / variances[role == 0].mean())
 
 
 class Counterparts(NamedTuple):
@@ -143,16 +201,18 @@ class Counterparts(NamedTuple):
 def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Counterparts:
     """Return the correlation of each statistic of `a` with the one in its place in `b`.
 
-    A placebo shows that of the controls. Where two outcomes moved less alike in the treated units
-    before treatment, it is lowered, as a placebo is scaled up for noisier units.
+    A placebo shows that of the controls, so the studentized one lowers it where the two outcomes
+    moved less alike in the treated units before treatment.
     """
-    links, before = np.diag(correlation(a, b, runner)), np.array([a.spread.errors, b.spread.errors])
-    borrowed = (links > 0.0) & (
-        np.isin(a.spread.kinds, PLACEBOS) | np.isin(b.spread.kinds, PLACEBOS)
-    )
-    if borrowed.any() and (gap := _difference(a, b)) is not None:
-        loadings = a.averages.loadings(np.nonzero(gap.targets)[0])
-        factors = excess_noise(gap, loadings, a.uncertainty.yardstick)
-        links = np.where(borrowed, np.maximum(1.0 - (1.0 - links) * factors**2, 0.0), links)
-    after = np.array([a.spread.errors, b.spread.errors])
-    return Counterparts(links, np.divide(after, before, out=np.ones(after.shape), where=before > 0))
+    paired = _paired([a, b], runner)
+    links = np.diag(_correlations(paired), len(a.spread.errors))
+    if "studentized" in a.kinds | b.kinds:
+        lowered = 1.0 - (1.0 - links) * max(_treated_disagreement(a, b), 1.0)
+        links = np.where(links > 0.0, np.maximum(lowered, 0.0), links)
+    # Unpaired draws set two standard errors apart by chance, which would count as a difference.
+    # So take their ratio from the paired draws, and keep their product.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = (paired[0].errors / a.spread.errors) / (paired[1].errors / b.spread.errors)
+    comparable = (a.spread.kinds == b.spread.kinds) & (ratio > 0.0) & np.isfinite(ratio)
+    root = np.sqrt(np.where(comparable, ratio, 1.0))
+    return Counterparts(links, np.array([root, 1.0 / root]))

@@ -1,0 +1,174 @@
+"""The bootstrap and the jackknife, which resample the treated clusters with the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from panel_trop.estimators.base import Traits
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.study import Study
+from panel_trop.exceptions import counted
+from panel_trop.inference.averages import overall
+from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
+from panel_trop.inference.groups import ENOUGH, Pools, pools, treatment_groups
+from panel_trop.inference.intervals import widen
+from panel_trop.inference.method import Estimand, Refitting, Resample, noun
+from panel_trop.inference.sample_size import SampleSizes, sample_sizes
+from panel_trop.options import InferenceOptions
+
+
+def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
+    counts = per_cluster[study.clusters].astype(float)
+    units = np.flatnonzero(counts)
+    positions = np.flatnonzero(study.sample.targets[units].any(axis=1))
+    return [Resample(units, counts[units], positions, units[positions])]
+
+
+def _variance_shares(sizes: SampleSizes) -> tuple[Floats, Floats]:
+    """Return the shares of the variance that the treated clusters and the others bring."""
+    variance = np.maximum(sizes.own + sizes.other, 1e-300)
+    return sizes.own / variance, sizes.other / variance
+
+
+def _df_within_strata(sizes: SampleSizes, within: Pools) -> Floats:
+    """Satterthwaite's rule, where each pool's mean costs a degree of freedom."""
+    blocks = sum(map(len, within.treated))
+    means = len(within.treated) * np.minimum(sizes.n_treated / blocks, 1.0)
+    treated_df = np.maximum(np.minimum(sizes.effective, blocks) - means, 1.0)
+    own, other = _variance_shares(sizes)
+    inverse = own**2 / treated_df + other**2 / np.maximum(sizes.other_df, 1.0)
+    df = np.maximum(1.0 / np.maximum(inverse, 1e-300), 1.0)
+    return np.minimum(df, np.minimum(sizes.n_treated, blocks) - 1.0)
+
+
+class _Resampling(Refitting):
+    """What the bootstrap and the jackknife share: when they can run, and their t distribution."""
+
+    @classmethod
+    def obstacle(cls, study: Study, options: InferenceOptions) -> str | None:
+        sizes = sample_sizes(study, study.sample, overall(study.shares))
+        if cls.kind == "jackknife" and sizes.n_treated[0] < 2:
+            return f"The jackknife needs two treated {noun(options)}s, not one."
+        if treatment_groups(study).total < 2:
+            return f"The {cls.kind} needs more than one {noun(options)}."
+        if sizes.one_control[0]:
+            return f"One control {noun(options)} cannot show how controls vary."
+        return None
+
+    @classmethod
+    def cautions(cls, study: Study, options: InferenceOptions, procedure: Procedure) -> list[str]:
+        sizes = sample_sizes(study, study.sample, overall(study.shares))
+        messages = []
+        if sizes.few_treated[0]:
+            treated = counted(int(sizes.n_treated[0]), f"treated {noun(options)}")
+            if sizes.n_treated[0] >= ENOUGH:
+                treated += ", and a few carry most of the weight"
+            messages.append(
+                f"The {cls.kind} needs at least {ENOUGH} treated {noun(options)}s. The panel has "
+                f"{treated}, so the standard error is too small. Use cov_type='studentized'."
+            )
+        n_compared = treatment_groups(study).n_compared
+        if 0 < n_compared < ENOUGH:
+            controls = counted(n_compared, f"control {noun(options)}")
+            messages.append(f"With {controls}, the {cls.kind} measures the controls' noise poorly.")
+        return messages
+
+    def _df(self, study: Study, sizes: SampleSizes) -> tuple[Floats, Floats | float]:
+        """Return the degrees of freedom, and a factor for the draws.
+
+        Resampling n equal clusters finds (n − 1) / n of their variance, which t(N₁ − 1) makes up
+        for while controls are many and weights even. Otherwise the degrees of freedom follow
+        Satterthwaite's rule on the effective numbers, and the further loss of variance is restored.
+        """
+        n_compared = treatment_groups(study).n_compared
+        most = n_compared - 1.0 if 1 < n_compared < ENOUGH else np.inf
+        within = pools(study)
+        if within is not None:
+            return np.minimum(_df_within_strata(sizes, within), most), 1.0
+        treated = np.maximum(sizes.effective, 1.5)
+        others = np.maximum(sizes.effective_others, 1.5)
+        own, other = _variance_shares(sizes)
+        df = 1.0 / np.maximum(own**2 / (treated - 1.0) + other**2 / (others - 1.0), 1e-300)
+        found = np.maximum(1.0 - own / treated - other / others, 1e-300)
+        factor = np.sqrt(np.maximum((1.0 - 1.0 / np.maximum(sizes.n_treated, 1.0)) / found, 1.0))
+        factor = np.where((df < sizes.n_treated - 1.0) & (self.kind == "bootstrap"), factor, 1.0)
+        return widen(np.minimum(sizes.n_treated - 1.0, most), np.maximum(df, 1.0), factor, 1.01)
+
+    def deviations(self, draws: Draws, estimand: Estimand) -> tuple[Floats, Floats]:
+        df, factor = self._df(estimand.study, estimand.sizes)
+        values = deviations(self.kind, estimand.averages.of(draws.effects, draws.counts))
+        return relative_to(values * factor, estimand.reference), df
+
+
+@dataclass(frozen=True)
+class Bootstrap(_Resampling):
+    """The paper's Algorithm 3: treated and other clusters are drawn separately, with replacement.
+
+    Under strata each pool is drawn from by itself. Pools can be small, and n draws from n find
+    only (n − 1) / n of their variance, so there is one draw fewer (McCarthy and Snowden, 1985).
+    """
+
+    kind: ClassVar[str] = "bootstrap"
+    size: int
+    seed: int
+
+    @classmethod
+    def of(cls, study: Study, options: InferenceOptions, traits: Traits) -> Self:
+        return cls(options.n_draws, options.seed)
+
+    def resamples(self, study: Study, index: int) -> list[Resample]:
+        groups = treatment_groups(study)
+        rng = np.random.default_rng([self.seed, 4, index])
+        within = pools(study)
+        if within is not None:
+            parts = within.controls + within.treated
+            drawn = np.concatenate([rng.choice(part, max(len(part) - 1, 1)) for part in parts])
+            times = np.bincount(drawn, minlength=groups.total)
+            return _with_counts(study, times[within.block].astype(float))
+        parts = [groups.treated, groups.others]
+        if len(groups.others) == 1 and len(groups.treated) > 1:  # alone, it would be in every draw
+            parts = [np.arange(groups.total)]
+        drawn = np.concatenate(
+            [part[(rng.random(len(part)) * len(part)).astype(int)] for part in parts]
+        )
+        return _with_counts(study, np.bincount(drawn, minlength=groups.total).astype(float))
+
+
+@dataclass(frozen=True)
+class KeyedBootstrap(Bootstrap):
+    """The Bayesian bootstrap (Rubin, 1981), which pairs fits that share only some clusters.
+
+    `keys` places each cluster among those of all the fits. Its weight in a draw depends on that
+    place alone, and not on which other clusters a fit has, or on their treatment.
+    """
+
+    keys: tuple[int, ...] = ()
+
+    def resamples(self, study: Study, index: int) -> list[Resample]:
+        weights = np.random.default_rng([self.seed, 11, index]).exponential(size=max(self.keys) + 1)
+        return _with_counts(study, weights[list(self.keys)])
+
+
+def _blocks(study: Study) -> Rows:
+    within = pools(study)
+    block = np.arange(treatment_groups(study).total) if within is None else within.block
+    return np.unique(block, return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Jackknife(_Resampling):
+    """Each cluster is left out once. A stratum with one control goes as a whole."""
+
+    kind: ClassVar[str] = "jackknife"
+    size: int
+
+    @classmethod
+    def of(cls, study: Study, options: InferenceOptions, traits: Traits) -> Self:
+        return cls(int(_blocks(study).max()) + 1)
+
+    def resamples(self, study: Study, index: int) -> list[Resample]:
+        return _with_counts(study, (_blocks(study) != index).astype(float))

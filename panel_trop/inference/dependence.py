@@ -1,0 +1,129 @@
+"""What studentized draws leave out, since each treated cluster is drawn by itself.
+
+Treated units share donors, and may share shocks. Each enters a statistic's variance through
+`_Loadings.variance`, which takes the units' errors to go together as some columns of numbers do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
+from panel_trop.inference.averages import Averages, indicator
+from panel_trop.inference.draws import Draws
+from panel_trop.inference.groups import treatment_groups
+from panel_trop.inference.method import Estimand
+
+
+@dataclass(frozen=True)
+class StudentizedDraws(Draws):
+    """Draws in which the treated clusters are independent, and what shows that they are not.
+
+    Attributes
+    ----------
+    n_placebos : (targets,) array
+        The placebo clusters that have an error in each cell.
+    shocks : (treated units, periods) array
+        The changes in each unit's residuals, with more weight on the recent ones.
+    misfit : (treated units, periods) array
+        What each unit's residuals gain where its cohort is fitted as a whole, over their size.
+    """
+
+    n_placebos: Floats
+    shocks: Floats
+    misfit: Floats
+
+
+class _Loadings:
+    """Each statistic's coefficients on the treated units' errors, period by period.
+
+    They are scaled so that a unit by itself adds the variance that its draws show. Two units can
+    share a shock as far as the statistic takes them in the same periods.
+    """
+
+    def __init__(self, draws: Draws, averages: Averages, unit: Rows, period: Rows) -> None:
+        cells = sparse.coo_array(averages.loadings(np.arange(len(unit))))
+        self._n_statistics = cells.shape[0]
+        self._statistic = cells.row.astype(np.int64)
+        self._unit = unit[cells.col]
+        self._period = period[cells.col]
+        self._cells = cells
+        self._effects = draws.effects
+        pair, variances, _ = self.drawn(np.arange(unit.max() + 1))
+        squares = np.maximum(np.bincount(pair, cells.data**2), 1e-300)
+        self._values = cells.data * np.sqrt(variances / squares)[pair]
+
+    def drawn(self, groups: Rows) -> tuple[Rows, Floats, Floats]:
+        """Return each coefficient's pair of a statistic and a group of units, and its mean square
+        over the draws; and the sum of those for each statistic."""
+        n = groups.max() + 1
+        keys, pair = np.unique(self._statistic * n + groups[self._unit], return_inverse=True)
+        shape = len(keys), self._cells.shape[1]
+        parts = sparse.csr_array((self._cells.data, (pair, self._cells.col)), shape=shape)
+        squares = np.zeros(len(keys))
+        for effects in self._effects:
+            squares += (parts @ effects) ** 2 / len(self._effects)
+        return pair, squares, indicator(keys // n, self._n_statistics) @ squares
+
+    def variance(self, columns: Iterable[Floats], groups: Rows) -> Floats:
+        """Return the variances, if errors within `groups` of units go together as `columns` do."""
+        n = (groups.max() + 1) * (self._period.max(initial=0) + 1)
+        slots = self._statistic * n + self._period * (groups.max() + 1) + groups[self._unit]
+        keys, slot = np.unique(slots, return_inverse=True)
+        sums = sparse.csr_array((self._values, (slot, self._unit)), shape=(len(keys), len(groups)))
+        squares = np.zeros(len(keys))
+        for column in columns:
+            squares += (sums @ column) ** 2
+        variances: Floats = indicator(keys // n, self._n_statistics) @ squares
+        return variances
+
+
+def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
+    """Return what the mean square of each statistic's draws is multiplied by.
+
+    With n donors in a stratum, two of its treated units have a correlation of 1 / (n + 1). The
+    correlation of their residuals may imply a variance that is larger by d, with a sampling
+    error of c. If d > 2 c, then d − 4 c² / d is added, so that chance alone seldom adds anything.
+    """
+    study = estimand.study
+    sample = estimand.sample
+    units = sample.treated_units
+    clusters = np.unique(study.clusters[units], return_inverse=True)[1]
+    if not clusters.any():
+        return np.ones(1)
+    averages = estimand.averages
+    if estimand.reference is not None:
+        averages = averages.less(estimand.reference)
+    unit, period = np.nonzero(sample.targets)
+    loadings = _Loadings(draws, averages, units.searchsorted(unit), period)
+    everyone = np.zeros_like(clusters)
+    independent = loadings.drawn(clusters)[2]
+
+    def between_clusters(columns: Floats, groups: Rows) -> Floats:
+        within = loadings.variance(columns.T, clusters)
+        return loadings.variance(columns.T, groups) - within
+
+    strata = np.zeros(len(study.clusters), np.intp) if sample.strata is None else sample.strata
+    donors = np.unique(np.c_[strata, study.clusters][sample.controls], axis=0)[:, 0]
+    n_donors = np.bincount(donors, minlength=strata.max() + 1)[strata[units]]
+    if not len(donors) or sample.strata is None:
+        n_donors = np.maximum(n_donors, draws.n_placebos.max())
+    within_strata = everyone if treatment_groups(study).strata is None else strata[units]
+    expected = independent + between_clusters((n_donors[:, None] + 1.0) ** -0.5, within_strata)
+
+    sizes = np.linalg.norm(draws.shocks, axis=1, keepdims=True)
+    shocks = draws.shocks / np.where(sizes > 0.0, sizes, np.inf)
+    excess = independent + between_clusters(shocks, everyone) - expected
+    by_period = (shocks**2).sum(axis=0)
+    n_periods = by_period.sum() ** 2 / max(by_period @ by_period, 1e-300)
+    chance = 2.0 * expected * np.sqrt(2.0 / max(n_periods, 1.0))
+    shared = np.where(excess > chance, excess - chance**2 / np.maximum(excess, 1e-300), 0.0)
+
+    variances = expected + shared + loadings.variance(draws.misfit.T, everyone)
+    found = loadings.drawn(everyone)[2]  # it holds chance products of two clusters' draws
+    return np.where(found > 0.0, np.maximum(variances, 0.0) / np.maximum(found, 1e-300), 1.0)

@@ -1,0 +1,58 @@
+"""What the errors of the covariates' slopes add to the variance of an effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panel_trop.estimators.balance import covariate_shifts, plain_shifts
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Mask
+from panel_trop.estimators.study import Study
+from panel_trop.inference.draws import Procedure, relative_to
+from panel_trop.inference.method import Estimand
+from panel_trop.inference.placebo import Placebo
+
+ORDINARY_SHIFT = 0.1  # of the variance: what the placebo units' own covariates may have put there
+_FAR_SHIFT = 9.0  # times the placebo units' mean square
+_ASSIGNMENTS = 50  # of placebo units, which show that mean square however few the draws are
+
+
+@dataclass(frozen=True)
+class SlopeErrors:
+    """An error of one in slope k moves target c by ``shifts[k, c]``; the errors' `covariance`."""
+
+    shifts: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, study: Study, procedure: Procedure) -> SlopeErrors:
+        estimator = procedure.held
+        sample = procedure.sample(study)
+        core, fitted = estimator.core(sample)
+        shifts = np.zeros(sample.covariates.shape)
+        shifts[:, fitted.targets] = covariate_shifts(core, fitted)
+        shifts *= np.nan_to_num(estimator.sizes(sample))[:, None]
+        return cls(shifts[:, sample.targets], estimator.slope_covariance(sample, study.clusters))
+
+    def moves(self, estimand: Estimand) -> Floats:
+        """Return how far an error of one in each slope moves each statistic (K × G)."""
+        return relative_to(estimand.averages.of(self.shifts), estimand.reference)
+
+    def variances(self, moves: Floats) -> Floats:
+        """Return the variance that the slopes give to statistics which they move so far."""
+        return np.nan_to_num((moves * (self.covariance @ moves)).sum(axis=0))
+
+    def beyond_placebos(self, estimand: Estimand, seed: int) -> Mask:
+        """Flag the statistics whose covariates move far more than those of placebo units do."""
+        study = estimand.study
+        placebos = Placebo.at_most(study, _ASSIGNMENTS, seed).placebo_units(study)
+        units = np.vstack([study.sample.treated_units, placebos])
+        units = units[:, np.isin(units[0], estimand.sample.treated_units)]
+        own, *theirs = (
+            self.variances(relative_to(estimand.averages.of(shifts), estimand.reference))
+            for shifts in plain_shifts(estimand.sample, units)
+        )
+        far: Mask = own > _FAR_SHIFT * np.mean(theirs, axis=0)
+        return far

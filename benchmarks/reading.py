@@ -88,7 +88,9 @@ def suspicions(_: argparse.Namespace) -> None:
                     pt.Panel.from_formula(formula, data, **options)
             except pt.PanelError as error:
                 rows.append({"Panel": name, "Formula": formula, "Refusal": str(error)})
-    heading = f"{len(rows)} of {counts['formulas']} formulas on {counts['panels']} panels are refused."
+    heading = (
+        f"{len(rows)} of {counts['formulas']} formulas on {counts['panels']} panels are refused."
+    )
     report("suspicions", rows, heading)
 
 

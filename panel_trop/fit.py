@@ -16,8 +16,8 @@ from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Choices, Study
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.inference.averages import by_arm
-from panel_trop.inference.coefficients import Covariance
-from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.inference.covariance import Covariance
+from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.memory import Remembers
 from panel_trop.options import LAMBDA_NAMES, RunOptions
 from panel_trop.parallel import Workers
@@ -35,7 +35,7 @@ class Fit(Remembers):
     study: Study
     tuned: Tuned
     estimate: Estimate
-    uncertainty: Uncertainty
+    variance: VarianceEstimator
     covariance: Covariance
     choices: Choices
     notices: tuple[PanelTropWarning, ...]

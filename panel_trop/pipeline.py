@@ -10,7 +10,7 @@ import numpy as np
 from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import mask_edges
-from panel_trop.estimators.base import Estimate, Estimator, Traits
+from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import arranged, locate, suit
 from panel_trop.estimators.lineup import Lineup, follow, lineup_of
@@ -25,14 +25,13 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fit import Fit
-from panel_trop.inference.coefficients import covariance
-from panel_trop.inference.constancy import constancy_notices
+from panel_trop.inference.choice import METHODS, choose
+from panel_trop.inference.covariance import covariance
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.rules import decide
-from panel_trop.inference.uncertainty import Uncertainty
-from panel_trop.inference.variation import variation_notes
+from panel_trop.inference.notes import constancy_notices, heterogeneity_notes
+from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.options import InferenceOptions, RunOptions
-from panel_trop.parallel import Workers
+from panel_trop.parallel import SERIAL, Runner, Workers
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,28 @@ class Request:
     inference: InferenceOptions
     run: RunOptions
     leaders: list[Lineup] | None = None
+
+
+def tune_fit_test(
+    estimator: Estimator,
+    study: Study,
+    options: InferenceOptions,
+    runner: Runner = SERIAL,
+    detailed: bool = False,
+) -> tuple[Tuned, Estimate, VarianceEstimator]:
+    """Do what a fit, a simulation and a plan all do. Draws run when an interval is asked for."""
+    sample = study.sample
+    choice = choose(study, options, estimator.traits)
+    methods = {}
+    if choice.runs:
+        methods[choice.kind] = METHODS[choice.kind].of(study, options, estimator.traits)
+    n_draws = sum(method.size for method in methods.values())
+    tuned = estimator.tuned(sample, runner, 1 + n_draws)
+    solves = tuned.estimator.cost(sample)[0]
+    runner.stage("Fitting", solves, n_draws * solves)
+    estimate = tuned.estimator.fit(sample, runner, detailed)
+    procedure = Procedure.around(tuned.estimator, estimate, options.retune)
+    return tuned, estimate, VarianceEstimator(study, procedure, options, choice, methods)
 
 
 def require_treatment(panel: PanelData) -> None:
@@ -113,33 +134,27 @@ def run(
     options, traits = request.inference, untuned.traits
     study = suit(panel, study, untuned)
     say(study.notices)
-    sample, verdict = study.sample, decide(study, options, traits)
-    n_draws = verdict.plan.size if verdict.plan else 0
+    sample = study.sample
     untuned.load()
     with Workers(request.run, study, _remedy(traits, options)) as workers:
-        tuned = untuned.tuned(sample, workers, 1 + n_draws)
+        tuned, estimate, variance = tune_fit_test(untuned, study, options, workers, detailed=True)
         estimator = tuned.estimator
-        solves = estimator.cost(sample)[0]
-        workers.stage("Fitting", solves, n_draws * solves)
-        estimate = estimator.fit(sample, workers, detailed=True)
         notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
         if notes := _design_notes(panel, study):
             estimate = replace(estimate, notes=(*estimate.notes, *notes))
-        procedure = Procedure.around(estimator, estimate, options.retune)
-        uncertainty = Uncertainty(study, procedure, options, verdict)
-        errors = covariance(uncertainty, workers)
+        errors = covariance(variance, workers)
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
-        if verdict.runs:
+        if variance.choice.runs:
             notices += outsized(panel, estimator, sample)
             error = np.sqrt(errors.matrix[0, 0])
-            more = variation_notes(uncertainty, estimate, error, panel.scale.is_log, workers)
+            more = heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
             estimate = replace(estimate, notes=(*estimate.notes, *more))
         if traits.constant_effect:
-            notices += constancy_notices(uncertainty, estimate, errors, workers)
+            notices += constancy_notices(variance, estimate, errors, workers)
     sample.forget()
     say(notices)
     choices, metric = request.choices, sample.metric
     if metric.time is not None or metric.unit is not None:  # these can be pickled
         choices = replace(choices, time_distance=metric.time, unit_distance=metric.unit)
-    parts = (tuned, estimate, uncertainty, errors, choices)
+    parts = (tuned, estimate, variance, errors, choices)
     return Fit(panel, study, *parts, (*study.notices, *notices), request.run)

@@ -37,7 +37,7 @@ def backdate(fit: Fit, periods: int) -> Fit:
         panel, estimator = _with_weights(fit, panel), fit.estimator.fixed()
         choices = replace(choices, anticipation=0, carryover=0)
         return pipeline.run(
-            panel, pipeline.Request(estimator, choices, fit.uncertainty.options, fit.run)
+            panel, pipeline.Request(estimator, choices, fit.variance.options, fit.run)
         )
 
     return fit.remember(("backdate", periods), run)

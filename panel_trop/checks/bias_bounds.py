@@ -40,7 +40,7 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
         raise PanelError("Bounds need a standard error, and this fit has none.")
     moved = fit.remember("backdating", lambda: backdating(fit))
     with fit.workers() as workers:
-        own, notices = fit.uncertainty.spread(fit.uncertainty.overall(), workers, as_asked=True)
+        own, notices = fit.variance.standard_errors(fit.variance.overall(), workers, as_asked=True)
         before = refit(fit, moved.change, None, "bounds", notices, workers, moved.estimator)
     if before is None or np.isnan(before.spread.df[0]):
         raise PanelError(TOO_SHORT)

@@ -99,9 +99,9 @@ def fit_of_costs(fit: Fit, name: str) -> tuple[Fit, float]:
         panel, sample = fit.panel, fit.study.sample
         costs = cell_costs(fit, name, np.logical_or(*used_cells(fit)))
         costs = np.where(panel.cells.untreated | panel.cells.treated, np.nan_to_num(costs), np.nan)
-        options, estimator = fit.uncertainty.options, _for_costs(fit, costs)
+        options, estimator = fit.variance.options, _for_costs(fit, costs)
         if estimator is not fit.estimator:  # "auto" might now choose another kind
-            options = replace(options, cov_type=fit.uncertainty.verdict.kind)
+            options = replace(options, cov_type=fit.variance.kind)
         fitted = sample.outcome / fit.estimator.sizes(sample)[:, None]
         ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
         unit = float(ours / theirs) if ours and theirs else 1.0

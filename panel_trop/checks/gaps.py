@@ -16,8 +16,7 @@ from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.left_out import left_out
-from panel_trop.inference.plans import Plan, stand_ins_of
-from panel_trop.inference.rules import placebo_obstacle
+from panel_trop.inference.placebo import Placebo
 from panel_trop.parallel import Workers
 
 DRAWN, RANKED = 150, 30  # the latest one-step gaps, in a figure and in a placebo
@@ -98,10 +97,10 @@ def _mean(totals: Floats) -> Floats:
     return means
 
 
-def _placebo_path(study: Study, task: tuple[Estimator, Plan, int, bool]) -> Floats:
+def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> Floats:
     estimator, plan, index, one_step = task
     totals = np.zeros((2, 2 * study.sample.outcome.shape[1] - 1))
-    for resample in plan.draw(study, index):
+    for resample in plan.resamples(study, index):
         if (sample := resample.apply(study.sample)).targets.any():
             estimate = estimator.fit(sample, detailed=not one_step)
             before = sample.outcome - estimate.counterfactual
@@ -112,22 +111,22 @@ def _placebo_path(study: Study, task: tuple[Estimator, Plan, int, bool]) -> Floa
                 before = _placed(sample, steps)
             scale = np.ones((len(before), 1))
             own, theirs = estimator.sizes(study.sample), estimator.sizes(sample)
-            scale[resample.actors, 0] = own[resample.models] / theirs[resample.actors]
+            scale[resample.positions, 0] = own[resample.treated] / theirs[resample.positions]
             totals += _by_event_time(sample, scale * before, scale * estimate.effects)
     return _mean(totals)
 
 
-def _composed_paths(fit: Fit, plan: Plan, workers: Workers) -> Floats:
+def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
     """Put the plan's paths together from one pass for the treatment, and one for each step back."""
     study, sample = fit.study, fit.study.sample
     units, sizes = sample.treated_units, fit.estimator.sizes(sample)
     actors, gaps = (
-        stand_ins_of(study, plan),
+        plan.placebo_units(study),
         np.full((plan.size, *sample.outcome[units].shape), np.nan),
     )
-    procedures = [fit.uncertainty.main.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
+    procedures = [fit.variance.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
     for procedure in procedures:
-        wanted = procedure.subject(study).targets
+        wanted = procedure.sample(study).targets
         for found in left_out(study, procedure, np.unique(study.clusters[actors]), workers):
             errors = np.full(sample.outcome.shape, np.nan)
             errors[found.controls] = found.errors
@@ -153,7 +152,7 @@ class Paths:
 
 def placebo_paths(fit: Fit) -> Paths:
     """Return the placebo draws' gaps, before treatment too."""
-    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
+    if obstacle := Placebo.obstacle(fit.study, fit.variance.options):
         raise PanelError(obstacle)
 
     def run() -> Paths:
@@ -162,11 +161,11 @@ def placebo_paths(fit: Fit) -> Paths:
         sides = np.split(np.abs(np.nan_to_num(_mean(totals))), [size - 1])
         if one_step := bool(fit.traits.one_step or sides[0].max() <= _VANISHED * sides[1].max()):
             totals = _by_event_time(sample, one_step_gaps(fit, RANKED), estimate.effects)
-        plan, estimator = fit.uncertainty.plan("placebo"), fit.uncertainty.main.procedure.estimator
+        plan, estimator = fit.variance.placebo, fit.variance.procedure.estimator
         tasks = [(estimator, plan, index, one_step) for index in range(plan.size)]
-        unclustered = fit.uncertainty.options.cluster is None
+        unclustered = fit.variance.options.cluster is None
         with fit.workers() as workers:
-            if one_step and fit.uncertainty.verdict.one_pass and unclustered:
+            if one_step and fit.traits.apart and unclustered and fit.variance.kind != "placebo":
                 paths = _composed_paths(fit, plan, workers)
             else:
                 workers.stage("Placebo paths", len(tasks))

@@ -15,10 +15,9 @@ from panel_trop.estimators.changes import Change
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit
 from panel_trop.fit import Fit
-from panel_trop.inference.plans import stand_ins_of
-from panel_trop.inference.rules import placebo_obstacle
-from panel_trop.inference.sides import sides
-from panel_trop.inference.support import measure, strata_factors
+from panel_trop.inference.groups import treatment_groups
+from panel_trop.inference.placebo import Placebo, strata_factors
+from panel_trop.inference.sample_size import sample_sizes
 from panel_trop.inference.unknowable import NO_NOISE, rounding_error
 from panel_trop.options import check_choice
 
@@ -80,7 +79,7 @@ def stand_ins(fit: Fit) -> pd.Index:
     """Name the unit that stood in for the treated one in each placebo draw, or the units."""
     units, rows = (
         fit.panel.units,
-        fit.study.sample.rows[stand_ins_of(fit.study, fit.uncertainty.plan("placebo"))],
+        fit.study.sample.rows[fit.variance.placebo.placebo_units(fit.study)],
     )
     if rows.shape[1] == 1:
         return units[rows[:, 0]]
@@ -90,15 +89,15 @@ def stand_ins(fit: Fit) -> pd.Index:
 
 
 def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
-    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
+    if obstacle := Placebo.obstacle(fit.study, fit.variance.options):
         raise PanelError(obstacle)
     with fit.workers() as workers:
-        draws = fit.uncertainty.exact("placebo", workers)
+        draws = fit.variance.draws("placebo", workers)
     emit(draws.notices())
-    overall, study = fit.uncertainty.overall(), fit.study
+    overall, study = fit.variance.overall(), fit.study
     values = overall.of(draws.effects, draws.counts)[:, 0]
-    if study.sample.strata is not None and not sides(study).matched:
-        values *= strata_factors(measure(study, study.sample, overall), study, False)
+    if study.sample.strata is not None and not treatment_groups(study).matched:
+        values *= strata_factors(sample_sizes(study, study.sample, overall), study)
         emit([InferenceWarning(_OTHER_STRATA)])
     table = pd.DataFrame({"estimate": values}, stand_ins(fit))
     if statistic == "average":
@@ -170,7 +169,7 @@ def placebo_test(
     else:
         test = _over_time(fit, alternative)
     noiseless = test.table["estimate"].abs().max() <= rounding_error(fit.study.sample)
-    if noiseless or (over == "units" and fit.uncertainty.shows_no_noise(fit.uncertainty.main)):
+    if noiseless or (over == "units" and fit.variance.shows_no_noise(fit.variance.procedure)):
         emit([InferenceWarning(f"The p-value is NaN: {NO_NOISE}.")])
         return replace(test, pvalue=np.nan)
     return test

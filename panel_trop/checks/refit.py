@@ -15,8 +15,7 @@ from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.intervals import Spread
-from panel_trop.inference.uncertainty import Subject
+from panel_trop.inference.intervals import StandardErrors
 from panel_trop.parallel import Runner
 
 UNCERTIFIED = "A solve behind this check was not certified."
@@ -29,7 +28,7 @@ class Refit:
     labels: Rows
     estimates: Floats
     n_cells: Rows
-    spread: Spread
+    spread: StandardErrors
 
 
 def refit(
@@ -58,9 +57,8 @@ def refit(
         cells = np.zeros(len(effects), np.intp) if labels is None else labels[sample.targets]
         names, groups = np.unique(cells, return_inverse=True)
         averages = Averages(groups, sample.cell_weights[sample.targets] * found)
-        procedure = Procedure.around(chosen, estimate, fit.uncertainty.options.retune, change)
-        subject = Subject(procedure, key)
-        spread, more = fit.uncertainty.spread(averages, runner, subject, labels is None)
+        procedure = Procedure.around(chosen, estimate, fit.variance.options.retune, change, key)
+        spread, more = fit.variance.standard_errors(averages, runner, procedure, labels is None)
         sizes = np.bincount(groups, found).astype(np.intp)
         doubts = [ConvergenceWarning(UNCERTIFIED)] * (not estimate.gap < np.inf)
         return Refit(names, averages.of(np.nan_to_num(effects)), sizes, spread), [*doubts, *more]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
 
@@ -17,17 +18,33 @@ def _too_large(sample: Sample) -> bool:
     return bool(sample.targets.sum() * len(sample.outcome) > _MOST_WORK)
 
 
-def donor_matrix(estimator: Estimator, sample: Sample, units: Rows) -> Floats | None:
-    """Return the treated `units`' mean weights on all units; None on a large panel."""
-    if _too_large(sample) or not sample.targets.any():
-        return None
-    weights = np.zeros((len(units), len(sample.outcome)))
+def residual_paths(estimator: Estimator, sample: Sample) -> Floats:
+    """Return each treated unit's gap from its donors, less its mean under the time weights.
+
+    The weights are those of the unit's middle target. It is NaN outside its untreated cells.
+    """
+    usable = sample.untreated
+    outcome = first_stage(sample).adjusted
+    order = np.cumsum(sample.targets, axis=1)
+    middle = sample.targets & (order == (order[:, -1:] + 1) // 2)
+    residuals = np.full(outcome.shape, np.nan)
     for part in estimator.weights(sample):
-        unit, period = part.targets_in(sample)
-        for t in np.unique(period):
-            weights[units.searchsorted(unit[period == t])] += part.unit.on(sample.untreated[:, t])
-    means: Floats = weights / np.maximum(sample.targets[units].sum(axis=1, keepdims=True), 1)
-    return means
+        cells = part.cells[middle[part.cells[:, 0], part.cells[:, 1]]]
+        for period in set(cells[:, 1].tolist()):
+            omega = part.unit.on(usable[:, period])
+            donors = np.flatnonzero(omega)
+            paths = outcome[donors]
+            if not usable[donors].all():
+                additive = sample.remember("additive", lambda: sample.additive(outcome))
+                paths = np.where(usable[donors], paths, additive[donors])
+            synthetic = omega[donors] @ paths
+            for unit in cells[cells[:, 1] == period, 0]:
+                gap = np.where(usable[unit], outcome[unit] - synthetic, np.nan)
+                seen = ~np.isnan(gap)
+                theta = part.time.on(usable[unit])
+                level = gap[seen].mean() if seen.any() else 0.0  # for weights on missing cells
+                residuals[unit] = gap - theta @ np.where(seen, gap, level)
+    return residuals
 
 
 def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -37,10 +37,8 @@ class Traits:
         It estimates the covariates' coefficients itself, and not only by the first stage.
     tunable : bool
         `Estimator.tuned` has a search to run.
-    studentized : bool
-        Its placebo is studentized, unless the plain one is asked for.
     apart : bool
-        It predicts each treated unit by itself, so one pass over the controls gives its errors.
+        It predicts each treated unit by itself, and not its cohort as a whole.
     holds_errors : bool
         One fit holds every control's left-out error; see `Estimator.left_out`.
     relative, learnt_slopes : bool
@@ -61,7 +59,6 @@ class Traits:
     unit_effects: bool = True
     inner_covariates: bool = False
     tunable: bool = False
-    studentized: bool = False
     apart: bool = False
     holds_errors: bool = False
     relative: bool = False
@@ -167,9 +164,15 @@ class LeftOut:
     ----------
     errors : (controls, T) array
         In the members' treated periods; NaN elsewhere, and where a control has none.
-    surprises : (members + controls, H) array
-        How far each unit's gap from its donors fell from a forecast one step ahead, up to the end
-        of the members' history. NaN where it was not observed.
+    residuals : (members + controls, H) array
+        Each unit's gap from its donors in the members' history, less the gap that the time weights
+        expect. NaN where it was not observed.
+    surprises : (members + controls, H) array, optional
+        The errors of forecasting that gap one step ahead, from an estimator with a time model.
+    contrasts : (controls, T) array, optional
+        Under one constant effect, the errors less those of the pooled method.
+    misfit : (members, H) array, optional
+        The members' residuals when they are fitted together, less those when each is by itself.
     handicaps : (members,) array or 1
         How many times larger the mean of the errors would be with each member's gaps in history.
     """
@@ -177,9 +180,12 @@ class LeftOut:
     members: Rows
     controls: Rows
     errors: Floats
-    surprises: Floats
+    residuals: Floats
     certified: bool = True
     handicaps: Floats | float = 1.0
+    surprises: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    contrasts: Floats | None = None
+    misfit: Floats | None = None
 
 
 @dataclass(frozen=True)

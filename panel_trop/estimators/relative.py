@@ -93,7 +93,7 @@ class Relative(Prepared):
 
     @property
     def traits(self) -> Traits:
-        return replace(self.inner.traits, relative=True, studentized=True)
+        return replace(self.inner.traits, relative=True)
 
     def sizes(self, sample: Sample) -> Floats:
         return sample.remember("sizes", lambda: unit_sizes(sample))

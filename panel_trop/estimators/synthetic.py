@@ -116,6 +116,10 @@ class Synthetic(Estimator):
 
     def _balance(self, sample: Sample, outcome: Floats, cohort: _Cohort) -> _Balance | None:
         """Fit the path that the estimate averages; None if nothing connects the cohort."""
+        key = self, int(cohort.members[0])
+        return sample.remember(key, lambda: self._solve(sample, outcome, cohort))
+
+    def _solve(self, sample: Sample, outcome: Floats, cohort: _Cohort) -> _Balance | None:
         donors, known = _cast(sample, outcome, cohort)
         size, later, cells = _masses(sample, cohort)
         if not len(donors) or not (size := size * known).any():

@@ -43,7 +43,9 @@ def _mean_products(centred: Floats) -> Floats:
     return result
 
 
-def _of_slopes(variance: VarianceEstimator, runner: Runner) -> tuple[Floats, list[PanelTropWarning]]:
+def _of_slopes(
+    variance: VarianceEstimator, runner: Runner
+) -> tuple[Floats, list[PanelTropWarning]]:
     """Return the coefficients' covariance, where the effect's own draws do not show it."""
     study = variance.study
     procedure = variance.procedure

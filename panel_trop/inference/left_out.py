@@ -104,9 +104,7 @@ def _treated_jobs(study: Study, cohort: _Cohort, traits: Traits) -> list[Rows]:
     return [cohort.units, *(np.intersect1d(cohort.units, units_of(study, p)) for p in parts)]
 
 
-def _gather(
-    cohort: _Cohort, groups: list[Rows], outcomes: list[_Outcome], n_units: int
-) -> LeftOut:
+def _gather(cohort: _Cohort, groups: list[Rows], outcomes: list[_Outcome], n_units: int) -> LeftOut:
     """Put a cohort's fits together. A later fit of a treated unit replaces that of the cohort."""
     errors, contrasts = np.full((2, n_units, len(cohort.targets)), np.nan)
     residuals = np.full((n_units, cohort.start), np.nan)

@@ -62,7 +62,9 @@ class Statistics:
         if within is not None:
             parts += [within.block, *within.controls, *within.treated]
         methods = [self.variance.method(kind) for kind in sorted(self.kinds)]
-        return self.order.clusters, [part.tolist() for part in parts], methods
+        made = [type(self.variance.kept_draws.get((None, kind))) for kind in sorted(self.kinds)]
+        layout = [part.tolist() for part in parts]
+        return self.order.clusters, layout, methods, len(self.spread.deviations), made
 
 
 def _places(labels: Iterable[Iterable[Hashable]]) -> dict[Hashable, int]:
@@ -71,7 +73,8 @@ def _places(labels: Iterable[Iterable[Hashable]]) -> dict[Hashable, int]:
 
 
 def _share_draws(fits: Sequence[Statistics]) -> bool:
-    return len(fits[0].kinds) < 2 and all(fit.design == fits[0].design for fit in fits[1:])
+    drawn = [fit for fit in fits if fit.kinds]
+    return all(len(fit.kinds) == 1 and fit.design == drawn[0].design for fit in drawn)
 
 
 def _need_placebos(fits: Sequence[Statistics]) -> bool:
@@ -167,6 +170,7 @@ def _treated_disagreement(a: Statistics, b: Statistics) -> float:
 
     It is the ratio of the variances of their difference, after each is put in its own noise.
     """
+    places = _places(fit.order.units for fit in (a, b))
     tables = []
     for fit in (a, b):
         study = fit.variance.study
@@ -179,8 +183,10 @@ def _treated_disagreement(a: Statistics, b: Statistics) -> float:
             size = np.sqrt(np.nansum(residuals[side] ** 2) / max(side.sum(), 1))
             residuals[side] /= size or 1.0
         order = study.in_turn(np.arange(len(residuals)))
-        role = np.where(treated, 1, np.where(np.isin(np.arange(len(treated)), controls), 0, -1))
-        index = pd.MultiIndex.from_arrays([role[order], pd.Index(fit.order.units, tupleize_cols=False, dtype=object)])
+        role = np.full(len(residuals), -1)
+        role[controls] = 0
+        role[treated] = 1
+        index = pd.MultiIndex.from_arrays([role[order], [places[u] for u in fit.order.units]])
         tables.append(pd.DataFrame(residuals[order], index, fit.periods[:start]))
     first, second = tables[0].align(tables[1], join="inner")
     difference = first.to_numpy() - second.to_numpy()

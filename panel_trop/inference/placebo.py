@@ -31,8 +31,7 @@ _MUCH_NOISIER = 2.0
 class Placebo(Refitting):
     """`listed` holds every assignment, where there are few.
 
-    A backtest may give out the treatment of only `n_treated` clusters in each draw. `inflation`
-    multiplies the draws of a result that was saved with such a factor.
+    A backtest may give out the treatment of only `n_treated` clusters in each draw.
     """
 
     kind: ClassVar[str] = "placebo"
@@ -40,7 +39,6 @@ class Placebo(Refitting):
     seed: int
     listed: tuple[tuple[int, ...], ...] | None = None
     n_treated: int | None = None
-    inflation: float = 1.0
 
     @classmethod
     def of(cls, study: Study, options: InferenceOptions, traits: Traits) -> Self:
@@ -92,11 +90,13 @@ class Placebo(Refitting):
                 chosen[own] = rng.permutation(controls)[: own.sum()]
             return _assign(study, groups.treated, chosen, rng)
         treated = rng.permutation(groups.treated)[: self.n_treated]
-        return _assign(study, treated, np.resize(rng.permutation(groups.controls), len(treated)), rng)
+        return _assign(
+            study, treated, np.resize(rng.permutation(groups.controls), len(treated)), rng
+        )
 
     def deviations(self, draws: Draws, estimand: Estimand) -> tuple[Floats, Floats]:
         values = deviations(self.kind, estimand.averages.of(draws.effects, draws.counts))
-        values *= self.inflation * strata_factors(estimand.sizes, estimand.study)
+        values *= strata_factors(estimand.sizes, estimand.study)
         return relative_to(values, estimand.reference), estimand.sizes.n_placebos - 1.0
 
     def placebo_units(self, study: Study) -> Rows:

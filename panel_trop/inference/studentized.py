@@ -154,8 +154,12 @@ class Studentized(Method):
         sizes = np.nan_to_num(procedure.estimator.sizes(sample))
         unit, period = np.nonzero(sample.targets)
         effects = np.full((len(places), len(unit)), np.nan)
-        shares = sample.cell_weights[sample.targets] / (sample.cell_weights[sample.targets].sum() or 1)
-        contrasts = np.full(len(places), 0.0 if procedure.estimator.traits.constant_effect else np.nan)
+        shares = sample.cell_weights[sample.targets] / (
+            sample.cell_weights[sample.targets].sum() or 1
+        )
+        contrasts = np.full(
+            len(places), 0.0 if procedure.estimator.traits.constant_effect else np.nan
+        )
         n_placebos = np.zeros(len(unit))
         shocks = []
         misfits = []
@@ -170,7 +174,9 @@ class Studentized(Method):
             theirs = scales[len(treated) + usable, None]
             errors = found.errors[usable] / theirs
             columns = groups.treated.searchsorted(study.clusters[treated])
-            placebos = self._placebos(study, treated, controls, places[:, columns], turns[:, columns])
+            placebos = self._placebos(
+                study, treated, controls, places[:, columns], turns[:, columns]
+            )
             cells = np.flatnonzero(np.isin(unit, treated))
             owner = treated.searchsorted(unit[cells])
             picked = placebos[:, owner], period[cells]
@@ -201,13 +207,14 @@ class Studentized(Method):
         )
 
     def deviations(self, draws: Draws, estimand: Estimand) -> tuple[Floats, Floats]:
-        assert isinstance(draws, StudentizedDraws)
         averages = estimand.averages
         values = deviations(self.kind, averages.of(draws.effects, draws.counts))
         values = relative_to(values, estimand.reference)
+        if not isinstance(draws, StudentizedDraws):  # a file may hold draws of whole cohorts
+            return values, estimand.sizes.n_placebos - 1.0
         values *= np.sqrt(variance_factors(draws, estimand))
         # Where few placebo units last, those few speak for the late cells: take the harmonic mean.
-        drawn = 1.0 * (draws.n_placebos > 0.0)
+        drawn = (draws.n_placebos > 0.0).astype(float)
         with np.errstate(divide="ignore", invalid="ignore"):
             n = averages.of(drawn) / averages.of(drawn / np.maximum(draws.n_placebos, 1.0))
         n = np.fmin(np.maximum(n.round(), min(draws.n_placebos.max(), 2.0)), draws.n_placebos.max())

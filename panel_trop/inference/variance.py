@@ -115,7 +115,9 @@ class VarianceEstimator:
         A placebo shows none of it, because its units have covariates of their own. The other
         kinds show how the slopes vary, but not how far learnt ones were shrunk.
         """
-        unseen = np.isin(kinds, PLACEBOS) | ((kinds != "none") & procedure.held.traits.learnt_slopes)
+        unseen = np.isin(kinds, PLACEBOS) | (
+            (kinds != "none") & procedure.held.traits.learnt_slopes
+        )
         if not len(estimand.sample.covariates) or not unseen.any():
             return np.zeros(len(kinds))
         slopes = self.slopes(procedure)

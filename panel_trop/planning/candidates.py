@@ -16,7 +16,7 @@ from panel_trop.estimators.ordering import content_order
 from panel_trop.estimators.sample import Mask, Rows, Sample, plain_sample
 from panel_trop.exceptions import MissingDataWarning, PanelError, counted, emit, listed
 from panel_trop.inference.averages import indicator
-from panel_trop.inference.rules import noun
+from panel_trop.inference.method import noun
 from panel_trop.planning import windows as placing
 from panel_trop.planning.goal import Money
 from panel_trop.planning.history import History

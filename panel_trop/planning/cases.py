@@ -10,7 +10,8 @@ import pandas as pd
 
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, counted, listed
-from panel_trop.inference.rules import Verdict, decide, noun
+from panel_trop.inference.choice import Choice, choose
+from panel_trop.inference.method import noun
 from panel_trop.options import check_integer
 from panel_trop.planning import windows as placing
 from panel_trop.planning.analysis import TREATED
@@ -80,15 +81,15 @@ def require_controls(history: History, n_treated: int) -> None:
         )
 
 
-def require_test(history: History, cases: Sequence[Case]) -> Verdict:
+def require_test(history: History, cases: Sequence[Case]) -> Choice:
     """Return the kind of test, or refuse, before any fit, cases in none of which it can run."""
     reason = "The treated units are not observed in the windows."
     for study in map(history.study, reversed(cases)):
         if study.sample.targets.any():
-            verdict = decide(study, history.inference, history.estimator.traits)
-            if verdict.runs:
-                return verdict
-            reason = str(verdict.notices[0]).removeprefix("The standard error is NaN. ")
+            choice = choose(study, history.inference, history.estimator.traits)
+            if choice.runs:
+                return choice
+            reason = str(choice.obstacle)
     raise PanelError(f"The test cannot run in any window. {reason}")
 
 

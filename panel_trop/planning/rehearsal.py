@@ -10,11 +10,10 @@ import numpy as np
 from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import counted
-from panel_trop.inference import rules
 from panel_trop.inference.averages import Averages, by_arm
-from panel_trop.inference.draws import Draws, Procedure
-from panel_trop.inference.uncertainty import Uncertainty, deviations
+from panel_trop.inference.draws import Draws, deviations
 from panel_trop.parallel import SERIAL, Workers
+from panel_trop.pipeline import tune_fit_test
 from panel_trop.planning.history import Case, History
 
 _REMEDY = "To make it faster, stop it and use fewer windows or reps."
@@ -62,26 +61,29 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
     sample = study.sample
     if not sample.targets.any():
         return [Reading()] * n_arms
-    estimator = arranged(history.estimator, sample).tuned(sample).estimator
-    estimate, outcomes = estimator.fit(sample), sample.outcome[sample.targets]
+    _, estimate, variance = tune_fit_test(arranged(history.estimator, sample), study, options)
+    outcomes = sample.outcome[sample.targets]
     arms = np.zeros(len(outcomes), np.intp) if sample.arms is None else sample.arms[sample.targets]
     present, averages = np.unique(arms), by_arm(study)
     errors, levels = averages.of(estimate.effects[sample.targets]), averages.of(outcomes)
     std_errors, df = np.full((2, len(present)), np.nan)
     cross, scatter = np.zeros((2, len(present)))
     lost = sample.treated.any(axis=1) & ~sample.targets.any(axis=1)
-    doubts = [f"{counted(int(lost.sum()), 'treated unit')} had no comparison."] * bool(lost.any())
-    if options.cov_type != "none" and np.isfinite(errors).all():
-        procedure = Procedure.around(estimator, estimate, options.retune)
-        verdict = rules.decide(study, options, estimator.traits)
-        uncertainty = Uncertainty(study, procedure, options, verdict)
-        spread, notices = uncertainty.spread(averages, SERIAL, as_asked=n_arms == 1)
-        std_errors, df = spread.errors, spread.df
-        doubts += map(str, (*verdict.notices, *notices))
-        if verdict.kind in RESAMPLED and (resampled := spread.kinds == verdict.kind).any():
-            found = _widening(
-                uncertainty.draws(verdict.kind, SERIAL), averages, std_errors, outcomes
-            )
+    doubts = (
+        [f"{counted(int(lost.sum()), 'treated unit')} had no comparison."] if lost.any() else []
+    )
+    if variance.choice.obstacle:
+        doubts.append(f"The standard error is NaN. {variance.choice.obstacle}")
+    if variance.choice.runs and np.isfinite(errors).all():
+        kind = variance.kind
+        spread, notices = variance.standard_errors(averages, SERIAL, as_asked=n_arms == 1)
+        std_errors = spread.errors
+        df = spread.df
+        doubts += variance.method(kind).cautions(study, options, variance.procedure)
+        doubts += map(str, notices)
+        resampled = spread.kinds == kind
+        if kind in RESAMPLED and resampled.any():
+            found = _widening(variance.draws(kind, SERIAL), averages, std_errors, outcomes)
             cross, scatter = (np.where(resampled, values, 0.0) for values in found)
     amounts, readings = history.scale.amounts(outcomes), [Reading()] * n_arms
     for k, arm in enumerate(present):

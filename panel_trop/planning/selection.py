@@ -12,7 +12,7 @@ from scipy import special
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, counted
-from panel_trop.inference.rules import noun
+from panel_trop.inference.method import noun
 from panel_trop.planning import screening
 from panel_trop.planning import windows as placing
 from panel_trop.planning.candidates import Candidates

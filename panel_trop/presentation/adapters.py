@@ -42,7 +42,7 @@ def to_linearmodels(fit: Fit, tidy: pd.DataFrame) -> Any:
         "pvalues": tidy["pvalue"],
         "nobs": n_observations(fit),
         "name": fit.traits.title,
-        "_cov_type": fit.uncertainty.verdict.kind.capitalize(),
+        "_cov_type": fit.variance.kind.capitalize(),
         "model": SimpleNamespace(dependent=SimpleNamespace(vars=[fit.panel.outcome_name])),
         "included_effects": ["Entity", "Time"][-len(fixed_effects(fit)) :],
         "f_statistic": SimpleNamespace(stat=np.nan, pval=np.nan),

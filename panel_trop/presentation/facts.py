@@ -55,5 +55,5 @@ def facts(fit: Fit) -> dict[str, Any]:
         "pre_mean": earlier_mean(fit),
         **({"within": within} if within else {}),
         **settings(fit),
-        "se_type": fit.uncertainty.verdict.kind,
+        "se_type": fit.variance.kind,
     }

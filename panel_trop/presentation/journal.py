@@ -190,8 +190,8 @@ def _method(fit: Fit, labels: Labels, shown: Sequence[str]) -> Iterable[str]:
     if "estimator" not in shown:
         yield f"Estimator: {labels(fit.traits.title)}"
     if "se_type" not in shown:
-        yield f"Inference: {labels(fit.uncertainty.verdict.kind)}"
-    if (cluster := fit.uncertainty.options.cluster) is not None:
+        yield f"Inference: {labels(fit.variance.kind)}"
+    if (cluster := fit.variance.options.cluster) is not None:
         yield f"Clustered by {labels(cluster)}"
     if (weights := fit.choices.effect_weights) is not None:
         yield f"Effects are weighted by {labels(weights)}"

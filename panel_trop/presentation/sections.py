@@ -308,7 +308,7 @@ class Sections:
 
     def estimators(self) -> Iterator[str]:
         fit, others, refusals = self.fit.whole or self.fit, [], []
-        options, arm = fit.uncertainty.options, self.fit.effect_names[0]
+        options, arm = fit.variance.options, self.fit.effect_names[0]
         choices = replace(
             fit.choices, time_distance=None, unit_distance=None, anticipation=0, carryover=0
         )
@@ -341,7 +341,7 @@ class Sections:
         )
 
     def method(self) -> Iterator[str]:
-        fit, kind = self.fit, self.fit.uncertainty.verdict.kind
+        fit, kind = self.fit, self.fit.variance.kind
         inference = (
             "with no interval" if np.isnan(fit.covariance.df[0]) else f"and the inference is {kind}"
         )

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fit import Fit
-from panel_trop.inference.plans import sides
-from panel_trop.inference.rules import noun
+from panel_trop.inference.groups import treatment_groups
+from panel_trop.inference.method import noun
 from panel_trop.presentation.block import Block
 from panel_trop.presentation.facts import n_observations, settings
 from panel_trop.presentation.table import Summary, number
 
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
-_MUCH_QUIETER = 0.6
 
 
 def _design(fit: Fit) -> dict[str, str]:
@@ -38,7 +37,7 @@ def _estimation(fit: Fit) -> dict[str, str]:
     facts = {"Estimator": fit.traits.title, **settings(fit)}
     if fit.estimator.settings:
         facts["Tuning"] = _CRITERIA[fit.tuned.cv]
-    facts["Cov. Estimator"] = fit.uncertainty.verdict.kind
+    facts["Cov. Estimator"] = fit.variance.kind
     if len(draws := fit.covariance.draws):
         done = int((~np.isnan(draws)).sum())
         facts["Draws"] = f"{done:,}" if done == len(draws) else f"{done:,} of {len(draws):,}"
@@ -48,32 +47,27 @@ def _estimation(fit: Fit) -> dict[str, str]:
 
 
 def _inference_notes(fit: Fit) -> list[str]:
-    options, kind, df = fit.uncertainty.options, fit.uncertainty.verdict.kind, fit.covariance.df[0]
+    options, kind, df = fit.variance.options, fit.variance.kind, fit.covariance.df[0]
     if np.isnan(df):
         return []
     what, notes = noun(options), []
     if options.cluster is not None:
-        notes.append(f"Clustered by {options.cluster!r}: {sides(fit.study).total:,} clusters.")
+        notes.append(
+            f"Clustered by {options.cluster!r}: {treatment_groups(fit.study).total:,} clusters."
+        )
     tuning = "chosen again in each draw" if options.retune else "held fixed"
     held = f" The tuned values are {tuning}." if fit.tuned.tried else ""
     notes.append(
         f"Intervals use t({round(df, 1):g}), and assume that {what}s are independent.{held}"
     )
-    if fit.covariance.noise_factor > 1.0:
-        notes.append(
-            "The placebo assumes that treated and control units are equally noisy. Before "
-            f"treatment they are not, so its draws are scaled by {fit.covariance.noise_factor:.2f}."
-        )
-    elif kind == "placebo":
+    if kind == "placebo" and options.cov_type == "placebo":
         notes.append("The placebo assumes that treated and control units are equally noisy.")
-        if fit.covariance.quietness < _MUCH_QUIETER:
-            notes[-1] += (
-                " The treated are much quieter before treatment, so cov_type='studentized' would "
-                "give a shorter interval that suits them."
-            )
+    elif kind == "placebo":  # the default in a file of format 1
+        notes.append("The placebo's draws are scaled up if the treated units are clearly noisier.")
     elif kind == "studentized":
-        drawn = "control's left-out error" if fit.uncertainty.verdict.one_pass else "placebo"
-        notes.append(f"Each {drawn} is scaled to the treated unit's noise before treatment.")
+        notes.append(
+            "Each control's left-out error is scaled to the treated unit's noise before treatment."
+        )
     return [*notes, "No interval allows for bias from selection that the model does not capture."]
 
 

@@ -53,7 +53,7 @@ def to_xarray(fit: Fit) -> xr.Dataset:
         "treatment": str(panel.treatment_name),
         "att": fit.att,
         "std_error": float(np.sqrt(fit.covariance.matrix[0, 0])),
-        "cov_type": fit.uncertainty.verdict.kind,
+        "cov_type": fit.variance.kind,
     }
     attributes |= dict(zip(LAMBDA_NAMES, fit.estimator.penalties or (), strict=False))
     return xr.Dataset(

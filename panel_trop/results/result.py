@@ -151,7 +151,7 @@ class Result:
     @property
     def cov_type(self) -> str:
         """The kind of inference that was used; never ``"auto"``."""
-        return self._fit.uncertainty.verdict.kind
+        return self._fit.variance.kind
 
     @property
     def lambdas(self) -> Lambdas:
@@ -615,7 +615,7 @@ class Result:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self.cov_type, "clustervar": self._fit.uncertainty.options.cluster}
+        return {"vcov_type": self.cov_type, "clustervar": self._fit.variance.options.cluster}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

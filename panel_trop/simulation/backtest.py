@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from panel_trop.data.panel import Panel
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
-from panel_trop.inference.plans import placebo_plan
+from panel_trop.inference.placebo import Placebo
 from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
 from panel_trop.options import RunOptions
@@ -93,8 +94,9 @@ def backtest(
         )
     scale = standardise(controls)[1]
     study = Study.of(_with_paths(replace(controls, outcome=controls.outcome / scale), paths))
-    plan = placebo_plan(study, reps, seed)
+    plan = Placebo.at_most(study, reps, seed)
     if n_treated is None and 2 * len(paths) > n_controls:
-        plan = replace(plan, size=reps, batch=n_controls // 2, listed=None)
+        n_parts = math.ceil(len(paths) / (n_controls // 2))
+        plan = Placebo(reps, seed, n_treated=math.ceil(len(paths) / n_parts))
     world = RealControls(study, plan, Labels(panel.units, panel.periods, real.covariates), scale)
     return run_study(world, replace(options, reps=plan.size))

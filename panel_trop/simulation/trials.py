@@ -21,12 +21,10 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     emit,
 )
-from panel_trop.inference.draws import Procedure
 from panel_trop.inference.intervals import half_widths
-from panel_trop.inference.rules import decide
-from panel_trop.inference.uncertainty import Uncertainty
 from panel_trop.options import LAMBDA_NAMES, InferenceOptions, RunOptions, check_integer
 from panel_trop.parallel import SERIAL, Runner, Workers
+from panel_trop.pipeline import tune_fit_test
 from panel_trop.results.result import Result
 from panel_trop.simulation.contestants import Contestant, Function, Specs, line_up
 from panel_trop.simulation.report import StudyResult
@@ -118,14 +116,11 @@ def _own_trial(function: Function, world: World, sample: Sample, truth: Floats) 
 
 
 def _trial(estimator: Estimator, sample: Sample, truth: Floats, options: InferenceOptions) -> Trial:
-    estimator = estimator.tuned(sample).estimator
-    estimate, half_width = estimator.fit(sample), np.nan
-    if options.cov_type != "none":
-        study, procedure = Study.of(sample), Procedure.around(estimator, estimate, options.retune)
-        verdict = decide(study, options, estimator.traits)
-        uncertainty = Uncertainty(study, procedure, options, verdict)
-        spread = uncertainty.spread(uncertainty.overall(), SERIAL, as_asked=True)[0]
-        half_width = half_widths(spread.errors, spread.df, _LEVEL)[0]
+    _, estimate, variance = tune_fit_test(estimator, Study.of(sample), options)
+    half_width = np.nan
+    if variance.choice.runs:
+        found = variance.standard_errors(variance.overall(), SERIAL, as_asked=True)[0]
+        half_width = half_widths(found.errors, found.df, _LEVEL)[0]
     return _scored(estimate.effects, truth, half_width, estimate.gap < np.inf, sample.weights)
 
 

@@ -16,7 +16,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
-from panel_trop.inference.plans import Placebo
+from panel_trop.inference.placebo import Placebo
 from panel_trop.options import check_integer
 from panel_trop.simulation.assignment import Assignment
 from panel_trop.simulation.factor_model import FactorModel
@@ -169,7 +169,7 @@ class RealControls:
         return self.study.sample.treated[self.study.sample.treated_units]
 
     def draw(self, key: Key) -> tuple[Sample, Floats]:
-        sample = self.plan.draw(self.study, key[-1])[0].apply(self.study.sample)
+        sample = self.plan.resamples(self.study, key[-1])[0].apply(self.study.sample)
         return sample, np.zeros(sample.outcome.shape)
 
     def tuning_samples(self, seed: int) -> list[Sample]:

@@ -13,7 +13,7 @@ from panel_trop.checks.donors import donor_weights
 from panel_trop.checks.refit import Refit
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
-from panel_trop.inference.intervals import Spread
+from panel_trop.inference.intervals import StandardErrors
 from panel_trop.storage.archive import Document
 from panel_trop.storage.deferred import deferred_procedure
 from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
@@ -28,7 +28,7 @@ _SPREAD = Entries("df", "deviations", std_errors="errors")
 def _draw_for_groups(fit: Fit) -> None:
     with fit.workers() as workers:
         for by in KEYWORDS:
-            fit.uncertainty.spread(Averages(grouping(fit, by)[0], fit.study.shares), workers)
+            fit.variance.standard_errors(Averages(grouping(fit, by)[0], fit.study.shares), workers)
 
 
 def _mean_weights(fit: Fit) -> None:
@@ -97,7 +97,7 @@ def load_extras(stored: Document, fit: Fit) -> None:
         fit._memory["donors"] = donors["unit"], donors["time"]
     fit._memory["one step"] = _load_steps(stored["one_step"], fit)
     for leads in stored["leads"]:
-        spread = Spread(**_SPREAD.load(leads), kinds=np.array(leads["cov_types"]))
+        spread = StandardErrors(**_SPREAD.load(leads), kinds=np.array(leads["cov_types"]))
         found, notices = (
             Refit(**_LEADS.load(leads), spread=spread),
             load_warnings(leads["warnings"]),

@@ -12,7 +12,7 @@ from panel_trop.estimators.base import Estimate, Tuned
 from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.fit import Fit, Fits, Key
-from panel_trop.inference.coefficients import Covariance
+from panel_trop.inference.covariance import Covariance
 from panel_trop.limits import DRAWS, UNSTORED
 from panel_trop.storage.archive import Document
 from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
@@ -27,7 +27,7 @@ _KEY = ("outcome", "covariates", "sample", "estimator")
 _STUDY = Entries("clusters", "ranks", "covariates")
 _TUNING = Entries("cv", "notes", candidates="tried")
 _ESTIMATE = Entries("effects", "counterfactual", "coefficients", "rank", "notes", duality_gap="gap")
-_COVARIANCE = Entries("matrix", "df", "draws", "noise_factor", "quietness")
+_COVARIANCE = Entries("matrix", "df", "draws")
 
 
 def _dump_study(study: Study) -> Document:
@@ -89,7 +89,7 @@ def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
         "tuning": _dump_part(fit.tuned, _TUNING),
         "estimate": _dump_part(fit.estimate, _ESTIMATE),
         "covariance": _dump_covariance(fit.covariance),
-        "inference": dump_inference(fit.uncertainty),
+        "inference": dump_inference(fit.variance),
         **dump_extras(fit),
         "arms": [{"name": name, **dump_extras(arm)} for name, arm in arms.items()],
         "warnings": dump_warnings(fit.notices),
@@ -98,8 +98,8 @@ def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
 
 def _check_sizes(stored: Document) -> None:
     """Refuse draws past the limit unless the file holds them, and a sample that repeats itself."""
-    plan, sample = stored["inference"]["plan"], stored["sample"]
-    asked = max(stored["options"]["reps"], plan["size"] if plan else 0)
+    sample = stored["sample"]
+    asked = stored["options"]["reps"]
     held = max(len(stored["covariance"]["draws"]), DRAWS.most)
     UNSTORED.check((asked - held) * int(sample["targets"].sum()), "The saved number of draws")
     if any(len(set(sample[part])) < len(sample[part]) for part in ("units", "covariates")):
@@ -116,7 +116,7 @@ def load_fit(stored: Document) -> Fit:
         study=study,
         tuned=Tuned(estimator, **_load_part(stored["tuning"], _TUNING)),
         estimate=Estimate(**_load_part(stored["estimate"], _ESTIMATE)),
-        uncertainty=load_inference(stored["inference"], study, estimator, options),
+        variance=load_inference(stored, study, estimator, options),
         covariance=_load_covariance(stored["covariance"]),
         choices=choices,
         notices=load_warnings(stored["warnings"]),

@@ -1,80 +1,71 @@
-"""A fit's inference as plain data: its kind, its plan, and the draws that have been run."""
+"""A fit's inference as plain data: its kind, and the draws that have been run."""
 
 from __future__ import annotations
 
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.study import Study
+from panel_trop.inference.choice import METHODS, Choice
+from panel_trop.inference.dependence import StudentizedDraws
 from panel_trop.inference.draws import Draws
-from panel_trop.inference.plans import Bootstrap, Jackknife, Placebo, Plan
-from panel_trop.inference.rules import Verdict
-from panel_trop.inference.studentized import Studentized
-from panel_trop.inference.uncertainty import Uncertainty
+from panel_trop.inference.slopes import SlopeErrors
+from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.options import InferenceOptions
 from panel_trop.storage.archive import Document
 from panel_trop.storage.deferred import deferred_procedure
-from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
+from panel_trop.storage.entries import Entries
+from panel_trop.storage.format_1 import ScaledPlacebo, upgraded
 
-_VERDICT = Entries("one_pass", cov_type="kind", small_groups="placebo")
-_PLANS = {
-    "bootstrap": (Bootstrap, Entries("kind", "size", "seed")),
-    "jackknife": (Jackknife, Entries("kind", "size")),
-    "placebo": (Placebo, Entries("kind", "size", "seed", "batch", assignments="listed")),
-}
-_DRAWS = Entries(
-    "kind", "effects", "counts", "coefficients", "contrasts", "certified", stand_ins="actors"
-)
-_PASS = Entries(
-    "sizes",
-    "surprises",
-    "donors",
-    "n_controls",
-    "n_cohorts",
-    unit_errors="spreads",
-    cell_errors="typical",
-    cell_controls="present",
-)
+_CHOICE = Entries("obstacle", "small_groups", cov_type="kind")
+_DRAWS = Entries("kind", "effects", "counts", "coefficients", "contrasts", "certified")
+_STUDENTIZED = Entries("n_placebos", "shocks", "misfit")
+_SLOPES = Entries("shifts", "covariance")
 
 
-def _load_plan(stored: Document) -> Plan:
-    cls, entries = _PLANS[stored["kind"]]
-    plan: Plan = cls(**entries.load(stored))
-    return plan
+def _dump_draws(draws: Draws) -> Document:
+    more = _STUDENTIZED.dump(draws) if isinstance(draws, StudentizedDraws) else {}
+    return _DRAWS.dump(draws) | more
 
 
-def dump_inference(uncertainty: Uncertainty) -> Document:
+def _load_draws(stored: Document) -> Draws:
+    if "shocks" in stored:
+        return StudentizedDraws(**_DRAWS.load(stored), **_STUDENTIZED.load(stored))
+    return Draws(**_DRAWS.load(stored))
+
+
+def dump_inference(variance: VarianceEstimator) -> Document:
     """Return the fit's own draws. Those of a check are not kept."""
-    verdict, own = uncertainty.verdict, uncertainty.main.key
-    passed, slopes = uncertainty._passes.get(own), uncertainty._slopes.get(own)
+    slopes = variance.kept_slopes.get(None)
+    placebo = variance.methods.get("placebo")
+    own = [draws for (key, _), draws in variance.kept_draws.items() if key is None]
     return {
-        **_VERDICT.dump(verdict),
-        "plan": verdict.plan and _PLANS[verdict.plan.kind][1].dump(verdict.plan),
-        "draws": [_DRAWS.dump(d) for (key, _), d in uncertainty._draws.items() if key == own],
-        "left_out": passed and {**_PASS.dump(passed), "draws": _DRAWS.dump(passed.draws)},
-        "slopes": slopes and {"shifts": slopes[0], "covariance": slopes[1]},
-        "warnings": dump_warnings(verdict.notices),
+        **_CHOICE.dump(variance.choice),
+        "draws": [_dump_draws(draws) for draws in own],
+        "slopes": slopes and _SLOPES.dump(slopes),
+        "placebo_noise": placebo.noise if isinstance(placebo, ScaledPlacebo) else None,
+        "reported": variance.reported,
     }
 
 
 def load_inference(
-    stored: Document, study: Study, estimator: Estimator, options: InferenceOptions
-) -> Uncertainty:
-    verdict = Verdict(
-        **_VERDICT.load(stored),
-        plan=stored["plan"] and _load_plan(stored["plan"]),
-        notices=load_warnings(stored["warnings"]),
-    )
+    result: Document, study: Study, estimator: Estimator, options: InferenceOptions
+) -> VarianceEstimator:
+    """Return the variance estimator of a stored `result`."""
+    stored = result["inference"]
+    if "plan" in stored:
+        stored = upgraded(result, study, estimator.sizes(study.sample))
+    choice = Choice(**_CHOICE.load(stored))
+    if not {choice.kind, choice.small_groups} <= {"none", *METHODS}:
+        raise ValueError(f"{choice.kind!r} or {choice.small_groups!r} is not a cov_type")
     procedure = deferred_procedure(estimator, study.sample, options.retune)
-    uncertainty = Uncertainty(study, procedure, options, verdict)
-    own = uncertainty.main.key
+    variance = VarianceEstimator(study, procedure, options, choice, reported=stored["reported"])
     for draws in stored["draws"]:
-        uncertainty._draws[own, draws["kind"]] = Draws(**_DRAWS.load(draws))
-    if passed := stored["left_out"]:
-        uncertainty._passes[own] = Studentized(
-            **_PASS.load(passed),
-            draws=Draws(**_DRAWS.load(passed["draws"])),
-            sample=study.sample,
-            clusters=study.clusters,
+        variance.kept_draws[None, draws["kind"]] = _load_draws(draws)
+    if stored["slopes"]:
+        variance.kept_slopes[None] = SlopeErrors(**_SLOPES.load(stored["slopes"]))
+    if stored["placebo_noise"] is not None:
+        plain = variance.placebo
+        noise = stored["placebo_noise"]
+        variance.methods["placebo"] = ScaledPlacebo(
+            plain.size, plain.seed, plain.listed, noise=noise
         )
-    if slopes := stored["slopes"]:
-        uncertainty._slopes[own] = slopes["shifts"], slopes["covariance"]
-    return uncertainty
+    return variance

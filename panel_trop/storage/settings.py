@@ -97,7 +97,7 @@ def dump_settings(fit: Fit) -> Document:
         **{option: dump_label(getattr(fit.choices, option)) for option in _COLUMNS},
         **{option: _dump_distance(getattr(fit.choices, option)) for option in _DISTANCES},
         **_MASKS.dump(fit.choices),
-        **_INFERENCE.dump(fit.uncertainty.options),
+        **_INFERENCE.dump(fit.variance.options),
         **_RUN.dump(fit.run),
     }
     stored = {"estimator": name, "options": options, "lambdas": core.penalties}

@@ -9,9 +9,9 @@ import numpy as np
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelError, label, suggestion
 from panel_trop.fit import Fit
-from panel_trop.inference.arm import ArmUncertainty
 from panel_trop.inference.averages import by_arm
-from panel_trop.inference.coefficients import Covariance
+from panel_trop.inference.covariance import Covariance
+from panel_trop.inference.variance import ArmVariance
 from panel_trop.options import PLACEBOS
 
 
@@ -34,9 +34,9 @@ def _view(fit: Fit, name: str) -> Fit:
     )
     draws = joint.draws[:, position]
     with fit.workers() as workers:
-        kind = str(fit.uncertainty.spread(averages, workers)[0].kinds[position])
+        kind = str(fit.variance.standard_errors(averages, workers)[0].kinds[position])
         if kind not in ("none", *PLACEBOS):  # as in any result, they lie around the estimate
-            found = fit.uncertainty.draws(kind, workers)
+            found = fit.variance.draws(kind, workers)
             draws = averages.of(found.effects, found.counts)[:, position]
     rows = np.r_[position, len(fit.effect_names) : len(joint.df)]
     covariance = Covariance(joint.matrix[np.ix_(rows, rows)], joint.df[rows], draws)
@@ -46,8 +46,8 @@ def _view(fit: Fit, name: str) -> Fit:
         effects=np.where(targets, fit.estimate.effects, np.nan),
         counterfactual=np.where(shown, fit.estimate.counterfactual, np.nan),
     )
-    uncertainty = ArmUncertainty(fit.uncertainty, study, cells, kind)
-    parts = fit.tuned, estimate, uncertainty, covariance, fit.choices, fit.notices, fit.run
+    variance = ArmVariance(fit.variance, study, cells, kind)
+    parts = fit.tuned, estimate, variance, covariance, fit.choices, fit.notices, fit.run
     return Fit(panel, study, *parts, whole=fit)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,8 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.lineup import lineup_of
 from panel_trop.exceptions import InferenceWarning, emit
 from panel_trop.fit import Fit
-from panel_trop.inference.arm import ArmUncertainty
 from panel_trop.inference.averages import Averages, by_arm
-from panel_trop.inference.intervals import COLUMNS, Spread, tested
+from panel_trop.inference.intervals import COLUMNS, StandardErrors, tested
 from panel_trop.inference.multiplicity import stepdown
 from panel_trop.inference.pairing import (
     Counterparts,
@@ -23,31 +23,33 @@ from panel_trop.inference.pairing import (
     counterparts,
     relation,
 )
+from panel_trop.inference.variance import ArmVariance
 from panel_trop.options import check_choice
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.parameters import parameters
 
 UNSHARED = (
-    "have some units in common, but not the same treated units and controls, clusters and strata, "
-    "so they neither share their draws nor are independent."
+    "have some units in common, but different clusters or too few of the same controls, so their "
+    "draws can neither be paired nor taken as independent."
 )
 
 
-def statistics(fit: Fit, averages: Averages, spread: Spread) -> Statistics:
+def statistics(fit: Fit, averages: Averages, spread: StandardErrors) -> Statistics:
     """Return some averages of a fit as they are paired with another's."""
-    uncertainty, whole, cluster = fit.uncertainty, fit.whole or fit, fit.choices.cluster
-    if isinstance(uncertainty, ArmUncertainty):
-        averages = averages.among(uncertainty.cells)
+    whole = fit.whole or fit
+    cluster = fit.choices.cluster
+    if isinstance(fit.variance, ArmVariance):
+        averages = averages.among(fit.variance.cells)
     lineup = whole.remember("lineup", lambda: lineup_of(whole.panel, whole.study, cluster))
-    return Statistics(whole.uncertainty, averages, spread, lineup, whole.panel.periods, cluster)
+    return Statistics(whole.variance, averages, spread, lineup, whole.panel.periods, cluster)
 
 
 def _effects(fit: Fit, arms: bool) -> Statistics:
     """Return the average effect, or else each arm's."""
-    averages = by_arm(fit.study) if arms else fit.uncertainty.overall()
+    averages = by_arm(fit.study) if arms else fit.variance.overall()
     with fit.workers() as workers:
         whole = not arms or fit.panel.arms is None
-        spread = fit.uncertainty.spread(averages, workers, as_asked=whole)[0]
+        spread = fit.variance.standard_errors(averages, workers, as_asked=whole)[0]
     return statistics(fit, averages, spread)
 
 
@@ -63,7 +65,6 @@ def _link(a: Fit, b: Fit) -> Counterparts | Relation:
     if (kind := relation(ours, theirs)) != "shared":
         return kind
     with a.workers() as workers:
-        b.estimator.load()
         return counterparts(ours, theirs, workers)
 
 
@@ -106,26 +107,19 @@ def adjusted(fits: Sequence[Fit], method: str) -> Floats:
     effects = {k: _effects(fit, True) for k, fit in enumerate(fits) if not np.isnan(own[k]).all()}
     groups: list[list[int]] = []
     for k, found in effects.items():
-        group = next((g for g in groups if relation(effects[g[0]], found) == "shared"), None)
-        if group is None:
-            groups.append([k])
+        for group in groups:
+            if relation(*(effects[j] for j in group), found) == "shared":
+                group.append(k)
+                break
         else:
-            group.append(k)
-    leaders = [effects[group[0]] for group in groups]
-    if any(relation(a, b) == "unknown" for k, a in enumerate(leaders) for b in leaders[:k]):
+            groups.append([k])
+    pairs = (pair for two in combinations(groups, 2) for pair in product(*two))
+    if any(relation(effects[j], effects[k]) != "independent" for j, k in pairs):
         emit([InferenceWarning(f"Some fits {UNSHARED} Between those, Holm's rule is used.")])
     families = []
     for group in groups:
         with fits[group[0]].workers() as workers:
-            blocks = {
-                (j, k): correlation(effects[j], effects[k], workers)
-                for j in group
-                for k in group
-                if j <= k
-            }
-        links = np.block(
-            [[blocks[j, k] if j <= k else blocks[k, j].T for k in group] for j in group]
-        )
+            links = correlation([effects[k] for k in group], workers)
         np.fill_diagonal(links, 1.0)
         families.append((np.concatenate([places[k] for k in group]), links))
     return stepdown(pvalues, families)

@@ -15,7 +15,7 @@ from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit, listed, suggestion
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, Totals, by_arm, indicator
-from panel_trop.inference.intervals import Spread, half_widths, p_values
+from panel_trop.inference.intervals import StandardErrors, half_widths, p_values
 from panel_trop.options import check_choice, check_level
 
 KEYWORDS = ("event_time", "period", "cohort", "unit")
@@ -85,7 +85,12 @@ def summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Aver
 
 
 def interval_table(
-    estimates: Floats, spread: Spread, level: float, counts: Rows, weights: Floats, index: pd.Index
+    estimates: Floats,
+    spread: StandardErrors,
+    level: float,
+    counts: Rows,
+    weights: Floats,
+    index: pd.Index,
 ) -> pd.DataFrame:
     """Return the columns that every table of effects has."""
     half = half_widths(spread.errors, spread.df, level)
@@ -123,7 +128,7 @@ def effects(
         averages = summed_over_time(fit, groups, is_time, total)
     reference = None if relative_to is None else position(index, relative_to)
     with fit.workers() as workers:
-        spread, notices = fit.uncertainty.spread(averages, workers, reference=reference)
+        spread, notices = fit.variance.standard_errors(averages, workers, reference=reference)
     emit(notices)
     sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares).astype(float)
     estimates = averages.of(fit.effects)

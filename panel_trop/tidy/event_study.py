@@ -30,7 +30,7 @@ def event_study(fit: Fit, leads: int, level: float) -> pd.DataFrame:
     estimates, sizes = averages.of(fit.effects), np.bincount(groups)
     weights = np.bincount(groups, fit.study.shares).astype(float)
     with fit.workers() as workers:
-        spread, notices = fit.uncertainty.spread(averages, workers)
+        spread, notices = fit.variance.standard_errors(averages, workers)
         before = predict_leads(fit, leads, notices, workers) if leads else None
     if before is not None:
         spread = side_by_side([before.spread, spread])

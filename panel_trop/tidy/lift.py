@@ -20,7 +20,13 @@ from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit, listed
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, Blends, Totals, by_arm, indicator
-from panel_trop.inference.intervals import COLUMNS, Spread, one_sided, tested, two_sided_level
+from panel_trop.inference.intervals import (
+    COLUMNS,
+    StandardErrors,
+    one_sided,
+    tested,
+    two_sided_level,
+)
 from panel_trop.tidy.effects import check_groups, effects, grouping
 
 _ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
@@ -30,7 +36,7 @@ class Means(NamedTuple):
     """An average effect in each group: its definition, its draws, and its row of `COLUMNS`."""
 
     averages: Averages
-    spread: Spread
+    spread: StandardErrors
     rows: Floats
     notices: list[PanelTropWarning]
 
@@ -46,9 +52,9 @@ def groups_of(fit: Fit, by: Hashable, what: str) -> tuple[Rows, pd.Index | None]
 def _means(fit: Fit, averages: Averages, level: float) -> Means:
     whole = averages.sums is None and not averages.groups.any()
 
-    def run() -> tuple[Spread, list[PanelTropWarning]]:
+    def run() -> tuple[StandardErrors, list[PanelTropWarning]]:
         with fit.workers() as workers:
-            return fit.uncertainty.spread(averages, workers, as_asked=whole)
+            return fit.variance.standard_errors(averages, workers, as_asked=whole)
 
     # Each row of `lift` and `per`, at any level, starts from this one or its unweighted twin.
     key = "spread of the mean", averages.weights.tobytes()
@@ -103,7 +109,7 @@ def _over_arms(
     mix = indicator(owner, len(rows), np.nan_to_num(slopes))
     with fit.workers() as workers:
         blends = Blends(parts, shares, sparse.csr_array(mix @ pools), pools, mix)
-        spread, notices = fit.uncertainty.spread(blends, workers, as_asked=len(rows) == 1)
+        spread, notices = fit.variance.standard_errors(blends, workers, as_asked=len(rows) == 1)
     summed = tested(np.bincount(owner, values).astype(float), spread.errors, spread.df, level)
     summed[np.isnan(summed[:, 0])] = np.nan
     return np.where(several[:, None], summed, rows), notices

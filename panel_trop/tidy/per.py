@@ -26,10 +26,10 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fit import Fit
+from panel_trop.inference.draws import deviations, root_mean_square
 from panel_trop.inference.intervals import correlations, half_widths, one_sided, two_sided_level
 from panel_trop.inference.pairing import counterparts, relation
 from panel_trop.inference.ratios import fieller
-from panel_trop.inference.uncertainty import deviations, root_mean_square
 from panel_trop.options import PLACEBOS, check_choice
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.contrasts import statistics
@@ -88,11 +88,11 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
 
     A unit that got more has more effect. That widens the total's interval, and cancels in a ratio.
     """
-    whole, kind = fit.whole or fit, (fit.whole or fit).uncertainty.verdict.kind
+    whole, kind = fit.whole or fit, (fit.whole or fit).variance.kind
     if kind in ("none", *PLACEBOS) or not (own := means.spread.kinds == kind).any():
         return
     with fit.workers() as workers:
-        draws = whole.uncertainty.draws(kind, workers)
+        draws = whole.variance.draws(kind, workers)
     averages, n = statistics(fit, means.averages, means.spread).averages, len(own)
     values = np.broadcast_to(np.nan_to_num(cells[whole.cells]), draws.counts.shape)
     theirs, ours = (deviations(kind, averages.of(v, draws.counts)) for v in (values, draws.effects))

@@ -38,7 +38,7 @@ def test_a_bootstrap_draw_is_a_refit_on_repeated_units():
     result = pt.trop(WITH_X, data, reps=4, **FIXED)
     fit = result._fit
     for index, draw in enumerate(result.draws):
-        (resample,) = fit.uncertainty.verdict.plan.draw(fit.study, index)
+        (resample,) = fit.variance.verdict.plan.draw(fit.study, index)
         units = fit.panel.units[fit.study.sample.rows[resample.units]].repeat(
             resample.counts.astype(int)
         )

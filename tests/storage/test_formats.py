@@ -82,7 +82,7 @@ def test_new_draws_pair_with_an_old_files(path):
     """A check's draws are set beside the stored ones, so a stored plan must draw as it did."""
     loaded = pt.load(path)
     for result in loaded.values() if isinstance(loaded, pt.ResultSet) else [loaded]:
-        inference = result._fit.uncertainty
+        inference = result._fit.variance
         if (plan := inference.verdict.plan) is None:
             continue
         old = inference.draws(plan.kind, SERIAL)

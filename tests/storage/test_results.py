@@ -68,7 +68,7 @@ def parts(item, name="fit"):
     left_out = ("_memory", "learnt", "main", "frame", "metric", "unit_distance", "_slopes")
     left_out += ("strict",)  # what it refused was never saved
     left_out += ("rows", "cells", "weights") * name.endswith(".source")
-    if dataclasses.is_dataclass(item) or name.endswith(".uncertainty"):
+    if dataclasses.is_dataclass(item) or name.endswith(".variance"):
         names = (
             [f.name for f in dataclasses.fields(item)] if hasattr(item, "__match_args__") else []
         )

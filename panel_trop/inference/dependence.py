@@ -27,7 +27,7 @@ class StudentizedDraws(Draws):
     Attributes
     ----------
     n_placebos : (targets,) array
-        The placebo clusters that have an error in each cell.
+        The effective number of placebo clusters behind each cell.
     shocks : (treated units, periods) array
         The changes in each unit's residuals, with more weight on the recent ones.
     misfit : (treated units, periods) array
@@ -92,6 +92,7 @@ def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     """
     study = estimand.study
     sample = estimand.sample
+    groups = treatment_groups(study)
     units = sample.treated_units
     clusters = np.unique(study.clusters[units], return_inverse=True)[1]
     if not clusters.any():
@@ -104,16 +105,17 @@ def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     everyone = np.zeros_like(clusters)
     independent = loadings.drawn(clusters)[2]
 
-    def between_clusters(columns: Floats, groups: Rows) -> Floats:
+    def between_clusters(columns: Floats, sharing: Rows) -> Floats:
         within = loadings.variance(columns.T, clusters)
-        return loadings.variance(columns.T, groups) - within
+        return loadings.variance(columns.T, sharing) - within
 
     strata = np.zeros(len(study.clusters), np.intp) if sample.strata is None else sample.strata
-    donors = np.unique(np.c_[strata, study.clusters][sample.controls], axis=0)[:, 0]
-    n_donors = np.bincount(donors, minlength=strata.max() + 1)[strata[units]]
-    if not len(donors) or sample.strata is None:
-        n_donors = np.maximum(n_donors, draws.n_placebos.max())
-    within_strata = everyone if treatment_groups(study).strata is None else strata[units]
+    donors = np.isin(study.clusters, groups.placebos) & ~sample.targets.any(axis=1)
+    if not donors.any():  # every unit is treated at some time
+        donors = ~sample.treated[:, int(np.median(period))]
+    pairs = np.unique(np.c_[strata, study.clusters][donors], axis=0)
+    n_donors = np.bincount(pairs[:, 0], minlength=strata.max() + 1)[strata[units]].clip(min=1)
+    within_strata = everyone if groups.strata is None else strata[units]
     expected = independent + between_clusters((n_donors[:, None] + 1.0) ** -0.5, within_strata)
 
     sizes = np.linalg.norm(draws.shocks, axis=1, keepdims=True)
@@ -122,7 +124,8 @@ def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     by_period = (shocks**2).sum(axis=0)
     n_periods = by_period.sum() ** 2 / max(by_period @ by_period, 1e-300)
     chance = 2.0 * expected * np.sqrt(2.0 / max(n_periods, 1.0))
-    shared = np.where(excess > chance, excess - chance**2 / np.maximum(excess, 1e-300), 0.0)
+    clear = np.maximum(excess, chance)
+    shared = clear - chance * np.divide(chance, clear, out=np.ones(len(clear)), where=clear > 0.0)
 
     variances = expected + shared + loadings.variance(draws.misfit.T, everyone)
     found = loadings.drawn(everyone)[2]  # it holds chance products of two clusters' draws

@@ -13,7 +13,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 
 _SHORTEST_MEMORY = 8  # periods over which the weight of a residual falls by a factor of e
-_QUIET_POWER = 0.7  # below one: a unit that seems quieter than most has partly been lucky
+_LONGEST_SEASON = 53  # periods
 
 
 def recency(n_periods: int, horizon: int) -> Floats:
@@ -36,22 +36,50 @@ def _mean_squares(values: Floats, horizon: int, controls: Rows) -> Floats:
     return ratios
 
 
+def season(residuals: Floats) -> int:
+    """Return the first lag over which the median row changes half as much as over one; or 1."""
+    recent = residuals[:, -3 * _LONGEST_SEASON :]
+    sizes = []
+    for lag in range(1, recent.shape[1] // 3 + 1):
+        squares = (recent[:, lag:] - recent[:, :-lag]) ** 2
+        n = (~np.isnan(squares)).sum(axis=1)
+        if not n.any():
+            break
+        sizes.append(np.median(np.nansum(squares, axis=1)[n > 0] / n[n > 0]))
+        if sizes[-1] < 0.5 * sizes[0]:
+            return lag
+    return 1
+
+
+def _moving_means(values: Floats, length: int) -> Floats:
+    """Return the means of each run of periods, over its cells that are not NaN."""
+    totals = np.pad([np.nan_to_num(values), ~np.isnan(values)], ((0, 0), (0, 0), (1, 0)))
+    totals = totals.cumsum(axis=2)
+    sums, n = totals[:, :, length:] - totals[:, :, :-length]
+    means: Floats = sums / np.where(n > 0, n, np.nan)
+    return means
+
+
 def noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:
     """Return each row's noise, where that of the median one of the `controls` is about one.
 
     Take the mean square v of the residuals, which shows drift, and that of their changes, which
     shows passing noise, each over the controls' median. With n changes, each is shrunk to
-    (n v + 1) / (n + 1). The noise is the root r of their mean, or r^0.7 if r is below one.
+    (n v + 1) / (n + 1). The noise is the root of their mean.
+
+    A season mostly cancels in an effect. So where there is one, the changes are over a season, and
+    the residuals are averaged over the `horizon`.
     """
-    variances = np.zeros(len(residuals))
-    changes = np.diff(residuals, axis=1)
-    n_levels = np.maximum((~np.isnan(residuals)).sum(axis=1) - 1, 0)
+    lag = season(residuals[controls])
+    changes = residuals[:, lag:] - residuals[:, :-lag]
     n_changes = (~np.isnan(changes)).sum(axis=1)
+    n_levels = np.maximum((~np.isnan(residuals)).sum(axis=1) - 1, 0)
+    if lag > 1:
+        residuals = _moving_means(residuals, min(horizon, residuals.shape[1] // 2))
+    variances = np.zeros(len(residuals))
     for values, n in ((residuals, n_levels), (changes, n_changes)):
-        squares = _mean_squares(values, horizon, controls)
-        variances += (n * squares + 1.0) / (n + 1.0) / 2.0
-    roots = np.sqrt(variances)
-    return np.where(roots < 1.0, roots**_QUIET_POWER, roots)
+        variances += (n * _mean_squares(values, horizon, controls) + 1.0) / (n + 1.0) / 2.0
+    return np.sqrt(variances)
 
 
 def history(sample: Sample) -> Mask:

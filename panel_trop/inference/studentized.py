@@ -1,7 +1,8 @@
 """The studentized placebo: each treated unit gets a control's errors, scaled to its own noise.
 
 With leave-one-unit-out errors e and the noise s of `noise.noise`, a draw gives treated unit i
-the path ``± s_i e_j / s_j`` of a control j. No treated outcome enters.
+the path ``± s_i e_j / s_j`` of a control j. Errors need not grow in proportion to noise, so the
+controls of like noise count most in the size of that path. No treated outcome enters.
 """
 
 from __future__ import annotations
@@ -21,11 +22,12 @@ from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
 from panel_trop.inference.groups import ENOUGH, treatment_groups
 from panel_trop.inference.left_out import FEWEST_FITS, in_one_fit, left_out
 from panel_trop.inference.method import Estimand, Method, noun
-from panel_trop.inference.noise import noise, recency
+from panel_trop.inference.noise import noise, recency, season
 from panel_trop.options import InferenceOptions
 from panel_trop.parallel import Runner
 
 _MOST_IN_ONE_FIT = 2000  # placebo units, where one fit holds all their errors
+_LIKENESS = 1.5  # a control counts as the ratio of the lesser noise to the greater, to this power
 _COMPLETE = 0.8  # of the longest path of errors
 
 
@@ -41,6 +43,39 @@ def _usable(found: LeftOut) -> Rows:
     usable = cells >= _COMPLETE * cells.max()
     usable[np.argsort(-cells, kind="stable")[:ENOUGH]] = True
     return np.flatnonzero(usable & (cells > 0))
+
+
+def _among_like_controls(
+    own: Floats, theirs: Floats, errors: Floats, clusters: Rows
+) -> tuple[Floats, Floats]:
+    """Return a factor for each treated unit's draws, and its placebo clusters in each period.
+
+    The factor is the root mean square of the controls' mean `errors` under the weights of
+    `_LIKENESS`, over that under equal ones. The clusters are counted by Kish's effective number.
+    """
+    grid = np.unique(np.log(own))
+    if len(grid) > 200:  # both change slowly with the noise
+        grid = np.linspace(grid[0], grid[-1], 200)
+    weights = np.exp(-_LIKENESS * np.abs(grid[:, None] - np.log(theirs)))
+    squares = np.nanmean(errors, axis=1) ** 2
+    factors = np.ones(len(grid))
+    if squares.mean() > 1e-20 * np.nanmean(errors**2):
+        factors = np.sqrt(weights @ squares / weights.sum(axis=1) / squares.mean())
+    members = indicator(np.unique(clusters, return_inverse=True)[1], len(set(clusters.tolist())))
+    weights = (members @ weights.T).T / members.sum(axis=1)
+    seen = (members @ (1.0 * ~np.isnan(errors))) > 0.0
+    effective = (weights @ seen) ** 2 / np.maximum(weights**2 @ seen, 1e-300)
+    nearest = np.interp(np.log(own), grid, np.arange(len(grid))).round().astype(np.intp)
+    return np.interp(np.log(own), grid, factors), effective[nearest]
+
+
+def _shocks(found: LeftOut, horizon: int) -> Floats:
+    """Return the changes in the treated units' residuals, with more weight on recent ones."""
+    own, theirs = np.split(found.residuals, [len(found.members)])
+    lag = season(theirs)
+    changes = np.zeros(own.shape)
+    changes[:, lag:] = np.nan_to_num(own[:, lag:] - own[:, :-lag])
+    return changes * np.sqrt(recency(own.shape[1], horizon))
 
 
 def _misfit(found: LeftOut, sample: Sample) -> Floats:
@@ -165,14 +200,18 @@ class Studentized(Method):
         misfits = []
         for found in cohorts:
             usable = _usable(found)
-            if not len(usable):
+            if len(set(study.clusters[found.controls[usable]].tolist())) < 2:
                 continue
             treated = found.members
             controls = found.controls[usable]
             horizon = int(sample.targets[treated].any(axis=0).sum())
             scales = noise(found.residuals, horizon, len(treated) + usable)
+            own = scales[: len(treated)]
             theirs = scales[len(treated) + usable, None]
             errors = found.errors[usable] / theirs
+            alike, effective = _among_like_controls(
+                own, theirs[:, 0], errors, study.clusters[controls]
+            )
             columns = groups.treated.searchsorted(study.clusters[treated])
             placebos = self._placebos(
                 study, treated, controls, places[:, columns], turns[:, columns]
@@ -180,7 +219,7 @@ class Studentized(Method):
             cells = np.flatnonzero(np.isin(unit, treated))
             owner = treated.searchsorted(unit[cells])
             picked = placebos[:, owner], period[cells]
-            factors = (signs[:, columns] * scales[: len(treated)] * sizes[treated])[:, owner]
+            factors = (signs[:, columns] * own * alike * sizes[treated])[:, owner]
             # Missing cells in a treated unit's history leave its level unsure.
             excess = (found.handicaps - np.ones(len(treated)))[owner]
             levels = np.nanmean(errors, axis=1)[picked[0]]
@@ -188,11 +227,9 @@ class Studentized(Method):
             if found.contrasts is not None and procedure.estimator.traits.constant_effect:
                 scaled = np.nan_to_num(found.contrasts[usable] / theirs)
                 contrasts += (factors * scaled[picked]) @ shares[cells]
-            seen = indicator(study.clusters[controls], groups.total) @ (1.0 * ~np.isnan(errors))
-            n_placebos[cells] = (seen > 0.0).sum(axis=0)[period[cells]]
-            changes = np.nan_to_num(np.diff(found.residuals[: len(treated)], axis=1))
+            n_placebos[cells] = effective[owner, period[cells]]
             rows = sample.treated_units.searchsorted(treated)
-            shocks.append((rows, changes * np.sqrt(recency(changes.shape[1], horizon))))
+            shocks.append((rows, _shocks(found, horizon)))
             misfits.append((rows, _misfit(found, sample)))
         return StudentizedDraws(
             kind=self.kind,
@@ -217,6 +254,6 @@ class Studentized(Method):
         drawn = (draws.n_placebos > 0.0).astype(float)
         with np.errstate(divide="ignore", invalid="ignore"):
             n = averages.of(drawn) / averages.of(drawn / np.maximum(draws.n_placebos, 1.0))
-        n = np.fmin(np.maximum(n.round(), min(draws.n_placebos.max(), 2.0)), draws.n_placebos.max())
-        n = np.minimum(n, estimand.sizes.n_placebos)
+        n = np.fmin(n, draws.n_placebos.max()).round()
+        n = np.minimum(np.maximum(n, 2.0), estimand.sizes.n_placebos)
         return np.where(n > 1.0, values, np.nan), n - 1.0

@@ -17,7 +17,7 @@ WHOLE = {row["turn"]: n for n, row in enumerate(ROWS) if row["estimator"] == "sc
 
 def hasten(patch, row):
     """Nothing that is asserted here depends on how long these run."""
-    patch.setattr("panel_trop.inference.variance._CASTS", 8)
+    patch.setattr("panel_trop.inference.slopes._ASSIGNMENTS", 8)
     patch.setattr("panel_trop.estimators.adaptive.time_model._STEPS", 2)
     patch.setattr("panel_trop.inference.intervals._SIMULATIONS", 2000)
     patch.setattr("panel_trop.estimators.adaptive.block._FOLDS", 2)

@@ -1,10 +1,10 @@
+from itertools import combinations_with_replacement
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop.estimators.study import Choices, build_study
-from panel_trop.inference.plans import Bootstrap, placebo_plan
 from tests.helpers import CASTLE, FIXED, FORMULA, generate
 
 
@@ -53,20 +53,17 @@ def test_a_shock_to_a_whole_stratum_moves_nothing(cov_type):
     assert a.std_errors.iloc[0] == pytest.approx(b.std_errors.iloc[0], rel=0.1)
 
 
-def test_draws_keep_to_the_strata():
-    def study_of(data):
-        panel = pt.Panel.from_formula(f"{FORMULA} + g:time", data)._data
-        return build_study(panel, Choices())
+def test_placebo_units_come_from_the_treated_units_own_stratum():
+    data = stratified(starts=(7,))
+    ranked = pt.did(FORMULA, data, within="g").placebo_test().table.index
+    assert sorted(ranked) == sorted(data.query("g == 0")["unit"].unique())[1:]
 
-    study = study_of(stratified())
-    for index in range(10):
-        (drawn,) = placebo_plan(study, 10, 0).draw(study, index)
-        strata = study.sample.strata
-        assert (strata[drawn.units[drawn.actors]] == strata[drawn.models]).all()
-    pairs = study_of(stratified(n=12, size=6, starts=[7] * 6))
-    for index in range(10):
-        (drawn,) = Bootstrap(10, 0).draw(pairs, index)
-        assert set(np.bincount(pairs.sample.strata[drawn.units])) <= {0, 2}
+
+def test_the_bootstrap_draws_matched_pairs_whole():
+    result = pt.did(FORMULA, stratified(12, 6, [7] * 6), within="g", reps=20)
+    effects = result.cell_effects.groupby(level=0).mean()
+    means = np.array([np.mean(some) for some in combinations_with_replacement(effects, 5)])
+    assert np.abs(result.draws[:, None] - means).min(axis=1).max() < 1e-9
 
 
 def test_matched_pairs_have_the_standard_error_of_their_differences():

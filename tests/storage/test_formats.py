@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop.inference.draws import run_draws
 from panel_trop.parallel import SERIAL
 from panel_trop.storage.archive import FORMAT
 from tests.helpers import FIXED, FORMULA
@@ -79,16 +78,15 @@ def test_an_old_file_gives_its_numbers(path):
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_new_draws_pair_with_an_old_files(path):
-    """A check's draws are set beside the stored ones, so a stored plan must draw as it did."""
+    """A check's draws are set beside the stored ones, so a seed must draw as it did."""
     loaded = pt.load(path)
     for result in loaded.values() if isinstance(loaded, pt.ResultSet) else [loaded]:
-        inference = result._fit.variance
-        if (plan := inference.verdict.plan) is None:
+        variance = result._fit.variance
+        if variance.kind == "studentized":  # its draws follow the measure of noise of the day
             continue
-        old = inference.draws(plan.kind, SERIAL)
-        new = run_draws(inference.study, inference.main.procedure, plan, SERIAL)
+        old = variance.draws(variance.kind, SERIAL)
+        new = variance.method(variance.kind).draws(variance.study, variance.procedure, SERIAL)
         np.testing.assert_array_equal(new.counts, old.counts)
-        np.testing.assert_array_equal(new.actors, old.actors)
         np.testing.assert_allclose(new.effects, old.effects, rtol=1e-2, atol=1e-2)
 
 

@@ -129,7 +129,7 @@ def part(estimator: str):
         note = "Coverage in percent (the release's); and the interval score over the release's."
         row = {"Estimator": ESTIMATORS[estimator], **summarise(new, old)}
         report(f"studentized_{estimator}", [row], note)
-        new.join(old, rsuffix="_release").to_csv(OUTPUT / f"studentized_{estimator}.csv")
+        new.join(old.add_suffix("_release")).to_csv(OUTPUT / f"studentized_{estimator}.csv")
 
     return run
 

@@ -59,7 +59,7 @@ def finding(case, text):
     (att, lower, upper), percent = estimate_and_interval(case.result), lift["estimate"]["percent"]
     units, way = case.cells["unit"].unique(), "lower" if att < 0 else "higher"
     facts = [name, *(sorted(units) if len(units) <= 3 else [len(units)]), abs(att)]
-    if scale.per_log:
+    if scale.per_log and np.isfinite(percent):
         facts += [way, "fall" if att < 0 else "rise", abs(percent)]
     else:
         facts += [abs(percent), way]
@@ -102,7 +102,9 @@ def leave_one_out(case, text):
 
 def placebos(case, text):
     size, ratio = case["placebo_test"], case["ratio test"]
-    return size and [
+    if size is None or np.isnan(size.pvalue):
+        return None
+    return [
         len(size.distribution),
         size.pvalue,
         ratio.stat,
@@ -147,8 +149,8 @@ def rivals(case, text):
     facts = [95, "(this report)", *estimate_and_interval(case.result)]
     given = options.keywords(case.row) | case.written.keywords
     shared = {name: given[name] for name in given.keys() & options.signature("did")}
-    if shared["covariate_method"] == "simultaneous":
-        del shared["covariate_method"]
+    learnt = "slopes are learnt" in str(case.result.summary)
+    shared["covariate_method"] = "learnt" if learnt else "auto"
     for name in re.findall(r"[A-Z]\w+", text.partition("(this report)")[2]):
         fit = partial(getattr(pt, name.lower()), case.written.formula, case.written.data, **shared)
         other = case.attempt(fit).value

@@ -201,3 +201,15 @@ def test_an_outcome_with_no_variation_gives_the_effect():
         data = generate().assign(y=lambda d: 3.0 + 2 * d["treated"])
         assert pt.trop(FORMULA, data, reps=10).att == pytest.approx(2)
         assert np.isnan(pt.trop(FORMULA, data, reps=10, **OFF).std_errors.iloc[0])
+
+
+@pytest.mark.parametrize("term", ["I(3 * treated)", "I(treated * x)", "x + I(x + treated)"])
+def test_a_covariate_that_only_treated_cells_identify_is_named_as_part_of_the_effect(term):
+    with pytest.warns(pt.DroppedCovariateWarning, match="treatment together with"):
+        pt.did(f"y ~ treated + {term} | unit + time", generate(), cov_type="none")
+
+
+def test_a_covariate_that_is_absorbed_everywhere_is_no_part_of_the_effect():
+    with pytest.warns(pt.DroppedCovariateWarning) as caught:
+        pt.did("y ~ treated + I(2 * time) | unit + time", generate(), cov_type="none")
+    assert "together" not in str(caught[0].message)

@@ -99,7 +99,7 @@ class Part:
         self._rate = 0.0
 
     def stage(self, label: str, steps: float, later: float | None = 0.0) -> None:
-        """StandardErrors what is left over the steps. Later ones of unknown cost get half of it."""
+        """Spread what is left over the steps. Later ones of unknown cost get half of it."""
         self._rate = self._left / max(steps + (steps if later is None else later), 1.0)
 
     def advance(self, steps: float, underway: float = 0.0) -> None:

@@ -14,6 +14,8 @@ from panel_trop.estimators.sample import Mask, Rows, Sample
 
 _SHORTEST_MEMORY = 8  # periods over which the weight of a residual falls by a factor of e
 _LONGEST_SEASON = 53  # periods
+_SEASONAL_FALL = 0.4  # of the mean square of one-period changes
+_SEASONAL_ROWS = 0.15  # the share of the rows in which it must fall so far
 
 
 def recency(n_periods: int, horizon: int) -> Floats:
@@ -37,16 +39,17 @@ def _mean_squares(values: Floats, horizon: int, controls: Rows) -> Floats:
 
 
 def season(residuals: Floats) -> int:
-    """Return the first lag over which the median row changes half as much as over one; or 1."""
+    """Return the first lag over which some rows change far less than over one period; or 1.
+
+    Donors share the season of most units, so it shows only in the few that are unlike them.
+    """
     recent = residuals[:, -3 * _LONGEST_SEASON :]
     sizes = []
     for lag in range(1, recent.shape[1] // 3 + 1):
         squares = (recent[:, lag:] - recent[:, :-lag]) ** 2
         n = (~np.isnan(squares)).sum(axis=1)
-        if not n.any():
-            break
-        sizes.append(np.median(np.nansum(squares, axis=1)[n > 0] / n[n > 0]))
-        if sizes[-1] < 0.5 * sizes[0]:
+        sizes.append(np.nansum(squares, axis=1) / np.where(n > 0, n, np.nan))
+        if (sizes[-1] < _SEASONAL_FALL * sizes[0]).sum() > _SEASONAL_ROWS * len(recent):
             return lag
     return 1
 

@@ -268,12 +268,11 @@ def expected_inference(truth):
     """Return the kinds of inference that the fit may use; none if it can have no interval."""
     asked, (treated, _) = truth.row["cov_type"], truth.clusters
     relative = truth.row["relative"]
-    placebo = "studentized" if truth.row["estimator"] == "adaptive" or relative else "placebo"
     paired = truth.row["strata"] and truth.clusters[1] < 5
     if asked == "auto" and (treated < 5 or (relative and not paired)):
-        asked = placebo
+        asked = "studentized"
     if asked == "auto":  # uneven weights can leave too few treated units that count
-        return {"bootstrap"} if lacks_placebos(truth) else {"bootstrap", placebo}
+        return {"bootstrap"} if lacks_placebos(truth) else {"bootstrap", "studentized"}
     impossible = {
         "none": True,
         "bootstrap": treated < 2,

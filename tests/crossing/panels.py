@@ -267,7 +267,7 @@ class Written(NamedTuple):
 
 
 def _outcome_columns(truth, cell, weights, rng):
-    """StandardErrors each cell's outcome unevenly over its rows, as `aggregate` will gather it."""
+    """Spread each cell's outcome unevenly over its rows, as `aggregate` will gather it."""
     scale, outcome = truth.scale, truth.outcome.ravel()[cell]
     visits = rng.uniform(1, 3, len(cell)) if "visits" in scale.term else np.ones(len(cell))
     if truth.row["aggregate"] == "sum":
@@ -289,7 +289,7 @@ def _scatter(cell, weights, rng):
 
 
 def _cost_columns(truth, cell, weights, rng):
-    """StandardErrors each cell's costs unevenly over its rows, which are gathered as the outcome's are."""
+    """Spread each cell's costs unevenly over its rows, which are gathered as the outcome's are."""
     shares = rng.uniform(1, 3, len(cell))
     shares /= np.bincount(cell, weights * shares)[cell]
     shares *= 1 if truth.row["aggregate"] == "sum" else np.bincount(cell, weights)[cell]

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -73,23 +74,19 @@ def test_a_period_with_no_weight_adds_nothing_to_a_running_sum(data):
     assert running["std_error"].iloc[1] == pytest.approx(each["std_error"].iloc[1])
 
 
-def mean_variance(make, pick=lambda result: result.std_errors.iloc[0], runs=25, **options):
-    """Return the mean squared standard error, in units of the variance of one unit's change."""
-    errors = [pick(pt.did(FORMULA, make(s), reps=40, seed=s, **options)) for s in range(runs)]
-    return np.mean(np.square(errors)) / (1 / 7 + 1 / 3)
-
-
 def white(n, treated, seed):
     return numbered(n=n, starts=(7,) * treated, seed=seed, factors=0, noise=1)
 
 
-def test_placebos_in_batches_have_the_variance_of_the_real_comparison():
-    found = mean_variance(
-        lambda seed: white(12, 6, seed).eval("four = k < 4"),
-        lambda result: result.effects("four")["std_error"][True],
-        runs=60,
-    )
-    assert found == pytest.approx(1 / 4 + 1 / 6, rel=0.25)
+def test_a_small_group_is_covered_where_controls_are_as_few_as_treated_units():
+    rows = []
+    for seed in range(100):
+        data = white(12, 6, seed).eval("four = k < 4")
+        rows.append(pt.did(FORMULA, data, reps=8).effects("four").loc[True])
+    table = pd.DataFrame(rows)
+    assert ((table["lower"] < 1) & (table["upper"] > 1)).mean() >= 0.9
+    right = np.sqrt((1 / 4 + 1 / 6) * (1 / 7 + 1 / 3))
+    assert table["std_error"].median() == pytest.approx(right, rel=0.25)
 
 
 @pytest.mark.parametrize("staggered", [False, True])
@@ -101,7 +98,7 @@ def test_a_large_cluster_keeps_its_weight_in_the_placebo(staggered):
     data["treated"] *= data["time"] >= 2007 + staggered * (data["k"] % 3)
     data["y"] = 0.0
     data.loc[data["c"] == 30, "y"] = 1.0 * (data["time"] >= 2007)
-    result = pt.did(FORMULA, data, cluster="c", reps=100)
+    result = pt.did(FORMULA, data, cluster="c", reps=100, cov_type="placebo")
     share = data.groupby("c")["treated"].sum()[0] / data["treated"].sum()
     assert np.nanmax(result.draws) == pytest.approx(share, rel=0.4 if staggered else 1e-9)
     assert not np.isnan(result.draws).any()
@@ -130,7 +127,7 @@ def test_the_degrees_of_freedom_count_what_contributes():
     )
     kish = people.sum() ** 2 / (people @ people)
     assert freedom(weighted) == pytest.approx(satterthwaite(kish, 40), abs=0.02)
-    placebo = pt.did(FORMULA, white(30, 1, 0).query("k < 7 or time < 2007"))
+    placebo = pt.did(FORMULA, white(30, 1, 0).query("k < 7 or time < 2007"), cov_type="placebo")
     assert freedom(placebo) == pytest.approx(5, abs=0.02) and len(placebo.draws) == 6
 
 

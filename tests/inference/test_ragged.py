@@ -35,15 +35,18 @@ def test_a_treated_unit_with_two_earlier_cells_is_known_only_as_well_as_they_all
 
 
 def test_a_walk_that_was_last_seen_long_before_its_cohort_has_strayed_further():
-    y, on, _ = noise([27, 27], n=100)
-    whole, y = y.cumsum(axis=1), y.cumsum(axis=1)
-    y[0, 17:27] = np.nan
-    short, full = (fitted(pt.adaptive, v, on).effects("unit")["std_error"] for v in (y, whole))
-    assert short.iloc[0] == pytest.approx(np.sqrt(10 + 14 / 9), rel=0.25)
-    assert short.iloc[1] == pytest.approx(full.iloc[1], rel=0.05)
+    def errors(seed):
+        y, on, _ = noise([27, 27], n=50, seed=seed)
+        whole, y = y.cumsum(axis=1), y.cumsum(axis=1)
+        y[0, 17:27] = np.nan
+        return [fitted(pt.adaptive, v, on).effects("unit")["std_error"] for v in (y, whole)]
+
+    short, full = np.mean([errors(seed) for seed in range(8)], axis=0)
+    assert short[0] == pytest.approx(np.sqrt(10 + 14 / 9), rel=0.25)
+    assert short[1] == pytest.approx(full[1], rel=0.05)
 
 
-def test_stand_ins_that_are_soon_treated_do_not_speak_for_the_late_periods():
+def test_placebo_units_that_are_soon_treated_do_not_speak_for_the_late_periods():
     def one(seed):
         y, on, _ = noise([10] + [13] * 25, n=30, seed=seed)
         weights = {"w": 1.0 * on * (np.arange(30) == 0)[:, None]}

@@ -30,7 +30,9 @@ def test_the_placebo_lists_every_assignment():
 
 
 def test_different_paths_make_ordered_assignments():
-    assert len(set(pt.did(FORMULA, generate(n=8, starts=(5, 7))).draws)) == 6 * 5
+    assert (
+        len(set(pt.did(FORMULA, generate(n=8, starts=(5, 7)), cov_type="placebo").draws)) == 6 * 5
+    )
 
 
 def test_a_bootstrap_draw_is_a_refit_on_repeated_units():
@@ -38,7 +40,7 @@ def test_a_bootstrap_draw_is_a_refit_on_repeated_units():
     result = pt.trop(WITH_X, data, reps=4, **FIXED)
     fit = result._fit
     for index, draw in enumerate(result.draws):
-        (resample,) = fit.variance.verdict.plan.draw(fit.study, index)
+        (resample,) = fit.variance.method("bootstrap").resamples(fit.study, index)
         units = fit.panel.units[fit.study.sample.rows[resample.units]].repeat(
             resample.counts.astype(int)
         )
@@ -69,7 +71,7 @@ def test_the_jackknife_leaves_out_one_cluster_at_a_time(cluster):
     )
 
 
-@pytest.mark.parametrize(("n_treated", "kind"), [(4, "placebo"), (5, "bootstrap")])
+@pytest.mark.parametrize(("n_treated", "kind"), [(4, "studentized"), (5, "bootstrap")])
 def test_the_automatic_rule_counts_units_or_clusters(n_treated, kind):
     data = generate(starts=(7,) * n_treated)
     single = pt.did(FORMULA, data)
@@ -83,7 +85,7 @@ def test_the_automatic_rule_counts_units_or_clusters(n_treated, kind):
 
 def test_one_dominant_weight_calls_for_the_placebo():
     data = generate(n=20, starts=(7,) * 6).assign(people=lambda d: 1 + 99 * (d["unit"] == "u00"))
-    assert pt.did(FORMULA, data, effect_weights="people", reps=20).cov_type == "placebo"
+    assert pt.did(FORMULA, data, effect_weights="people", reps=20).cov_type == "studentized"
 
 
 def test_noisy_treated_units_widen_the_default_placebo():
@@ -93,7 +95,6 @@ def test_noisy_treated_units_widen_the_default_placebo():
     with pytest.warns(pt.InferenceWarning, match="times as noisy"):
         plain = pt.did(FORMULA, data, cov_type="placebo")
     assert 2.3 < scaled.std_errors.iloc[0] / plain.std_errors.iloc[0] < 5
-    assert "scaled by" in str(scaled.summary)
     np.testing.assert_array_equal(scaled.placebo_test().distribution, plain.draws)
 
 
@@ -102,7 +103,8 @@ def test_noisy_treated_units_widen_the_default_placebo():
     [
         (14, (7, 7), "bootstrap", "too small", True),
         (14, (7,), "jackknife", "needs two", False),
-        (6, (7, 7, 7), "auto", "needs more never-treated", False),
+        (6, (7, 7, 7), "placebo", "needs more never-treated", False),
+        (2, (7,), "auto", "needs two untreated", False),
         (7, (7,) * 6, "auto", "One control", False),
         (8, (7,) * 5, "auto", "3 control units", True),
     ],

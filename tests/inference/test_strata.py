@@ -112,7 +112,7 @@ def test_two_controls_that_carry_the_estimate_leave_few_degrees_of_freedom():
     assert "t(1.4)" in str(result.summary)
 
 
-def test_stand_ins_from_other_strata_are_scaled_and_give_no_rank_test():
+def test_placebo_units_from_other_strata_are_scaled_and_give_no_rank_test():
     data = generate(n=26, t=40, starts=[35] * 3, factors=0.0)
     number = data["unit"].str[1:].astype(int)
     data = data.assign(

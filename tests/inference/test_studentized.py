@@ -1,6 +1,7 @@
 """Errors of the controls that are scaled to each treated unit's own noise."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,29 +12,98 @@ from panel_trop.options import PLACEBOS
 from tests.helpers import FIXED, FORMULA, WITH_X, generate, long, wide
 
 
-def scales(y, first):
-    changes = np.diff(y[:, :first])
-    v = ((changes - np.median(changes, axis=0)) ** 2).mean(axis=1)
-    return (((first - 1) * v + 3 * np.median(v)) / (first + 2)) ** 0.375
+def noise_by_hand(residuals, horizon):
+    """The treated unit is the first row."""
+    n, variances = residuals.shape[1] - 1, 0.0
+    for values in (residuals, np.diff(residuals)):
+        weights = np.exp(np.arange(values.shape[1]) / max(2 * horizon, 8))
+        squares = np.average(values**2, axis=1, weights=weights)
+        variances += (n * squares / np.median(squares[1:]) + 1) / (n + 1) / 2
+    return np.sqrt(variances)
 
 
-@pytest.mark.parametrize("name", ["sc", "difp", "sdid"])
-def test_where_a_cohort_is_fitted_whole_each_draw_is_a_placebo_times_a_ratio_of_noise(name):
-    data = generate(n=9, starts=(7,))
-    fit, s = getattr(pt, name), scales(wide(data, "y"), 7)
-    controls, later = data[data["unit"] != "u00"], data["time"] >= 2007
-    plain = [
-        fit(FORMULA, controls.assign(treated=later & (data["unit"] == unit)), reps=2).att
-        for unit in controls["unit"].unique()
-    ]
-    result, expected = fit(FORMULA, data, cov_type="studentized"), s[0] / s[1:] * plain
-    np.testing.assert_allclose(np.sort(result.draws), np.sort(expected), atol=2e-4)
-    assert result.std_errors.iloc[0] == pytest.approx(np.sqrt(np.mean(expected**2)), rel=1e-3)
-    assert result.cov_type == "studentized" and "t(7)" in str(result.summary)
-    assert set(result.event_study(2).attrs["cov_type"]) == {"studentized"}
-    np.testing.assert_allclose(
-        np.sort(result.placebo_test().distribution), np.sort(plain), atol=2e-4
-    )
+@pytest.mark.parametrize("name", ["sc", "difp", "sdid", "did", "trop"])
+def test_one_units_interval_by_hand_from_the_weights_of_plain_fits(name):
+    data = generate(n=12, t=8, starts=(5,))
+    y, units = wide(data, "y"), data["unit"].unique()
+    options = FIXED if name == "trop" else {}
+    errors, residuals = [], []
+    for k, unit in enumerate(units):
+        own = data[(data["unit"] != "u00") | (k == 0)]
+        own = own.assign(treated=(own["unit"] == unit) & (own["time"] >= 2005))
+        fit = getattr(pt, name)(FORMULA, own, cov_type="none", **options)
+        weights = fit.weights(unit, 2006)
+        omega = weights.unit.reindex(units, fill_value=0.0).to_numpy() * (units != unit)
+        theta = weights.time.to_numpy()[:5]
+        gap = (y[k] - omega @ y / omega.sum())[:5]
+        residuals.append(gap - (0.0 if name == "sc" else theta @ gap / theta.sum()))
+        errors.append(fit.att)
+    s = noise_by_hand(np.array(residuals), 3)
+    alike = (np.minimum(s[1:], s[0]) / np.maximum(s[1:], s[0])) ** 1.5
+    error = s[0] * np.average((errors / s)[1:] ** 2, weights=alike) ** 0.5
+    df = round(alike.sum() ** 2 / (alike @ alike)) - 1
+    result = getattr(pt, name)(FORMULA, data, **options)
+    assert result.cov_type == "studentized" and f"t({df})" in str(result.summary)
+    assert result.std_errors.iloc[0] == pytest.approx(error, rel=1e-3)
+    assert np.sqrt(np.mean(result.draws**2)) == pytest.approx(result.std_errors.iloc[0])
+    ranked = result.placebo_test().distribution
+    np.testing.assert_allclose(np.sort(ranked), np.sort(errors[1:]), atol=2e-3)
+
+
+def null_tests(fit, panels, rows, length):
+    """Return the rows of `tidy` where some units are marked as treated, with no effect."""
+    found = []
+    for y in panels:
+        on = np.zeros(y.shape, bool)
+        on[rows, -length:] = True
+        found.append(fit(pt.Panel.from_arrays(y, on, strict=False), n_jobs=1).tidy())
+    return pd.concat(found)
+
+
+def shops(seed, first):
+    """Daily sales of 16 shops of unequal size, with a week. The first has the size `first`."""
+    rng = np.random.default_rng(seed)
+    size = np.r_[first, rng.lognormal(0, 0.5, 15)][:, None]
+    week = np.resize([1, 0.9, 0.9, 1, 1.2, 1.4, 0.8], 35)
+    return size * week * rng.lognormal(0, 0.1, (16, 35))
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
+@pytest.mark.parametrize("size", [0.4, 1, 5])
+@pytest.mark.parametrize("fit", [pt.did, pt.sdid])
+def test_the_default_suits_a_small_a_middle_and_a_large_market(fit, size):
+    found = null_tests(fit, (shops(seed, size) for seed in range(50)), 0, 7)
+    assert (found["pvalue"] > 0.05).mean() >= 0.88
+    # A small market's residuals keep some of its donors' season, which widens its interval.
+    widest = 1.8 if size < 1 else 1.4
+    assert 0.75 < found["std_error"].mean() / np.sqrt((found["estimate"] ** 2).mean()) < widest
+
+
+@pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
+@pytest.mark.parametrize("fit", [pt.did, pt.sdid])
+def test_constant_controls_do_not_dilute_the_few_that_have_counts(fit):
+    """This design needs the weights on controls of like noise, and their effective number."""
+    busy = (np.arange(18) < 4)[:, None]
+    panels = (busy * np.random.default_rng(seed).poisson(4.0, (18, 12)) for seed in range(40))
+    assert (null_tests(fit, panels, 0, 3)["pvalue"] > 0.05).mean() >= 0.85
+
+
+def test_a_unit_that_its_cohorts_weights_match_badly_has_a_wider_interval_than_the_cohort():
+    """SDID matches the mean of two units that trend apart, and neither unit itself."""
+    rng = np.random.default_rng(0)
+    loadings = np.r_[-1, 1, np.linspace(-2, 2, 20)][:, None]
+    y = loadings * 3 * rng.normal(size=24) + 0.3 * rng.normal(size=(22, 24))
+    result = pt.sdid(FORMULA, long(y=y, treated=np.outer(np.arange(22) < 2, np.arange(24) >= 20)))
+    assert result.std_errors.iloc[0] < 0.4
+    assert result.effects("unit")["std_error"].min() > 3 * result.std_errors.iloc[0]
+
+
+def test_the_joint_method_is_tested_against_the_pooled_from_the_same_draws():
+    data = generate(n=20, t=14, starts=(9, 9), noise=0.05)
+    growing = data["treated"] * (data["time"] - 2008) ** 2 * np.where(data["unit"] == "u00", 4, 0)
+    pt.trop(FORMULA, data, method="joint", **FIXED)
+    with pytest.warns(pt.ConstantEffectWarning):
+        pt.trop(FORMULA, data.assign(y=data["y"] + growing), method="joint", **FIXED)
 
 
 def uneven(own, seed=0):
@@ -51,11 +121,6 @@ def test_each_unit_of_a_staggered_design_gets_its_own_scale():
     assert 2.5 < loud / quiet < 10
 
 
-def test_the_summary_suggests_it_for_a_quiet_unit_only():
-    said = ["studentized" in str(pt.did(FORMULA, uneven([own])).summary) for own in (0.3, 1.5)]
-    assert said == [True, False]
-
-
 @pytest.mark.parametrize("first", [1, 7])
 def test_with_no_noise_before_treatment_it_is_the_plain_placebo(first):
     data = generate(starts=(first,))
@@ -70,26 +135,6 @@ def test_with_one_unit_each_control_is_left_out_once_and_rescaled(name):
     fits = (getattr(pt, name)(FORMULA, data, cov_type=c, **options) for c in PLACEBOS)
     plain, scaled = (np.sort(fit.draws) for fit in fits)
     assert len(scaled) == 8 and (np.sign(scaled) == np.sign(plain)).all()
-
-
-def test_the_standard_error_of_did_by_hand():
-    y = wide(data := uneven([0.5]), "y")
-
-    def gap(i):
-        return y[i] - np.delete(y, [0, i], axis=0).mean(axis=0)
-
-    gaps = np.array([gap(i) for i in range(30)])
-    surprises = gaps[:, 1:20] - gaps[:, :19].cumsum(axis=1) / np.arange(1, 20)
-    surprises *= np.r_[29 / 30, [28 / 29] * 29][:, None]  # a unit is part of its period's mean
-    v = np.average(np.abs(surprises), axis=1, weights=np.exp(np.arange(19) / 20)) ** 2
-    s = ((16 * v + np.median(v[1:])) / 17) ** 0.45
-    scaled = (gaps[1:, 20:].mean(axis=1) - gaps[1:, :20].mean(axis=1)) / s[1:]
-    alike = np.exp(-2 * np.log(s[1:] / s[0]) ** 2) + 0.1
-    result = pt.did(FORMULA, data, cov_type="studentized")
-    assert result.std_errors.iloc[0] == pytest.approx(
-        s[0] * np.average(scaled**2, weights=alike) ** 0.5
-    )
-    assert np.sqrt(np.mean(result.draws**2)) == pytest.approx(result.std_errors.iloc[0])
 
 
 def white(seed, n, starts, t=20, ends=None):
@@ -166,7 +211,7 @@ def test_the_default_adaptive_call_and_its_paths_take_one_fit_a_step(monkeypatch
     assert len(calls) == 7 and paths.shape == (9, 201) and paths.notna().all(axis=None)
 
 
-def test_composed_paths_are_those_of_refits_where_nothing_is_learnt():
+def test_paths_from_left_out_errors_are_those_of_refits_where_nothing_is_learnt():
     fits = (pt.trop(FORMULA, generate(n=9, starts=(7,)), cov_type=c, **FIXED) for c in PLACEBOS)
     np.testing.assert_allclose(*(fit.plot_data("placebo_paths") for fit in fits), atol=2e-3)
 
@@ -184,6 +229,15 @@ def test_the_summary_says_when_the_bootstrap_measures_how_effects_differ():
     varied = data.assign(y=data["y"] + data["treated"] * data["unit"].str[-1].astype(int))
     said = ["other units like" in " ".join(str(pt.did(FORMULA, d)).split()) for d in (data, varied)]
     assert said == [False, True]
+
+
+def test_that_note_costs_no_fit(monkeypatch):
+    data = generate(n=30, starts=(7,) * 10, factors=0).eval("y = y + 9 * treated * x")
+    calls, fit = [], Adaptive.fit
+    monkeypatch.setattr(Adaptive, "fit", lambda *a, **k: calls.append(1) or fit(*a, **k))
+    monkeypatch.delattr(Adaptive, "left_out")
+    result = pt.adaptive(FORMULA, data, reps=10, n_jobs=1)
+    assert "other units like" in " ".join(str(result).split()) and len(calls) == 11
 
 
 def test_a_contrast_counts_opposed_shocks_and_little_of_a_shared_one():

@@ -175,8 +175,8 @@ class _Tuning(TypedDict, total=False):
         str | None,
         About(
             '{"loo", "placebo"}, optional',
-            """Score a candidate on control cells left out one at a time, or on placebo blocks.
-            The default is ``"loo"``, except for TROP's pooled and joint methods.""",
+            """Score a candidate by forecasts of placebo paths, or by the paper's leave-one-out.
+            The default is ``"placebo"``, or ``"loo"`` with under four never-treated units.""",
         ),
     ]
     cv_cells: Annotated[
@@ -256,8 +256,8 @@ class ReadingOptions(TypedDict, total=False):
         str | None,
         About(
             '{"mask", "zero"}, optional',
-            """With ``aggregate="sum"``, what a cell with no rows is. The default masks it, with a
-            warning.""",
+            """With ``aggregate="sum"``, what a cell with no rows is. It must be given if there is
+            one.""",
         ),
     ]
     log: Annotated[

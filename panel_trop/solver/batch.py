@@ -105,7 +105,7 @@ class Solutions:
         return replace(parts[-1], **arrays)
 
 
-def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
+def _starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     """Return room for the factors of the short side, and the rank of the start put there."""
     factors = np.empty((short, short))
     if start is None or start.shape[1] != short:
@@ -114,7 +114,7 @@ def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     return factors, len(start)
 
 
-def own(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
+def _own(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
     """Return an array as compiled code takes it, which is the same one if it can be."""
     flags = array.flags
     fits = flags.c_contiguous and flags.writeable and flags.aligned and array.dtype == dtype
@@ -170,7 +170,7 @@ def solve(
     shapes = x.shape[1:], (across.shape[1], along.shape[1])
     if shapes != (shape, shape) or usable.shape != outcome.shape:
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
-    sizes = _ones(n_units) if counts is None else own(counts), _ones(n_periods)
+    sizes = _ones(n_units) if counts is None else _own(counts), _ones(n_periods)
     table, lambdas, targets = problems.table, problems.lambdas, problems.targets
     if n_units < n_periods:
         outcome, usable, x = outcome.swapaxes(-1, -2), usable.swapaxes(-1, -2), x.swapaxes(1, 2)
@@ -179,17 +179,17 @@ def solve(
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
     panels = np.zeros(len(table), np.int64) if problems.panels is None else problems.panels
-    factors, rank = starting_from(start, short)
+    factors, rank = _starting_from(start, short)
     fitted, report = blank(len(targets)), blank(len(table), REPORT_COLUMNS + len(x))
     settings = np.array(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
     (memory, addresses), signals = allocate(long, short, len(x)), watched()
-    mask = own(usable, np.bool_).view(np.uint8)
+    mask = _own(usable, np.bool_).view(np.uint8)
     rank = solve_batch.load()(
-        *(addresses, own(outcome).reshape(-1, short), mask.reshape(-1, short)),
-        *(own(x), *sizes, own(across), own(along)),
-        *(own(table, np.int64), own(panels, np.int64), own(lambdas), own(targets, np.int64)),
+        *(addresses, _own(outcome).reshape(-1, short), mask.reshape(-1, short)),
+        *(_own(x), *sizes, _own(across), _own(along)),
+        *(_own(table, np.int64), _own(panels, np.int64), _own(lambdas), _own(targets, np.int64)),
         *(settings, signals, factors, rank, fitted, report),
     )
     del memory

@@ -203,5 +203,5 @@ solve_batch = EntryPoint(
     "i8(i8[:, ::1], f8[:, ::1], u1[:, ::1], f8[:, :, ::1], f8[::1], f8[::1], f8[:, ::1],"
     " f8[:, ::1], i8[:, ::1], i8[::1], f8[:, ::1], i8[:, ::1], f8[::1], i8[::1], f8[:, ::1], i8,"
     " f8[::1], f8[:, ::1])",
-    notice="compiling the solver. This happens once and takes about 20 seconds.",
+    notice="compiling the solver. This happens once and takes about 15 seconds.",
 )

@@ -17,7 +17,7 @@ print(pt.Panel.from_formula(formula, data).describe())
 # ## The estimate
 #
 # One call chooses the weights, fits, and computes a standard error. With a single treated state
-# that comes from placebos: each of the 38 other states stands in for California once.
+# that comes from placebos: each of the 38 other states' errors, scaled to California's noise.
 
 # %%
 result = pt.trop(formula, data)

@@ -37,7 +37,7 @@ result.plot("event_study", leads=3)
 # ## Who was affected most?
 #
 # A cohort is the states that adopted in one year. Most have fewer than five, too few for the
-# bootstrap, so their standard errors come from the placebo.
+# bootstrap, so their standard errors come from the studentized placebo.
 
 # %%
 cohorts = result.effects(by="cohort")

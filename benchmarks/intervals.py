@@ -79,7 +79,7 @@ def one_run(design: Design, lambdas: dict[str, float], seed: int, draws: int) ->
             groups = result.effects("first_four")
             row, kind = groups.loc[True], groups.attrs["cov_type"][-1]
         run = {"error": row["estimate"] - truth, "covered": row["lower"] <= truth <= row["upper"]}
-        run |= {"width": row["upper"] - row["lower"], "placebo": kind == "placebo"}
+        run |= {"width": row["upper"] - row["lower"], "kind": kind}
         if design.events:
             path = result.event_study(LEADS)
             true = (path.index >= 0) + (design.case == "anticipation") * 2.0 * (path.index == -1)
@@ -102,16 +102,17 @@ def study(design: Design, arguments: argparse.Namespace) -> dict[str, object]:
         joblib.delayed(one_run)(design, lambdas, seed, arguments.draws)
         for seed in range(arguments.runs)
     )
-    runs = pd.DataFrame(joblib.Parallel(arguments.jobs)(calls)).astype(float)
+    runs = pd.DataFrame(joblib.Parallel(arguments.jobs)(calls))
+    kind = runs.pop("kind").mode()[0]
+    runs = runs.astype(float)
     rmse = np.sqrt((runs["error"] ** 2).mean())
     words = ["staggered" if design.staggered else "block", design.case]
     words += [f"{design.controls} controls"] * (design.controls != 40)
     words += ["tuned in each run"] * design.retuned + ["`cluster=`"] * bool(design.cluster)
-    words += ["unscaled"] * (design.cov_type == "placebo")
     row = {
         "Design": ", ".join(filter(None, words)),
         "Treated": design.treated,
-        "Inference": "placebo" if runs["placebo"].mean() > 0.5 else "bootstrap",
+        "Inference": kind,
         "Coverage, %": share(runs["covered"]),
         "Width": f"{runs['width'].mean():.2f}",
         "Width / ideal": f"{runs['width'].mean() / (2 * 1.96 * rmse):.2f}",

@@ -164,7 +164,6 @@ def calls():
         limits.UNSTORED: [
             saved(lambda fit: fit["panel"]["table"]["rows"].fill(10**7)),
             saved(lambda fit: fit["options"].update(reps=HUGE)),
-            saved(lambda fit: fit["inference"]["plan"].update(size=HUGE)),
             saved(lambda fit: fit["covariance"].update(draws=np.empty((HUGE, 0)))),
         ],
     }

@@ -188,7 +188,7 @@ def trop(formula: str | Panel, data: Data = None, **options: Unpack[TropOptions]
     >>> import panel_trop as pt
     >>> result = pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99())
     >>> result.cov_type, round(result.att)
-    ('placebo', -20)
+    ('studentized', -20)
     """
     return _fit("trop", formula, data, options)
 
@@ -281,10 +281,6 @@ def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[Adaptive
 
     Parameters
     ----------
-    cov_type : {"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}
-        How standard errors are computed. ``"auto"`` is the studentized placebo below five treated
-        units, and otherwise the bootstrap. ``"studentized"`` scales the controls' errors to the
-        treated units' own noise.
     retune : bool
         Learn the weights' shapes again in each draw of the bootstrap or the jackknife.
 

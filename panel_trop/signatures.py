@@ -207,9 +207,9 @@ class _Inference(TypedDict, total=False):
         str,
         About(
             '{"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}',
-            """How standard errors are computed. ``"auto"`` is the placebo below five treated
-            units, and otherwise the bootstrap. ``"studentized"`` scales the controls' errors to
-            the treated units' own noise.""",
+            """How standard errors are computed. ``"auto"`` is the studentized placebo below five
+            treated units, and otherwise the bootstrap. ``"studentized"`` scales the controls'
+            errors to the treated units' own noise.""",
         ),
     ]
     reps: Annotated[int, About("int", "The number of draws.")]

@@ -293,7 +293,7 @@ def test_workers_change_no_number():
 
     def numbers(**options):
         formula = "y + z ~ treated" + BAR
-        return pt.fit_many(formula, DATA, method="pooled", reps=12, **FIXED, **options).tidy()
+        return pt.fit_many(formula, DATA, method="pooled", reps=45, **FIXED, **options).tidy()
 
     local = numbers(n_jobs=1)
     where = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from panel_trop.estimators.base import Estimate
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.relative import unit_sizes
+from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConstantEffectWarning, PanelTropWarning
 from panel_trop.inference.covariance import Covariance
 from panel_trop.inference.draws import deviations, root_mean_square
@@ -41,13 +45,15 @@ def constancy_notices(
     return [ConstantEffectWarning(message)] if pvalue < 0.05 else []
 
 
-def _error_from_noise(variance: VarianceEstimator, shares: np.ndarray) -> float:
+def _error_from_noise(study: Study, shares: Floats, sizes: Floats) -> float:
     """Return a rough studentized standard error of DID, which has a closed form.
 
-    `shares` are the units' shares of the average. Within a cluster their errors are added up.
+    `shares` are the units' shares of the average, and `sizes` what their outcomes are divided by.
+    Within a cluster their errors are added up.
     """
-    study = variance.study
-    sample: Sample = variance.procedure.rescaled(study)
+    sample = study.sample
+    untreated = sample.untreated & ~np.isnan(sizes)[:, None]
+    sample = replace(sample, outcome=sample.outcome / sizes[:, None], untreated=untreated)
     controls = units_of(study, treatment_groups(study).controls)
     start, horizon = first_start(sample)
     scales = noise(two_way_residuals(sample, start), horizon, controls)
@@ -57,8 +63,8 @@ def _error_from_noise(variance: VarianceEstimator, shares: np.ndarray) -> float:
     during = sample.targets.any(axis=0)
     errors = (net[:, during].mean(axis=1) - net[:, :start].mean(axis=1)) / scales
     typical = np.sqrt(np.ma.filled((errors[controls] ** 2).mean(), np.nan))
-    sizes = np.nan_to_num(variance.procedure.estimator.sizes(study.sample))
-    return float(typical * np.linalg.norm(np.bincount(study.clusters, shares * scales * sizes)))
+    by_cluster = np.bincount(study.clusters, shares * scales * np.nan_to_num(sizes))
+    return float(typical * np.linalg.norm(by_cluster))
 
 
 def heterogeneity_notes(
@@ -76,14 +82,22 @@ def heterogeneity_notes(
     parts = np.where(sample.targets, shares * estimate.effects, 0.0).sum(axis=1)
     parts = np.bincount(study.clusters, parts - parts.sum() * shares.sum(axis=1))
     spread = min(error, float(np.linalg.norm(parts)))
-    if not spread > _WIDER * _error_from_noise(variance, shares.sum(axis=1)):
+    estimator = variance.procedure.estimator
+    amounts = sample.outcome[sample.untreated | sample.treated].min() >= 0.0 and not is_log
+    could_be_relative = amounts and not estimator.traits.relative
+    shares = shares.sum(axis=1)
+    if spread > _WIDER * _error_from_noise(study, shares, estimator.sizes(sample)):
+        remedy = "use cov_type='studentized'."
+        if could_be_relative:
+            remedy += " If effects are in proportion to size, relative=True may narrow it more."
+    elif could_be_relative and spread > _WIDER * _error_from_noise(
+        study, shares, unit_sizes(sample)
+    ):
+        remedy = "use relative=True, whose interval is studentized."
+    else:
         return []
-    note = (
+    return [
         f"The treated units' estimated effects differ widely, and the {variance.kind} counts that "
         "as uncertainty: its interval is for the mean effect in other units like these. For the "
-        "effect in these units themselves, use cov_type='studentized'."
-    )
-    amounts = sample.outcome[sample.untreated | sample.treated].min() >= 0.0 and not is_log
-    if amounts and not variance.procedure.estimator.traits.relative:
-        note += " If effects are in proportion to size, relative=True may narrow it more."
-    return [note]
+        f"effect in these units themselves, {remedy}"
+    ]

@@ -107,7 +107,7 @@ class Result:
         Examples
         --------
         >>> result.conf_int(0.9).loc["treated"].round(1).to_dict()
-        {'lower': -35.2, 'upper': -4.6}
+        {'lower': -34.5, 'upper': -5.3}
         """
         return self.tidy(level, alternative=alternative)[["lower", "upper"]].rename_axis(None)
 
@@ -119,7 +119,7 @@ class Result:
         Examples
         --------
         >>> result.tidy().loc["treated", ["estimate", "std_error"]].round(2).to_dict()
-        {'estimate': -19.89, 'std_error': 9.08}
+        {'estimate': -19.89, 'std_error': 8.64}
         """
         return parameters(self._fit, level, alternative)
 
@@ -239,7 +239,7 @@ class Result:
         DataFrame
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``pvalue``, ``n_cells`` and
             ``weight``, the group's share of `att`. ``attrs["cov_type"]`` names each row's kind
-            of inference: a group with too few treated units gets the placebo.
+            of inference: a group with too few treated units gets the studentized placebo.
 
         Examples
         --------
@@ -268,7 +268,7 @@ class Result:
         Examples
         --------
         >>> round(result.pretrend_test().pvalue, 2)
-        0.96
+        0.98
         """
         return lead_tests.pretrend_test(self._fit, leads)
 
@@ -407,7 +407,7 @@ class Result:
         Examples
         --------
         >>> round(result.equivalence_test(margin=10).pvalue, 2)
-        0.32
+        0.35
         """
         return lead_tests.equivalence_test(self._fit, leads, margin)
 
@@ -426,7 +426,7 @@ class Result:
         Examples
         --------
         >>> result.bias_bounds(1).round(1).to_dict("list")
-        {'lower': [-60.2], 'upper': [16.3]}
+        {'lower': [-53.8], 'upper': [15.6]}
         """
         return bias_bounds.bias_bounds(self._fit, multiples, level)
 
@@ -441,7 +441,7 @@ class Result:
         >>> rule = "I((state == 'Iowa') & (year >= 1975) & (year < 1978))"
         >>> trial = pt.did(f"packs ~ {rule} | state + year", data.query("year < 1989"))
         >>> round(trial.carryover_test(periods=2).pvalue, 2)
-        0.78
+        0.72
         """
         return carryover.carryover_test(self._fit, periods)
 

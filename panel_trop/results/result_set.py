@@ -151,7 +151,7 @@ class ResultSet(Mapping[Key, Result]):
     ) -> pd.Series:
         """Return the effect of `a` less that of `b`, with the columns of `Result.tidy`.
 
-        Fits on the same units are paired draw by draw, and fits on different units are
+        Fits that share units are paired draw by draw, and fits on different units are
         independent. A contrast between two samples is a triple difference.
 
         Parameters

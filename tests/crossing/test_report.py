@@ -162,6 +162,8 @@ def rivals(case, text):
 def method(case, text):
     lingers = case.row["design"] == "on and off" and case.row["estimator"] != "adaptive"
     inference = case["cov_type"] if calls.expected_inference(case.truth) else "no interval"
+    if case.row["arms"] and case.row["cov_type"] in ("bootstrap", "jackknife"):
+        inference = "panel-trop"  # the report is on one arm, which is studentized if it is small
     return [inference, *filter(None, [case.row["anticipation"], lingers * case.row["carryover"]])]
 
 

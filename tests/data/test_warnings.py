@@ -131,4 +131,4 @@ def test_a_two_by_two_panel_gives_the_estimate_and_nan():
     data = long(y=np.array([[1.0, 5.0], [2.0, 3.0]]), treated=np.array([[0, 1], [0, 0]]))
     result = warned(pt.TuningWarning, "too few untreated cells", FORMULA, data, reps=9)
     assert result.att == pytest.approx(3) and np.isnan(result.std_errors.iloc[0])
-    assert "needs more never-treated units" in str(result.summary)
+    assert "needs two untreated units" in str(result.summary)

@@ -36,7 +36,7 @@ def test_reference_case(case):
 def test_rivals_on_proposition_99(estimator, att, tolerance):
     result = estimator(SMOKING, pt.datasets.load_prop99())
     assert result.att == pytest.approx(att, abs=tolerance)
-    assert result.converged and result.cov_type == "placebo" and len(result.draws) == 38
+    assert result.converged and result.cov_type == "studentized" and len(result.draws) == 38
 
 
 @pytest.mark.parametrize("penalty", [np.inf, 0.5])

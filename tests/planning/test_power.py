@@ -139,9 +139,12 @@ def test_the_band_meets_the_goal_at_the_ends_of_the_interval(past):
     assert len(plan.plot().collections) == 1
 
 
+@pytest.mark.filterwarnings("ignore::panel_trop.InferenceWarning")
 def test_white_noise_gives_the_textbook_minimum():
     data = long(y=np.random.default_rng(1).normal(50, 1, size=(40, 60)))
-    plan = pt.power(PAST, data, n_treated=1, n_post=4, estimator="did", windows=24, reps=39)
+    plan = pt.power(
+        PAST, data, n_treated=1, n_post=4, estimator="did", windows=24, reps=39, cov_type="placebo"
+    )
     error = np.sqrt((1 / 4 + 1 / 43) * (1 + 1 / 39))
     assert plan.mde == pytest.approx(stats.t(38).ppf([0.975, 0.8]).sum() * error, rel=0.1)
     assert plan.mde_percent == pytest.approx(2 * plan.mde, rel=0.01)

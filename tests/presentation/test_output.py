@@ -63,7 +63,7 @@ def test_compare_leaves_meaningless_slots_blank(three):
     rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(pt.compare(three).summary.as_csv()))}
     assert rows["Estimator"] == ["TROP (local)", "SDID", "PanelOLS"]
     assert rows["Treated units"] == ["1", "1", ""] and rows["lambda_time"][1:] == ["", ""]
-    assert [cell.count("*") for cell in rows["treated"]] == [2, 0, 3]
+    assert [cell.count("*") for cell in rows["treated"]] == [2, 3, 3]
     assert np.isnan(three["TROP"].to_linearmodels().rsquared)
 
 

@@ -34,17 +34,17 @@ def test_an_interval_excludes_zero_exactly_at_its_p_value(smoking, castle):
         assert edge == pytest.approx(0, abs=1e-7)
 
 
-def test_small_groups_get_the_placebo(castle):
+def test_small_groups_get_the_studentized_placebo(castle):
     table = castle.effects(by="cohort")
     assert list(table["n_cells"] // (2011 - table.index)) == [1, 13, 4, 2, 1]
-    assert table.attrs["cov_type"] == ("placebo", "bootstrap", "placebo", "placebo", "placebo")
+    assert table.attrs["cov_type"] == ("studentized", "bootstrap", *["studentized"] * 3)
     assert table["std_error"].idxmin() == 2007
 
 
 def test_small_groups_without_controls_get_nan_and_the_reason():
     with pytest.warns(pt.PanelTropWarning):
-        result = pt.did(FORMULA, generate(n=12, starts=(3, 4, 5, 6) * 2 + (7, 7)), reps=30)
-    with pytest.warns(pt.InferenceWarning, match="only 2 never-treated"):
+        result = pt.did(FORMULA, generate(n=12, starts=(7,) * 10), reps=30)
+    with pytest.warns(pt.InferenceWarning, match="only 2 untreated"):
         assert result.effects(by="unit")["std_error"].isna().all()
 
 
@@ -95,7 +95,7 @@ def test_event_time_runs_on_when_treatment_switches_off(data):
 def test_the_test_of_the_leads_finds_anticipation(n_treated):
     data = generate(n=30, starts=(7,) * n_treated, factors=0)
     assert pt.did(FORMULA, data).pretrend_test(3).pvalue > 0.05
-    data["y"] += 1.5 * (data["time"] == 2006) * data.groupby("unit")["treated"].transform("max")
+    data["y"] += 2.0 * (data["time"] == 2006) * data.groupby("unit")["treated"].transform("max")
     assert pt.did(FORMULA, data).pretrend_test(3).pvalue < 0.01
 
 

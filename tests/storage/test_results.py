@@ -65,9 +65,10 @@ def test_a_new_process_gives_the_same_answers(saved):
 
 def parts(item, name="fit"):
     """Yield all that a fit holds, but for what a file leaves out on purpose."""
-    left_out = ("_memory", "learnt", "main", "frame", "metric", "unit_distance", "_slopes")
+    left_out = ("_memory", "learnt", "frame", "metric", "unit_distance")
+    left_out += ("procedure", "methods")  # they follow from the estimator and the options
     left_out += ("rows", "cells", "weights") * name.endswith(".source")
-    if dataclasses.is_dataclass(item) or name.endswith(".variance"):
+    if dataclasses.is_dataclass(item):
         names = (
             [f.name for f in dataclasses.fields(item)] if hasattr(item, "__match_args__") else []
         )

@@ -178,9 +178,9 @@ def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
         estimator = _for_costs(fit, costs, is_log)
         if estimator is None:
             return None
-        options = fit.uncertainty.options
+        options = fit.variance.options
         if fit.traits.relative and not estimator.traits.relative:  # or "auto" would change its kind
-            options = replace(options, cov_type=fit.uncertainty.verdict.kind)
+            options = replace(options, cov_type=fit.variance.kind)
         fitted = sample.outcome / fit.estimator.sizes(sample)[:, None]
         ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
         unit = float(ours / theirs) if ours and theirs else 1.0

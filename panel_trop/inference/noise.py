@@ -1,109 +1,117 @@
-"""How noisy the treated units are beside the controls. The plain placebo takes them as equal."""
+"""The one measure of a unit's noise, from its residuals before treatment.
+
+A residual is the unit's gap from its donors, less the gap that the time weights expect. So a
+trend or a season that the donors share is no noise, and one that they lack is.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy import special
 
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 
-_MATERIAL = 1.25  # a smaller ratio costs a 95% interval under seven points of coverage
-_SIZE = 0.05
-_PRIOR = 3  # changes, by which a unit's noise is pulled towards the median
-_POWER = 0.75  # below one, because a unit's noise is partly luck
-
-
-def _outcome(sample: Sample) -> Floats:
-    """Return the outcome net of the strata's paths, which take much of a small stratum's noise."""
-
-    def net() -> Floats:
-        values = sample.net_of_strata(first_stage(sample).adjusted)
-        if sample.strata is None:
-            return values
-        n = np.bincount(sample.strata)[sample.strata, None]
-        return values * np.sqrt(n / np.maximum(n - 1.0, 1.0))
-
-    return sample.remember("net", net)
+_SHORTEST_MEMORY = 8  # periods over which the weight of a residual falls by a factor of e
+_LONGEST_SEASON = 53  # periods
+_SEASONAL_FALL = 0.4  # of the mean square of one-period changes
+_SEASONAL_ROWS = 0.15  # the share of the rows in which it must fall so far
 
 
-def _unit_noise(sample: Sample, controls: Rows) -> tuple[Floats, Floats]:
-    """Return each unit's variance relative to the controls', and its degrees of freedom.
+def recency(n_periods: int, horizon: int) -> Floats:
+    """Return weights on the periods that fade over twice the treatment's length."""
+    weights: Floats = np.exp(-np.arange(n_periods)[::-1] / max(2 * horizon, _SHORTEST_MEMORY))
+    return weights
 
-    It is measured on changes between untreated periods, net of the controls' mean change and of
-    the unit's own drift, so that trends and slow factors do not count as noise.
+
+def _mean_squares(values: Floats, horizon: int, controls: Rows) -> Floats:
+    """Return each row's recent mean square, over the typical one of the controls."""
+    weights = ~np.isnan(values) * recency(values.shape[1], horizon)
+    mass = weights.sum(axis=1)
+    squares = np.nansum(weights * values**2, axis=1) / np.maximum(mass, 1e-300)
+    theirs = squares[controls][mass[controls] > 0.0]
+    if not theirs.any():
+        return np.ones(len(squares))
+    # Most controls may be constant, as sparse counts are, and leave only rounding in the median.
+    typical = np.median(theirs) if np.median(theirs) > 1e-12 * theirs.mean() else theirs.mean()
+    ratios: Floats = squares / typical
+    return ratios
+
+
+def season(residuals: Floats) -> int:
+    """Return the first lag over which some rows change far less than over one period; or 1.
+
+    Donors share the season of most units, so it shows only in the few that are unlike them.
     """
-    changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
-    seen = ~np.isnan(changes)
-    seen &= seen[controls].sum(axis=0) > 1
-    changes, n = np.where(seen, changes, 0.0), np.maximum(seen[controls].sum(axis=0), 2)
-    changes = seen * (changes - changes[controls].sum(axis=0) / n)
-    cells = seen.sum(axis=1)
-    squares = seen * (changes - (changes.sum(axis=1) / np.maximum(cells, 1))[:, None]) ** 2
-    expected = seen @ (squares[controls].sum(axis=0) / n * (n + 1) / (n - 1))
-    known = (expected > 1e-24 * np.var(sample.outcome[sample.untreated])) & (cells > 1)
-    ratio = np.where(known, squares.sum(axis=1) / np.where(known, expected, 1.0), 1.0)
-    return ratio, np.where(known, 2.0 * (cells - 1) / 3.0, 0.0)  # adjacent changes overlap
+    recent = residuals[:, -3 * _LONGEST_SEASON :]
+    sizes = []
+    for lag in range(1, recent.shape[1] // 3 + 1):
+        squares = (recent[:, lag:] - recent[:, :-lag]) ** 2
+        n = (~np.isnan(squares)).sum(axis=1)
+        sizes.append(np.nansum(squares, axis=1) / np.where(n > 0, n, np.nan))
+        if (sizes[-1] < _SEASONAL_FALL * sizes[0]).sum() > _SEASONAL_ROWS * len(recent):
+            return lag
+    return 1
 
 
-def typical_noise(sample: Sample) -> Floats:
-    """Return for each unit the size of the changes on its side, the treated one or the other."""
-    changes = np.diff(np.where(sample.untreated, _outcome(sample), np.nan), axis=1)
-    seen, sizes = ~np.isnan(changes), np.ones(len(changes))
-    common = np.nansum(changes[sample.controls], axis=0) / np.maximum(
-        seen[sample.controls].sum(axis=0), 1
-    )
-    treated = sample.treated.any(axis=1)
-    for side in (treated, ~treated):
-        if len(values := (changes - common)[side][seen[side]]):
-            sizes[side] = values.std() or 1.0
-    return sizes
+def _moving_means(values: Floats, length: int) -> Floats:
+    """Return the means of each run of periods, over its cells that are not NaN."""
+    totals = np.pad([np.nan_to_num(values), ~np.isnan(values)], ((0, 0), (0, 0), (1, 0)))
+    totals = totals.cumsum(axis=2)
+    sums, n = totals[:, :, length:] - totals[:, :, :-length]
+    means: Floats = sums / np.where(n > 0, n, np.nan)
+    return means
 
 
-def excess_noise(sample: Sample, loadings: Any, controls: Rows) -> Floats:
-    """Return, for each statistic, how many times noisier its units are than the controls.
+def noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:
+    """Return each row's noise, where that of the median one of the `controls` is about one.
 
-    `loadings` is statistics × units. The result is 1 unless the excess is both material and
-    significant, so it never narrows an interval.
+    Take the mean square v of the residuals, which shows drift, and that of their changes, which
+    shows passing noise, each over the controls' median. With n changes, each is shrunk to
+    (n v + 1) / (n + 1). The noise is the root of their mean.
+
+    A season mostly cancels in an effect. So where there is one, the changes are over a season, and
+    the residuals are averaged over the `horizon`.
     """
-    ratio, freedom = sample.remember(
-        ("noise", controls.tobytes()), lambda: _unit_noise(sample, controls)
-    )
-    squares, n = loadings.power(2), loadings.shape[1]
-    known = (freedom > 0.0)[:n].astype(float)
-    mass = squares @ known
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variance = squares @ (ratio[:n] * known) / mass
-        df = mass**2 / (squares.power(2) @ (known / np.maximum(freedom[:n], 1e-9)))
-        clear = variance > np.maximum(special.chdtri(df, _SIZE) / df, _MATERIAL**2)
-    return np.sqrt(np.where(clear, variance, 1.0))
+    lag = season(residuals[controls])
+    changes = residuals[:, lag:] - residuals[:, :-lag]
+    n_changes = (~np.isnan(changes)).sum(axis=1)
+    n_levels = np.maximum((~np.isnan(residuals)).sum(axis=1) - 1, 0)
+    if lag > 1:
+        residuals = _moving_means(residuals, min(horizon, residuals.shape[1] // 2))
+    variances = np.zeros(len(residuals))
+    for values, n in ((residuals, n_levels), (changes, n_changes)):
+        variances += (n * _mean_squares(values, horizon, controls) + 1.0) / (n + 1.0) / 2.0
+    return np.sqrt(variances)
 
 
-def noise_scales(sample: Sample, first: int) -> Floats:
-    """Return each unit's noise over the periods before `first`, from its one-period changes."""
-    waiting = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
-    changes = np.diff(np.where(waiting, _outcome(sample), np.nan)[:, :first], axis=1)
-    changes = changes[:, (~np.isnan(changes)).sum(axis=0) > 1]
-    if not changes.size:
-        return np.ones(len(changes))
-    n = (~np.isnan(changes)).sum(axis=1)
-    squares = np.nansum((changes - np.nanmedian(changes, axis=0)) ** 2, axis=1)
-    means, rounding = squares[n > 0] / n[n > 0], 1e-24 * np.var(sample.outcome[sample.untreated])
-    typical = next((v for v in (np.median(means), means.mean()) if v > rounding), None)
-    if typical is None:
-        return np.ones(len(changes))
-    scales: Floats = ((squares / typical + _PRIOR) / (n + _PRIOR)) ** (_POWER / 2.0)
-    return scales
+def history(sample: Sample) -> Mask:
+    """Flag each unit's untreated cells before its first treatment."""
+    cells: Mask = sample.untreated & ~np.logical_or.accumulate(sample.treated, axis=1)
+    return cells
 
 
-def noise_ratios(sample: Sample, actors: Rows) -> Floats:
-    """Return (draws × targets) ratios of a treated unit's noise to that of its stand-in."""
-    units, ratios = sample.treated_units, np.ones(actors.shape)
-    adoption = sample.treated[units].argmax(axis=1)
-    for first in np.unique(adoption):
-        scales, cohort = noise_scales(sample, first), adoption == first
-        ratios[:, cohort] = scales[units[cohort]] / scales[actors[:, cohort]]
-    return np.repeat(ratios, sample.targets[units].sum(axis=1), axis=1)
+def two_way_residuals(sample: Sample, stop: int) -> Floats:
+    """Return residuals that cost no fit: those of fixed effects in the history before `stop`."""
+    outcome = first_stage(sample).adjusted
+    cells = history(sample) & (np.arange(outcome.shape[1]) < stop)
+    if not cells.any():
+        return np.full((len(outcome), stop), np.nan)
+    residuals = np.where(cells, outcome - sample.additive(outcome, cells), np.nan)[:, :stop]
+    if sample.strata is None:
+        return residuals
+    n = np.bincount(sample.strata)[sample.strata, None]  # a small stratum's mean absorbs much noise
+    return residuals * np.sqrt(n / np.maximum(n - 1.0, 1.0))
+
+
+def first_start(sample: Sample) -> tuple[int, int]:
+    """Return the first period of treatment, and the number of periods that have a target."""
+    start = sample.treated[sample.treated_units].argmax(axis=1).min()
+    return int(start), int(sample.targets.any(axis=0).sum())
+
+
+def noise_ratio(sample: Sample, controls: Rows) -> float:
+    """Return the treated units' noise over the controls', each in root mean square."""
+    start, horizon = first_start(sample)
+    variances = noise(two_way_residuals(sample, start), horizon, controls) ** 2
+    return float(np.sqrt(variances[sample.treated_units].mean() / variances[controls].mean()))

@@ -175,8 +175,8 @@ class _Tuning(TypedDict, total=False):
         str | None,
         About(
             '{"loo", "placebo"}, optional',
-            """Score a candidate on control cells left out one at a time, or on placebo blocks.
-            The default is ``"loo"``, except for TROP's pooled and joint methods.""",
+            """Score a candidate by forecasts of placebo paths, or by the paper's leave-one-out.
+            The default is ``"placebo"``, or ``"loo"`` with under four never-treated units.""",
         ),
     ]
     cv_cells: Annotated[
@@ -207,9 +207,9 @@ class _Inference(TypedDict, total=False):
         str,
         About(
             '{"auto", "bootstrap", "placebo", "studentized", "jackknife", "none"}',
-            """How standard errors are computed. ``"auto"`` is the placebo below five treated
-            units, and otherwise the bootstrap. ``"studentized"`` scales the controls' errors to
-            the treated units' own noise.""",
+            """How standard errors are computed. ``"auto"`` is the studentized placebo below five
+            treated units, and otherwise the bootstrap. ``"studentized"`` scales the controls'
+            errors to the treated units' own noise.""",
         ),
     ]
     reps: Annotated[int, About("int", "The number of draws.")]

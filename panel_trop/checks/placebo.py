@@ -16,8 +16,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, counted, emit
 from panel_trop.fit import Fit
-from panel_trop.inference.plans import stand_ins_of
-from panel_trop.inference.rules import placebo_obstacle
+from panel_trop.inference.placebo import Placebo
 from panel_trop.inference.unknowable import NO_NOISE, rounding_error
 from panel_trop.options import check_choice
 
@@ -80,7 +79,7 @@ def stand_ins(fit: Fit) -> pd.Index:
     """Name the unit that stood in for the treated one in each placebo draw, or the units."""
     units, rows = (
         fit.panel.units,
-        fit.study.sample.rows[stand_ins_of(fit.study, fit.uncertainty.plan("placebo"))],
+        fit.study.sample.rows[fit.variance.placebo.placebo_units(fit.study)],
     )
     if rows.shape[1] == 1:
         return units[rows[:, 0]]
@@ -96,7 +95,7 @@ def _exchangeable(fit: Fit) -> Rows:
     that counted twice would allow a p-value which they cannot give.
     """
     sample = fit.study.sample
-    units = stand_ins_of(fit.study, fit.uncertainty.plan("placebo"))
+    units = fit.variance.placebo.placebo_units(fit.study)
     if sample.strata is None:
         return np.arange(len(units))
     wanted = np.sort(sample.strata[sample.treated_units])
@@ -122,12 +121,12 @@ def _gap_ratios(fit: Fit) -> pd.DataFrame:
 
 
 def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
-    if obstacle := placebo_obstacle(fit.study, fit.uncertainty.options):
+    if obstacle := Placebo.obstacle(fit.study, fit.variance.options):
         raise PanelError(obstacle)
     with fit.workers() as workers:
-        draws = fit.uncertainty.exact("placebo", workers)
+        draws = fit.variance.draws("placebo", workers)
     emit(draws.notices())
-    values = fit.uncertainty.overall().of(draws.effects, draws.counts)[:, 0]
+    values = fit.variance.overall().of(draws.effects, draws.counts)[:, 0]
     table = pd.DataFrame({"estimate": values}, stand_ins(fit))
     stat = fit.att
     if statistic == "rmspe_ratio":
@@ -199,7 +198,7 @@ def placebo_test(
     else:
         test = _over_time(fit, alternative)
     noiseless = test.table["estimate"].abs().max() <= rounding_error(fit.study.sample)
-    if noiseless or (over == "units" and fit.uncertainty.shows_no_noise(fit.uncertainty.main)):
+    if noiseless or (over == "units" and fit.variance.shows_no_noise(fit.variance.procedure)):
         emit([InferenceWarning(f"The p-value is NaN: {NO_NOISE}.")])
         return replace(test, pvalue=np.nan)
     return test

@@ -11,24 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.memory import Remembers
-from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, TARGETS, Floats, Integers, solve_batch
+from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Floats, Integers, solve_batch
 from panel_trop.solver.signals import raise_if_stopped, watched
 from panel_trop.solver.workspace import allocate
 
-__all__ = [
-    "COMPARING",
-    "EXACT",
-    "PROBE",
-    "RESAMPLING",
-    "ROUGH",
-    "SCREENING",
-    "TARGETS",
-    "TUNING",
-    "Accuracy",
-    "Problems",
-    "Solutions",
-    "solve",
-]
+__all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Solutions", "solve"]
 
 # The order of the columns once units and periods have changed places.
 _TURNED_TABLE, _TURNED_LAMBDAS = np.array([1, 0, 3, 2, 4, 5]), np.array([1, 0, 2])
@@ -40,9 +27,7 @@ class Accuracy:
     """When a solve stops: both the relative duality gap and the change in the fit are small.
 
     `change` is in standard deviations of the outcome net of its row and column means. A
-    positive `slack` lets far periods be merged; see `windows`. With `unpacked`, the problems go
-    to the packed solver, and those that it cannot take are solved to that accuracy. So are those
-    that keep a pack waiting much beyond `free_sweeps`.
+    positive `slack` lets far periods be merged; see `windows`.
     """
 
     gap: float
@@ -50,23 +35,11 @@ class Accuracy:
     max_sweeps: int = 3000
     refinements: int = 0
     slack: float = 0.0
-    unpacked: Accuracy | None = None
-    free_sweeps: int = 10
-
-    @functools.cached_property
-    def singly(self) -> Accuracy:
-        """The accuracy for the solver of single problems, whose fit must be at least as still."""
-        if self.unpacked is None:
-            return self
-        return replace(self.unpacked, change=min(self.change, self.unpacked.change))
 
 
 EXACT = Accuracy(gap=1e-5, change=3e-5, refinements=3)
 RESAMPLING = Accuracy(gap=1e-4, change=2e-4, slack=0.005)
-ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500)
-SCREENING = Accuracy(gap=1e-2, change=5e-3, max_sweeps=500, slack=0.3)
-TUNING = Accuracy(gap=1e-2, change=1e-3, slack=0.02, unpacked=ROUGH)
-COMPARING = Accuracy(gap=3e-2, change=3e-3, slack=0.3, unpacked=SCREENING)
+ROUGH = Accuracy(gap=1e-3, change=1e-3, max_sweeps=500, slack=0.02)
 
 
 @dataclass(frozen=True)
@@ -81,8 +54,7 @@ class Problems(Remembers):
         Tables of distances, shared by the problems.
     table : (P, 6) integer array
         The row of each distance table; the unit and period of one more masked cell, or −1
-        for none, or `TARGETS` for all that the problem predicts, which must be usable;
-        and the start and end of the problem's rows in `targets`.
+        for none; and the start and end of the problem's rows in `targets`.
     lambdas : (P, 3) array
         ``λ_unit, λ_time, λ_nn``. With `PROBE` as ``λ_nn`` the solve reports ``λ_max``.
     targets : (C, 2) integer array
@@ -133,7 +105,7 @@ class Solutions:
         return replace(parts[-1], **arrays)
 
 
-def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
+def _starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     """Return room for the factors of the short side, and the rank of the start put there."""
     factors = np.empty((short, short))
     if start is None or start.shape[1] != short:
@@ -142,7 +114,7 @@ def starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     return factors, len(start)
 
 
-def own(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
+def _own(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
     """Return an array as compiled code takes it, which is the same one if it can be."""
     flags = array.flags
     fits = flags.c_contiguous and flags.writeable and flags.aligned and array.dtype == dtype
@@ -198,7 +170,7 @@ def solve(
     shapes = x.shape[1:], (across.shape[1], along.shape[1])
     if shapes != (shape, shape) or usable.shape != outcome.shape:
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
-    sizes = _ones(n_units) if counts is None else own(counts), _ones(n_periods)
+    sizes = _ones(n_units) if counts is None else _own(counts), _ones(n_periods)
     table, lambdas, targets = problems.table, problems.lambdas, problems.targets
     if n_units < n_periods:
         outcome, usable, x = outcome.swapaxes(-1, -2), usable.swapaxes(-1, -2), x.swapaxes(1, 2)
@@ -207,17 +179,17 @@ def solve(
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
     panels = np.zeros(len(table), np.int64) if problems.panels is None else problems.panels
-    factors, rank = starting_from(start, short)
+    factors, rank = _starting_from(start, short)
     fitted, report = blank(len(targets)), blank(len(table), REPORT_COLUMNS + len(x))
     settings = np.array(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
     (memory, addresses), signals = allocate(long, short, len(x)), watched()
-    mask = own(usable, np.bool_).view(np.uint8)
+    mask = _own(usable, np.bool_).view(np.uint8)
     rank = solve_batch.load()(
-        *(addresses, own(outcome).reshape(-1, short), mask.reshape(-1, short)),
-        *(own(x), *sizes, own(across), own(along)),
-        *(own(table, np.int64), own(panels, np.int64), own(lambdas), own(targets, np.int64)),
+        *(addresses, _own(outcome).reshape(-1, short), mask.reshape(-1, short)),
+        *(_own(x), *sizes, _own(across), _own(along)),
+        *(_own(table, np.int64), _own(panels, np.int64), _own(lambdas), _own(targets, np.int64)),
         *(settings, signals, factors, rank, fitted, report),
     )
     del memory

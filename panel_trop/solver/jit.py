@@ -21,7 +21,12 @@ from panel_trop.exceptions import PanelError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,  # they serve array expressions, which no kernel has
+}
 _OTHERS = "adaptive, sdid, sc, difp or did"
 _NO_JIT = (
     "NUMBA_DISABLE_JIT is set, and the solver of TROP and matrix completion runs only when it is "

@@ -16,7 +16,7 @@ from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.exceptions import PanelError, PanelTropWarning, ScaleWarning, emit, listed
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, Totals
-from panel_trop.inference.intervals import COLUMNS, Spread, tested
+from panel_trop.inference.intervals import COLUMNS, StandardErrors, tested
 from panel_trop.tidy.contrasts import statistics
 from panel_trop.tidy.effects import check_groups, effects, grouping
 
@@ -27,7 +27,7 @@ class Means(NamedTuple):
     """An average effect in each group: its definition, its draws, and its row of `COLUMNS`."""
 
     averages: Averages
-    spread: Spread
+    spread: StandardErrors
     rows: Floats
     notices: list[PanelTropWarning]
 
@@ -44,9 +44,9 @@ def means_of(fit: Fit, averages: Averages, level: float, as_asked: bool = True) 
     """Test some averages. If `as_asked`, the one of all the cells has the fit's kind of draws."""
     whole = averages.sums is None and not averages.groups.any()
 
-    def run() -> tuple[Spread, list[PanelTropWarning]]:
+    def run() -> tuple[StandardErrors, list[PanelTropWarning]]:
         with fit.workers() as workers:
-            return fit.uncertainty.spread(averages, workers, as_asked=whole and as_asked)
+            return fit.variance.standard_errors(averages, workers, as_asked=whole and as_asked)
 
     # Each row of `lift` and `per`, at any level, starts from one of these.
     key = "spread of the mean", averages.weights.tobytes(), as_asked
@@ -91,7 +91,7 @@ def _curvature(fit: Fit, means: Means, rate: float, factors: Floats) -> Floats:
     ratios = np.ones(len(means.rows))
     for kind in set(means.spread.kinds.tolist()) - {"none"}:
         with fit.workers() as workers:
-            draws = whole.uncertainty.draws(kind, workers)
+            draws = whole.variance.draws(kind, workers)
         logs = rate * draws.effects
         linear = np.ma.masked_invalid(averages.of(logs, draws.counts))
         exact = np.ma.masked_invalid(np.log(averages.of(np.exp(logs) / smeared, draws.counts)))
@@ -132,7 +132,7 @@ def _log_totals(
     observed = scale.amounts(sample.outcome[sample.targets])
     predicted = found.factors * observed * np.exp(-scale.rate * fit.effects)
     # A few large units may carry the total, which the rule for "auto" then gives to the placebo.
-    as_asked = fit.uncertainty.options.cov_type != "auto"
+    as_asked = fit.variance.options.cov_type != "auto"
     averages = _averages(groups, predicted, members)
     if fit.traits.constant_effect:
         averages = Averages(groups, fit.study.shares)

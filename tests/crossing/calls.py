@@ -6,7 +6,6 @@ import inspect
 import tempfile
 import warnings
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -228,18 +227,7 @@ class Case:
         result = fit(self.row, self.written)
         return result, reopened(result) if way == "loaded" else result
 
-    def attempt(self, call):
-        """Run a call, as on a panel that is large enough for the row's kind of placebo."""
-        if self.row["estimator"] != "composed":
-            return attempt(call)
-        with mock.patch.multiple(
-            "panel_trop.inference.composed",
-            _SLOW=0,
-            _LEAST_GAIN=0,
-            _FEWEST_CONTROLS=0,
-            _LEAST_LEFT=0,
-        ):
-            return attempt(call)
+    attempt = staticmethod(attempt)
 
     @functools.cached_property
     def arms(self):
@@ -280,12 +268,11 @@ def expected_inference(truth):
     """Return the kinds of inference that the fit may use; none if it can have no interval."""
     asked, (treated, _) = truth.row["cov_type"], truth.clusters
     relative = truth.row["relative"]
-    placebo = "studentized" if truth.row["estimator"] == "adaptive" or relative else "placebo"
     paired = truth.row["strata"] and truth.clusters[1] < 5
     if asked == "auto" and (treated < 5 or (relative and not paired)):
-        asked = placebo
+        asked = "studentized"
     if asked == "auto":  # uneven weights can leave too few treated units that count
-        return {"bootstrap"} if lacks_placebos(truth) else {"bootstrap", placebo}
+        return {"bootstrap"} if lacks_placebos(truth) else {"bootstrap", "studentized"}
     impossible = {
         "none": True,
         "bootstrap": treated < 2,

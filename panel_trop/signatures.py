@@ -124,8 +124,23 @@ class _Distances(TypedDict, total=False):
 
 
 class _Cells(TypedDict, total=False):
+    weights: Annotated[
+        Hashable | None,
+        About(
+            _COLUMN,
+            """Regression weights, such as population. A unit of weight 2 counts as two copies, in
+            the fit, in tuning and in every average. Only ratios matter, and a zero drops the cell.
+            If they vary over time, DID fits with each cell's own, and the other estimators with
+            the unit's mean before treatment.""",
+        ),
+    ]
     effect_weights: Annotated[
-        Hashable | None, About(_COLUMN, "Weights for averages of cell effects, such as population.")
+        Hashable | None,
+        About(
+            _COLUMN,
+            """Weights for averages of the treated cells' effects only. The controls stay
+            unweighted, so for a population use `weights`.""",
+        ),
     ]
     anticipation: Annotated[
         int,

@@ -29,8 +29,8 @@ class Aggregation:
             raise PanelError("row_weights must be the name of one column of the data.")
         if self.weights is not None and self.how is None:
             raise PanelError(
-                "row_weights weights the rows of a cell, so it needs aggregate=. To weight the "
-                "effects of whole cells, use effect_weights=."
+                "row_weights weights the rows of a cell, so it needs aggregate=. To weight "
+                "whole cells, use weights=."
             )
         if self.absent is not None:
             check_choice("absent", self.absent, ("mask", "zero"))

@@ -40,7 +40,7 @@ def _first_stage(sample: Sample) -> FirstStage:
     coefficients, absorbed = np.full(k, np.nan), np.zeros(k, bool)
     if k == 0 or not usable.any():
         return FirstStage(coefficients, absorbed, sample.outcome, np.empty((0, 0)), np.empty(0))
-    root = np.sqrt(sample.counts)[np.nonzero(usable)[0]]
+    root = np.sqrt(sample.cell_counts[usable])
 
     def within(values: Floats) -> Floats:
         net: Floats = (values - sample.additive(values))[usable] * root

@@ -34,11 +34,12 @@ def forecast_rule(past: Floats, future: Floats, counts: Floats, level: Floats) -
     if values[0] <= 1e-12 * np.abs(past).max():
         return rule
     explained = values**2 / (values**2 + _RIDGES[:, None] * values[0] ** 2)
-    scores, squares, errors = left.T @ y, left * left / counts[:, None], []
+    scores = left.T @ y
+    left_out = 1.0 / np.maximum(counts, 1.0)  # of a unit: one copy, or all of a lighter unit
+    errors = []
     for share in explained:
-        misses = (y - (left * share) @ scores) / (1.0 - 1.0 / counts.sum() - squares @ share)[
-            :, None
-        ]
+        leverage = left_out * (shares + (left * left) @ share)
+        misses = (y - (left * share) @ scores) / (1.0 - leverage)[:, None]
         errors.append((misses * misses).sum(axis=1) / counts)
     means = np.array(errors) @ shares
     spread = shares @ (errors[int(means.argmin())] - means.min()) ** 2

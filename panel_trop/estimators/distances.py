@@ -31,7 +31,7 @@ class UnitView:
     units : (N,) array
         The label of each row.
     counts : (N,) array
-        How often each unit was drawn; all ones outside a bootstrap.
+        How often each unit was drawn, times its weight under ``weights``; by default all ones.
     columns : dict of (N, T) arrays
         The numeric columns that the callable names in its own ``columns`` attribute.
     """
@@ -71,13 +71,15 @@ class Mahalanobis:
         seen = ~np.isnan(values) & ~np.isnan(view.outcomes)
         known = seen.any(axis=2).all(axis=0)
         target = view.target[known[view.target]]
-        if not len(target) or view.counts[known].sum() < 2:
+        n_units = max(view.counts[known].sum(), known.sum())
+        if not len(target) or n_units < 2:
             return np.zeros(len(known))
         means = (np.where(seen, values, 0.0).sum(axis=2) / np.maximum(seen.sum(axis=2), 1)).T
         spread = means[known].std(axis=0)
         varies = spread > 1e-12 * np.abs(means[known]).max(axis=0)
         means = means * np.where(varies, 1.0 / np.where(varies, spread, 1.0), 0.0)
-        covariance = np.cov(means[known].T, fweights=view.counts[known].astype(int))
+        covariance = np.cov(means[known].T, aweights=view.counts[known], ddof=0)
+        covariance *= n_units / (n_units - 1.0)
         precision = np.linalg.pinv(np.atleast_2d(covariance), 1e-12, hermitian=True)
         gaps = means - np.average(means[target], axis=0, weights=view.counts[target])
         return np.where(known, np.sqrt(np.abs((gaps @ precision * gaps).sum(axis=1))), np.nan)

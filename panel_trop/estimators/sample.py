@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.data.calendar.grid import Grid
+from panel_trop.data.weighting import Weighting
 from panel_trop.estimators.distances import Floats, TimeDistance, UnitDistance
 from panel_trop.memory import Remembers
 from panel_trop.solver.two_way import two_way_fit
@@ -40,11 +41,11 @@ class Sample(Remembers):
     covariates : (K, N, T) array
         Zero in the other cells.
     counts : (N,) array
-        How often each unit was drawn.
+        How many copies of each unit a fit sees: its weight, times how often it was drawn.
     rows : (N,) array
         Each unit's row in the panel.
     weights : (N, T) array, optional
-        Those of the cell effects in an average. None means equal ones.
+        Those of the cell effects in an average. None means the `weighting`'s, or equal ones.
     grid : Grid, optional
         Where the periods stand in their calendar. None means one after another.
     slopes : (K,) array, optional
@@ -53,6 +54,8 @@ class Sample(Remembers):
         Codes. A unit is compared only with those of its own stratum.
     arms : (N, T) array, optional
         Each cell's arm, as `Arms` codes it.
+    weighting : Weighting, optional
+        The option ``weights``, which no draw multiplies.
     """
 
     outcome: Floats
@@ -68,6 +71,7 @@ class Sample(Remembers):
     slopes: Floats | None = None
     strata: Rows | None = None
     arms: Rows | None = None
+    weighting: Weighting | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,7 +95,23 @@ class Sample(Remembers):
     @property
     def cell_weights(self) -> Floats:
         """The weight of each cell's effect."""
-        return np.ones(self.outcome.shape) if self.weights is None else self.weights
+        if self.weights is not None:
+            return self.weights
+        return np.ones(self.outcome.shape) if self.weighting is None else self.weighting.cells
+
+    @property
+    def weights_per_copy(self) -> Floats:
+        """The weight of each cell's effect, for each of the copies that `counts` counts."""
+        if self.weighting is None:
+            return self.cell_weights
+        return self.cell_weights / self.weighting.units[:, None]
+
+    @property
+    def cell_counts(self) -> Floats:
+        """Each cell's weight in least squares: `counts`, with the cell's weight for its unit's."""
+        if self.weighting is None:
+            return np.broadcast_to(self.counts[:, None], self.outcome.shape)
+        return self.weighting.cells * (self.counts / self.weighting.units)[:, None]
 
     @property
     def unit_weights(self) -> Floats:
@@ -112,11 +132,12 @@ class Sample(Remembers):
         It rests on the `usable` cells, by default the untreated ones, and is NaN if undetermined.
         """
         usable = self.untreated if usable is None else usable
+        counts = self.cell_counts
         if self.strata is None:
-            return two_way_fit(values, usable, self.counts)
+            return two_way_fit(values, usable, counts)
         fitted = np.empty(values.shape)
         for rows in self.by_stratum():
-            fitted[rows] = two_way_fit(values[rows], usable[rows], self.counts[rows])
+            fitted[rows] = two_way_fit(values[rows], usable[rows], counts[rows])
         return fitted
 
     def net_of_strata(self, values: Floats) -> Floats:
@@ -149,6 +170,7 @@ class Sample(Remembers):
             self.slopes,
             None if self.strata is None else self.strata[units],
             None if self.arms is None else self.arms[units],
+            self.weighting and self.weighting.take(units),
         )
 
     def until(self, stop: int) -> Sample:
@@ -160,7 +182,18 @@ class Sample(Remembers):
         rest = self.counts, self.rows, replace(self.metric, columns=columns), weights
         grid = self.grid and self.grid[:stop]
         more = grid, self.slopes, self.strata, None if self.arms is None else self.arms[:, :stop]
-        return Sample(outcome, untreated, treated, targets, covariates, *rest, *more)
+        weighting = self.weighting and self.weighting.until(stop)
+        return Sample(outcome, untreated, treated, targets, covariates, *rest, *more, weighting)
+
+    def placebo_factors(self, units: Rows, other: Sample, treated: Rows) -> Floats:
+        """Return what turns the weights of `treated` in `other` into those of the placebo `units`.
+
+        Under ``weights`` a placebo unit keeps its own, and divides it among those it stands for.
+        """
+        if self.weighting is None or other.weighting is None:
+            return np.ones(len(units))
+        own = self.weighting.units[units] / np.bincount(units)[units]
+        return own / other.weighting.units[treated]
 
     def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
         """Give control `units` the treated cells, gaps and weights of `models` in `other`.
@@ -168,9 +201,10 @@ class Sample(Remembers):
         A unit may stand for several models that have the same cells.
         """
         weights = None
-        if other.weights is not None or len(set(units.tolist())) < len(units):
+        if other.weights is not None or other.weighting or len(set(units.tolist())) < len(units):
             weights = np.zeros(self.outcome.shape)
-            np.add.at(weights, units, 1.0 if other.weights is None else other.weights[models])
+            factors = self.placebo_factors(units, other, models)
+            np.add.at(weights, units, other.cell_weights[models] * factors[:, None])
         untreated, treated, targets = (
             self.untreated.copy(),
             self.treated.copy(),
@@ -195,6 +229,11 @@ class Sample(Remembers):
             weights = np.where(cells, self.unit_weights[:, None], weights)
         untreated = self.untreated & ~cells
         return replace(self, untreated=untreated, treated=treated, targets=cells, weights=weights)
+
+
+def as_units(counts: Floats) -> Floats:
+    """Return counts that add up to at least the number of units, however little those weigh."""
+    return counts / min(float(counts.mean()), 1.0)
 
 
 def plain_sample(outcome: Floats, treated: Mask, grid: Grid | None = None) -> Sample:

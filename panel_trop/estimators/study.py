@@ -12,6 +12,7 @@ import pandas as pd
 from panel_trop.data.groups import stratum_codes, unit_groups
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
+from panel_trop.data.weighting import Weighting, without_weightless
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import content_order
@@ -32,6 +33,7 @@ class Choices:
 
     time_distance: TimeDistance | None = None
     unit_distance: UnitDistance | None = None
+    weights: Hashable | None = None
     effect_weights: Hashable | None = None
     cluster: Hashable | None = None
     within: Hashable | None = None
@@ -49,9 +51,14 @@ class Choices:
                 )
         if isinstance(self.unit_distance, Seasonal) or hasattr(self.time_distance, "columns"):
             raise PanelError("seasonal is a time_distance, and mahalanobis a unit_distance.")
-        for name in ("effect_weights", "cluster", "within"):
+        for name in ("weights", "effect_weights", "cluster", "within"):
             if not isinstance(getattr(self, name), str | int | None):
                 raise PanelError(f"{name} must be the name of one column of the data.")
+        if self.weights is not None and self.effect_weights is not None:
+            raise PanelError(
+                "Give weights or effect_weights, not both. weights apply to the fit and to the "
+                "average of the effects, and effect_weights to that average only."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,25 +180,28 @@ def _drop_covariates(study: Study) -> Study:
 
 def build_study(panel: PanelData, choices: Choices) -> Study:
     """Keep the units that have an untreated cell, in an order that their content decides."""
+    panel = without_weightless(panel, choices.weights)
     cells, n_units = panel.cells, len(panel.units)
     weights = _effect_weights(panel, choices.effect_weights)
     metric, notices = _metric(panel, choices)
     covariates = np.zeros((len(panel.covariates), *panel.outcome.shape))
     for layer, values in zip(covariates, panel.covariates.values(), strict=True):
         np.copyto(layer, values, where=cells.untreated | cells.treated)
+    weighting = None if choices.weights is None else Weighting.of(panel, choices.weights)
     sample = Sample(
         panel.outcome,
         cells.untreated,
         cells.treated,
         cells.targets,
         covariates,
-        np.ones(n_units),
+        np.ones(n_units) if weighting is None else weighting.units,
         np.arange(n_units),
         metric,
         weights,
         panel.source.periods.grid,
         strata=stratum_codes(panel),
         arms=panel.arms.codes if panel.arms else None,
+        weighting=weighting,
     )
     if not (kept := cells.untreated.any(axis=1)).all():
         sample = sample.take(np.flatnonzero(kept))
@@ -199,7 +209,8 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     if choices.cluster is not None:
         groups, more = unit_groups(panel, choices.cluster, "cluster")
         groups, notices = groups[sample.rows], notices + more
-    given = [] if choices.effect_weights is None else [panel.sizes(choices.effect_weights)]
+    named = (choices.weights, choices.effect_weights)
+    given = [panel.sizes(name) for name in named if name is not None]
     extras = (values[sample.rows] for values in (*given, *metric.columns.values()))
     order = content_order(sample, extras, groups)
     sample, clusters = sample.take(order), np.arange(len(order))

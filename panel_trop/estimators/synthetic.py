@@ -16,7 +16,7 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.departures import forecast_rule
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.filling import fill_gaps
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample, as_units
 from panel_trop.parallel import SERIAL, Runner
 from panel_trop.solver.simplex import simplex_weights
 from panel_trop.solver.two_way import two_way_fit
@@ -73,7 +73,8 @@ class _Balance:
 
 def _masses(sample: Sample, cohort: _Cohort) -> tuple[Floats, Floats, float]:
     """Return the members' and the periods' weights in the average, and its effective cells."""
-    weights, counts = sample.cell_weights[cohort.members], sample.counts[cohort.members]
+    weights = sample.weights_per_copy[cohort.members]
+    counts = sample.counts[cohort.members]
     wanted = sample.targets[cohort.members] & cohort.after
     if not weights[wanted].any():
         weights = np.ones_like(weights)
@@ -132,7 +133,7 @@ class Synthetic(Estimator):
         if self.intercept:
             time[cohort.before] = 1.0 / n_before
         if self.time_weights:
-            ridge = np.sqrt(cells) * _noise_variance(past, counts) * n_before
+            ridge = np.sqrt(cells) * _noise_variance(past, as_units(counts)) * n_before
             future = outcome[donors][:, cohort.after] @ later[cohort.after] / later.sum()
             table = np.column_stack([past, future])
             table = (table - counts @ table / counts.sum()) * np.sqrt(counts)[:, None]
@@ -167,7 +168,7 @@ class Synthetic(Estimator):
 def _steady(sample: Sample, cohort: _Cohort, shares: Floats) -> bool:
     """Say whether the members have the same `shares` of every period's average."""
     members = cohort.members
-    mass = sample.counts[members, None] * (sample.cell_weights * sample.targets)[members]
+    mass = sample.counts[members, None] * (sample.weights_per_copy * sample.targets)[members]
     return bool(np.allclose(mass, np.outer(shares, mass.sum(axis=0)), rtol=1e-9, atol=0.0))
 
 
@@ -186,7 +187,7 @@ def _predict(sample: Sample, outcome: Floats, cohort: _Cohort, balance: _Balance
         level = time if time.any() else np.full(len(time), 1.0 / len(time))
         paths += ((past - path) @ level)[:, None]
         if not (time.any() and _steady(sample, cohort, balance.shares)):
-            donors, counts = outcome[balance.donors], sample.counts[balance.donors]
+            donors, counts = outcome[balance.donors], as_units(sample.counts[balance.donors])
             rule = forecast_rule(donors[:, cohort.before], donors[:, cohort.after], counts, level)
             paths[:, cohort.after] += (past - path) @ (rule - level[:, None])
     return paths

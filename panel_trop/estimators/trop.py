@@ -85,7 +85,7 @@ def _shortcut(
 def _did(sample: Sample) -> Estimate:
     """With no weights there is one problem, whose coefficients are the first stage's."""
     stage = first_stage(sample)
-    fitted = two_way_fit(stage.adjusted, sample.untreated, sample.counts)
+    fitted = two_way_fit(stage.adjusted, sample.untreated, sample.cell_counts)
     shown = sample.targets | (sample.untreated & sample.targets.any(axis=1, keepdims=True))
     counterfactual = np.where(shown, fitted + (sample.outcome - stage.adjusted), np.nan)
     effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
@@ -218,13 +218,14 @@ class Trop(Estimator):
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
         layout, size = self.layout(sample), self._part_size(sample)
+        copies = np.log(sample.counts)
         for first in range(0, len(layout), size):
             part = layout.part(first, first + size)
             problems = pose(sample, part, self.lambdas)
             for across, along, _, _, start, stop in problems.table:
                 yield CellWeights(
                     part.cells[start:stop],
-                    LogProfile(-self.lambdas.unit * problems.unit_distances[across]),
+                    LogProfile(copies - self.lambdas.unit * problems.unit_distances[across]),
                     LogProfile(-self.lambdas.time * problems.time_distances[along]),
                 )
 

@@ -78,6 +78,7 @@ class Draws:
 
     `counts` (R × C) says how often a cell's unit is in the draw: zero where the effect is
     absent, and throughout a draw that failed. `contrasts` are the joint estimates less the pooled.
+    Under ``weights``, a placebo's `counts` are its unit's weight over the treated unit's.
     """
 
     kind: str

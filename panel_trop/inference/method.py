@@ -127,7 +127,10 @@ def _one_draw(sample: Sample, procedure: Procedure, resamples: list[Resample]) -
             own = estimator.sizes(sample)[resample.treated, None]
             scale = own / estimator.sizes(drawn)[resample.positions, None]
         effects[resample.treated] = scale * estimate.effects[resample.positions]
-        counts[resample.treated] = resample.counts[resample.positions, None]
+        times = resample.counts[resample.positions]
+        if resample.placebo:
+            times = times * drawn.placebo_factors(resample.positions, sample, resample.treated)
+        counts[resample.treated] = times[:, None]
         if contrast is not None:
             contrasts[resample.treated] = scale * contrast[resample.positions]
         coefficients = estimate.coefficients

@@ -189,9 +189,11 @@ def _every_assignment(study: Study, most: int, seed: int) -> tuple[tuple[int, ..
     if not n_treated < n_controls <= most or np.ptp(groups.placebo_strata[groups.treated]):
         return ()
     alike: dict[bytes, list[int]] = {}  # swapping two controls between like paths changes nothing
+    per_copy = sample.weights_per_copy / sample.weights_per_copy.max()
+    per_copy = per_copy.astype(np.float32)  # so that rounding parts no two paths
     for position, cluster in enumerate(groups.treated):
         rows = study.clusters == cluster
-        weights = np.where(sample.targets[rows], sample.cell_weights[rows], -1.0)
+        weights = np.where(sample.targets[rows], per_copy[rows], -1.0)
         arms = b"" if sample.arms is None else sample.arms[rows].tobytes()
         path = weights.tobytes() + sample.untreated[rows].tobytes() + arms
         alike.setdefault(path, []).append(position)

@@ -1,7 +1,8 @@
 """Effective sample sizes: how many clusters stand behind a statistic, treated and untreated.
 
-The figures take every cluster to be equally noisy, and the comparison to be the plain mean of the
-untreated units in each period. They set degrees of freedom, and never replace the draws.
+The figures take every cluster to be equally noisy, and the comparison to be the mean of the
+untreated units in each period, under any ``weights``. They set degrees of freedom, and never
+replace the draws.
 """
 
 from __future__ import annotations
@@ -80,15 +81,16 @@ class _Comparisons:
     def __init__(self, study: Study, sample: Sample) -> None:
         groups = treatment_groups(study)
         compared = sample.untreated & (sample.untreated.sum(axis=1, keepdims=True) > 1)
-        cells = indicator(study.clusters, groups.total) @ (1.0 * compared)
+        weights = sample.cell_counts * compared
+        cells = indicator(study.clusters, groups.total) @ weights
         self._seen = cells > 0.0
         self._patterns: dict[bytes, tuple[Mask, Rows]] = {}
-        shares: Any = cells / np.maximum(cells.sum(axis=0), 1.0)
+        shares: Any = cells / np.maximum(cells.sum(axis=0), 1e-300)
         if sample.strata is not None:
             unit, period = np.nonzero(compared)
             slots = sample.strata[unit] * compared.shape[1] + period
             shape = groups.total, (sample.strata.max() + 1) * compared.shape[1]
-            entries = 1.0 / np.bincount(slots)[slots]
+            entries = weights[compared] / np.bincount(slots, weights[compared])[slots]
             shares = sparse.csr_array((entries, (study.clusters[unit], slots)), shape)
             self.never_treated = shares[groups.untreated].T
         self.overlap = shares.T @ shares

@@ -225,6 +225,11 @@ def read_history(
             f"{function}() has no option {option!r}: a plan takes the effect to fall in the n_post "
             "periods alone. Count in n_post every period that it reaches."
         )
+    if options.get("weights") is not None:
+        raise PanelError(
+            f"{function}() takes no weights, since a plan sizes a total effect. To weight the "
+            "average of the treated cells' effects, use effect_weights=."
+        )
     allowed = getattr(model, name).__signature__.parameters.keys() - _SPREADING
     check_names(function, options, sorted(allowed))
     request = model.request_of(name, options)

@@ -87,6 +87,8 @@ def notes(fit: Fit) -> list[str]:
     if fit.study.covariates and not fit.traits.learnt_slopes:
         inside = fit.traits.inner_covariates
         lines.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
+    if fit.choices.weights is not None:
+        lines.append(f"The fit and every average are weighted by {fit.choices.weights!r}.")
     if fit.choices.effect_weights is not None:
         lines.append(f"Cell effects are weighted by {fit.choices.effect_weights!r}.")
     return [*lines, *_inference_notes(fit)]

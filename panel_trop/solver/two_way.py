@@ -1,4 +1,4 @@
-"""Unweighted two-way fixed effects in NumPy, so that what needs no more compiles nothing."""
+"""Two-way fixed effects in NumPy, so that what needs no more compiles nothing."""
 
 from __future__ import annotations
 
@@ -40,13 +40,15 @@ def _fit_tall(values: Floats, weights: Floats) -> Floats:
 def two_way_fit(values: Floats, usable: NDArray[np.bool_], counts: Floats | None = None) -> Floats:
     """Return the least-squares unit plus period effects in every cell; NaN if undetermined.
 
+    `counts` weight the units, or the cells.
+
     Examples
     --------
     >>> two_way_fit(np.array([[0.0, 2.0], [5.0, np.nan]]), np.array([[1, 1], [1, 0]], bool))
     array([[0., 2.],
            [5., 7.]])
     """
-    weights = np.where(usable, 1.0 if counts is None else counts[:, None], 0.0)
+    weights = np.where(usable, 1.0 if counts is None else counts.reshape(len(values), -1), 0.0)
     if len(values) >= values.shape[1]:
         return _fit_tall(values, weights)
     return np.ascontiguousarray(_fit_tall(values.T, weights.T).T)

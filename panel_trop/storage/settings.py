@@ -24,7 +24,7 @@ _OWN_OPTIONS: dict[str, tuple[str, ...]] = {
     "mc": ("lambda_nn", *_SEARCH),
     "adaptive": ("season",),
 } | dict.fromkeys(("did", "sc", "difp", "sdid"), ())
-_COLUMNS = ("effect_weights", "cluster", "within")
+_COLUMNS = ("weights", "effect_weights", "cluster", "within")
 _DISTANCES = ("time_distance", "unit_distance")
 _MASKS = Entries("anticipation", "carryover")
 _INFERENCE = Entries("cov_type", "reps", "retune", "seed")
@@ -112,7 +112,7 @@ def load_estimator(stored: Document) -> Estimator:
 
 def load_options(stored: Document) -> tuple[Choices, InferenceOptions, RunOptions]:
     """Return the options that all estimators share."""
-    options = stored["options"]
+    options = {"weights": dump_label(None), **stored["options"]}  # format 1 has no weights
     choices = Choices(
         **{option: load_label(options[option]) for option in _COLUMNS},
         **{option: _load_distance(options[option], option) for option in _DISTANCES},

@@ -23,7 +23,11 @@ def with_holes(sample: Sample, slots: Rows) -> Sample:
     untreated, treated, targets, covariates = map(spread, cells)
     weights = None if sample.weights is None else spread(sample.weights)
     rest = covariates, sample.counts, sample.rows, Metric(), weights, None, sample.slopes
-    return Sample(spread(sample.outcome, np.nan), untreated, treated, targets, *rest)
+    weighting = sample.weighting
+    if weighting is not None:
+        weighting = replace(weighting, cells=spread(weighting.cells))
+    outcome = spread(sample.outcome, np.nan)
+    return Sample(outcome, untreated, treated, targets, *rest, weighting=weighting)
 
 
 def estimate_at(estimate: Estimate, slots: Rows) -> Estimate:

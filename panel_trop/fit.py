@@ -94,6 +94,26 @@ class Fit(Remembers):
         self.estimator.load()
         return Workers(self.run, self.study)
 
+    @property
+    def why_no_total(self) -> str | None:
+        """Say why its effects do not add up, if it has ``weights``.
+
+        Their plain sum would set unweighted treated cells against weighted controls, and their
+        weighted sum would depend on the scale of the weights.
+        """
+        if self.choices.weights is None:
+            return None
+        return (
+            f"weights={self.choices.weights!r} gives a weighted mean, whose effects do not add up "
+            "to a total. For a total, fit the amount itself with no weights, and with "
+            "relative=True if units differ in size."
+        )
+
+    def refuse_weights(self, what: str) -> None:
+        """Raise if it has ``weights``, for something that needs a total."""
+        if self.why_no_total is not None:
+            raise PanelError(f"{what} needs a total, but {self.why_no_total}")
+
     def refuse_joint(self, what: str) -> None:
         """Raise if the method has only one effect."""
         if self.traits.constant_effect:

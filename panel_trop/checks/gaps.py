@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -138,7 +138,12 @@ def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
             for unit, k in zip(found.members, units.searchsorted(found.members), strict=True):
                 gaps[:, k, wanted[unit]] = sizes[unit] * errors[actors[:, k]][:, wanted[unit]]
     treated = sample.take(units)
-    return np.array([_mean(_by_event_time(treated, path, path)) for path in gaps])
+    paths = []
+    for placebos, path in zip(actors, gaps, strict=True):
+        factors = sample.placebo_factors(placebos, sample, units)
+        drawn = replace(treated, weights=treated.cell_weights * factors[:, None])
+        paths.append(_mean(_by_event_time(drawn, path, path)))
+    return np.array(paths)
 
 
 @dataclass(frozen=True)

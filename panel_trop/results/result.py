@@ -228,7 +228,8 @@ class Result:
         cumulative : bool or "total"
             Sum over time: a running sum by event time or period, and otherwise each group's sum
             over its periods. With True it is per treated unit. With ``"total"`` it is over all
-            of them, with no weights, and adds up to the total of `lift`.
+            of them, with no weights, and adds up to the total of `lift`. A fit with ``weights``
+            has no total.
         level : float
             Of the intervals.
         relative_to : label, optional
@@ -287,7 +288,8 @@ class Result:
         outcome is a logarithm, both are about the quantity behind it, and the total is its observed
         sum less the predicted one, with Duan's smearing factor. Both are NaN, with the reason in
         ``attrs["notes"]``, for any other transformation, for ``log1p`` of small values, and for a
-        column that seems to hold logarithms until `log` says whether it does.
+        column that seems to hold logarithms until `log` says whether it does. Under ``weights``
+        the total is NaN, since the effect is a weighted mean.
 
         With `by`, as in `effects`, each group has the three rows. `alternative` is as in `tidy`.
 
@@ -309,6 +311,8 @@ class Result:
         log: bool | None = None,
     ) -> pd.DataFrame:
         """Return the rows ``total``, ``cost``, ``effect_per_cost`` and ``cost_per_effect``.
+
+        A fit with ``weights`` has no total, and is refused.
 
         Parameters
         ----------

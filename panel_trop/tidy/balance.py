@@ -46,13 +46,13 @@ def _cohorts(fit: Fit) -> dict[int, Floats]:
     return cohorts
 
 
-def _means(values: Floats, seen: Mask) -> Floats:
+def _means(values: Floats, seen: Mask, counts: Floats) -> Floats:
     """Return each unit's mean over the same periods, or a trend would pass for an imbalance.
 
     Its gaps are filled with unit and period effects.
     """
     if seen.any() and not seen[seen.any(axis=1)][:, seen.any(axis=0)].all():
-        values = np.where(seen, values, two_way_fit(values, seen))
+        values = np.where(seen, values, two_way_fit(values, seen, counts))
         seen = ~np.isnan(values)
     means: Floats = np.where(seen, values, 0.0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
     return means
@@ -65,12 +65,12 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
     for first, (own, donors) in cohorts.items():
         seen = waiting[:, :first] & waiting[own > 0.0, :first].any(axis=0)
         known = seen.any(axis=1)
-        means = _means(values[:, :first], seen)
+        means = _means(values[:, :first], seen, sample.counts)
         controls = ~sample.treated.any(axis=1) if len(sample.controls) else donors != 0.0
-        sides = np.array([own, donors, controls]) * known
+        sides = np.array([own, donors, controls * sample.counts]) * known
         lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)
         if (sides.sum(axis=1) > 0.0).all():
-            spread = np.var(means[known], ddof=1)
+            spread = float(np.cov(means[known], aweights=sample.counts[known]))
             found.append([*(sides @ means / sides.sum(axis=1)), spread])
             masses.append(sides[0].sum())
     if not found:

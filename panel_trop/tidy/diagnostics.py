@@ -60,8 +60,11 @@ def diagnostics(fit: Fit) -> pd.Series:
             gaps = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
             totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
             totals[7] += shares[here] @ gaps
-    misses = (sample.outcome - fit.estimate.counterfactual)[sample.untreated]
-    misses = misses[~np.isnan(misses)]
+    misses = sample.outcome - fit.estimate.counterfactual
+    fitted = sample.untreated & ~np.isnan(misses)
+    mean_square = np.nan
+    if fitted.any():
+        mean_square = np.average(misses[fitted] ** 2, weights=sample.cell_counts[fitted])
     scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
     figures = {
         "closest_5_periods": totals[3],
@@ -72,7 +75,7 @@ def diagnostics(fit: Fit) -> pd.Series:
         "rank": fit.estimate.rank,
         "unit_imbalance": totals[6],
         "time_imbalance": totals[7],
-        "in_sample_rmse": np.sqrt(np.mean(misses**2)) if len(misses) else np.nan,
+        "in_sample_rmse": np.sqrt(mean_square),
         "cv_rmse": np.sqrt(scores[0]) if scores else np.nan,
     }
     return pd.Series(figures, name=fit.traits.name, dtype=float)

@@ -116,6 +116,7 @@ def effects(
     check_level(level)
     if total := isinstance(cumulative, str):
         check_choice("cumulative", cumulative, ["total"])
+        fit.refuse_weights("cumulative='total'")
         if fit.panel.scale.kind != "level":
             raise PanelError(
                 f"Effects on {fit.panel.outcome_name!r} do not add up to a total, since it is or "

@@ -13,7 +13,7 @@ import pandas as pd
 
 from panel_trop.data.formula.scale import Scale
 from panel_trop.estimators.distances import Floats
-from panel_trop.exceptions import InferenceWarning, PanelTropWarning, emit, listed
+from panel_trop.exceptions import InferenceWarning, PanelTropWarning, ScaleWarning, emit, listed
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import COLUMNS, one_sided, two_sided_level
@@ -56,20 +56,26 @@ def lift(
     sample = fit.study.sample
     groups, labels = groups_of(fit, by, "lift(by=...)")
     means = means_of(fit, Averages(groups, fit.study.shares), level)
-    total, summed = totals(fit, scale, groups, level)
+    total = np.full(means.rows.shape, np.nan)
+    notices = means.notices
+    if fit.why_no_total is None:
+        total, summed = totals(fit, scale, groups, level)
+        notices += summed.notices
     observed = means.averages.of(sample.outcome[sample.targets])
     percent = np.array([_percent(scale, *pair) for pair in zip(means.rows, observed, strict=True)])
     unknown, reasons = withheld(fit, scale, groups, labels)
     total[unknown] = np.nan
     percent[unknown] = np.nan
-    lacking = np.isnan(percent[:, 0]) & np.isfinite(total[:, 0] + means.rows[:, 0])
+    lacking = np.isnan(percent[:, 0]) & np.isfinite(means.rows[:, 0]) & ~unknown
     if lacking.any():
         place = "" if labels is None else f" for {listed(labels[lacking])}"
         message = (
             f"There is no percentage{place}: untreated, {scale.name!r} may be zero or negative."
         )
         reasons.append(InferenceWarning(message))
-    say([*reasons, *means.notices, *summed.notices])
+    if fit.why_no_total is not None:
+        reasons.append(ScaleWarning(f"There is no total: {fit.why_no_total}"))
+    say([*reasons, *notices])
     rising = not (scale.is_log and scale.rate < 0.0)
     rows = {
         "average": one_sided(means.rows, alternative),

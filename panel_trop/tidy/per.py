@@ -79,6 +79,7 @@ def check_cost(
 
     Returns the cost of each cell, or None for an amount; and notes about it.
     """
+    fit.refuse_weights("A return on a cost")
     labels, (targets, untreated) = groups_of(fit, by, "per(by=...)")[1], used_cells(fit)
     if baseline is not None:
         check_choice("baseline", baseline, ["predict"])

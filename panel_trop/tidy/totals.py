@@ -174,6 +174,7 @@ def running_total(fit: Fit, level: float) -> pd.DataFrame:
     """Return the total of `lift` up to each treated period, with its bounds."""
     scale = fit.panel.scale
     fit.refuse_joint("A running total")
+    fit.refuse_weights("The cumulative plot")
     if scale.kind == "level":
         return effects(fit, "period", "total", level)[["estimate", "lower", "upper"]]
     reason = scale.obstacle(*fit.cells)

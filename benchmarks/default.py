@@ -149,7 +149,8 @@ def error(arguments: argparse.Namespace) -> None:
         old = log_errors(calls(installed(RELEASE), cases, cov_type="none"))
         new = log_errors(calls(ROOT, cases, cov_type="none"))
         row = {"Design": label, "Panels": len(new)}
-        row["Over 0.3.0's"] = f"{np.exp((new - old).mean()):.3f} ± {(new - old).sem():.3f}"
+        ratio = np.exp((new - old).mean())
+        row["Over 0.3.0's"] = f"{ratio:.3f} ± {ratio * (new - old).sem():.3f}"
         for name, logs in (("0.3.0", old), ("Default", new)):
             ratios = np.exp(logs - sdid)
             row[f"{name} over SDID's"] = f"{statistics.geometric_mean(ratios):.3f}"

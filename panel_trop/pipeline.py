@@ -63,7 +63,7 @@ def tune_fit_test(
     if choice.runs:
         methods[choice.kind] = METHODS[choice.kind].of(study, options, estimator.traits)
     n_draws = sum(method.size for method in methods.values())
-    tuned = estimator.tuned(sample, runner, 1 + n_draws)
+    tuned = estimator.tuned(sample, runner)
     solves = tuned.estimator.cost(sample)[0]
     runner.stage("Fitting", solves, n_draws * solves)
     estimate = tuned.estimator.fit(sample, runner, detailed)

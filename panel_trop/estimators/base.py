@@ -242,8 +242,8 @@ class Estimator(ABC):
         """Compile what it will need, so that no forecast of the time counts that."""
         return
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
-        """Choose whatever is left to the data. `later_fits` is for the forecast of the time."""
+    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
+        """Choose whatever is left to the data."""
         return Tuned(self)
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:

@@ -223,10 +223,10 @@ class LearntIfHarmed(Prepared):
     the choice, and never make it again.
     """
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
+    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
         if not harmed(self.inner, sample):
-            return self.inner.tuned(sample, runner, later_fits)
-        tuned = Learnt(self.inner).tuned(sample, runner, later_fits)
+            return self.inner.tuned(sample, runner)
+        tuned = Learnt(self.inner).tuned(sample, runner)
         return replace(tuned, notes=(*tuned.notes, _SWITCHED))
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:

@@ -39,8 +39,8 @@ class Wrapper(Estimator):
     def load(self) -> None:
         self.inner.load()
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
-        tuned = self.inner.tuned(self.prepare(sample), runner, later_fits)
+    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
+        tuned = self.inner.tuned(self.prepare(sample), runner)
         return replace(tuned, estimator=self._around(tuned.estimator))
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:

@@ -74,7 +74,7 @@ class Tunable(Trop):
         time, unit, nn = grids
         return tune(sample, self, replace(self.options, grids=(time, unit, nn)), runner)
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
+    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
         return tune(sample, self, self.options, runner)
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:

@@ -2,12 +2,14 @@
 
 import gc
 import itertools
+from dataclasses import replace
 
 import pytest
 
 from panel_trop.checks import gaps
 from panel_trop.estimators.adaptive import candidates
 from panel_trop.presentation import sections
+from panel_trop.solver.batch import EXACT
 from tests.crossing import panels
 from tests.crossing.calls import Case
 from tests.crossing.options import ROWS
@@ -22,6 +24,10 @@ def hasten(patch, row):
     patch.setattr("panel_trop.inference.intervals._SIMULATIONS", 2000)
     patch.setattr("panel_trop.estimators.adaptive.block._FOLDS", 2)
     patch.setattr("panel_trop.estimators.learnt._ROUNDS", 1)
+    if row["covariate_method"] == "simultaneous":
+        # Rounding can end such a solve a sweep sooner, and fits are compared to 1e-6, which is
+        # finer than the solver's usual tolerance.
+        patch.setattr("panel_trop.estimators.trop.EXACT", replace(EXACT, change=1e-7))
     # With these, adaptive weights are fitted many times over, so they get fewer candidates.
     if row["covariate_method"] in ("learnt", "auto") or row["cluster"] or row["retune"]:
         every = candidates.families

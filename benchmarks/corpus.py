@@ -191,7 +191,6 @@ if __name__ == "__main__":
             "series_levels", series(False), given.jobs, given.most
         ),
         "coverage": real.coverage,
-        "studentized": real.studentized,
         "relative": real.relative,
         "covariates": real.covariates,
         "covariates_trop": lambda given: real.covariates(given, ("trop",)),

@@ -96,7 +96,7 @@ def share(values: pd.Series) -> str:
 def study(design: Design, arguments: argparse.Namespace) -> dict[str, object]:
     lambdas = {}
     if not design.retuned:  # once, on a panel that is not scored
-        chosen = pt.trop(FORMULA, generate(design, 10**6)[0], cov_type="none").lambdas
+        chosen = pt.trop(FORMULA, generate(design, 10**6)[0], cov_type="none", cv="loo").lambdas
         lambdas = {f"lambda_{name}": value for name, value in chosen._asdict().items()}
     calls = (
         joblib.delayed(one_run)(design, lambdas, seed, arguments.draws)
@@ -125,27 +125,27 @@ def study(design: Design, arguments: argparse.Namespace) -> dict[str, object]:
 
 
 DESIGNS = {
-    "standard": [
-        *(Design(n, s, events=n < 30) for n in (1, 3, 10, 30) for s in (False, True)),
-        *(Design(n, case="anticipation", events=True) for n in (3, 10)),
-    ],
-    "retuned": [Design(3, retuned=True), Design(10, True, retuned=True)],
-    "lopsided": [
+    "few": [
+        *(Design(n, s, events=True) for n in (1, 3) for s in (False, True)),
+        Design(3, case="anticipation", events=True),
+        Design(3, retuned=True),
         Design(6, case="a group of four", controls=6),
-        Design(30, controls=5),
-        Design(20, case="weights like populations"),
         Design(23, case="clusters of 20, 1, 1 and 1", cluster="group", controls=60),
-    ],
-    "hard": [
-        *(Design(n, case="confounded") for n in (3, 10)),
+        Design(3, case="confounded"),
         *(
             Design(n, case="twice as noisy", cov_type=c)
             for n in (1, 3)
             for c in ("auto", "placebo")
         ),
-        Design(10, case="twice as noisy"),
-        *(Design(n, case="shared shocks", cluster=c) for n in (4, 20) for c in (None, "group")),
-        *(Design(n, case="effects differ") for n in (3, 10)),
+        *(Design(4, case="shared shocks", cluster=c) for c in (None, "group")),
+    ],
+    "many": [
+        *(Design(n, s, events=n < 30) for n in (10, 30) for s in (False, True)),
+        Design(10, case="anticipation", events=True),
+        Design(30, controls=5),
+        Design(20, case="weights like populations"),
+        *(Design(10, case=case) for case in ("confounded", "twice as noisy", "effects differ")),
+        *(Design(20, case="shared shocks", cluster=c) for c in (None, "group")),
     ],
 }
 

@@ -7,19 +7,15 @@ of the panel and one window earlier. A series has at most 50 units and its last 
 from __future__ import annotations
 
 import argparse
-import hashlib
-import pickle
 import time
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
-from common import OUTPUT, corpus, data_folder, report
-from earlier import LAST_RELEASE, installed, python
+from common import corpus, data_folder, report
 
 import panel_trop as pt
 from panel_trop.estimators.covariates import first_stage, slopes_do_harm
@@ -46,14 +42,6 @@ MODELS = {  # file: the outcome, and then its covariates
 INDICES = ("card_spending", "city_visits", "web_searches")  # which have no size or logarithm
 DESIGNS = {"one": "One unit", "five": "Five", "top": "Five of the largest", "half": "Half"}
 UNEQUAL = 3.0  # the ratio of the ninth decile of the units' sizes to the first
-RELEASED = """
-import pickle, sys, warnings, panel_trop as pt
-warnings.simplefilter("ignore")
-with open(sys.argv[1], "rb") as file:
-    panels = [pt.Panel.from_arrays(*case) for case in pickle.load(file)]
-fits = [pt.adaptive(panel, reps=40, n_jobs=1) for panel in panels]
-print(*(fit.conf_int()["upper"].iloc[0] - fit.att for fit in fits))
-"""
 
 
 def columns(name: str) -> list[np.ndarray]:
@@ -120,52 +108,6 @@ def typical(ratios: pd.Series) -> str:
 
 def percent(flags: pd.Series) -> str:
     return f"{100 * flags.mean():.1f}"
-
-
-def _released(drawn: list[tuple[np.ndarray, ...]], package: Path) -> list[str]:
-    """Return the release's half widths. They take long and never change, so they are kept."""
-    digest = hashlib.sha256(b"".join(array.tobytes() for case in drawn for array in case))
-    kept = OUTPUT / LAST_RELEASE / digest.hexdigest()
-    if not kept.exists():
-        (path := package.with_name(kept.name)).write_bytes(pickle.dumps(drawn))
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        kept.write_text(python(package, RELEASED, str(path)))
-    return kept.read_text().split()
-
-
-def _beside_release(name: str, y: np.ndarray, count: int, package: Path) -> Iterator[dict]:
-    for design in DESIGNS:
-        earlier = _released(drawn := list(cases(name, y, design, count)), package)
-        for (own, treated), before in zip(drawn, earlier, strict=True):
-            result = pt.adaptive(pt.Panel.from_arrays(own, treated), cov_type="studentized")
-            changes = np.diff(own[:, ~treated.any(axis=0)])
-            noise = np.nanmean((changes - np.nanmedian(changes, axis=0)) ** 2, axis=1)
-            rank = (noise < noise[treated.any(axis=1)].mean()).mean()
-            row = {"design": design, "rank": rank, "error": abs(result.att)}
-            yield row | {"now": half_width(result), "before": float(before)}
-
-
-def studentized(given: argparse.Namespace) -> None:
-    """Adaptive weights' studentized interval, beside the last release's default from 40 draws."""
-    count, rows = min(given.most, 20), []
-    found = gathered(_beside_release, everything(), given, count, installed(LAST_RELEASE))
-    if found.empty:
-        return
-    for kind in ("now", "before"):
-        found[f"score {kind}"] = found[kind] + 20 * (found["error"] - found[kind]).clip(lower=0)
-    groups = {label: f"design == {design!r}" for design, label in DESIGNS.items()}
-    groups["One of the quietest quarter"] = "design == 'one' and rank < 0.25"
-    groups["One of the noisiest quarter"] = "design == 'one' and rank >= 0.75"
-    for label, rule in (groups | {"All four designs": "rank >= 0"}).items():
-        some = found.query(rule)
-        means = some.groupby(["panel", "design"]).mean()
-        rows.append({"Treated": label, "Fits": len(some)})
-        rows[-1] |= {"Coverage, %": percent(some["error"] <= some["now"])}
-        rows[-1] |= {"That of the release, %": percent(some["error"] <= some["before"])}
-        rows[-1] |= {"Width": typical(means["now"] / means["before"])}
-        rows[-1] |= {"Score, by panel": typical(means["score now"] / means["score before"])}
-        rows[-1] |= {"Score, by fit": typical(some["score now"] / some["score before"])}
-    report("corpus_studentized", rows)
 
 
 def _defaults(name: str, y: np.ndarray, count: int) -> Iterator[dict]:

@@ -56,7 +56,8 @@ class Fit(Remembers):
     @property
     def effect_names(self) -> tuple[str, ...]:
         """The terms that are effects, and head the parameters: the treatment, or each arm."""
-        arms, sample = self.panel.arms, self.study.sample
+        arms = self.panel.arms
+        sample = self.study.sample
         if arms is None or sample.arms is None:
             return (str(self.panel.treatment_name),)
         return tuple(arms.names[code] for code in np.unique(sample.arms[sample.targets]))

@@ -131,7 +131,8 @@ def run(
         leaders += [own] * (leader is own)
         study = follow(study, own, leader)
     untuned = arranged(request.estimator, study.sample)
-    options, traits = request.inference, untuned.traits
+    options = request.inference
+    traits = untuned.traits
     study = suit(panel, study, untuned)
     say(study.notices)
     sample = study.sample
@@ -153,7 +154,8 @@ def run(
             notices += constancy_notices(variance, estimate, errors, workers)
     sample.forget()
     say(notices)
-    choices, metric = request.choices, sample.metric
+    choices = request.choices
+    metric = sample.metric
     if metric.time is not None or metric.unit is not None:  # these can be pickled
         choices = replace(choices, time_distance=metric.time, unit_distance=metric.unit)
     parts = (tuned, estimate, variance, errors, choices)

@@ -38,7 +38,8 @@ class Averages:
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         """Return the statistics of C effects, or of R × C. An empty group gives NaN."""
-        members, counts = self._members, np.ones(effects.shape) if counts is None else counts
+        members = self._members
+        counts = np.ones(effects.shape) if counts is None else counts
         mass = members @ counts.T
         means = members @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
         if self.sums is not None:
@@ -51,8 +52,10 @@ class Averages:
 
     def among(self, cells: Mask) -> Self:
         """Return the same statistics over more cells, of which `cells` flags the present ones."""
-        groups, weights = np.zeros(len(cells), np.intp), np.zeros(len(cells))
-        groups[cells], weights[cells] = self.groups, self.weights
+        groups = np.zeros(len(cells), np.intp)
+        weights = np.zeros(len(cells))
+        groups[cells] = self.groups
+        weights[cells] = self.weights
         return replace(self, groups=groups, weights=weights)
 
     def less(self, reference: int) -> Averages:
@@ -85,7 +88,8 @@ class Totals(Averages):
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         counts = np.ones(effects.shape) if counts is None else counts
-        cells, parts = self._members, self.sums.sign()
+        cells = self._members
+        parts = self.sums.sign()
         summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
         totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
         return totals

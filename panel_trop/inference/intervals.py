@@ -77,7 +77,8 @@ def tested(
 
 def correlations(deviations: Floats) -> Floats:
     """Return those of the columns of draws about their centre, over the draws that have both."""
-    found, filled = 1.0 * ~np.isnan(deviations), np.nan_to_num(deviations)
+    found = 1.0 * ~np.isnan(deviations)
+    filled = np.nan_to_num(deviations)
     filled = filled / np.maximum(np.abs(filled).max(axis=0, initial=0.0), 1e-300)
     squares = (filled * filled).T @ found
     result: Floats = filled.T @ filled / np.maximum(np.sqrt(squares * squares.T), 1e-300)
@@ -108,7 +109,9 @@ class StandardErrors:
 
         Only the placebo draws from the null, so only its own tails are used.
         """
-        rng, normal, seen = np.random.default_rng(0), np.zeros(_SIMULATIONS), np.zeros(1)
+        rng = np.random.default_rng(0)
+        normal = np.zeros(_SIMULATIONS)
+        seen = np.zeros(1)
         for kind, scaled in self._standardised():
             root = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0))[1]
             root = root * np.where(np.diag(root) < 0.0, -1.0, 1.0)[:, None]

@@ -22,17 +22,21 @@ def stepdown(pvalues: Floats, families: Sequence[tuple[Rows, Floats]] = ()) -> F
     each other. NaN stays NaN, and counts as no test.
     """
     order = np.argsort(pvalues, kind="stable")[: int((~np.isnan(pvalues)).sum())]
-    ranked, rng = pvalues[order], np.random.default_rng(0)
+    ranked = pvalues[order]
+    rng = np.random.default_rng(0)
     chances = ranked * np.arange(len(order), 0, -1)
     for members, links in families:
         values, vectors = np.linalg.eigh(links)
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         normal = np.abs(rng.standard_normal((_SIMULATIONS, len(root))) @ root)
         normal /= np.linalg.norm(root, axis=0)
-        largest, left, column = np.zeros(_SIMULATIONS), 0, {m: k for k, m in enumerate(members)}
+        largest = np.zeros(_SIMULATIONS)
+        left = 0
+        column = {m: k for k, m in enumerate(members)}
         for step in reversed(range(len(order))):
             if order[step] in column:
-                largest, left = np.maximum(largest, normal[:, column[order[step]]]), left + 1
+                largest = np.maximum(largest, normal[:, column[order[step]]])
+                left = left + 1
             p = ranked[step]
             seen = ((largest >= -special.ndtri(p / 2.0)).sum() + 1) / _SIMULATIONS
             chances[step] += np.clip(seen, p * min(left, 1), p * left) - p * left

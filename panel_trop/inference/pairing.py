@@ -20,7 +20,7 @@ from panel_trop.inference.averages import Averages
 from panel_trop.inference.bootstrap import KeyedBootstrap
 from panel_trop.inference.choice import Choice
 from panel_trop.inference.groups import ENOUGH, pools, treatment_groups, units_of
-from panel_trop.inference.intervals import StandardErrors, correlations
+from panel_trop.inference.intervals import StandardErrors, correlations, side_by_side
 from panel_trop.inference.method import Method
 from panel_trop.inference.noise import first_start, noise, two_way_residuals
 from panel_trop.inference.studentized import Studentized
@@ -151,18 +151,9 @@ def _paired(fits: Sequence[Statistics], runner: Runner) -> list[StandardErrors]:
     return paired
 
 
-def _correlations(paired: Sequence[StandardErrors]) -> Floats:
-    n_draws = max(len(part.deviations) for part in paired)
-    columns = [
-        part.deviations if len(part.deviations) else np.zeros((n_draws, len(part.errors)))
-        for part in paired
-    ]
-    return correlations(np.hstack(columns))
-
-
 def correlation(fits: Sequence[Statistics], runner: Runner) -> Floats:
     """Return the correlations of all the statistics of some fits whose relation is "shared"."""
-    return _correlations(_paired(fits, runner))
+    return correlations(side_by_side(_paired(fits, runner)).deviations)
 
 
 def _treated_disagreement(a: Statistics, b: Statistics) -> float:
@@ -211,7 +202,7 @@ def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Counterparts:
     moved less alike in the treated units before treatment.
     """
     paired = _paired([a, b], runner)
-    links = np.diag(_correlations(paired), len(a.spread.errors))
+    links = np.diag(correlations(side_by_side(paired).deviations), len(a.spread.errors))
     if "studentized" in a.kinds | b.kinds:
         lowered = 1.0 - (1.0 - links) * max(_treated_disagreement(a, b), 1.0)
         links = np.where(links > 0.0, np.maximum(lowered, 0.0), links)

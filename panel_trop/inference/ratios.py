@@ -15,15 +15,18 @@ def fieller(pair: Floats, errors: Floats, link: float, critical: float) -> Float
     interval does: the ends are then infinite, and the standard error, which would suggest
     otherwise, is NaN.
     """
-    (top, bottom), (above, below) = pair, errors
+    top, bottom = pair
+    above, below = errors
     ratio = top / bottom if bottom else np.nan
     if np.isnan(above + below + critical + top):
         return np.array([ratio, np.nan, np.nan, np.nan])
     if abs(bottom) <= critical * below or not bottom:
         return np.array([ratio, np.nan, -np.inf, np.inf])
-    above, below = above / bottom, below / bottom
+    above = above / bottom
+    below = below / bottom
     variance = max(above**2 - 2.0 * ratio * link * above * below + (ratio * below) ** 2, 0.0)
-    room, pull = 1.0 - (critical * below) ** 2, critical**2 * below * (ratio * below - link * above)
+    room = 1.0 - (critical * below) ** 2
+    pull = critical**2 * below * (ratio * below - link * above)
     half = np.sqrt(pull**2 + room * critical**2 * variance)
     ends = ratio + (pull + np.array([-half, half])) / room
     return np.array([ratio, np.sqrt(variance), *ends])

@@ -57,15 +57,19 @@ def _widening(
 
 
 def _rehearse(history: History, case: Case) -> list[Reading]:
-    study, n_arms, options = history.study(case), len(case.arms), history.inference
+    study = history.study(case)
+    n_arms = len(case.arms)
+    options = history.inference
     sample = study.sample
     if not sample.targets.any():
         return [Reading()] * n_arms
     _, estimate, variance = tune_fit_test(arranged(history.estimator, sample), study, options)
     outcomes = sample.outcome[sample.targets]
     arms = np.zeros(len(outcomes), np.intp) if sample.arms is None else sample.arms[sample.targets]
-    present, averages = np.unique(arms), by_arm(study)
-    errors, levels = averages.of(estimate.effects[sample.targets]), averages.of(outcomes)
+    present = np.unique(arms)
+    averages = by_arm(study)
+    errors = averages.of(estimate.effects[sample.targets])
+    levels = averages.of(outcomes)
     std_errors, df = np.full((2, len(present)), np.nan)
     cross, scatter = np.zeros((2, len(present)))
     lost = sample.treated.any(axis=1) & ~sample.targets.any(axis=1)
@@ -85,7 +89,8 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
         if kind in RESAMPLED and resampled.any():
             found = _widening(variance.draws(kind, SERIAL), averages, std_errors, outcomes)
             cross, scatter = (np.where(resampled, values, 0.0) for values in found)
-    amounts, readings = history.scale.amounts(outcomes), [Reading()] * n_arms
+    amounts = history.scale.amounts(outcomes)
+    readings = [Reading()] * n_arms
     for k, arm in enumerate(present):
         test = errors[k], std_errors[k], df[k], levels[k], cross[k], scatter[k]
         size = int((arms == arm).sum()), amounts[arms == arm].sum()

@@ -101,7 +101,8 @@ def _own_trial(function: Function, world: World, sample: Sample, truth: Floats) 
     except Exception as error:
         return Trial(failure=f"{type(error).__name__}: {error}")
     if isinstance(answer, Result):
-        units, cells = world.labels.units[sample.rows], answer.cell_effects.index
+        units = world.labels.units[sample.rows]
+        cells = answer.cell_effects.index
         i = units.get_indexer(cells.get_level_values(0))
         t = world.labels.periods.get_indexer(cells.get_level_values(1))
         half_width = answer.conf_int()["upper"].iloc[0] - answer.att
@@ -156,7 +157,8 @@ def _run_trials(
 
 def trouble(name: str, trials: Sequence[Attempt], what: str = "draw") -> list[PanelTropWarning]:
     """Return warnings of the trials that failed or were not certified. Raises if all failed."""
-    failed, notices = [trial for trial in trials if np.isnan(trial.error)], list[PanelTropWarning]()
+    failed = [trial for trial in trials if np.isnan(trial.error)]
+    notices = list[PanelTropWarning]()
     total = f"of {len(trials):,} {what}s"
     if len(failed) == len(trials):
         raise PanelError(f"{name!r} failed in every {what}: {failed[0].failure}")

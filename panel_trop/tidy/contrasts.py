@@ -61,7 +61,8 @@ def _link(a: Fit, b: Fit) -> Counterparts | Relation:
         if not np.isnan(matrix[i, j]):
             links = matrix[i, [j]] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300)
             return Counterparts(links, np.ones((2, 1)))
-    ours, theirs = _effects(a, False), _effects(b, False)
+    ours = _effects(a, False)
+    theirs = _effects(b, False)
     if (kind := relation(ours, theirs)) != "shared":
         return kind
     with a.workers() as workers:
@@ -79,14 +80,21 @@ def contrast(
     a, b = (fit if arm is None else arm_of(fit, arm) for fit, arm in zip((a, b), arms, strict=True))
     variances = np.array([fit.covariance.matrix[0, 0] for fit in (a, b)])
     freedom = np.array([fit.covariance.df[0] for fit in (a, b)])
-    found, df, errors = _link(a, b), freedom.min(), np.sqrt(variances)
+    found = _link(a, b)
+    df = freedom.min()
+    errors = np.sqrt(variances)
     if isinstance(found, Counterparts):
-        link, errors, draws = found.links[0], errors * found.factors[:, 0], "shared"
+        link = found.links[0]
+        errors = errors * found.factors[:, 0]
+        draws = "shared"
     elif found == "independent":  # Welch's rule
         shares = variances / max(variances.sum(), 1e-300)
-        link, df, draws = 0.0, 1.0 / max((shares**2 / freedom).sum(), 1e-300), "independent"
+        link = 0.0
+        df = 1.0 / max((shares**2 / freedom).sum(), 1e-300)
+        draws = "independent"
     else:
-        link, draws = -1.0, "unknown"
+        link = -1.0
+        draws = "unknown"
         bound = "The standard error is the sum of theirs, the most that it can be."
         emit([InferenceWarning(f"The two fits {UNSHARED} {bound}")])
     error = np.sqrt(np.diff(errors) ** 2 + 2.0 * max(1.0 - link, 0.0) * errors.prod())

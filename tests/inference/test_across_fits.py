@@ -6,7 +6,7 @@ from statsmodels.stats.multitest import multipletests
 
 import panel_trop as pt
 from panel_trop.inference.multiplicity import stepdown
-from tests.helpers import FORMULA, generate, long, public
+from tests.helpers import FORMULA, OFF, generate, long, public
 
 QUICK = {"reps": 30, "n_jobs": 1}
 
@@ -64,12 +64,13 @@ def two_groups(n_treated):
     return pd.concat(part.assign(group=k) for k, part in enumerate(parts))
 
 
-@pytest.mark.parametrize("estimator", ["did", "sdid"])
+@pytest.mark.parametrize("estimator", ["did", "sdid", "trop", "adaptive"])
 @pytest.mark.parametrize(("n_treated", "absent"), [(1, "u25"), (3, "u10"), (9, "u25"), (9, "u02")])
 def test_fits_that_share_only_some_units_stay_paired(estimator, n_treated, absent):
     data = two_groups(n_treated)
     data = data[(data["unit"] != absent) | (data["group"] == 0)]
-    fits = pt.fit_many(FORMULA, data, [estimator], split="group", reps=100, n_jobs=1)
+    own = {estimator: OFF | {"lambda_time": 0.1} if estimator == "trop" else {}}
+    fits = pt.fit_many(FORMULA, data, own, split="group", reps=30, n_jobs=1)
     found = fits.contrast(*fits)
     assert found.attrs["draws"] == "shared"
     assert 0 < found["std_error"] < 0.45 * fits.tidy()["std_error"].sum()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -167,8 +167,8 @@ class LeftOut:
     residuals : (members + controls, H) array
         Each unit's gap from its donors in the members' history, less the gap that the time weights
         expect. NaN where it was not observed.
-    surprises : (members + controls, H) array, optional
-        The errors of forecasting that gap one step ahead, from an estimator with a time model.
+    one_step : bool
+        The residuals are the errors of a time model that forecasts the gap one period ahead.
     contrasts : (controls, T) array, optional
         Under one constant effect, the errors less those of the pooled method.
     misfit : (members, H) array, optional
@@ -183,7 +183,7 @@ class LeftOut:
     residuals: Floats
     certified: bool = True
     handicaps: Floats | float = 1.0
-    surprises: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    one_step: bool = False
     contrasts: Floats | None = None
     misfit: Floats | None = None
 

@@ -128,7 +128,7 @@ def _teach(sample: Sample) -> Teaching:
     rows, n = [], 1
     for same in zip(*passes, strict=True):
         errors, k = np.array([found.errors for found in same]), len(same[0].members)
-        surprises = np.hstack([found.surprises[k:] for found in same])
+        surprises = np.hstack([found.residuals[k:] for found in same])
         cells = (~np.isnan(surprises)).sum(axis=1)
         noise = np.nansum(surprises**2, axis=1) / np.maximum(cells, 1)
         noise = (cells * noise + _PRIOR * (np.median(noise) or 1.0)) / (cells + _PRIOR)

@@ -1,4 +1,4 @@
-"""The one measure of a unit's noise, from its residuals before treatment.
+"""The one measure of a unit's noise, from how well it was forecast before treatment.
 
 A residual is the unit's gap from its donors, less the gap that the time weights expect. So a
 trend or a season that the donors share is no noise, and one that they lack is.
@@ -24,11 +24,11 @@ def recency(n_periods: int, horizon: int) -> Floats:
     return weights
 
 
-def _mean_squares(values: Floats, horizon: int, controls: Rows) -> Floats:
-    """Return each row's recent mean square, over the typical one of the controls."""
+def _variances(values: Floats, horizon: int, controls: Rows) -> Floats:
+    """Return the square of each row's recent mean absolute value, over the controls' median."""
     weights = ~np.isnan(values) * recency(values.shape[1], horizon)
     mass = weights.sum(axis=1)
-    squares = np.nansum(weights * values**2, axis=1) / np.maximum(mass, 1e-300)
+    squares = (np.nansum(weights * np.abs(values), axis=1) / np.maximum(mass, 1e-300)) ** 2
     theirs = squares[controls][mass[controls] > 0.0]
     if not theirs.any():
         return np.ones(len(squares))
@@ -63,26 +63,38 @@ def _moving_means(values: Floats, length: int) -> Floats:
     return means
 
 
-def noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:
-    """Return each row's noise, where that of the median one of the `controls` is about one.
-
-    Take the mean square v of the residuals, which shows drift, and that of their changes, which
-    shows passing noise, each over the controls' median. With n changes, each is shrunk to
-    (n v + 1) / (n + 1). The noise is the root of their mean.
+def forecast_errors(residuals: Floats, horizon: int, controls: Rows) -> list[Floats]:
+    """Return the residuals' changes, which show passing noise, and their levels, which show drift.
 
     A season mostly cancels in an effect. So where there is one, the changes are over a season, and
-    the residuals are averaged over the `horizon`.
+    the levels are averaged over the `horizon`.
     """
     lag = season(residuals[controls])
-    changes = residuals[:, lag:] - residuals[:, :-lag]
-    n_changes = (~np.isnan(changes)).sum(axis=1)
-    n_levels = np.maximum((~np.isnan(residuals)).sum(axis=1) - 1, 0)
+    changes = np.full(residuals.shape, np.nan)
+    changes[:, lag:] = residuals[:, lag:] - residuals[:, :-lag]
     if lag > 1:
-        residuals = _moving_means(residuals, min(horizon, residuals.shape[1] // 2))
-    variances = np.zeros(len(residuals))
-    for values, n in ((residuals, n_levels), (changes, n_changes)):
-        variances += (n * _mean_squares(values, horizon, controls) + 1.0) / (n + 1.0) / 2.0
-    return np.sqrt(variances)
+        return [changes, _moving_means(residuals, min(horizon, residuals.shape[1] // 2))]
+    alone = (~np.isnan(residuals)).sum(axis=1, keepdims=True) < 2  # one cell is its own level
+    return [changes, np.where(alone, np.nan, residuals)]
+
+
+def noise(errors: list[Floats], horizon: int, controls: Rows) -> Floats:
+    """Return each row's noise, where that of the median one of the `controls` is about one.
+
+    For each table of forecast errors, let v be the square of a row's recent mean absolute error,
+    over the controls' median. With n errors it is shrunk to (n v + 1) / (n + 1). The noise is the
+    root of the mean of those.
+    """
+    variances = np.zeros(len(errors[0]))
+    for table in errors:
+        n = (~np.isnan(table)).sum(axis=1)
+        variances += (n * _variances(table, horizon, controls) + 1.0) / (n + 1.0)
+    return np.sqrt(variances / len(errors))
+
+
+def residual_noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:
+    """Return the `noise` of residuals that no time model has forecast."""
+    return noise(forecast_errors(residuals, horizon, controls), horizon, controls)
 
 
 def history(sample: Sample) -> Mask:
@@ -113,5 +125,5 @@ def first_start(sample: Sample) -> tuple[int, int]:
 def noise_ratio(sample: Sample, controls: Rows) -> float:
     """Return the treated units' noise over the controls', each in root mean square."""
     start, horizon = first_start(sample)
-    variances = noise(two_way_residuals(sample, start), horizon, controls) ** 2
+    variances = residual_noise(two_way_residuals(sample, start), horizon, controls) ** 2
     return float(np.sqrt(variances[sample.treated_units].mean() / variances[controls].mean()))

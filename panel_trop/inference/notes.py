@@ -16,7 +16,7 @@ from panel_trop.inference.covariance import Covariance
 from panel_trop.inference.draws import deviations, root_mean_square
 from panel_trop.inference.groups import ENOUGH, treatment_groups, units_of
 from panel_trop.inference.intervals import p_values
-from panel_trop.inference.noise import first_start, noise, two_way_residuals
+from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.options import PLACEBOS
 from panel_trop.parallel import Runner
@@ -56,7 +56,7 @@ def _error_from_noise(study: Study, shares: Floats, sizes: Floats) -> float:
     sample = replace(sample, outcome=sample.outcome / sizes[:, None], untreated=untreated)
     controls = units_of(study, treatment_groups(study).controls)
     start, horizon = first_start(sample)
-    scales = noise(two_way_residuals(sample, start), horizon, controls)
+    scales = residual_noise(two_way_residuals(sample, start), horizon, controls)
     outcome = first_stage(sample).adjusted
     net = np.ma.masked_invalid(outcome - sample.additive(outcome))
     net[~sample.untreated] = np.ma.masked

@@ -22,7 +22,7 @@ from panel_trop.inference.choice import Choice
 from panel_trop.inference.groups import ENOUGH, pools, treatment_groups, units_of
 from panel_trop.inference.intervals import StandardErrors, correlations, side_by_side
 from panel_trop.inference.method import Method
-from panel_trop.inference.noise import first_start, noise, two_way_residuals
+from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.studentized import Studentized
 from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.options import PLACEBOS
@@ -184,7 +184,7 @@ def _treated_disagreement(a: Statistics, b: Statistics) -> float:
     role = first.index.get_level_values(0).to_numpy()
     if not {0, 1} <= set(role) or not np.nansum(difference[role == 0] ** 2) > 1e-18 * len(role):
         return 1.0
-    variances = noise(difference, horizon, np.flatnonzero(role == 0)) ** 2
+    variances = residual_noise(difference, horizon, np.flatnonzero(role == 0)) ** 2
     return float(variances[role == 1].mean() / variances[role == 0].mean())
 
 

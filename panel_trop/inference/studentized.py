@@ -22,12 +22,12 @@ from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
 from panel_trop.inference.groups import ENOUGH, treatment_groups
 from panel_trop.inference.left_out import FEWEST_FITS, in_one_fit, left_out
 from panel_trop.inference.method import Estimand, Method, noun
-from panel_trop.inference.noise import noise, recency, season
+from panel_trop.inference.noise import forecast_errors, noise, recency
 from panel_trop.options import InferenceOptions
 from panel_trop.parallel import Runner
 
 _MOST_IN_ONE_FIT = 2000  # placebo units, where one fit holds all their errors
-_LIKENESS = 1.5  # a control counts as the ratio of the lesser noise to the greater, to this power
+_LIKENESS = 1.25  # a control counts as the ratio of the lesser noise to the greater, to this power
 _COMPLETE = 0.8  # of the longest path of errors
 
 
@@ -67,15 +67,6 @@ def _among_like_controls(
     effective = (weights @ seen) ** 2 / np.maximum(weights**2 @ seen, 1e-300)
     nearest = np.interp(np.log(own), grid, np.arange(len(grid))).round().astype(np.intp)
     return np.interp(np.log(own), grid, factors), effective[nearest]
-
-
-def _shocks(found: LeftOut, horizon: int) -> Floats:
-    """Return the changes in the treated units' residuals, with more weight on recent ones."""
-    own, theirs = np.split(found.residuals, [len(found.members)])
-    lag = season(theirs)
-    changes = np.zeros(own.shape)
-    changes[:, lag:] = np.nan_to_num(own[:, lag:] - own[:, :-lag])
-    return changes * np.sqrt(recency(own.shape[1], horizon))
 
 
 def _misfit(found: LeftOut, sample: Sample) -> Floats:
@@ -205,7 +196,10 @@ class Studentized(Method):
             treated = found.members
             controls = found.controls[usable]
             horizon = int(sample.targets[treated].any(axis=0).sum())
-            scales = noise(found.residuals, horizon, len(treated) + usable)
+            earlier = [found.residuals]
+            if not found.one_step:
+                earlier = forecast_errors(found.residuals, horizon, len(treated) + usable)
+            scales = noise(earlier, horizon, len(treated) + usable)
             own = scales[: len(treated)]
             theirs = scales[len(treated) + usable, None]
             errors = found.errors[usable] / theirs
@@ -229,7 +223,8 @@ class Studentized(Method):
                 contrasts += (factors * scaled[picked]) @ shares[cells]
             n_placebos[cells] = effective[owner, period[cells]]
             rows = sample.treated_units.searchsorted(treated)
-            shocks.append((rows, _shocks(found, horizon)))
+            changes = np.nan_to_num(earlier[0][: len(treated)])
+            shocks.append((rows, changes * np.sqrt(recency(changes.shape[1], horizon))))
             misfits.append((rows, _misfit(found, sample)))
         return StudentizedDraws(
             kind=self.kind,

@@ -12,7 +12,7 @@ from panel_trop.estimators.adaptive.block import FEWEST
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.inference.noise import noise, two_way_residuals
+from panel_trop.inference.noise import residual_noise, two_way_residuals
 from panel_trop.parallel import Workers
 from panel_trop.planning.goal import Goal
 from panel_trop.planning.history import Case, History
@@ -81,7 +81,7 @@ def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> S
     # Noise is pulled towards the median on the fit's own scale, or a town would get a city's.
     fitted, sizes = history.estimator.core(sample)[1], history.estimator.sizes(sample)
     residuals = two_way_residuals(fitted, history.size)
-    scales = noise(residuals, history.size, np.arange(len(residuals)))
+    scales = residual_noise(residuals, history.size, np.arange(len(residuals)))
     scales = (scales * np.nan_to_num(sizes, nan=np.nanmax(sizes))) ** 2
     known = seen.any(axis=1)
     typical = scales * np.mean((squares / scales)[known])

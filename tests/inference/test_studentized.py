@@ -14,10 +14,11 @@ from tests.helpers import FIXED, FORMULA, WITH_X, generate, long, wide
 
 def noise_by_hand(residuals, horizon):
     """The treated unit is the first row."""
-    n, variances = residuals.shape[1] - 1, 0.0
+    variances = 0.0
     for values in (residuals, np.diff(residuals)):
-        weights = np.exp(np.arange(values.shape[1]) / max(2 * horizon, 8))
-        squares = np.average(values**2, axis=1, weights=weights)
+        n = values.shape[1]
+        weights = np.exp(np.arange(n) / max(2 * horizon, 8))
+        squares = np.average(np.abs(values), axis=1, weights=weights) ** 2
         variances += (n * squares / np.median(squares[1:]) + 1) / (n + 1) / 2
     return np.sqrt(variances)
 
@@ -39,7 +40,7 @@ def test_one_units_interval_by_hand_from_the_weights_of_plain_fits(name):
         residuals.append(gap - (0.0 if name == "sc" else theta @ gap / theta.sum()))
         errors.append(fit.att)
     s = noise_by_hand(np.array(residuals), 3)
-    alike = (np.minimum(s[1:], s[0]) / np.maximum(s[1:], s[0])) ** 1.5
+    alike = (np.minimum(s[1:], s[0]) / np.maximum(s[1:], s[0])) ** 1.25
     error = s[0] * np.average((errors / s)[1:] ** 2, weights=alike) ** 0.5
     df = round(alike.sum() ** 2 / (alike @ alike)) - 1
     result = getattr(pt, name)(FORMULA, data, **options)

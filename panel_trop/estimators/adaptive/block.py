@@ -132,34 +132,29 @@ class Block:
         result: Floats = np.einsum("vi,vhi->ih", self._odds, self._thetas @ self.gaps.T)
         return result
 
-    def left_out(self, rows: Rows, folded: bool) -> tuple[Floats, Floats, Floats]:
+    def left_out(self, rows: Rows, folded: bool) -> tuple[Floats, Floats]:
         """Return the errors of some donors' predictions from the others, in each period.
 
-        Also returns the residuals and the one-step forecast errors of the treated units' gaps, and
-        then of theirs. The shares and the lean were chosen to make these errors small, so if
-        `folded`, each fold of donors gets those that the other folds teach.
+        Also returns the one-step surprises of the treated units' gaps, and then of theirs. The
+        shares and the lean were chosen to make these errors small, so if `folded`, each fold of
+        donors gets those that the other folds teach.
         """
         (_, length, before), n = self._thetas.shape, len(self._donors)
         if self._forecaster is None or self.lesson is None or not self.families:
             gaps = self._donors[rows] - self._mixed(rows, self._donors, None)
             errors = gaps[:, -length:] - gaps[:, :before] @ self._thetas[0].T
-            pasts = np.vstack([self.gaps, gaps[:, :before]])
-            return errors, pasts - pasts.mean(axis=1, keepdims=True), np.diff(pasts, axis=1)
+            return errors, np.diff(np.vstack([self.gaps, gaps[:, :before]]), axis=1)
         each, weights = self._each(rows, self._donors), self._forecaster.weights[:, -length:]
         folds = _FOLDS if folded and FEWEST <= n <= _FOLDED else 1
         errors, pasts = np.empty((len(rows), length)), np.empty((len(rows), before))
-        offsets = np.empty((len(rows), length))
         for fold in np.unique(rows % folds):
             mine, others = rows % folds == fold, np.flatnonzero(np.arange(n) % folds != fold)
             lesson = self._learn(others) if folds > 1 else self.lesson
             gaps = self._donors[rows[mine]] - np.tensordot(lesson.shares, each[:, mine], 1)
             pasts[mine], thetas = gaps[:, :before], _leaning(weights, lesson)
             odds = self._forecaster.posterior(pasts[mine])
-            offsets[mine] = np.einsum("vi,vhi->ih", odds, thetas @ pasts[mine].T)
-            errors[mine] = gaps[:, -length:] - offsets[mine]
-        pasts = np.vstack([self.gaps, pasts])
-        expected = np.vstack([self.offsets(), offsets]).mean(axis=1, keepdims=True)
-        return errors, pasts - expected, pasts @ self._forecaster.whiten[0].T
+            errors[mine] = gaps[:, -length:] - np.einsum("vi,vhi->ih", odds, thetas @ pasts[mine].T)
+        return errors, np.vstack([self.gaps, pasts]) @ self._forecaster.whiten[0].T
 
     def weights(self) -> Iterator[tuple[Floats, Floats]]:
         """Yield each treated unit's weights on the donors, and its time weights for each period."""

@@ -225,22 +225,19 @@ class Adaptive(Estimator):
         for parts in runs.values():
             members = np.unique(np.concatenate([part.members for part, _ in parts]))
             units = np.r_[members, np.unique(np.concatenate([rows for _, rows in parts]))]
-            errors, surprises, residuals = np.full((3, *paths.shape), np.nan)
+            errors, surprises = np.full((2, *paths.shape), np.nan)
             costs = _handicaps([part for part, _ in parts], sample, paths) if folded else 1.0
             for (span, donors, own, _, block), rows in parts[::-1]:  # the first run has most donors
                 run, history = slice(span.start, span.stop), slice(span.entry + 1, span.end)
-                both = np.r_[own, rows]
-                parts_left_out = block.left_out(donors.searchsorted(rows), folded)
-                errors[rows, run] = parts_left_out[0]
-                residuals[both, span.entry : span.end] = parts_left_out[1]
-                surprises[both, history] = parts_left_out[2]
+                errors[rows, run], surprises[np.r_[own, rows], history] = block.left_out(
+                    donors.searchsorted(rows), folded
+                )
             errors = np.where(known, scale * errors, np.nan)[units[len(members) :]]
             seen = known[units] & (np.cumsum(known[units], axis=1) > 1)
             surprises = np.where(seen, scale * surprises[units], np.nan)[:, : span.end]
             errors = errors if slots is None else errors[:, slots]
-            residuals = np.where(known[units], scale * residuals[units], np.nan)[:, : span.end]
             others = units[len(members) :]
-            found.append(LeftOut(members, others, errors, residuals, True, costs, surprises))
+            found.append(LeftOut(members, others, errors, surprises, True, costs, one_step=True))
         return found
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:

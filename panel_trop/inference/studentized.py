@@ -31,15 +31,15 @@ _LIKENESS = 1.25  # a control counts as the ratio of the lesser noise to the gre
 _COMPLETE = 0.8  # of the longest path of errors
 
 
-def _usable(found: LeftOut) -> Rows:
+def _usable(found: LeftOut, sample: Sample) -> Rows:
     """Return the positions of the controls whose paths are nearly whole, or of the best few.
 
-    A control with no residual and no error, as in sparse counts, has no noise to scale up.
+    A constant control, as in sparse counts, says nothing of the noise of a unit that varies.
     """
     cells = (~np.isnan(found.errors)).sum(axis=1)
-    paths = np.hstack([found.residuals[len(found.members) :], found.errors])
-    sizes = np.abs(np.nan_to_num(paths)).max(axis=1)
-    cells[sizes < 1e-6 * sizes.max()] = 0
+    outcome = np.ma.masked_array(sample.outcome, ~sample.untreated)
+    if np.ma.ptp(outcome[found.members], axis=1).filled(0.0).any():
+        cells[np.ma.ptp(outcome[found.controls], axis=1).filled(0.0) == 0.0] = 0
     usable = cells >= _COMPLETE * cells.max()
     usable[np.argsort(-cells, kind="stable")[:ENOUGH]] = True
     return np.flatnonzero(usable & (cells > 0))
@@ -190,7 +190,7 @@ class Studentized(Method):
         shocks = []
         misfits = []
         for found in cohorts:
-            usable = _usable(found)
+            usable = _usable(found, sample)
             if len(set(study.clusters[found.controls[usable]].tolist())) < 2:
                 continue
             treated = found.members

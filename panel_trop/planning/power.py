@@ -106,7 +106,7 @@ def power(
     >>> plan = pt.power("packs ~ 1 | state + year", history, units=["California"], n_post=2,
     ...                 estimator="sdid")
     >>> round(plan.mde), plan.independent_windows
-    (7, 5)
+    (6, 5)
     """
     goal = Goal(alpha, power, windows, alternative)
     lengths, sizes = placing.whole_numbers("n_post", n_post), _sizes(effects, goal)

@@ -107,7 +107,7 @@ class Result:
         Examples
         --------
         >>> result.conf_int(0.9).loc["treated"].round(1).to_dict()
-        {'lower': -34.5, 'upper': -5.3}
+        {'lower': -33.9, 'upper': -5.9}
         """
         return self.tidy(level, alternative=alternative)[["lower", "upper"]].rename_axis(None)
 
@@ -119,7 +119,7 @@ class Result:
         Examples
         --------
         >>> result.tidy().loc["treated", ["estimate", "std_error"]].round(2).to_dict()
-        {'estimate': -19.89, 'std_error': 8.64}
+        {'estimate': -19.89, 'std_error': 8.26}
         """
         return parameters(self._fit, level, alternative)
 
@@ -426,7 +426,7 @@ class Result:
         Examples
         --------
         >>> result.bias_bounds(1).round(1).to_dict("list")
-        {'lower': [-53.8], 'upper': [15.6]}
+        {'lower': [-53.6], 'upper': [15.9]}
         """
         return bias_bounds.bias_bounds(self._fit, multiples, level)
 

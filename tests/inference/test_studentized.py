@@ -83,7 +83,6 @@ def test_the_default_suits_a_small_a_middle_and_a_large_market(fit, size):
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 @pytest.mark.parametrize("fit", [pt.did, pt.sdid])
 def test_constant_controls_do_not_dilute_the_few_that_have_counts(fit):
-    """This design needs the weights on controls of like noise, and their effective number."""
     busy = (np.arange(18) < 4)[:, None]
     panels = (busy * np.random.default_rng(seed).poisson(4.0, (18, 12)) for seed in range(40))
     assert (null_tests(fit, panels, 0, 3)["pvalue"] > 0.05).mean() >= 0.85
@@ -174,7 +173,8 @@ def test_shocks_that_treated_units_or_clusters_share_widen_it(fit):
         data = long(y=y, treated=on, g=group[:, None] + 0 * on)
         return fit(FORMULA, data, cov_type="studentized", **options).std_errors.iloc[0]
 
-    assert error(y + np.outer(group < 3, shocks[0]) / 2) > 2 * error(y)
+    shared = np.mean([error(y + np.outer(group < 3, shock) / 2) for shock in shocks[:5]])
+    assert shared == pytest.approx(np.sqrt((1 + 1 / 12 + 1 / 48) * (1 / 5 + 1 / 35)), rel=0.2)
     right = np.sqrt((4 / 3 + 1 / 12) * (1 + 1 / 4) * (1 / 5 + 1 / 35))
     assert 0.7 < error(y + shocks[group], cluster="g") / right < 1.5
 

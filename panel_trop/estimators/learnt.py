@@ -128,7 +128,7 @@ def _teach(sample: Sample) -> Teaching:
     rows, n = [], 1
     for same in zip(*passes, strict=True):
         errors, k = np.array([found.errors for found in same]), len(same[0].members)
-        surprises = np.hstack([found.surprises[k:] for found in same])
+        surprises = np.hstack([found.residuals[k:] for found in same])
         cells = (~np.isnan(surprises)).sum(axis=1)
         noise = np.nansum(surprises**2, axis=1) / np.maximum(cells, 1)
         noise = (cells * noise + _PRIOR * (np.median(noise) or 1.0)) / (cells + _PRIOR)
@@ -223,10 +223,10 @@ class LearntIfHarmed(Prepared):
     the choice, and never make it again.
     """
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL, later_fits: int = 0) -> Tuned:
+    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
         if not harmed(self.inner, sample):
-            return self.inner.tuned(sample, runner, later_fits)
-        tuned = Learnt(self.inner).tuned(sample, runner, later_fits)
+            return self.inner.tuned(sample, runner)
+        tuned = Learnt(self.inner).tuned(sample, runner)
         return replace(tuned, notes=(*tuned.notes, _SWITCHED))
 
     def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:

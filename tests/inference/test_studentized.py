@@ -14,10 +14,11 @@ from tests.helpers import FIXED, FORMULA, WITH_X, generate, long, wide
 
 def noise_by_hand(residuals, horizon):
     """The treated unit is the first row."""
-    n, variances = residuals.shape[1] - 1, 0.0
+    variances = 0.0
     for values in (residuals, np.diff(residuals)):
-        weights = np.exp(np.arange(values.shape[1]) / max(2 * horizon, 8))
-        squares = np.average(values**2, axis=1, weights=weights)
+        n = values.shape[1]
+        weights = np.exp(np.arange(n) / max(2 * horizon, 8))
+        squares = np.average(np.abs(values), axis=1, weights=weights) ** 2
         variances += (n * squares / np.median(squares[1:]) + 1) / (n + 1) / 2
     return np.sqrt(variances)
 
@@ -39,7 +40,7 @@ def test_one_units_interval_by_hand_from_the_weights_of_plain_fits(name):
         residuals.append(gap - (0.0 if name == "sc" else theta @ gap / theta.sum()))
         errors.append(fit.att)
     s = noise_by_hand(np.array(residuals), 3)
-    alike = (np.minimum(s[1:], s[0]) / np.maximum(s[1:], s[0])) ** 1.5
+    alike = (np.minimum(s[1:], s[0]) / np.maximum(s[1:], s[0])) ** 1.25
     error = s[0] * np.average((errors / s)[1:] ** 2, weights=alike) ** 0.5
     df = round(alike.sum() ** 2 / (alike @ alike)) - 1
     result = getattr(pt, name)(FORMULA, data, **options)
@@ -82,7 +83,6 @@ def test_the_default_suits_a_small_a_middle_and_a_large_market(fit, size):
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 @pytest.mark.parametrize("fit", [pt.did, pt.sdid])
 def test_constant_controls_do_not_dilute_the_few_that_have_counts(fit):
-    """This design needs the weights on controls of like noise, and their effective number."""
     busy = (np.arange(18) < 4)[:, None]
     panels = (busy * np.random.default_rng(seed).poisson(4.0, (18, 12)) for seed in range(40))
     assert (null_tests(fit, panels, 0, 3)["pvalue"] > 0.05).mean() >= 0.85
@@ -173,7 +173,8 @@ def test_shocks_that_treated_units_or_clusters_share_widen_it(fit):
         data = long(y=y, treated=on, g=group[:, None] + 0 * on)
         return fit(FORMULA, data, cov_type="studentized", **options).std_errors.iloc[0]
 
-    assert error(y + np.outer(group < 3, shocks[0]) / 2) > 2 * error(y)
+    shared = np.mean([error(y + np.outer(group < 3, shock) / 2) for shock in shocks[:5]])
+    assert shared == pytest.approx(np.sqrt((1 + 1 / 12 + 1 / 48) * (1 / 5 + 1 / 35)), rel=0.2)
     right = np.sqrt((4 / 3 + 1 / 12) * (1 + 1 / 4) * (1 / 5 + 1 / 35))
     assert 0.7 < error(y + shocks[group], cluster="g") / right < 1.5
 

@@ -10,6 +10,7 @@ import numpy as np
 from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import mask_edges
+from panel_trop.data.weighting import without_weightless
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import arranged, locate, suit
@@ -111,6 +112,7 @@ def _design_notes(panel: PanelData, study: Study) -> list[str]:
 
 def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     require_treatment(panel)
+    panel = without_weightless(panel, request.choices.weights)
     if request.choices.within is not None:
         panel = with_strata(panel, [request.choices.within])
     panel = mask_edges(panel, request.choices.anticipation, request.choices.carryover)

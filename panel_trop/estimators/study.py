@@ -12,7 +12,7 @@ import pandas as pd
 from panel_trop.data.groups import stratum_codes, unit_groups
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.weighting import Weighting, without_weightless
+from panel_trop.data.weighting import Weighting
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import content_order
@@ -180,7 +180,6 @@ def _drop_covariates(study: Study) -> Study:
 
 def build_study(panel: PanelData, choices: Choices) -> Study:
     """Keep the units that have an untreated cell, in an order that their content decides."""
-    panel = without_weightless(panel, choices.weights)
     cells, n_units = panel.cells, len(panel.units)
     weights = _effect_weights(panel, choices.effect_weights)
     metric, notices = _metric(panel, choices)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.inference.averages import Averages, indicator
 from panel_trop.inference.draws import Draws
 from panel_trop.inference.groups import treatment_groups
@@ -83,6 +83,15 @@ class _Loadings:
         return variances
 
 
+def _effective_donors(strata: Rows, clusters: Rows, counts: Floats, donors: Mask) -> Floats:
+    """Return Kish's number of each stratum's donor clusters, each at its units' mean weight."""
+    pairs, pair = np.unique(np.c_[strata, clusters][donors], axis=0, return_inverse=True)
+    weights = np.bincount(pair.ravel(), counts[donors]) / np.bincount(pair.ravel())
+    sums = np.bincount(pairs[:, 0], weights, strata.max() + 1)
+    squares = np.bincount(pairs[:, 0], weights**2, strata.max() + 1)
+    return np.maximum(sums**2 / np.maximum(squares, 1e-300), 1.0)
+
+
 def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     """Return what the mean square of each statistic's draws is multiplied by.
 
@@ -113,8 +122,7 @@ def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     donors = np.isin(study.clusters, groups.placebos) & ~sample.targets.any(axis=1)
     if not donors.any():  # every unit is treated at some time
         donors = ~sample.treated[:, int(np.median(period))]
-    pairs = np.unique(np.c_[strata, study.clusters][donors], axis=0)
-    n_donors = np.bincount(pairs[:, 0], minlength=strata.max() + 1)[strata[units]].clip(min=1)
+    n_donors = _effective_donors(strata, study.clusters, sample.counts, donors)[strata[units]]
     within_strata = everyone if groups.strata is None else strata[units]
     expected = independent + between_clusters((n_donors[:, None] + 1.0) ** -0.5, within_strata)
 

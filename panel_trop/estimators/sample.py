@@ -173,6 +173,15 @@ class Sample(Remembers):
             self.weighting and self.weighting.take(units),
         )
 
+    def without(self, units: Rows | int) -> Sample:
+        """Return the sample as if the data lacked some units: any weights average one again."""
+        rest = self.take(np.delete(np.arange(len(self.outcome)), units))
+        if rest.weighting is None:
+            return rest
+        mean = rest.weighting.units.mean()
+        weighting = Weighting(rest.weighting.units / mean, rest.weighting.cells / mean)
+        return replace(rest, counts=rest.counts / mean, weighting=weighting)
+
     def until(self, stop: int) -> Sample:
         """Return the sample of the periods before `stop`."""
         columns = {name: values[:, :stop] for name, values in self.metric.columns.items()}

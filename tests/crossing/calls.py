@@ -299,9 +299,13 @@ def reason_to_refuse(case, name):
     if name.endswith("placebo in time"):
         return "placebo in time needs" if _history_is_short(truth) else None
     what = "cumulative" if name == "running total" else what
+    if row["weights"] and member == "per":
+        return "do not add up"
     grouped = "by" in (CALLS[name][1] or ()) and row["by"] != "arm"
     if (grouped or what in ("event_study", "cumulative")) and row["estimator"] == "joint":
         return "no meaning for method='joint'"
+    if row["weights"] and (what == "cumulative" or name in ("totals", "report of costs")):
+        return "do not add up"
     if what == "cumulative" and not has_total(truth, truth.cells()):
         return "do not add up"
     if name == "totals" and row["scale"] not in ("level", "ratio"):

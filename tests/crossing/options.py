@@ -27,6 +27,7 @@ SYNTHETIC = ("sc", "difp", "sdid")
 # Passed as they stand. Text that is no option of the package names a column of panels.py.
 KEYWORDS = {
     "cov_type": ("auto", "bootstrap", "placebo", "studentized", "jackknife", "none"),
+    "weights": (None, "population", "people"),
     "effect_weights": (None, "population", "traffic", "people"),
     "aggregate": (None, "mean", "sum"),
     "row_weights": (None, "people"),
@@ -92,11 +93,16 @@ REFUSED = [
     ({"relative": [True], "scale": ["log", "log points", "declared log"]}, "is a logarithm"),
     ({"aggregate": [None], "row_weights": ["people"]}, "needs aggregate="),
     ({"aggregate": [None, "mean"], "absent": ["zero"]}, "needs aggregate='sum'"),
+    (
+        {"weights": KEYWORDS["weights"][1:], "effect_weights": KEYWORDS["effect_weights"][1:]},
+        "both",
+    ),
 ]
 
 # Pairs that cannot be written down, or of which nothing exact can be said.
 MEANINGLESS = [
     {"design": ["on and off"], "treatment": ["adopted"]},
+    {"weights": ["people"], "row_weights": [None]},
     {"effect_weights": ["people"], "row_weights": [None]},
     {"covariate_method": ["simultaneous", "learnt"], "covariate": [None]},
     {"estimator": ["joint"], "relative": [True]},  # its constant is then a share of each size

@@ -201,9 +201,21 @@ class Truth:
         return len(set(groups[: self.n_treated])), len(set(groups[self.n_treated :]))
 
     @property
+    def weights(self):
+        """Those of the cells' effects in an average."""
+        name = self.row["weights"] or self.row["effect_weights"]
+        return self.columns.get(name, np.ones(self.treated.shape))
+
+    @property
+    def copies(self):
+        """Each unit's weight in the fit: the mean of its cells' before treatment."""
+        weights = self.columns.get(self.row["weights"], np.ones(self.treated.shape))
+        return np.average(weights, axis=1, weights=self.used & (self.start[:, None] > STEPS))
+
+    @property
     def stand_ins(self):
         """The number of control clusters that can take a treated one's place in a placebo."""
-        weights = self.columns.get(self.row["effect_weights"], np.ones(self.treated.shape))
+        weights = self.weights
         seen = self.used[:, (self.targets & (weights > 0)).any(axis=0)].any(axis=1)
         groups = self.columns["region"][:, 0] if self.row["cluster"] else self.units
         zones = self.columns["zone"][:, 0] if self.row["strata"] else np.zeros(len(seen))
@@ -215,7 +227,7 @@ class Truth:
     def cells(self):
         """Return a row for each treated cell that has an effect, with all that can group it."""
         i, t = np.nonzero(self.targets)
-        weights = self.columns.get(self.row["effect_weights"], np.ones(self.treated.shape))
+        weights = self.weights
         return pd.DataFrame(
             {
                 "unit": self.units[i],

@@ -87,6 +87,7 @@ def test_each_warning_has_a_cause_in_the_row(case):
         pt.ConvergenceWarning: holes and row["estimator"] == "joint",  # in a draw
         pt.ConstantEffectWarning: row["estimator"] == "joint",
         pt.ScaleWarning: row["scale"] == "root"
+        or row["weights"]
         or row["absent"] == "zero"
         or row["aggregate"] == "mean",
     }
@@ -152,9 +153,11 @@ def test_lift_follows_from_the_effects(case):
         if not scale.per_log and rows.loc["average", "upper"] >= observed:
             percent = np.nan  # the counterfactual may be zero
         same(rows["estimate"]["percent"], percent)
-        if not scale.per_log:
+        if case.row["weights"]:
+            assert rows.loc["total"].isna().all()
+        elif not scale.per_log:
             same(rows["estimate"]["total"], total)
-    if groups is not None and has_total(case.truth, cells):
+    if groups is not None and has_total(case.truth, cells) and not case.row["weights"]:
         same(groups["estimate"].xs("total", level="lift").sum(), lift.loc["total", "estimate"])
 
 
@@ -275,8 +278,10 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
     truth, cells = case.truth, case.cells[case.cells.weight > 0]
     population = pd.Series(truth.columns["population"][:, 0], truth.units)
     sides = [population[cells.unit].to_numpy() @ cells.weight, case["donors"].unit @ population]
-    sides.append(population.iloc[truth.n_treated :].mean())
-    same(table.loc["population"], [*sides, *(sides[0] - np.array(sides[1:])) / population.std()])
+    controls = truth.copies * (truth.start == len(truth.periods))
+    sides.append(np.average(population, weights=controls))
+    spread = np.sqrt(np.cov(population, aweights=truth.copies))
+    same(table.loc["population"], [*sides, *(sides[0] - np.array(sides[1:])) / spread])
     right = np.zeros(2)
     for first, cohort in cells.groupby(cells.position - cells.event_time):
         earlier = pd.DataFrame(truth.x[:, :first], truth.units)
@@ -284,10 +289,12 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
         seen = earlier.loc[:, earlier.loc[cohort.unit].notna().any()].to_numpy()
         (i, t), (n, size) = np.nonzero(~np.isnan(seen)), seen.shape
         dummies = np.hstack([np.eye(n)[i], np.eye(size)[t]])
-        levels = np.linalg.lstsq(dummies, seen[i, t], rcond=None)[0]  # these fill the gaps
+        root = np.sqrt(truth.copies[i])
+        # These fill the gaps.
+        levels = np.linalg.lstsq(dummies * root[:, None], seen[i, t] * root, rcond=None)[0]
         earlier = pd.Series(levels[:n] + levels[n:].mean(), truth.units)
         right[0] += earlier[cohort.unit].to_numpy() @ cohort.weight
-        right[1] += earlier.iloc[truth.n_treated :].mean() * cohort.weight.sum()
+        right[1] += np.average(earlier, weights=controls) * cohort.weight.sum()
     same(table.loc["x", ["treated", "controls"]], right)
 
 

@@ -117,7 +117,7 @@ def test_a_planted_effect_moves_each_figure_by_what_it_should(case):
         moves("bias_bounds", average, ("lower", "upper"))
 
     before, after = case["lift"]["estimate"], moved["lift"]["estimate"]
-    if scale.has_total and not scale.per_log:
+    if scale.has_total and not scale.per_log and not case.row["weights"]:
         assert_allclose(after["total"], before["total"] + cells.gain.sum(), 1e-6)
     if scale.per_log or (scale.has_total and case.row["planted"] == "proportional"):
         observed, shock = cells.outcome @ cells.weight, cells.shock @ cells.weight

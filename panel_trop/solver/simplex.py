@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from panel_trop.solver.two_way import Floats
 
@@ -74,22 +75,34 @@ def _project(scores: Floats, counts: Floats) -> Floats:
 
 
 def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
-    """Newton's method on the residual, which is short, while the ridge falls to its value."""
+    """Newton's method on the residual, which is short, while the ridge falls to its value.
+
+    Each ridge starts from the residual that is optimal if the support stays as it was.
+    """
 
     def dual(residual: Floats, rho: float) -> tuple[float, Floats]:
         w = _project(-(residual @ gaps) / rho, counts)
         return float(2.0 * residual @ (gaps @ w) + rho * w @ (w / counts) - residual @ residual), w
 
-    residual = np.zeros(len(gaps))
+    def curvature(active: NDArray[np.bool_], rho: float) -> tuple[Floats, Floats]:
+        """Return the Hessian on a support, and the mean of the support's columns."""
+        block = gaps[:, active]
+        mass = counts[active]
+        mean = block @ mass / mass.sum()
+        block = block - mean[:, None]
+        return np.eye(len(gaps)) + (block * mass) @ block.T / rho, mean
+
+    weights = counts / counts.sum()
     stages = max(1, int(np.ceil(np.log10(counts.sum() / ridge))) + 1)
     for rho in ridge * 10.0 ** np.arange(stages - 1, -1, -1):
+        active = weights > 0.0
+        residual = np.linalg.solve(*curvature(active, rho))
         value, weights = dual(residual, rho)
+        if rho > ridge and np.array_equal(weights > 0.0, active):
+            continue
         for _ in range(100):
             active = weights > 0.0
-            block, mass = gaps[:, active], counts[active]
-            block = block - (block @ mass / mass.sum())[:, None]
-            hessian = np.eye(len(gaps)) + (block * mass) @ block.T / rho
-            step = np.linalg.solve(hessian, gaps @ weights - residual)
+            step = np.linalg.solve(curvature(active, rho)[0], gaps @ weights - residual)
             for length in 0.5 ** np.arange(40.0):
                 trial, moved = dual(residual + length * step, rho)
                 if trial >= value - 1e-13 * abs(value):

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from panel_trop.solver import simplex
 from panel_trop.solver.simplex import simplex_weights
 
 
@@ -29,6 +30,18 @@ def test_few_donors_agree_with_cvxpy(seed, rows, n, ridge):
 @pytest.mark.parametrize("offset", [0.1, 3.0])
 def test_many_donors_agree_with_cvxpy(ridge, offset):
     check(0, 7, 900, ridge, offset)
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-3, 30])
+@pytest.mark.parametrize("offset", [0.1, 3.0])
+@pytest.mark.parametrize("rows", [2, 25])
+def test_newton_and_the_active_set_find_the_same_weights(rows, offset, ridge, monkeypatch):
+    rng = np.random.default_rng(1)
+    donors = rng.normal(size=(rows, 120)).cumsum(axis=1) / 5
+    problem = (donors, offset * rng.normal(size=rows), ridge, rng.lognormal(0, 2, 120))
+    expected = simplex_weights(*problem)[0]
+    monkeypatch.setattr(simplex, "_ACTIVE_SET_LIMIT", 0)
+    np.testing.assert_allclose(simplex_weights(*problem)[0], expected, atol=1e-4)
 
 
 def test_equal_donors_share_the_weight():

@@ -65,6 +65,36 @@ def test_a_ridge_candidate_leaves_each_donor_out(width):
         np.testing.assert_allclose(found[row], expected)
 
 
+def test_a_kernel_candidate_is_its_formula_and_leaves_each_donor_out():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(305, 4))
+    y = rng.normal(size=(300, 2))
+    counts = rng.random(300) + 0.1
+    kernel = candidates.Kernel(x, counts, 1.7)
+    found = np.hstack([kernel.apply(rows, y) for rows in np.split(np.arange(305), [300])])
+    distances = np.linalg.norm(x[:, None] - x[:300], axis=2)
+    for means, rate in zip(found, (3, 8), strict=True):
+        weights = counts * np.exp(-rate * distances / 1.7) * (1 - np.eye(305, 300))
+        np.testing.assert_allclose(means, weights @ y / weights.sum(axis=1)[:, None], atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [3, 4, 5, 6, 31, 32])
+def test_the_width_of_a_kernel_is_the_median_distance(n):
+    x = np.random.default_rng(n).normal(size=(n, 3))
+    distances = np.linalg.norm(x[:, None] - x, axis=2)
+    assert candidates.typical_distance(x) == pytest.approx(np.median(distances))
+    x[1:] = 0
+    assert candidates.typical_distance(x) == pytest.approx(np.linalg.norm(x[0]))
+
+
+def test_time_weights_do_not_depend_on_what_was_forecast_before():
+    shares = np.arange(1, 10) / 45
+    used = TimeModel(shares, 4)
+    for horizon in (3, 9, 2, 9):
+        expected = TimeModel(shares, 4).forecaster(12, horizon).weights
+        np.testing.assert_allclose(used.forecaster(12, horizon).weights, expected, atol=1e-12)
+
+
 def test_the_lean_helps_where_one_old_period_comes_back(monkeypatch):
     rng = np.random.default_rng(0)
     y, treated = rng.normal(size=(40, 31)), np.outer(np.arange(40) < 10, np.arange(31) == 30)

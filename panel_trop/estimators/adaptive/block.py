@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,19 +76,15 @@ class Block:
             widths = self.lesson.widths if self.lesson else _widths(viewed, n)
             levels = [past @ theta.mean(axis=0), past.mean(axis=1)]
             self.families = list(candidates.families(viewed, levels, counts, widths))
-            x, observed = viewed[0][0][:n], viewed[0][1][:n]
-            self._learn = partial(
-                self._lesson, model, widths, seen[:n, -length:], theta, x, observed
-            )
-            self.lesson = self.lesson or self._learn(teachers(n))
+            x, observed = viewed[0]
+            self._training = (model, widths, seen[:n, -length:], theta, x[:n], observed[:n])
+            self.lesson = self.lesson or self._lesson(*self._training, teachers(n))
         self._forecaster = forecaster
         self.synthetic = self._mixed(self._members, paths[:n], self.lesson)
         self.gaps = past[n:] - self.synthetic[:, :before]
-        self._odds = np.ones((1, len(self.gaps)))
         self._thetas = np.full((1, length, before), 1.0 / before)
         if forecaster is not None and self.lesson is not None:
-            self._thetas = _leaning(forecaster.weights[:, -length:], self.lesson)
-            self._odds = forecaster.posterior(self.gaps)
+            self._thetas = forecaster.weights[:, -length:]
 
     def _lesson(
         self,
@@ -124,13 +119,30 @@ class Block:
                 return np.tile(total / mass, (len(rows), 1))
             own = self._counts[rows, None]
             return (total - own * values[rows]) / np.where(mass > own, mass - own, np.nan)
-        each = self._each(rows, values)
-        return (lesson.shares @ each.reshape(len(each), -1)).reshape(each.shape[1:])
+        mixed = np.zeros((len(rows), values.shape[1]))
+        start = 0
+        for family in self.families:
+            shares = lesson.shares[start : start + family.size]
+            start += family.size
+            if shares.any():  # with many donors, most candidates have no share
+                mixed += np.einsum("k,kij->ij", shares, family.apply(rows, values))
+        return mixed
+
+    def _forecasts(self, gaps: Floats, lesson: Lesson | None) -> Floats:
+        """Return (units × periods) forecasts, averaged over the variants of the time model.
+
+        They are linear in the time weights, so the forecasts are shrunk in place of the weights.
+        """
+        each: Floats = self._thetas @ gaps.T
+        if self._forecaster is None or lesson is None:
+            return each[0].T
+        each += lesson.lean * (gaps @ lesson.free - each.mean(axis=1, keepdims=True))
+        result: Floats = np.einsum("vi,vhi->ih", self._forecaster.posterior(gaps), each)
+        return result
 
     def offsets(self) -> Floats:
         """Return the forecast of each treated unit's gap from its donors, in each period."""
-        result: Floats = np.einsum("vi,vhi->ih", self._odds, self._thetas @ self.gaps.T)
-        return result
+        return self._forecasts(self.gaps, self.lesson)
 
     def left_out(self, rows: Rows, folded: bool) -> tuple[Floats, Floats]:
         """Return the errors of some donors' predictions from the others, in each period.
@@ -142,42 +154,47 @@ class Block:
         (_, length, before), n = self._thetas.shape, len(self._donors)
         if self._forecaster is None or self.lesson is None or not self.families:
             gaps = self._donors[rows] - self._mixed(rows, self._donors, None)
-            errors = gaps[:, -length:] - gaps[:, :before] @ self._thetas[0].T
+            errors = gaps[:, -length:] - gaps[:, :before] @ self._time_weights()[0].T
             return errors, np.diff(np.vstack([self.gaps, gaps[:, :before]]), axis=1)
-        each, weights = self._each(rows, self._donors), self._forecaster.weights[:, -length:]
+        each = self._each(rows, self._donors)
         folds = _FOLDS if folded and FEWEST <= n <= _FOLDED else 1
         errors, pasts = np.empty((len(rows), length)), np.empty((len(rows), before))
         for fold in np.unique(rows % folds):
             mine, others = rows % folds == fold, np.flatnonzero(np.arange(n) % folds != fold)
-            lesson = self._learn(others) if folds > 1 else self.lesson
+            lesson = self._lesson(*self._training, others) if folds > 1 else self.lesson
             gaps = self._donors[rows[mine]] - np.tensordot(lesson.shares, each[:, mine], 1)
-            pasts[mine], thetas = gaps[:, :before], _leaning(weights, lesson)
-            odds = self._forecaster.posterior(pasts[mine])
-            errors[mine] = gaps[:, -length:] - np.einsum("vi,vhi->ih", odds, thetas @ pasts[mine].T)
+            pasts[mine] = gaps[:, :before]
+            errors[mine] = gaps[:, -length:] - self._forecasts(pasts[mine], lesson)
         return errors, np.vstack([self.gaps, pasts]) @ self._forecaster.whiten[0].T
+
+    def _time_weights(self) -> Floats:
+        """Return each variant's time weights, shrunk towards the free ones."""
+        if self.lesson is None:
+            return self._thetas
+        mean = self._thetas.mean(axis=1, keepdims=True)
+        thetas: Floats = self._thetas + self.lesson.lean * (self.lesson.free - mean)
+        return thetas
 
     def weights(self) -> Iterator[tuple[Floats, Floats]]:
         """Yield each treated unit's weights on the donors, and its time weights for each period."""
         n = len(self._counts)
+        thetas = self._time_weights()
+        odds = np.ones((1, len(self.gaps)))
+        if self._forecaster is not None and self.lesson is not None:
+            odds = self._forecaster.posterior(self.gaps)
         identity, size = sparse.eye_array(n, format="csr"), max(1, 200_000 // n)
         for start in range(0, len(self._members), size):
             for k, omega in enumerate(
                 self._mixed(self._members[start : start + size], identity, self.lesson)
             ):
-                yield omega, np.tensordot(self._odds[:, start + k], self._thetas, 1)
+                yield omega, np.tensordot(odds[:, start + k], thetas, 1)
 
     def kinds(self) -> dict[str, float]:
         """Return the share of the unit weights that each kind of candidate has."""
         if self.lesson is None or not self.families:
             return {"mean": 1.0}
-        probe = self._members[:1], np.ones((len(self._counts), 1))
-        kinds = np.array([f.kind for f in self.families for _ in f.apply(*probe)])
+        kinds = np.array([family.kind for family in self.families for _ in range(family.size)])
         return {str(kind): float(self.lesson.shares[kinds == kind].sum()) for kind in set(kinds)}
-
-
-def _leaning(weights: Floats, lesson: Lesson) -> Floats:
-    thetas: Floats = weights + lesson.lean * (lesson.free - weights.mean(axis=1, keepdims=True))
-    return thetas
 
 
 def _widths(viewed: list[tuple[Floats, Mask]], n_donors: int) -> Floats:

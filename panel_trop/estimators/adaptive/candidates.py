@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from panel_trop.estimators.adaptive.time_model import TINY, median
 from panel_trop.estimators.distances import Floats
@@ -18,16 +18,16 @@ from panel_trop.estimators.sample import Mask, Rows
 
 MANY = 2000  # donors. With more, kernels use the nearest ones, and learning uses a sample
 _SHELF = 200  # donors; a kernel then uses those on the unit's own shelf and on the next two
-_CHUNK = 250_000  # distances held at once
+_CHUNK = 32_000  # distances held at once, which stay in the processor's cache
 _STRENGTHS = np.array([0.3, 1.5, 8.0])
-_RATES = (3.0, 8.0)
 _PRIOR = 3  # observations, by which a unit's noise is pulled towards the median
 
 
 class Family(Protocol):
-    """A few candidates of one `kind` that share their work."""
+    """Some candidates of one `kind`, `size` in number, that share their work."""
 
     kind: str
+    size: int
 
     def apply(self, rows: Rows, values: Any) -> Floats:
         """Return (candidates × rows × columns) weighted means of the donors' `values`."""
@@ -49,6 +49,7 @@ class Ridge:
 
     def __init__(self, kind: str, features: Floats, precision: Floats, strengths: Floats) -> None:
         n, self.kind, self._shares = len(precision), kind, precision / precision.sum()
+        self.size = len(strengths)
         features = features - self._shares @ features[:n]
         weighted = features[:n] * np.sqrt(precision)[:, None]
         if features.shape[1] > n:  # only the donors' span matters
@@ -69,9 +70,10 @@ class Ridge:
 
 
 class Kernel:
-    """Weights that fall exponentially with the distance between histories, at each rate."""
+    """Weights ``exp(−rate × distance / width)`` between histories, at the rates 3 and 8."""
 
     kind = "similar"
+    size = 2
 
     def __init__(self, features: Floats, counts: Floats, width: float) -> None:
         self._features, self._counts, self._width = features, counts, width
@@ -96,25 +98,37 @@ class Kernel:
             yield np.flatnonzero(shelves == shelf), order[(shelf - 1) * _SHELF : stop]
 
     def apply(self, rows: Rows, values: Any) -> Floats:
-        means, x = np.empty((len(_RATES), len(rows), values.shape[1])), self._features
+        means = np.empty((self.size, len(rows), values.shape[1]))
+        x = self._features
         for some, donors in self._neighbourhoods(rows):
-            distances, theirs = cdist(x[rows[some]], x[donors]), values[donors]
+            distances = cdist(x[rows[some]], x[donors])
+            counts = self._counts[donors]
+            theirs = values[donors]
             if rows[0] < len(self._counts):
                 distances[rows[some, None] == donors] = np.inf
-            distances -= distances.min(axis=1, keepdims=True)
-            for k, rate in enumerate(_RATES):
-                weights = np.exp(distances * (-rate / self._width))
-                weights *= self._counts[donors]
-                means[k, some] = weights @ theirs / weights.sum(axis=1, keepdims=True)
+            # The exponential is most of a draw's cost, so both rates are powers of one.
+            base = np.exp((distances.min(axis=1, keepdims=True) - distances) / self._width)
+            square = base * base
+            for k, weights in enumerate((square * base, np.square(square * square))):
+                mass = weights @ counts
+                weights *= counts
+                means[k, some] = weights @ theirs / mass[:, None]
         return means
 
 
 def typical_distance(features: Floats) -> float:
-    """Return the median distance between rows; among unlike ones, if most are alike."""
-    distances = cdist(features, features).ravel()
-    if (middle := float(median(distances))) > 1e-9:
+    """Return the median of the matrix of distances; among unlike rows, if most are alike."""
+    n = len(features)
+    distances = pdist(features)
+    # In order, the matrix holds the n zeros of its diagonal, and then each pair twice.
+    places = (np.array([n * n - 1, n * n]) // 2 - n) // 2
+    distances.partition(places[1])
+    lower = distances[: places[0] + 1].max(initial=0.0)
+    middle = float(lower + distances[places[1]]) / 2.0
+    if middle > 1e-9:
         return middle
-    return float(median(unlike)) if len(unlike := distances[distances > 1e-9]) else 1.0
+    unlike = distances[distances > 1e-9]
+    return float(median(unlike)) if len(unlike) else 1.0
 
 
 def views(past: Floats, seen: Mask, whiten: Floats, horizon: int) -> list[tuple[Floats, Mask]]:

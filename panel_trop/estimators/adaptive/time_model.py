@@ -99,9 +99,12 @@ class TimeModel:
         return np.array([part.sum() for part in np.split(self.shares, ends)])
 
     def forecaster(self, before: int, after: int) -> Forecaster:
-        """Return the forecaster of `after` periods from the `before` that precede them."""
+        """Return the forecaster of `after` periods from the `before` that precede them.
+
+        A period's weights do not depend on how many follow it, so the longest serves for all.
+        """
         found = self._forecasters.get(before)
-        if found is None or found.weights.shape[1] != after:
+        if found is None or found.weights.shape[1] < after:
             parts = _parts(before + after - 1, self.season)
             variants = _VARIANTS @ np.vstack([self.shares @ parts, parts[[_WHITE, _WALK, _TREND]]])
             found = found or _whitening(variants, before)
@@ -110,7 +113,7 @@ class TimeModel:
             weights = np.cumsum(ahead, axis=1) @ inverse_roots.transpose(0, 2, 1) @ found.whiten
             weights[:, :, -1] += 1.0
             found = self._forecasters[before] = found._replace(weights=weights)
-        return found
+        return found._replace(weights=found.weights[:, :after])
 
 
 def _whitening(variants: Floats, size: int) -> Forecaster:

@@ -81,6 +81,7 @@ nav:
           - reference/api/errors.md
       - reference/data.md
       - reference/periods.md
+      - reference/weights.md
       - reference/tuning.md
       - reference/files.md
       - reference/limits.md

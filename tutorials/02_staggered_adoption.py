@@ -47,8 +47,8 @@ print(cohorts.assign(inference=cohorts.attrs["cov_type"]).round(3))
 # ## Weighting by population
 #
 # The average so far counts each state and year once. Weighted by population it is the effect
-# on the average resident.
+# on the average resident, and large states count for more among the controls too.
 
 # %%
-weighted = pt.trop(formula, data, effect_weights="popwt")
+weighted = pt.trop(formula, data, weights="popwt")
 print(pt.compare({"Equal weights": result, "By population": weighted}).summary)

@@ -59,7 +59,7 @@ main.plot("event_study", leads=3, labels=labels).figure.savefig("event_study.pdf
 estimators = {
     "DID": {"estimator": "did"},
     "DID within regions": {"estimator": "did", "within": "region"},
-    "DID by population": {"estimator": "did", "effect_weights": "popwt"},
+    "DID by population": {"estimator": "did", "weights": "popwt"},
     "SDID": {"estimator": "sdid"},
 }
 formula = "l_homicide ~ post + csw0(poverty, unemployrt) | state + year"

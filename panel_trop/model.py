@@ -199,7 +199,7 @@ def did(formula: str | Panel, data: Data = None, **options: Unpack[DidOptions]) 
     """Difference in differences: two-way fixed effects fitted to the untreated cells.
 
     It is TROP with no weights and no low-rank term, and equals the two-way regression on a
-    balanced block.
+    balanced block. With ``base_period="last"`` it is the estimator of Callaway and Sant'Anna.
 
     Examples
     --------

@@ -217,6 +217,25 @@ class _Season(TypedDict, total=False):
     ]
 
 
+class _Comparison(TypedDict, total=False):
+    base_period: Annotated[
+        str,
+        About(
+            '{"all", "last"}',
+            """Measure a unit's change from all its untreated periods, or from the last one, as
+            Callaway and Sant'Anna do. ``"last"`` needs a treatment that stays on.""",
+        ),
+    ]
+    control_group: Annotated[
+        str,
+        About(
+            '{"not_yet", "never"}',
+            """Compare with the never treated and the not yet treated, or with the never treated
+            alone.""",
+        ),
+    ]
+
+
 class _Inference(TypedDict, total=False):
     cov_type: Annotated[
         str,
@@ -316,7 +335,9 @@ class McOptions(
     """Those of `mc`."""
 
 
-class DidOptions(_SolvedCovariates, _Scale, _Cells, _Inference, ReadingOptions, total=False):
+class DidOptions(
+    _Comparison, _SolvedCovariates, _Scale, _Cells, _Inference, ReadingOptions, total=False
+):
     """Those of `did`."""
 
 
@@ -328,7 +349,7 @@ class AdaptiveOptions(_Season, Options, total=False):
     """Those of `adaptive`."""
 
 
-class AllOptions(TropOptions, _Season, total=False):
+class AllOptions(TropOptions, _Season, _Comparison, total=False):
     """Those of any estimator."""
 
 

@@ -9,13 +9,24 @@ import numpy as np
 from scipy import special
 
 from panel_trop.checks.record import Record
-from panel_trop.checks.refit import Refit, refit
+from panel_trop.checks.refit import UNCERTIFIED, Refit
 from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.changes import Change
+from panel_trop.estimators.comparisons import last_untreated
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Sample
-from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit
+from panel_trop.exceptions import (
+    ConvergenceWarning,
+    InferenceWarning,
+    PanelError,
+    PanelTropWarning,
+    emit,
+)
 from panel_trop.fit import Fit
+from panel_trop.inference.averages import Averages
+from panel_trop.inference.draws import Procedure
+from panel_trop.inference.splice import Splice
 from panel_trop.options import check_integer
 from panel_trop.parallel import Runner
 
@@ -67,13 +78,14 @@ class EquivalenceTest(Record):
     leads: int
 
 
-def hideable(sample: Sample, cells: Mask) -> Mask:
+def hideable(sample: Sample, cells: Mask, keep_first: bool = True) -> Mask:
     """Return those of the cells that can be hidden at once, and still be predicted.
 
-    Each unit keeps its first untreated cell, and each period its last comparisons.
+    Each period keeps its last comparisons, and with `keep_first` a unit its first untreated cell.
     """
     hidden = cells & sample.untreated & sample.targets.any(axis=1, keepdims=True)
-    hidden &= np.cumsum(sample.untreated, axis=1) > 1
+    if keep_first:
+        hidden &= np.cumsum(sample.untreated, axis=1) > 1
     for rows in sample.by_stratum():
         if (own := hidden[rows]).any():
             own &= (sample.untreated[rows] & ~own).any(axis=0)
@@ -81,18 +93,106 @@ def hideable(sample: Sample, cells: Mask) -> Mask:
     return hidden
 
 
+@dataclass(frozen=True)
+class _Hidden:
+    """The refit with the `cells` hidden. It also predicts each unit's first target.
+
+    `bases` flags the leads that it predicts from, whose `errors` are zero by construction.
+    """
+
+    cells: Mask
+    bases: Mask
+    errors: Floats
+    procedure: Procedure
+    notices: list[PanelTropWarning]
+
+
+def _reaching(fit: Fit, leads: int) -> int:
+    """Return how far back the leads go. If none could be hidden, earlier periods serve."""
+    fixed = fit.choices.anticipation + int(fit.traits.from_last)
+    return leads + fixed if fixed >= leads else leads
+
+
+def _refit(fit: Fit, leads: int, runner: Runner) -> _Hidden | None:
+    sample = fit.study.sample
+    times = fit.panel.event_time[sample.rows]
+    wanted = (times >= -leads) & (times < 0) & sample.untreated
+    wanted &= sample.targets.any(axis=1, keepdims=True)
+    if fit.traits.from_last:
+        bases = wanted & (np.arange(times.shape[1]) == last_untreated(sample)[:, None])
+        hidden = hideable(sample, wanted & ~bases, keep_first=False)
+        bases &= times == times[bases].max(initial=-leads)
+    else:
+        hidden = hideable(sample, wanted)
+        alone = (sample.untreated & ~hidden).sum(axis=1, keepdims=True) == 1
+        bases = wanted & ~hidden & alone & fit.traits.unit_effects
+    if not hidden.any():
+        return None
+    first = sample.targets & (np.cumsum(sample.targets, axis=1) == 1)
+    change = Change(hidden, kept=first & (hidden | bases).any(axis=1, keepdims=True))
+    estimator = fit.estimator.flexible()
+    estimate = estimator.fit(change.apply(sample), runner, detailed=True)
+    if np.isnan(estimate.effects[hidden]).all():
+        return None
+    retune = fit.variance.options.retune
+    procedure = Procedure.around(estimator, estimate, retune, change, ("leads", leads))
+    notices: list[PanelTropWarning] = []
+    if not estimate.gap < np.inf:
+        notices.append(ConvergenceWarning(UNCERTIFIED))
+    return _Hidden(hidden, bases, estimate.effects, procedure, notices)
+
+
+def _hidden(fit: Fit, leads: int, runner: Runner) -> _Hidden | None:
+    return fit.remember(("hidden leads", leads), lambda: _refit(fit, leads, runner))
+
+
 def predict_leads(
     fit: Fit, leads: int, notices: list[PanelTropWarning], runner: Runner
 ) -> Refit | None:
-    """Hide the `leads` periods before each first treatment, and predict them.
+    """Hide the `leads` periods before each first treatment, and return their mean errors."""
+    leads = _reaching(fit, leads)
 
-    If all of those are masked for anticipation, the periods before them serve.
-    """
-    sample, masked = fit.study.sample, fit.choices.anticipation
-    leads += masked * (masked >= leads)
-    event_time = fit.panel.event_time[sample.rows]
-    hidden = hideable(sample, (event_time >= -leads) & (event_time < 0))
-    return refit(fit, Change(hidden), event_time, ("leads", leads), notices, runner)
+    def run() -> tuple[Refit | None, list[PanelTropWarning]]:
+        hidden = _hidden(fit, leads, runner)
+        if hidden is None:
+            return None, []
+        sample = hidden.procedure.sample(fit.study)
+        times = fit.panel.event_time[sample.rows][hidden.cells]
+        labels, groups = np.unique(times, return_inverse=True)
+        found = ~np.isnan(hidden.errors[hidden.cells])
+        averages = Averages(groups, sample.cell_weights[hidden.cells] * found)
+        averages = averages.among(hidden.cells[sample.targets])
+        spread, more = fit.variance.standard_errors(averages, runner, hidden.procedure)
+        estimates = averages.of(np.nan_to_num(hidden.errors[sample.targets]))
+        sizes = np.bincount(groups, found).astype(np.intp)
+        return Refit(labels, estimates, sizes, spread), [*hidden.notices, *more]
+
+    result, said = fit.remember(("refit", ("leads", leads)), run)
+    notices += said
+    return result
+
+
+def holds_figure(fit: Fit, leads: int) -> bool:
+    """Say whether these leads come from a file of format 1, whose figure they stay in unshifted."""
+    return ("drawn unshifted", _reaching(fit, leads)) in fit._memory
+
+
+def spliced_leads(
+    fit: Fit, leads: int, notices: list[PanelTropWarning], runner: Runner
+) -> tuple[Splice | None, Floats]:
+    """Return the procedure that puts leads on the effects' baseline, and both as N × T values."""
+    hidden = _hidden(fit, _reaching(fit, leads), runner)
+    if hidden is None:
+        return None, fit.estimate.effects
+    predict_leads(fit, leads, [], runner)  # on the same draws, so that `save` keeps the tests too
+    notices += hidden.notices
+    study = fit.study
+    cells = hidden.cells | hidden.bases
+    splice = Splice.of(hidden.procedure, cells, study.sample.targets, not fit.traits.from_last)
+    errors = hidden.errors[hidden.procedure.sample(study).targets]
+    values = np.full(cells.shape, np.nan)
+    values[cells | study.sample.targets] = splice.join(study, errors, fit.effects)
+    return splice, values
 
 
 def _required(fit: Fit, leads: int) -> tuple[Refit, list[PanelTropWarning]]:
@@ -120,13 +220,15 @@ def _residual_spread(fit: Fit) -> float:
     residuals = (outcome - sample.additive(outcome))[usable]
     periods = sum(usable[rows].any(axis=0).sum() - 1 for rows in sample.by_stratum())
     used = len(usable) + periods + len(sample.covariates)
+    used += len(fit.study.baseline) * (usable.any(axis=0).sum() - 1)
     return float(size * np.sqrt(residuals @ residuals / max(len(residuals) - used, 1)))
 
 
 def equivalence_test(fit: Fit, leads: int, margin: float | None) -> EquivalenceTest:
     """See `Result.equivalence_test`."""
     if margin is None:
-        margin = _MARGIN * _residual_spread(fit)
+        # Leads as large as the effect could explain all of it.
+        margin = min(_MARGIN * _residual_spread(fit), abs(float(fit.effects @ fit.study.shares)))
     elif isinstance(margin, bool) or not isinstance(margin, Real) or not 0.0 < margin < np.inf:
         raise PanelError(
             f"margin must be a positive number in the outcome's units, not {margin!r}."

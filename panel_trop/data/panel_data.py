@@ -28,6 +28,7 @@ class PanelData:
     With `strict`, a suspicion that arises later, as about a column of clusters, is refused.
     `date_slots` place each unit's date of adoption in the calendar's grid, if dates were given.
     `by_position` marks a panel from a file whose masks and leads skip the absent periods.
+    `baseline` names those of the `covariates` that have a slope for each period.
     """
 
     source: Source
@@ -48,6 +49,7 @@ class PanelData:
     strict: bool = False
     date_slots: Floats | None = None
     by_position: bool = False
+    baseline: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):

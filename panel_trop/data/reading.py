@@ -26,7 +26,7 @@ from panel_trop.data.validation.redundant import redundant_term
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import suspects
 from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
-from panel_trop.limits import MAX_CELLS
+from panel_trop.limits import COLUMNS, MAX_CELLS
 from panel_trop.options import check_integer
 
 
@@ -67,6 +67,28 @@ def _arms(source: Source, treatment: Variable, grid: Floats) -> Arms | None:
     return arms_of(switches, treated)
 
 
+def _check_baseline(
+    source: Source, covariates: Sequence[Variable], treatment: Floats, untreated: Mask
+) -> list[str]:
+    """Refuse a value of ``baseline()`` that the treatment may have moved, and return the note."""
+    if not covariates:
+        return []
+    n_units, n_periods = source.shape
+    COLUMNS.check(len(covariates) * n_periods, "baseline(), with a slope for each period,")
+    started = np.logical_or.accumulate(treatment == 1.0, axis=1)
+    for covariate in covariates:
+        assert covariate.read_in is not None
+        late = started[np.arange(n_units), covariate.read_in] & (covariate.read_in >= 0)
+        late &= (untreated & ~started).any(axis=1)
+        if late.any():
+            raise PanelError(
+                f"{covariate.term} has no value before treatment in {listed(source.units[late])}, "
+                "and a later one may hold the effect. Fill in an earlier one, or drop those units."
+            )
+    terms = ", ".join(dict.fromkeys(covariate.term for covariate in covariates))
+    return [f"Held at each unit's first value, with a slope for each period: {terms}."]
+
+
 def _assemble(
     terms: Terms,
     outcome: Outcome,
@@ -92,6 +114,8 @@ def _assemble(
         )
     except PanelError as error:  # a likely mistake is the likely cause
         raise PanelError(" ".join([str(error), *suspicions(notices)])) from None
+    baseline = [covariate for covariate in covariates[0] if covariate.read_in is not None]
+    notes += _check_baseline(source, baseline, grids.treatment, cells.untreated)
     if treatment is not None:
         notes += second_treatments(grids.covariates)
     return PanelData(
@@ -109,6 +133,7 @@ def _assemble(
         arms=_arms(source, treatment, grids.treatment) if treatment else None,
         aggregate=aggregation.how,
         date_slots=np.min(terms.date_slots, axis=0) if terms.date_slots else None,
+        baseline=tuple(covariate.name for covariate in baseline),
     )
 
 
@@ -124,7 +149,10 @@ def _covariates(
     if not given:
         return [], {}
     variables, gaps = terms.covariates(given)
-    redundant = redundant_term(terms.source, variables, gaps, untreated, terms.notices)
+    by_period = {variable.term for variable in variables if variable.read_in is not None}
+    plain = [variable for variable in variables if variable.term not in by_period]
+    own_gaps = {term: rows for term, rows in gaps.items() if term not in by_period}
+    redundant = redundant_term(terms.source, plain, own_gaps, untreated, terms.notices)
     if redundant is None:
         return variables, gaps
     return _covariates(terms, [term for term in given if term_name(term) != redundant], untreated)

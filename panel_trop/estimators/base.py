@@ -47,6 +47,8 @@ class Traits:
         It compares with the untreated periods that follow a spell.
     one_step : bool
         Its in-sample gaps say little, so earlier periods are predicted one step ahead.
+    from_last : bool
+        It predicts from each unit's last untreated period alone, which no check can hide.
     faster : str
         An option that would shorten a long fit.
     """
@@ -66,6 +68,7 @@ class Traits:
     after_spells: bool = True
     one_step: bool = False
     faster: str = ""
+    from_last: bool = False
 
     @property
     def title(self) -> str:

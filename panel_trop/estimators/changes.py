@@ -15,18 +15,22 @@ class Change:
     """`targets` are untreated cells that become the only targets. `masked` cells do not count.
 
     The unit `without` is removed, so a change that names one cannot be drawn from. `weights` are
-    those of the new targets; by default each has its unit's mean weight.
+    those of the new targets; by default each has its unit's mean weight. The targets that
+    `kept` flags stay beside the new ones.
     """
 
     targets: Mask | None = None
     masked: Mask | None = None
     without: int | None = None
     weights: Floats | None = None
+    kept: Mask | None = None
 
     def apply(self, sample: Sample) -> Sample:
         """Return the changed sample."""
         if self.targets is not None:
             sample = sample.hiding(self.targets)
+        if self.kept is not None:
+            sample = replace(sample, targets=sample.targets | self.kept)
         if self.weights is not None:
             sample = replace(sample, weights=self.weights)
         if self.masked is not None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from panel_trop.estimators.baseline import period_slopes
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows, Sample
 
@@ -21,6 +22,7 @@ class FirstStage:
     """`coefficients` is NaN for a covariate that is absorbed or collinear.
 
     `design` and `residuals` are net of the fixed effects, with a row for each untreated cell.
+    The slopes of ``baseline()`` count among those effects, and `adjusted` is net of them too.
     """
 
     coefficients: Floats
@@ -35,14 +37,20 @@ class FirstStage:
         return kept
 
 
+def _less_baseline(sample: Sample, values: Floats) -> Floats:
+    return values if sample.baseline is None else values - period_slopes(sample, values)
+
+
 def _first_stage(sample: Sample) -> FirstStage:
     usable, k = sample.untreated, len(sample.covariates)
     coefficients, absorbed = np.full(k, np.nan), np.zeros(k, bool)
     if k == 0 or not usable.any():
-        return FirstStage(coefficients, absorbed, sample.outcome, np.empty((0, 0)), np.empty(0))
+        adjusted = _less_baseline(sample, sample.outcome)
+        return FirstStage(coefficients, absorbed, adjusted, np.empty((0, 0)), np.empty(0))
     root = np.sqrt(sample.cell_counts[usable])
 
     def within(values: Floats) -> Floats:
+        values = _less_baseline(sample, values)
         net: Floats = (values - sample.additive(values))[usable] * root
         return net
 
@@ -63,6 +71,7 @@ def _first_stage(sample: Sample) -> FirstStage:
     slopes = slopes if sample.slopes is None else sample.slopes[kept]
     coefficients[kept] = slopes
     adjusted = sample.outcome - np.einsum("k,knt->nt", slopes, sample.covariates[kept])
+    adjusted = _less_baseline(sample, adjusted)
     return FirstStage(coefficients, absorbed, adjusted, design, outcome - design @ slopes)
 
 

@@ -12,6 +12,7 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.arms import ByArm
 from panel_trop.estimators.base import Estimator, Traits
+from panel_trop.estimators.baseline import undetermined
 from panel_trop.estimators.sample import Mask, Sample
 from panel_trop.estimators.strata import ByStratum
 from panel_trop.estimators.study import Study, to_panel
@@ -39,6 +40,11 @@ def objection(
     cells: Callable[[Mask], str],
 ) -> str | None:
     """Say why an estimator cannot take a pattern, if it cannot. The callables name the places."""
+    if traits.from_last and reversals.any():
+        return (
+            "base_period='last' needs a treatment that stays on, so that a unit has one last "
+            f"untreated period, but it switches off for {units(reversals)}. Use base_period='all'."
+        )
     if traits.stays_on and reversals.any():
         return (
             f"{traits.name} needs a treatment that stays on, but it switches off for "
@@ -103,6 +109,21 @@ def _check_pattern(panel: PanelData, traits: Traits) -> None:
             raise PanelError(reason)
 
 
+def _check_baseline(panel: PanelData, study: Study, traits: Traits) -> None:
+    """Refuse treated cells for which the terms ``baseline()`` have no slope."""
+    sample = study.sample
+    compared = sample.untreated
+    if traits.donors == "never-treated":
+        compared = compared & ~sample.treated.any(axis=1, keepdims=True)
+    cells = undetermined(sample, compared)
+    if cells.any():
+        raise PanelError(
+            f"The slopes of {listed(study.baseline)} are not determined at "
+            f"{locate(panel, study, cells)}: the {traits.donors} units of those periods do not "
+            "vary in the way that sets these units apart. Drop a term, or those units or periods."
+        )
+
+
 def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     """Return the study as the estimator can use it, or say why it cannot."""
     traits, sample = estimator.traits, study.sample
@@ -114,6 +135,7 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
             f"{traits.name} needs {traits.donors} control units{place}, observed before and after "
             "treatment." + " TROP (pt.trop) can compare with any untreated cells." * (not place)
         )
+    _check_baseline(panel, replace(study, sample=replace(sample, targets=targets)), traits)
     notices: list[PanelTropWarning] = []
     if filled.any():
         notices.append(

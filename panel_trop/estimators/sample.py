@@ -56,6 +56,8 @@ class Sample(Remembers):
         Each cell's arm, as `Arms` codes it.
     weighting : Weighting, optional
         The option ``weights``, which no draw multiplies.
+    baseline : (N, J) array, optional
+        The terms ``baseline(x)``, standardised. Each has a slope for each period.
     """
 
     outcome: Floats
@@ -72,6 +74,7 @@ class Sample(Remembers):
     strata: Rows | None = None
     arms: Rows | None = None
     weighting: Weighting | None = None
+    baseline: Floats | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -171,6 +174,7 @@ class Sample(Remembers):
             None if self.strata is None else self.strata[units],
             None if self.arms is None else self.arms[units],
             self.weighting and self.weighting.take(units),
+            None if self.baseline is None else self.baseline[units],
         )
 
     def without(self, units: Rows | int) -> Sample:
@@ -192,7 +196,8 @@ class Sample(Remembers):
         grid = self.grid and self.grid[:stop]
         more = grid, self.slopes, self.strata, None if self.arms is None else self.arms[:, :stop]
         weighting = self.weighting and self.weighting.until(stop)
-        return Sample(outcome, untreated, treated, targets, covariates, *rest, *more, weighting)
+        cut = Sample(outcome, untreated, treated, targets, covariates, *rest, *more, weighting)
+        return replace(cut, baseline=self.baseline)
 
     def placebo_factors(self, units: Rows, other: Sample, treated: Rows) -> Floats:
         """Return what turns the weights of `treated` in `other` into those of the placebo `units`.

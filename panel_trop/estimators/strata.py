@@ -24,7 +24,9 @@ def parts(sample: Sample) -> dict[int, tuple[Rows, Sample]]:
     def split() -> dict[int, tuple[Rows, Sample]]:
         codes = np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
         outcome, none = first_stage(sample).adjusted, sample.covariates[:0]
-        bare = replace(sample, outcome=outcome, covariates=none, slopes=None, strata=None)
+        bare = replace(
+            sample, outcome=outcome, covariates=none, slopes=None, strata=None, baseline=None
+        )
         return {int(codes[rows[0]]): (rows, bare.take(rows)) for rows in sample.by_stratum()}
 
     return sample.remember("parts", split)

@@ -13,6 +13,7 @@ from panel_trop.data.groups import stratum_codes, unit_groups
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.weighting import Weighting
+from panel_trop.estimators.baseline import standardised
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import content_order
@@ -67,7 +68,7 @@ class Study:
 
     `clusters` numbers each unit's cluster, in the order in which draws take them. `ranks` is that
     order for the units, where it is another fit's and not the sample's own. The sample has the
-    covariates named in `covariates`.
+    covariates named in `covariates`, and the terms named in `baseline`.
     """
 
     sample: Sample
@@ -75,6 +76,7 @@ class Study:
     covariates: tuple[str, ...] = ()
     notices: tuple[PanelTropWarning, ...] = ()
     ranks: Rows | None = None
+    baseline: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, sample: Sample) -> Study:
@@ -151,6 +153,13 @@ def _part_of_the_treatment(names: list[str]) -> str:
     )
 
 
+def _to_baseline(names: list[str]) -> str:
+    """Say what to write for covariates that differ between units, and not over time."""
+    if not names:
+        return ""
+    return f" To let trends differ with {listed(names)}, write each inside baseline(...)."
+
+
 def _drop_covariates(study: Study) -> Study:
     if not study.covariates or (stage := first_stage(study.sample)).kept.all():
         return study
@@ -158,6 +167,9 @@ def _drop_covariates(study: Study) -> Study:
     sample = study.sample
     everywhere = first_stage(replace(sample, untreated=sample.untreated | sample.targets))
     confounded = everywhere.kept & ~stage.kept
+    values = np.where(sample.untreated | sample.treated, sample.covariates, np.nan)
+    highest = np.fmax.reduce(values, axis=2)
+    fixed = (highest == np.fmin.reduce(values, axis=2)).all(axis=1) & (np.ptp(highest, axis=1) > 0)
     reasons = {
         "absorbed by the fixed effects": stage.absorbed,
         "collinear with earlier ones": ~stage.kept & ~stage.absorbed,
@@ -166,6 +178,7 @@ def _drop_covariates(study: Study) -> Study:
         DroppedCovariateWarning(
             f"Covariates dropped as {reason} on the untreated cells: {listed(names[which], 20)}."
             + _part_of_the_treatment(names[which & confounded].tolist())
+            + _to_baseline(names[which & fixed].tolist())
         )
         for reason, which in reasons.items()
         if which.any()
@@ -183,9 +196,10 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     cells, n_units = panel.cells, len(panel.units)
     weights = _effect_weights(panel, choices.effect_weights)
     metric, notices = _metric(panel, choices)
-    covariates = np.zeros((len(panel.covariates), *panel.outcome.shape))
-    for layer, values in zip(covariates, panel.covariates.values(), strict=True):
-        np.copyto(layer, values, where=cells.untreated | cells.treated)
+    names = tuple(name for name in panel.covariates if name not in panel.baseline)
+    covariates = np.zeros((len(names), *panel.outcome.shape))
+    for layer, name in zip(covariates, names, strict=True):
+        np.copyto(layer, panel.covariates[name], where=cells.untreated | cells.treated)
     weighting = None if choices.weights is None else Weighting.of(panel, choices.weights)
     sample = Sample(
         panel.outcome,
@@ -204,12 +218,17 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     )
     if not (kept := cells.untreated.any(axis=1)).all():
         sample = sample.take(np.flatnonzero(kept))
+    if panel.baseline:
+        terms = [np.fmax.reduce(panel.covariates[name], axis=1) for name in panel.baseline]
+        by_unit = np.column_stack(terms)[sample.rows]
+        sample = replace(sample, baseline=standardised(by_unit, sample.counts))
     groups = None
     if choices.cluster is not None:
         groups, more = unit_groups(panel, choices.cluster, "cluster")
         groups, notices = groups[sample.rows], notices + more
     named = (choices.weights, choices.effect_weights)
     given = [panel.sizes(name) for name in named if name is not None]
+    given += [panel.covariates[name] for name in panel.baseline]
     extras = (values[sample.rows] for values in (*given, *metric.columns.values()))
     order = content_order(sample, extras, groups)
     sample, clusters = sample.take(order), np.arange(len(order))
@@ -218,5 +237,5 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         clusters = np.argsort(np.argsort(first))[index]
     if sample.strata is not None:  # numbered by content, as the units are
         sample = replace(sample, strata=pd.factorize(sample.strata)[0])
-    names, everything = tuple(panel.covariates), (*panel.notices, *notices)
-    return _drop_covariates(Study(sample, clusters, names, everything))
+    everything = (*panel.notices, *notices)
+    return _drop_covariates(Study(sample, clusters, names, everything, baseline=panel.baseline))

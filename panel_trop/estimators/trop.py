@@ -9,7 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Traits
+from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Reach, Traits
+from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import Layout, pose, target_layout
@@ -94,16 +95,29 @@ def _did(sample: Sample) -> Estimate:
 
 @dataclass(frozen=True)
 class Trop(Estimator):
-    """TROP with its three λ fixed. `simultaneous` puts the covariates inside each problem."""
+    """TROP with its three λ fixed. `simultaneous` puts the covariates inside each problem.
+
+    Only DID has a `comparison`, and only where it is not the imputation estimator's.
+    """
 
     method: str = "local"
     simultaneous: bool = False
     lambdas: Lambdas = NO_WEIGHTS
     name: str = "TROP"
     start: Floats | None = field(default=None, compare=False)
+    comparison: Comparison | None = None
 
     @cached_property
     def traits(self) -> Traits:
+        if self.comparison is not None:
+            return Traits(
+                self.name,
+                self.comparison.words,
+                stays_on=self.comparison.from_last,
+                donors="never-treated" if self.comparison.never_treated else "untreated",
+                apart=True,
+                from_last=self.comparison.from_last,
+            )
         whole = self.name == "TROP"
         return Traits(
             self.name,
@@ -129,6 +143,12 @@ class Trop(Estimator):
     @property
     def _is_did(self) -> bool:
         return self.lambdas == NO_WEIGHTS and self.method != "joint"
+
+    def reach(self, sample: Sample) -> Reach:
+        found = super().reach(sample)
+        if self.comparison is None:
+            return found
+        return found._replace(targets=np.isfinite(self.comparison.fit(sample).effects))
 
     def load(self) -> None:
         for entry in () if self._is_did else (solve_batch, distance_kernel):
@@ -188,6 +208,8 @@ class Trop(Estimator):
         return solved
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
+        if self.comparison is not None:
+            return self.comparison.fit(sample)
         if self._is_did:
             return _did(sample)
         layout, size = self.layout(sample, detailed), self._part_size(sample)
@@ -203,7 +225,7 @@ class Trop(Estimator):
         stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
         counterfactual = blank(*sample.outcome.shape)
         counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = solved.fitted
-        if len(sample.covariates):
+        if stage.adjusted is not sample.outcome:
             counterfactual += sample.outcome - stage.adjusted
         effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
         if self.method == "joint":
@@ -217,6 +239,9 @@ class Trop(Estimator):
         return Estimate(effects, counterfactual, coefficients, gap, rank, solved.factors)
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
+        if self.comparison is not None:
+            yield from self.comparison.weights(sample)
+            return
         layout, size = self.layout(sample), self._part_size(sample)
         copies = np.log(sample.counts)
         for first in range(0, len(layout), size):

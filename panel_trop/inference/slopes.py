@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.estimators.balance import covariate_shifts, plain_shifts
+from panel_trop.estimators.baseline import extrapolation
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study
+from panel_trop.inference.averages import indicator
 from panel_trop.inference.draws import Procedure, relative_to
 from panel_trop.inference.method import Estimand
 from panel_trop.inference.placebo import Placebo
@@ -56,3 +58,25 @@ class SlopeErrors:
         )
         far: Mask = own > _FAR_SHIFT * np.mean(theirs, axis=0)
         return far
+
+
+def baseline_factors(estimand: Estimand) -> Floats:
+    """Return what scales placebo draws up where ``baseline()`` extrapolates to the treated units.
+
+    The slopes give each control a further coefficient b in a statistic, which adds ``Σ b²`` to its
+    variance. Placebo units are typical controls, and show only the mean leverage J / n of each.
+    """
+    sample = estimand.sample
+    sizes = estimand.sizes
+    if sample.baseline is None:
+        return np.ones(len(sizes.own))
+    unit = np.nonzero(sample.targets)[0]
+    donors = sample.controls if len(sample.controls) else np.arange(len(sample.outcome))
+    terms, influence = extrapolation(sample, donors)
+    clusters = estimand.study.clusters[donors]
+    by_cluster = indicator(clusters, clusters.max() + 1) @ influence
+    distances = np.nan_to_num(estimand.averages.of(terms[unit].T))
+    added = ((by_cluster @ distances) ** 2).sum(axis=0)
+    shown = sizes.own * terms.shape[1] / len(donors)
+    plain = sizes.own + sizes.other
+    return np.sqrt(np.maximum((plain + added) / np.maximum(plain + shown, 1e-300), 1.0))

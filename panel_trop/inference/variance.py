@@ -21,7 +21,8 @@ from panel_trop.inference.intervals import StandardErrors
 from panel_trop.inference.method import Estimand, Method
 from panel_trop.inference.placebo import Placebo
 from panel_trop.inference.sample_size import sample_sizes
-from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors
+from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors, baseline_factors
+from panel_trop.inference.splice import Splice
 from panel_trop.inference.unknowable import (
     FEWEST_CLUSTERS,
     NO_NOISE,
@@ -81,6 +82,12 @@ class VarianceEstimator:
     def draws(self, kind: str, runner: Runner, procedure: Procedure | None = None) -> Draws:
         """Return the draws of the fit, or of a check's `procedure`."""
         procedure = procedure or self.procedure
+        if isinstance(procedure, Splice):
+            own = self.procedure
+            if self.reported and kind == "studentized":  # those of format 1 pair with no new ones
+                own = replace(own, key="again")
+            refitted = self.draws(kind, runner, procedure.refit)
+            return procedure.draws(self.study, refitted, self.draws(kind, runner, own))
         key = procedure.key, kind
         if key not in self.kept_draws:
             self.kept_draws[key] = self.method(kind).draws(self.study, procedure, runner)
@@ -88,6 +95,10 @@ class VarianceEstimator:
 
     def slopes(self, procedure: Procedure) -> SlopeErrors:
         """Return how the covariates' slopes err, and how that moves the effects."""
+        if isinstance(procedure, Splice):
+            own = self.slopes(self.procedure)
+            shifts = procedure.join(self.study, self.slopes(procedure.refit).shifts, own.shifts)
+            return replace(own, shifts=shifts)
         if procedure.key not in self.kept_slopes:
             self.kept_slopes[procedure.key] = SlopeErrors.of(self.study, procedure)
         return self.kept_slopes[procedure.key]
@@ -214,6 +225,8 @@ class VarianceEstimator:
 
         table, df, more = self._from_draws(estimand, procedure, kinds, runner)
         notices += more
+        if np.isin(kinds, PLACEBOS).any():
+            table *= np.where(np.isin(kinds, PLACEBOS), baseline_factors(estimand), 1.0)
         drawn = root_mean_square(table)
         lacking = int((np.isnan(drawn) & (kinds != "none")).sum())
         if lacking:

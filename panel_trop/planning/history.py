@@ -253,6 +253,11 @@ def read_history(
             "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
         )
     panel, size, notices = _untreated(whole)
+    if panel.baseline:
+        raise PanelError(
+            f"{function}() takes no baseline(), since a plan merges units, and a merged one has no "
+            f"first value. Drop {', '.join(panel.baseline)}, or use within= for a trait in groups."
+        )
     within = [] if request.choices.within is None else [request.choices.within]
     panel = with_strata(panel.declared(log), within)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale

@@ -17,6 +17,7 @@ from panel_trop.presentation.journal import Column, side_by_side
 from panel_trop.presentation.labels import Labels, check_text
 from panel_trop.presentation.set_plots import Member
 from panel_trop.presentation.table import Summary
+from panel_trop.tidy.event_study import EventOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,8 +133,13 @@ class Comparison:
         *,
         level: float = 0.95,
         leads: int = 5,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
     ) -> Axes:
         """Draw the ``"coefficients"``, each ``"event_study"``, or the ``"specifications"``.
+
+        `leads`, `reference`, `window` and `balanced` are as in `Result.event_study`.
 
         Examples
         --------
@@ -149,7 +155,8 @@ class Comparison:
             outcome, fit = self._labels(column.facts["outcome"]), _fit_of(result)
             foreign = Member(choices, outcome, partial(_foreign_effects, result, effects))
             members.append(Member.of(choices, outcome, fit) if fit else foreign)
-        return set_plots.draw_members(members, kind, ax, level, leads, self._labels)
+        events = EventOptions.of(reference, window, balanced)
+        return set_plots.draw_members(members, kind, ax, level, leads, self._labels, events)
 
     def __repr__(self) -> str:
         return self.summary.as_text()

@@ -94,7 +94,7 @@ def _alone(ax: Axes, path: Path) -> None:
             "marker": "s",
             "mfc": "white",
         }
-        bars(ax, x[lead], data[lead], "estimate", label="Lead, out of sample", **style)
+        bars(ax, x[lead], data[lead], "estimate", label="Before treatment", **style)
     label = f"Effect, {level} interval" if data["lower"].notna().any() else "Effect"
     label = label if path.label is None else in_key(text(path.label))
     color = BLACK if path.color is None else path.color

@@ -18,7 +18,7 @@ from panel_trop.lettering import percent, text
 from panel_trop.options import check_choice, check_integer, check_level
 from panel_trop.presentation import event_plot
 from panel_trop.presentation.labels import Labels, key_names, varying
-from panel_trop.tidy.event_study import event_study
+from panel_trop.tidy.event_study import WHOLE_PATH, EventOptions, event_study
 from panel_trop.tidy.parameters import parameters
 
 if TYPE_CHECKING:
@@ -237,14 +237,19 @@ def _specifications(
 
 
 def _event_studies(
-    ax: Axes | None, members: Sequence[Member], level: float, leads: int, labels: Labels
+    ax: Axes | None,
+    members: Sequence[Member],
+    level: float,
+    leads: int,
+    labels: Labels,
+    events: EventOptions,
 ) -> Axes:
     found, refusals = [], []
     for member in (member for member in members if member.effects):
         try:
             if member.fit is None:
                 raise PanelError("Only a result of panel-trop has an event study.")
-            data = event_study(member.fit, leads, level)
+            data = event_study(member.fit, leads, level, events)
         except PanelError as error:
             refusals.append(f"{', '.join(member.choices.values())} is not drawn. {error}")
             continue
@@ -270,17 +275,24 @@ def _event_studies(
 
 
 def draw_members(
-    members: Sequence[Member], kind: str, ax: Axes | None, level: float, leads: int, labels: Labels
+    members: Sequence[Member],
+    kind: str,
+    ax: Axes | None,
+    level: float,
+    leads: int,
+    labels: Labels,
+    events: EventOptions,
 ) -> Axes:
     """Draw one kind of plot of some fits."""
     require("matplotlib", "plot")
     check_choice("kind", kind, KINDS)
+    events.check_kind(kind)
     check_level(level)
     if not any(member.effects for member in members):
         raise PanelError("There is no fit to draw.")
     if kind == "event_study":
         return finished(
-            _event_studies(ax, members, level, check_integer("leads", leads, 0), labels)
+            _event_studies(ax, members, level, check_integer("leads", leads, 0), labels, events)
         )
     choices, values = _estimates(members, level, labels)
     title = _effect_title(members, values, level)
@@ -307,7 +319,8 @@ def draw(
     level: float = 0.95,
     leads: int = 5,
     labels: Mapping[Any, str] | None = None,
+    events: EventOptions = WHOLE_PATH,
 ) -> Axes:
     """See `ResultSet.plot`."""
     label = Labels(labels).with_arms(fits.fitted.values())
-    return draw_members(members_of(fits, label), kind, ax, level, leads, label)
+    return draw_members(members_of(fits, label), kind, ax, level, leads, label, events)

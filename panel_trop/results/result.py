@@ -37,6 +37,7 @@ from panel_trop.storage.files import write
 from panel_trop.tidy import diagnostics, effects, event_study, lift
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.balance import balance
+from panel_trop.tidy.event_study import EventOptions
 from panel_trop.tidy.parameters import parameters
 from panel_trop.tidy.per import per
 from panel_trop.tidy.plot_data import plot_data
@@ -249,22 +250,54 @@ class Result:
         """
         return effects.effects(self._fit, by, cumulative, level, relative_to)
 
-    def event_study(self, leads: int = 5, *, level: float = 0.95) -> pd.DataFrame:
-        """Return `effects` by event time, after up to `leads` rows predicted out of sample.
+    def event_study(
+        self,
+        leads: int = 5,
+        *,
+        level: float = 0.95,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
+        average: bool = False,
+    ) -> pd.DataFrame:
+        """Return `effects` by event time, after up to `leads` earlier rows on the same baseline.
 
-        ``band_lower`` and ``band_upper`` cover all the rows at once. A lead's ``weight`` is 0.
-        Periods masked for anticipation have no row; if all the leads are, earlier ones serve.
-        With arms, the index is (arm, event time), and each arm has a band of its own.
+        Parameters
+        ----------
+        leads : int
+            The periods before treatment that are hidden and predicted. Those masked for
+            anticipation have no row; if all the leads are, earlier ones serve.
+        level : float
+            Of the intervals and the band.
+        reference : int, optional
+            Subtract the estimate at this event time from each, as a regression that omits it does.
+        window : (int, int), optional
+            The first and the last event time. It takes the place of `leads`.
+        balanced : bool
+            Keep only the treated units that are seen at every event time of the table.
+        average : bool
+            Return the rows ``before`` and ``after``: plain means over the event times below zero
+            and from zero on, without the reference.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`. ``band_lower`` and ``band_upper`` cover all the rows at once.
+            A lead's ``weight`` is 0. With arms, the index is (arm, event time), and each arm has a
+            band of its own.
 
         Examples
         --------
-        >>> result.event_study(leads=2)["estimate"].head(3).round(1).to_dict()
+        >>> result.event_study(window=(-2, 0), reference=-1)["estimate"].round(1).to_dict()
         {-2: 0.7, -1: -2.9, 0: -4.4}
+        >>> result.event_study(window=(0, 5), average=True)["estimate"].round(1).to_dict()
+        {'after': -11.0}
         """
-        return event_study.event_study(self._fit, leads, level)
+        events = EventOptions.of(reference, window, balanced, average)
+        return event_study.event_study(self._fit, leads, level, events)
 
     def pretrend_test(self, leads: int = 5) -> PretrendTest:
-        """Test that all the leads of `event_study` are zero.
+        """Test that all the leads are zero, as they are predicted from the periods before them.
 
         Examples
         --------
@@ -406,7 +439,8 @@ class Result:
     def equivalence_test(self, leads: int = 5, margin: float | None = None) -> EquivalenceTest:
         """Test that every lead is within `margin` of zero. A small p-value says that they are.
 
-        The default margin is 0.36 standard deviations of the two-way fixed-effects residual.
+        The default margin is 0.36 standard deviations of the two-way fixed-effects residual, or
+        the size of the effect if that is less.
 
         Examples
         --------
@@ -543,6 +577,9 @@ class Result:
         leads: int = 5,
         level: float = 0.95,
         in_sample: bool = False,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
     ) -> pd.DataFrame:
         """Return the numbers behind `plot`, at every event time.
 
@@ -551,7 +588,8 @@ class Result:
         >>> result.plot_data("gap")["effect"].tail(2).round(1).to_dict()
         {1999: -28.4, 2000: -29.2}
         """
-        return plot_data(self._fit, kind, leads, level, in_sample)
+        events = EventOptions.of(reference, window, balanced)
+        return plot_data(self._fit, kind, leads, level, in_sample, events)
 
     def plot(
         self,
@@ -561,6 +599,9 @@ class Result:
         leads: int = 5,
         level: float = 0.95,
         in_sample: bool = False,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
         min_share: float = 0.25,
         label: str | None = None,
         color: Any = None,
@@ -572,14 +613,16 @@ class Result:
         ``"tuning"``. For TROP and adaptive weights,
         periods before treatment are predicted one step ahead, unless
         `in_sample` is set. In a staggered design, event times with under `min_share` of the
-        treated units are left out. `label` and `color` tell fits apart on one axis.
+        treated units are left out. `label` and `color` tell fits apart on one axis. `leads`,
+        `reference`, `window` and `balanced` are as in `event_study`.
 
         Examples
         --------
         >>> ax = result.plot("gap")
         """
         require("matplotlib", "plot")
-        data = plot_data(self._fit, kind, leads, level, in_sample)
+        events = EventOptions.of(reference, window, balanced)
+        data = plot_data(self._fit, kind, leads, level, in_sample, events)
         return plots.draw(self._fit, kind, data, ax, level, min_share, label=label, color=color)
 
     def save(self, path: str | PathLike[str], *, keep: Hashable | Iterable[Hashable] = ()) -> None:

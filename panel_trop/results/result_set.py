@@ -19,6 +19,7 @@ from panel_trop.results.result import Result
 from panel_trop.storage.files import write
 from panel_trop.tidy import sets
 from panel_trop.tidy.contrasts import contrast
+from panel_trop.tidy.event_study import EventOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -229,6 +230,9 @@ class ResultSet(Mapping[Key, Result]):
         *,
         level: float = 0.95,
         leads: int = 5,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
         labels: Mapping[Any, str] | None = None,
     ) -> Axes:
         """Draw the fits together. Needs the ``plot`` extra.
@@ -243,6 +247,8 @@ class ResultSet(Mapping[Key, Result]):
             The confidence level.
         leads : int
             The number of periods before treatment in an event study.
+        reference, window, balanced
+            As in `Result.event_study`.
         labels : dict, optional
             What to print in place of an outcome, a term, a sample or an estimator.
 
@@ -253,7 +259,8 @@ class ResultSet(Mapping[Key, Result]):
         >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
         >>> ax = fits.plot()
         """
-        return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels)
+        events = EventOptions.of(reference, window, balanced)
+        return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels, events=events)
 
     def save(self, path: str | PathLike[str], *, keep: Iterable[Hashable] = ()) -> None:
         """Write the set, with its failures, to one netCDF file that `load` opens.

@@ -19,9 +19,12 @@ from panel_trop.storage.archive import Document
 from panel_trop.storage.deferred import deferred_procedure
 from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
 from panel_trop.tidy.effects import KEYWORDS, grouping
+from panel_trop.tidy.event_study import EventOptions, EventPath
 from panel_trop.tidy.weights import _labelled, weights
 
 _LEADS = Entries("estimates", "n_cells", event_times="labels")
+_PATH = Entries("estimates", "n_cells", "shares", event_times="labels")
+_EVENT_OPTIONS = Entries("reference", "window", "balanced", "average")
 _SPREAD = Entries("df", "deviations", std_errors="errors")
 
 
@@ -64,9 +67,32 @@ def _dump_leads(fit: Fit) -> list[Document]:
                         **_SPREAD.dump(found.spread),
                         "cov_types": found.spread.kinds.tolist(),
                         "warnings": dump_warnings(notices),
+                        "drawn": ("drawn unshifted", leads) in fit._memory,
                     }
                 )
     return stored
+
+
+def _dump_event_studies(fit: Fit) -> list[Document]:
+    stored = []
+    for key, value in fit._memory.items():
+        match key, value:
+            case ("event study", leads, options), (path, notices):
+                stored.append(
+                    {
+                        "leads": leads,
+                        **_EVENT_OPTIONS.dump(options),
+                        **_PATH.dump(path),
+                        **_SPREAD.dump(path.spread),
+                        "cov_types": path.spread.kinds.tolist(),
+                        "warnings": dump_warnings(notices),
+                    }
+                )
+    return stored
+
+
+def _load_spread(stored: Document) -> StandardErrors:
+    return StandardErrors(**_SPREAD.load(stored), kinds=np.array(stored["cov_types"]))
 
 
 def dump_extras(fit: Fit) -> Document:
@@ -78,6 +104,7 @@ def dump_extras(fit: Fit) -> Document:
         "donors": donors and {"unit": donors[0], "time": donors[1]},
         "one_step": {"steps": list(steps), "gaps": np.array([step[0] for step in steps.values()])},
         "leads": _dump_leads(fit),
+        "event_studies": _dump_event_studies(fit),
     }
 
 
@@ -98,9 +125,12 @@ def load_extras(stored: Document, fit: Fit) -> None:
         fit._memory["donors"] = donors["unit"], donors["time"]
     fit._memory["one step"] = _load_steps(stored["one_step"], fit)
     for leads in stored["leads"]:
-        spread = StandardErrors(**_SPREAD.load(leads), kinds=np.array(leads["cov_types"]))
-        found, notices = (
-            Refit(**_LEADS.load(leads), spread=spread),
-            load_warnings(leads["warnings"]),
-        )
-        fit._memory["refit", ("leads", leads["leads"])] = found, list(notices)
+        found = Refit(**_LEADS.load(leads), spread=_load_spread(leads))
+        notices = list(load_warnings(leads["warnings"]))
+        fit._memory["refit", ("leads", leads["leads"])] = found, notices
+        if leads.get("drawn", True):
+            fit._memory["drawn unshifted", leads["leads"]] = True
+    for study in stored.get("event_studies", ()):
+        path = EventPath(**_PATH.load(study), spread=_load_spread(study))
+        key = "event study", study["leads"], EventOptions.of(**_EVENT_OPTIONS.load(study))
+        fit._memory[key] = path, list(load_warnings(study["warnings"]))

@@ -42,7 +42,8 @@ def _dump_study(study: Study) -> Document:
 
 def _load_study(stored: Document, panel: PanelData, choices: Choices) -> Study:
     """The file decides the order of the units, the targets and the covariates that are kept."""
-    sample = build_study(replace(panel, covariates={}), choices).sample
+    terms = {name: panel.covariates[name] for name in panel.baseline}
+    sample = build_study(replace(panel, covariates=terms), choices).sample
     places = {row: k for k, row in enumerate(sample.rows.tolist())}
     sample = sample.take(np.array([places[row] for row in stored["units"].tolist()]))
     covariates = [panel.covariates[name] for name in stored["covariates"]]
@@ -53,7 +54,8 @@ def _load_study(stored: Document, panel: PanelData, choices: Choices) -> Study:
         strata=stored["strata"],
         covariates=np.where(sample.untreated | sample.treated, values, 0.0),
     )
-    return Study(sample, **_STUDY.load(stored), notices=load_warnings(stored["warnings"]))
+    notices = load_warnings(stored["warnings"])
+    return Study(sample, **_STUDY.load(stored), notices=notices, baseline=panel.baseline)
 
 
 def _dump_part(part: Tuned | Estimate | Covariance, entries: Entries) -> Document:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NoReturn, cast
 
 from panel_trop.catalogue import build
 from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import PanelError
@@ -19,11 +20,13 @@ from panel_trop.storage.entries import Entries
 from panel_trop.storage.labels import dump_label, load_label
 
 _SEARCH = ("cv", "cv_cells", "search")
+_COMPARISON = asdict(Comparison())  # at their defaults, which a file of format 1 has
 _OWN_OPTIONS: dict[str, tuple[str, ...]] = {
     "trop": ("method", *LAMBDA_NAMES, *_SEARCH),
     "mc": ("lambda_nn", *_SEARCH),
     "adaptive": ("season",),
-} | dict.fromkeys(("did", "sc", "difp", "sdid"), ())
+    "did": tuple(_COMPARISON),
+} | dict.fromkeys(("sc", "difp", "sdid"), ())
 _COLUMNS = ("weights", "effect_weights", "cluster", "within")
 _DISTANCES = ("time_distance", "unit_distance")
 _MASKS = Entries("anticipation", "carryover")
@@ -75,6 +78,8 @@ def _core(estimator: Any) -> Any:
 
 
 def _own_option(core: Any, name: str) -> Any:
+    if name in _COMPARISON:
+        return getattr(core.comparison or Comparison(), name)
     if name in LAMBDA_NAMES:
         return core.options.grids[LAMBDA_NAMES.index(name)]
     return getattr(core.options if name in _SEARCH else core, name)
@@ -103,6 +108,7 @@ def dump_settings(fit: Fit) -> Document:
 def load_estimator(stored: Document) -> Estimator:
     """Return the estimator as it was tuned, not yet arranged for strata or arms."""
     name, options, lambdas = stored["estimator"], stored["options"], stored["lambdas"]
+    options = _COMPARISON | options
     own = (*_OWN_OPTIONS[name], "covariate_method", "relative", "seed")
     estimator = build(name, **{option: options[option] for option in own})
     if lambdas is None:

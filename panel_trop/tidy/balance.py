@@ -88,7 +88,7 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
 def balance(fit: Fit, columns: Hashable | Iterable[Hashable] | None) -> pd.DataFrame:
     """See `Result.balance`."""
     if columns is None:
-        columns = [fit.panel.outcome_name, *fit.study.covariates]
+        columns = [fit.panel.outcome_name, *fit.study.covariates, *fit.study.baseline]
     many = isinstance(columns, Iterable) and not isinstance(columns, str)
     names: list[Any] = list(cast(Iterable[Hashable], columns)) if many else [columns]
     cohorts = fit.remember("cohort weights", lambda: _cohorts(fit))

@@ -14,7 +14,7 @@ from panel_trop.estimators.sample import Mask
 from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.tidy.effects import effects
-from panel_trop.tidy.event_study import event_study
+from panel_trop.tidy.event_study import WHOLE_PATH, EventOptions, event_study
 from panel_trop.tidy.totals import running_total
 from panel_trop.tidy.weights import donors, weights
 
@@ -131,14 +131,20 @@ def _bias_bounds(fit: Fit, level: float) -> pd.DataFrame:
 
 
 def plot_data(
-    fit: Fit, kind: str, leads: int, level: float, in_sample: bool = False
+    fit: Fit,
+    kind: str,
+    leads: int,
+    level: float,
+    in_sample: bool = False,
+    events: EventOptions = WHOLE_PATH,
 ) -> pd.DataFrame:
     """See `Result.plot_data`."""
     check_choice("kind", kind, KINDS)
+    events.check_kind(kind)
     builders = {
         "trajectory": lambda: _trajectory(fit, in_sample),
         "gap": lambda: _gap(fit, level, in_sample),
-        "event_study": lambda: event_study(fit, leads, level),
+        "event_study": lambda: event_study(fit, leads, level, events),
         "weights": lambda: _weights(fit),
         "placebo": lambda: pd.DataFrame({"estimate": placebo_test(fit).distribution}),
         "tuning": fit.tuning_table,

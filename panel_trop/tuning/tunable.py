@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from panel_trop.estimators.base import Estimator, Traits, Tuned
+from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.options import (
@@ -49,6 +50,8 @@ class Tunable(Trop):
         method: str = "local",
         covariate_method: str = "auto",
         cv: str | None = None,
+        base_period: str = "all",
+        control_group: str = "not_yet",
         **given: Any,
     ) -> Tunable:
         """Check the options as users give them. `given` holds the λ and the rest of the search."""
@@ -62,9 +65,12 @@ class Tunable(Trop):
         options = TuningOptions((time, unit, nn), cv, **given)
         # Until it is tuned, a 1 stands for any λ that switches nothing off.
         numbers = (g if isinstance(g, float) else 1.0 for g in options.grids)
-        return cls(
-            method, covariate_method == "simultaneous", Lambdas(*numbers), name, options=options
-        )
+        inside = covariate_method == "simultaneous"
+        estimator = cls(method, inside, Lambdas(*numbers), name, options=options)
+        comparison = Comparison(base_period, control_group)
+        if comparison == Comparison():
+            return estimator
+        return replace(estimator, simultaneous=False, comparison=comparison)
 
     @functools.cached_property
     def traits(self) -> Traits:

@@ -21,7 +21,7 @@ from panel_trop.data.formula.evaluation import ARRAYS, as_table, attempt, run, s
 from panel_trop.data.formula.functions import NAMES, built_in, calls, inputs_of, step_of
 from panel_trop.data.formula.operands import Operand, decoded, read_operand
 from panel_trop.data.formula.scope import Origin, Scope
-from panel_trop.data.formula.timing import adopted, lag
+from panel_trop.data.formula.timing import adopted, baseline, lag
 from panel_trop.data.formula.totals import mentions_total, operation
 from panel_trop.data.tables import values as read
 from panel_trop.data.tables.frames import names_in, no_column
@@ -32,7 +32,7 @@ from panel_trop.exceptions import FormulaError, SuspectDataWarning
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _LOGARITHMS = ("log", "log2", "log10", "log1p")
-_TRIED = (*_LOGARITHMS, "adopted", "total", "exp", "sqrt", "asinh")
+_TRIED = (*_LOGARITHMS, "adopted", "baseline", "total", "exp", "sqrt", "asinh")
 _BY_SIZE = ("min", "max", "sum", "rank", "clip", "maximum", "minimum")
 _FINDING = ("isna", "isnull", "notna", "notnull", "isnan", "isfinite")
 _FILLING = ("fillna", "combine_first", "nan_to_num", "interpolate", "ffill", "bfill")
@@ -182,7 +182,7 @@ class _Rewriter(ast.NodeTransformer):
     def _reads_data(self, node: ast.AST) -> bool:
         if isinstance(node, ast.Name):
             return self._is_column(node.id)
-        if isinstance(node, _SCOPES) or calls(node, "lag") or calls(node, "adopted"):
+        if isinstance(node, _SCOPES) or any(calls(node, n) for n in ("lag", "adopted", "baseline")):
             return True
         parts = inputs_of(node) if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
         return any(map(self._reads_data, parts))
@@ -260,6 +260,8 @@ class _Rewriter(ast.NodeTransformer):
             lagged = cast(ast.Name, lag(self.scope, node))
             self.scope.origins[lagged.id] = Origin(node, node.args[0])
             return lagged
+        if calls(node, "baseline"):
+            return baseline(self.scope, node)
         if calls(node, "adopted"):
             return adopted(self.scope, node)
         if (found := among_times(self.scope, node)) is not None:

@@ -40,7 +40,9 @@ def _categories(data: Any, *contrasts: Any, levels: Any = None, **options: Any) 
 _OWN = {"log1p": np.log1p, "sqrt": np.sqrt, "asinh": np.arcsinh, "total": lambda values: values}
 FUNCTIONS: dict[str, Any] = {**TRANSFORMS, **_OWN, "C": _categories}
 FUNCTIONS |= {name: with_limit(name, FUNCTIONS[name]) for name in _WIDE}
-NAMES = frozenset({"adopted", *(name for name, item in FUNCTIONS.items() if callable(item))})
+NAMES = frozenset(
+    {"adopted", "baseline", *(name for name, item in FUNCTIONS.items() if callable(item))}
+)
 FUNCTIONS |= {_PREFIX + name: item for name, item in (FUNCTIONS | {"as_times": _as_times}).items()}
 _SYNONYMS = {"subtract": "sub", "mult": "mul", "multiply": "mul", "divide": "div", "power": "pow"}
 _SYNONYMS |= {"truediv": "div", "absolute": "abs", "around": "round"}

@@ -34,6 +34,7 @@ class Scope:
     In a treatment, `dates` are the columns that were found to hold dates of adoption, and
     `zero_dates` the rows in which one is 0. `date_slots` place each unit's in the calendar.
     `lagged` are the columns behind each ``lag()``. `respelt` columns replace the source's.
+    `baselines` hold, for the operand of each ``baseline()``, the period that each unit is read in.
     """
 
     source: Source
@@ -46,6 +47,7 @@ class Scope:
     zero_dates: dict[str, Mask] = field(default_factory=dict)
     date_slots: list[np.ndarray] = field(default_factory=list)
     lagged: list[frozenset[str]] = field(default_factory=list)
+    baselines: dict[str, np.ndarray] = field(default_factory=dict)
     origins: dict[str, Origin] = field(default_factory=dict)
     respelt: dict[str, pd.Series] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

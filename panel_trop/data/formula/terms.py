@@ -41,7 +41,8 @@ from panel_trop.limits.formulas import check_columns
 class Variable:
     """A value for each row, with the numeric `columns` that it was made from.
 
-    A coded covariate is one column of a `term`.
+    A coded covariate is one column of a `term`. In one of ``baseline()``, `read_in` is the period
+    that each unit's value comes from.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Variable:
     columns: dict[str, Floats] = field(default_factory=dict)
     lagged: Sequence[frozenset[str]] = ()
     term: str = ""
+    read_in: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,23 @@ def _coded_columns(
         pd.DataFrame(index=pd.RangeIndex(size)), context=values, na_action="ignore", output="numpy"
     )
     return list(zip(matrix.model_spec.column_names, np.asarray(matrix, float).T, strict=True))[1:]
+
+
+def _baseline_periods(
+    term: str, scopes: Sequence[Scope], nodes: Sequence[ast.expr]
+) -> np.ndarray | None:
+    """Return the last period that a term of ``baseline()`` reads of each unit; None in others."""
+    periods = [first for scope in scopes for first in scope.baselines.values()]
+    if not periods:
+        return None
+    for scope, node in zip(scopes, nodes, strict=True):
+        if not scope.used(node).keys() <= scope.baselines.keys():
+            raise FormulaError(
+                f"{term} mixes baseline(), which has a slope for each period, with a column "
+                "outside it. Put the whole expression inside, as in baseline(x * z)."
+            )
+    latest: np.ndarray = np.max(periods, axis=0)
+    return latest
 
 
 class Terms:
@@ -260,7 +279,8 @@ class Terms:
             columns = {key: raw for text in texts for key, raw in inputs[text].items()}
             lagged = [behind for text in texts for behind in scopes[text].lagged]
             term = next(term_name(t) for t in terms if {f.expr for f in t.factors} == set(texts))
-            variables.append(Variable(name, column, columns, lagged, term))
+            read_in = _baseline_periods(term, [scopes[t] for t in texts], [nodes[t] for t in texts])
+            variables.append(Variable(name, column, columns, lagged, term, read_in))
         return variables, absent
 
     def _gaps(self, scope: Scope, node: ast.expr) -> Mask:

@@ -1,4 +1,4 @@
-"""The two terms that ask the calendar: ``lag()`` and ``adopted()``."""
+"""The terms that ask the calendar: ``lag()``, ``baseline()`` and ``adopted()``."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from panel_trop.data.calendar.adoption import first_treated, place_dates
 from panel_trop.data.formula.evaluation import run
+from panel_trop.data.formula.functions import calls, inputs_of
 from panel_trop.data.formula.scope import Scope
 from panel_trop.data.tables import values as read
 from panel_trop.exceptions import FormulaError, PanelError
@@ -37,6 +38,34 @@ def lag(scope: Scope, node: ast.Call) -> ast.expr:
     )
     scope.lagged.append(scope.operands[lagged.id].columns if extra[0] > 0 else frozenset())
     return lagged
+
+
+def baseline(scope: Scope, node: ast.Call) -> ast.expr:
+    """Return, in each row, the value in the first period for which its unit has one."""
+    if len(node.args) != 1 or node.keywords or not scope.used(node):
+        raise FormulaError("baseline() takes one covariate, as in baseline(x) + baseline(log(z)).")
+    source = scope.source
+    inner = node.args[0]
+    is_coded = calls(inner, "C")
+    values = scope.series(inputs_of(inner)[0] if is_coded else inner)
+    if source.repeated and values.dtype.kind in "iufb" and not is_coded:
+        values = pd.Series(source.average(read.as_floats(values)).ravel()[source.cells])
+    elif source.repeated:
+        codes = read.distinct(values)[0]
+        source.shared(scope.text, np.where(codes < 0, np.nan, codes))
+    known = np.flatnonzero(~read.is_missing(values))
+    known = known[np.argsort(source.cells[known], kind="stable")]
+    unit, period = np.divmod(source.cells, source.shape[1])
+    units, first = np.unique(unit[known], return_index=True)
+    row_of = np.full(source.shape[0], -1)
+    row_of[units] = known[first]
+    first_periods = np.where(row_of < 0, -1, period[row_of])
+    values = values.convert_dtypes() if values.dtype.kind in "iub" else values
+    held = scope.derive(values.reindex(row_of[unit]).reset_index(drop=True), node)
+    scope.baselines[held.id] = first_periods
+    if isinstance(inner, ast.Call) and is_coded:
+        return ast.Call(inner.func, [held, *inner.args[1:]], inner.keywords)
+    return held
 
 
 def adopted(scope: Scope, node: ast.Call) -> ast.expr:

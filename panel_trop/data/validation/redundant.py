@@ -43,7 +43,8 @@ def redundant_term(
     term = max(redundant, key=lambda term: gaps[term].sum())
     message = (
         "A covariate is dropped as absorbed by the fixed effects, or collinear with earlier ones, "
-        f"on the untreated cells: {term!r}. Its missing values cost no cells."
+        f"on the untreated cells: {term!r}. Its missing values cost no cells. To let trends "
+        "differ with a trait that is constant over time, write it inside baseline(...)."
     )
     notices.append(DroppedCovariateWarning(message))
     return term

@@ -153,6 +153,8 @@ def _own_lags(
 ) -> Iterator[str]:
     needed = {source.find(name) for name in outcome.columns}
     for covariate in covariates:
+        if covariate.read_in is not None:  # a baseline comes before treatment, so holds no effect
+            continue
         found = any(needed and needed <= set(map(source.find, lag)) for lag in covariate.lagged)
         if found or (not covariate.lagged and _repeats(source.average(covariate.values), grid)):
             yield (

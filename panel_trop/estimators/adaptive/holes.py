@@ -27,7 +27,9 @@ def with_holes(sample: Sample, slots: Rows) -> Sample:
     if weighting is not None:
         weighting = replace(weighting, cells=spread(weighting.cells))
     outcome = spread(sample.outcome, np.nan)
-    return Sample(outcome, untreated, treated, targets, *rest, weighting=weighting)
+    return Sample(
+        outcome, untreated, treated, targets, *rest, weighting=weighting, baseline=sample.baseline
+    )
 
 
 def estimate_at(estimate: Estimate, slots: Rows) -> Estimate:

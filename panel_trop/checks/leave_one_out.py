@@ -1,4 +1,4 @@
-"""Does one donor drive the estimate?"""
+"""Does one donor, or one cluster of them, drive the estimate?"""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ from panel_trop.checks.refit import averages_after
 from panel_trop.estimators.changes import Change
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Floats
+from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.fit import Fit
+from panel_trop.inference.method import noun
 
 MOST = 50
 
@@ -41,30 +43,46 @@ def _influence(fit: Fit) -> Floats:
     return influence
 
 
+def candidates(fit: Fit) -> Rows:
+    """Return the clusters that have a control, and leave every treated unit another."""
+    sample = fit.study.sample
+    clusters = fit.study.clusters
+    what = noun(fit.variance.options)
+    found = np.unique(clusters[sample.controls])
+    if len(found) < 2:
+        raise PanelError(
+            f"Leaving out a control needs two never-treated {what}s, not {len(found)}."
+        )
+    for rows in sample.by_stratum():
+        own = np.unique(clusters[np.intersect1d(rows, sample.controls)])
+        if len(own) == 1 and sample.targets[rows[clusters[rows] != own[0]]].any():
+            found = found[found != own[0]]
+    if not len(found):
+        raise PanelError(f"Leaving out a control needs two never-treated {what}s in its stratum.")
+    return found
+
+
+def _labels(fit: Fit) -> pd.Index:
+    """Return the label of each cluster, which without ``cluster`` is that of its one unit."""
+    rows = fit.study.sample.rows[np.unique(fit.study.clusters, return_index=True)[1]]
+    if fit.choices.cluster is None:
+        return fit.panel.units[rows]
+    codes, labels = fit.panel.categories(fit.choices.cluster)
+    return labels[codes.max(axis=1)[rows]]
+
+
 def leave_one_out(fit: Fit) -> pd.DataFrame:
     """See `Result.leave_one_out`."""
-    sample = fit.study.sample
-    if len(controls := sample.controls) < 2:
-        raise PanelError(
-            f"Leaving out a control needs two never-treated units, not {len(controls)}."
-        )
-    if (
-        sample.strata is not None
-    ):  # without a stratum's only control, its treated cells would go too
-        lone = np.bincount(sample.strata[controls])[sample.strata[controls]] == 1
-        controls = controls[
-            ~(lone & np.isin(sample.strata[controls], sample.strata[sample.treated_units]))
-        ]
-        if not len(controls):
-            raise PanelError("Leaving out a control needs two never-treated units in its stratum.")
-    if len(controls) > MOST:
-        influence = fit.remember("influence", lambda: _influence(fit))[controls]
-        controls = controls[np.argsort(-influence, kind="stable")[:MOST]]
-    changes = [Change(without=int(unit)) for unit in controls]
+    clusters = fit.study.clusters
+    tried = candidates(fit)
+    if len(tried) > MOST:
+        influence = np.bincount(clusters, fit.remember("influence", lambda: _influence(fit)))
+        tried = tried[np.argsort(-influence[tried], kind="stable")[:MOST]]
+    changes = [Change(without=np.flatnonzero(clusters == cluster)) for cluster in tried]
     values, notices = fit.remember(
         "leave one out", lambda: averages_after(fit, changes, "Leaving out")
     )
     emit(notices)
     columns = {"estimate": values, "change": values - fit.att}
-    table = pd.DataFrame(columns, fit.panel.units[sample.rows[controls]], copy=True)
+    table = pd.DataFrame(columns, _labels(fit)[tried], copy=True)
     return table.sort_values("change", ascending=False, key=abs, kind="stable")

@@ -1,27 +1,25 @@
-"""The one way to alter a sample for a refit: drop a unit, mask cells, or move the targets."""
+"""The one way to alter a sample for a refit: drop units, mask cells, or move the targets."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Mask, Rows, Sample
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
     """`targets` are untreated cells that become the only targets. `masked` cells do not count.
 
-    The unit `without` is removed, so a change that names one cannot be drawn from. `weights` are
+    The units `without` are removed, so a change that names any cannot be drawn from. `weights` are
     those of the new targets; by default each has its unit's mean weight. The targets that
     `kept` flags stay beside the new ones.
     """
 
     targets: Mask | None = None
     masked: Mask | None = None
-    without: int | None = None
+    without: Rows | None = None
     weights: Floats | None = None
     kept: Mask | None = None
 
@@ -40,5 +38,5 @@ class Change:
                 sample, untreated=untreated, treated=treated, targets=sample.targets & kept
             )
         if self.without is not None:
-            sample = sample.take(np.delete(np.arange(len(sample.outcome)), self.without))
+            sample = sample.without(self.without)
         return sample

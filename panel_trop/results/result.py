@@ -37,6 +37,7 @@ from panel_trop.storage.files import write
 from panel_trop.tidy import diagnostics, effects, event_study, lift
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.balance import balance
+from panel_trop.tidy.effects import By
 from panel_trop.tidy.event_study import EventOptions
 from panel_trop.tidy.parameters import parameters
 from panel_trop.tidy.per import per
@@ -71,7 +72,7 @@ class Result:
 
     @property
     def att(self) -> float:
-        """The average effect on the treated, over all arms."""
+        """The average effect on the treated, over all arms; under ``dose(x)``, per unit of dose."""
         return self._fit.att
 
     @property
@@ -202,7 +203,7 @@ class Result:
 
         The dimensions are ``unit`` and ``time``. On a treated unit's untreated cells,
         ``counterfactual`` is the in-sample fit of its nearest treated cell's problem. With arms
-        there is also ``arm``.
+        there is also ``arm``, and under a dose ``dose``.
 
         Examples
         --------
@@ -213,28 +214,34 @@ class Result:
 
     def effects(
         self,
-        by: Hashable = "event_time",
+        by: By = "event_time",
         *,
         cumulative: bool | str = False,
         level: float = 0.95,
         relative_to: Hashable = None,
+        controls: str = "own",
     ) -> pd.DataFrame:
         """Return the average effect in each group of treated cells.
 
         Parameters
         ----------
-        by : {"event_time", "period", "cohort", "unit", "arm"} or a column
+        by : {"event_time", "period", "cohort", "unit", "arm", "dose"}, a column, or a list of these
             Event time counts periods since the unit's first treatment. The keywords
-            come before columns of the same name.
+            come before columns of the same name. Under ``dose(x)``, "dose" gives the response, in
+            five bins if there are over ten values. Effects are always in the outcome's units.
         cumulative : bool or "total"
             Sum over time: a running sum by event time or period, and otherwise each group's sum
             over its periods. With True it is per treated unit. With ``"total"`` it is over all
-            of them, with no weights, and adds up to the total of `lift`. A fit with ``weights``
+            of them, with no weights, as the total of `lift` is. A fit with ``weights``
             has no total.
         level : float
             Of the intervals.
         relative_to : label, optional
             Subtract this group's effect from each, with intervals from the same draws.
+        controls : {"own", "all"}
+            Where controls have a column's trait too, "own" compares each group with its own, in a
+            refit at the same λ. A group with under three, or whose treated units change group, is
+            compared with all. "all" splits the fit's own effects, so that the groups add up.
 
         Returns
         -------
@@ -242,13 +249,15 @@ class Result:
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``pvalue``, ``n_cells`` and
             ``weight``, the group's share of `att`. ``attrs["cov_type"]`` names each row's kind
             of inference: a group with too few treated units gets the studentized placebo.
+            If `by` has a column of the data, ``controls`` says which comparison each row uses.
+            Under a dose there is also ``mean_dose``.
 
         Examples
         --------
         >>> result.effects("period")["estimate"].head(3).round(1).to_dict()
         {1989: -4.4, 1990: -5.5, 1991: -14.2}
         """
-        return effects.effects(self._fit, by, cumulative, level, relative_to)
+        return effects.effects(self._fit, by, cumulative, level, relative_to, controls)
 
     def event_study(
         self,
@@ -311,7 +320,8 @@ class Result:
         level: float = 0.95,
         *,
         log: bool | None = None,
-        by: Hashable = None,
+        by: By = None,
+        controls: str = "own",
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
         """Return the rows ``average``, ``total`` and ``percent``, with the columns of `tidy`.
@@ -324,21 +334,23 @@ class Result:
         column that seems to hold logarithms until `log` says whether it does. Under ``weights``
         the total is NaN, since the effect is a weighted mean.
 
-        With `by`, as in `effects`, each group has the three rows. `alternative` is as in `tidy`.
+        With `by` and `controls`, as in `effects`, each group has the three rows. The groups' totals
+        add up to the whole under ``controls="all"``. `alternative` is as in `tidy`.
 
         Examples
         --------
         >>> result.lift()["estimate"].round(1).to_dict()
         {'average': -19.9, 'total': -238.7, 'percent': -24.8}
         """
-        return lift.lift(self._fit, level, log, by, alternative)
+        return lift.lift(self._fit, level, log, by, alternative, controls)
 
     def per(
         self,
         cost: Any,
         level: float = 0.95,
         *,
-        by: Hashable = None,
+        by: By = None,
+        controls: str = "own",
         baseline: str | None = None,
         alternative: str = "two-sided",
         log: bool | None = None,
@@ -353,7 +365,7 @@ class Result:
             A column of money or dose is summed over the treated cells. A number is the whole
             cost, and a dict gives that of each group or arm. Such a bill has no return if treated
             cells have no estimate, or are means of rows.
-        level, by, log
+        level, by, controls, log
             As in `lift`.
         baseline : "predict", optional
             Count only the extra cost, estimated as the outcome is and on the same draws. It is
@@ -372,7 +384,7 @@ class Result:
         >>> result.per(100)["estimate"].round(2).tail(2).to_dict()
         {'effect_per_cost': -2.39, 'cost_per_effect': -0.42}
         """
-        return per(self._fit, cost, level, by, baseline, alternative, log)
+        return per(self._fit, cost, level, by, baseline, alternative, log, controls)
 
     def balance(self, columns: Hashable | Iterable[Hashable] | None = None) -> pd.DataFrame:
         """Return columns' means before treatment: ``treated``, ``donors`` and ``controls``.
@@ -413,8 +425,9 @@ class Result:
     def leave_one_out(self) -> pd.DataFrame:
         """Return the ``estimate`` without each control, and its ``change``, largest first.
 
-        Only the 50 controls of most influence, which is weight times error, are tried. The
-        only control of a stratum is not, since its treated units would go with it.
+        With ``cluster``, each cluster that has a control is left out whole. Only the 50 of most
+        influence, which is weight times error, are tried. One that holds all the controls of a
+        stratum is not, since the stratum's treated units would have no comparison.
 
         Examples
         --------
@@ -609,8 +622,8 @@ class Result:
         """Draw a figure and return its Axes. Needs the ``plot`` extra.
 
         `kind` is ``"trajectory"``, ``"gap"``, ``"event_study"``, ``"weights"``, ``"placebo"``,
-        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"``, ``"cumulative"`` or
-        ``"tuning"``. For TROP and adaptive weights,
+        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"``, ``"cumulative"``,
+        ``"dose"`` or ``"tuning"``. For TROP and adaptive weights,
         periods before treatment are predicted one step ahead, unless
         `in_sample` is set. In a staggered design, event times with under `min_share` of the
         treated units are left out. `label` and `color` tell fits apart on one axis. `leads`,

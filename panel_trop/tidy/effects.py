@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from panel_trop.data.tables.frames import names_in
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.labels import combine, position
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Rows
-from panel_trop.exceptions import PanelError, emit, listed, suggestion
+from panel_trop.exceptions import InferenceWarning, PanelError, emit, listed, suggestion
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, Totals, by_arm, indicator
 from panel_trop.inference.intervals import StandardErrors, half_widths, p_values
+from panel_trop.inference.pairing import correlation, relation
 from panel_trop.options import check_choice, check_level
+from panel_trop.tidy.comparisons import Comparison, comparisons, merged
+from panel_trop.tidy.contrasts import UNSHARED, statistics
+
+By: TypeAlias = Hashable | Sequence[Hashable]
 
 KEYWORDS = ("event_time", "period", "cohort", "unit")
 
@@ -32,14 +38,28 @@ def _is_arm(fit: Fit, by: Hashable) -> bool:
     return isinstance(by, str) and by == "arm" and (fit.panel.arms or fit.whole) is not None
 
 
-def check_groups(fit: Fit, by: Hashable, what: str) -> None:
+def _keys(by: By) -> list[Hashable]:
+    keys = list(by) if isinstance(by, list | tuple) else [by]
+    if not keys or any(keys.count(key) > 1 for key in keys):
+        raise PanelError(f"by must name at least one grouping, and each only once, not {by!r}.")
+    return keys
+
+
+def _is_column(fit: Fit, by: Hashable) -> bool:
+    """Say whether a key is a column of the data, and not a part of the design."""
+    source = fit.panel.source
+    if by in (*KEYWORDS, *source.index) or _is_arm(fit, by):
+        return False
+    return (source.find(by),) not in source.keys
+
+
+def check_groups(fit: Fit, by: By, what: str) -> None:
     """Refuse groups where the method has only one effect in each arm."""
-    if not _is_arm(fit, by):
+    if not all(_is_arm(fit, key) for key in _keys(by)):
         fit.refuse_joint(what)
 
 
-def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
-    """Return each target's group, and the labels of the groups."""
+def _grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     panel, (unit, period) = fit.panel, fit.cells
     if _is_arm(fit, by):
         return by_arm(fit.study).groups, pd.Index(fit.effect_names, name="arm")
@@ -66,15 +86,43 @@ def grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     return groups, labels[used].rename(by)
 
 
-def summed_over_time(fit: Fit, groups: Rows, is_time: bool, total: bool) -> Averages:
-    """Sum along a time axis, or else sum each group's means over its periods.
+def grouping(fit: Fit, by: By) -> tuple[Rows, pd.Index]:
+    """Return each target's group, and the labels of the groups. Several keys are crossed."""
+    parts = [_grouping(fit, key) for key in _keys(by)]
+    if len(parts) == 1:
+        return parts[0]
+    groups, cells = combine([codes for codes, _ in parts])
+    return groups, pd.MultiIndex.from_arrays([labels[codes[cells]] for codes, labels in parts])
+
+
+def compared(fit: Fit, by: By, controls: str) -> list[Comparison]:
+    """Return the groups with the fits that serve them. With no `by`, all the cells are one."""
+    if by is None:
+        return comparisons(fit, [], np.zeros(len(fit.effects), np.intp), None, controls)
+    groups, labels = grouping(fit, by)
+    columns = [key for key in _keys(by) if _is_column(fit, key)]
+    return comparisons(fit, columns, groups, labels, controls)
+
+
+def summed_over_time(fit: Fit, groups: Rows, by: By, total: bool) -> Averages:
+    """Sum along a time axis within the other keys, or else sum each group's means over its periods.
 
     For a `total`, each mean is unweighted, and counts once for each of its cells.
     """
-    weights, size = np.ones(len(groups)) if total else fit.study.shares, int(groups.max()) + 1
-    if is_time:
-        later, earlier = np.tril_indices(size)
-        parts, sums = groups, indicator(later, size) @ indicator(earlier, size).T
+    weights = np.ones(len(groups)) if total else fit.study.shares
+    size = int(groups.max()) + 1
+    keys = _keys(by)
+    times = [key for key in keys if key == "event_time" or _is_period(fit, key)]
+    if len(times) > 1:
+        raise PanelError(f"A cumulative effect runs along one time axis, not {listed(times)}.")
+    if times:
+        # Groups that agree in the other keys are numbered in the order of time.
+        others = [_grouping(fit, key)[0] for key in keys if key not in times]
+        series = np.zeros(size, np.intp)
+        series[groups] = combine([np.zeros_like(groups), *others])[0]
+        members = indicator(series, series.max() + 1)
+        parts = groups
+        sums = sparse.csr_array(sparse.tril(members.T @ members))
     else:
         n_periods = len(fit.panel.periods)
         pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
@@ -108,33 +156,91 @@ def interval_table(
     return table
 
 
+def _spread(fit: Fit, averages: Averages, reference: int | None = None) -> StandardErrors:
+    with fit.workers() as workers:
+        spread, notices = fit.variance.standard_errors(averages, workers, reference=reference)
+    emit(notices)
+    return spread
+
+
+def _spread_across(
+    fit: Fit, averages: Averages, other: Fit, its_averages: Averages, reference: int
+) -> StandardErrors:
+    """Return the standard errors of some averages, less one of another fit's."""
+    ours = _spread(fit, averages)
+    theirs = _spread(other, its_averages)
+    pair = statistics(fit, averages, ours), statistics(other, its_averages, theirs)
+    size = len(ours.errors)
+    links = np.full(size, -1.0)
+    if not (pair[0].kinds and pair[1].kinds):
+        links[:] = np.nan
+    elif relation(*pair) == "shared":
+        with fit.workers() as workers:
+            links = correlation(pair, workers)[:size, size + reference]
+    else:
+        bound = "A difference between them has the sum of their standard errors, the most possible."
+        emit([InferenceWarning(f"The comparisons with own and all controls {UNSHARED} {bound}")])
+    error = theirs.errors[reference]
+    errors = np.sqrt(
+        (ours.errors - error) ** 2 + 2.0 * (1.0 - links.clip(max=1.0)) * ours.errors * error
+    )
+    df = np.minimum(ours.df, theirs.df[reference])
+    return StandardErrors(
+        errors, df, np.where(np.isnan(errors), "none", ours.kinds), np.empty((0, size))
+    )
+
+
+def _estimates(
+    parts: Sequence[Comparison], averages: Sequence[Averages], reference: int | None
+) -> list[tuple[Floats, StandardErrors]]:
+    """Return each comparison's statistics, less the one in the table's row `reference`."""
+    values = [own.of(part.fit.effects) for part, own in zip(parts, averages, strict=True)]
+    if reference is None:
+        return [(values[k], _spread(part.fit, averages[k])) for k, part in enumerate(parts)]
+    base = next(k for k, part in enumerate(parts) if reference in part.rows[part.used])
+    place = int(parts[base].rows.searchsorted(reference))
+    found = []
+    for k, part in enumerate(parts):
+        if k == base:
+            spread = _spread(part.fit, averages[k], place)
+        else:
+            spread = _spread_across(part.fit, averages[k], parts[base].fit, averages[base], place)
+        found.append((values[k] - values[base][place], spread))
+    return found
+
+
 def effects(
-    fit: Fit, by: Hashable, cumulative: bool | str, level: float, relative_to: Hashable = None
+    fit: Fit,
+    by: By,
+    cumulative: bool | str,
+    level: float,
+    relative_to: Hashable = None,
+    controls: str = "own",
 ) -> pd.DataFrame:
     """See `Result.effects`."""
     check_groups(fit, by, "effects(by=...)")
     check_level(level)
-    if total := isinstance(cumulative, str):
+    total = isinstance(cumulative, str)
+    if total:
         check_choice("cumulative", cumulative, ["total"])
-        fit.refuse_weights("cumulative='total'")
         if fit.panel.scale.kind != "level":
             raise PanelError(
                 f"Effects on {fit.panel.outcome_name!r} do not add up to a total, since it is or "
                 "may be transformed. Use lift(), or fit with log=False if it is not."
             )
     groups, index = grouping(fit, by)
-    averages = Averages(groups, fit.study.shares)
-    if cumulative:
-        is_time = by == "event_time" or _is_period(fit, by)
-        averages = summed_over_time(fit, groups, is_time, total)
     reference = None if relative_to is None else position(index, relative_to)
-    with fit.workers() as workers:
-        spread, notices = fit.variance.standard_errors(averages, workers, reference=reference)
-    emit(notices)
-    sizes, weights = np.bincount(groups), np.bincount(groups, fit.study.shares).astype(float)
-    estimates = averages.of(fit.effects)
-    estimates = estimates if reference is None else estimates - estimates[reference]
-    table = interval_table(estimates, spread, level, sizes, weights, index)
+    parts = compared(fit, by, controls)
+    if cumulative:
+        averages = [summed_over_time(part.fit, part.groups, by, total) for part in parts]
+    else:
+        averages = [Averages(part.groups, part.fit.study.shares) for part in parts]
+    weights = np.bincount(groups, fit.study.shares).astype(float)
+    tables = []
+    for part, found in zip(parts, _estimates(parts, averages, reference), strict=True):
+        sizes = np.bincount(part.groups)
+        tables.append(interval_table(*found, level, sizes, weights[part.rows], index[part.rows]))
+    table = merged(parts, tables)
     if cumulative:
         table.attrs["cumulative"] = "total" if total else "per unit"
         table.columns.name = f"cumulative, {table.attrs['cumulative']}"

@@ -6,7 +6,7 @@ percentage's interval is that of the average effect, carried through this identi
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,9 @@ from panel_trop.exceptions import InferenceWarning, PanelTropWarning, ScaleWarni
 from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages
 from panel_trop.inference.intervals import COLUMNS, one_sided, two_sided_level
-from panel_trop.tidy.totals import ENDS, groups_of, means_of, totals, transformed, withheld
+from panel_trop.tidy.comparisons import Comparison, merged
+from panel_trop.tidy.effects import By, check_groups, compared
+from panel_trop.tidy.totals import ENDS, means_of, totals, transformed, withheld
 
 
 def _percent(scale: Scale, mean: Floats, observed: float) -> Floats:
@@ -43,18 +45,16 @@ def stacked(rows: dict[str, Floats], name: str, labels: pd.Index | None) -> pd.D
     index = pd.Index(list(rows), name=name)
     if labels is not None:
         group, row = np.divmod(np.arange(len(labels) * len(rows)), len(rows))
-        index = pd.MultiIndex.from_arrays([labels[group], index[row]])
+        levels = [labels.get_level_values(k)[group] for k in range(labels.nlevels)]
+        index = pd.MultiIndex.from_arrays([*levels, index[row]])
     return pd.DataFrame(np.hstack(list(rows.values())).reshape(len(index), -1), index, COLUMNS)
 
 
-def lift(
-    fit: Fit, level: float, log: bool | None, by: Hashable = None, alternative: str = "two-sided"
-) -> pd.DataFrame:
-    """See `Result.lift`."""
-    level = two_sided_level(level, alternative)
-    scale = fit.panel.scale.declared(log)
+def _lift(part: Comparison, scale: Scale, level: float, alternative: str) -> pd.DataFrame:
+    fit = part.fit
+    groups = part.groups
+    labels = part.labels
     sample = fit.study.sample
-    groups, labels = groups_of(fit, by, "lift(by=...)")
     means = means_of(fit, Averages(groups, fit.study.shares), level)
     total = np.full(means.rows.shape, np.nan)
     notices = means.notices
@@ -85,3 +85,20 @@ def lift(
     table = stacked(rows, "lift", labels)
     table.attrs = {"log": scale.is_log, "notes": (*scale.notes(), *map(str, reasons))}
     return table
+
+
+def lift(
+    fit: Fit,
+    level: float,
+    log: bool | None,
+    by: By = None,
+    alternative: str = "two-sided",
+    controls: str = "own",
+) -> pd.DataFrame:
+    """See `Result.lift`."""
+    level = two_sided_level(level, alternative)
+    scale = fit.panel.scale.declared(log)
+    if by is not None:
+        check_groups(fit, by, "lift(by=...)")
+    parts = compared(fit, by, controls)
+    return merged(parts, [_lift(part, scale, level, alternative) for part in parts])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,7 +46,9 @@ from panel_trop.inference.pairing import counterparts, relation
 from panel_trop.inference.ratios import fieller
 from panel_trop.options import PLACEBOS, check_choice
 from panel_trop.tidy.arms import arm_of
+from panel_trop.tidy.comparisons import Comparison, merged
 from panel_trop.tidy.contrasts import statistics
+from panel_trop.tidy.effects import By, compared
 from panel_trop.tidy.lift import say, stacked
 from panel_trop.tidy.totals import Means, groups_of, totals, withheld
 
@@ -73,7 +74,7 @@ class _Costs:
 
 
 def check_cost(
-    fit: Fit, cost: Any, baseline: str | None, by: Hashable = None
+    fit: Fit, cost: Any, baseline: str | None, by: By = None
 ) -> tuple[Floats | None, list[str]]:
     """Refuse a cost that cannot serve, without fitting anything.
 
@@ -261,26 +262,27 @@ def _inverse_one_sided(backward: Floats, forward: Floats) -> Floats:
     return rows
 
 
-def per(
-    fit: Fit,
+def _per(
+    part: Comparison,
     cost: Any,
-    level: float = 0.95,
-    by: Hashable = None,
-    baseline: str | None = None,
-    alternative: str = "two-sided",
-    log: bool | None = None,
+    cells: Floats | None,
+    baseline: str | None,
+    scale: Scale,
+    level: float,
+    alternative: str,
 ) -> pd.DataFrame:
-    """See `Result.per`."""
-    level, scale = two_sided_level(level, alternative), fit.panel.scale.declared(log)
-    cells, notes = check_cost(fit, cost, baseline, by)
-    groups, labels = groups_of(fit, by, "per(by=...)")
+    """`cost` names the column behind `cells`; or without those, it holds every group's bill."""
+    fit = part.fit
+    groups = part.groups
+    labels = part.labels
+    notes = []
     total, means = totals(fit, scale, groups, level)
     unknown, reasons = withheld(fit, scale, groups, labels)
     total[unknown] = np.nan
     comparable = total.copy()
     notices = list(means.notices)
     if cells is None:
-        costs = _Costs.known(amounts(fit, cost, labels))
+        costs = _Costs.known(cost[part.rows])
         unmatched, why = _unmatched_bills(fit, groups)
         comparable[unmatched] = np.nan
         reasons += why
@@ -302,10 +304,10 @@ def per(
         forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)
         backward = _inverse_one_sided(backward, forward)
     unbounded["cost_per_effect"] = np.isinf(backward[:, 4])
-    for (name, which), part in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
+    for (name, which), what in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
         if which.any():
             place = "" if labels is None else f" for {listed(labels[which])}"
-            notes.append(f"The interval of {name} is unbounded{place}: the {part} may be zero.")
+            notes.append(f"The interval of {name} is unbounded{place}: the {what} may be zero.")
             if name == "effect_per_cost":
                 notices.append(InferenceWarning(notes[-1]))
     if labels is not None and (free := costs.rows[:, 0] == 0.0).any():
@@ -319,4 +321,27 @@ def per(
     }
     table = stacked(rows, "per", labels)
     table.attrs = {"log": scale.is_log, "notes": (*scale.notes(), *map(str, reasons), *notes)}
+    return table
+
+
+def per(
+    fit: Fit,
+    cost: Any,
+    level: float = 0.95,
+    by: By = None,
+    baseline: str | None = None,
+    alternative: str = "two-sided",
+    log: bool | None = None,
+    controls: str = "own",
+) -> pd.DataFrame:
+    """See `Result.per`."""
+    level = two_sided_level(level, alternative)
+    scale = fit.panel.scale.declared(log)
+    cells, notes = check_cost(fit, cost, baseline, by)
+    if cells is None:
+        cost = amounts(fit, cost, groups_of(fit, by, "per(by=...)")[1])
+    parts = compared(fit, by, controls)
+    tables = [_per(part, cost, cells, baseline, scale, level, alternative) for part in parts]
+    table = merged(parts, tables)
+    table.attrs["notes"] += tuple(notes)
     return table

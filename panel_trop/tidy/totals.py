@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from panel_trop.fit import Fit
 from panel_trop.inference.averages import Averages, Totals
 from panel_trop.inference.intervals import COLUMNS, StandardErrors, tested
 from panel_trop.tidy.contrasts import statistics
-from panel_trop.tidy.effects import check_groups, effects, grouping
+from panel_trop.tidy.effects import By, check_groups, effects, grouping
 
 ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
 
@@ -32,7 +31,7 @@ class Means(NamedTuple):
     notices: list[PanelTropWarning]
 
 
-def groups_of(fit: Fit, by: Hashable, what: str) -> tuple[Rows, pd.Index | None]:
+def groups_of(fit: Fit, by: By, what: str) -> tuple[Rows, pd.Index | None]:
     """Return each target's group and the groups' labels. With no `by`, all the cells are one."""
     if by is None:
         return np.zeros(len(fit.effects), np.intp), None

@@ -29,7 +29,8 @@ ATTRIBUTES = (
     ),
 )
 LEADS = 5  # as in the report, which then needs no further draws
-BY = {"by": lambda case: case.row["by"]}
+# Under "own", see test_own_controls_are_strata.
+BY = {"by": lambda case: case.row["by"], "controls": "all"}
 SIDE = {"alternative": lambda case: case.row["alternative"]}
 # At this level, a one-sided interval shares an end with the row's two-sided one.
 ONE_SIDED = SIDE | {"level": lambda case: (1 + case.row["level"]) / 2}
@@ -185,7 +186,9 @@ def fit_set(truth, written):
 def reopened(result):
     """Return a result or a set as it is after a save and a load."""
     with tempfile.TemporaryDirectory() as folder:
-        result.save(f"{folder}/fit.nc", keep=["kind", "population", "x", "spend", "echo", "usual"])
+        result.save(
+            f"{folder}/fit.nc", keep=["kind", "zone", "population", "x", "spend", "echo", "usual"]
+        )
         return pt.load(f"{folder}/fit.nc")
 
 

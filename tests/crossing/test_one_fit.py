@@ -301,7 +301,8 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
 def test_the_checks_start_from_the_estimate(case):
     if (left_out := case["leave_one_out"]) is not None:
         n, zones = case.truth.n_treated, case.truth.columns["zone"][:, 0]
-        controls = pd.Series(zones[n:], case.truth.units[n:])
+        names = case.truth.columns["region"][:, 0] if case.row["cluster"] else case.truth.units
+        controls = pd.Series(zones[n:], names[n:]).groupby(level=0).first()
         needed = ~controls.duplicated(keep=False) & controls.isin(zones[:n])
         assert set(left_out.index) == set(controls.index[~(needed & bool(case.row["strata"]))])
         same(left_out["estimate"] - left_out["change"], case["att"])
@@ -327,12 +328,29 @@ def test_the_checks_start_from_the_estimate(case):
             same(own["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
 
 
+def refitted(case, written, **changes):
+    """Fit at the row's chosen λ, with no draws."""
+    held = {f"lambda_{name}": value for name, value in case["lambdas"]._asdict().items()}
+    held = {name: held[name] for name in held.keys() & options.signature(case.row["estimator"])}
+    changes |= held
+    return calls.attempt(lambda: calls.fit(case.row, written, cov_type="none", **changes)).value
+
+
+def test_own_controls_are_strata(case):
+    if case.row["turn"] != "controls" or case.row["estimator"] == "joint":
+        return
+    table = case.attempt(lambda: case.result.effects("zone")).value
+    has_own = case.row["strata"] or case.row["controls"] == 8
+    assert set(table["controls"]) == {"own" if has_own else "all"}
+    other = refitted(case, case.written, within="zone") if has_own else case.result
+    right = case.attempt(lambda: other.effects("zone", controls="all")).value
+    assert_allclose(table["estimate"], right["estimate"], atol=1e-4 * case.truth.noise)
+
+
 def test_leaving_a_control_out_is_fitting_without_it(case):
     if case["leave_one_out"] is None:
         return
     first, written = case["leave_one_out"].iloc[0], case.written
-    rest = written._replace(data=written.data[written.data["city"] != first.name])
-    held = {f"lambda_{name}": value for name, value in case["lambdas"]._asdict().items()}
-    held = {name: held[name] for name in held.keys() & options.signature(case.row["estimator"])}
-    again = calls.attempt(lambda: calls.fit(case.row, rest, cov_type="none", **held)).value
+    names = written.data[case.row["cluster"] or "city"]
+    again = refitted(case, written._replace(data=written.data[names != first.name]))
     assert again.att == pytest.approx(first["estimate"], abs=1e-4 * case.truth.noise)

@@ -7,7 +7,7 @@ from tests.helpers import FIXED, FORMULA, POINT, SMOKING, generate
 
 @pytest.mark.parametrize("by", ["event_time", "period", "cohort", "unit", "region", "year"])
 def test_groups_average_back_to_the_att(castle, by):
-    table = castle.effects(by=by, level=0.8)
+    table = castle.effects(by=by, level=0.8, controls="all")
     assert table["estimate"] @ table["weight"] == pytest.approx(castle.att)
     assert table["n_cells"].sum() == len(castle.cell_effects) and (table["std_error"] > 0).all()
     assert (((table["lower"] > 0) | (table["upper"] < 0)) == (table["pvalue"] < 0.2)).all()

@@ -23,6 +23,12 @@ from panel_trop.options import LAMBDA_NAMES, RunOptions
 from panel_trop.parallel import Workers
 
 
+def target_doses(panel: PanelData, study: Study) -> Floats | None:
+    """Return the dose of each target, in row-major order; None for a binary treatment."""
+    sample = study.sample
+    return None if panel.dose is None else panel.dose[sample.rows][sample.targets]
+
+
 @dataclass(frozen=True, eq=False)
 class Fit(Remembers):
     """Arrays are in the sample's order of units; ``study.sample.rows`` maps it to the panel's.
@@ -50,8 +56,20 @@ class Fit(Remembers):
         return effects
 
     @property
-    def att(self) -> float:
+    def mean_effect(self) -> float:
+        """The average effect in the outcome's units, at whatever doses were given."""
         return float(self.effects @ self.study.shares)
+
+    @property
+    def mean_dose(self) -> float:
+        """The average dose of the targets, which is one for a binary treatment."""
+        doses = self.variance.doses
+        return 1.0 if doses is None else float(doses @ self.study.shares)
+
+    @property
+    def att(self) -> float:
+        """The average effect for each unit of dose."""
+        return self.mean_effect / self.mean_dose
 
     @property
     def effect_names(self) -> tuple[str, ...]:

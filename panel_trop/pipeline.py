@@ -25,7 +25,7 @@ from panel_trop.exceptions import (
     emit,
     listed,
 )
-from panel_trop.fit import Fit
+from panel_trop.fit import Fit, target_doses
 from panel_trop.inference.choice import METHODS, choose
 from panel_trop.inference.covariance import covariance
 from panel_trop.inference.draws import Procedure
@@ -107,6 +107,11 @@ def _design_notes(panel: PanelData, study: Study) -> list[str]:
         )
     if panel.arms is not None:
         notes.append("Each arm is compared with the cells that are under no arm.")
+    if panel.dose is not None:
+        notes.append(
+            f"The estimate for {panel.treatment_name!r} is the effect of a unit of dose: the sum "
+            "of the effects over the sum of the doses."
+        )
     return notes
 
 
@@ -141,6 +146,7 @@ def run(
     untuned.load()
     with Workers(request.run, study, _remedy(traits, options)) as workers:
         tuned, estimate, variance = tune_fit_test(untuned, study, options, workers, detailed=True)
+        variance.doses = target_doses(panel, study)
         estimator = tuned.estimator
         notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
         if notes := _design_notes(panel, study):
@@ -149,6 +155,7 @@ def run(
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
         if variance.choice.runs:
             notices += outsized(panel, estimator, sample)
+        if variance.choice.runs and panel.dose is None:  # effects are meant to differ by dose
             error = np.sqrt(errors.matrix[0, 0])
             more = heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
             estimate = replace(estimate, notes=(*estimate.notes, *more))

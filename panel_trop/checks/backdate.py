@@ -29,6 +29,8 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     if lacking := int((idle & cells.targets.any(axis=1)).sum()):
         note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
     earlier = -panel.event_time[:, 0] - anticipation - periods
+    if panel.assigned_dose is not None:
+        panel = replace(panel, dose=panel.assigned_dose * treatment)
     panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
     return with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)
 

@@ -48,10 +48,12 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
     scale, periods = moved.scale, moved.periods
     drift = scale * (before.estimates[0] - moved.earlier_gap)
     bias = drift + np.copysign(moved.gap, drift)  # the two cancel at one pace of drift only
+    bias /= fit.mean_dose
+    noise_scale = moved.noise_scale / fit.mean_dose
     df = np.minimum(own.df, before.spread.df)
-    moves = moved.noise_scale * np.nan_to_num(before.spread.deviations)
+    moves = noise_scale * np.nan_to_num(before.spread.deviations)
 
-    ratio = moved.noise_scale * before.spread.errors[0] / max(own.errors[0], 1e-100)
+    ratio = noise_scale * before.spread.errors[0] / max(own.errors[0], 1e-100)
 
     def hull(multiple: float) -> tuple[float, float]:
         shifts = np.array([-multiple, multiple])

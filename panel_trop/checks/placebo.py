@@ -197,7 +197,8 @@ def placebo_test(
         test = _over_units(fit, statistic, alternative)
     else:
         test = _over_time(fit, alternative)
-    noiseless = test.table["estimate"].abs().max() <= rounding_error(fit.study.sample)
+    largest = (test.table["estimate"] * fit.mean_dose).abs().max()
+    noiseless = largest <= rounding_error(fit.study.sample)
     if noiseless or (over == "units" and fit.variance.shows_no_noise(fit.variance.procedure)):
         emit([InferenceWarning(f"The p-value is NaN: {NO_NOISE}.")])
         return replace(test, pvalue=np.nan)

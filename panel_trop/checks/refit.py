@@ -68,7 +68,7 @@ def refit(
     return result
 
 
-def _average(sample: Sample, task: tuple[Estimator, Change]) -> tuple[float, bool]:
+def _average(sample: Sample, task: tuple[Estimator, Change, Floats | None]) -> tuple[float, bool]:
     sample = task[1].apply(sample)
     if not sample.targets.any():
         return np.nan, True
@@ -76,14 +76,18 @@ def _average(sample: Sample, task: tuple[Estimator, Change]) -> tuple[float, boo
     weights = np.where(np.isnan(estimate.effects), 0.0, sample.cell_weights)
     if not weights.any():
         return np.nan, True
-    return float(np.nansum(weights * estimate.effects) / weights.sum()), estimate.gap < np.inf
+    doses = 1.0 if task[2] is None else task[2][sample.rows]
+    return float(
+        np.nansum(weights * estimate.effects) / np.sum(weights * doses)
+    ), estimate.gap < np.inf
 
 
 def averages_after(
     fit: Fit, changes: Sequence[Change], label: str
 ) -> tuple[Floats, list[PanelTropWarning]]:
-    """Return the average effect after each change; NaN where no cell can be predicted."""
-    tasks = [(fit.estimator, change) for change in changes]
+    """Return the estimate after each change; NaN where no cell can be predicted."""
+    doses = fit.panel.assigned_dose
+    tasks = [(fit.estimator, change, doses) for change in changes]
     with fit.workers() as workers:
         workers.stage(label, len(tasks))
         work = len(tasks) * fit.estimator.cost(fit.study.sample)[1]

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Panel:
-    """A validated panel: an outcome, a binary treatment and covariates over units and periods.
+    """A validated panel: an outcome, a treatment and covariates over units and periods.
 
     Make one with `from_formula`, `from_wide` or `from_arrays`. Every estimator takes it in place
     of a formula and data.
@@ -186,7 +186,7 @@ class Panel:
         data = self._data
         arrays = {data.outcome_name: data.outcome, **data.covariates}
         if data.treatment_name is not None:
-            arrays[data.treatment_name] = data.treatment
+            arrays[data.treatment_name] = data.treatment if data.dose is None else data.dose
         return xr.Dataset(
             {
                 name + "_" * (name in ("unit", "time")): (("unit", "time"), array)

@@ -28,6 +28,7 @@ class PanelData:
     With `strict`, a suspicion that arises later, as about a column of clusters, is refused.
     `date_slots` place each unit's date of adoption in the calendar's grid, if dates were given.
     `by_position` marks a panel from a file whose masks and leads skip the absent periods.
+    `dose` is the amount of treatment under ``dose(x)``, and is zero in untreated cells.
     `baseline` names those of the `covariates` that have a slope for each period.
     """
 
@@ -49,11 +50,14 @@ class PanelData:
     strict: bool = False
     date_slots: Floats | None = None
     by_position: bool = False
+    dose: Floats | None = None
     baseline: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.outcome, self.treatment, *self.covariates.values()):
             array.flags.writeable = False
+        if self.dose is not None:
+            self.dose.flags.writeable = False
 
     def declared(self, log: bool | None) -> PanelData:
         """Return the panel with its scale as the option ``log`` settles it."""
@@ -79,6 +83,15 @@ class PanelData:
         """The position of each unit's first treated period, or −1."""
         on = self.treatment == 1.0
         return np.where(on.any(axis=1), on.argmax(axis=1), -1)
+
+    @property
+    def assigned_dose(self) -> Floats | None:
+        """Each cell's dose were it treated: its own, or else its unit's mean under treatment."""
+        if self.dose is None:
+            return None
+        given = np.abs(self.dose) > 0.0
+        means = np.nansum(self.dose, axis=1) / np.maximum(given.sum(axis=1), 1)
+        return np.where(given, self.dose, means[:, None])
 
     @property
     def steps(self) -> NDArray[np.intp]:

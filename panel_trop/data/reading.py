@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
 from panel_trop.data.arms import Arms, arms_of, second_treatments
+from panel_trop.data.formula.dose import MISPLACED, cell_doses
 from panel_trop.data.formula.evaluation import Names, caller_names
 from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
 from panel_trop.data.formula.scale import Scale
@@ -24,7 +25,7 @@ from panel_trop.data.tables.values import Floats, Mask, NotBinaryError, read_num
 from panel_trop.data.validation.likeness import similar_units
 from panel_trop.data.validation.redundant import redundant_term
 from panel_trop.data.validation.screening import screen
-from panel_trop.data.validation.suspects import suspects
+from panel_trop.data.validation.suspects import missing_codes, suspects
 from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
 from panel_trop.limits import COLUMNS, MAX_CELLS
 from panel_trop.options import check_integer
@@ -89,6 +90,17 @@ def _check_baseline(
     return [f"Held at each unit's first value, with a slope for each period: {terms}."]
 
 
+def _dose(terms: Terms, treatment: Variable | None, grid: Floats, how: str | None) -> Floats | None:
+    if treatment is None or not terms.doses:
+        return None
+    if len(terms.doses) > 1 or treatment.columns:
+        raise FormulaError(MISPLACED)
+    (dose,) = terms.doses
+    given = np.where(treatment.values == 1.0, dose.values, np.nan)
+    terms.notices += missing_codes(terms.source, dose.name, given, given)
+    return cell_doses(terms.source, dose.name, dose.values, grid, how)
+
+
 def _assemble(
     terms: Terms,
     outcome: Outcome,
@@ -105,6 +117,7 @@ def _assemble(
         outcome.of_cells,
     )
     grids, combined, notes = to_cells(source, aggregation, names, rows)
+    dose = _dose(terms, treatment, grids.treatment, aggregation.how)
     doubts = suspects(source, outcome, covariates[0], grids.outcome)
     notices = similar_units(source, grids.outcome)
     notices += [*source.periods.notices, *doubts, *terms.notices, *combined]
@@ -133,6 +146,7 @@ def _assemble(
         arms=_arms(source, treatment, grids.treatment) if treatment else None,
         aggregate=aggregation.how,
         date_slots=np.min(terms.date_slots, axis=0) if terms.date_slots else None,
+        dose=dose,
         baseline=tuple(covariate.name for covariate in baseline),
     )
 

@@ -93,6 +93,11 @@ def arranged(estimator: Estimator, sample: Sample) -> Estimator:
 
 def _check_pattern(panel: PanelData, traits: Traits) -> None:
     """Raise any `objection` to the treatment, or to one of its arms."""
+    if traits.constant_effect and panel.dose is not None:
+        raise PanelError(
+            f"method={traits.variant!r} fits one effect for all cells, whatever their dose. "
+            "Use method='pooled'."
+        )
     if not traits.stays_on and not traits.constant_effect:
         return
     masks = panel.cells

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -93,6 +93,24 @@ class Totals(Averages):
         summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
         totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
         return totals
+
+
+@dataclass(frozen=True)
+class PerDose(Averages):
+    """Effects for each unit of dose, ``Σ w τ / Σ w d``.
+
+    A draw divides by the doses of the units that it holds, since those that got more gain more.
+    """
+
+    doses: Floats = field(kw_only=True)
+
+    def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
+        doses = np.broadcast_to(self.doses, effects.shape)
+        return super().of(effects, counts) / super().of(doses, counts)
+
+    def loadings(self, owners: Rows) -> Any:
+        inverses = sparse.diags_array(1.0 / super().of(self.doses))
+        return sparse.csr_array(inverses @ super().loadings(owners))
 
 
 def overall(shares: Floats) -> Averages:

@@ -13,7 +13,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
-from panel_trop.inference.averages import Averages, overall
+from panel_trop.inference.averages import Averages, PerDose, overall
 from panel_trop.inference.choice import METHODS, Choice, choose, kinds_for
 from panel_trop.inference.draws import Draws, Procedure, deviations, root_mean_square
 from panel_trop.inference.groups import treatment_groups, units_of
@@ -48,7 +48,7 @@ class VarianceEstimator:
     """The inference of one fit. It keeps the draws and slopes of each procedure under its key.
 
     `reported` is the average effect's standard error and degrees of freedom, in a result that was
-    saved under other formulas.
+    saved under other formulas. `doses` are those of the targets, under ``dose(x)``.
     """
 
     study: Study
@@ -59,6 +59,7 @@ class VarianceEstimator:
     kept_draws: dict[tuple[Hashable, str], Draws] = field(default_factory=dict)
     kept_slopes: dict[Hashable, SlopeErrors] = field(default_factory=dict)
     reported: tuple[float, float] | None = None
+    doses: Floats | None = None
 
     @property
     def kind(self) -> str:
@@ -104,7 +105,9 @@ class VarianceEstimator:
         return self.kept_slopes[procedure.key]
 
     def overall(self) -> Averages:
-        """Return the average effect on the treated, as a statistic."""
+        """Return the average effect on the treated, or that of a unit of dose, as a statistic."""
+        if self.doses is not None:
+            return PerDose(np.zeros(len(self.doses), np.intp), self.study.shares, doses=self.doses)
         return overall(self.study.shares)
 
     def shows_no_noise(self, procedure: Procedure, placebos: Rows | None = None) -> bool:

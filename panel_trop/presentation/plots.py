@@ -165,6 +165,23 @@ def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set_ylabel(look.title("Cumulative effect on {}" + undone))
 
 
+def _estimated(fit: Fit, binary: str = "Average effect on {}") -> str:
+    """Return the pattern for the title of an axis on which the estimate lies."""
+    return binary if fit.panel.dose is None else "Effect on {}, per unit of dose"
+
+
+def _dose(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+    ax.axhline(0.0, color=GREY, lw=0.8)
+    label = f"Effect, {percent(look.level)} interval" if data["lower"].notna().any() else "Effect"
+    style = look.own(ax, label, BLACK)
+    ends = np.array([0.0, data["mean_dose"].loc[data["mean_dose"].abs().idxmax()]])
+    line = look.beside(ax, style, f"{fit.att:.3g} per unit of dose")
+    ax.plot(ends, fit.att * ends, ls="--", **line)
+    bars(ax, data["mean_dose"].to_numpy(), data, "estimate", marker="o", **style)
+    ax.set_xlabel(text(look.labels(fit.panel.treatment_name)))
+    ax.set_ylabel(look.title("Effect on {}"))
+
+
 def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     data = data.assign(weight=data["donor_weight"].where(data["donor_weight"].abs() > 1e-9, 0.0))
     units = data[(data["side"] == "unit") & (data["weight"] != 0.0)]
@@ -196,7 +213,7 @@ def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     label = f"{len(data):,} placebo estimates"
     ax.hist(data["estimate"], 20, color=LIGHT, edgecolor=GREY, label=label)
     ax.axvline(fit.att, lw=2, ls="--", **look.own(ax, f"Estimate, {fit.att:.3g}", ORANGE))
-    ax.set(xlabel=look.title("Average effect on {}"), ylabel="Draws")
+    ax.set(xlabel=look.title(_estimated(fit)), ylabel="Draws")
     ax.locator_params(axis="y", integer=True)
 
 
@@ -242,7 +259,7 @@ def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.axvline(fit.att, color=ORANGE, ls="--", label="With all controls")
     ax.plot(top["estimate"], range(len(top)), "o", **look.own(ax, "Without this one", BLACK))
     ax.set_yticks(range(len(top)), look.units(top.index), fontsize="small")
-    ax.set(xlabel=look.title("Average effect on {}"), ylim=(len(top) - 0.4, -0.6))
+    ax.set(xlabel=look.title(_estimated(fit)), ylim=(len(top) - 0.4, -0.6))
 
 
 def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
@@ -254,7 +271,7 @@ def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     if 0.0 < (breakdown := data.attrs["breakdown"]) <= data.index[-1]:
         ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Zero enters at {breakdown:.2g}")
     ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
-    ax.set_ylabel(look.title("Effect on {}"))
+    ax.set_ylabel(look.title(_estimated(fit, "Effect on {}")))
 
 
 def _well_supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
@@ -272,6 +289,7 @@ _DRAW = {
     "gap": _gap,
     "event_study": _event_study,
     "cumulative": _cumulative,
+    "dose": _dose,
     "weights": _weights,
     "placebo": _placebo,
     "tuning": _tuning,

@@ -47,6 +47,8 @@ def to_xarray(fit: Fit) -> xr.Dataset:
     if panel.arms is not None:
         names = np.array([*panel.arms.names, ""], object)
         arrays["arm"] = names[np.where(arrays["treated"], panel.arms.codes, -1)]
+    if panel.dose is not None:
+        arrays["dose"] = panel.dose.copy()
     attributes = {
         "estimator": fit.traits.title,
         "outcome": panel.outcome_name,

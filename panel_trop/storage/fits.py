@@ -11,7 +11,7 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Tuned
 from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.study import Choices, Study, build_study
-from panel_trop.fit import Fit, Fits, Key
+from panel_trop.fit import Fit, Fits, Key, target_doses
 from panel_trop.inference.covariance import Covariance
 from panel_trop.limits import DRAWS, UNSTORED
 from panel_trop.storage.archive import Document
@@ -124,6 +124,7 @@ def load_fit(stored: Document) -> Fit:
         notices=load_warnings(stored["warnings"]),
         run=run,
     )
+    fit.variance.doses = target_doses(panel, study)
     load_extras(stored, fit)
     for arm in stored["arms"]:
         load_extras(arm, arm_of(fit, arm["name"]))

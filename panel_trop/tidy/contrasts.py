@@ -46,7 +46,7 @@ def statistics(fit: Fit, averages: Averages, spread: StandardErrors) -> Statisti
 
 def _effects(fit: Fit, arms: bool) -> Statistics:
     """Return the average effect, or else each arm's."""
-    averages = by_arm(fit.study) if arms else fit.variance.overall()
+    averages = by_arm(fit.study) if arms and fit.panel.arms else fit.variance.overall()
     with fit.workers() as workers:
         whole = not arms or fit.panel.arms is None
         spread = fit.variance.standard_errors(averages, workers, as_asked=whole)[0]

@@ -90,7 +90,7 @@ def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
         variants = fit.estimator.variants(sample, fit.tuned, within, workers)
         for name, (estimator, score) in variants.items():
             estimate = estimator.fit(sample, workers, detailed=True)
-            att = estimate.effects[sample.targets] @ fit.study.shares
+            att = estimate.effects[sample.targets] @ fit.study.shares / fit.mean_dose
             rows.append([*(estimator.penalties or ()), score, att])
             doubtful += [name] * (not estimate.gap < np.inf)
     sample.forget()

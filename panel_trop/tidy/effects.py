@@ -21,6 +21,7 @@ from panel_trop.inference.pairing import correlation, relation
 from panel_trop.options import check_choice, check_level
 from panel_trop.tidy.comparisons import Comparison, comparisons, merged
 from panel_trop.tidy.contrasts import UNSHARED, statistics
+from panel_trop.tidy.doses import dose_groups
 
 By: TypeAlias = Hashable | Sequence[Hashable]
 
@@ -38,6 +39,10 @@ def _is_arm(fit: Fit, by: Hashable) -> bool:
     return isinstance(by, str) and by == "arm" and (fit.panel.arms or fit.whole) is not None
 
 
+def _is_dose(fit: Fit, by: Hashable) -> bool:
+    return isinstance(by, str) and by == "dose" and fit.panel.dose is not None
+
+
 def _keys(by: By) -> list[Hashable]:
     keys = list(by) if isinstance(by, list | tuple) else [by]
     if not keys or any(keys.count(key) > 1 for key in keys):
@@ -48,7 +53,7 @@ def _keys(by: By) -> list[Hashable]:
 def _is_column(fit: Fit, by: Hashable) -> bool:
     """Say whether a key is a column of the data, and not a part of the design."""
     source = fit.panel.source
-    if by in (*KEYWORDS, *source.index) or _is_arm(fit, by):
+    if by in (*KEYWORDS, *source.index) or _is_arm(fit, by) or _is_dose(fit, by):
         return False
     return (source.find(by),) not in source.keys
 
@@ -63,6 +68,8 @@ def _grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     panel, (unit, period) = fit.panel, fit.cells
     if _is_arm(fit, by):
         return by_arm(fit.study).groups, pd.Index(fit.effect_names, name="arm")
+    if _is_dose(fit, by) and fit.variance.doses is not None:
+        return dose_groups(fit.variance.doses)
     known = by in (*KEYWORDS, *panel.source.index) if isinstance(by, str | int) else False
     if not known and (not isinstance(by, str | int) or panel.source.find(by) is None):
         hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
@@ -240,6 +247,9 @@ def effects(
     for part, found in zip(parts, _estimates(parts, averages, reference), strict=True):
         sizes = np.bincount(part.groups)
         tables.append(interval_table(*found, level, sizes, weights[part.rows], index[part.rows]))
+        if part.fit.variance.doses is not None:
+            means = Averages(part.groups, part.fit.study.shares)
+            tables[-1]["mean_dose"] = means.of(part.fit.variance.doses)
     table = merged(parts, tables)
     if cumulative:
         table.attrs["cumulative"] = "total" if total else "per unit"

@@ -11,6 +11,7 @@ from panel_trop.checks.leave_one_out import leave_one_out
 from panel_trop.checks.placebo import placebo_test, stand_ins
 from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask
+from panel_trop.exceptions import PanelError
 from panel_trop.fit import Fit
 from panel_trop.options import check_choice
 from panel_trop.tidy.effects import effects
@@ -29,6 +30,7 @@ KINDS = (
     "leave_one_out",
     "bias_bounds",
     "cumulative",
+    "dose",
 )
 
 
@@ -130,6 +132,12 @@ def _bias_bounds(fit: Fit, level: float) -> pd.DataFrame:
     return bias_bounds(fit, np.linspace(0.0, np.clip(1.25 * breakdown, 2.0, 10.0), 41), level)
 
 
+def _dose(fit: Fit, level: float) -> pd.DataFrame:
+    if fit.panel.dose is None:
+        raise PanelError("This fit has no dose. One is written as in y ~ dose(x) | ...")
+    return effects(fit, "dose", False, level)
+
+
 def plot_data(
     fit: Fit,
     kind: str,
@@ -152,5 +160,6 @@ def plot_data(
         "leave_one_out": lambda: leave_one_out(fit),
         "bias_bounds": lambda: _bias_bounds(fit, level),
         "cumulative": lambda: running_total(fit, level),
+        "dose": lambda: _dose(fit, level),
     }
     return builders[kind]()

@@ -16,6 +16,8 @@ from formulaic.parser.types import Factor, Term
 
 from panel_trop import limits
 from panel_trop.data.formula import totals
+from panel_trop.data.formula.arguments import unquoted
+from panel_trop.data.formula.dose import MISPLACED, dose_argument
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating
 from panel_trop.data.formula.expressions import rewrite
 from panel_trop.data.formula.functions import step_of
@@ -123,16 +125,20 @@ def _baseline_periods(
 
 
 class Terms:
-    """Evaluates terms on one source. It gathers `notices`, and `notes` for the summary."""
+    """Evaluates terms on one source. It gathers `notices`, `notes` and the treatment's `doses`."""
 
     def __init__(self, source: Source, names: Names) -> None:
         self.source, self.names = source, names
         self.notices: list[PanelTropWarning] = []
         self.notes: list[str] = []
         self.date_slots: list[Floats] = []
+        self.doses: list[Variable] = []
 
     def _node(self, scope: Scope, factor: Factor, summed: bool = False) -> ast.expr:
         if not is_column(factor):
+            is_own = callable(self.names.get("dose"))
+            if not is_own and re.search(r"(?<![\w.])dose\(", unquoted(factor.expr)):
+                raise FormulaError(f"Cannot evaluate {factor.expr}. {MISPLACED}")
             with evaluating(factor.expr):
                 node = rewrite(scope, factor.expr)
             if not summed and totals.mentions_total(scope, node):
@@ -207,11 +213,18 @@ class Terms:
     def switches(self, factors: Sequence[Factor]) -> list[Floats]:
         """Return 1, 0 or NaN for each factor of the treatment, which is their product."""
         source, scope = self.source, Scope(self.source, self.names, is_treatment=True)
+        doses = [dose_argument(factor) for factor in factors]
+        factors = [dose or factor for dose, factor in zip(doses, factors, strict=True)]
         nodes = [None if is_column(f) else self._node(scope, f) for f in factors]
         parts = []
-        for factor, node in zip(factors, nodes, strict=True):
+        for factor, node, dose in zip(factors, nodes, doses, strict=True):
             values = self._series(scope, factor, node) if node else source.column(factor.expr)
-            parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
+            if dose is None:
+                parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
+            else:
+                amounts = read.read_numbers(factor.expr, values, source.where, self.notices)
+                self.doses.append(Variable(factor.expr, amounts))
+                parts.append(np.abs(np.sign(amounts)))
         self._close(scope)
         for name in {name for operand in scope.operands.values() for name in operand.columns}:
             parts = [np.where(source.unknown(name), np.nan, part) for part in parts]

@@ -187,11 +187,13 @@ def read_treatment(
         found = sorted(set(map(str, values[~is_missing(values)].tolist())))
         odd = set(map(str, values[bad].tolist()))
         found.sort(key=lambda text: text not in odd)
+        amount = f" If it is an amount of treatment, write dose({_term(name, values)})."
         raise NotBinaryError(
             f"The treatment {name!r} must be binary: 0/1, True/False or yes/no. It has the "
             f"values {listed(found)}; see {where(bad)}. "
             f"Say which value means treated, as in {_rules(name, values)}. "
             f"If it is the date on which treatment begins, write adopted({_term(name, values)})."
+            + ("" if parsed.bad.any() else amount)
         )
     notices += parsed.notices(name)
     return numbers

@@ -145,7 +145,7 @@ def bars(
     ax.errorbar(x, data[column], errors, ls="none", ms=size, elinewidth=size / 4, **style)
 
 
-def count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
+def count_units(ax: Axes, x: Any, counts: pd.Series, units: str = "units") -> None:
     """Write under the points how many units each stands for, if that varies."""
     earlier = [label for label in ax.texts if label.get_gid() == _COUNTS]
     for label in earlier:  # two fits' counts would be written over each other
@@ -161,7 +161,7 @@ def count_units(ax: Axes, x: Any, counts: pd.Series) -> None:
         step = -(-len(x) // 20)
         for at, count in zip(x[::step], counts.iloc[::step], strict=True):
             ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), va="bottom", **look)
-        ax.set_xlabel(f"{ax.get_xlabel()} (grey: number of units)")
+        ax.set_xlabel(f"{ax.get_xlabel()} (grey: number of {text(units)})")
 
 
 def draw_status(status: pd.DataFrame, ax: Axes | None) -> Axes:

@@ -10,18 +10,31 @@ import pandas as pd
 
 from panel_trop.fit import Fit
 from panel_trop.options import LAMBDA_NAMES
-from panel_trop.presentation.facts import NAMES, facts, n_observations
+from panel_trop.presentation.facts import NAMES, facts, n_observations, pretrend
 
 # maketables asks only its first model for labels, so these hold every estimator's settings. It
 # would read an underscore as markup.
 STAT_LABELS = {key: name for key, name in NAMES.items() if key not in ("N", "se_type")} | {
     key: "{} ({})".format(*key.split("_")) for key in LAMBDA_NAMES
 }
+STAT_LABELS["effect_weights"] = "Weighted effects"
+
+
+def default_stats(fit: Fit) -> list[str]:
+    """Return the rows that maketables shows unless it is told otherwise."""
+    own = facts(fit)
+    keys = ("N", "estimator", "n_treated", "weights", "effect_weights", "n_clusters", "se_type")
+    return [key for key in keys if own[key] is not None]
 
 
 def table_stat(fit: Fit, key: str) -> Any:
     """Return a row of a maketables table; None where it has no meaning for this estimator."""
+    if key == "pretrend":
+        pvalue = pretrend(fit)
+        return None if np.isnan(pvalue) else pvalue
     value = facts(fit).get(key)
+    if key in ("weights", "effect_weights"):  # it would read the column's name as markup
+        return "No" if value is None else "Yes"
     return ", ".join(map(str, value)) if isinstance(value, tuple) else value
 
 

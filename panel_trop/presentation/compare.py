@@ -1,87 +1,70 @@
-"""Several results side by side: this package's and linearmodels'."""
+"""Several results side by side: this package's, pyfixest's and linearmodels'."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.fit import Fit, Fits, Key
 from panel_trop.limits import limited
 from panel_trop.options import check_choice, check_integer
-from panel_trop.presentation import facts, set_plots
-from panel_trop.presentation.journal import Column, side_by_side
+from panel_trop.presentation import facts, foreign, set_plots
+from panel_trop.presentation.foreign import COLUMNS, Foreign
+from panel_trop.presentation.journal import Column, known_stats, read_stats, side_by_side, used
 from panel_trop.presentation.labels import Labels, check_text
+from panel_trop.presentation.rows import Patterns, Selection
 from panel_trop.presentation.set_plots import Member
 from panel_trop.presentation.table import Summary
 from panel_trop.tidy.event_study import EventOptions
+from panel_trop.tidy.parameters import parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLUMNS = {"params": "estimate", "std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}
-_ROWS = {
-    "outcome": "Dep. Variable",
-    "estimator": "Estimator",
-    "N": "No. Observations",
-    "n_treated": "Treated units",
-    "within": facts.NAMES["within"],
-}
+_NAMES = facts.NAMES | {"outcome": "Dep. Variable", "N": "No. Observations"}
+_USUAL = ("outcome", "estimator", "N", "n_treated", "within", "weights", "effect_weights")
+_INFERENCE = ("se_type", "cluster", "n_clusters")
 
 
-def _fit_of(result: Any) -> Fit | None:
-    return fit if isinstance(fit := getattr(result, "_fit", None), Fit) else None
+def _read(title: Hashable, result: Any) -> Fit | Foreign:
+    fit = getattr(result, "_fit", None)
+    return fit if isinstance(fit, Fit) else foreign.read(title, result)
 
 
-def _column(heads: tuple[str, ...], result: Any) -> Column:
-    """Return the column of one of our results, or of one of linearmodels."""
-    if fit := _fit_of(result):
-        return Column.of(heads, fit)
-    dependent = getattr(getattr(result, "model", None), "dependent", None)
-    names = getattr(dependent, "vars", None) or getattr(dependent, "cols", None) or [""]
-    kind = getattr(result, "_cov_type", None) or getattr(result, "cov_type", "")
-    own = {
-        "N": int(result.nobs),
-        "outcome": str(names[0]),
-        "estimator": str(getattr(result, "name", None) or getattr(result, "method", "")),
-        "se_type": str(kind).lower(),
-    }
-    tidy = {new: getattr(result, old) for old, new in _COLUMNS.items() if hasattr(result, old)}
-    return Column(heads, pd.DataFrame(tidy), own)
-
-
-def _foreign_effects(result: Any, effects: Sequence[str], level: float) -> pd.DataFrame:
+def _foreign_effects(result: Foreign, effects: set[str], labels: Labels, level: float) -> Any:
     """Return the terms that are effects in our own results, or else all of them."""
-    table = result.conf_int(level).assign(estimate=result.params)
-    shared = table.index.isin(effects)
+    table = result.bounds(level).assign(estimate=result.tidy["estimate"])
+    shared = np.array([labels(term) in effects for term in table.index])
     return table[shared] if shared.any() else table
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """The table that `compare` returns. Each DataFrame has a column for each result."""
 
-    def __init__(
-        self,
-        results: dict[Hashable, Any],
-        stars: bool,
-        precision: str,
-        digits: int,
-        labels: Labels,
-        caption: str | None,
-    ) -> None:
-        self._results, self._stars, self._labels = results, stars, labels
-        self._precision, self._digits, self._caption = precision, digits, caption
+    _results: dict[Hashable, Fit | Foreign]
+    _stars: bool
+    _precision: str
+    _digits: int
+    _labels: Labels
+    _caption: str | None
+    _stats: list[str] | None
+    _selection: Selection
 
     def _gather(self, name: str) -> pd.DataFrame:
-        table = pd.concat([getattr(r, name) for r in self._results.values()], axis=1, sort=False)
-        return table.set_axis(pd.Index(list(self._results)), axis=1)
+        frames = [parameters(r) if isinstance(r, Fit) else r.tidy for r in self._results.values()]
+        table = pd.concat([frame[COLUMNS[name]] for frame in frames], axis=1, sort=False)
+        return table.set_axis(pd.Index(list(self._results)), axis=1).rename_axis(None)
 
     def _choices(self) -> list[dict[str, str]]:
         """Return each result's heads from the top down. A short key stands in the lowest rows."""
-        fits = {k: f for k, r in self._results.items() if isinstance(k, Key) and (f := _fit_of(r))}
+        fits = {k: r for k, r in self._results.items() if isinstance(k, Key) and isinstance(r, Fit)}
         if len(fits) == len(self._results):
             return [dict(m.choices) for m in set_plots.members_of(Fits(fits), self._labels)]
         keys = [key if isinstance(key, tuple) else (key,) for key in self._results]
@@ -90,8 +73,14 @@ class Comparison:
         return [{str(k): head for k, head in enumerate(own)} for own in heads]
 
     def _columns(self) -> list[Column]:
-        pairs = zip(self._choices(), self._results.values(), strict=True)
-        return [_column(tuple(choices.values()), result) for choices, result in pairs]
+        columns = []
+        for choices, result in zip(self._choices(), self._results.values(), strict=True):
+            heads = tuple(choices.values())
+            if isinstance(result, Fit):
+                columns.append(Column.of(heads, result, self._labels, self._stats))
+            else:
+                columns.append(Column(heads, result.tidy, result.facts))
+        return columns
 
     @property
     def params(self) -> pd.DataFrame:
@@ -112,18 +101,21 @@ class Comparison:
     def summary(self) -> Summary:
         """The table, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``."""
         columns = self._columns()
-        known = dict.fromkeys(key for column in columns for key in column.facts)
-        stats = {key: name for key, name in _ROWS.items() if key in known}
-        stats |= {key: key for key in known if key not in facts.NAMES} | {"se_type": "Inference"}
+        if self._stats is None:
+            settings = [key for column in columns for key in column.facts if key not in _NAMES]
+            keys = used([*_USUAL, *settings, *_INFERENCE], columns)
+        else:
+            keys = known_stats(self._stats, columns)
         return side_by_side(
             columns,
             "Model Comparison",
-            stats,
+            {key: _NAMES.get(key, key) for key in keys},
             self._labels,
             caption=self._caption,
             stars=self._stars,
             digits=self._digits,
-            below=_COLUMNS[self._precision],
+            selection=self._selection,
+            below=COLUMNS[self._precision],
         )
 
     def plot(
@@ -147,16 +139,18 @@ class Comparison:
         >>> model = "packs ~ treated | state + year", pt.datasets.load_prop99()
         >>> ax = pt.compare({"DID": pt.did(*model), "SDID": pt.sdid(*model)}).plot()
         """
-        columns, members = self._columns(), []
-        effects = [name for column in columns for name in column.effects]
-        for choices, column, result in zip(
-            self._choices(), columns, self._results.values(), strict=True
-        ):
-            outcome, fit = self._labels(column.facts["outcome"]), _fit_of(result)
-            foreign = Member(choices, outcome, partial(_foreign_effects, result, effects))
-            members.append(Member.of(choices, outcome, fit) if fit else foreign)
+        labels = self._labels
+        fits = [result for result in self._results.values() if isinstance(result, Fit)]
+        effects = {labels(name) for fit in fits for name in fit.effect_names}
+        members = []
+        for choices, result in zip(self._choices(), self._results.values(), strict=True):
+            if isinstance(result, Fit):
+                members.append(Member.of(choices, labels(result.panel.outcome_name), result))
+            else:
+                rows = partial(_foreign_effects, result, effects, labels)
+                members.append(Member(choices, labels(result.facts["outcome"]), rows))
         events = EventOptions.of(reference, window, balanced)
-        return set_plots.draw_members(members, kind, ax, level, leads, self._labels, events)
+        return set_plots.draw_members(members, kind, ax, level, leads, labels, events)
 
     def __repr__(self) -> str:
         return self.summary.as_text()
@@ -174,14 +168,17 @@ def compare(
     digits: int = 4,
     labels: Mapping[Any, str] | None = None,
     caption: str | None = None,
+    stats: Sequence[str] | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
 ) -> Comparison:
     """Set results side by side.
 
     Parameters
     ----------
     results : dict or list
-        Results of this package or of linearmodels, by column title. A title that is a tuple
-        gives heads from the top down, and neighbours that share a head stand under it.
+        Results of this package, pyfixest or linearmodels, by column title. A title that is a
+        tuple gives heads from the top down, and neighbours that share a head stand under it.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01.
     precision : {"std_errors", "tstats", "pvalues"}
@@ -189,9 +186,12 @@ def compare(
     digits : int
         Decimal places.
     labels : dict, optional
-        What to print in place of a term, an outcome, a title or the name of a row.
+        What to print in place of a term, an outcome, a title or the name of a row. Terms of
+        different columns that have one label share a row.
     caption : str, optional
         The table's title. In LaTeX it makes the table a numbered float.
+    stats, keep, drop : optional
+        The rows under the estimates, and the terms to show or hide, as in `ResultSet.table`.
 
     Examples
     --------
@@ -201,7 +201,7 @@ def compare(
               DID  SDID
     treated -27.3 -15.6
     """
-    check_choice("precision", precision, list(_COLUMNS)[1:])
+    check_choice("precision", precision, list(COLUMNS)[1:])
     named: dict[Hashable, Any]
     if isinstance(results, Mapping):
         named = {k if k and isinstance(k, tuple) else str(k): v for k, v in results.items()}
@@ -212,12 +212,14 @@ def compare(
         named = {f"({k})": result for k, result in enumerate(items, 1)}
     if not named:
         raise PanelError('compare needs a dict or a list of results, as in {"TROP": result}.')
-    for title, result in named.items():
-        if not all(hasattr(result, name) for name in ("params", "std_errors", "pvalues", "nobs")):
-            raise PanelError(
-                f"{title!r} is a {type(result).__name__}, not a result of panel-trop or "
-                "linearmodels. For pyfixest and statsmodels, use maketables.ETable."
-            )
-    digits, caption = check_integer("digits", digits, 0), check_text("caption", caption)
-    label = Labels(labels).with_arms(filter(None, map(_fit_of, named.values())))
-    return Comparison(named, bool(stars), precision, digits, label, caption)
+    read = {title: _read(title, result) for title, result in named.items()}
+    return Comparison(
+        read,
+        bool(stars),
+        precision,
+        check_integer("digits", digits, 0),
+        Labels(labels).with_arms(result for result in read.values() if isinstance(result, Fit)),
+        check_text("caption", caption),
+        read_stats(stats),
+        Selection.of(keep, drop),
+    )

@@ -23,6 +23,7 @@ from panel_trop.drawing import (
 from panel_trop.fit import Fit
 from panel_trop.lettering import percent, text
 from panel_trop.presentation.labels import Labels
+from panel_trop.presentation.nouns import Nouns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +44,7 @@ class Path:
     level: float
     label: str | None = None
     color: Any = None
+    nouns: Nouns = field(default_factory=Nouns)
 
 
 @dataclass
@@ -77,8 +79,10 @@ def paths_of(
 ) -> dict[str | None, Path]:
     """Return the path of each arm, or the fit's one path under None."""
     outcome = labels(fit.panel.outcome_name)
+    name = labels(fit.traits.name)
+    nouns = Nouns.of(fit.panel, labels)
     return {
-        arm: Path(supported(fit, rows, min_share), outcome, labels(fit.traits.name), level)
+        arm: Path(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
         for arm, rows in by_arm(data)
     }
 
@@ -99,7 +103,7 @@ def _alone(ax: Axes, path: Path) -> None:
     label = label if path.label is None else in_key(text(path.label))
     color = BLACK if path.color is None else path.color
     bars(ax, x[~lead], data[~lead], "estimate", color=color, marker="o", label=label)
-    count_units(ax, x, data["n_cells"])
+    count_units(ax, x, data["n_cells"], path.nouns.unit.many)
 
 
 def _names(paths: Sequence[Path]) -> list[str]:
@@ -140,7 +144,8 @@ def draw(ax: Axes, paths: Sequence[Path]) -> None:
     if drawn.paths:
         ax.autoscale()
     before, paths = [*ax.containers, *ax.texts], [*drawn.paths, *paths]
-    time_axis(ax, paths[0].data.index.rename(_AXIS))
+    shared = len({path.nouns.period for path in paths}) == 1
+    time_axis(ax, paths[0].data.index.rename(paths[0].nouns.reword(_AXIS) if shared else _AXIS))
     ax.use_sticky_edges = False
     if len(paths) == 1:
         _alone(ax, paths[0])

@@ -5,24 +5,27 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.exceptions import PanelError
+from panel_trop.exceptions import PanelError, collecting
 from panel_trop.fit import Fit, Fits
 from panel_trop.options import check_integer
 from panel_trop.presentation import facts
 from panel_trop.presentation.block import Block, Span
 from panel_trop.presentation.labels import Labels, check_text, key_names, varying
+from panel_trop.presentation.renaming import Renaming
+from panel_trop.presentation.rows import Patterns, Selection, shared_rows
 from panel_trop.presentation.table import Summary, number
 from panel_trop.tidy.parameters import parameters
 
 _BELOW = {"std_error": "Standard errors", "tstat": "T-stats", "pvalue": "P-values"}
 _STARS = (0.1, 0.05, 0.01)
-_USUAL = ("N", "n_treated", "n_controls", "pre_mean", "within")
+_USUAL = ("N", "n_treated", "n_controls", "pre_mean", "within", "weights", "n_clusters")
+_CONSTANTS = ("Intercept", "const")
 _MOST_DECIMALS = 7  # beyond which a number is written with an exponent
 
 
@@ -30,7 +33,8 @@ _MOST_DECIMALS = 7  # beyond which a number is written with an exponent
 class Column:
     """One column: its heads from the top down, its tidy frame, and its facts by key.
 
-    A column that could not be fitted has no frame, and a `failure`.
+    A column that could not be fitted has no frame, and a `failure`. The terms in `many_slopes`
+    have a coefficient for each period, and so no row in the frame.
     """
 
     heads: tuple[str, ...]
@@ -39,13 +43,27 @@ class Column:
     effects: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     failure: str = ""
+    many_slopes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, heads: tuple[str, ...], fit: Fit | str) -> Column:
+    def of(
+        cls, heads: tuple[str, ...], fit: Fit | str, labels: Labels, stats: Sequence[str] | None
+    ) -> Column:
+        """Return a fit's column. The leads are tested only if `stats` asks for it."""
         if isinstance(fit, str):
-            return cls(heads, failure=fit)
-        said = tuple(map(str, fit.notices))
-        return cls(heads, parameters(fit), facts.facts(fit), fit.effect_names, said)
+            return cls(heads, failure=Renaming(labels.given, []).note(fit))
+        own = facts.facts(fit)
+        with collecting() as doubts:
+            if "pretrend" in (stats or ()):
+                own["pretrend"] = facts.pretrend(fit)
+        renaming = Renaming.of(fit, labels)
+        said = tuple(renaming.note(str(notice)) for notice in (*fit.notices, *doubts))
+        tidy = parameters(fit)
+        return cls(heads, tidy, own, fit.effect_names, said, many_slopes=fit.study.baseline)
+
+    @property
+    def terms(self) -> list[str]:
+        return [] if self.tidy is None else [*self.tidy.index, *self.many_slopes]
 
     def row(self, term: Hashable) -> pd.Series | None:
         return self.tidy.loc[term] if self.tidy is not None and term in self.tidy.index else None
@@ -81,6 +99,10 @@ def _spans(columns: Sequence[Column], depth: int) -> list[Span]:
 
 
 def _fact(key: str, value: Any, decimals: int, exact: bool, labels: Labels) -> str:
+    if value is None:
+        return "None" if key in ("weights", "effect_weights") else ""
+    if key == "pretrend" and isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.3f}"
     if isinstance(value, float):
         if math.isfinite(value) and value and not exact:  # from two digits to five
             decimals = max(0, _places(abs(value), 2), min(decimals, _places(abs(value), 5)))
@@ -101,6 +123,36 @@ def _by_column(names: Sequence[str], sentences: Sequence[Iterable[str]]) -> dict
     return {sentence: ", ".join(where) for sentence, where in found.items()}
 
 
+def _with_controls(
+    columns: Sequence[Column], shown: Sequence[str], labels: Labels
+) -> tuple[list[Column], list[list[str]]]:
+    """Return the columns with the fact "controls", and the names of those that each one hides.
+
+    Where the table hides some covariates, the fact is about the hidden ones.
+    """
+    effects = {labels(name) for column in columns for name in column.effects}
+    covariates = []
+    for column in columns:
+        terms = [term for term in column.terms if term not in _CONSTANTS]
+        others = [term for term in terms if labels(term) not in effects]
+        if not column.effects and len(others) == len(terms):
+            others = others[1:]  # another library's first term is taken to be its treatment
+        covariates.append(others)
+    hidden = [[labels(term) for term in own if term not in shown] for own in covariates]
+    marked = []
+    for column, own in zip(columns, hidden if any(hidden) else covariates, strict=True):
+        known = {**column.facts, "controls": "Yes" if own else "No"}
+        marked.append(column if column.tidy is None else replace(column, facts=known))
+    return marked, hidden
+
+
+def _controls_name(columns: Sequence[Column], hidden: Sequence[Sequence[str]]) -> str:
+    """Say "Other controls" if some covariates have rows of their own, and some have not."""
+    pairs = zip(columns, hidden, strict=True)
+    some_shown = any(c.effects and len(c.terms) > len(c.effects) + len(own) for c, own in pairs)
+    return "Other controls" if some_shown and any(hidden) else facts.NAMES["controls"]
+
+
 def side_by_side(
     columns: Sequence[Column],
     title: str,
@@ -110,13 +162,20 @@ def side_by_side(
     caption: str | None,
     stars: bool,
     digits: int | None,
+    selection: Selection,
     below: str = "std_error",
     notes: Sequence[str] = (),
 ) -> Summary:
     """Return the table. `stats` names the facts by key, and each column's last head is its own."""
-    exact, frames = digits is not None, [c.tidy for c in columns if c.tidy is not None]
+    exact = digits is not None
     effects = [name for column in columns for name in column.effects]
-    terms = dict.fromkeys([*effects, *(term for frame in frames for term in frame.index)])
+    estimated = [term for c in columns for term in c.terms if term not in c.many_slopes]
+    many_slopes = [term for column in columns for term in column.many_slopes]
+    terms = selection.shown(list(dict.fromkeys([*effects, *estimated, *many_slopes])), labels)
+    columns, hidden = _with_controls(columns, terms, labels)
+    if any(hidden) or "controls" in stats:
+        stats = {**stats} if "controls" in stats else {"controls": "", **stats}
+        stats["controls"] = _controls_name(columns, hidden)
 
     def decimals(column: Column, term: Hashable = None) -> int:
         """Columns of one outcome share their decimals, and a small coefficient gets more."""
@@ -130,20 +189,29 @@ def side_by_side(
 
     places: dict[tuple[Any, Hashable], int] = {}
     rows = [["", *(column.heads[-1] for column in columns)]]
-    for term in terms:
-        upper, lower = [labels(term)], [""]
+    with_numbers = [term for term in terms if term not in many_slopes]
+    for shared in shared_rows(with_numbers, [column.terms for column in columns], labels):
+        upper = [labels(shared[0])]
+        lower = [""]
         for column in columns:
             estimate = beneath = ""
-            if (row := column.row(term)) is not None:
-                if (where := (column.facts.get("outcome"), term)) not in places:
+            term = next((term for term in shared if term in column.terms), None)
+            row = column.row(term)
+            if row is not None:
+                where = (column.facts.get("outcome"), term)
+                if where not in places:
                     places[where] = decimals(column, term)
                 estimate = _written(row["estimate"], places[where], exact)
-                estimate += "*" * sum(row["pvalue"] < size for size in _STARS) * stars
+                if stars:
+                    estimate += "*" * sum(row["pvalue"] < size for size in _STARS)
                 beneath = _written(row[below], places[where], exact)
             upper.append(estimate)
             lower.append(f"({beneath})" if beneath else "")
         rows += [upper, lower]
     rule = len(rows)
+    for term in terms:
+        if term in many_slopes:
+            rows.append([labels(term), *("Yes" if term in c.terms else "" for c in columns)])
     usual = [places.get((c.facts.get("outcome"), next(iter(c.effects), None)), 3) for c in columns]
     for key, name in stats.items():
         cells = zip((column.facts.get(key, "") for column in columns), usual, strict=True)
@@ -154,7 +222,11 @@ def side_by_side(
     own = [column.heads[-1] for column in columns]
     if len(set(own)) < len(own):
         own = [" ".join(filter(None, column.heads)) for column in columns]
-    key = " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars
+    key = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
+    controls = _by_column(own, [filter(None, [", ".join(names)]) for names in hidden])
+    notes = [*notes, *(f"{stats['controls']} in {at}: {names}." for names, at in controls.items())]
+    if "pretrend" in stats:
+        notes.append(f"The pre-trend test is that up to {facts.LEADS} leads are all zero.")
     lines = [" ".join([f"{_BELOW[below]} in parentheses.{key}", *notes])]
     failures = _by_column(own, [filter(None, [column.failure]) for column in columns])
     lines += [f"Not fitted, {where}: {why}" for why, where in failures.items()]
@@ -164,19 +236,24 @@ def side_by_side(
     return Summary(caption or title, (block,), tuple(lines), warnings, captioned=bool(caption))
 
 
-def _chosen(stats: Iterable[str] | None, columns: Sequence[Column], headed: list[str]) -> list[str]:
-    """Return the keys of the facts to show. By default, those that no head or note gives."""
-    fitted = [column.facts for column in columns if column.facts]
+def read_stats(stats: Iterable[str] | None) -> list[str] | None:
+    """Return the option ``stats`` as a list of keys."""
     if stats is None:
-        differ = [
-            key
-            for key in ("estimator", "se_type")
-            if key not in headed and len({own[key] for own in fitted}) > 1
-        ]
-        return [key for key in (*_USUAL, *differ) if any(key in own for own in fitted)]
-    known = dict.fromkeys([*facts.NAMES, *(key for own in fitted for key in own)])
-    keys = list(stats) if isinstance(stats, Iterable) and not isinstance(stats, str) else [stats]
-    keys = ["N" if key == "nobs" else key for key in keys]
+        return None
+    keys: list[Any] = [stats]
+    if isinstance(stats, Iterable) and not isinstance(stats, str):
+        keys = list(stats)
+    return ["N" if key == "nobs" else key for key in keys]
+
+
+def used(keys: Iterable[str], columns: Sequence[Column]) -> list[str]:
+    """Return those of the keys for which some column has a value."""
+    return [key for key in keys if any(c.facts.get(key) is not None for c in columns)]
+
+
+def known_stats(keys: list[str], columns: Sequence[Column]) -> list[str]:
+    """Return the keys, or refuse one that names no row."""
+    known = dict.fromkeys([*facts.NAMES, *(key for column in columns for key in column.facts)])
     for key in keys:
         if not isinstance(key, str) or key not in known:
             raise PanelError(
@@ -185,18 +262,32 @@ def _chosen(stats: Iterable[str] | None, columns: Sequence[Column], headed: list
     return keys
 
 
-def _method(fit: Fit, labels: Labels, shown: Sequence[str]) -> Iterable[str]:
+def _usual(columns: Sequence[Column], headed: list[str]) -> list[str]:
+    """Return the keys of the facts that no head or note gives."""
+    fitted = [column.facts for column in columns if column.facts]
+    differ = [
+        key
+        for key in ("estimator", "se_type")
+        if key not in headed and len({own[key] for own in fitted}) > 1
+    ]
+    return used([*_USUAL, *differ], columns)
+
+
+def _method(fit: Fit, labels: Labels, headed: list[str], rows: list[str]) -> Iterable[str]:
     """Yield what a reader must know of a column, and that no row or head says."""
-    if "estimator" not in shown:
-        yield f"Estimator: {labels(fit.traits.title)}"
-    if "se_type" not in shown:
-        yield f"Inference: {labels(fit.variance.kind)}"
-    if (cluster := fit.variance.options.cluster) is not None:
-        yield f"Clustered by {labels(cluster)}"
-    if (weights := fit.choices.effect_weights) is not None:
-        yield f"Effects are weighted by {labels(weights)}"
-    if fit.panel.within and "within" not in shown:
-        yield f"Units are compared within {', '.join(map(labels, fit.panel.within))}"
+    own = facts.facts(fit)
+    shown = rows if fit.traits.variant else rows + headed  # a head does not name the variant
+    sentences = {
+        "estimator": "Estimator:",
+        "se_type": "Inference:",
+        "cluster": "Clustered by",
+        "weights": "Weighted by",
+        "effect_weights": "Effects are weighted by",
+        "within": "Units are compared within",
+    }
+    for key, opening in sentences.items():
+        if key not in shown and own[key] is not None:
+            yield f"{opening} {_fact(key, own[key], 0, False, labels)}"
 
 
 def journal(
@@ -206,6 +297,8 @@ def journal(
     stats: Iterable[str] | None = None,
     stars: bool = True,
     digits: int | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
 ) -> Summary:
     """See `ResultSet.table`."""
     if not fits.members:
@@ -215,29 +308,29 @@ def journal(
     names, fields = key_names(fits.members, fits.split, label, brief=True), varying(keys)
     fields = fields if "outcome" in fields else ["outcome", *fields]
     numbers = {key: f"({k})" for k, key in enumerate(keys, 1)}
+    selection = Selection.of(keep, drop)
+    stats = read_stats(stats)
     columns = [
-        Column.of((*(names[key][name] for name in fields), numbers[key]), fit)
+        Column.of((*(names[key][name] for name in fields), numbers[key]), fit, label, stats)
         for key, fit in fits.members.items()
     ]
     fitted = fits.fitted
     # A head that is the user's own title does not say which estimator stands under it.
     named = all(key.estimator.casefold() == f.traits.name.casefold() for key, f in fitted.items())
     headed = [name for name in fields if named or name != "estimator"]
-    chosen = _chosen(stats, columns, headed)
+    chosen = _usual(columns, headed) if stats is None else known_stats(stats, columns)
     said = _by_column(
         [numbers[key] for key in fitted],
-        [_method(fit, label, [*headed, *chosen]) for fit in fitted.values()],
+        [_method(fit, label, headed, chosen) for fit in fitted.values()],
     )
     everywhere = ", ".join(numbers[key] for key in fitted)
     notes = [f"{what}{f' in {where}' * (where != everywhere)}." for what, where in said.items()]
     if "sample" not in fields and keys[0].sample is not None:
         notes.append(f"Sample: {names[keys[0]]['sample']}.")
     if "pre_mean" in chosen:
-        weighted = any(fit.choices.effect_weights is not None for fit in fitted.values())
-        notes.append(
-            "The mean is that of the treated units' outcome before their first treatment"
-            f"{', weighted as the effects are' * weighted}."
-        )
+        mean = "The mean is that of the treated units' outcome before their first treatment"
+        weighted = used(["weights", "effect_weights"], columns)
+        notes.append(f"{mean}, weighted as the effects are." if weighted else f"{mean}.")
     return side_by_side(
         columns,
         "Average effects on the treated",
@@ -246,5 +339,6 @@ def journal(
         caption=caption,
         stars=bool(stars),
         digits=digits,
+        selection=selection,
         notes=notes,
     )

@@ -31,11 +31,9 @@ def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | No
     finding, outcome, treatment = Finding.of(subject.fit), subject.outcome, subject.treatment
     is_share = np.isfinite(rows["estimate"].get("percent", np.nan))
     row, unit = rows.loc["percent" if is_share else "average"], "%" * bool(is_share)
-    each = (
-        " per unit and period"
-        if not is_share
-        else ", with the logarithm undone" * rows.attrs["log"]
-    )
+    each = f" in the average treated {subject.nouns.unit} and {subject.nouns.period}"
+    if is_share:
+        each = ", with the logarithm undone" if rows.attrs["log"] else ""
     n_against = sum(map(bool, verdicts.values()))
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:
@@ -104,20 +102,55 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     return f"{said} If both are in the same money, {even} than it costs, before any other expense."
 
 
-def _tally(verdicts: Mapping[str, str | None], against: bool) -> str:
-    """Say which checks found nothing, and which say nothing because they could not tell or run."""
+def _tally(subject: Subject, verdicts: Mapping[str, str | None]) -> str:
+    """Say which checks found nothing, and which say nothing because they could not tell or run.
+
+    A check that finds nothing is no support for an effect of zero.
+    """
     passed = [CHECKS[name] for name, said in verdicts.items() if said == PASSED]
     mute = [CHECKS[name] for name, said in verdicts.items() if said is None]
-    if not verdicts:
-        return "This report runs no check of the finding."
     unrun = [CHECKS[name] for name in CHECKS if name not in verdicts and name != "carryover"]
-    checks = "other " * against + "check" + "s" * (len(passed) > 1)
-    parts = [
-        f"Nothing against it came from the {checks} of {joined(passed)}." * bool(passed),
-        f"No verdict came from {joined(mute)}." * bool(mute),
-        f"Not checked in this report: {joined(unrun)}." * bool(unrun),
-    ]
-    return " ".join(filter(None, parts))
+    null = Finding.of(subject.fit).null
+    checks = "checks" if len(passed) > 1 else "check"
+    if any(verdicts.values()):
+        checks = f"other {checks}"
+    parts = []
+    if null:
+        parts.append(
+            "This does not show that there is no effect: the data fit any effect in the interval."
+        )
+    if passed and null:
+        parts.append(f"The {checks} of {joined(passed)} did not settle the question.")
+    elif passed:
+        parts.append(f"Nothing against it came from the {checks} of {joined(passed)}.")
+    if mute:
+        parts.append(f"No verdict came from {joined(mute)}.")
+    if not verdicts:
+        parts.append("This report runs no check of the finding.")
+    elif unrun:
+        parts.append(f"Not checked in this report: {joined(unrun)}.")
+    return subject.nouns.reword(" ".join(parts))
+
+
+def _effects_table(subject: Subject, rows: pd.DataFrame) -> str:
+    nouns = subject.nouns
+    names = {
+        "average": f"Average per {nouns.unit} and {nouns.period}",
+        "total": f"Total over treated {nouns.unit.many} and {nouns.period.many}",
+        "percent": "Percent",
+    }
+    if rows.attrs["log"]:
+        names["average"] += ", in logarithms"
+        names["total"] += ", with the logarithm undone"
+    if subject.weights is not None:
+        names["average"] += f", weighted by {subject.weights}"
+        names["total"] += ", unweighted"
+    lines = []
+    for key, row in rows.iterrows():
+        sign = "%" if key == "percent" else ""
+        span = between(row["lower"], row["upper"], sign)
+        lines.append((names[str(key)], figure(row["estimate"]) + sign, span))
+    return table(["Effect", "Estimate", "95% interval"], lines)
 
 
 def opening(
@@ -127,33 +160,15 @@ def opening(
     verdicts: Mapping[str, str | None],
 ) -> Iterator[str]:
     """Yield what follows the answer, given the lift, the return and the checks that were tried."""
-    fit = subject.fit
-    scale, weights = fit.panel.scale.declared(subject.log), fit.choices.effect_weights
-    percent, against = (
-        rows["estimate"].get("percent", np.nan),
-        list(filter(None, verdicts.values())),
-    )
+    scale = subject.fit.panel.scale.declared(subject.log)
+    percent = rows["estimate"].get("percent", np.nan)
+    against = list(filter(None, verdicts.values()))
     yield paragraph(_estimate(subject, percent, scale.is_log), "finding")
     if returns is not None:
         yield paragraph(payoff(subject, returns), "return")
     if against:
         yield bullets("What goes against it", against)
-    yield paragraph(_tally(verdicts, bool(against)), "tally")
-    names = [
-        "Average per unit and period"
-        + ", in logarithms" * scale.is_log
-        + f", weighted by {subject.labels(weights)}" * (weights is not None),
-        "Total over treated units and periods" + ", with the logarithm undone" * scale.is_log,
-        "Percent",
-    ]
-    shown = zip(names, rows.itertuples(), ("", "", "%"), strict=False)
-    yield table(
-        ["Effect", "Estimate", "95% interval"],
-        [
-            (name, figure(row.estimate) + unit, between(row.lower, row.upper, unit))
-            for name, row, unit in shown
-            if np.isfinite(row.estimate)
-        ],
-    )
+    yield paragraph(_tally(subject, verdicts), "tally")
+    yield _effects_table(subject, rows)
     if not np.isnan(percent):
         yield from (paragraph(note, "reading") for note in scale.notes())

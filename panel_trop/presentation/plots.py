@@ -30,6 +30,7 @@ from panel_trop.fit import Fit
 from panel_trop.lettering import percent, text
 from panel_trop.presentation import event_plot
 from panel_trop.presentation.labels import Labels, name_of
+from panel_trop.presentation.nouns import Nouns
 from panel_trop.presentation.wording import bounds
 
 if TYPE_CHECKING:
@@ -56,6 +57,11 @@ class Look:
     label: str | None
     color: Any
     min_share: float
+    nouns: Nouns
+
+    def reworded(self, words: str) -> str:
+        """Return some of a figure's own words, in the reader's nouns."""
+        return text(self.nouns.reword(words), wrap=80)
 
     def own(self, ax: Axes, label: str, color: str) -> dict[str, Any]:
         """Return the style of the fit's own series, in a colour that no earlier one has."""
@@ -94,10 +100,14 @@ def _edges(x: Any) -> Any:
     return np.r_[x[0] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1] + steps[-1] / 2]
 
 
-def _shade(ax: Axes, x: Any, shares: Any) -> None:
+def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
     edges, shares = _edges(x), np.nan_to_num(shares)
     starts = np.flatnonzero(np.r_[True, shares[1:] != shares[:-1]])
-    label = "Treated" if np.isin(shares, (0, 1)).all() else "Treated (darker: more units)"
+    label = (
+        "Treated"
+        if np.isin(shares, (0, 1)).all()
+        else look.reworded("Treated (darker: more units)")
+    )
     for start, stop in zip(starts, [*starts[1:], len(x)], strict=True):
         if shares[start] > 0.0:
             first_darkest = start == shares.argmax()
@@ -107,13 +117,13 @@ def _shade(ax: Axes, x: Any, shares: Any) -> None:
 
 def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     x, treated = look.time_axis(ax, data.index), (data["treated_share"] > 0.0).to_numpy()
-    _shade(ax, x, data["treated_share"].to_numpy())
+    _shade(ax, x, data["treated_share"].to_numpy(), look)
     units = fit.study.sample.rows[fit.study.sample.treated_units]
     up_to = "up to " * bool(data["n_units"].min() < len(units))
     who = (
         text(look.labels(fit.panel.units[units[0]]), 40)
         if len(units) == 1
-        else f"mean of {up_to}{len(units):,} units"
+        else look.reworded(f"mean of {up_to}{len(units):,} units")
     )
     ax.plot(x, data["observed"], color=BLACK, label=f"Observed, {who}")
     beside = ~treated | np.r_[False, ~treated[:-1]] | np.r_[~treated[1:], False]
@@ -127,7 +137,7 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     size = 4 if len(x) <= 60 else 2
     ax.plot(x, fitted.where(treated), ls="--", marker="o", ms=size, **style)
     ax.set_ylabel(look.title())
-    count_units(ax, x, data["n_units"])
+    count_units(ax, x, data["n_units"], look.nouns.unit.many)
 
 
 def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
@@ -141,7 +151,7 @@ def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     aside = 0.2 * (-1) ** (earlier + 1) * ((earlier + 1) // 2) * np.diff(_edges(x)).min()
     bars(ax, x + aside, data, "effect", marker="os^Dv"[earlier % 5], **style)
     ax.set_ylabel(look.title(_GAP))
-    count_units(ax, x, data["n_units"])
+    count_units(ax, x, data["n_units"], look.nouns.unit.many)
 
 
 def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
@@ -196,7 +206,7 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set_yticks(range(len(top)), look.units(top["label"]), fontsize="small")
     shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))
     left, right = min(0.0, 1.05 * top["weight"].min()), top["weight"].max()
-    ax.set(xlabel=f"Unit weight{shown}", xlim=(left, left + 2.3 * (right - left)))
+    ax.set(xlabel=look.reworded(f"Unit weight{shown}"), xlim=(left, left + 2.3 * (right - left)))
     ax.set_ylim(len(top) - 0.4, -0.6)
     times = data[data["side"] == "time"]
     if times["weight"].any():
@@ -321,7 +331,8 @@ def draw(
         data = _well_supported(fit, data, min_share)
     ax = canvas(ax)
     names, label = Labels(labels), None if label is None else name_of(label)
-    look = Look(level, names, names(fit.panel.outcome_name), label, color, min_share)
+    nouns = Nouns.of(fit.panel, names)
+    look = Look(level, names, names(fit.panel.outcome_name), label, color, min_share, nouns)
     _DRAW[kind](ax, fit, data, look)
     legend(ax)
     return finished(ax)

@@ -1,4 +1,4 @@
-"""Puts a report's labels into the warnings and notes, which were worded before it had any.
+"""Puts the user's labels into warnings and notes, which were worded before there were any.
 
 These give a name in quotes, or within a term such as ``log(sales)``. Elsewhere a plain word is
 prose, even if a column is called ``treated``.
@@ -8,6 +8,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+
+from panel_trop.data.tables.frames import names_in
+from panel_trop.fit import Fit
+from panel_trop.presentation.labels import Labels, name_of
 
 _QUOTED = r"""(?<!\w)(?:'.*?'|".*?")(?!\w)"""
 _CALL = r"\w+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
@@ -37,6 +41,23 @@ class Renaming:
         no_words = [name for name in names if not name.isalpha()]
         self._name = re.compile(_any_of(names))
         self._code = re.compile("|".join([_any_of(no_words), f"(?P<quoted>{_QUOTED})", _CALL]))
+
+    @classmethod
+    def of(cls, fit: Fit, labels: Labels) -> Renaming:
+        """Take the labels of a fit's columns, terms and units.
+
+        A term's label also serves for the one column behind it, as for sales in ``log(sales)``.
+        """
+        panel = fit.panel
+        columns = set(map(name_of, names_in(panel.source.frame)))
+        terms = {panel.outcome_name, str(panel.treatment_name), *fit.effect_names}
+        known = {*columns, *terms, *panel.covariates, *map(name_of, panel.units)}
+        names = {name: label for name, label in labels.given.items() if name in known}
+        for term in {panel.outcome_name, *fit.effect_names} & names.keys():
+            behind = columns.intersection(re.findall(r"(?<=`)[^`]+(?=`)|\w+", term))
+            if len(behind) == 1 and behind.isdisjoint(panel.source.index):
+                names.setdefault(behind.pop(), names[term])
+        return cls(names, [unit for unit in panel.units if isinstance(unit, str)])
 
     def term(self, code: str) -> str:
         """Return a term with labels for the names in it."""

@@ -50,7 +50,7 @@ def _quoted(notices: Iterable[Warning], renaming: Renaming) -> list[str]:
     return [paragraph(text, "warning") for text in texts]
 
 
-def _written(pieces: Iterable[str], said: set[str], renaming: Renaming) -> list[str]:
+def _written(pieces: Iterable[str], said: set[str], subject: Subject) -> list[str]:
     """Return a section's pieces with its new warnings, or with the reason why it cannot run."""
     parts: list[str] = []
     with _warned(said) as notices:
@@ -58,9 +58,9 @@ def _written(pieces: Iterable[str], said: set[str], renaming: Renaming) -> list[
             for part in pieces:
                 parts.append(part)
         except PanelError as error:
-            reason = renaming.message(str(error))
+            reason = subject.message(str(error))
             parts.append(paragraph(f"This cannot be checked here. {reason}", "reading"))
-    return parts + _quoted(notices, renaming)
+    return parts + _quoted(notices, subject.renaming)
 
 
 def _chosen(sections: Iterable[str] | None, costed: bool) -> list[str]:
@@ -114,7 +114,7 @@ def _openings(whole: Sections, arms: list[Sections]) -> list[str]:
     fit, findings = whole.fit, arms or [whole]
     parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
     if caution := cautions.caution(fit, whole.subject.log):
-        parts[0].append(paragraph(caution, "caution"))
+        parts[0].append(paragraph(whole.subject.nouns.reword(caution), "caution"))
     for own in findings:
         parts += [[page.heading(own.subject.treatment)]] * bool(arms)
         parts[-1] += opening(own.subject, own.lift, own.returns, own.verdicts)
@@ -150,6 +150,7 @@ def report(
     sections: Iterable[str] | None = None,
     cost: Any = None,
     baseline: str | None = None,
+    total: bool = False,
 ) -> Report:
     """See `Result.report`."""
     target = None if path is None else _target(path)
@@ -161,7 +162,13 @@ def report(
         raise PanelError("baseline is about the cost, so name its column with cost=.")
     quiet = replace(fit, run=replace(fit.run, progress=False))
     named, renaming = report_labels(fit, labels, cost)
-    subject = Subject(quiet, log, named, renaming, cost, baseline)
+    if total not in (True, False):
+        raise PanelError(f"total must be True or False, not {total!r}.")
+    if total:
+        fit.refuse_weights("A total")
+    # No data show whether an outcome adds up. Asking for a return or a running total says so.
+    total = bool(total) or cost is not None or "cumulative" in names
+    subject = Subject(quiet, log, named, renaming, cost, baseline, total)
     subjects = [subject, *([] if fit.panel.arms is None else _arms(subject, fit))]
     said, written = {str(notice) for notice in fit.notices}, []
     with _warned(said) as doubts:
@@ -173,11 +180,12 @@ def report(
         for own, name in plan:
             if name in CHECKS and (name != "carryover" or own.fit.panel.reversals.any()):
                 own.verdicts[name] = None  # until it gives one
-            parts = _written(own.write(name), said, renaming)
+            parts = _written(own.write(name), said, subject)
             inner = own is not whole
             above = own.subject.treatment if inner and own is not last else ""
             together = bool(arms) and not inner and name == "return"
-            heading = "What did the arms return together?" if together else TITLES[name]
+            heading = subject.nouns.reword(TITLES[name])
+            heading = "What did the arms return together?" if together else heading
             written.append(page.section(heading, parts, above, inner))
             last = own
             progress.advance(1)

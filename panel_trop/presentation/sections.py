@@ -17,12 +17,13 @@ from panel_trop.checks.backdate import backdate
 from panel_trop.checks.bias_bounds import bias_bounds
 from panel_trop.checks.carryover import carryover_test
 from panel_trop.checks.drift import reach_back
-from panel_trop.checks.leave_one_out import MOST, leave_one_out
+from panel_trop.checks.leave_one_out import candidates, leave_one_out
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fit import Fit
 from panel_trop.presentation import page, plots, verdicts
 from panel_trop.presentation.labels import name_of
+from panel_trop.presentation.nouns import Noun, capital, noun_of
 from panel_trop.presentation.page import paragraph, table
 from panel_trop.presentation.subject import Subject
 from panel_trop.presentation.summary import notes
@@ -44,6 +45,7 @@ from panel_trop.tidy.weights import donors
 _RIVALS = ("trop", "adaptive", "sdid", "sc", "did")
 _POOLED = 2000  # cells, beyond which TROP's local method would take longer than all the checks
 _QUICKER: dict[str, dict[str, Any]] = {"trop": {"method": "pooled"}}
+_FEWER_DRAWS = 50  # for the other estimators on such a panel; a standard error is then off by 10%
 _LEADS, _LINGERING = 5, 3
 _reading = partial(paragraph, look="reading")
 
@@ -84,6 +86,15 @@ class Sections:
         self.finding, self.lift = Finding.of(self.fit), subject.lift()
         self.returns: pd.DataFrame | None = subject.returns()
         self.verdicts: dict[str, str | None] = {}
+        self.nouns = subject.nouns
+
+    def _reading(self, text: str) -> str:
+        """Return advice on how to read a section, in the reader's nouns. It holds no label."""
+        return _reading(self.nouns.reword(text))
+
+    def _judge(self, name: str, verdict: str | None) -> None:
+        """Keep a verdict that holds no label, in the reader's nouns."""
+        self.verdicts[name] = verdict and self.nouns.reword(verdict)
 
     @property
     def _cohorts(self) -> int:
@@ -102,7 +113,7 @@ class Sections:
         fit, drawn = fit or self.fit, figures.Figure(figsize=(5.8, 3.7), layout="constrained")
         data = plot_data(fit, kind, _LEADS, 0.95)
         plots.draw(fit, kind, data, drawn.subplots(), 0.95, labels=self.labels.given)
-        return page.image(drawn, description)
+        return page.image(drawn, self.nouns.reword(description))
 
     def payoff(self) -> Iterator[str]:
         assert self.returns is not None
@@ -126,7 +137,7 @@ class Sections:
         yield from (
             _reading(subject.renaming.note(_in_words(note))) for note in rows.attrs["notes"]
         )
-        yield _reading(
+        yield self._reading(
             "The return counts the treated units while they are treated. It leaves out any effect "
             "that comes later or elsewhere."
         )
@@ -134,31 +145,43 @@ class Sections:
     def cumulative(self) -> Iterator[str]:
         fit = replace(self.fit, panel=self.fit.panel.declared(self.subject.log))
         yield self._plot("cumulative", "The total effect up to each period", fit)
-        yield _reading(
+        yield self._reading(
             "The line ends at the total effect. Where it runs flat, the treatment added no more."
         )
 
     def design(self) -> Iterator[str]:
-        panel, sample, periods = self.fit.panel, self.fit.study.sample, self.fit.panel.periods
+        panel = self.fit.panel
+        sample = self.fit.study.sample
+        unit = self.nouns.unit
         units = self.subject.units
-        named = ", ".join(units[:5]) + " and others" * (len(units) > 5)
+        named = ", ".join(units[:5]) + (" and others" if len(units) > 5 else "")
         never = int(((self.fit.whole or self.fit).panel.adoption[sample.rows] < 0).sum())
-        aside, within = len(panel.units) - len(sample.outcome), [*map(self.labels, panel.within)]
-        yield paragraph(
-            f"The data follow {len(panel.units):,} units over {len(periods):,} periods, "
-            f"from {name_of(periods[0])} to {name_of(periods[-1])}. {pattern(self.fit)} The effect "
-            f"is measured for {counted(len(units), 'unit')} ({named}), and "
-            f"{never:,} {'is' if never == 1 else 'are'} never treated."
-            + f" It leaves out {counted(aside, 'unit')} with no usable untreated period."
-            * bool(aside)
-            + f" A unit is compared only with those of the same {joined(within)}." * bool(within)
-            + " No arm serves as a comparison for another." * (panel.arms is not None)
-        )
+        first, last = map(name_of, panel.periods[[0, -1]])
+        sentences = [
+            f"The data follow {unit.counted(len(panel.units))} over "
+            f"{self.nouns.period.counted(len(panel.periods))}, from {first} to {last}.",
+            self.nouns.reword(pattern(self.fit)),
+            f"The effect is measured for {unit.counted(len(units))} ({named}), and {never:,} "
+            f"{'is' if never == 1 else 'are'} never treated in the data.",
+        ]
+        aside = len(panel.units) - len(sample.outcome)
+        if aside:
+            sentences.append(
+                f"It leaves out {unit.counted(aside)} with no usable untreated {self.nouns.period}."
+            )
+        if panel.within:
+            within = joined([*map(self.labels, panel.within)])
+            sentences.append(
+                f"{capital(unit.any)} is compared only with those of the same {within}."
+            )
+        if panel.arms is not None:
+            sentences.append("No arm serves as a comparison for another.")
+        yield paragraph(" ".join(sentences))
 
     def trajectory(self) -> Iterator[str]:
         yield self._plot("trajectory", "The observed outcome and its counterfactual over time")
         ahead = "predicted from the periods before it" if self.fit.traits.one_step else "fitted"
-        yield _reading(
+        yield self._reading(
             "The effect is the gap between the black line and the orange one. Before treatment the "
             f"dotted line shows each period as {ahead}, and should stay close to the black line."
             + " Where only some of the units are treated, the others dilute the gap."
@@ -172,19 +195,23 @@ class Sections:
         zero, small = leads.pretrend_test(fit, _LEADS), leads.equivalence_test(fit, _LEADS, None)
         if np.isnan(zero.pvalue):
             raise PanelError("The periods before treatment have no standard error.")
-        self.verdicts["event_study"] = verdicts.leads(zero.pvalue)
+        self._judge("event_study", verdicts.leads(zero.pvalue))
         tested = stretch(zero.leads, fit.choices.anticipation, "before treatment", "anticipation")
+        tested = self.nouns.reword(tested)
+        effect = abs(fit.effects @ fit.study.shares)
+        beside = "more" if small.smallest_margin > effect else "less"
         yield paragraph(
             f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The data rule out "
-            f"effects there larger than {figure(small.smallest_margin)}. For the usual margin, "
-            f"{figure(small.margin)}, the test of equivalence gives {p_value(small.pvalue)}."
+            f"effects there larger than {figure(small.smallest_margin)}, which is {beside} than "
+            f"the size of the average effect. For a margin of {figure(small.margin)}, the test of "
+            f"equivalence gives {p_value(small.pvalue)}."
         )
-        yield _reading(
+        yield self._reading(
             "The periods before treatment are hidden and predicted, so their effects should be "
-            "near zero. A small first p-value says that they are not. A small second one says "
-            "that they are close to zero."
-            + " The grey band covers all the periods at once."
-            * drawn
+            "near zero. A small first p-value says that they are not, and a large one does not "
+            "show that they are. A small second one says that they lie within the margin, which "
+            "is never wider than the effect."
+            + (" The grey band covers all the periods at once." if drawn else "")
         )
 
     def donors(self) -> Iterator[str]:
@@ -193,21 +220,26 @@ class Sections:
             f"{self.labels(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items()
         )
         tied = int(np.isclose(ranked, ranked.iloc[0]).sum())
-        which = f"No unit stands out: {tied:,}" if 2 * tied > len(ranked) else f"{tied:,} units"
+        noun = self.nouns.unit
+        which = f"No {noun} stands out: {tied:,}" if 2 * tied > len(ranked) else noun.counted(tied)
         even = f"{which} have the largest weight, {ranked.iloc[0]:.1%} each."
-        yield paragraph(even if tied > 3 else f"The units of most weight are {named}.")
+        yield paragraph(even if tied > 3 else f"The {noun.many} of most weight are {named}.")
         yield self._plot("weights", "The weights on the control units and the untreated periods")
-        yield _reading(
+        yield self._reading(
             "The comparison rests on these units and periods. Ask whether the heavy ones had a "
             "shock of their own, or felt the treatment too."
         )
 
     def leave_one_out(self) -> Iterator[str]:
-        found, controls = leave_one_out(self.fit), len(self.fit.study.sample.controls)
+        found = leave_one_out(self.fit)
         without = {self.labels(unit): estimate for unit, estimate in found["estimate"].items()}
         self.verdicts["leave_one_out"] = verdicts.leave_one_out(self.finding, without)
         which = f"{len(found):,} controls"
-        which = f"the {which} of most influence" if len(found) == MOST < controls else which
+        cluster = self.fit.choices.cluster
+        if cluster is not None:
+            which = f"{len(found):,} control {noun_of(cluster, self.labels, Noun('cluster')).many}"
+        if len(found) < len(candidates(self.fit)):
+            which = f"the {which} of most influence"
         yield paragraph(
             f"Without each of {which} in turn, the estimate runs from "
             f"{between(found['estimate'].min(), found['estimate'].max())}. It moves most without "
@@ -216,7 +248,7 @@ class Sections:
         yield self._plot(
             "leave_one_out", "The estimate without each of the controls that matter most"
         )
-        yield _reading(
+        yield self._reading(
             "Moves that are small beside the interval mean that no one control decides it."
         )
 
@@ -224,7 +256,7 @@ class Sections:
         size, ratio = placebo_test(self.fit), placebo_test(self.fit, "rmspe_ratio")
         if np.isnan(size.pvalue):
             raise PanelError("The placebos give no p-value.")
-        self.verdicts["placebo"] = verdicts.placebos(self.finding, size, ratio)
+        self._judge("placebo", verdicts.placebos(self.finding, size, ratio))
         yield paragraph(
             f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
             f"{p_value(size.pvalue)}. The gaps after treatment are {figure(ratio.stat)} times "
@@ -232,7 +264,7 @@ class Sections:
             f"placebos, the best possible is {p_value(size.smallest_pvalue)}."
         )
         yield self._plot("placebo_paths", "The treated units' gaps among those of the placebos")
-        yield _reading(
+        yield self._reading(
             "Each grey line pretends that untreated units were treated. A real effect stands out "
             "from them after the dashed line, and not before it."
         )
@@ -240,13 +272,13 @@ class Sections:
     def backdate(self) -> Iterator[str]:
         periods = max(1, reach_back(self.fit)[1])
         earlier = backdate(self.fit, periods)
-        self.verdicts["backdate"] = verdicts.false_date(self.finding, Finding.of(earlier), periods)
+        self._judge("backdate", verdicts.false_date(self.finding, Finding.of(earlier), periods))
         moved = stretch(periods, self.fit.choices.anticipation, "before it", "anticipation")
         yield paragraph(
-            f"With the treatment moved to {moved}, the estimate is "
+            f"With the treatment moved to {self.nouns.reword(moved)}, the estimate is "
             f"{figure(earlier.att)} (95% interval: {interval(earlier)})."
         )
-        yield _reading(
+        yield self._reading(
             "Nothing had happened yet, so this should be near zero. If it is not, the treated "
             "units were already drifting from their comparison."
         )
@@ -255,17 +287,18 @@ class Sections:
         test = placebo_test(self.fit, over="time")
         if np.isnan(test.pvalue):
             raise PanelError("The earlier starts give no p-value.")
-        self.verdicts["earlier_starts"] = verdicts.earlier_starts(self.finding, test)
+        self._judge("earlier_starts", verdicts.earlier_starts(self.finding, test))
         starts, large = len(test.distribution), n_as_large(test)
         separate, shown = round(1.0 / test.smallest_pvalue) - 1, f"{large:,}" if large else "none"
         worth = f" They overlap, and count as {counted(separate, 'separate trial')}."
         best = f"; the best possible is {test.smallest_pvalue:.3f}"
         yield paragraph(
-            f"The same units were tried at {counted(starts, 'earlier start')}, and {shown} "
-            f"show{'s' * (large < 2)} an effect as large.{worth * (separate < starts)} That gives "
+            f"The same {self.nouns.unit.many} were tried at {counted(starts, 'earlier start')}, "
+            f"and {shown} show{'s' * (large < 2)} an effect as large."
+            f"{worth if separate < starts else ''} That gives "
             f"{p_value(test.pvalue)}{best if large else ', the best that this history allows'}."
         )
-        yield _reading(
+        yield self._reading(
             "This compares the treated units with their own past. A short history cannot give a "
             "small p-value, however large the effect, so the count says more."
         )
@@ -286,7 +319,7 @@ class Sections:
             f"it, the interval becomes {between(lower, upper)}. {verdict}"
         )
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
-        yield _reading(
+        yield self._reading(
             "A multiple of one lets the drift after treatment be as bad as the drift before it. "
             "The further right zero enters, the more bias the finding can bear."
         )
@@ -295,14 +328,15 @@ class Sections:
         fit, masked = self.fit, self.fit.choices.carryover
         test = carryover_test(fit, _LINGERING)
         if fit.traits.after_spells:
-            self.verdicts["carryover"] = verdicts.carryover(test.estimate, test.pvalue)
+            self._judge("carryover", verdicts.carryover(test.estimate, test.pvalue))
         else:  # the estimate holds either way
             self.verdicts.pop("carryover", None)
+        after = stretch(_LINGERING, masked, "after a spell ends", "carryover")
         yield paragraph(
-            f"In {stretch(_LINGERING, masked, 'after a spell ends', 'carryover')}, the average "
+            f"In {self.nouns.reword(after)}, the average "
             f"effect is {figure(test.estimate)} ({p_value(test.pvalue)})."
         )
-        yield _reading(
+        yield self._reading(
             "The estimate assumes that this is zero. If it is not, fit again with "
             f"carryover={masked + _LINGERING}."
             if fit.traits.after_spells
@@ -319,6 +353,9 @@ class Sections:
         alike: dict[str, Any] = {"relative": fit.traits.relative, "seed": options.seed}
         alike |= {"covariate_method": "learnt"} if fit.traits.learnt_slopes else {}
         pooled = fit.study.sample.outcome.size > _POOLED
+        fewer = pooled and fit.variance.kind == "bootstrap" and options.reps > _FEWER_DRAWS
+        if fewer:
+            options = replace(options, reps=_FEWER_DRAWS)
         for key in _RIVALS:
             estimator = build(key, **alike, **(_QUICKER.get(key, {}) if pooled else {}))
             if estimator.traits.name != fit.traits.name:
@@ -332,13 +369,18 @@ class Sections:
                         (name, Finding.of(arm_of(other, arm) if self.fit.whole else other))
                     )
                 except PanelError as error:
-                    refusals.append(self.subject.renaming.message(str(error)))
+                    refusals.append(self.subject.message(str(error)))
         self.verdicts["estimators"] = verdicts.rivals(self.finding, others)
         found = [(f"{fit.traits.name} (this report)", self.finding), *others]
         rows = [(name, figure(own.estimate), between(own.lower, own.upper)) for name, own in found]
         yield table(["Estimator", "Estimate", "95% interval"], rows)
         yield from map(_reading, refusals)
-        yield _reading(
+        if fewer and others:
+            yield _reading(
+                "The others' intervals are rough, since they rest on fewer bootstrap replications. "
+                "Fit an estimator by itself for an interval to quote."
+            )
+        yield self._reading(
             "They weight units and periods differently: TROP is the triply robust panel estimator, "
             "SC synthetic control, DID difference in differences, and SDID a synthetic form of it. "
             "A wide spread means that the answer depends on which comparison you trust."
@@ -350,9 +392,13 @@ class Sections:
             "with no interval" if np.isnan(fit.covariance.df[0]) else f"and the inference is {kind}"
         )
         yield paragraph(
-            f"The estimator is {fit.traits.title}, from panel-trop, {inference}. {assumption(fit)}"
+            f"The estimator is {fit.traits.title}, from panel-trop, {inference}. "
+            + self.nouns.reword(assumption(fit))
         )
         renaming = self.subject.renaming
         of_data = {*fit.panel.notes, *fit.estimate.notes}
-        said = [renaming.message(n) if n in of_data else renaming.note(n) for n in notes(fit)]
+        said = [
+            self.subject.message(n) if n in of_data else renaming.note(self.nouns.reword(n))
+            for n in notes(fit)
+        ]
         yield _reading(" ".join(dict.fromkeys(said)))

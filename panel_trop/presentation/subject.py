@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,26 +14,14 @@ from panel_trop.data.tables.frames import names_in
 from panel_trop.exceptions import PanelError, suggestion
 from panel_trop.fit import Fit
 from panel_trop.presentation.labels import Labels, name_of
+from panel_trop.presentation.nouns import Nouns
 from panel_trop.presentation.renaming import Renaming
 from panel_trop.presentation.wording import joined
 from panel_trop.tidy.lift import lift
 from panel_trop.tidy.per import per
 
-_ROLES = ("outcome", "treatment", "cost")
 _NAMED = 3  # treated units that a sentence names, before it counts them
 _SLIP = 0.8  # how alike a key and a name must be for the key to be taken as a misspelling
-
-
-def _renaming(fit: Fit, labels: Labels) -> Renaming:
-    """A term's label also serves for the one column behind it, as for sales in ``log(sales)``."""
-    panel = fit.panel
-    columns = set(map(name_of, names_in(panel.source.frame)))
-    names = {k: v for k, v in labels.given.items() if k not in _ROLES or k in columns}
-    for term in {panel.outcome_name, *fit.effect_names} & names.keys():
-        behind = columns.intersection(re.findall(r"(?<=`)[^`]+(?=`)|\w+", term))
-        if len(behind) == 1 and behind.isdisjoint(panel.source.index):
-            names.setdefault(behind.pop(), names[term])
-    return Renaming(names, [unit for unit in panel.units if isinstance(unit, str)])
 
 
 def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple[Labels, Renaming]:
@@ -62,7 +49,7 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
             )
     by_role = {name: labels.given[role] for role, name in roles.items() if role in labels.given}
     chosen = by_role | dict(given or {})
-    renaming = _renaming(fit, Labels(chosen))
+    renaming = Renaming.of(fit, Labels(chosen))
     terms = {name: renaming.term(name) for name in (panel.outcome_name, *panel.source.index)}
     if panel.arms is not None:
         terms |= {name: renaming.term(name) for name in fit.effect_names}
@@ -71,7 +58,10 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A fit with the report's options. It has no `cost` if it gets no return of its own."""
+    """A fit with the report's options. It has no `cost` if it gets no return of its own.
+
+    `total` says that the outcome adds up over units and periods, as sales do and rates do not.
+    """
 
     fit: Fit
     log: bool | None
@@ -79,6 +69,15 @@ class Subject:
     renaming: Renaming
     cost: Any = None
     baseline: str | None = None
+    total: bool = False
+
+    @property
+    def nouns(self) -> Nouns:
+        return Nouns.of(self.fit.panel, self.labels)
+
+    def message(self, text: str) -> str:
+        """Return one of the package's messages, with the reader's nouns and labels."""
+        return self.renaming.message(self.nouns.reword(text))
 
     @property
     def outcome(self) -> str:
@@ -90,6 +89,13 @@ class Subject:
         panel = self.fit.panel
         plain = "the treatments" if panel.arms is not None else "the treatment"
         return self.labels(str(panel.treatment_name), None if self.fit.whole else plain)
+
+    @property
+    def weights(self) -> str | None:
+        """The label of what weights the average, if anything does."""
+        choices = self.fit.choices
+        name = choices.effect_weights if choices.weights is None else choices.weights
+        return None if name is None else self.labels(name)
 
     @property
     def cost_name(self) -> str:
@@ -105,15 +111,17 @@ class Subject:
     @property
     def who(self) -> str:
         units = self.units
+        noun = self.nouns.unit
         if len(units) > _NAMED:
-            return f"the {len(units):,} treated units"
-        coded = all(unit.replace(".", "").isdigit() for unit in units)
-        return f"unit{'s' * (len(units) > 1)} " * coded + joined(units)
+            return f"the {len(units):,} treated {noun.many}"
+        if all(unit.replace(".", "").isdigit() for unit in units):
+            return f"{noun.many if len(units) > 1 else noun} {joined(units)}"
+        return joined(units)
 
     def lift(self) -> pd.DataFrame:
-        """Return the rows of `lift` that have a meaning. It warns of those that have none."""
-        rows = lift(self.fit, 0.95, self.log)
-        return rows.iloc[:1] if np.isnan(rows.loc["total", "estimate"]) else rows
+        """Return the rows of `lift` that have a meaning. It warns of any that cannot be known."""
+        rows = lift(self.fit, 0.95, self.log, with_total=self.total)
+        return rows[rows["estimate"].notna()]
 
     def returns(self) -> pd.DataFrame | None:
         """Return the rows of `per`, if there is a cost."""

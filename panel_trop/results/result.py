@@ -506,6 +506,7 @@ class Result:
         sections: Iterable[str] | None = None,
         cost: Any = None,
         baseline: str | None = None,
+        total: bool = False,
     ) -> Report:
         """Return one self-contained HTML page of the finding, its figures and its checks.
 
@@ -526,13 +527,16 @@ class Result:
             are run. An unknown name gets an error that lists them all.
         cost, baseline : optional
             As in `per`. The page then gives the return.
+        total : bool
+            Give the total effect too, for an outcome that adds up, as sales do and rates do not.
+            A `cost`, or the section ``"cumulative"``, brings it as well.
 
         Examples
         --------
         >>> "<html" in result.report()
         True
         """
-        return report(self._fit, path, log, title, labels, sections, cost, baseline)
+        return report(self._fit, path, log, title, labels, sections, cost, baseline, total)
 
     def donors(self) -> Weights:
         """Return the ``.unit`` and ``.time`` weights that the treated cells are compared with.
@@ -686,7 +690,7 @@ class Result:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "estimator", "n_treated", "se_type"]
+        return adapters.default_stats(self._fit)
 
     def __maketables_stat__(self, key: str) -> Any:
         return adapters.table_stat(self._fit, key)

@@ -188,6 +188,8 @@ class ResultSet(Mapping[Key, Result]):
         *,
         stars: bool = True,
         digits: int | None = None,
+        keep: str | Sequence[str] | None = None,
+        drop: str | Sequence[str] | None = None,
     ) -> Summary:
         """Return a table with a column for each member, grouped by whatever varies.
 
@@ -202,11 +204,16 @@ class ResultSet(Mapping[Key, Result]):
         stats : list of str, optional
             The rows under the estimates, among ``"N"``, ``"n_units"``, ``"n_periods"``,
             ``"n_treated"``, ``"n_controls"``, ``"pre_mean"``, ``"outcome"``, ``"estimator"``,
-            ``"within"``, ``"se_type"``, and an estimator's settings, such as ``"lambda_nn"``.
+            ``"within"``, ``"controls"``, ``"weights"``, ``"effect_weights"``, ``"cluster"``,
+            ``"n_clusters"``, ``"se_type"``, and an estimator's settings, such as ``"lambda_nn"``.
+            ``"pretrend"`` is the p-value of `Result.pretrend_test`, which refits each column.
         stars : bool
             Whether to mark significance.
         digits : int, optional
             The number of decimals. The default follows the standard errors.
+        keep, drop : str or list of str, optional
+            The terms to show, in order, or to hide: each a name, a label or else a regular
+            expression. A row then says which columns have the hidden controls.
 
         Examples
         --------
@@ -216,7 +223,7 @@ class ResultSet(Mapping[Key, Result]):
         >>> "Castle law" in fits.table(labels={"post": "Castle law"}).as_latex()
         True
         """
-        return journal(self._fits, labels, caption, stats, stars, digits)
+        return journal(self._fits, labels, caption, stats, stars, digits, keep, drop)
 
     @property
     def summary(self) -> Summary:

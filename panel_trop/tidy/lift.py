@@ -50,7 +50,9 @@ def stacked(rows: dict[str, Floats], name: str, labels: pd.Index | None) -> pd.D
     return pd.DataFrame(np.hstack(list(rows.values())).reshape(len(index), -1), index, COLUMNS)
 
 
-def _lift(part: Comparison, scale: Scale, level: float, alternative: str) -> pd.DataFrame:
+def _lift(
+    part: Comparison, scale: Scale, level: float, alternative: str, with_total: bool
+) -> pd.DataFrame:
     fit = part.fit
     groups = part.groups
     labels = part.labels
@@ -58,7 +60,7 @@ def _lift(part: Comparison, scale: Scale, level: float, alternative: str) -> pd.
     means = means_of(fit, Averages(groups, fit.study.shares), level)
     total = np.full(means.rows.shape, np.nan)
     notices = means.notices
-    if fit.why_no_total is None:
+    if with_total and fit.why_no_total is None:
         total, summed = totals(fit, scale, groups, level)
         notices += summed.notices
     observed = means.averages.of(sample.outcome[sample.targets])
@@ -73,7 +75,7 @@ def _lift(part: Comparison, scale: Scale, level: float, alternative: str) -> pd.
             f"There is no percentage{place}: untreated, {scale.name!r} may be zero or negative."
         )
         reasons.append(InferenceWarning(message))
-    if fit.why_no_total is not None:
+    if with_total and fit.why_no_total is not None:
         reasons.append(ScaleWarning(f"There is no total: {fit.why_no_total}"))
     say([*reasons, *notices])
     rising = not (scale.is_log and scale.rate < 0.0)
@@ -94,11 +96,12 @@ def lift(
     by: By = None,
     alternative: str = "two-sided",
     controls: str = "own",
+    with_total: bool = True,
 ) -> pd.DataFrame:
-    """See `Result.lift`."""
+    """See `Result.lift`. The total is NaN, with no warning, unless it is wanted."""
     level = two_sided_level(level, alternative)
     scale = fit.panel.scale.declared(log)
     if by is not None:
         check_groups(fit, by, "lift(by=...)")
     parts = compared(fit, by, controls)
-    return merged(parts, [_lift(part, scale, level, alternative) for part in parts])
+    return merged(parts, [_lift(part, scale, level, alternative, with_total) for part in parts])

@@ -35,6 +35,12 @@ SIDE = {"alternative": lambda case: case.row["alternative"]}
 # At this level, a one-sided interval shares an end with the row's two-sided one.
 ONE_SIDED = SIDE | {"level": lambda case: (1 + case.row["level"]) / 2}
 
+
+def wants_total(case):
+    """Half of the rows ask the report for a total, where there can be one."""
+    return case.row["level"] == 0.95 and case.result._fit.why_no_total is None
+
+
 # A name for each call: the member, and its keywords. A function is given the `Case`.
 CALLS = {
     **{name: (name, None) for name in ATTRIBUTES},
@@ -75,7 +81,7 @@ CALLS = {
     ),
     "trajectory": ("plot_data", {"kind": "trajectory", "in_sample": True}),
     "plot": ("plot", {"kind": lambda case: case.figure, "leads": LEADS}),
-    "report": ("report", {"sections": lambda case: case.sections}),
+    "report": ("report", {"sections": lambda case: case.sections, "total": wants_total}),
     "report of costs": ("report", {"sections": ["return"], "cost": "echo", "baseline": "predict"}),
 }
 # These are called by `Case`, since other calls start from what they return.

@@ -23,7 +23,7 @@ OF_A_SET = {
     "contrast": {"a", "b", "level", "arm", "alternative"},
     "save": {"path", "keep"},
     # The keywords of these two change no number, and have tests of their own.
-    "table": {"labels", "caption", "stats", "stars", "digits"},
+    "table": {"labels", "caption", "stats", "stars", "digits", "keep", "drop"},
     "plot": {"kind", "ax", "level", "leads", "labels"},
 }
 

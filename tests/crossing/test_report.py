@@ -65,6 +65,8 @@ def finding(case, text):
         facts += [abs(percent), way]
     if np.isfinite(lower):
         facts += [95, lower, upper, "includes" if lower <= 0 <= upper else "excludes"]
+    if not calls.wants_total(case) and "cumulative" not in case.turn.sections:
+        lift = lift.drop("total")
     return [*facts, 95, *lift[["estimate", "lower", "upper"]].to_numpy().ravel()]
 
 

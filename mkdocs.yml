@@ -47,7 +47,9 @@ nav:
   - How to:
       - how-to/one-unit.md
       - how-to/staggered.md
+      - how-to/subgroups.md
       - how-to/on-and-off.md
+      - how-to/dose.md
       - how-to/unequal.md
       - how-to/rows.md
       - how-to/outcomes.md

@@ -55,7 +55,9 @@ def _n_controls(fit: Fit, units: Mask) -> int:
     at being treated, they are the fewest that are untreated in any such period.
     """
     sample = fit.study.sample
-    donors = units if fit.traits.donors == "untreated" else units & ~sample.treated.any(axis=1)
+    donors = units.copy()
+    if fit.traits.donors == "never-treated":
+        donors &= ~sample.treated.any(axis=1)
     untreated = sample.untreated[:, sample.targets[units].any(axis=0)]
     throughout = donors & ~sample.targets.any(axis=1) & untreated.any(axis=1)
     return int(max(throughout.sum(), untreated[donors].sum(axis=0).min()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,10 @@ def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | No
     each = f" in the average treated {subject.nouns.unit} and {subject.nouns.period}"
     if is_share:
         each = ", with the logarithm undone" if rows.attrs["log"] else ""
+    if subject.fit.panel.dose is not None:
+        row = pd.Series(asdict(finding))
+        unit = ""
+        each = " for each unit of dose"
     n_against = sum(map(bool, verdicts.values()))
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:
@@ -61,9 +66,15 @@ def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
     if finding.clear or finding.null:
         zero = "includes" if finding.null else "excludes"
         doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
+    if fit.panel.dose is not None:
+        doubt = (
+            f"At a mean dose of {figure(fit.mean_dose)}, the effect is {figure(fit.att)} for "
+            f"each unit of dose, which is the estimate that the checks refer to. {doubt}"
+        )
+    effect = fit.mean_effect
     return (
-        f"While treated, {subject.outcome} in {subject.who} averaged {figure(abs(fit.att))}"
-        f"{share} {'lower' if fit.att < 0.0 else 'higher'} than our estimate without the "
+        f"While treated, {subject.outcome} in {subject.who} averaged {figure(abs(effect))}"
+        f"{share} {'lower' if effect < 0.0 else 'higher'} than our estimate without the "
         f"treatment{', in logarithms' * is_log}.{undone} {doubt}"
     )
 

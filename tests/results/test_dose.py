@@ -1,5 +1,7 @@
 """A treatment with an amount: what is per unit of dose, and what stays in the outcome's units."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -177,3 +179,14 @@ def test_a_set_and_a_saved_result_keep_the_dose(tmp_path):
     for read in (pt.Result.tidy, pt.Result.bias_bounds, lambda r: r.effects("dose")):
         pd.testing.assert_frame_equal(read(loaded), read(result))
     assert loaded.to_xarray()["dose"].sum() == data["x"].sum()
+
+
+def test_the_report_tells_the_mean_effect_from_that_of_a_unit_of_dose():
+    result = pt.did(DOSE, dosed(9, [2, 4, 6] * 3), **QUICK)
+    text = " ".join(result.report(sections=["finding"]).split())
+    mean, per_dose = re.search(
+        r"averaged ([\d.]+).*dose of 4\S* the effect is ([\d.]+)", text
+    ).groups()
+    assert float(mean) == pytest.approx(result.cell_effects.mean(), abs=0.01)
+    assert float(per_dose) == pytest.approx(result.att, abs=0.01)
+    assert f"by about {per_dose} for each unit of dose" in text

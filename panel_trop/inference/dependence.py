@@ -31,7 +31,7 @@ class StudentizedDraws(Draws):
     shocks : (treated units, periods) array
         The changes in each unit's residuals, with more weight on the recent ones.
     misfit : (treated units, periods) array
-        What each unit's residuals gain where its cohort is fitted as a whole, over their size.
+        What each unit's residuals gain where its cohort is fitted as a whole, over its errors.
     """
 
     n_placebos: Floats

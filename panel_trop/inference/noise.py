@@ -83,13 +83,15 @@ def noise(errors: list[Floats], horizon: int, controls: Rows) -> Floats:
 
     For each table of forecast errors, let v be the square of a row's recent mean absolute error,
     over the controls' median. With n errors it is shrunk to (n v + 1) / (n + 1). The noise is the
-    root of the mean of those.
+    root of the mean of those, over the tables in which the row has any errors.
     """
     variances = np.zeros(len(errors[0]))
+    n_tables = np.zeros(len(errors[0]))
     for table in errors:
         n = (~np.isnan(table)).sum(axis=1)
-        variances += (n * _variances(table, horizon, controls) + 1.0) / (n + 1.0)
-    return np.sqrt(variances / len(errors))
+        variances += (n > 0) * (n * _variances(table, horizon, controls) + 1.0) / (n + 1.0)
+        n_tables += n > 0
+    return np.sqrt(np.where(n_tables > 0, variances / np.maximum(n_tables, 1.0), 1.0))
 
 
 def residual_noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:

@@ -69,10 +69,11 @@ def _among_like_controls(
     return np.interp(np.log(own), grid, factors), effective[nearest]
 
 
-def _misfit(found: LeftOut, sample: Sample) -> Floats:
+def _misfit(found: LeftOut, sample: Sample, error_sizes: Floats) -> Floats:
     """Return how much worse each unit is matched by its cohort's weights than by its own.
 
-    It is in units of its own residuals, and cancels in the cohort's average.
+    It cancels in the cohort's average. It is in units of the size of each unit's drawn errors, and
+    not of its residuals, which are zero where its donors fit a short history exactly.
     """
     own = np.nan_to_num(found.residuals[: len(found.members)])
     if found.misfit is None or not own.size:
@@ -81,7 +82,7 @@ def _misfit(found: LeftOut, sample: Sample) -> Floats:
     misfit -= misfit.mean(axis=1, keepdims=True)
     weights = (sample.cell_weights * sample.targets)[found.members].sum(axis=1)
     misfit -= weights @ misfit / (weights.sum() or 1.0)
-    sizes = np.linalg.norm(own, axis=1, keepdims=True)
+    sizes = error_sizes[:, None] * np.sqrt(misfit.shape[1])
     matters = np.abs(misfit).max() > 1e-6 * np.abs(own).max()
     return misfit / np.where(sizes > 0.0, sizes, np.inf) if matters else own[:, :0]
 
@@ -225,7 +226,8 @@ class Studentized(Method):
             rows = sample.treated_units.searchsorted(treated)
             changes = np.nan_to_num(earlier[0][: len(treated)])
             shocks.append((rows, changes * np.sqrt(recency(changes.shape[1], horizon))))
-            misfits.append((rows, _misfit(found, sample)))
+            error_sizes = own * alike * np.sqrt(np.nanmean(errors**2))
+            misfits.append((rows, _misfit(found, sample, error_sizes)))
         return StudentizedDraws(
             kind=self.kind,
             counts=1.0 * ~np.isnan(effects),

@@ -60,7 +60,8 @@ def test_the_leads_come_before_a_long_anticipation():
         treated=lambda d: (d["unit"] < "u02") & (d["time"] > 2004)
     )
     assert table.index[:4].tolist() == [-6, -5, -4, 0]
-    np.testing.assert_allclose(table["estimate"][:3], pt.did(FORMULA, early).effects()["estimate"])
+    errors = pt.did(FORMULA, early).effects()["estimate"]
+    np.testing.assert_allclose(table["estimate"][:3], errors - errors.sum() / 8)
 
 
 @pytest.mark.parametrize("fit", [pt.did, pt.sdid, pt.adaptive])

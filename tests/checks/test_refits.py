@@ -154,8 +154,9 @@ def test_one_step_gaps_are_what_the_ratio_uses(name):
 
 
 def test_equivalence_agrees_with_the_leads():
-    result = pt.did(FORMULA, panel((9,) * 6, n=20, factors=0), reps=50)
-    leads, test = result.event_study(3, level=0.9).loc[:-1], result.equivalence_test(3)
+    result = pt.did(FORMULA, panel((9,) * 6, n=20, factors=0), cov_type="jackknife")
+    leads = result.backdate(3).effects(level=0.9)
+    test = result.equivalence_test(3)
     assert test.smallest_margin == pytest.approx(leads[["lower", "upper"]].abs().max(axis=None))
     assert result.equivalence_test(3, test.smallest_margin).pvalue == pytest.approx(0.05)
     assert test.margin == pytest.approx(0.36 * 0.3, rel=0.1) and test.leads == 3

@@ -67,6 +67,8 @@ CALLS = {
     "one-sided placebo_test": ("placebo_test", SIDE),
     "one-sided placebo in time": ("placebo_test", SIDE | {"over": "time"}),
     "event_study": ("event_study", {"leads": LEADS}),
+    "event means": ("event_study", {"window": (-LEADS, 2), "reference": 0, "average": True}),
+    "balanced events": ("event_study", {"window": (0, 1), "balanced": True}),
     "pretrend_test": ("pretrend_test", {"leads": LEADS}),
     "equivalence_test": ("equivalence_test", {"leads": LEADS, "margin": None}),
     "ratio test": ("placebo_test", {"statistic": "rmspe_ratio"}),
@@ -102,7 +104,10 @@ class Turn(NamedTuple):
 # The turn is an option of the table, so each of these calls meets every value of every other.
 TURNS = {
     "leads": Turn(
-        ("event_study", "pretrend_test", "equivalence_test", "diagnostics", "contrast"),
+        (
+            *("event_study", "event means", "balanced events"),
+            *("pretrend_test", "equivalence_test", "diagnostics", "contrast"),
+        ),
         ("trajectory", "gap", "event_study"),
         ("trajectory", "event_study"),
     ),
@@ -136,8 +141,8 @@ IN_TURN = {name for turn in TURNS.values() for name in turn.calls}
 
 # Keywords of those members that change no number, or that have tests of their own.
 NOT_CROSSED = {
-    "plot": {"ax", "in_sample", "min_share", "label", "color"},
-    "plot_data": {"leads"},
+    "plot": {"ax", "in_sample", "min_share", "label", "color", "reference", "window", "balanced"},
+    "plot_data": {"leads", "reference", "window", "balanced"},
     "report": {"path", "log", "title", "labels"},
     "lift": {"log"},
     "per": {"log"},

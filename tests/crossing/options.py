@@ -38,6 +38,8 @@ KEYWORDS = {
     "covariate_method": ("residualize", "simultaneous", "learnt", "auto"),
     "relative": (False, True),
     "season": (None, 4),
+    "base_period": ("all", "last"),
+    "control_group": ("not_yet", "never"),
     "time_distance": (None, pt.seasonal(4)),
     "unit_distance": (None, pt.mahalanobis("population")),
     "retune": (False, True),
@@ -63,7 +65,7 @@ DATA = {
     "design": ("one unit", "block", "staggered", "on and off"),
     "treatment": ("column", "adopted", "rule"),
     "gaps": (None, "missing values", "units leave"),
-    "covariate": (None, "x", "lag(x)"),
+    "covariate": (None, "x", "lag(x)", "baseline(x)"),
     "controls": (8, 3),
     "sizes": ("alike", "unequal"),
     "planted": ("constant", "proportional", "in one arm"),
@@ -87,6 +89,7 @@ TABLE = {
 # Pairs that the fit must refuse, with words of its reason. They get a test, and take up no row.
 REFUSED = [
     ({"estimator": SYNTHETIC, "design": ["on and off"]}, "stays on"),
+    ({"base_period": ["last"], "design": ["on and off"]}, "stays on"),
     ({"estimator": ["joint"], "design": ["staggered"]}, "needs one block"),
     ({"estimator": ["joint"], "strata": ["within", "after the bar"]}, "strata are fitted apart"),
     ({"estimator": [*SYNTHETIC, "adaptive"], "covariate_method": ["simultaneous"]}, "residualize"),
@@ -104,7 +107,8 @@ MEANINGLESS = [
     {"design": ["on and off"], "treatment": ["adopted"]},
     {"weights": ["people"], "row_weights": [None]},
     {"effect_weights": ["people"], "row_weights": [None]},
-    {"covariate_method": ["simultaneous", "learnt"], "covariate": [None]},
+    {"covariate_method": ["simultaneous", "learnt"], "covariate": [None, "baseline(x)"]},
+    {"covariate": ["baseline(x)"], "controls": [3]},  # a mean and a slope leave them no noise
     {"estimator": ["joint"], "relative": [True]},  # its constant is then a share of each size
     {"estimator": ["joint"], "planted": ["proportional"]},  # it assumes a constant effect
     {"scale": ["declared log"], "aggregate": ["sum"]},

@@ -169,7 +169,10 @@ class Truth:
     @property
     def covariate(self):
         earlier = np.column_stack([np.full(len(self.x), np.nan), self.x[:, :-1]])
-        return {None: np.zeros_like(self.x), "x": self.x, "lag(x)": earlier}[self.row["covariate"]]
+        first = np.take_along_axis(self.x, np.isnan(self.x).argmin(axis=1)[:, None], 1)
+        zeros = np.zeros_like(self.x)
+        terms = {None: zeros, "x": self.x, "lag(x)": earlier, "baseline(x)": first + zeros}
+        return terms[self.row["covariate"]]
 
     @property
     def edges(self):
@@ -379,6 +382,7 @@ def plainly(truth):
     index, keywords = index_of(
         {"within": "after the bar", "after the bar": "within"}.get(row["strata"])
     )
-    formula = f"{term} ~ {on}{' + z' * bool(row['covariate'])} | {index}"
+    covariate = {None: "", "baseline(x)": " + baseline(z)"}.get(row["covariate"], " + z")
+    formula = f"{term} ~ {on}{covariate} | {index}"
     keywords |= dict.fromkeys(["aggregate", "row_weights", "absent"])
     return Written(formula, data, keywords, units, periods)

@@ -324,8 +324,11 @@ def test_the_checks_start_from_the_estimate(case):
     if (study := case["event_study"]) is not None:
         for name, own in (case.arms or {None: case}).items():
             leads = (study.loc[name] if name else study).loc[:-1]
-            assert own["pretrend_test"].leads == (leads["n_cells"] > 0).sum() > 0
-            same(own["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
+            assert (leads["n_cells"] > 0).sum() >= own["pretrend_test"].leads > 0
+            path = (study.loc[name] if name else study)["estimate"]
+            right = [path.loc[:-1].mean() - path[0], path.loc[1:2].mean() - path[0]]
+            same(own["event means"]["estimate"], pd.Series(right).dropna())
+            assert own["balanced events"]["n_cells"].nunique() == 1
 
 
 def refitted(case, written, **changes):

@@ -24,7 +24,7 @@ OF_A_SET = {
     "save": {"path", "keep"},
     # The keywords of these two change no number, and have tests of their own.
     "table": {"labels", "caption", "stats", "stars", "digits", "keep", "drop"},
-    "plot": {"kind", "ax", "level", "leads", "labels"},
+    "plot": {"kind", "ax", "level", "leads", "labels", "reference", "window", "balanced"},
 }
 
 

@@ -61,7 +61,9 @@ def test_every_figure_and_section_has_a_turn():
     ids=str,
 )
 def test_pairs_that_cannot_go_together_are_refused(pair, reason):
-    row = {option: values[0] for option, values in options.TABLE.items()} | pair
+    able = next(name for name in options.ESTIMATORS if pair.keys() <= options.options_for(name))
+    row = {option: values[0] for option, values in options.TABLE.items()}
+    row |= {"estimator": able} | pair
     row = {option: row[option] for option in options.options_for(row["estimator"])}
     with pytest.raises(pt.PanelError, match=re.escape(reason)):
         calls.fit(row, panels.as_the_row_says(panels.Truth(row, 0)))

@@ -13,7 +13,7 @@ from tests.crossing.definitions import by_event_time, gains, is_constant, means,
 FROM_THE_FIT = ("cell_effects", "draws", "cov", "tidy", "lift", "effects", "cumulative", "per by")
 # These see no treated cell, or take its effect out.
 BLIND_TO_THE_EFFECT = (
-    *("nobs", "cov_type", "lambdas", "tuning", "pretrend_test", "equivalence_test", "backdate"),
+    *("nobs", "cov_type", "lambdas", "tuning", "pretrend_test", "backdate"),
     *("carryover_test", "donors", "diagnostics"),
 )
 
@@ -93,6 +93,8 @@ def test_a_planted_effect_moves_each_figure_by_what_it_should(case):
 
     for name in BLIND_TO_THE_EFFECT:
         assert_unchanged(name, case, moved)
+    if case["equivalence_test"] is not None:  # only its default margin follows the effect
+        assert_allclose(*(one["equivalence_test"].smallest_margin for one in (case, moved)), 1e-6)
     for name in ("placebo_test", "placebo in time"):
         if case[name] is not None:
             assert_allclose(moved[name].distribution, case[name].distribution, 1e-6, err_msg=name)

@@ -68,9 +68,9 @@ def test_leads_are_a_refit_with_earlier_treatment(method):
     result = pt.trop(FORMULA, data, method=method, reps=20, **FIXED)
     earlier = data.assign(treated=generate(starts=(4, 6))["treated"])
     cells = pt.trop(FORMULA, earlier, method=method, **POINT).cell_effects
-    expected = [(cells["u00", 2004 + k] + cells["u01", 2006 + k]) / 2 for k in (0, 1)]
+    expected = [(cells["u00", 2004 + k] + cells["u01", 2006 + k]) / 2 for k in (0, 1, 2)]
     table = result.event_study(leads=2)
-    np.testing.assert_allclose(table["estimate"].loc[:-1], expected, atol=1e-4)
+    np.testing.assert_allclose(np.diff(table["estimate"].loc[:0]), np.diff(expected), atol=1e-4)
     np.testing.assert_allclose(table["estimate"].loc[0:], result.effects()["estimate"])
     assert (table["band_lower"] < table["lower"]).all() and (
         table["band_upper"] > table["upper"]
@@ -78,7 +78,8 @@ def test_leads_are_a_refit_with_earlier_treatment(method):
 
 
 def test_leads_stop_where_the_data_do():
-    assert pt.did(FORMULA, generate(starts=(3, 3))).event_study(5).index[0] == -2
+    assert pt.did(FORMULA, generate(starts=(3, 3))).event_study(5).index[0] == -3
+    assert pt.did(FORMULA, generate(starts=(3, 3))).pretrend_test(5).leads == 2
     short = pt.did(FORMULA, generate(starts=(1, 1)))
     with pytest.warns(pt.InferenceWarning, match="No lead"):
         assert short.event_study().index[0] == 0

@@ -36,13 +36,21 @@ def block_gaps(data, n_treated):
         (pt.mc, {"lambda_nn": 1.0}),
         (pt.trop, FIXED),
         (pt.trop, FIXED | {"method": "pooled"}),
-        (pt.adaptive, {}),
     ],
 )
 def test_a_steady_drift_shows_no_break_at_treatment(fit, options):
     path = fit(FORMULA, drifting(), **POINT, **options).event_study(4)["estimate"]
     assert path[0] - path[-1] == pytest.approx(path[-1] - path[-2], abs=0.1)
-    assert fit is pt.adaptive or path[0] - path[-1] == pytest.approx(1.0, abs=0.1)
+    assert path[0] - path[-1] == pytest.approx(1.0, abs=0.1)
+
+
+def test_the_step_at_treatment_is_that_of_one_fit():
+    """Adaptive weights forecast each horizon anew, so their steps under a drift are uneven."""
+    data = drifting()
+    path = pt.adaptive(FORMULA, data, **POINT).event_study(4)["estimate"]
+    earlier = data.assign(treated=(data["unit"] < "u09") & (data["time"] >= 2004))
+    right = pt.adaptive(FORMULA, earlier, **POINT).effects()["estimate"]
+    assert_allclose(np.diff(path.loc[:0]), np.diff(right.loc[:4]), atol=1e-6)
 
 
 def test_the_leads_of_a_block_are_its_residuals_with_their_own_errors():

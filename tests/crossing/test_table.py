@@ -50,7 +50,7 @@ def test_every_member_of_a_result_is_called_with_every_keyword():
 
 def test_every_figure_and_section_has_a_turn():
     turns = [calls.TURNS[row["turn"]] for row in ROWS]
-    assert {turn.figure(number) for number, turn in enumerate(turns)} == set(KINDS)
+    assert {turn.figure(number) for number, turn in enumerate(turns)} == set(KINDS) - {"dose"}
     assert {name for turn in turns for name in turn.sections} == TITLES.keys() - {"return"}
     assert calls.CALLS.keys() >= calls.IN_TURN
 

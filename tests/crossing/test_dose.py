@@ -16,7 +16,7 @@ def test_a_dose_divides_the_same_effects(case):
     formula = case.written.formula.replace(" ~ ", " ~ dose(population):")
     written = case.written._replace(formula=formula)
     if case.row["arms"] or case.row["estimator"] == "joint":
-        with pytest.raises((pt.PanelError, pt.FormulaError), match="arms|whatever their dose"):
+        with pytest.raises((pt.PanelError, pt.FormulaError), match=r"arms|whatever their dose"):
             calls.fit(case.row, written)
         return
     result = case.attempt(lambda: calls.fit(case.row, written)).value

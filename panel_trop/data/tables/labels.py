@@ -102,5 +102,6 @@ def position(labels: pd.Index, wanted: Hashable) -> int:
     except (KeyError, TypeError, pd.errors.InvalidIndexError):
         found = np.empty(0, int)
     if np.size(found) != 1:
-        raise PanelError(f"{labels.name!r} has no {label(wanted)}. {suggestion(wanted, labels)}")
+        name = list(labels.names) if labels.nlevels > 1 else labels.name
+        raise PanelError(f"{name!r} has no {label(wanted)}. {suggestion(wanted, labels)}")
     return int(np.ravel(found)[0])

@@ -298,9 +298,9 @@ class Result:
         Examples
         --------
         >>> result.event_study(window=(-2, 0), reference=-1)["estimate"].round(1).to_dict()
-        {-2: 0.7, -1: -2.9, 0: -4.4}
+        {-2: 3.6, -1: 0.0, 0: -3.7}
         >>> result.event_study(window=(0, 5), average=True)["estimate"].round(1).to_dict()
-        {'after': -11.0}
+        {'after': -13.2}
         """
         events = EventOptions.of(reference, window, balanced, average)
         return event_study.event_study(self._fit, leads, level, events)

@@ -161,3 +161,14 @@ def test_baseline_refusals_and_the_pointer_to_it():
         pt.did(BASELINE, late, **POINT)
     with pytest.raises(pt.PanelError, match="are not determined"):
         pt.did(BASELINE, data.assign(x=1.0 * (data["unit"] < "u05")), **POINT)
+
+
+def test_a_placebo_counts_how_far_the_baseline_extrapolates():
+    """With independent noise, the variance is that of the regression's prediction."""
+    data = generate(n=64, t=6, starts=(3,) * 4, factors=0.0, noise=1.0)
+    data["x"] += 12.0 * (data["unit"] < "u04")
+    result = pt.did(BASELINE, data, cov_type="placebo", reps=100, **QUICK)
+    x = wide(data, "x")[:, 0]
+    leverage = (x[:4].mean() - x[4:].mean()) ** 2 / (60 * x[4:].var())
+    right = np.sqrt(2 / 3 * (1 / 4 + 1 / 60 + leverage))
+    assert result.std_errors.iloc[0] == pytest.approx(right, rel=0.25)

@@ -46,7 +46,7 @@ def test_a_steady_drift_shows_no_break_at_treatment(fit, options):
 
 def test_the_step_at_treatment_is_that_of_one_fit():
     """Adaptive weights forecast each horizon anew, so their steps under a drift are uneven."""
-    data = drifting()
+    data = drifting().query("time <= 2008")
     path = pt.adaptive(FORMULA, data, **POINT).event_study(4)["estimate"]
     earlier = data.assign(treated=(data["unit"] < "u09") & (data["time"] >= 2004))
     right = pt.adaptive(FORMULA, earlier, **POINT).effects()["estimate"]

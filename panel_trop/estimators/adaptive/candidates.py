@@ -103,16 +103,14 @@ class Kernel:
         for some, donors in self._neighbourhoods(rows):
             distances = cdist(x[rows[some]], x[donors])
             counts = self._counts[donors]
-            theirs = values[donors]
+            theirs = values[donors] * counts[:, None]
             if rows[0] < len(self._counts):
                 distances[rows[some, None] == donors] = np.inf
             # The exponential is most of a draw's cost, so both rates are powers of one.
             base = np.exp((distances.min(axis=1, keepdims=True) - distances) / self._width)
             square = base * base
             for k, weights in enumerate((square * base, np.square(square * square))):
-                mass = weights @ counts
-                weights *= counts
-                means[k, some] = weights @ theirs / mass[:, None]
+                means[k, some] = weights @ theirs / (weights @ counts)[:, None]
         return means
 
 

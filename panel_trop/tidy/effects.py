@@ -183,7 +183,11 @@ def _spread_across(
         links[:] = np.nan
     elif relation(*pair) == "shared":
         with fit.workers() as workers:
-            links = correlation(pair, workers)[:size, size + reference]
+            # The order decides the draws, and a difference must not depend on its direction.
+            if len(fit.effects) < len(other.effects):
+                links = correlation(pair, workers)[:size, size + reference]
+            else:
+                links = correlation(pair[::-1], workers)[-size:, reference]
     else:
         bound = "A difference between them has the sum of their standard errors, the most possible."
         emit([InferenceWarning(f"The comparisons with own and all controls {UNSHARED} {bound}")])

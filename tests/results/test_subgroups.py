@@ -85,7 +85,7 @@ def test_a_group_with_two_controls_is_compared_with_all():
         table["estimate"]["big"] - table["estimate"]["port"]
     )
     assert one_way["estimate"] == pytest.approx(-other_way["estimate"])
-    assert one_way["std_error"] == pytest.approx(other_way["std_error"], rel=0.15)
+    assert one_way["std_error"] == pytest.approx(other_way["std_error"])
     errors = table["std_error"][["big", "port"]]
     assert np.ptp(errors) < one_way["std_error"] < errors.sum()
 

@@ -44,7 +44,7 @@ def of_result(result):
         "gap": result.plot_data("gap")["effect"].to_numpy(),
         "lift": numbers(result.lift()),
         "event_study": numbers(result.event_study(2)),
-        "by region": numbers(result.effects("region")),
+        "by region": numbers(result.effects("region", controls="all")),
         "per": numbers(result.per("cost")),
     }
     return {name: plain(value) for name, value in found.items()}

@@ -109,4 +109,4 @@ def coverage(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"bias": bias, "coverage": coverage}, draws=16, runs=400)
+    main(__doc__, {"bias": bias, "coverage": coverage}, draws=32, runs=400)

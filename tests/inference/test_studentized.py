@@ -173,7 +173,9 @@ def test_shocks_that_treated_units_or_clusters_share_widen_it(fit):
         data = long(y=y, treated=on, g=group[:, None] + 0 * on)
         return fit(FORMULA, data, cov_type="studentized", **options).std_errors.iloc[0]
 
-    shared = np.mean([error(y + np.outer(group < 3, shock) / 2) for shock in shocks[:5]])
+    noises = rng.normal(size=(10, 60, 40))
+    panels = noises + (group < 3)[:, None] * shocks[:10, None] / 2
+    shared = np.mean([error(panel) for panel in panels])
     assert shared == pytest.approx(np.sqrt((1 + 1 / 12 + 1 / 48) * (1 / 5 + 1 / 35)), rel=0.2)
     right = np.sqrt((4 / 3 + 1 / 12) * (1 + 1 / 4) * (1 / 5 + 1 / 35))
     assert 0.7 < error(y + shocks[group], cluster="g") / right < 1.5

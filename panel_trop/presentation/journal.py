@@ -92,6 +92,13 @@ def _written(value: float, decimals: int, exact: bool) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def _estimate(row: pd.Series, decimals: int, exact: bool) -> str:
+    """Write an estimate. One near zero needs no exponent where its standard error has none."""
+    if abs(row["estimate"]) < 1.0 and row["std_error"] >= 10.0 ** (1 - decimals):
+        return f"{row['estimate']:.{decimals}f}"
+    return _written(row["estimate"], decimals, exact)
+
+
 def _spans(columns: Sequence[Column], depth: int) -> list[Span]:
     """Join the neighbours that share their heads down to `depth`."""
     runs = itertools.groupby(column.heads[: depth + 1] for column in columns)
@@ -201,7 +208,7 @@ def side_by_side(
                 where = (column.facts.get("outcome"), term)
                 if where not in places:
                     places[where] = decimals(column, term)
-                estimate = _written(row["estimate"], places[where], exact)
+                estimate = _estimate(row, places[where], exact)
                 if stars:
                     estimate += "*" * sum(row["pvalue"] < size for size in _STARS)
                 beneath = _written(row[below], places[where], exact)

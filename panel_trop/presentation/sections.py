@@ -25,7 +25,7 @@ from panel_trop.presentation import page, plots, verdicts
 from panel_trop.presentation.labels import name_of
 from panel_trop.presentation.nouns import Noun, capital, noun_of
 from panel_trop.presentation.page import paragraph, table
-from panel_trop.presentation.subject import Subject
+from panel_trop.presentation.subject import Subject, are_codes
 from panel_trop.presentation.summary import notes
 from panel_trop.presentation.verdicts import Finding, n_as_large
 from panel_trop.presentation.wording import (
@@ -154,14 +154,16 @@ class Sections:
         sample = self.fit.study.sample
         unit = self.nouns.unit
         units = self.subject.units
-        named = ", ".join(units[:5]) + (" and others" if len(units) > 5 else "")
+        named = f" ({', '.join(units)})"
+        if len(units) > 5:  # a few of many codes would tell nothing, and may read as years
+            named = "" if are_codes(units) else f" ({', '.join(units[:5])} and others)"
         never = int(((self.fit.whole or self.fit).panel.adoption[sample.rows] < 0).sum())
         first, last = map(name_of, panel.periods[[0, -1]])
         sentences = [
             f"The data follow {unit.counted(len(panel.units))} over "
             f"{self.nouns.period.counted(len(panel.periods))}, from {first} to {last}.",
             self.nouns.reword(pattern(self.fit)),
-            f"The effect is measured for {unit.counted(len(units))} ({named}), and {never:,} "
+            f"The effect is measured for {unit.counted(len(units))}{named}, and {never:,} "
             f"{'is' if never == 1 else 'are'} never treated in the data.",
         ]
         aside = len(panel.units) - len(sample.outcome)
@@ -181,11 +183,14 @@ class Sections:
     def trajectory(self) -> Iterator[str]:
         yield self._plot("trajectory", "The observed outcome and its counterfactual over time")
         ahead = "predicted from the periods before it" if self.fit.traits.one_step else "fitted"
+        composition = {
+            "on and off": " Where only some of the units are treated, the others dilute the gap.",
+            "staggered": " Both lines also move as units enter and leave the average.",
+        }
         yield self._reading(
             "The effect is the gap between the black line and the orange one. Before treatment the "
             f"dotted line shows each period as {ahead}, and should stay close to the black line."
-            + " Where only some of the units are treated, the others dilute the gap."
-            * (self.fit.panel.design == "on and off")
+            + composition.get(self.fit.panel.design, "")
         )
 
     def event_study(self) -> Iterator[str]:
@@ -210,7 +215,7 @@ class Sections:
             "The periods before treatment are hidden and predicted, so their effects should be "
             "near zero. A small first p-value says that they are not, and a large one does not "
             "show that they are. A small second one says that they lie within the margin, which "
-            "is never wider than the effect."
+            "is never wider than the estimated effect."
             + (" The grey band covers all the periods at once." if drawn else "")
         )
 
@@ -321,7 +326,11 @@ class Sections:
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
         yield self._reading(
             "A multiple of one lets the drift after treatment be as bad as the drift before it. "
-            "The further right zero enters, the more bias the finding can bear."
+            + (
+                "There is no clear effect to overturn, and bias only widens what is plausible."
+                if self.finding.null
+                else "The further right zero enters, the more bias the finding can bear."
+            )
         )
 
     def carryover(self) -> Iterator[str]:
@@ -381,8 +390,9 @@ class Sections:
                 "Fit an estimator by itself for an interval to quote."
             )
         yield self._reading(
-            "They weight units and periods differently: TROP is the triply robust panel estimator, "
-            "SC synthetic control, DID difference in differences, and SDID a synthetic form of it. "
+            "All have this fit's weights, clusters and covariates, if any, and each makes its own "
+            "comparison: TROP is the triply robust panel estimator, SC synthetic control, DID "
+            "difference in differences, and SDID a synthetic form of it. "
             "A wide spread means that the answer depends on which comparison you trust."
         )
 

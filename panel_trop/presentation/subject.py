@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,11 @@ from panel_trop.tidy.per import per
 
 _NAMED = 3  # treated units that a sentence names, before it counts them
 _SLIP = 0.8  # how alike a key and a name must be for the key to be taken as a misspelling
+
+
+def are_codes(names: Iterable[str]) -> bool:
+    """Say whether all the names are numbers."""
+    return all(name.replace(".", "").isdigit() for name in names)
 
 
 def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple[Labels, Renaming]:
@@ -114,7 +119,7 @@ class Subject:
         noun = self.nouns.unit
         if len(units) > _NAMED:
             return f"the {len(units):,} treated {noun.many}"
-        if all(unit.replace(".", "").isdigit() for unit in units):
+        if are_codes(units):
             return f"{noun.many if len(units) > 1 else noun} {joined(units)}"
         return joined(units)
 

@@ -70,7 +70,7 @@ def stretch(length: int, skipped: int, side: str, option: str) -> str:
 
 
 def assumption(fit: Fit) -> str:
-    """Say which untreated cells the estimate takes to be free of the treatment."""
+    """State what identifies the effect, and which cells are taken to be free of the treatment."""
     choices, edges = fit.choices, []
     if choices.anticipation:
         edges.append(f"the {counted(choices.anticipation, 'period')} before a spell")
@@ -79,4 +79,7 @@ def assumption(fit: Fit) -> str:
     elif fit.panel.reversals.any() and choices.carryover:
         edges.append(f"the {counted(choices.carryover, 'period')} after a spell")
     but = f", other than {' and '.join(edges)}" * bool(edges)
-    return f"It assumes that the treatment reaches no other unit and no untreated period{but}."
+    return (
+        "It assumes that, left untreated, the treated units would have moved as their comparison "
+        f"did, and that the treatment reaches no other unit and no untreated period{but}."
+    )

@@ -130,3 +130,10 @@ def test_a_baseline_covariate_is_one_row(fits):
     assert found["baseline(x)"] == ["", "Yes"] and found["Estimator"][0] != found["Estimator"][1]
     hidden = pt.compare(columns, drop="baseline(x)").summary
     assert rows(hidden)["Controls"] == ["No", "Yes"] and "in (2): baseline(x)." in hidden.notes[0]
+
+
+def test_an_estimate_near_zero_has_the_decimals_of_its_standard_error(fits):
+    first = fits.to_list()[0]
+    data = DATA.assign(y=1000 * (DATA["y"] - first.att * DATA["treated"]) + 0.03 * DATA["treated"])
+    result = pt.did("y ~ treated | unit + time", data, **OPTIONS)
+    assert rows(pt.compare([result], digits=2).summary)["treated"] == ["0.03"]

@@ -66,6 +66,8 @@ CASES = [  # the section, the fit, what it must say, and what it must not
         "2000 and",
     ),
     ("design", {"shape": {"n": 7, "starts": (11,) * 6}}, "and others.*1 is never", "are never"),
+    ("trajectory", STAGGERED, "units enter and leave", "dilute"),
+    ("bias_bounds", {"shape": {"effect": 0.2}}, "no clear effect to overturn", "can bear"),
     ("trajectory", {}, "as fitted", "dilute"),
     ("trajectory", {"fit": pt.adaptive, "change": spell}, "periods before it.*dilute", "fitted"),
     ("event_study", {}, "the 5 periods before treatment, the test.*grey band", "masked"),

@@ -27,6 +27,12 @@ def pieces(markup, pattern):
     return [html.unescape(re.sub("<[^>]+>", " ", part)) for part in re.findall(pattern, markup)]
 
 
+def in_general(text):
+    """Put back the words that the report's nouns replace."""
+    text = re.sub(r"(?i)\b(?:city|citie|unit)(s?)\b", r"unit\1", text)
+    return re.sub(r"(?i)\b(?:year|quarter|month|week|day|hour|period)(s?)\b", r"period\1", text)
+
+
 def written(label):
     return f"{label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else str(label)
 
@@ -191,6 +197,7 @@ SECTIONS = {
 @pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
 def test_every_number_and_date_is_the_results(case):
     sections = re.findall(r"<section>(?:<h2>(.*?)</h2>)?(.*?)</section>", case["report"])
+    sections = [(in_general(title), markup) for title, markup in sections]
     assert [title for title, _ in sections] == ["", *map(TITLES.get, case.turn.sections)]
     for title, markup in sections:
         text = " ".join(pieces(markup, r'<p class="(?:finding)?">.*?</p>|<table>.*?</table>'))
@@ -218,7 +225,7 @@ def test_the_small_print_is_the_results(case):
     assert {str(warning) for warning in case["warnings"]} <= set(warnings)
     notes = [note for note in case["summary"].notes if not note.startswith("Warning: ")]
     if "method" in case.turn.sections:
-        assert readings.pop() == " ".join(notes)
+        assert in_general(readings.pop()) == in_general(" ".join(notes))
     advice = f"fit again with carryover={case.row['carryover'] + 3}."
     for text in readings:
         known = text.startswith(_REFUSED) or text in case.result.lift().attrs["notes"]

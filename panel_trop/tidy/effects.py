@@ -234,6 +234,7 @@ def effects(
     total = isinstance(cumulative, str)
     if total:
         check_choice("cumulative", cumulative, ["total"])
+        fit.refuse_weights("cumulative='total'")
         if fit.panel.scale.kind != "level":
             raise PanelError(
                 f"Effects on {fit.panel.outcome_name!r} do not add up to a total, since it is or "

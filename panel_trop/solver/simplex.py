@@ -96,7 +96,7 @@ def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
     stages = max(1, int(np.ceil(np.log10(counts.sum() / ridge))) + 1)
     for rho in ridge * 10.0 ** np.arange(stages - 1, -1, -1):
         active = weights > 0.0
-        residual = np.linalg.solve(*curvature(active, rho))
+        residual: Floats = np.asarray(np.linalg.solve(*curvature(active, rho)), float)
         value, weights = dual(residual, rho)
         if rho > ridge and np.array_equal(weights > 0.0, active):
             continue

@@ -23,7 +23,7 @@ NAMES = ["R&D_1 #2", "50% {a}", r"a\b^c~", "$5 <|>", "Łódź", "Αθήνα_1", 
 def result():
     data = generate(n=7, starts=(7,)).rename(columns={"y": "pay_% & more"})
     data["unit"] = [NAMES[int(unit[1:])] for unit in data["unit"]]
-    formula = "`pay_% & more` ~ treated | unit + time"
+    formula = "`pay_% & more` ~ dose(treated) | unit + time"
     return pt.trop(formula, data, lambda_time=[0, 1, 99], lambda_unit=0, lambda_nn=float("inf"))
 
 

@@ -47,7 +47,9 @@ nav:
   - How to:
       - how-to/one-unit.md
       - how-to/staggered.md
+      - how-to/subgroups.md
       - how-to/on-and-off.md
+      - how-to/dose.md
       - how-to/unequal.md
       - how-to/rows.md
       - how-to/outcomes.md
@@ -81,6 +83,7 @@ nav:
           - reference/api/errors.md
       - reference/data.md
       - reference/periods.md
+      - reference/weights.md
       - reference/tuning.md
       - reference/files.md
       - reference/limits.md

@@ -124,8 +124,23 @@ class _Distances(TypedDict, total=False):
 
 
 class _Cells(TypedDict, total=False):
+    weights: Annotated[
+        Hashable | None,
+        About(
+            _COLUMN,
+            """Regression weights, such as population. A unit of weight 2 counts as two copies, in
+            the fit, in tuning and in every average. Only ratios matter, and a zero drops the cell.
+            If they vary over time, DID fits with each cell's own, and the other estimators with
+            the unit's mean before treatment.""",
+        ),
+    ]
     effect_weights: Annotated[
-        Hashable | None, About(_COLUMN, "Weights for averages of cell effects, such as population.")
+        Hashable | None,
+        About(
+            _COLUMN,
+            """Weights for averages of the treated cells' effects only. The controls stay
+            unweighted, so for a population use `weights`.""",
+        ),
     ]
     anticipation: Annotated[
         int,
@@ -198,6 +213,25 @@ class _Season(TypedDict, total=False):
             "int, optional",
             """The number of periods in a seasonal cycle, or 0 for none. The default looks for one
             of 4, 7, 12, 24 or 52.""",
+        ),
+    ]
+
+
+class _Comparison(TypedDict, total=False):
+    base_period: Annotated[
+        str,
+        About(
+            '{"all", "last"}',
+            """Measure a unit's change from all its untreated periods, or from the last one, as
+            Callaway and Sant'Anna do. ``"last"`` needs a treatment that stays on.""",
+        ),
+    ]
+    control_group: Annotated[
+        str,
+        About(
+            '{"not_yet", "never"}',
+            """Compare with the never treated and the not yet treated, or with the never treated
+            alone.""",
         ),
     ]
 
@@ -301,7 +335,9 @@ class McOptions(
     """Those of `mc`."""
 
 
-class DidOptions(_SolvedCovariates, _Scale, _Cells, _Inference, ReadingOptions, total=False):
+class DidOptions(
+    _Comparison, _SolvedCovariates, _Scale, _Cells, _Inference, ReadingOptions, total=False
+):
     """Those of `did`."""
 
 
@@ -313,7 +349,7 @@ class AdaptiveOptions(_Season, Options, total=False):
     """Those of `adaptive`."""
 
 
-class AllOptions(TropOptions, _Season, total=False):
+class AllOptions(TropOptions, _Season, _Comparison, total=False):
     """Those of any estimator."""
 
 

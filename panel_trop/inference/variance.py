@@ -13,7 +13,7 @@ from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
-from panel_trop.inference.averages import Averages, overall
+from panel_trop.inference.averages import Averages, PerDose, overall
 from panel_trop.inference.choice import METHODS, Choice, choose, kinds_for
 from panel_trop.inference.draws import Draws, Procedure, deviations, root_mean_square
 from panel_trop.inference.groups import treatment_groups, units_of
@@ -21,7 +21,8 @@ from panel_trop.inference.intervals import StandardErrors
 from panel_trop.inference.method import Estimand, Method
 from panel_trop.inference.placebo import Placebo
 from panel_trop.inference.sample_size import sample_sizes
-from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors
+from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors, baseline_factors
+from panel_trop.inference.splice import Splice
 from panel_trop.inference.unknowable import (
     FEWEST_CLUSTERS,
     NO_NOISE,
@@ -47,7 +48,7 @@ class VarianceEstimator:
     """The inference of one fit. It keeps the draws and slopes of each procedure under its key.
 
     `reported` is the average effect's standard error and degrees of freedom, in a result that was
-    saved under other formulas.
+    saved under other formulas. `doses` are those of the targets, under ``dose(x)``.
     """
 
     study: Study
@@ -58,6 +59,7 @@ class VarianceEstimator:
     kept_draws: dict[tuple[Hashable, str], Draws] = field(default_factory=dict)
     kept_slopes: dict[Hashable, SlopeErrors] = field(default_factory=dict)
     reported: tuple[float, float] | None = None
+    doses: Floats | None = None
 
     @property
     def kind(self) -> str:
@@ -81,6 +83,12 @@ class VarianceEstimator:
     def draws(self, kind: str, runner: Runner, procedure: Procedure | None = None) -> Draws:
         """Return the draws of the fit, or of a check's `procedure`."""
         procedure = procedure or self.procedure
+        if isinstance(procedure, Splice):
+            own = self.procedure
+            if self.reported and kind == "studentized":  # those of format 1 pair with no new ones
+                own = replace(own, key="again")
+            refitted = self.draws(kind, runner, procedure.refit)
+            return procedure.draws(self.study, refitted, self.draws(kind, runner, own))
         key = procedure.key, kind
         if key not in self.kept_draws:
             self.kept_draws[key] = self.method(kind).draws(self.study, procedure, runner)
@@ -88,12 +96,18 @@ class VarianceEstimator:
 
     def slopes(self, procedure: Procedure) -> SlopeErrors:
         """Return how the covariates' slopes err, and how that moves the effects."""
+        if isinstance(procedure, Splice):
+            own = self.slopes(self.procedure)
+            shifts = procedure.join(self.study, self.slopes(procedure.refit).shifts, own.shifts)
+            return replace(own, shifts=shifts)
         if procedure.key not in self.kept_slopes:
             self.kept_slopes[procedure.key] = SlopeErrors.of(self.study, procedure)
         return self.kept_slopes[procedure.key]
 
     def overall(self) -> Averages:
-        """Return the average effect on the treated, as a statistic."""
+        """Return the average effect on the treated, or that of a unit of dose, as a statistic."""
+        if self.doses is not None:
+            return PerDose(np.zeros(len(self.doses), np.intp), self.study.shares, doses=self.doses)
         return overall(self.study.shares)
 
     def shows_no_noise(self, procedure: Procedure, placebos: Rows | None = None) -> bool:
@@ -214,6 +228,8 @@ class VarianceEstimator:
 
         table, df, more = self._from_draws(estimand, procedure, kinds, runner)
         notices += more
+        if np.isin(kinds, PLACEBOS).any():
+            table *= np.where(np.isin(kinds, PLACEBOS), baseline_factors(estimand), 1.0)
         drawn = root_mean_square(table)
         lacking = int((np.isnan(drawn) & (kinds != "none")).sum())
         if lacking:

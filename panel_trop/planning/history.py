@@ -225,6 +225,11 @@ def read_history(
             f"{function}() has no option {option!r}: a plan takes the effect to fall in the n_post "
             "periods alone. Count in n_post every period that it reaches."
         )
+    if options.get("weights") is not None:
+        raise PanelError(
+            f"{function}() takes no weights, since a plan sizes a total effect. To weight the "
+            "average of the treated cells' effects, use effect_weights=."
+        )
     allowed = getattr(model, name).__signature__.parameters.keys() - _SPREADING
     check_names(function, options, sorted(allowed))
     request = model.request_of(name, options)
@@ -248,6 +253,11 @@ def read_history(
             "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
         )
     panel, size, notices = _untreated(whole)
+    if panel.baseline:
+        raise PanelError(
+            f"{function}() takes no baseline(), since a plan merges units, and a merged one has no "
+            f"first value. Drop {', '.join(panel.baseline)}, or use within= for a trait in groups."
+        )
     within = [] if request.choices.within is None else [request.choices.within]
     panel = with_strata(panel.declared(log), within)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale

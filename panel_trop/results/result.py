@@ -37,6 +37,8 @@ from panel_trop.storage.files import write
 from panel_trop.tidy import diagnostics, effects, event_study, lift
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.balance import balance
+from panel_trop.tidy.effects import By
+from panel_trop.tidy.event_study import EventOptions
 from panel_trop.tidy.parameters import parameters
 from panel_trop.tidy.per import per
 from panel_trop.tidy.plot_data import plot_data
@@ -70,7 +72,7 @@ class Result:
 
     @property
     def att(self) -> float:
-        """The average effect on the treated, over all arms."""
+        """The average effect on the treated, over all arms; under ``dose(x)``, per unit of dose."""
         return self._fit.att
 
     @property
@@ -201,7 +203,7 @@ class Result:
 
         The dimensions are ``unit`` and ``time``. On a treated unit's untreated cells,
         ``counterfactual`` is the in-sample fit of its nearest treated cell's problem. With arms
-        there is also ``arm``.
+        there is also ``arm``, and under a dose ``dose``.
 
         Examples
         --------
@@ -212,27 +214,34 @@ class Result:
 
     def effects(
         self,
-        by: Hashable = "event_time",
+        by: By = "event_time",
         *,
         cumulative: bool | str = False,
         level: float = 0.95,
         relative_to: Hashable = None,
+        controls: str = "own",
     ) -> pd.DataFrame:
         """Return the average effect in each group of treated cells.
 
         Parameters
         ----------
-        by : {"event_time", "period", "cohort", "unit", "arm"} or a column
+        by : {"event_time", "period", "cohort", "unit", "arm", "dose"}, a column, or a list of these
             Event time counts periods since the unit's first treatment. The keywords
-            come before columns of the same name.
+            come before columns of the same name. Under ``dose(x)``, "dose" gives the response, in
+            five bins if there are over ten values. Effects are always in the outcome's units.
         cumulative : bool or "total"
             Sum over time: a running sum by event time or period, and otherwise each group's sum
             over its periods. With True it is per treated unit. With ``"total"`` it is over all
-            of them, with no weights, and adds up to the total of `lift`.
+            of them, with no weights, as the total of `lift` is. A fit with ``weights``
+            has no total.
         level : float
             Of the intervals.
         relative_to : label, optional
             Subtract this group's effect from each, with intervals from the same draws.
+        controls : {"own", "all"}
+            Where controls have a column's trait too, "own" compares each group with its own, in a
+            refit at the same λ. A group with under three, or whose treated units change group, is
+            compared with all. "all" splits the fit's own effects, so that the groups add up.
 
         Returns
         -------
@@ -240,30 +249,64 @@ class Result:
             ``estimate``, ``std_error``, ``lower``, ``upper``, ``pvalue``, ``n_cells`` and
             ``weight``, the group's share of `att`. ``attrs["cov_type"]`` names each row's kind
             of inference: a group with too few treated units gets the studentized placebo.
+            If `by` has a column of the data, ``controls`` says which comparison each row uses.
+            Under a dose there is also ``mean_dose``.
 
         Examples
         --------
         >>> result.effects("period")["estimate"].head(3).round(1).to_dict()
         {1989: -4.4, 1990: -5.5, 1991: -14.2}
         """
-        return effects.effects(self._fit, by, cumulative, level, relative_to)
+        return effects.effects(self._fit, by, cumulative, level, relative_to, controls)
 
-    def event_study(self, leads: int = 5, *, level: float = 0.95) -> pd.DataFrame:
-        """Return `effects` by event time, after up to `leads` rows predicted out of sample.
+    def event_study(
+        self,
+        leads: int = 5,
+        *,
+        level: float = 0.95,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
+        average: bool = False,
+    ) -> pd.DataFrame:
+        """Return `effects` by event time, after up to `leads` earlier rows on the same baseline.
 
-        ``band_lower`` and ``band_upper`` cover all the rows at once. A lead's ``weight`` is 0.
-        Periods masked for anticipation have no row; if all the leads are, earlier ones serve.
-        With arms, the index is (arm, event time), and each arm has a band of its own.
+        Parameters
+        ----------
+        leads : int
+            The periods before treatment that are hidden and predicted. Those masked for
+            anticipation have no row; if all the leads are, earlier ones serve.
+        level : float
+            Of the intervals and the band.
+        reference : int, optional
+            Subtract the estimate at this event time from each, as a regression that omits it does.
+        window : (int, int), optional
+            The first and the last event time. It takes the place of `leads`.
+        balanced : bool
+            Keep only the treated units that are seen at every event time of the table.
+        average : bool
+            Return the rows ``before`` and ``after``: plain means over the event times below zero
+            and from zero on, without the reference.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`. ``band_lower`` and ``band_upper`` cover all the rows at once.
+            A lead's ``weight`` is 0. With arms, the index is (arm, event time), and each arm has a
+            band of its own.
 
         Examples
         --------
-        >>> result.event_study(leads=2)["estimate"].head(3).round(1).to_dict()
-        {-2: 0.7, -1: -2.9, 0: -4.4}
+        >>> result.event_study(window=(-2, 0), reference=-1)["estimate"].round(1).to_dict()
+        {-2: 3.6, -1: 0.0, 0: -3.7}
+        >>> result.event_study(window=(0, 5), average=True)["estimate"].round(1).to_dict()
+        {'after': -13.2}
         """
-        return event_study.event_study(self._fit, leads, level)
+        events = EventOptions.of(reference, window, balanced, average)
+        return event_study.event_study(self._fit, leads, level, events)
 
     def pretrend_test(self, leads: int = 5) -> PretrendTest:
-        """Test that all the leads of `event_study` are zero.
+        """Test that all the leads are zero, as they are predicted from the periods before them.
 
         Examples
         --------
@@ -277,7 +320,8 @@ class Result:
         level: float = 0.95,
         *,
         log: bool | None = None,
-        by: Hashable = None,
+        by: By = None,
+        controls: str = "own",
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
         """Return the rows ``average``, ``total`` and ``percent``, with the columns of `tidy`.
@@ -287,28 +331,33 @@ class Result:
         outcome is a logarithm, both are about the quantity behind it, and the total is its observed
         sum less the predicted one, with Duan's smearing factor. Both are NaN, with the reason in
         ``attrs["notes"]``, for any other transformation, for ``log1p`` of small values, and for a
-        column that seems to hold logarithms until `log` says whether it does.
+        column that seems to hold logarithms until `log` says whether it does. Under ``weights``
+        the total is NaN, since the effect is a weighted mean.
 
-        With `by`, as in `effects`, each group has the three rows. `alternative` is as in `tidy`.
+        With `by` and `controls`, as in `effects`, each group has the three rows. The groups' totals
+        add up to the whole under ``controls="all"``. `alternative` is as in `tidy`.
 
         Examples
         --------
         >>> result.lift()["estimate"].round(1).to_dict()
         {'average': -19.9, 'total': -238.7, 'percent': -24.8}
         """
-        return lift.lift(self._fit, level, log, by, alternative)
+        return lift.lift(self._fit, level, log, by, alternative, controls)
 
     def per(
         self,
         cost: Any,
         level: float = 0.95,
         *,
-        by: Hashable = None,
+        by: By = None,
+        controls: str = "own",
         baseline: str | None = None,
         alternative: str = "two-sided",
         log: bool | None = None,
     ) -> pd.DataFrame:
         """Return the rows ``total``, ``cost``, ``effect_per_cost`` and ``cost_per_effect``.
+
+        A fit with ``weights`` has no total, and is refused.
 
         Parameters
         ----------
@@ -316,7 +365,7 @@ class Result:
             A column of money or dose is summed over the treated cells. A number is the whole
             cost, and a dict gives that of each group or arm. Such a bill has no return if treated
             cells have no estimate, or are means of rows.
-        level, by, log
+        level, by, controls, log
             As in `lift`.
         baseline : "predict", optional
             Count only the extra cost, estimated as the outcome is and on the same draws. It is
@@ -335,7 +384,7 @@ class Result:
         >>> result.per(100)["estimate"].round(2).tail(2).to_dict()
         {'effect_per_cost': -2.39, 'cost_per_effect': -0.42}
         """
-        return per(self._fit, cost, level, by, baseline, alternative, log)
+        return per(self._fit, cost, level, by, baseline, alternative, log, controls)
 
     def balance(self, columns: Hashable | Iterable[Hashable] | None = None) -> pd.DataFrame:
         """Return columns' means before treatment: ``treated``, ``donors`` and ``controls``.
@@ -376,8 +425,9 @@ class Result:
     def leave_one_out(self) -> pd.DataFrame:
         """Return the ``estimate`` without each control, and its ``change``, largest first.
 
-        Only the 50 controls of most influence, which is weight times error, are tried. The
-        only control of a stratum is not, since its treated units would go with it.
+        With ``cluster``, each cluster that has a control is left out whole. Only the 50 of most
+        influence, which is weight times error, are tried. One that holds all the controls of a
+        stratum is not, since the stratum's treated units would have no comparison.
 
         Examples
         --------
@@ -402,7 +452,8 @@ class Result:
     def equivalence_test(self, leads: int = 5, margin: float | None = None) -> EquivalenceTest:
         """Test that every lead is within `margin` of zero. A small p-value says that they are.
 
-        The default margin is 0.36 standard deviations of the two-way fixed-effects residual.
+        The default margin is 0.36 standard deviations of the two-way fixed-effects residual, or
+        the size of the effect if that is less.
 
         Examples
         --------
@@ -455,6 +506,7 @@ class Result:
         sections: Iterable[str] | None = None,
         cost: Any = None,
         baseline: str | None = None,
+        total: bool = False,
     ) -> Report:
         """Return one self-contained HTML page of the finding, its figures and its checks.
 
@@ -475,13 +527,16 @@ class Result:
             are run. An unknown name gets an error that lists them all.
         cost, baseline : optional
             As in `per`. The page then gives the return.
+        total : bool
+            Give the total effect too, for an outcome that adds up, as sales do and rates do not.
+            A `cost`, or the section ``"cumulative"``, brings it as well.
 
         Examples
         --------
         >>> "<html" in result.report()
         True
         """
-        return report(self._fit, path, log, title, labels, sections, cost, baseline)
+        return report(self._fit, path, log, title, labels, sections, cost, baseline, total)
 
     def donors(self) -> Weights:
         """Return the ``.unit`` and ``.time`` weights that the treated cells are compared with.
@@ -539,6 +594,9 @@ class Result:
         leads: int = 5,
         level: float = 0.95,
         in_sample: bool = False,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
     ) -> pd.DataFrame:
         """Return the numbers behind `plot`, at every event time.
 
@@ -547,7 +605,8 @@ class Result:
         >>> result.plot_data("gap")["effect"].tail(2).round(1).to_dict()
         {1999: -28.4, 2000: -29.2}
         """
-        return plot_data(self._fit, kind, leads, level, in_sample)
+        events = EventOptions.of(reference, window, balanced)
+        return plot_data(self._fit, kind, leads, level, in_sample, events)
 
     def plot(
         self,
@@ -557,6 +616,9 @@ class Result:
         leads: int = 5,
         level: float = 0.95,
         in_sample: bool = False,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
         min_share: float = 0.25,
         label: str | None = None,
         color: Any = None,
@@ -564,18 +626,20 @@ class Result:
         """Draw a figure and return its Axes. Needs the ``plot`` extra.
 
         `kind` is ``"trajectory"``, ``"gap"``, ``"event_study"``, ``"weights"``, ``"placebo"``,
-        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"``, ``"cumulative"`` or
-        ``"tuning"``. For TROP and adaptive weights,
+        ``"placebo_paths"``, ``"leave_one_out"``, ``"bias_bounds"``, ``"cumulative"``,
+        ``"dose"`` or ``"tuning"``. For TROP and adaptive weights,
         periods before treatment are predicted one step ahead, unless
         `in_sample` is set. In a staggered design, event times with under `min_share` of the
-        treated units are left out. `label` and `color` tell fits apart on one axis.
+        treated units are left out. `label` and `color` tell fits apart on one axis. `leads`,
+        `reference`, `window` and `balanced` are as in `event_study`.
 
         Examples
         --------
         >>> ax = result.plot("gap")
         """
         require("matplotlib", "plot")
-        data = plot_data(self._fit, kind, leads, level, in_sample)
+        events = EventOptions.of(reference, window, balanced)
+        data = plot_data(self._fit, kind, leads, level, in_sample, events)
         return plots.draw(self._fit, kind, data, ax, level, min_share, label=label, color=color)
 
     def save(self, path: str | PathLike[str], *, keep: Hashable | Iterable[Hashable] = ()) -> None:
@@ -626,7 +690,7 @@ class Result:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "estimator", "n_treated", "se_type"]
+        return adapters.default_stats(self._fit)
 
     def __maketables_stat__(self, key: str) -> Any:
         return adapters.table_stat(self._fit, key)

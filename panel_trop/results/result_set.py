@@ -19,6 +19,7 @@ from panel_trop.results.result import Result
 from panel_trop.storage.files import write
 from panel_trop.tidy import sets
 from panel_trop.tidy.contrasts import contrast
+from panel_trop.tidy.event_study import EventOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -187,6 +188,8 @@ class ResultSet(Mapping[Key, Result]):
         *,
         stars: bool = True,
         digits: int | None = None,
+        keep: str | Sequence[str] | None = None,
+        drop: str | Sequence[str] | None = None,
     ) -> Summary:
         """Return a table with a column for each member, grouped by whatever varies.
 
@@ -201,11 +204,16 @@ class ResultSet(Mapping[Key, Result]):
         stats : list of str, optional
             The rows under the estimates, among ``"N"``, ``"n_units"``, ``"n_periods"``,
             ``"n_treated"``, ``"n_controls"``, ``"pre_mean"``, ``"outcome"``, ``"estimator"``,
-            ``"within"``, ``"se_type"``, and an estimator's settings, such as ``"lambda_nn"``.
+            ``"within"``, ``"controls"``, ``"weights"``, ``"effect_weights"``, ``"cluster"``,
+            ``"n_clusters"``, ``"se_type"``, and an estimator's settings, such as ``"lambda_nn"``.
+            ``"pretrend"`` is the p-value of `Result.pretrend_test`, which refits each column.
         stars : bool
             Whether to mark significance.
         digits : int, optional
             The number of decimals. The default follows the standard errors.
+        keep, drop : str or list of str, optional
+            The terms to show, in order, or to hide: each a name, a label or else a regular
+            expression. A row then says which columns have the hidden controls.
 
         Examples
         --------
@@ -215,7 +223,7 @@ class ResultSet(Mapping[Key, Result]):
         >>> "Castle law" in fits.table(labels={"post": "Castle law"}).as_latex()
         True
         """
-        return journal(self._fits, labels, caption, stats, stars, digits)
+        return journal(self._fits, labels, caption, stats, stars, digits, keep, drop)
 
     @property
     def summary(self) -> Summary:
@@ -229,6 +237,9 @@ class ResultSet(Mapping[Key, Result]):
         *,
         level: float = 0.95,
         leads: int = 5,
+        reference: int | None = None,
+        window: tuple[int, int] | None = None,
+        balanced: bool = False,
         labels: Mapping[Any, str] | None = None,
     ) -> Axes:
         """Draw the fits together. Needs the ``plot`` extra.
@@ -243,6 +254,8 @@ class ResultSet(Mapping[Key, Result]):
             The confidence level.
         leads : int
             The number of periods before treatment in an event study.
+        reference, window, balanced
+            As in `Result.event_study`.
         labels : dict, optional
             What to print in place of an outcome, a term, a sample or an estimator.
 
@@ -253,7 +266,8 @@ class ResultSet(Mapping[Key, Result]):
         >>> fits = pt.fit_many(formula, pt.datasets.load_castle(), ["did"], reps=20)
         >>> ax = fits.plot()
         """
-        return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels)
+        events = EventOptions.of(reference, window, balanced)
+        return draw(self._fits, kind, ax, level=level, leads=leads, labels=labels, events=events)
 
     def save(self, path: str | PathLike[str], *, keep: Iterable[Hashable] = ()) -> None:
         """Write the set, with its failures, to one netCDF file that `load` opens.

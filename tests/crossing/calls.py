@@ -29,10 +29,17 @@ ATTRIBUTES = (
     ),
 )
 LEADS = 5  # as in the report, which then needs no further draws
-BY = {"by": lambda case: case.row["by"]}
+# Under "own", see test_own_controls_are_strata.
+BY = {"by": lambda case: case.row["by"], "controls": "all"}
 SIDE = {"alternative": lambda case: case.row["alternative"]}
 # At this level, a one-sided interval shares an end with the row's two-sided one.
 ONE_SIDED = SIDE | {"level": lambda case: (1 + case.row["level"]) / 2}
+
+
+def wants_total(case):
+    """Half of the rows ask the report for a total, where there can be one."""
+    return case.row["level"] == 0.95 and case.result._fit.why_no_total is None
+
 
 # A name for each call: the member, and its keywords. A function is given the `Case`.
 CALLS = {
@@ -60,6 +67,8 @@ CALLS = {
     "one-sided placebo_test": ("placebo_test", SIDE),
     "one-sided placebo in time": ("placebo_test", SIDE | {"over": "time"}),
     "event_study": ("event_study", {"leads": LEADS}),
+    "event means": ("event_study", {"window": (-LEADS, 2), "reference": 0, "average": True}),
+    "balanced events": ("event_study", {"window": (0, 1), "balanced": True}),
     "pretrend_test": ("pretrend_test", {"leads": LEADS}),
     "equivalence_test": ("equivalence_test", {"leads": LEADS, "margin": None}),
     "ratio test": ("placebo_test", {"statistic": "rmspe_ratio"}),
@@ -74,7 +83,7 @@ CALLS = {
     ),
     "trajectory": ("plot_data", {"kind": "trajectory", "in_sample": True}),
     "plot": ("plot", {"kind": lambda case: case.figure, "leads": LEADS}),
-    "report": ("report", {"sections": lambda case: case.sections}),
+    "report": ("report", {"sections": lambda case: case.sections, "total": wants_total}),
     "report of costs": ("report", {"sections": ["return"], "cost": "echo", "baseline": "predict"}),
 }
 # These are called by `Case`, since other calls start from what they return.
@@ -95,7 +104,10 @@ class Turn(NamedTuple):
 # The turn is an option of the table, so each of these calls meets every value of every other.
 TURNS = {
     "leads": Turn(
-        ("event_study", "pretrend_test", "equivalence_test", "diagnostics", "contrast"),
+        (
+            *("event_study", "event means", "balanced events"),
+            *("pretrend_test", "equivalence_test", "diagnostics", "contrast"),
+        ),
         ("trajectory", "gap", "event_study"),
         ("trajectory", "event_study"),
     ),
@@ -129,8 +141,8 @@ IN_TURN = {name for turn in TURNS.values() for name in turn.calls}
 
 # Keywords of those members that change no number, or that have tests of their own.
 NOT_CROSSED = {
-    "plot": {"ax", "in_sample", "min_share", "label", "color"},
-    "plot_data": {"leads"},
+    "plot": {"ax", "in_sample", "min_share", "label", "color", "reference", "window", "balanced"},
+    "plot_data": {"leads", "reference", "window", "balanced"},
     "report": {"path", "log", "title", "labels"},
     "lift": {"log"},
     "per": {"log"},
@@ -185,7 +197,9 @@ def fit_set(truth, written):
 def reopened(result):
     """Return a result or a set as it is after a save and a load."""
     with tempfile.TemporaryDirectory() as folder:
-        result.save(f"{folder}/fit.nc", keep=["kind", "population", "x", "spend", "echo", "usual"])
+        result.save(
+            f"{folder}/fit.nc", keep=["kind", "zone", "population", "x", "spend", "echo", "usual"]
+        )
         return pt.load(f"{folder}/fit.nc")
 
 
@@ -299,9 +313,13 @@ def reason_to_refuse(case, name):
     if name.endswith("placebo in time"):
         return "placebo in time needs" if _history_is_short(truth) else None
     what = "cumulative" if name == "running total" else what
+    if row["weights"] and member == "per":
+        return "do not add up"
     grouped = "by" in (CALLS[name][1] or ()) and row["by"] != "arm"
     if (grouped or what in ("event_study", "cumulative")) and row["estimator"] == "joint":
         return "no meaning for method='joint'"
+    if row["weights"] and (what == "cumulative" or name in ("totals", "report of costs")):
+        return "do not add up"
     if what == "cumulative" and not has_total(truth, truth.cells()):
         return "do not add up"
     if name == "totals" and row["scale"] not in ("level", "ratio"):

@@ -27,6 +27,7 @@ SYNTHETIC = ("sc", "difp", "sdid")
 # Passed as they stand. Text that is no option of the package names a column of panels.py.
 KEYWORDS = {
     "cov_type": ("auto", "bootstrap", "placebo", "studentized", "jackknife", "none"),
+    "weights": (None, "population", "people"),
     "effect_weights": (None, "population", "traffic", "people"),
     "aggregate": (None, "mean", "sum"),
     "row_weights": (None, "people"),
@@ -37,6 +38,8 @@ KEYWORDS = {
     "covariate_method": ("residualize", "simultaneous", "learnt", "auto"),
     "relative": (False, True),
     "season": (None, 4),
+    "base_period": ("all", "last"),
+    "control_group": ("not_yet", "never"),
     "time_distance": (None, pt.seasonal(4)),
     "unit_distance": (None, pt.mahalanobis("population")),
     "retune": (False, True),
@@ -62,7 +65,7 @@ DATA = {
     "design": ("one unit", "block", "staggered", "on and off"),
     "treatment": ("column", "adopted", "rule"),
     "gaps": (None, "missing values", "units leave"),
-    "covariate": (None, "x", "lag(x)"),
+    "covariate": (None, "x", "lag(x)", "baseline(x)"),
     "controls": (8, 3),
     "sizes": ("alike", "unequal"),
     "planted": ("constant", "proportional", "in one arm"),
@@ -86,19 +89,26 @@ TABLE = {
 # Pairs that the fit must refuse, with words of its reason. They get a test, and take up no row.
 REFUSED = [
     ({"estimator": SYNTHETIC, "design": ["on and off"]}, "stays on"),
+    ({"base_period": ["last"], "design": ["on and off"]}, "stays on"),
     ({"estimator": ["joint"], "design": ["staggered"]}, "needs one block"),
     ({"estimator": ["joint"], "strata": ["within", "after the bar"]}, "strata are fitted apart"),
     ({"estimator": [*SYNTHETIC, "adaptive"], "covariate_method": ["simultaneous"]}, "residualize"),
     ({"relative": [True], "scale": ["log", "log points", "declared log"]}, "is a logarithm"),
     ({"aggregate": [None], "row_weights": ["people"]}, "needs aggregate="),
     ({"aggregate": [None, "mean"], "absent": ["zero"]}, "needs aggregate='sum'"),
+    (
+        {"weights": KEYWORDS["weights"][1:], "effect_weights": KEYWORDS["effect_weights"][1:]},
+        "both",
+    ),
 ]
 
 # Pairs that cannot be written down, or of which nothing exact can be said.
 MEANINGLESS = [
     {"design": ["on and off"], "treatment": ["adopted"]},
+    {"weights": ["people"], "row_weights": [None]},
     {"effect_weights": ["people"], "row_weights": [None]},
-    {"covariate_method": ["simultaneous", "learnt"], "covariate": [None]},
+    {"covariate_method": ["simultaneous", "learnt"], "covariate": [None, "baseline(x)"]},
+    {"covariate": ["baseline(x)"], "controls": [3]},  # a mean and a slope leave them no noise
     {"estimator": ["joint"], "relative": [True]},  # its constant is then a share of each size
     {"estimator": ["joint"], "planted": ["proportional"]},  # it assumes a constant effect
     {"scale": ["declared log"], "aggregate": ["sum"]},

@@ -169,7 +169,10 @@ class Truth:
     @property
     def covariate(self):
         earlier = np.column_stack([np.full(len(self.x), np.nan), self.x[:, :-1]])
-        return {None: np.zeros_like(self.x), "x": self.x, "lag(x)": earlier}[self.row["covariate"]]
+        first = np.take_along_axis(self.x, np.isnan(self.x).argmin(axis=1)[:, None], 1)
+        zeros = np.zeros_like(self.x)
+        terms = {None: zeros, "x": self.x, "lag(x)": earlier, "baseline(x)": first + zeros}
+        return terms[self.row["covariate"]]
 
     @property
     def edges(self):
@@ -201,9 +204,21 @@ class Truth:
         return len(set(groups[: self.n_treated])), len(set(groups[self.n_treated :]))
 
     @property
+    def weights(self):
+        """Those of the cells' effects in an average."""
+        name = self.row["weights"] or self.row["effect_weights"]
+        return self.columns.get(name, np.ones(self.treated.shape))
+
+    @property
+    def copies(self):
+        """Each unit's weight in the fit: the mean of its cells' before treatment."""
+        weights = self.columns.get(self.row["weights"], np.ones(self.treated.shape))
+        return np.average(weights, axis=1, weights=self.used & (self.start[:, None] > STEPS))
+
+    @property
     def stand_ins(self):
         """The number of control clusters that can take a treated one's place in a placebo."""
-        weights = self.columns.get(self.row["effect_weights"], np.ones(self.treated.shape))
+        weights = self.weights
         seen = self.used[:, (self.targets & (weights > 0)).any(axis=0)].any(axis=1)
         groups = self.columns["region"][:, 0] if self.row["cluster"] else self.units
         zones = self.columns["zone"][:, 0] if self.row["strata"] else np.zeros(len(seen))
@@ -215,7 +230,7 @@ class Truth:
     def cells(self):
         """Return a row for each treated cell that has an effect, with all that can group it."""
         i, t = np.nonzero(self.targets)
-        weights = self.columns.get(self.row["effect_weights"], np.ones(self.treated.shape))
+        weights = self.weights
         return pd.DataFrame(
             {
                 "unit": self.units[i],
@@ -367,6 +382,7 @@ def plainly(truth):
     index, keywords = index_of(
         {"within": "after the bar", "after the bar": "within"}.get(row["strata"])
     )
-    formula = f"{term} ~ {on}{' + z' * bool(row['covariate'])} | {index}"
+    covariate = {None: "", "baseline(x)": " + baseline(z)"}.get(row["covariate"], " + z")
+    formula = f"{term} ~ {on}{covariate} | {index}"
     keywords |= dict.fromkeys(["aggregate", "row_weights", "absent"])
     return Written(formula, data, keywords, units, periods)

@@ -87,6 +87,7 @@ def test_each_warning_has_a_cause_in_the_row(case):
         pt.ConvergenceWarning: holes and row["estimator"] == "joint",  # in a draw
         pt.ConstantEffectWarning: row["estimator"] == "joint",
         pt.ScaleWarning: row["scale"] == "root"
+        or row["weights"]
         or row["absent"] == "zero"
         or row["aggregate"] == "mean",
     }
@@ -152,9 +153,11 @@ def test_lift_follows_from_the_effects(case):
         if not scale.per_log and rows.loc["average", "upper"] >= observed:
             percent = np.nan  # the counterfactual may be zero
         same(rows["estimate"]["percent"], percent)
-        if not scale.per_log:
+        if case.row["weights"]:
+            assert rows.loc["total"].isna().all()
+        elif not scale.per_log:
             same(rows["estimate"]["total"], total)
-    if groups is not None and has_total(case.truth, cells):
+    if groups is not None and has_total(case.truth, cells) and not case.row["weights"]:
         same(groups["estimate"].xs("total", level="lift").sum(), lift.loc["total", "estimate"])
 
 
@@ -275,8 +278,10 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
     truth, cells = case.truth, case.cells[case.cells.weight > 0]
     population = pd.Series(truth.columns["population"][:, 0], truth.units)
     sides = [population[cells.unit].to_numpy() @ cells.weight, case["donors"].unit @ population]
-    sides.append(population.iloc[truth.n_treated :].mean())
-    same(table.loc["population"], [*sides, *(sides[0] - np.array(sides[1:])) / population.std()])
+    controls = truth.copies * (truth.start == len(truth.periods))
+    sides.append(np.average(population, weights=controls))
+    spread = np.sqrt(np.cov(population, aweights=truth.copies))
+    same(table.loc["population"], [*sides, *(sides[0] - np.array(sides[1:])) / spread])
     right = np.zeros(2)
     for first, cohort in cells.groupby(cells.position - cells.event_time):
         earlier = pd.DataFrame(truth.x[:, :first], truth.units)
@@ -284,17 +289,20 @@ def test_balance_compares_each_cohort_over_its_own_earlier_periods(case):
         seen = earlier.loc[:, earlier.loc[cohort.unit].notna().any()].to_numpy()
         (i, t), (n, size) = np.nonzero(~np.isnan(seen)), seen.shape
         dummies = np.hstack([np.eye(n)[i], np.eye(size)[t]])
-        levels = np.linalg.lstsq(dummies, seen[i, t], rcond=None)[0]  # these fill the gaps
+        root = np.sqrt(truth.copies[i])
+        # These fill the gaps.
+        levels = np.linalg.lstsq(dummies * root[:, None], seen[i, t] * root, rcond=None)[0]
         earlier = pd.Series(levels[:n] + levels[n:].mean(), truth.units)
         right[0] += earlier[cohort.unit].to_numpy() @ cohort.weight
-        right[1] += earlier.iloc[truth.n_treated :].mean() * cohort.weight.sum()
+        right[1] += np.average(earlier, weights=controls) * cohort.weight.sum()
     same(table.loc["x", ["treated", "controls"]], right)
 
 
 def test_the_checks_start_from_the_estimate(case):
     if (left_out := case["leave_one_out"]) is not None:
         n, zones = case.truth.n_treated, case.truth.columns["zone"][:, 0]
-        controls = pd.Series(zones[n:], case.truth.units[n:])
+        names = case.truth.columns["region"][:, 0] if case.row["cluster"] else case.truth.units
+        controls = pd.Series(zones[n:], names[n:]).groupby(level=0).first()
         needed = ~controls.duplicated(keep=False) & controls.isin(zones[:n])
         assert set(left_out.index) == set(controls.index[~(needed & bool(case.row["strata"]))])
         same(left_out["estimate"] - left_out["change"], case["att"])
@@ -316,16 +324,36 @@ def test_the_checks_start_from_the_estimate(case):
     if (study := case["event_study"]) is not None:
         for name, own in (case.arms or {None: case}).items():
             leads = (study.loc[name] if name else study).loc[:-1]
-            assert own["pretrend_test"].leads == (leads["n_cells"] > 0).sum() > 0
-            same(own["pretrend_test"].stat, (leads["estimate"] / leads["std_error"]).abs().max())
+            assert (leads["n_cells"] > 0).sum() >= own["pretrend_test"].leads > 0
+            path = (study.loc[name] if name else study)["estimate"]
+            right = [path.loc[:-1].mean() - path[0], path.loc[1:2].mean() - path[0]]
+            same(own["event means"]["estimate"], pd.Series(right).dropna())
+            assert own["balanced events"]["n_cells"].nunique() == 1
+
+
+def refitted(case, written, **changes):
+    """Fit at the row's chosen λ, with no draws."""
+    held = {f"lambda_{name}": value for name, value in case["lambdas"]._asdict().items()}
+    held = {name: held[name] for name in held.keys() & options.signature(case.row["estimator"])}
+    changes |= held
+    return calls.attempt(lambda: calls.fit(case.row, written, cov_type="none", **changes)).value
+
+
+def test_own_controls_are_strata(case):
+    if case.row["turn"] != "controls" or case.row["estimator"] == "joint":
+        return
+    table = case.attempt(lambda: case.result.effects("zone")).value
+    has_own = case.row["strata"] or case.row["controls"] == 8
+    assert set(table["controls"]) == {"own" if has_own else "all"}
+    other = refitted(case, case.written, within="zone") if has_own else case.result
+    right = case.attempt(lambda: other.effects("zone", controls="all")).value
+    assert_allclose(table["estimate"], right["estimate"], atol=1e-4 * case.truth.noise)
 
 
 def test_leaving_a_control_out_is_fitting_without_it(case):
     if case["leave_one_out"] is None:
         return
     first, written = case["leave_one_out"].iloc[0], case.written
-    rest = written._replace(data=written.data[written.data["city"] != first.name])
-    held = {f"lambda_{name}": value for name, value in case["lambdas"]._asdict().items()}
-    held = {name: held[name] for name in held.keys() & options.signature(case.row["estimator"])}
-    again = calls.attempt(lambda: calls.fit(case.row, rest, cov_type="none", **held)).value
+    names = written.data[case.row["cluster"] or "city"]
+    again = refitted(case, written._replace(data=written.data[names != first.name]))
     assert again.att == pytest.approx(first["estimate"], abs=1e-4 * case.truth.noise)

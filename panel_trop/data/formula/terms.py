@@ -16,6 +16,8 @@ from formulaic.parser.types import Factor, Term
 
 from panel_trop import limits
 from panel_trop.data.formula import totals
+from panel_trop.data.formula.arguments import unquoted
+from panel_trop.data.formula.dose import MISPLACED, dose_argument
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating
 from panel_trop.data.formula.expressions import rewrite
 from panel_trop.data.formula.functions import step_of
@@ -41,7 +43,8 @@ from panel_trop.limits.formulas import check_columns
 class Variable:
     """A value for each row, with the numeric `columns` that it was made from.
 
-    A coded covariate is one column of a `term`.
+    A coded covariate is one column of a `term`. In one of ``baseline()``, `read_in` is the period
+    that each unit's value comes from.
     """
 
     name: str
@@ -49,6 +52,7 @@ class Variable:
     columns: dict[str, Floats] = field(default_factory=dict)
     lagged: Sequence[frozenset[str]] = ()
     term: str = ""
+    read_in: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -103,17 +107,38 @@ def _coded_columns(
     return list(zip(matrix.model_spec.column_names, np.asarray(matrix, float).T, strict=True))[1:]
 
 
+def _baseline_periods(
+    term: str, scopes: Sequence[Scope], nodes: Sequence[ast.expr]
+) -> np.ndarray | None:
+    """Return the last period that a term of ``baseline()`` reads of each unit; None in others."""
+    periods = [first for scope in scopes for first in scope.baselines.values()]
+    if not periods:
+        return None
+    for scope, node in zip(scopes, nodes, strict=True):
+        if not scope.used(node).keys() <= scope.baselines.keys():
+            raise FormulaError(
+                f"{term} mixes baseline(), which has a slope for each period, with a column "
+                "outside it. Put the whole expression inside, as in baseline(x * z)."
+            )
+    latest: np.ndarray = np.max(periods, axis=0)
+    return latest
+
+
 class Terms:
-    """Evaluates terms on one source. It gathers `notices`, and `notes` for the summary."""
+    """Evaluates terms on one source. It gathers `notices`, `notes` and the treatment's `doses`."""
 
     def __init__(self, source: Source, names: Names) -> None:
         self.source, self.names = source, names
         self.notices: list[PanelTropWarning] = []
         self.notes: list[str] = []
         self.date_slots: list[Floats] = []
+        self.doses: list[Variable] = []
 
     def _node(self, scope: Scope, factor: Factor, summed: bool = False) -> ast.expr:
         if not is_column(factor):
+            is_own = callable(self.names.get("dose"))
+            if not is_own and re.search(r"(?<![\w.])dose\(", unquoted(factor.expr)):
+                raise FormulaError(f"Cannot evaluate {factor.expr}. {MISPLACED}")
             with evaluating(factor.expr):
                 node = rewrite(scope, factor.expr)
             if not summed and totals.mentions_total(scope, node):
@@ -188,11 +213,18 @@ class Terms:
     def switches(self, factors: Sequence[Factor]) -> list[Floats]:
         """Return 1, 0 or NaN for each factor of the treatment, which is their product."""
         source, scope = self.source, Scope(self.source, self.names, is_treatment=True)
+        doses = [dose_argument(factor) for factor in factors]
+        factors = [dose or factor for dose, factor in zip(doses, factors, strict=True)]
         nodes = [None if is_column(f) else self._node(scope, f) for f in factors]
         parts = []
-        for factor, node in zip(factors, nodes, strict=True):
+        for factor, node, dose in zip(factors, nodes, doses, strict=True):
             values = self._series(scope, factor, node) if node else source.column(factor.expr)
-            parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
+            if dose is None:
+                parts.append(read.read_treatment(factor.expr, values, source.where, self.notices))
+            else:
+                amounts = read.read_numbers(factor.expr, values, source.where, self.notices)
+                self.doses.append(Variable(factor.expr, amounts))
+                parts.append(np.abs(np.sign(amounts)))
         self._close(scope)
         for name in {name for operand in scope.operands.values() for name in operand.columns}:
             parts = [np.where(source.unknown(name), np.nan, part) for part in parts]
@@ -260,7 +292,8 @@ class Terms:
             columns = {key: raw for text in texts for key, raw in inputs[text].items()}
             lagged = [behind for text in texts for behind in scopes[text].lagged]
             term = next(term_name(t) for t in terms if {f.expr for f in t.factors} == set(texts))
-            variables.append(Variable(name, column, columns, lagged, term))
+            read_in = _baseline_periods(term, [scopes[t] for t in texts], [nodes[t] for t in texts])
+            variables.append(Variable(name, column, columns, lagged, term, read_in))
         return variables, absent
 
     def _gaps(self, scope: Scope, node: ast.expr) -> Mask:

@@ -23,7 +23,7 @@ from panel_trop.limits import UNSTORED
 Document: TypeAlias = dict[str, Any]
 Variables: TypeAlias = dict[str, NDArray[Any]]
 
-FORMAT = 1
+FORMAT = 2
 _MARK = "panel_trop_format"
 _NETCDF3, _NETCDF4 = (b"CDF\x01", b"CDF\x02"), b"\x89HDF"
 _LARGEST = 2**30  # bytes in a variable. SciPy's limit is twice that

@@ -106,6 +106,19 @@ def test_a_unit_as_large_as_all_the_others_is_no_total():
         assert not suspicions("y ~ 1 | unit + time", long(y=y))
 
 
+def test_a_flat_unit_among_trends_that_cancel_is_no_total():
+    for n, seed in [(5, 0), (9, 1), (25, 2)]:
+        y = np.outer(np.linspace(-9, 9, n), np.arange(12))
+        y += np.random.default_rng(seed).normal(0, 0.3, y.shape)
+        assert not suspicions("y ~ 1 | unit + time", long(y=y))
+
+
+def test_the_middle_one_of_evenly_spaced_sizes_is_no_mean():
+    y = np.outer(np.arange(1, 16), 10 + np.sin(np.arange(12)))
+    y += np.random.default_rng(0).normal(0, 0.001, y.shape)
+    assert not suspicions("y ~ 1 | unit + time", long(y=y))
+
+
 def test_time_before_unit(data):
     data = data.assign(a=data["unit"].str[1:].astype(int), b=data["time"])
     assert "| a + b?" in suspicions("y ~ treated | b + a", data)

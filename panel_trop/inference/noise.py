@@ -66,12 +66,15 @@ def _moving_means(values: Floats, length: int) -> Floats:
 def forecast_errors(residuals: Floats, horizon: int, controls: Rows) -> list[Floats]:
     """Return the residuals' changes, which show passing noise, and their levels, which show drift.
 
-    A season mostly cancels in an effect. So where there is one, the changes are over a season, and
-    the levels are averaged over the `horizon`.
+    A change is from the last period that was observed. A season mostly cancels in an effect. So
+    where there is one, the changes are over a season, and the levels are averaged over the
+    `horizon`.
     """
     lag = season(residuals[controls])
     changes = np.full(residuals.shape, np.nan)
-    changes[:, lag:] = residuals[:, lag:] - residuals[:, :-lag]
+    seen = np.where(np.isnan(residuals), 0, np.arange(residuals.shape[1]))
+    latest = np.take_along_axis(residuals, np.maximum.accumulate(seen, axis=1), axis=1)
+    changes[:, lag:] = residuals[:, lag:] - (latest if lag == 1 else residuals)[:, :-lag]
     if lag > 1:
         return [changes, _moving_means(residuals, min(horizon, residuals.shape[1] // 2))]
     alone = (~np.isnan(residuals)).sum(axis=1, keepdims=True) < 2  # one cell is its own level
@@ -83,15 +86,13 @@ def noise(errors: list[Floats], horizon: int, controls: Rows) -> Floats:
 
     For each table of forecast errors, let v be the square of a row's recent mean absolute error,
     over the controls' median. With n errors it is shrunk to (n v + 1) / (n + 1). The noise is the
-    root of the mean of those, over the tables in which the row has any errors.
+    root of the mean of those.
     """
     variances = np.zeros(len(errors[0]))
-    n_tables = np.zeros(len(errors[0]))
     for table in errors:
         n = (~np.isnan(table)).sum(axis=1)
-        variances += (n > 0) * (n * _variances(table, horizon, controls) + 1.0) / (n + 1.0)
-        n_tables += n > 0
-    return np.sqrt(np.where(n_tables > 0, variances / np.maximum(n_tables, 1.0), 1.0))
+        variances += (n * _variances(table, horizon, controls) + 1.0) / (n + 1.0)
+    return np.sqrt(variances / len(errors))
 
 
 def residual_noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:

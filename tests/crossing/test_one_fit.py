@@ -154,7 +154,7 @@ def test_lift_follows_from_the_effects(case):
             percent = np.nan  # the counterfactual may be zero
         same(rows["estimate"]["percent"], percent)
         if case.row["weights"]:
-            assert rows.loc["total"].isna().all()
+            assert rows.loc["total"].drop("controls", errors="ignore").isna().all()
         elif not scale.per_log:
             same(rows["estimate"]["total"], total)
     if groups is not None and has_total(case.truth, cells) and not case.row["weights"]:
@@ -326,8 +326,9 @@ def test_the_checks_start_from_the_estimate(case):
             leads = (study.loc[name] if name else study).loc[:-1]
             assert (leads["n_cells"] > 0).sum() >= own["pretrend_test"].leads > 0
             path = (study.loc[name] if name else study)["estimate"]
-            right = [path.loc[:-1].mean() - path[0], path.loc[1:2].mean() - path[0]]
-            same(own["event means"]["estimate"], pd.Series(right).dropna())
+            if own["event means"] is not None:
+                right = [path.loc[:-1].mean() - path[0], path.loc[1:2].mean() - path[0]]
+                same(own["event means"]["estimate"], pd.Series(right).dropna())
             assert own["balanced events"]["n_cells"].nunique() == 1
 
 

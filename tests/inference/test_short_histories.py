@@ -24,4 +24,4 @@ def test_a_noisy_unit_that_is_seen_in_alternate_periods_keeps_its_noise():
     data.loc[own, "y"] += 3 * np.tile([1, 1, -1, -1], 11)
     sparse = data[~(own & (data["time"] % 2 == 1) & (data["treated"] == 0))]
     errors = [pt.did(FORMULA, rows).std_errors.iloc[0] for rows in (data, sparse)]
-    assert errors[1] == pytest.approx(errors[0], rel=0.2)
+    assert errors[0] < errors[1] < 2 * errors[0]

@@ -50,7 +50,8 @@ def test_each_kind_of_interval_holds_the_planted_total(kind):
     row = pt.did(LOGGED, data, cov_type=kind, **QUICK).lift(0.99).loc["total"]
     assert row["lower"] < data["gain"].sum() < row["upper"]
     if kind not in ("bootstrap", "jackknife"):  # those count the unequal effects as noise
-        assert row["upper"] - row["lower"] < 0.1 * data["y"][data["on"]].sum()
+        resampled = total(pt.did(LOGGED, data, cov_type="bootstrap", **QUICK))
+        assert row["std_error"] < resampled["std_error"] / 10
 
 
 def test_it_is_the_observed_sum_less_the_smeared_predictions():

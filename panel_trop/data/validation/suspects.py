@@ -90,12 +90,15 @@ def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     gaps = grid - sums / seen.sum(axis=0)
     bends = min(np.median(_typical(np.diff(own, 2))) for own in (gaps, residuals))
     chance = 1e-4 ** (2.0 / np.maximum(seen.sum(axis=1), 1))
-    tests = [("sum", grid - whole / k, noise) for k in (2, 2 + 1 / (len(grid) - 2), 3, 4)]
+    sizes = np.nan_to_num(_typical(grid), posinf=0.0)
+    is_largest = sizes == sizes.max()
+    parts = (2, 2 + 1 / (len(grid) - 2), 3, 4)
+    tests = [("sum", grid - whole / k, noise) for k in parts if 2 * k <= len(grid)]
     tests += [("sum", grid - sums / 2, noise), ("mean", gaps, 0.1 * bends)]
     for kind, misses, usual in tests:
         miss = _typical(misses)
         found = (_NEARER * miss < np.partition(miss, 2)[2]) & (miss < 0.3 * chance * usual)
-        found &= (_NEARER * miss < _typical(grid)) | (kind == "mean")  # zero is no one's sum
+        found &= (is_largest & (_NEARER * miss < sizes)) | (kind == "mean")
         if found.any() and 1e-9 * np.nanmax(np.abs(grid)) < usual < np.inf:
             yield (
                 f"In {name!r}, {listed(source.units[found])} is the {kind} of the other units in "

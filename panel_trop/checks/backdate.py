@@ -32,7 +32,9 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     if panel.assigned_dose is not None:
         panel = replace(panel, dose=panel.assigned_dose * treatment)
     panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
-    return with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)
+    panel = with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)
+    notices = [type(notice)(f"Once backdated: {notice}") for notice in panel.notices]
+    return replace(panel, notices=tuple(notices))
 
 
 def _with_weights(fit: Fit, panel: PanelData) -> PanelData:

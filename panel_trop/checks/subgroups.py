@@ -91,6 +91,18 @@ def _without_arms(core: Estimator) -> Estimator:
     return core.inner if isinstance(core, ByArm) else core
 
 
+def _with_own_baseline(panel: PanelData, groups: Rows) -> PanelData:
+    """Give each group its own slopes on the terms ``baseline()``, since those are its trends."""
+    covariates = dict(panel.covariates)
+    names = []
+    for name in panel.baseline:
+        values = covariates.pop(name)
+        for group in np.unique(groups[panel.cells.targets.any(axis=1)]):
+            names.append(f"{name} in group {group}")
+            covariates[names[-1]] = values * (groups == group)[:, None]
+    return replace(panel, covariates=covariates, baseline=tuple(names))
+
+
 def _within(fit: Fit, traits: Sequence[Hashable], targets: Mask) -> OwnControls:
     """Fit some of the sample's targets with the traits as further strata, and nothing tuned."""
     panel = fit.panel
@@ -107,6 +119,7 @@ def _within(fit: Fit, traits: Sequence[Hashable], targets: Mask) -> OwnControls:
         notices=(),
         strict=False,
     )
+    panel = _with_own_baseline(panel, _unit_codes(panel, traits))
     estimator = fit.estimator.fixed().with_core(_without_arms)
     choices = replace(fit.choices, within=None, anticipation=0, carryover=0)
     request = pipeline.Request(estimator, choices, fit.variance.options, fit.run)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -46,7 +45,8 @@ def _switch(terms: Terms, term: Term, parents: Sequence[Factor]) -> Floats:
         raise
     if parents and not all(_is_absorbed(terms.source, part) for part in parts):
         raise interaction_error(term, parents[0].expr)
-    return functools.reduce(np.multiply, parts)
+    is_off = np.any([part == 0.0 for part in parts], axis=0)  # whatever the others, blank or not
+    return np.where(is_off, 0.0, np.prod(parts, axis=0))
 
 
 def _treatment(terms: Terms, roles: Roles) -> Variable | None:

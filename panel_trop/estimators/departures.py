@@ -25,7 +25,7 @@ def forecast_rule(past: Floats, future: Floats, counts: Floats, level: Floats) -
     array([11.])
     """
     rule = np.tile(level[:, None], (1, future.shape[1]))
-    if counts.sum() < _FEWEST_UNITS:
+    if counts.sum().round(9) < _FEWEST_UNITS:  # weights sum to a whole number only to rounding
         return rule
     root, shares = np.sqrt(counts)[:, None], counts / counts.sum()
     x, y = (values - (past @ level)[:, None] for values in (past, future))

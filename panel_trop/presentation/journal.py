@@ -149,7 +149,10 @@ def _with_controls(
     marked = []
     for column, own in zip(columns, hidden if any(hidden) else covariates, strict=True):
         known = {**column.facts, "controls": "Yes" if own else "No"}
-        marked.append(column if column.tidy is None else replace(column, facts=known))
+        is_two_stage = column.facts.get("estimator") == "did2s"  # it does not show its covariates
+        marked.append(
+            column if column.tidy is None or is_two_stage else replace(column, facts=known)
+        )
     return marked, hidden
 
 

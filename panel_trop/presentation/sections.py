@@ -212,10 +212,10 @@ class Sections:
             f"equivalence gives {p_value(small.pvalue)}."
         )
         yield self._reading(
-            "The periods before treatment are hidden and predicted, so their effects should be "
-            "near zero. A small first p-value says that they are not, and a large one does not "
-            "show that they are. A small second one says that they lie within the margin, which "
-            "is never wider than the estimated effect."
+            "The periods before treatment are estimated as if they were treated, so their effects "
+            "should be near zero. A small first p-value says that they are not, and a large one "
+            "does not show that they are. A small second one says that they lie within the margin, "
+            "which is never wider than the estimated effect."
             + (" The grey band covers all the periods at once." if drawn else "")
         )
 
@@ -242,7 +242,8 @@ class Sections:
         which = f"{len(found):,} controls"
         cluster = self.fit.choices.cluster
         if cluster is not None:
-            which = f"{len(found):,} control {noun_of(cluster, self.labels, Noun('cluster')).many}"
+            which = f"{len(found):,} {noun_of(cluster, self.labels, Noun('cluster')).many}"
+            which += " that have controls"
         if len(found) < len(candidates(self.fit)):
             which = f"the {which} of most influence"
         yield paragraph(

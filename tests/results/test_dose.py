@@ -31,6 +31,14 @@ def changes(data):
     return y[:, 11:].mean(axis=1) - y[:, :11].mean(axis=1)
 
 
+def test_a_blank_amount_costs_no_cell_where_the_other_factor_is_off():
+    data = dosed()
+    data = data.assign(first=np.where(data["amount"] > 0, 2011, np.nan))
+    data["amount"] = data["amount"].replace(0, np.nan)
+    found = pt.did("y ~ dose(amount):adopted(first) | unit + time", data, **QUICK)
+    assert found.att == pytest.approx(pt.did(DOSE, data, **QUICK).att)
+
+
 def test_a_plain_amount_is_refused_with_the_spelling_that_works():
     with pytest.raises(pt.PanelError, match=r"write dose\(x\)"):
         pt.did("y ~ x | unit + time", dosed())

@@ -24,6 +24,19 @@ def towns(seed=0, n=60, staggered=False):
     return long(y=y, treated=treated * 1, big=big, people=people, spend=spend, state=unit // 5)
 
 
+def test_each_group_has_its_own_slopes_on_a_baseline_covariate():
+    data = towns(staggered=True)
+    data["x"] = np.log(data["people"]) + (data["unit"] < "u30")
+    data["y"] += (data["time"] - 2000) * data["x"] * (1 + 2 * data["big"])
+
+    def fit(rows, **options):
+        return pt.did("y ~ treated + baseline(x) | unit + time", rows, **options, **QUICK)
+
+    alone = [fit(rows).att for _, rows in data.groupby("big")]
+    assert_allclose(fit(data).effects("big")["estimate"], alone)
+    assert_allclose(fit(data, base_period="last").effects("big")["estimate"], alone, atol=0.5)
+
+
 def test_a_trend_that_differs_by_the_trait_is_no_difference_in_effects():
     result = pt.did(FORMULA, towns(), **QUICK)
     table = result.effects("big")

@@ -45,8 +45,9 @@ def of_result(result):
         "lift": numbers(result.lift()),
         "event_study": numbers(result.event_study(2)),
         "by region": numbers(result.effects("region", controls="all")),
-        "per": numbers(result.per("cost")),
     }
+    if result._fit.choices.weights is None:  # weighted effects have no total
+        found["per"] = numbers(result.per("cost"))
     return {name: plain(value) for name, value in found.items()}
 
 
@@ -121,9 +122,14 @@ def examples():
             formula="y ~ arms(tv, radio) + x | unit:size + time + half:time",
             data=people.assign(unit="東" + people["unit"], time=months[people["time"] - 2000]),
             **{"aggregate": "sum", "absent": "zero", "row_weights": "w", "effect_weights": "size"},
+            strict=False,
             cov_type="bootstrap",
         ),
         "adaptive": fit("adaptive", "staggered", FORMULA, relative=True, cluster="pair"),
+        "study": fit(
+            formula="y ~ dose(size):treated + baseline(x) | unit + time",
+            **{"weights": "size", "base_period": "last", "control_group": "never"},
+        ),
         "set": pt.fit_many(
             "y + x ~ treated | unit + time",
             pd.concat(waves),

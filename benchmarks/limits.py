@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 import panel_trop as pt
-from panel_trop import limits
+from panel_trop.runtime import limits
 from panel_trop.storage import archive
 
 BAR = " | unit + time"

@@ -31,9 +31,8 @@ from panel_trop.model import TROP, adaptive, did, difp, mc, sc, sdid, trop
 from panel_trop.planning.choice import choose_units
 from panel_trop.planning.power import power
 from panel_trop.presentation.compare import compare
-from panel_trop.results.loading import load
 from panel_trop.results.result import Result
-from panel_trop.results.result_set import ResultSet
+from panel_trop.results.result_set import ResultSet, load
 from panel_trop.simulation.backtest import backtest
 from panel_trop.simulation.design import calibrate, simulate
 from panel_trop.simulation.diagnose import diagnose

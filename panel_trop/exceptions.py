@@ -83,9 +83,11 @@ class ConstantEffectWarning(PanelTropWarning):
 
 def caller() -> tuple[FrameType, int]:
     """Return the nearest frame outside this package, and how far up the stack it is."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "panel_trop":
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias, Unpack
 
 from formulaic.parser.types import Term
 
-from panel_trop import pipeline
 from panel_trop.data.formula.roles import is_column, parse
 from panel_trop.data.formula.steps import expand, stepwise
 from panel_trop.data.panel import Panel
@@ -29,13 +28,14 @@ from panel_trop.exceptions import (
     settle,
     suggestion,
 )
-from panel_trop.fit import Fit, Fits, Key
-from panel_trop.limits import FITS, limited
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.fit import Fit, Fits, Key
+from panel_trop.fitting.signatures import AllOptions, takes
 from panel_trop.model import OPTIONS_OF, Data, Reading, check_draws, request_of
-from panel_trop.options import check_integer, check_names
-from panel_trop.progress import Progress, part_of
 from panel_trop.results.result_set import ResultSet
-from panel_trop.signatures import AllOptions, takes
+from panel_trop.runtime.limits import FITS, limited
+from panel_trop.runtime.options import check_integer, check_names
+from panel_trop.runtime.progress import Progress, part_of
 
 Estimators: TypeAlias = str | Iterable[str] | Mapping[str, str | Mapping[str, Any]]
 Job: TypeAlias = tuple[PanelData, pipeline.Request]
@@ -203,7 +203,8 @@ def _name(some: list[Key], among: Iterable[Key]) -> str:
 
 def _notices(fits: Fits) -> list[PanelTropWarning]:
     """Return each of the members' warnings once, and one for all the failures."""
-    fitted, failures = fits.fitted, fits.failures
+    fitted = fits.fitted
+    failures = fits.failures
     said: dict[tuple[type[PanelTropWarning], str], dict[Key, None]] = {}
     for key, fit in fitted.items():
         for notice in fit.notices:

@@ -9,16 +9,14 @@ from typing import Any, TypeAlias, Unpack, cast
 
 import numpy as np
 
-from panel_trop import pipeline
-from panel_trop.catalogue import build
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.steps import is_many
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.exceptions import FormulaError, PanelError
-from panel_trop.limits import DRAWN, limited
-from panel_trop.results.result import Result
-from panel_trop.signatures import (
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.catalogue import build
+from panel_trop.fitting.signatures import (
     DEFAULTS,
     GROUPS,
     AdaptiveOptions,
@@ -34,6 +32,8 @@ from panel_trop.signatures import (
     explains,
     takes,
 )
+from panel_trop.results.result import Result
+from panel_trop.runtime.limits import DRAWN, limited
 
 Data: TypeAlias = Any  # a frame of any library, a Dataset, or a dict of columns
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import panel_trop as pt
 from benchmarks.limits import calls, saved
-from panel_trop import limits
 from panel_trop.data.formula.steps import stepwise
-from panel_trop.limits.formulas import check_terms
+from panel_trop.runtime import limits
+from panel_trop.runtime.formula_limits import check_terms
 from panel_trop.simulation.design import Design
 from panel_trop.storage import archive
 from tests.helpers import FORMULA, ROOT, generate

@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop import progress, signatures
 from panel_trop.data.formula.steps import expand
+from panel_trop.fitting import signatures
+from panel_trop.runtime import progress
 from tests.helpers import FIXED, FORMULA, generate, public
 
 BAR = " | unit + time"
@@ -199,7 +200,9 @@ def test_a_warning_is_given_once_and_stays_on_each_member():
     ],
 )
 def test_a_mistake_is_raised_before_any_fit(formula, options, error, words, monkeypatch):
-    monkeypatch.setattr("panel_trop.pipeline.run", lambda *_, **__: pytest.fail("It fitted."))
+    monkeypatch.setattr(
+        "panel_trop.fitting.pipeline.run", lambda *_, **__: pytest.fail("It fitted.")
+    )
     with pytest.raises(error, match=words):
         pt.fit_many(formula + BAR, STACKED, **({"split": "age"} | options))
 

@@ -21,9 +21,9 @@ from distributed import Client, LocalCluster
 from distributed.utils import get_mp_context
 
 import panel_trop as pt
-from panel_trop import parallel, progress
-from panel_trop.options import RunOptions
-from panel_trop.parallel import Workers
+from panel_trop.runtime import parallel, progress
+from panel_trop.runtime.options import RunOptions
+from panel_trop.runtime.parallel import Workers
 from panel_trop.solver import signals
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.jit import EntryPoint

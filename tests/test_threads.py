@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import panel_trop as pt
-from panel_trop.options import RunOptions
-from panel_trop.parallel import Workers
 from panel_trop.presentation.sections import Sections
+from panel_trop.runtime.options import RunOptions
+from panel_trop.runtime.parallel import Workers
 from tests.helpers import FORMULA, generate
 
 CLEAN = generate(seed=4)
@@ -61,8 +61,8 @@ def test_the_start_of_processes_is_no_part_of_a_forecast(start, each, told, monk
             yield task
 
     clock = SimpleNamespace(monotonic=lambda: now[0])
-    monkeypatch.setattr("panel_trop.progress.time", clock)
-    monkeypatch.setattr("panel_trop.parallel.time", clock)
+    monkeypatch.setattr("panel_trop.runtime.progress.time", clock)
+    monkeypatch.setattr("panel_trop.runtime.parallel.time", clock)
     monkeypatch.setattr(Workers, "_on_backend", elsewhere)
     with joblib.parallel_config("loky"), Workers(RunOptions(2, False), None) as workers:
         workers.stage("Draws", 92)

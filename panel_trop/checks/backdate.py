@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from panel_trop import pipeline
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.spells import before_adoption, with_cells
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import counted
-from panel_trop.fit import Fit
-from panel_trop.options import check_integer
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.fit import Fit
+from panel_trop.runtime.options import check_integer
 
 
 def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
@@ -26,7 +26,8 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
         f"Backdated by {counted(periods, 'period')}, with the truly treated cells masked. "
         "The effect should be zero."
     )
-    if lacking := int((idle & cells.targets.any(axis=1)).sum()):
+    lacking = int((idle & cells.targets.any(axis=1)).sum())
+    if lacking:
         note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
     earlier = -panel.event_time[:, 0] - anticipation - periods
     if panel.assigned_dose is not None:
@@ -39,7 +40,8 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
 
 def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
     """A weight such as spend may exist only under treatment. Each unit's mean then stands in."""
-    if (name := fit.choices.effect_weights) is None:
+    name = fit.choices.effect_weights
+    if name is None:
         return panel
     earlier = panel.sizes(name)[panel.cells.targets]
     if (earlier >= 0.0).all() and earlier.any():
@@ -56,8 +58,10 @@ def backdate(fit: Fit, periods: int) -> Fit:
     periods = check_integer("periods", periods, 1)
 
     def run() -> Fit:
-        panel, choices = _backdated(fit.panel, periods, fit.choices.anticipation), fit.choices
-        panel, estimator = _with_weights(fit, panel), fit.estimator.fixed()
+        panel = _backdated(fit.panel, periods, fit.choices.anticipation)
+        choices = fit.choices
+        panel = _with_weights(fit, panel)
+        estimator = fit.estimator.fixed()
         choices = replace(choices, anticipation=0, carryover=0)
         return pipeline.run(
             panel, pipeline.Request(estimator, choices, fit.variance.options, fit.run)

@@ -9,11 +9,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from panel_trop import pipeline
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import name_cells
 from panel_trop.data.tables.labels import position
-from panel_trop.data.tables.values import Floats, Mask, read_numbers
+from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.suspects import missing_codes
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.lineup import lineup_of
@@ -28,7 +28,8 @@ from panel_trop.exceptions import (
     listed,
     settle,
 )
-from panel_trop.fit import Fit
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.fit import Fit
 
 
 def is_amount(cost: object) -> bool:
@@ -67,7 +68,8 @@ def amounts(fit: Fit, cost: object, groups: pd.Index | None) -> Floats:
 
 def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
     """Return a column over the panel's cells. Its rows are combined as the outcome's were."""
-    panel, source = fit.panel, fit.panel.source
+    panel = fit.panel
+    source = fit.panel.source
     if not isinstance(name, str):
         raise PanelError(f"The cost must be the name of a column, or a number, not {name!r}.")
     rows = np.where(source.added, 0.0, read_numbers(name, source.column(name), source.where))
@@ -75,7 +77,8 @@ def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
         (np.isnan(rows), "missing at {}. Where nothing was spent, fill in 0."),
         (rows < 0.0, "negative at {}."),
     ):
-        if (flagged := source.flags(bad) & needed).any():
+        flagged = source.flags(bad) & needed
+        if flagged.any():
             place = name_cells(panel.units, panel.periods, flagged)
             raise PanelError(f"The cost {name!r} is {problem.format(place)}")
     emit(settle(missing_codes(source, name, rows, rows), panel.strict))

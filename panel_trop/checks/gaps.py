@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.changes import Change
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Change, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError
-from panel_trop.fit import Fit
+from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.left_out import left_out
 from panel_trop.inference.placebo import Placebo
-from panel_trop.parallel import Workers
+from panel_trop.runtime.parallel import Workers
 
-DRAWN, RANKED = 150, 30  # the latest one-step gaps, in a figure and in a placebo
+DRAWN = 150
+RANKED = 30  # the latest one-step gaps, in a figure and in a placebo
 _VANISHED = 1e-3  # of the gaps after treatment
 
 
-def event_times(sample: Sample) -> Rows:
+def event_times(sample: Sample) -> Positions:
     """Return each cell's periods since its unit's first treated cell."""
-    times: Rows = np.arange(sample.treated.shape[1]) - sample.treated.argmax(axis=1)[:, None]
+    times: Positions = np.arange(sample.treated.shape[1]) - sample.treated.argmax(axis=1)[:, None]
     return times
 
 
@@ -39,7 +39,8 @@ def _steps_back(sample: Sample, most: int) -> range:
 
 def _step_back(sample: Sample, back: int) -> Change | None:
     """Make the period that lies some steps before treatment the target, and hide all later ones."""
-    times, known = event_times(sample), np.cumsum(sample.untreated, axis=1) > 1
+    times = event_times(sample)
+    known = np.cumsum(sample.untreated, axis=1) > 1
     wanted = sample.targets.any(axis=1, keepdims=True) & (times == -back) & sample.untreated & known
     later = wanted.any(axis=1, keepdims=True) & (times > -back)
     return Change(wanted, later) if wanted.any() else None
@@ -47,7 +48,8 @@ def _step_back(sample: Sample, back: int) -> Change | None:
 
 def _one_step(sample: Sample, task: tuple[Estimator, int, bool]) -> tuple[Floats, Procedure | None]:
     """Predict that period from those before it. If asked, keep the procedure for a pass."""
-    estimator, change = task[0].flexible(), _step_back(sample, task[1])
+    estimator = task[0].flexible()
+    change = _step_back(sample, task[1])
     if change is None:
         return np.full(len(sample.outcome), np.nan), None
     estimate = estimator.fit(change.apply(sample))
@@ -56,15 +58,18 @@ def _one_step(sample: Sample, task: tuple[Estimator, int, bool]) -> tuple[Floats
 
 
 def _placed(sample: Sample, steps: list[Floats]) -> Floats:
-    gaps, times = np.full(sample.outcome.shape, np.nan), event_times(sample)
+    gaps = np.full(sample.outcome.shape, np.nan)
+    times = event_times(sample)
     for back, values in enumerate(steps, 1):
         gaps = np.where(times == -back, values[:, None], gaps)
     return gaps
 
 
 def _steps(fit: Fit, most: int) -> list[tuple[Floats, Procedure | None]]:
-    sample, done = fit.study.sample, fit.remember("one step", dict[int, Any])
-    wanted, ranked = _steps_back(sample, most), _steps_back(sample, RANKED)
+    sample = fit.study.sample
+    done = fit.remember("one step", dict[int, Any])
+    wanted = _steps_back(sample, most)
+    ranked = _steps_back(sample, RANKED)
     tasks = [(fit.estimator, back, back in ranked) for back in wanted if back not in done]
     if tasks:
         with fit.workers() as workers:
@@ -106,7 +111,8 @@ def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> F
     estimator, plan, index, one_step = task
     totals = np.zeros((2, 2 * study.sample.positions(None)[-1] + 1))
     for resample in plan.resamples(study, index):
-        if (sample := resample.apply(study.sample)).targets.any():
+        sample = resample.apply(study.sample)
+        if sample.targets.any():
             estimate = estimator.fit(sample, detailed=not one_step)
             before = sample.outcome - estimate.counterfactual
             if one_step:
@@ -115,7 +121,8 @@ def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> F
                 ]
                 before = _placed(sample, steps)
             scale = np.ones((len(before), 1))
-            own, theirs = estimator.sizes(study.sample), estimator.sizes(sample)
+            own = estimator.sizes(study.sample)
+            theirs = estimator.sizes(sample)
             scale[resample.positions, 0] = own[resample.treated] / theirs[resample.positions]
             totals += _by_event_time(sample, scale * before, scale * estimate.effects)
     return _mean(totals)
@@ -123,12 +130,12 @@ def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> F
 
 def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
     """Put the plan's paths together from one pass for the treatment, and one for each step back."""
-    study, sample = fit.study, fit.study.sample
-    units, sizes = sample.treated_units, fit.estimator.sizes(sample)
-    actors, gaps = (
-        plan.placebo_units(study),
-        np.full((plan.size, *sample.outcome[units].shape), np.nan),
-    )
+    study = fit.study
+    sample = fit.study.sample
+    units = sample.treated_units
+    sizes = fit.estimator.sizes(sample)
+    actors = plan.placebo_units(study)
+    gaps = np.full((plan.size, *sample.outcome[units].shape), np.nan)
     procedures = [fit.variance.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
     for procedure in procedures:
         wanted = procedure.sample(study).targets
@@ -153,7 +160,7 @@ class Paths:
     `mass` is the weight of the real cells behind each.
     """
 
-    times: Rows
+    times: Positions
     real: Floats
     placebos: Floats
     mass: Floats
@@ -162,7 +169,8 @@ class Paths:
 
 def placebo_paths(fit: Fit) -> Paths:
     """Return the placebo draws' gaps, before treatment too."""
-    if obstacle := Placebo.obstacle(fit.study, fit.variance.options):
+    obstacle = Placebo.obstacle(fit.study, fit.variance.options)
+    if obstacle:
         raise PanelError(obstacle)
 
     def run() -> Paths:
@@ -171,9 +179,11 @@ def placebo_paths(fit: Fit) -> Paths:
         size = sample.positions(None)[-1] + 1
         totals = _by_event_time(sample, sample.outcome - estimate.counterfactual, estimate.effects)
         sides = np.split(np.abs(np.nan_to_num(_mean(totals))), [size - 1])
-        if one_step := bool(fit.traits.one_step or sides[0].max() <= _VANISHED * sides[1].max()):
+        one_step = bool(fit.traits.one_step or sides[0].max() <= _VANISHED * sides[1].max())
+        if one_step:
             totals = _by_event_time(sample, one_step_gaps(fit, RANKED), estimate.effects)
-        plan, estimator = fit.variance.placebo, fit.variance.procedure.estimator
+        plan = fit.variance.placebo
+        estimator = fit.variance.procedure.estimator
         tasks = [(estimator, plan, index, one_step) for index in range(plan.size)]
         unclustered = fit.variance.options.cluster is None
         with fit.workers() as workers:
@@ -181,10 +191,12 @@ def placebo_paths(fit: Fit) -> Paths:
                 paths = _composed_paths(fit, plan, workers)
             else:
                 workers.stage("Placebo paths", len(tasks))
-                work, steps = len(tasks) * estimator.cost(sample)[1], [1.0] * len(tasks)
+                work = len(tasks) * estimator.cost(sample)[1]
+                steps = [1.0] * len(tasks)
                 paths = np.array(workers.map(_placebo_path, fit.study, tasks, steps, work))
         kept = totals[1] > 0.0
-        times, real = np.arange(1 - size, size)[kept], _mean(totals)[kept]
+        times = np.arange(1 - size, size)[kept]
+        real = _mean(totals)[kept]
         return Paths(times, real, paths[:, kept], totals[1, kept], one_step)
 
     return fit.remember("placebo paths", run)

@@ -1,4 +1,4 @@
-"""The periods before treatment, predicted out of sample, and two tests of their effects."""
+"""The periods before treatment and after it ends, predicted out of sample, and their tests."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from panel_trop.checks.record import Record
-from panel_trop.checks.refit import UNCERTIFIED, Refit
+from panel_trop.aliases import Floats, Mask
+from panel_trop.checks.refit import UNCERTIFIED, Record, Refit, refit
+from panel_trop.data.spells import periods_since
 from panel_trop.data.validation.screening import linked
-from panel_trop.estimators.changes import Change
 from panel_trop.estimators.comparisons import last_untreated
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Change, Sample
 from panel_trop.exceptions import (
     ConvergenceWarning,
     InferenceWarning,
@@ -23,12 +22,12 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     emit,
 )
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages
-from panel_trop.inference.draws import Procedure
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages, Procedure
+from panel_trop.inference.intervals import p_values
 from panel_trop.inference.splice import Splice
-from panel_trop.options import check_integer
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.parallel import Runner
 
 NO_LEADS = (
     "No lead can be predicted: a treated unit needs two untreated periods before its treatment, "
@@ -87,7 +86,8 @@ def hideable(sample: Sample, cells: Mask, keep_first: bool = True) -> Mask:
     if keep_first:
         hidden &= np.cumsum(sample.untreated, axis=1) > 1
     for rows in sample.by_stratum():
-        if (own := hidden[rows]).any():
+        own = hidden[rows]
+        if own.any():
             own &= (sample.untreated[rows] & ~own).any(axis=0)
             hidden[rows] = own & linked(sample.untreated[rows] & ~own)
     return hidden
@@ -214,9 +214,11 @@ def pretrend_test(fit: Fit, leads: int) -> PretrendTest:
 
 def _residual_spread(fit: Fit) -> float:
     """Return the standard deviation that two-way effects and the covariates leave."""
-    sample, units = fit.estimator.core(fit.study.sample)[1], np.nonzero(fit.study.sample.targets)[0]
+    sample = fit.estimator.core(fit.study.sample)[1]
+    units = np.nonzero(fit.study.sample.targets)[0]
     size = fit.estimator.sizes(fit.study.sample)[units] @ fit.study.shares
-    outcome, usable = first_stage(sample).adjusted, sample.untreated
+    outcome = first_stage(sample).adjusted
+    usable = sample.untreated
     residuals = (outcome - sample.additive(outcome))[usable]
     periods = sum(usable[rows].any(axis=0).sum() - 1 for rows in sample.by_stratum())
     used = len(usable) + periods + len(sample.covariates)
@@ -238,11 +240,51 @@ def equivalence_test(fit: Fit, leads: int, margin: float | None) -> EquivalenceT
     emit([*notices, *[InferenceWarning(_NO_ERRORS)] * (not usable.any())])
     if not usable.any():
         return EquivalenceTest(np.nan, float(margin), np.nan, 0)
-    sizes, errors, df = (
-        np.abs(found.estimates)[usable],
-        found.spread.errors[usable],
-        found.spread.df[usable],
-    )
+    sizes = np.abs(found.estimates)[usable]
+    errors = found.spread.errors[usable]
+    df = found.spread.df[usable]
     pvalue = special.stdtr(df, (sizes - margin) / np.maximum(errors, 1e-300)).max()
     smallest = (sizes + special.stdtrit(df, 0.95) * errors).max()
     return EquivalenceTest(float(pvalue), float(margin), float(smallest), int(usable.sum()))
+
+
+@dataclass(frozen=True, repr=False)
+class CarryoverTest(Record):
+    """The test that the periods after a spell have no effect on average.
+
+    Attributes
+    ----------
+    estimate, std_error : float
+        Their average effect, predicted out of sample.
+    stat, pvalue : float
+        Its t statistic, and the two-sided p-value.
+    n_cells : int
+    """
+
+    estimate: float
+    std_error: float
+    stat: float
+    pvalue: float
+    n_cells: int
+
+
+def carryover_test(fit: Fit, periods: int) -> CarryoverTest:
+    """See `Result.carryover_test`."""
+    last = check_integer("periods", periods, 1) + fit.choices.carryover
+    sample = fit.study.sample
+    if not fit.panel.reversals.any():
+        raise PanelError("A carryover test needs a treatment that switches off, and this stays on.")
+    hidden = hideable(sample, periods_since(fit.panel)[sample.rows] <= last)
+    notices: list[PanelTropWarning] = []
+    with fit.workers() as workers:
+        together = np.zeros(hidden.shape, np.intp)
+        found = refit(fit, Change(hidden), together, ("carryover", last), notices, workers)
+    if found is None:
+        raise PanelError("No period after a spell is observed, with other units to compare with.")
+    estimate = float(found.estimates[0])
+    error = float(found.spread.errors[0])
+    message = "The test is NaN, because the periods after a spell have no standard error."
+    emit([*notices, *[InferenceWarning(message)] * bool(np.isnan(error))])
+    (pvalue,) = p_values(found.estimates, found.spread.errors, found.spread.df)
+    stat = estimate / max(error, 1e-300)
+    return CarryoverTest(estimate, error, stat, float(pvalue), int(found.n_cells[0]))

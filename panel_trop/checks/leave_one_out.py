@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.checks.refit import averages_after
-from panel_trop.estimators.changes import Change
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.estimators.sample import Change
 from panel_trop.exceptions import PanelError, emit
-from panel_trop.fit import Fit
+from panel_trop.fitting.fit import Fit
 from panel_trop.inference.method import noun
 
 MOST = 50
@@ -23,19 +22,22 @@ def _influence(fit: Fit) -> Floats:
     A heavy donor with no error matters too, because its weight passes to others that have one.
     """
     estimator, sample = fit.estimator.core(fit.study.sample)
-    outcome, shares = first_stage(sample).adjusted, sample.cell_weights * sample.targets
+    outcome = first_stage(sample).adjusted
+    shares = sample.cell_weights * sample.targets
     residuals = np.where(sample.untreated, outcome - sample.additive(outcome), 0.0)
     pulls, masses = np.zeros((2, len(outcome)))
     for part in estimator.weights(sample):
         unit, period = part.targets_in(sample)
-        if not (own := shares[unit, period]).any():
+        own = shares[unit, period]
+        if not own.any():
             continue
         units, index = np.unique(unit, return_inverse=True)
         along = np.bincount(index, own) @ [part.time.on(sample.untreated[i]) for i in units]
         along = along if along.any() else own.sum() * sample.untreated[units].mean(axis=0)
         earlier = residuals @ along / along.sum()
         for t in np.unique(period):
-            across, errors = part.unit.on(sample.untreated[:, t]), residuals[:, t] - earlier
+            across = part.unit.on(sample.untreated[:, t])
+            errors = residuals[:, t] - earlier
             pulls += own[period == t].sum() * across * (errors - across @ errors)
             masses += own[period == t].sum() * np.abs(across)
     typical = np.median(np.abs(pulls[masses > 0.0] / masses[masses > 0.0]))
@@ -43,7 +45,7 @@ def _influence(fit: Fit) -> Floats:
     return influence
 
 
-def candidates(fit: Fit) -> Rows:
+def candidates(fit: Fit) -> Positions:
     """Return the clusters that have a control, and leave every treated unit another."""
     sample = fit.study.sample
     clusters = fit.study.clusters

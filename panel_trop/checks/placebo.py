@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.checks.gaps import placebo_paths
-from panel_trop.checks.record import Record
-from panel_trop.checks.refit import averages_after
-from panel_trop.estimators.changes import Change
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.checks.refit import Record, averages_after
+from panel_trop.estimators.sample import Change
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, counted, emit
-from panel_trop.fit import Fit
+from panel_trop.fitting.fit import Fit
 from panel_trop.inference.placebo import Placebo
 from panel_trop.inference.unknowable import NO_NOISE, rounding_error
-from panel_trop.options import check_choice
+from panel_trop.runtime.options import check_choice
 
 _SHORTEST_HISTORY = 3
 _MOST_STARTS = 200
@@ -77,10 +75,8 @@ def _ranked(
 
 def stand_ins(fit: Fit) -> pd.Index:
     """Name the unit that stood in for the treated one in each placebo draw, or the units."""
-    units, rows = (
-        fit.panel.units,
-        fit.study.sample.rows[fit.variance.placebo.placebo_units(fit.study)],
-    )
+    units = fit.panel.units
+    rows = fit.study.sample.rows[fit.variance.placebo.placebo_units(fit.study)]
     if rows.shape[1] == 1:
         return units[rows[:, 0]]
     return pd.Index(
@@ -88,7 +84,7 @@ def stand_ins(fit: Fit) -> pd.Index:
     )
 
 
-def _exchangeable(fit: Fit) -> Rows:
+def _exchangeable(fit: Fit) -> Positions:
     """Return the draws whose placebo units are from the treated units' strata, each set once.
 
     Only those could have been treated in their place. Small strata have few such sets, and a set
@@ -121,7 +117,8 @@ def _gap_ratios(fit: Fit) -> pd.DataFrame:
 
 
 def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
-    if obstacle := Placebo.obstacle(fit.study, fit.variance.options):
+    obstacle = Placebo.obstacle(fit.study, fit.variance.options)
+    if obstacle:
         raise PanelError(obstacle)
     with fit.workers() as workers:
         draws = fit.variance.draws("placebo", workers)
@@ -149,8 +146,10 @@ def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
 
 
 def _over_time(fit: Fit, alternative: str) -> PlaceboTest:
-    sample, steps = fit.study.sample, np.arange(len(fit.panel.periods))
-    units, first = sample.treated_units, fit.panel.adoption[sample.rows]
+    sample = fit.study.sample
+    steps = np.arange(len(fit.panel.periods))
+    units = sample.treated_units
+    first = fit.panel.adoption[sample.rows]
     last = np.where(sample.targets, steps, -1).max(axis=1)
     length = int((last - first)[units].max()) + 1
     nearest = length + fit.choices.anticipation

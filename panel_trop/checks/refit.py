@@ -1,22 +1,31 @@
-"""Refits a changed sample at the fit's λ, once or with draws that pair with the fit's own."""
+"""What the checks share: refits of a changed sample at the fit's λ, and how a test prints."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, cast
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.changes import Change
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Change, Sample
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages
-from panel_trop.inference.draws import Procedure
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages, Procedure
 from panel_trop.inference.intervals import StandardErrors
-from panel_trop.parallel import Runner
+from panel_trop.runtime.parallel import Runner
+
+
+class Record:
+    """A dataclass that shows its numbers to four digits, so that they fit on a line."""
+
+    def __repr__(self) -> str:
+        values = {f.name: getattr(self, f.name) for f in fields(cast(Any, self)) if f.repr}
+        shown = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
 
 UNCERTIFIED = "A solve behind this check was not certified."
 
@@ -25,16 +34,16 @@ UNCERTIFIED = "A solve behind this check was not certified."
 class Refit:
     """The mean effect in each group of a changed sample's targets."""
 
-    labels: Rows
+    labels: Positions
     estimates: Floats
-    n_cells: Rows
+    n_cells: Positions
     spread: StandardErrors
 
 
 def refit(
     fit: Fit,
     change: Change,
-    labels: Rows | None,
+    labels: Positions | None,
     key: Hashable,
     notices: list[PanelTropWarning],
     runner: Runner,
@@ -47,12 +56,14 @@ def refit(
     """
 
     def run() -> tuple[Refit | None, list[PanelTropWarning]]:
-        sample, chosen = change.apply(fit.study.sample), estimator or fit.estimator.flexible()
+        sample = change.apply(fit.study.sample)
+        chosen = estimator or fit.estimator.flexible()
         if not sample.targets.any():
             return None, []
         estimate = chosen.fit(sample, runner, detailed=True)
         effects = estimate.effects[sample.targets]
-        if not (found := ~np.isnan(effects)).any():
+        found = ~np.isnan(effects)
+        if not found.any():
             return None, []
         cells = np.zeros(len(effects), np.intp) if labels is None else labels[sample.targets]
         names, groups = np.unique(cells, return_inverse=True)
@@ -94,3 +105,21 @@ def averages_after(
         found = workers.map(_average, fit.study.sample, tasks, [1.0] * len(tasks), work)
     values, certified = np.array(found).T
     return values, [ConvergenceWarning(UNCERTIFIED)] * (not certified.all())
+
+
+def donor_weights(fit: Fit) -> tuple[Floats, Floats]:
+    """Return the mean, over the targets, of the weights on the sample's units and periods."""
+
+    def average() -> tuple[Floats, Floats]:
+        sample = fit.study.sample
+        across, along = (np.zeros(size) for size in sample.outcome.shape)
+        shares = sample.cell_weights / sample.cell_weights[sample.targets].sum()
+        for part in fit.estimator.weights(sample):
+            unit, period = part.targets_in(sample)
+            for t in np.unique(period):
+                across += shares[unit[period == t], t].sum() * part.unit.on(sample.untreated[:, t])
+            for i in np.unique(unit):
+                along += shares[i, period[unit == i]].sum() * part.time.on(sample.untreated[i])
+        return across, along
+
+    return fit.remember("donors", average)

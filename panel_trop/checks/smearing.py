@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.validation.screening import linked
-from panel_trop.estimators.distances import Floats, has_own_distance
-from panel_trop.estimators.sample import Mask, Rows, Sample
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import indicator
-from panel_trop.parallel import Runner
+from panel_trop.estimators.distances import has_own_distance
+from panel_trop.estimators.sample import Sample
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import indicator
+from panel_trop.runtime.parallel import Runner
 
 _FOLDS = 5
 _MOST_COHORTS = 40  # with these two, the work is at most that of the default 200 draws
@@ -36,7 +37,7 @@ class Smearing(NamedTuple):
     """
 
     factors: Floats
-    comparisons: Rows
+    comparisons: Positions
     influence: Any
 
 
@@ -51,7 +52,7 @@ def noise_factors(errors: Floats) -> Floats:
     return factors
 
 
-def _cohorts(sample: Sample) -> list[tuple[Rows, Mask]]:
+def _cohorts(sample: Sample) -> list[tuple[Positions, Mask]]:
     """Return the units that are treated in the same periods, and those periods; largest first."""
     units = sample.treated_units
     spells = np.logical_or.accumulate(sample.treated[units], axis=1) & ~sample.untreated[units]
@@ -60,11 +61,11 @@ def _cohorts(sample: Sample) -> list[tuple[Rows, Mask]]:
     return [(units[cohort.ravel() == k], patterns[k]) for k in largest]
 
 
-def _strata(sample: Sample) -> Rows:
+def _strata(sample: Sample) -> Positions:
     return np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
 
 
-def _folds(fit: Fit, rate: float, members: Rows, periods: Mask) -> Iterator[Rows]:
+def _folds(fit: Fit, rate: float, members: Positions, periods: Mask) -> Iterator[Positions]:
     """Deal the cohort's controls into folds, by whole clusters and in the order of their size."""
     sample = fit.study.sample
     strata = _strata(sample)
@@ -80,7 +81,7 @@ def _folds(fit: Fit, rate: float, members: Rows, periods: Mask) -> Iterator[Rows
         yield controls[ranks % (step * _FOLDS) == fold * step]
 
 
-def _as_cohort(sample: Sample, controls: Rows, members: Rows, periods: Mask) -> Sample:
+def _as_cohort(sample: Sample, controls: Positions, members: Positions, periods: Mask) -> Sample:
     """Give some controls the cohort's treated and untreated periods, and no others a target."""
     hidden = np.zeros_like(sample.targets)
     hidden[controls] = sample.untreated[controls] & periods

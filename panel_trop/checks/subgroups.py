@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop import pipeline
+from panel_trop.aliases import Mask, Positions
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.labels import combine
 from panel_trop.data.validation.screening import Cells
 from panel_trop.estimators.arms import ByArm
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelTropWarning
-from panel_trop.fit import Fit
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.fit import Fit
 
 FEWEST_CONTROLS = 3
 
@@ -32,14 +32,14 @@ class OwnControls:
     notices: tuple[PanelTropWarning, ...] = ()
 
 
-def _cell_codes(panel: PanelData, columns: Sequence[Hashable]) -> Rows:
+def _cell_codes(panel: PanelData, columns: Sequence[Hashable]) -> Positions:
     """Number the combinations of some columns over the cells; −1 where any is missing."""
     grids = [panel.categories(column)[0] for column in columns]
     codes = combine([grid.ravel() + 1 for grid in grids])[0].reshape(grids[0].shape)
     return np.where(np.min(grids, axis=0) < 0, -1, codes)
 
 
-def _unit_codes(panel: PanelData, columns: Sequence[Hashable]) -> Rows:
+def _unit_codes(panel: PanelData, columns: Sequence[Hashable]) -> Positions:
     """Number the combinations over the units; −1 where a column has no value, or several."""
     constant = np.ones(len(panel.units), bool)
     for column in columns:
@@ -91,7 +91,7 @@ def _without_arms(core: Estimator) -> Estimator:
     return core.inner if isinstance(core, ByArm) else core
 
 
-def _with_own_baseline(panel: PanelData, groups: Rows) -> PanelData:
+def _with_own_baseline(panel: PanelData, groups: Positions) -> PanelData:
     """Give each group its own slopes on the terms ``baseline()``, since those are its trends."""
     covariates = dict(panel.covariates)
     names = []

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.data.tables.values import Floats, Mask
+from panel_trop.aliases import Floats, Mask
 from panel_trop.exceptions import PanelError, listed
 
 _STEADY = 0.2  # switches a period, above which a binary covariate is no policy
@@ -28,7 +28,8 @@ class Arms:
 
 def arms_of(switches: Mapping[str, Floats], treated: Mask) -> Arms:
     """Return the arms of N × T switches. Cells under several form an arm of their own."""
-    if idle := [name for name, values in switches.items() if not (values == 1.0).any()]:
+    idle = [name for name, values in switches.items() if not (values == 1.0).any()]
+    if idle:
         raise PanelError(f"There is no treated cell in the arm {listed(idle)}: it is never 1.")
     on = np.array([values[treated] == 1.0 for values in switches.values()]).T
     kinds, index = np.unique(on, axis=0, return_inverse=True)
@@ -48,7 +49,8 @@ def second_treatments(covariates: Mapping[str, Floats]) -> list[str]:
     """Return a note on the covariates that switch on in some units, and stay on for a time."""
     suspects = []
     for name, values in covariates.items():
-        on, off = values == 1.0, values == 0.0
+        on = values == 1.0
+        off = values == 0.0
         if not on.any() or (~on & ~off & ~np.isnan(values)).any():
             continue
         reached = on.any(axis=1)

@@ -7,15 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Positions
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.tables.labels import Codes, combine
+from panel_trop.data.tables.labels import combine
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import PanelError, PanelTropWarning, listed, settle
 
 
 def unit_groups(
     panel: PanelData, name: Hashable, option: str
-) -> tuple[Codes, list[PanelTropWarning]]:
+) -> tuple[Positions, list[PanelTropWarning]]:
     """Return each unit's code in a column. `option` is for the error."""
     codes, labels = panel.categories(name)
     highest = codes.max(axis=1)
@@ -23,7 +24,8 @@ def unit_groups(
         (highest < 0, "is missing for"),
         (((codes >= 0) & (codes != highest[:, None])).any(axis=1), "varies within"),
     ):
-        if (bad := bad & panel.cells.untreated.any(axis=1)).any():
+        bad = bad & panel.cells.untreated.any(axis=1)
+        if bad.any():
             raise PanelError(
                 f"{option}={name!r} must group whole units, but it {problem} "
                 f"{listed(panel.units[bad])}."
@@ -44,7 +46,7 @@ def with_strata(panel: PanelData, names: Sequence[Hashable]) -> PanelData:
     return replace(panel, within=tuple(names), notices=(*panel.notices, *notices))
 
 
-def stratum_codes(panel: PanelData) -> Codes | None:
+def stratum_codes(panel: PanelData) -> Positions | None:
     """Return the stratum of each of the panel's units; None if there are no strata."""
     if not panel.within:
         return None

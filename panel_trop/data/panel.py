@@ -14,10 +14,10 @@ from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.roles import Roles, parse
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns, read_panel
-from panel_trop.data.tables.arrays import long_table
+from panel_trop.data.tables.frames import long_table
 from panel_trop.data.wide import from_wide
 from panel_trop.exceptions import FormulaError, PanelError, emit, listed
-from panel_trop.limits import MAX_CELLS, limited
+from panel_trop.runtime.limits import MAX_CELLS, limited
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,7 +164,8 @@ class Panel:
         if not isinstance(covariates, Mapping | None):
             raise PanelError('covariates must map names to N x T arrays, as in {"x1": X}.')
         extra = {str(name): array for name, array in (covariates or {}).items()}
-        if taken := sorted(extra.keys() & {"y", "treated", "unit", "time"}):
+        taken = sorted(extra.keys() & {"y", "treated", "unit", "time"})
+        if taken:
             raise FormulaError(f"A covariate cannot be named {listed(taken)}.")
         frame = long_table({"y": Y, "treated": W, **extra}, units, periods, max_cells)
         panel = read_columns(frame, list(extra), max_cells)
@@ -207,7 +208,8 @@ class Panel:
         >>> panel.describe()[["treated_cells", "missing_cells"]].to_dict()
         {'treated_cells': 12, 'missing_cells': 0}
         """
-        data, cells = self._data, self._data.cells
+        data = self._data
+        cells = self._data.cells
         exposed = (data.treatment == 1.0).any(axis=1)
         facts = {
             "units": len(data.units),
@@ -234,7 +236,8 @@ class Panel:
         >>> panel.plot_data().loc["California", 1988:1989].to_dict()
         {1988: 'untreated', 1989: 'treated'}
         """
-        data, cells = self._data, self._data.cells
+        data = self._data
+        cells = self._data.cells
         status = np.select([cells.treated, cells.untreated], ["treated", "untreated"], "missing")
         order = np.argsort(np.where(data.adoption < 0, np.inf, data.adoption), kind="stable")
         return pd.DataFrame(status[order], data.units[order], data.periods)
@@ -249,7 +252,7 @@ class Panel:
         >>> panel = pt.Panel.from_formula("packs ~ treated | state + year", data)
         >>> ax = panel.plot()
         """
-        from panel_trop.drawing import draw_status
+        from panel_trop.presentation.style import draw_status
 
         return draw_status(self.plot_data(), ax)
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.arms import Arms
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import Source
 from panel_trop.data.tables.labels import factorise
-from panel_trop.data.tables.values import Floats, Mask, read_numbers
+from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.screening import Cells
 from panel_trop.exceptions import PanelError, PanelTropWarning, settle
 

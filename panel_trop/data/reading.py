@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
 from panel_trop.data.arms import Arms, arms_of, second_treatments
 from panel_trop.data.formula.dose import MISPLACED, cell_doses
@@ -20,19 +21,19 @@ from panel_trop.data.formula.terms import Outcome, Terms, Variable
 from panel_trop.data.groups import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import Source, read_source
-from panel_trop.data.tables.values import Floats, Mask, NotBinaryError, read_numbers, read_treatment
+from panel_trop.data.tables.values import NotBinaryError, read_numbers, read_treatment
 from panel_trop.data.validation.likeness import similar_units
-from panel_trop.data.validation.redundant import redundant_term
 from panel_trop.data.validation.screening import screen
-from panel_trop.data.validation.suspects import missing_codes, suspects
+from panel_trop.data.validation.suspects import missing_codes, redundant_term, suspects
 from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
-from panel_trop.limits import COLUMNS, MAX_CELLS
-from panel_trop.options import check_integer
+from panel_trop.runtime.limits import COLUMNS, MAX_CELLS
+from panel_trop.runtime.options import check_integer
 
 
 def _is_absorbed(source: Source, values: Floats) -> bool:
     """Say whether a binary variable is constant within units, or within periods."""
-    on, off = source.flags(values == 1.0), source.flags(values == 0.0)
+    on = source.flags(values == 1.0)
+    off = source.flags(values == 0.0)
     return any(not (on.any(axis) & off.any(axis)).any() for axis in (0, 1))
 
 
@@ -108,7 +109,8 @@ def _assemble(
     covariates: tuple[Sequence[Variable], Mapping[str, Mask]],
     aggregation: Aggregation,
 ) -> PanelData:
-    source, names = terms.source, (outcome.variable.name, treatment.name if treatment else "")
+    source = terms.source
+    names = (outcome.variable.name, treatment.name if treatment else "")
     rows = Columns(
         outcome.variable.values,
         treatment.values if treatment else np.zeros(len(source.cells)),
@@ -200,7 +202,8 @@ def read_panel(
     parser: Callable[[str], Roles] = parse,
 ) -> PanelData:
     """Validate the data behind a formula. The notices are kept, and not yet issued."""
-    roles, aggregation = parser(formula), aggregation or Aggregation()
+    roles = parser(formula)
+    aggregation = aggregation or Aggregation()
     source = source_of(formula, roles, data, max_cells, aggregation)
     names = caller_names(roles.columns) if roles.has_expressions else {}
     terms = Terms(prepare(source, aggregation), names)
@@ -214,7 +217,8 @@ def read_panel(
     treatment = _treatment(terms, roles)
     covariates = _covariates(terms, roles.covariates, _untreated(outcome, treatment))
     panel = _assemble(terms, outcome, treatment, covariates, aggregation)
-    if clash := set(panel.arms.names if panel.arms else ()) & set(panel.covariates):
+    clash = set(panel.arms.names if panel.arms else ()) & set(panel.covariates)
+    if clash:
         raise FormulaError(f"{listed(clash)} names both an arm and a covariate.")
     return with_strata(panel, (*roles.within, *source.strata))
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.calendar.calendar import Calendar
 from panel_trop.data.calendar.time_columns import read_time
 from panel_trop.data.tables.frames import (
@@ -22,11 +23,11 @@ from panel_trop.data.tables.frames import (
     to_pandas,
     with_index,
 )
-from panel_trop.data.tables.labels import Codes, alike, factorise, parts_of, read_units
-from panel_trop.data.tables.values import Floats, Mask, distinct, is_missing
+from panel_trop.data.tables.labels import alike, factorise, parts_of, read_units
+from panel_trop.data.tables.values import distinct, is_missing
 from panel_trop.exceptions import PanelError, counted, listed
-from panel_trop.limits import check_cells
-from panel_trop.memory import Remembers
+from panel_trop.runtime.limits import check_cells
+from panel_trop.runtime.memory import Remembers
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,11 @@ class Source(Remembers):
     """
 
     frame: pd.DataFrame
-    rows: Codes
+    rows: Positions
     keys: Index
     units: pd.Index
     periods: Calendar
-    cells: Codes  # of each row, as unit × T + period
+    cells: Positions  # of each row, as unit × T + period
     repeated: bool = False
     weights: Floats | None = None
     whole: Source | None = None
@@ -93,7 +94,7 @@ class Source(Remembers):
             values = values.convert_dtypes()
         return values.reset_index(drop=True).reindex(np.r_[self.rows, origins])
 
-    def _origins(self, values: pd.Series) -> Codes:
+    def _origins(self, values: pd.Series) -> Positions:
         """Return a row of the frame that has each added row's value, or −1."""
         codes = distinct(values)[0]
         added = np.divmod(self.cells[self.added], self.shape[1])
@@ -139,9 +140,11 @@ class Source(Remembers):
         """Return the value that each cell's rows share, or refuse. NaN agrees with anything."""
         if not self.repeated:
             return self.spread(values)
-        known, grid = ~np.isnan(values), np.full(math.prod(self.shape), np.nan)
+        known = ~np.isnan(values)
+        grid = np.full(math.prod(self.shape), np.nan)
         grid[self.cells[known]] = values[known]
-        if (differs := known & (values != grid[self.cells])).any():
+        differs = known & (values != grid[self.cells])
+        if differs.any():
             raise PanelError(
                 f"{name!r} must have one value in each ({', '.join(self.index)}) cell, but its "
                 f"rows differ at {self.where(differs)}.{advice}"
@@ -166,7 +169,7 @@ def name_cells(units: pd.Index, periods: pd.Index, flagged: Mask) -> str:
     return shown + (f" and {len(i) - 5:,} more" if len(i) > 5 else "")
 
 
-def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]]) -> Codes:
+def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Positions, pd.Index]]) -> Positions:
     """Return the rows to use. A row may lack a label only if it is wholly empty."""
     lacking = np.any([codes < 0 for codes, _ in parts], axis=0)
     if not lacking.any():
@@ -177,7 +180,8 @@ def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]])
         if not str(frame.columns[k]).startswith("Unnamed: "):  # a saved row number
             filled |= ~is_missing(frame.iloc[unlabelled, k])
     for k, (codes, labels) in enumerate(parts):
-        bad, other = unlabelled[filled & (codes[unlabelled] < 0)], parts[0 if k else -1][1].name
+        bad = unlabelled[filled & (codes[unlabelled] < 0)]
+        other = parts[0 if k else -1][1].name
         if len(bad):
             raise PanelError(
                 f"{labels.name!r} is missing in {counted(len(bad), 'row')}, at positions "
@@ -188,11 +192,11 @@ def _labelled_rows(frame: pd.DataFrame, parts: Sequence[tuple[Codes, pd.Index]])
     return np.flatnonzero(~lacking)
 
 
-def _names(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Hashable, ...]:
+def _names(parts: Sequence[tuple[Positions, pd.Index]]) -> tuple[Hashable, ...]:
     return tuple(labels.name for _, labels in parts)
 
 
-def _groups_units(codes: Codes, unit: Codes) -> bool:
+def _groups_units(codes: Positions, unit: Positions) -> bool:
     """Say whether a column has several values, but only one in most units."""
     one_value = np.empty(unit.max() + 1, np.intp)
     one_value[unit] = codes
@@ -253,7 +257,8 @@ def read_source(
     frame = to_pandas(data, index, max_cells)
     if index is None:
         frame, index = with_index(frame)
-    parts, split = [factorise(column_of(frame, n)) for n in (*index[0], *index[1])], len(index[0])
+    parts = [factorise(column_of(frame, n)) for n in (*index[0], *index[1])]
+    split = len(index[0])
     rows = _labelled_rows(frame, parts)
     if not len(rows):
         raise PanelError("The data have no rows.")

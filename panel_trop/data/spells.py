@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Mask
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.tables.values import Mask
 from panel_trop.data.validation.screening import Cells, left_out, linked
 from panel_trop.exceptions import PanelError, counted
 
@@ -52,6 +52,7 @@ def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData
                 f"Masked for {name}: {counted(size, 'period')} {'after' if way > 0 else 'before'} "
                 f"each spell of treatment, {counted(int(near.sum()), 'cell')} in all."
             )
-            untreated, treated = panel.cells.untreated & ~near, panel.cells.treated
+            untreated = panel.cells.untreated & ~near
+            treated = panel.cells.treated
             panel = with_cells(panel, untreated, treated, f"{name}={size}", note)
     return panel

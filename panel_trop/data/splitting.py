@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Positions
 from panel_trop.data.source import Source
 from panel_trop.data.tables.frames import Index, column_of, to_pandas
-from panel_trop.data.tables.labels import Codes, factorise
+from panel_trop.data.tables.labels import factorise
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted, listed
-from panel_trop.limits import FITS
+from panel_trop.runtime.limits import FITS
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Split:
     """A table, and each row's position among the `labels` of the samples; −1 if it has none."""
 
     frame: pd.DataFrame
-    codes: Codes
+    codes: Positions
     labels: list[Hashable]
     notices: list[PanelTropWarning]
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from panel_trop.aliases import Floats
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.spells import with_cells
-from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import PanelError, counted
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Mask
 from panel_trop.data.calendar.adoption import first_treated, place_dates
 from panel_trop.data.calendar.spans import are_years
 from panel_trop.data.calendar.spellings import readings_of
@@ -18,10 +19,10 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import read_columns
 from panel_trop.data.source import read_source
 from panel_trop.data.tables.frames import misreading, to_pandas
-from panel_trop.data.tables.values import Mask, is_missing, parse_numbers
+from panel_trop.data.tables.values import is_missing, parse_numbers
 from panel_trop.exceptions import PanelError, label, listed, suggestion
-from panel_trop.limits import check_cells
-from panel_trop.options import check_choice, check_integer
+from panel_trop.runtime.limits import check_cells
+from panel_trop.runtime.options import check_choice, check_integer
 
 _FLAG = r"(?<=[\d:]) +(@C|[bcdefinprsuz]{1,3})\s*$"  # Eurostat's, as in "12.3 p"
 _NUMERIC = re.compile(r"\W*(?:[a-z]{1,2}\$|usd|eur|gbp|chf)? ?(\d|inf$)", re.IGNORECASE)
@@ -130,13 +131,15 @@ def from_wide(table: Any, treated: Any, axis: str | None, max_cells: int) -> Pan
     in_rows = _units_in_rows(table, treated, axis)
     table, notes = _without_text(table, set(treated))
     table = table if in_rows else table.T
-    units, periods = table.index.to_flat_index(), table.columns.to_flat_index()
+    units = table.index.to_flat_index()
+    periods = table.columns.to_flat_index()
     names = [labels.name for labels in (units, periods)]
     usable = all(isinstance(name, str) for name in names) and len({*names, "y", "treated"}) == 4
     unit, time = names if usable else ("unit", "time")
     check_cells(table.shape, (unit, time), table.size, check_integer("max_cells", max_cells, 1))
     for name, labels in ((unit, units), (time, periods)):
-        if (repeated := labels.duplicated() & labels.notna()).any():
+        repeated = labels.duplicated() & labels.notna()
+        if repeated.any():
             raise PanelError(
                 f"The table repeats labels in {name!r}: {listed(labels[repeated].unique())}. If it "
                 "holds several series, keep the rows of one."
@@ -147,7 +150,8 @@ def from_wide(table: Any, treated: Any, axis: str | None, max_cells: int) -> Pan
     dates = pd.Series([treated.get(item) for item in source.units.tolist()], dtype=object)
     placed = place_dates(source.periods, dates, "treated")
     first, notices = first_treated(placed, np.arange(len(dates)), source.units)
-    if (late := ~placed.never[placed.codes] & (first == source.shape[1])).any():
+    late = ~placed.never[placed.codes] & (first == source.shape[1])
+    if late.any():
         raise PanelError(
             f"{listed(source.units[late])} is treated from {listed(dates[late])}, after the last "
             f"period, {label(source.periods.labels[-1])}. Are the periods the table's labels?"

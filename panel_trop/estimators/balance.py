@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 
 _MOST_WORK = 3e6  # targets × units. Beyond it weights are many and small, and taken as equal
 
@@ -54,20 +54,23 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
     """
     usable = sample.untreated
     moves = np.array([x - sample.additive(x) for x in sample.covariates])
-    shifts, known = np.nan_to_num(moves), np.where(usable, moves, 0.0)
+    shifts = np.nan_to_num(moves)
+    known = np.where(usable, moves, 0.0)
     for part in () if _too_large(sample) else estimator.weights(sample):
         unit, period = part.targets_in(sample)
         for i in np.unique(unit):
-            mine, earlier = period[unit == i], known @ part.time.on(usable[i])
+            mine = period[unit == i]
+            earlier = known @ part.time.on(usable[i])
             for t in mine:
                 theirs = (known[:, :, t] - earlier) @ part.unit.on(usable[:, t])
                 shifts[:, i, t] = moves[:, i, t] - earlier[:, i] - theirs
     return np.nan_to_num(shifts[:, sample.targets])
 
 
-def plain_shifts(sample: Sample, casts: Rows) -> Iterator[Floats]:
+def plain_shifts(sample: Sample, casts: Positions) -> Iterator[Floats]:
     """Yield those moves under equal weights, with each row of `casts` as the treated units."""
-    usable, units = sample.untreated, sample.treated_units
+    usable = sample.untreated
+    units = sample.treated_units
     moves = np.nan_to_num([x - sample.additive(x) for x in sample.covariates])
     moves *= usable | sample.targets
     for cast in casts:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.covariates import clustered_covariance
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.exceptions import PanelError, PanelTropWarning
-from panel_trop.options import Lambdas, check_choice
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.options import Lambdas, check_choice
+from panel_trop.runtime.parallel import SERIAL, Runner
 
 
 @dataclass(frozen=True)
@@ -150,11 +150,11 @@ class LogProfile(Profile):
 class CellWeights:
     """The weights behind some target cells, given as (unit, period) rows."""
 
-    cells: Rows
+    cells: Positions
     unit: Profile
     time: Profile
 
-    def targets_in(self, sample: Sample) -> Rows:
+    def targets_in(self, sample: Sample) -> Positions:
         """Return the units, and then the periods, of those cells that are the sample's targets."""
         return self.cells[sample.targets[tuple(self.cells.T)]].T
 
@@ -180,8 +180,8 @@ class LeftOut:
         How many times larger the mean of the errors would be with each member's gaps in history.
     """
 
-    members: Rows
-    controls: Rows
+    members: Positions
+    controls: Positions
     errors: Floats
     residuals: Floats
     certified: bool = True
@@ -263,7 +263,7 @@ class Estimator(ABC):
         """Return other settings by name, with their scores; see `Result.sensitivity`."""
         raise PanelError(f"{self.traits.name} has no lambda to vary, and so no sensitivity().")
 
-    def left_out(self, sample: Sample, controls: Rows, folded: bool = True) -> list[LeftOut]:
+    def left_out(self, sample: Sample, controls: Positions, folded: bool = True) -> list[LeftOut]:
         """Return some units' errors for each cohort. Only one that `holds_errors` is asked.
 
         Unless `folded`, a unit has helped to choose its own weights. That is quicker, and serves
@@ -283,7 +283,7 @@ class Estimator(ABC):
         """Return what each unit's outcome is divided by before it is fitted."""
         return np.ones(len(sample.outcome))
 
-    def slope_covariance(self, sample: Sample, clusters: Rows) -> Floats:
+    def slope_covariance(self, sample: Sample, clusters: Positions) -> Floats:
         """Return the covariance of the covariates' coefficients."""
         return clustered_covariance(sample, clusters)
 

@@ -29,7 +29,8 @@ def covariate_harm(estimator: Estimator, sample: Sample) -> list[PanelTropWarnin
 
 def outsized(panel: PanelData, estimator: Estimator, sample: Sample) -> list[PanelTropWarning]:
     """Warn of treated units far larger or noisier than any control, whose errors no draw shows."""
-    units, controls = sample.treated_units, sample.controls
+    units = sample.treated_units
+    controls = sample.controls
     if estimator.traits.relative or len(controls) < _FEWEST_CONTROLS:
         return []
     values = np.ma.masked_array(sample.outcome, ~sample.untreated)
@@ -38,7 +39,8 @@ def outsized(panel: PanelData, estimator: Estimator, sample: Sample) -> list[Pan
     changes = np.ma.diff(values, axis=1)
     changes = changes - changes[controls].mean(axis=0)
     noise = np.abs(changes - changes.mean(axis=1, keepdims=True)).mean(axis=1).filled(0.0)
-    sizes, loudest = values.mean(axis=1).filled(0.0), noise[controls].max()
+    sizes = values.mean(axis=1).filled(0.0)
+    loudest = noise[controls].max()
     amounts = values.min() >= 0.0 and panel.scale.kind == "level"
     far = noise[units] > _FAR * loudest
     far |= (

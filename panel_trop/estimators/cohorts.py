@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Estimate, LeftOut, Profile, Traits
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.parted import Part, Parted
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 
 
 class ByCohort(Parted):
@@ -30,10 +30,10 @@ class ByCohort(Parted):
     def _coefficients(self, sample: Sample, parts: Sequence[Estimate], shares: Floats) -> Floats:
         return np.full(len(sample.covariates), np.nan)  # each cohort has its own
 
-    def _spread(self, weights: Profile, rows: Rows, size: int) -> Profile:
+    def _spread(self, weights: Profile, rows: Positions, size: int) -> Profile:
         return super()._spread(Profile(weights.shares()), rows, size)
 
-    def left_out(self, sample: Sample, controls: Rows, folded: bool = True) -> list[LeftOut]:
+    def left_out(self, sample: Sample, controls: Positions, folded: bool = True) -> list[LeftOut]:
         return [
             replace(found, members=rows[found.members], controls=rows[found.controls])
             for estimator, (_, rows, part) in self._parts(sample)

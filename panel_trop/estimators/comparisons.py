@@ -11,12 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.base import CellWeights, Estimate, LogProfile, Profile
-from panel_trop.estimators.baseline import fit_by_period, period_slopes
-from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
-from panel_trop.options import check_choice
+from panel_trop.estimators.covariates import first_stage, fit_by_period, period_slopes
+from panel_trop.estimators.sample import Sample
+from panel_trop.runtime.options import check_choice
 from panel_trop.solver.two_way import two_way_fit
 
 
@@ -24,16 +23,16 @@ from panel_trop.solver.two_way import two_way_fit
 class _Cohort:
     """Some `units` that share a `base` period, and the cells of the `donors` that they use."""
 
-    units: Rows
+    units: Positions
     base: int
-    donors: Rows
+    donors: Positions
     cells: Mask
 
 
-def last_untreated(sample: Sample) -> Rows:
+def last_untreated(sample: Sample) -> Positions:
     """Return each unit's last untreated period, or −1."""
     periods = np.arange(sample.untreated.shape[1])
-    last: Rows = np.where(sample.untreated, periods, -1).max(axis=1)
+    last: Positions = np.where(sample.untreated, periods, -1).max(axis=1)
     return last
 
 
@@ -130,7 +129,7 @@ class Comparison:
         """Yield equal weights on the periods and on the copies of the units that are compared."""
         n_units, n_periods = sample.outcome.shape
 
-        def on(donors: Rows) -> LogProfile:
+        def on(donors: Positions) -> LogProfile:
             logs = np.full(n_units, -np.inf)
             logs[donors] = np.log(sample.counts[donors])
             return LogProfile(logs)

@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from panel_trop.aliases import Mask
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.arms import ByArm
 from panel_trop.estimators.base import Estimator, Traits
-from panel_trop.estimators.baseline import undetermined
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.covariates import undetermined
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.strata import ByStratum
 from panel_trop.estimators.study import Study, to_panel
 from panel_trop.exceptions import (
@@ -52,9 +53,11 @@ def objection(
         )
     if not traits.constant_effect or not targets.any():
         return None
-    periods, inside = np.flatnonzero(targets.any(axis=0)), np.zeros_like(targets)
+    periods = np.flatnonzero(targets.any(axis=0))
+    inside = np.zeros_like(targets)
     inside[targets.any(axis=1), periods[0] : periods[-1] + 1] = True
-    if (holes := inside & untreated).any():
+    holes = inside & untreated
+    if holes.any():
         return (
             f"method={traits.variant!r} needs one block, in which all treated units are treated "
             f"in the same run of periods. Some of its cells are untreated: {cells(holes)}. "
@@ -103,14 +106,15 @@ def _check_pattern(panel: PanelData, traits: Traits) -> None:
     masks = panel.cells
     codes = panel.arms.codes if panel.arms else np.zeros(masks.targets.shape, np.intp)
     for code in np.unique(codes[masks.targets]) if panel.arms else [0]:
-        if reason := objection(
+        reason = objection(
             traits,
             masks.targets & (codes == code),
             masks.untreated,
             panel.reversals,
             lambda off: f"{listed(panel.units[off.any(axis=1)])} in {panel.treatment_name!r}",
             partial(name_cells, panel.units, panel.periods),
-        ):
+        )
+        if reason:
             raise PanelError(reason)
 
 
@@ -131,7 +135,8 @@ def _check_baseline(panel: PanelData, study: Study, traits: Traits) -> None:
 
 def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     """Return the study as the estimator can use it, or say why it cannot."""
-    traits, sample = estimator.traits, study.sample
+    traits = estimator.traits
+    sample = study.sample
     _check_pattern(panel, traits)
     place = f" in their own stratum of {listed(panel.within)}" if panel.within else ""
     targets, filled = estimator.reach(sample)

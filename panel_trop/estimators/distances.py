@@ -11,9 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from panel_trop.aliases import Floats
 from panel_trop.exceptions import PanelError
-
-Floats: TypeAlias = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats, Seasonal, UnitView, checked
-from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.options import Lambdas
+from panel_trop.estimators.distances import Seasonal, UnitView, checked
+from panel_trop.estimators.sample import Sample
+from panel_trop.runtime.options import Lambdas
 from panel_trop.solver.batch import Problems
 from panel_trop.solver.distances import path_distances
 
@@ -25,11 +26,11 @@ class Layout:
     With `held_out`, it has one untreated cell, which it masks.
     """
 
-    blocks: Sequence[Rows]
-    block: Rows
+    blocks: Sequence[Positions]
+    block: Positions
     centre: Floats
-    cells: Rows
-    bounds: Rows
+    cells: Positions
+    bounds: Positions
     merged: Floats
     held_out: bool = False
 
@@ -40,7 +41,8 @@ class Layout:
         """Return some consecutive problems."""
         if start == 0 and stop >= len(self):
             return self
-        bounds, chosen = self.bounds[start : stop + 1], slice(start, stop)
+        bounds = self.bounds[start : stop + 1]
+        chosen = slice(start, stop)
         used, block = np.unique(self.block[chosen], return_inverse=True)
         return Layout(
             [self.blocks[k] for k in used],
@@ -53,14 +55,14 @@ class Layout:
         )
 
 
-def held_out_layout(cells: Rows) -> Layout:
+def held_out_layout(cells: Positions) -> Layout:
     """Return the problems of equation 5: each untreated cell is hidden and predicted."""
     index = np.arange(len(cells) + 1)
     centre = cells[:, 1].astype(float)
     return Layout(list(cells[:, :1]), index[:-1], centre, cells, index, np.ones(len(cells)), True)
 
 
-def _positions(sample: Sample) -> Rows:
+def _positions(sample: Sample) -> Positions:
     """Return the periods' places in time. Only a season counts those that are absent."""
     own = sample.metric.time
     if isinstance(own, Seasonal):
@@ -68,7 +70,7 @@ def _positions(sample: Sample) -> Rows:
     return np.arange(sample.outcome.shape[1])
 
 
-def _distinct(values: Rows) -> tuple[Rows, Rows]:
+def _distinct(values: Positions) -> tuple[Positions, Positions]:
     """`np.unique` with the inverse, at a fraction of its overhead, which every draw pays."""
     keys = (
         np.array(sorted(set(values.tolist())), values.dtype)
@@ -78,7 +80,7 @@ def _distinct(values: Rows) -> tuple[Rows, Rows]:
     return keys, keys.searchsorted(values)
 
 
-def _spells(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
+def _spells(sample: Sample, unit: Positions, period: Positions) -> tuple[Positions, Positions]:
     """Return the first and last period of each cell's spell. Only an untreated cell ends one."""
     i, t = np.nonzero(sample.treated)
     n_periods = sample.treated.shape[1]
@@ -87,7 +89,9 @@ def _spells(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
     return t[np.searchsorted(key, own)], t[np.searchsorted(key, own, "right") - 1]
 
 
-def _nearest_targets(sample: Sample, unit: Rows, period: Rows) -> tuple[Rows, Rows]:
+def _nearest_targets(
+    sample: Sample, unit: Positions, period: Positions
+) -> tuple[Positions, Positions]:
     """Return the treated units' untreated cells, and the nearest of the targets that are given."""
     i, t = np.nonzero(sample.untreated & sample.targets.any(axis=1, keepdims=True))
     stride = 3 * sample.targets.shape[1]  # on one line, with the units too far apart to mix
@@ -106,7 +110,8 @@ def target_layout(
     tuning uses, is "pooled" with each unit in a block of its own.
     """
     unit, period = sample.targets.nonzero()
-    n_periods, places = sample.targets.shape[1], _positions(sample)
+    n_periods = sample.targets.shape[1]
+    places = _positions(sample)
     if method == "local":
         units, block = _distinct(unit)
         blocks = list(units[:, None])
@@ -115,7 +120,8 @@ def target_layout(
     else:
         first, last = _spells(sample, unit, period)
         if method == "joint":
-            first, last = np.full_like(first, first.min()), np.full_like(last, last.max())
+            first = np.full_like(first, first.min())
+            last = np.full_like(last, last.max())
         spell = first * n_periods + last
         if method == "paths":
             spell = spell * len(sample.outcome) + unit
@@ -124,7 +130,8 @@ def target_layout(
         twice_centre = places[first] + places[last] + 1
         share = 1.0 / np.bincount(block)[block]
     if lambdas is not None and lambdas.unit == 0.0:
-        blocks, block = blocks[:1], 0 * block
+        blocks = blocks[:1]
+        block = 0 * block
     if lambdas is not None and lambdas.time == 0.0:
         twice_centre = 0 * twice_centre
     by_unit = lambdas is not None and lambdas.nn == np.inf  # there is nothing to start from
@@ -135,10 +142,12 @@ def target_layout(
     block, twice_centre = (
         np.divmod(keys, centres) if by_unit else np.divmod(keys, len(blocks))[::-1]
     )
-    cells, merged = np.array([unit, period]).T, np.bincount(owner, share).astype(float)
+    cells = np.array([unit, period]).T
+    merged = np.bincount(owner, share).astype(float)
     if detailed:
         more, nearest = _nearest_targets(sample, unit, period)
-        cells, owner = np.concatenate([cells, more]), np.concatenate([owner, owner[nearest]])
+        cells = np.concatenate([cells, more])
+        owner = np.concatenate([owner, owner[nearest]])
     order = owner.argsort(kind="stable")
     bounds = owner[order].searchsorted(np.arange(len(keys) + 1))
     return Layout(blocks, block, twice_centre / 2.0, cells.take(order, 0), bounds, merged)
@@ -150,7 +159,7 @@ def _visible(sample: Sample) -> Floats:
     )
 
 
-def _mean_path(sample: Sample, units: Rows) -> Floats:
+def _mean_path(sample: Sample, units: Positions) -> Floats:
     weights = sample.counts[units, None] * sample.untreated[units]
     sums = (np.where(weights > 0.0, _visible(sample)[units], 0.0) * weights).sum(axis=0)
     mass = weights.sum(axis=0)
@@ -159,7 +168,8 @@ def _mean_path(sample: Sample, units: Rows) -> Floats:
 
 
 def _own_distances(sample: Sample, layout: Layout) -> Floats:
-    metric, rows = sample.metric, []
+    metric = sample.metric
+    rows = []
     assert metric.unit is not None and metric.labels is not None
     labels = metric.labels[sample.rows]
     columns = {name: values[sample.rows] for name, values in metric.columns.items()}
@@ -193,7 +203,8 @@ def unit_distances(sample: Sample, layout: Layout) -> Floats:
 
 def time_distances(sample: Sample, centres: Floats) -> Floats:
     """Return the distance of every period from each centre."""
-    positions, own = _positions(sample).astype(float), sample.metric.time
+    positions = _positions(sample).astype(float)
+    own = sample.metric.time
     if own is None:
         return np.abs(positions - centres[:, None])
     distinct, index = np.unique(centres, return_inverse=True)
@@ -204,10 +215,13 @@ def time_distances(sample: Sample, centres: Floats) -> Floats:
 def pose(sample: Sample, layout: Layout, lambdas: Lambdas | None = None) -> Problems:
     """Return the problems as the solver takes them. Without `lambdas`, those are left unset."""
     size = len(layout)
-    table, rates = np.empty((size, 6), np.int64), np.empty((size, 3))
-    table[:, 0], table[:, 1] = layout.block, np.arange(size)
+    table = np.empty((size, 6), np.int64)
+    rates = np.empty((size, 3))
+    table[:, 0] = layout.block
+    table[:, 1] = np.arange(size)
     table[:, 2:4] = layout.cells if layout.held_out else -1
-    table[:, 4], table[:, 5] = layout.bounds[:-1], layout.bounds[1:]
+    table[:, 4] = layout.bounds[:-1]
+    table[:, 5] = layout.bounds[1:]
     rates[:] = np.nan if lambdas is None else (lambdas.unit, lambdas.time, lambdas.nn)
     if lambdas is not None and lambdas.unit == 0.0:
         across = np.zeros((len(layout.blocks), len(sample.outcome)))

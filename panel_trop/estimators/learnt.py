@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panel_trop.estimators.adaptive import spans
+from panel_trop.aliases import Floats, Positions
+from panel_trop.estimators.adaptive import patterns as spans
 from panel_trop.estimators.adaptive.block import FEWEST, teachers
 from panel_trop.estimators.adaptive.estimator import Adaptive, standardised
 from panel_trop.estimators.adaptive.time_model import TINY, TimeModel, fit_time_model
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.covariates import first_stage, in_changes, sandwich, slopes_do_harm
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.prepared import Prepared
-from panel_trop.estimators.sample import Rows, Sample
-from panel_trop.options import NO_WEIGHTS
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.estimators.sample import Sample
+from panel_trop.runtime.options import NO_WEIGHTS
+from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.simplex import stacked_shares
 
 _ROUNDS = 2
@@ -38,7 +38,7 @@ class _Whitened(NamedTuple):
     models: tuple[TimeModel, ...]
     design: Floats
     residuals: Floats
-    units: Rows
+    units: Positions
 
 
 class Teaching(NamedTuple):
@@ -80,12 +80,15 @@ def _whitened(sample: Sample, models: tuple[TimeModel, ...] = ()) -> _Whitened:
     donors = np.flatnonzero((adoption == adoption.max()) & known.any(axis=1))
     if min(len(donors), known[:, window].any(axis=0).sum()) <= FEWEST:
         return start
-    bare, donors = replace(sample, covariates=sample.covariates[:0]), donors[teachers(len(donors))]
+    bare = replace(sample, covariates=sample.covariates[:0])
+    donors = donors[teachers(len(donors))]
     filled = (standardised(replace(bare, outcome=v)) for v in (sample.outcome, *sample.covariates))
     series, scales = zip(
         *((paths[:, window] * scale, scale) for paths, _, scale in filled), strict=True
     )
-    values, known, found = np.nan_to_num(series) / scales[0], known[:, window], []
+    values = np.nan_to_num(series) / scales[0]
+    known = known[:, window]
+    found = []
     seen = known[:, 1:] & (np.cumsum(known, axis=1) > 1)[:, 1:]
     for k in range(_ROUNDS):
         rest = (values[0] - np.tensordot(slopes, values[1:], 1))[donors]
@@ -99,13 +102,15 @@ def _whitened(sample: Sample, models: tuple[TimeModel, ...] = ()) -> _Whitened:
         misses = seen * (
             misses - np.ma.median(np.ma.masked_array(misses, ~seen), axis=0).filled(0.0)
         )
-        squares, n = (misses**2).sum(axis=1), seen.sum(axis=1)
+        squares = (misses**2).sum(axis=1)
+        n = seen.sum(axis=1)
         typical = np.median(squares[n > 0] / n[n > 0])
         precision = sample.counts * (n + _PRIOR) / (squares + _PRIOR * typical + TINY)
         weights = seen * precision[:, None]
         z -= (z * weights).sum(axis=1, keepdims=True) / np.maximum(weights.sum(axis=0), 1e-300)
         table = (z * np.sqrt(weights))[:, seen].T
-        design, norms = table[:, 1:] * stage.kept, np.linalg.norm(table[:, 1:], axis=0) + 1e-300
+        design = table[:, 1:] * stage.kept
+        norms = np.linalg.norm(table[:, 1:], axis=0) + 1e-300
         step = np.linalg.lstsq(design / norms, table[:, 0] - design @ slopes, rcond=1e-8)[0]
         slopes = slopes + step / norms
     return _Whitened(
@@ -120,14 +125,17 @@ def _candidates(sample: Sample, whitened: _Whitened) -> Floats:
 
 def _teach(sample: Sample) -> Teaching:
     """Stack the three kinds of slopes on the controls' left-out errors under adaptive weights."""
-    whitened, units = _whitened(sample), np.flatnonzero(sample.untreated.any(axis=1))
+    whitened = _whitened(sample)
+    units = np.flatnonzero(sample.untreated.any(axis=1))
     passes = [
         Adaptive().left_out(replace(sample, slopes=slopes), units[teachers(len(units))], False)
         for slopes in _candidates(sample, whitened)
     ]
-    rows, n = [], 1
+    rows = []
+    n = 1
     for same in zip(*passes, strict=True):
-        errors, k = np.array([found.errors for found in same]), len(same[0].members)
+        errors = np.array([found.errors for found in same])
+        k = len(same[0].members)
         surprises = np.hstack([found.residuals[k:] for found in same])
         cells = (~np.isnan(surprises)).sum(axis=1)
         noise = np.nansum(surprises**2, axis=1) / np.maximum(cells, 1)
@@ -184,7 +192,8 @@ class Learnt(Prepared):
             f"{s:.0%} {kind}" for s, kind in zip(teaching.shares, _KINDS, strict=True)
         )
         verdict = "There are too few controls to score them."
-        if not np.isnan(gain := teaching.gain):
+        gain = teaching.gain
+        if not np.isnan(gain):
             way = "lower" if gain <= 1.0 else "raise"
             verdict = f"They {way} the controls' error by {abs(1.0 - gain):.0%}."
         note = (
@@ -197,7 +206,7 @@ class Learnt(Prepared):
         teaching, learnt = estimate.learnt
         return Learnt(self.inner.in_draws(replace(estimate, learnt=learnt), hold), teaching)
 
-    def slope_covariance(self, sample: Sample, clusters: Rows) -> Floats:
+    def slope_covariance(self, sample: Sample, clusters: Positions) -> Floats:
         """The stack is shrunk on purpose, so its error is the best estimate's plus the gap."""
         _, whitened, prepared = self._taught(sample)
         assert prepared.slopes is not None

@@ -42,6 +42,7 @@ def follow(study: Study, own: Lineup, leader: Lineup) -> Study:
     places = {label: k for k, label in enumerate(leader.clusters)}
     clusters = np.array([places[label] for label in own.clusters], np.intp)[study.clusters]
     places = {label: k for k, label in enumerate(leader.units)}
-    ranks, turns = np.empty_like(clusters), study.in_turn(np.arange(len(clusters)))
+    ranks = np.empty_like(clusters)
+    turns = study.in_turn(np.arange(len(clusters)))
     ranks[turns] = [places.get(unit, len(places) + k) for k, unit in enumerate(own.units)]
     return replace(study, sample=replace(study.sample), clusters=clusters, ranks=ranks)

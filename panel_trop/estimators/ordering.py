@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.estimators.sample import Sample
 
 
 @functools.lru_cache(maxsize=8)
@@ -34,7 +34,9 @@ def _signature(values: Floats, cells: Mask) -> Floats:
     return signature
 
 
-def content_order(sample: Sample, extras: Iterable[Floats], clusters: Rows | None) -> Rows:
+def content_order(
+    sample: Sample, extras: Iterable[Floats], clusters: Positions | None
+) -> Positions:
     """Return the units in order.
 
     Treated outcomes only order units that are alike in everything that tuning sees.

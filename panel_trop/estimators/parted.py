@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import (
     CellWeights,
     Estimate,
@@ -18,18 +19,17 @@ from panel_trop.estimators.base import (
     Profile,
     Reach,
 )
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.wrapper import Wrapper
 from panel_trop.exceptions import PanelTropWarning
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.parallel import SERIAL, Runner
 
 
 class Part(NamedTuple):
     """Some `rows` of a sample, as a sample that has targets. Its `key` lasts through draws."""
 
     key: int
-    rows: Rows
+    rows: Positions
     sample: Sample
 
 
@@ -65,7 +65,9 @@ class Parted(Wrapper):
         return Reach(targets, filled)
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
-        (effects, fitted), found, sizes = np.full((2, *sample.outcome.shape), np.nan), {}, []
+        effects, fitted = np.full((2, *sample.outcome.shape), np.nan)
+        found = {}
+        sizes = []
         for estimator, (key, rows, part) in self._parts(sample):
             own = found[key] = estimator.fit(part, runner, detailed)
             effects[rows] = np.where(part.targets, own.effects, effects[rows])
@@ -74,9 +76,11 @@ class Parted(Wrapper):
             new = part.targets | (np.isnan(fitted[rows]) & part.targets.any(axis=1, keepdims=True))
             fitted[rows] = np.where(new, whole, fitted[rows])
             sizes.append(part.counts @ part.targets.sum(axis=1))
-        every, shares = list(found.values()), np.array(sizes) / (sum(sizes) or 1.0)
+        every = list(found.values())
+        shares = np.array(sizes) / (sum(sizes) or 1.0)
         slopes = self._coefficients(sample, every, shares)
-        gap, rank = max((own.gap for own in every), default=0.0), shares @ [e.rank for e in every]
+        gap = max((own.gap for own in every), default=0.0)
+        rank = shares @ [e.rank for e in every]
         notes = every[int(shares.argmax())].notes if every else ()
         return Estimate(effects, fitted, slopes, gap, float(rank), found, notes, _notices(every))
 
@@ -94,7 +98,7 @@ class Parted(Wrapper):
                     cells, self._spread(found.unit, rows, len(sample.rows)), found.time
                 )
 
-    def _spread(self, weights: Profile, rows: Rows, size: int) -> Profile:
+    def _spread(self, weights: Profile, rows: Positions, size: int) -> Profile:
         values = np.full(size, -np.inf if isinstance(weights, LogProfile) else 0.0)
         values[rows] = weights.values
         return replace(weights, values=values)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Reach
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.wrapper import Wrapper
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.parallel import SERIAL, Runner
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Prepared(Wrapper):
     def with_core(self, change: Callable[[Estimator], Estimator]) -> Estimator:
         return self._around(self.inner.with_core(change))
 
-    def slope_covariance(self, sample: Sample, clusters: Rows) -> Floats:
+    def slope_covariance(self, sample: Sample, clusters: Positions) -> Floats:
         return self.inner.slope_covariance(self.prepare(sample), clusters)
 
     def cost(self, sample: Sample) -> tuple[int, float]:

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.validation.screening import Cells, left_out, linked
 from panel_trop.estimators.base import Estimate, Estimator, Reach, Traits
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.prepared import Prepared
-from panel_trop.estimators.sample import Mask, Sample, plain_sample
+from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.exceptions import PanelError, UnidentifiedCellsWarning, counted, listed
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.parallel import SERIAL, Runner
 
 _SWEEPS = 500
 _CHANCE = 1e-3  # that an open unit has a run of zeros which is read as closed
@@ -22,10 +22,13 @@ _CHANCE = 1e-3  # that an open unit has a run of zeros which is read as closed
 
 def _period_factors(values: Floats, usable: Floats, counts: Floats) -> Floats:
     """Fit unit sizes times period factors, so that each unit's and each period's sum is met."""
-    factors, by_unit, by_period = np.ones(values.shape[1]), values.sum(axis=1), counts @ values
+    factors = np.ones(values.shape[1])
+    by_unit = values.sum(axis=1)
+    by_period = counts @ values
     for _ in range(_SWEEPS):
         sizes = by_unit / np.maximum(usable @ factors, 1e-300)
-        last, factors = factors, by_period / np.maximum((counts * sizes) @ usable, 1e-300)
+        last = factors
+        factors = by_period / np.maximum((counts * sizes) @ usable, 1e-300)
         if np.abs(factors - last).max() <= 1e-12 * factors.max():
             break
     return factors
@@ -105,13 +108,15 @@ def _without_closed(panel: PanelData) -> PanelData:
 
 def sized(panel: PanelData) -> PanelData:
     """Refuse an outcome that has no sizes. Set aside closed periods, and units with no size."""
-    cells, name = panel.cells, panel.outcome_name
+    cells = panel.cells
+    name = panel.outcome_name
     if panel.scale.is_log:
         raise PanelError(
             f"relative=True divides by a unit's size, and {name} is a logarithm, whose effects "
             "are in proportion already. Fit the quantity itself, or drop the option."
         )
-    if (negative := (cells.untreated | cells.treated) & (panel.outcome < 0.0)).any():
+    negative = (cells.untreated | cells.treated) & (panel.outcome < 0.0)
+    if negative.any():
         raise PanelError(
             f"relative=True needs an outcome that is never negative, but {name!r} is at "
             f"{name_cells(panel.units, panel.periods, negative)}."
@@ -125,7 +130,8 @@ def sized(panel: PanelData) -> PanelData:
     if not lacking.any():
         return _without_closed(panel)
     kept = ~lacking[:, None]
-    untreated, named = cells.untreated & kept, listed(panel.units[lacking])
+    untreated = cells.untreated & kept
+    named = listed(panel.units[lacking])
     left = Cells(untreated, cells.treated & kept, cells.targets & kept & linked(untreated))
     if not (left.targets if cells.targets.any() else untreated).any():
         raise PanelError(
@@ -136,7 +142,8 @@ def sized(panel: PanelData) -> PanelData:
         f"{counted(int(lacking.sum()), 'unit')} with no size, since {name!r} is zero before "
         f"treatment, set aside under relative=True: {named}."
     )
-    if lost := int(cells.targets.sum() - left.targets.sum()):
+    lost = int(cells.targets.sum() - left.targets.sum())
+    if lost:
         message += f" That leaves {counted(lost, 'treated cell')} out of the average."
     notices = (*panel.notices, UnidentifiedCellsWarning(message))
     return _without_closed(replace(panel, cells=left, notices=notices))
@@ -177,7 +184,8 @@ class Relative(Prepared):
         return self if unfitted else super().in_draws(estimate, hold)
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
-        divided, sizes = self.prepare(sample), self.sizes(sample)[:, None]
+        divided = self.prepare(sample)
+        sizes = self.sizes(sample)[:, None]
         if not divided.targets.any():
             none = np.full(sample.outcome.shape, np.nan)
             return Estimate(none, none, np.full(len(sample.covariates), np.nan))

@@ -1,4 +1,4 @@
-"""The arrays that an estimator sees: the panel itself, or one draw from it."""
+"""The arrays that an estimator sees: the panel itself, a draw from it, or a changed copy."""
 
 from __future__ import annotations
 
@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.data.calendar.grid import Grid
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.data.calendar.calendar import Grid
 from panel_trop.data.weighting import Weighting
-from panel_trop.estimators.distances import Floats, TimeDistance, UnitDistance
-from panel_trop.memory import Remembers
+from panel_trop.estimators.distances import TimeDistance, UnitDistance
+from panel_trop.runtime.memory import Remembers
 from panel_trop.solver.two_way import two_way_fit
-
-Mask = NDArray[np.bool_]
-Rows = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +64,13 @@ class Sample(Remembers):
     targets: Mask
     covariates: Floats
     counts: Floats
-    rows: Rows
+    rows: Positions
     metric: Metric = field(default_factory=Metric)
     weights: Floats | None = None
     grid: Grid | None = None
     slopes: Floats | None = None
-    strata: Rows | None = None
-    arms: Rows | None = None
+    strata: Positions | None = None
+    arms: Positions | None = None
     weighting: Weighting | None = None
     baseline: Floats | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
@@ -86,12 +84,12 @@ class Sample(Remembers):
         self._memory.clear()
 
     @property
-    def controls(self) -> Rows:
+    def controls(self) -> Positions:
         """The units that are never treated."""
         return np.flatnonzero(~self.treated.any(axis=1))
 
     @property
-    def treated_units(self) -> Rows:
+    def treated_units(self) -> Positions:
         """The units that have a target."""
         return np.nonzero(self.targets.any(axis=1))[0]
 
@@ -122,7 +120,7 @@ class Sample(Remembers):
         totals: Floats = np.where(self.targets, self.cell_weights, 0.0).sum(axis=1)
         return totals / np.maximum(self.targets.sum(axis=1), 1)
 
-    def by_stratum(self) -> list[Rows]:
+    def by_stratum(self) -> list[Positions]:
         """Return the units of each stratum. With no strata, all the units are one."""
         if self.strata is None:
             return [np.arange(len(self.outcome))]
@@ -147,17 +145,18 @@ class Sample(Remembers):
         """Return the values less their stratum's mean path, which no shock to a stratum moves."""
         if self.strata is None:
             return values
-        fitted, net = self.additive(values), values.astype(float)
+        fitted = self.additive(values)
+        net = values.astype(float)
         for rows in self.by_stratum():
             mass = self.counts[rows] @ ~np.isnan(fitted[rows])
             net[rows] -= self.counts[rows] @ np.nan_to_num(fitted[rows]) / np.maximum(mass, 1e-300)
         return net
 
-    def positions(self, season: float | None) -> Rows:
+    def positions(self, season: float | None) -> Positions:
         """Return each period's place as a season counts, which includes the absent periods."""
         return self.grid.positions(season) if self.grid else np.arange(self.outcome.shape[1])
 
-    def take(self, units: Rows, counts: Floats | None = None) -> Sample:
+    def take(self, units: Positions, counts: Floats | None = None) -> Sample:
         """Return the sample of some units."""
         return Sample(
             self.outcome.take(units, 0),
@@ -177,7 +176,7 @@ class Sample(Remembers):
             None if self.baseline is None else self.baseline[units],
         )
 
-    def without(self, units: Rows | int) -> Sample:
+    def without(self, units: Positions | int) -> Sample:
         """Return the sample as if the data lacked some units: any weights average one again."""
         rest = self.take(np.delete(np.arange(len(self.outcome)), units))
         if rest.weighting is None:
@@ -199,7 +198,7 @@ class Sample(Remembers):
         cut = Sample(outcome, untreated, treated, targets, covariates, *rest, *more, weighting)
         return replace(cut, baseline=self.baseline)
 
-    def placebo_factors(self, units: Rows, other: Sample, treated: Rows) -> Floats:
+    def placebo_factors(self, units: Positions, other: Sample, treated: Positions) -> Floats:
         """Return what turns the weights of `treated` in `other` into those of the placebo `units`.
 
         Under ``weights`` a placebo unit keeps its own, and divides it among those it stands for.
@@ -209,7 +208,7 @@ class Sample(Remembers):
         own = self.weighting.units[units] / np.bincount(units)[units]
         return own / other.weighting.units[treated]
 
-    def imitate(self, units: Rows, other: Sample, models: Rows) -> Sample:
+    def imitate(self, units: Positions, other: Sample, models: Positions) -> Sample:
         """Give control `units` the treated cells, gaps and weights of `models` in `other`.
 
         A unit may stand for several models that have the same cells.
@@ -219,11 +218,9 @@ class Sample(Remembers):
             weights = np.zeros(self.outcome.shape)
             factors = self.placebo_factors(units, other, models)
             np.add.at(weights, units, other.cell_weights[models] * factors[:, None])
-        untreated, treated, targets = (
-            self.untreated.copy(),
-            self.treated.copy(),
-            self.targets.copy(),
-        )
+        untreated = self.untreated.copy()
+        treated = self.treated.copy()
+        targets = self.targets.copy()
         free = untreated.take(units, 0)
         treated[units] = other.treated.take(models, 0) & free
         targets[units] = other.targets.take(models, 0) & free
@@ -238,7 +235,8 @@ class Sample(Remembers):
 
     def hiding(self, cells: Mask) -> Sample:
         """Treat some untreated cells too, and make them the only targets."""
-        treated, weights = self.treated | cells, self.weights
+        treated = self.treated | cells
+        weights = self.weights
         if weights is not None:
             weights = np.where(cells, self.unit_weights[:, None], weights)
         untreated = self.untreated & ~cells
@@ -252,6 +250,55 @@ def as_units(counts: Floats) -> Floats:
 
 def plain_sample(outcome: Floats, treated: Mask, grid: Grid | None = None) -> Sample:
     """Return the sample of an outcome with no covariates, NaN where it is missing."""
-    seen, n = ~np.isnan(outcome), len(outcome)
-    on, none = treated & seen, np.empty((0, *outcome.shape))
+    seen = ~np.isnan(outcome)
+    n = len(outcome)
+    on = treated & seen
+    none = np.empty((0, *outcome.shape))
     return Sample(outcome, seen & ~treated, on, on, none, np.ones(n), np.arange(n), grid=grid)
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """`targets` are untreated cells that become the only targets. `masked` cells do not count.
+
+    The units `without` are removed, so a change that names any cannot be drawn from. `weights` are
+    those of the new targets; by default each has its unit's mean weight. The targets that
+    `kept` flags stay beside the new ones.
+    """
+
+    targets: Mask | None = None
+    masked: Mask | None = None
+    without: Positions | None = None
+    weights: Floats | None = None
+    kept: Mask | None = None
+
+    def apply(self, sample: Sample) -> Sample:
+        """Return the changed sample."""
+        if self.targets is not None:
+            sample = sample.hiding(self.targets)
+        if self.kept is not None:
+            sample = replace(sample, targets=sample.targets | self.kept)
+        if self.weights is not None:
+            sample = replace(sample, weights=self.weights)
+        if self.masked is not None:
+            kept = ~self.masked
+            untreated = sample.untreated & kept
+            treated = sample.treated & kept
+            sample = replace(
+                sample, untreated=untreated, treated=treated, targets=sample.targets & kept
+            )
+        if self.without is not None:
+            sample = sample.without(self.without)
+        return sample
+
+
+def fill_gaps(outcome: Floats, additive: Floats, known: Mask, gaps: Mask) -> Floats:
+    """Return the outcome with `additive` plus the unit's interpolated residual in the `gaps`."""
+    outcome = outcome.copy()
+    for unit in np.flatnonzero(gaps.any(axis=1)):
+        seen = np.flatnonzero(known[unit])
+        wanted = np.flatnonzero(gaps[unit])
+        residual = (outcome[unit] - additive[unit])[seen]
+        nearby = np.interp(wanted, seen, residual) if len(seen) else np.nan
+        outcome[unit, wanted] = additive[unit, wanted] + nearby
+    return outcome

@@ -7,23 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.base import Estimate, Traits
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.parted import Part, Parted
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 
 
-def parts(sample: Sample) -> dict[int, tuple[Rows, Sample]]:
+def parts(sample: Sample) -> dict[int, tuple[Positions, Sample]]:
     """Return the units of each stratum, and their sample, by the stratum's code.
 
     The covariates' slopes are common to all strata, so each part's outcome is net of them.
     """
 
-    def split() -> dict[int, tuple[Rows, Sample]]:
+    def split() -> dict[int, tuple[Positions, Sample]]:
         codes = np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
-        outcome, none = first_stage(sample).adjusted, sample.covariates[:0]
+        outcome = first_stage(sample).adjusted
+        none = sample.covariates[:0]
         bare = replace(
             sample, outcome=outcome, covariates=none, slopes=None, strata=None, baseline=None
         )

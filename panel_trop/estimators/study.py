@@ -9,15 +9,15 @@ import joblib
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.groups import stratum_codes, unit_groups
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.weighting import Weighting
-from panel_trop.estimators.baseline import standardised
-from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats, Seasonal, TimeDistance, UnitDistance
+from panel_trop.estimators.covariates import first_stage, standardised
+from panel_trop.estimators.distances import Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import content_order
-from panel_trop.estimators.sample import Mask, Metric, Rows, Sample
+from panel_trop.estimators.sample import Metric, Sample
 from panel_trop.exceptions import (
     DroppedCovariateWarning,
     MissingDataWarning,
@@ -25,7 +25,7 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     listed,
 )
-from panel_trop.options import check_integer
+from panel_trop.runtime.options import check_integer
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,10 @@ class Study:
     """
 
     sample: Sample
-    clusters: Rows
+    clusters: Positions
     covariates: tuple[str, ...] = ()
     notices: tuple[PanelTropWarning, ...] = ()
-    ranks: Rows | None = None
+    ranks: Positions | None = None
     baseline: tuple[str, ...] = ()
 
     @classmethod
@@ -83,7 +83,7 @@ class Study:
         """Return the study in which each unit is a cluster."""
         return cls(sample, np.arange(len(sample.outcome)))
 
-    def in_turn(self, units: Rows) -> Rows:
+    def in_turn(self, units: Positions) -> Positions:
         """Return some units in the order in which draws take them."""
         return units if self.ranks is None else units[np.argsort(self.ranks[units])]
 
@@ -106,7 +106,8 @@ def to_panel(panel: PanelData, sample: Sample, values: Mask | Floats) -> np.ndar
 def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
     if name is None:
         return None
-    weights, targets = panel.sizes(name), panel.cells.targets
+    weights = panel.sizes(name)
+    targets = panel.cells.targets
     bad = targets & ~(weights >= 0.0)
     if bad.any():
         raise PanelError(
@@ -119,7 +120,8 @@ def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
 
 
 def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropWarning]]:
-    time, unit = choices.time_distance, choices.unit_distance
+    time = choices.time_distance
+    unit = choices.unit_distance
     if time is None and unit is None:
         return Metric(), []
     notices = []
@@ -193,7 +195,8 @@ def _drop_covariates(study: Study) -> Study:
 
 def build_study(panel: PanelData, choices: Choices) -> Study:
     """Keep the units that have an untreated cell, in an order that their content decides."""
-    cells, n_units = panel.cells, len(panel.units)
+    cells = panel.cells
+    n_units = len(panel.units)
     weights = _effect_weights(panel, choices.effect_weights)
     metric, notices = _metric(panel, choices)
     names = tuple(name for name in panel.covariates if name not in panel.baseline)
@@ -216,7 +219,8 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         arms=panel.arms.codes if panel.arms else None,
         weighting=weighting,
     )
-    if not (kept := cells.untreated.any(axis=1)).all():
+    kept = cells.untreated.any(axis=1)
+    if not kept.all():
         sample = sample.take(np.flatnonzero(kept))
     if panel.baseline:
         terms = [np.fmax.reduce(panel.covariates[name], axis=1) for name in panel.baseline]
@@ -225,13 +229,15 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     groups = None
     if choices.cluster is not None:
         groups, more = unit_groups(panel, choices.cluster, "cluster")
-        groups, notices = groups[sample.rows], notices + more
+        groups = groups[sample.rows]
+        notices = notices + more
     named = (choices.weights, choices.effect_weights)
     given = [panel.sizes(name) for name in named if name is not None]
     given += [panel.covariates[name] for name in panel.baseline]
     extras = (values[sample.rows] for values in (*given, *metric.columns.values()))
     order = content_order(sample, extras, groups)
-    sample, clusters = sample.take(order), np.arange(len(order))
+    sample = sample.take(order)
+    clusters = np.arange(len(order))
     if groups is not None:
         _, first, index = np.unique(groups[order], return_index=True, return_inverse=True)
         clusters = np.argsort(np.argsort(first))[index]

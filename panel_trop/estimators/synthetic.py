@@ -11,27 +11,71 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.departures import forecast_rule
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.filling import fill_gaps
-from panel_trop.estimators.sample import Mask, Rows, Sample, as_units
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.estimators.sample import Sample, as_units, fill_gaps
+from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.simplex import simplex_weights
 from panel_trop.solver.two_way import two_way_fit
+
+_RIDGES = 10.0 ** np.arange(2.0, -8.1, -0.5)  # of the largest squared singular value
+_FEWEST_UNITS = 4
+
+
+def forecast_rule(past: Floats, future: Floats, counts: Floats, level: Floats) -> Floats:
+    """Return the (earlier × later) matrix that forecasts departures. Its columns sum to one.
+
+    It is the time weights `level`, plus a ridge regression for what they leave. The ridge is
+    the largest whose leave-one-out error is within a standard error of the best, so the
+    regression adds little unless units clearly differ in trend or season.
+
+    Examples
+    --------
+    >>> trends = np.outer(np.arange(6.0), np.arange(4.0))
+    >>> rule = forecast_rule(trends[:, :3], trends[:, 3:], np.ones(6), np.full(3, 1 / 3))
+    >>> (np.array([5.0, 7.0, 9.0]) @ rule).round(4)
+    array([11.])
+    """
+    rule = np.tile(level[:, None], (1, future.shape[1]))
+    if counts.sum().round(9) < _FEWEST_UNITS:  # weights sum to a whole number only to rounding
+        return rule
+    root = np.sqrt(counts)[:, None]
+    shares = counts / counts.sum()
+    x, y = (values - (past @ level)[:, None] for values in (past, future))
+    x = (x - shares @ x) * root
+    y = (y - shares @ y) * root
+    left, values, right = np.linalg.svd(x, full_matrices=False)
+    if values[0] <= 1e-12 * np.abs(past).max():
+        return rule
+    explained = values**2 / (values**2 + _RIDGES[:, None] * values[0] ** 2)
+    scores = left.T @ y
+    left_out = 1.0 / np.maximum(counts, 1.0)  # of a unit: one copy, or all of a lighter unit
+    errors = []
+    for share in explained:
+        leverage = left_out * (shares + (left * left) @ share)
+        misses = (y - (left * share) @ scores) / (1.0 - leverage)[:, None]
+        errors.append((misses * misses).sum(axis=1) / counts)
+    means = np.array(errors) @ shares
+    spread = shares @ (errors[int(means.argmin())] - means.min()) ** 2
+    limit = means.min() + np.sqrt(spread / counts.sum())
+    ridge = _RIDGES[int(np.argmax(means <= limit))] * values[0] ** 2
+    slopes = right.T @ (scores * (values / (values**2 + ridge))[:, None])
+    result: Floats = rule + slopes - np.outer(level, slopes.sum(axis=0))
+    return result
 
 
 @dataclass(frozen=True)
 class _Cohort:
-    members: Rows
+    members: Positions
     before: Mask
     after: Mask
 
 
 def _cohorts(sample: Sample) -> Iterator[_Cohort]:
     """Yield the cohorts that have periods, before and after, in which a control is observed."""
-    units, compared = sample.treated_units, sample.untreated[sample.controls].any(axis=0)
+    units = sample.treated_units
+    compared = sample.untreated[sample.controls].any(axis=0)
     adoption = sample.treated[units].argmax(axis=1)
     for first in np.unique(adoption):
         members = units[adoption == first]
@@ -64,7 +108,7 @@ def _completed(sample: Sample) -> Floats:
 class _Balance:
     """One cohort's weights on all units and periods, and each member's share of its path."""
 
-    donors: Rows
+    donors: Positions
     unit: Floats
     time: Floats
     shares: Floats
@@ -84,7 +128,7 @@ def _masses(sample: Sample, cohort: _Cohort) -> tuple[Floats, Floats, float]:
     return counts * (weights * wanted).sum(axis=1), counts @ treated, float(cells)
 
 
-def _cast(sample: Sample, outcome: Floats, cohort: _Cohort) -> tuple[Rows, Mask]:
+def _cast(sample: Sample, outcome: Floats, cohort: _Cohort) -> tuple[Positions, Mask]:
     """Return the controls whose paths could be completed, and flags for such members."""
     used = cohort.before | cohort.after
     donors = sample.controls[np.isfinite(outcome[sample.controls][:, used]).all(axis=1)]
@@ -104,7 +148,8 @@ class Synthetic(Estimator):
         return Traits(self.name, stays_on=True, donors="never-treated", unit_effects=self.intercept)
 
     def reach(self, sample: Sample) -> Reach:
-        outcome, reached = _completed(sample), np.zeros_like(sample.targets)
+        outcome = _completed(sample)
+        reached = np.zeros_like(sample.targets)
         for cohort in _cohorts(sample):
             donors, known = _cast(sample, outcome, cohort)
             if len(donors) and (_masses(sample, cohort)[0] * known).any():
@@ -125,11 +170,15 @@ class Synthetic(Estimator):
         size, later, cells = _masses(sample, cohort)
         if not len(donors) or not (size := size * known).any():
             return None
-        counts, shares = sample.counts[donors], size / size.sum()
+        counts = sample.counts[donors]
+        shares = size / size.sum()
         past = outcome[donors][:, cohort.before]
         path = shares[known] @ outcome[cohort.members[known]][:, cohort.before]
-        unit, time = np.zeros(len(outcome)), np.zeros(outcome.shape[1])
-        n_before, ridge, gap = past.shape[1], 0.0, 0.0
+        unit = np.zeros(len(outcome))
+        time = np.zeros(outcome.shape[1])
+        n_before = past.shape[1]
+        ridge = 0.0
+        gap = 0.0
         if self.intercept:
             time[cohort.before] = 1.0 / n_before
         if self.time_weights:
@@ -139,15 +188,19 @@ class Synthetic(Estimator):
             table = (table - counts @ table / counts.sum()) * np.sqrt(counts)[:, None]
             time[cohort.before], gap = simplex_weights(table[:, :-1], table[:, -1])
         if self.intercept:
-            past, path = past - past.mean(axis=1, keepdims=True), path - path.mean()
+            past = past - past.mean(axis=1, keepdims=True)
+            path = path - path.mean()
         unit[donors], unit_gap = simplex_weights(past.T, path, ridge, counts)
         return _Balance(donors, unit, time, shares, max(gap, unit_gap))
 
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
-        stage, outcome = first_stage(sample), _completed(sample)
-        counterfactual, worst = np.full(outcome.shape, np.nan), 0.0
+        stage = first_stage(sample)
+        outcome = _completed(sample)
+        counterfactual = np.full(outcome.shape, np.nan)
+        worst = 0.0
         for cohort in _cohorts(sample):
-            if (balance := self._balance(sample, outcome, cohort)) is not None:
+            balance = self._balance(sample, outcome, cohort)
+            if balance is not None:
                 counterfactual[cohort.members] = _predict(sample, outcome, cohort, balance)
                 worst = max(worst, balance.gap)
         counterfactual += sample.outcome - stage.adjusted
@@ -158,7 +211,8 @@ class Synthetic(Estimator):
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
         outcome = _completed(sample)
         for cohort in _cohorts(sample):
-            if (balance := self._balance(sample, outcome, cohort)) is None:
+            balance = self._balance(sample, outcome, cohort)
+            if balance is None:
                 continue
             i, t = np.nonzero(sample.targets[cohort.members])
             cells = np.column_stack([cohort.members[i], t])
@@ -178,16 +232,19 @@ def _predict(sample: Sample, outcome: Floats, cohort: _Cohort, balance: _Balance
     The forecasts are linear, so they average to zero with the weights of the fitted path. Where
     every period is averaged with those weights, an intercept is all the forecast that is needed.
     """
-    used, time = cohort.before | cohort.after, balance.time[cohort.before]
+    used = cohort.before | cohort.after
+    time = balance.time[cohort.before]
     synthetic = np.where(used, balance.unit[balance.donors] @ outcome[balance.donors], np.nan)
-    past, counted = outcome[cohort.members][:, cohort.before], balance.shares > 0.0
+    past = outcome[cohort.members][:, cohort.before]
+    counted = balance.shares > 0.0
     path = balance.shares[counted] @ past[counted]
     paths = np.tile(synthetic + (path - synthetic[cohort.before]) @ time, (len(past), 1))
     if len(past) > 1:
         level = time if time.any() else np.full(len(time), 1.0 / len(time))
         paths += ((past - path) @ level)[:, None]
         if not (time.any() and _steady(sample, cohort, balance.shares)):
-            donors, counts = outcome[balance.donors], as_units(sample.counts[balance.donors])
+            donors = outcome[balance.donors]
+            counts = as_units(sample.counts[balance.donors])
             rule = forecast_rule(donors[:, cohort.before], donors[:, cohort.after], counts, level)
             paths[:, cohort.after] += (past - path) @ (rule - level[:, None])
     return paths

@@ -9,14 +9,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from panel_trop.aliases import Floats
 from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Reach, Traits
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
-from panel_trop.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
+from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.batch import (
     EXACT,
     PROBE,
@@ -27,11 +27,17 @@ from panel_trop.solver.batch import (
     blank,
     solve,
 )
-from panel_trop.solver.collapse import Masks, find_masks, solve_collapsed
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.two_way import two_way_fit
-from panel_trop.solver.windows import NetPanel, in_windows, steep
+from panel_trop.solver.windows import (
+    Masks,
+    NetPanel,
+    find_masks,
+    in_windows,
+    solve_collapsed,
+    steep,
+)
 
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
@@ -212,7 +218,8 @@ class Trop(Estimator):
             return self.comparison.fit(sample)
         if self._is_did:
             return _did(sample)
-        layout, size = self.layout(sample, detailed), self._part_size(sample)
+        layout = self.layout(sample, detailed)
+        size = self._part_size(sample)
         work = len(layout) * solve_work(sample, self.lambdas.nn)
         if detailed and work > _WORTH_HALVING:
             size = min(size, (len(layout) + 1) // 2)
@@ -222,7 +229,8 @@ class Trop(Estimator):
         parts = runner.map(_solve_part, sample, tasks, steps, work)
         solved = Solutions.joined(parts)
         slopes = solved.coefficients
-        stage, shares = first_stage(sample), layout.merged / layout.merged.sum()
+        stage = first_stage(sample)
+        shares = layout.merged / layout.merged.sum()
         counterfactual = blank(*sample.outcome.shape)
         counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = solved.fitted
         if stage.adjusted is not sample.outcome:
@@ -234,7 +242,8 @@ class Trop(Estimator):
         coefficients = stage.coefficients.copy()
         if self.simultaneous:  # the solver saw the first stage's residual
             coefficients[stage.kept] += shares @ slopes[:, : stage.kept.sum()]
-        gap, rank = float(solved.gap.max()), float(shares @ solved.rank)
+        gap = float(solved.gap.max())
+        rank = float(shares @ solved.rank)
         gap = gap if gap < np.inf else np.inf
         return Estimate(effects, counterfactual, coefficients, gap, rank, solved.factors)
 
@@ -242,7 +251,8 @@ class Trop(Estimator):
         if self.comparison is not None:
             yield from self.comparison.weights(sample)
             return
-        layout, size = self.layout(sample), self._part_size(sample)
+        layout = self.layout(sample)
+        size = self._part_size(sample)
         copies = np.log(sample.counts)
         for first in range(0, len(layout), size):
             part = layout.part(first, first + size)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from panel_trop.estimators.base import Estimator, Traits, Tuned
 from panel_trop.estimators.sample import Sample
-from panel_trop.options import Lambdas
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.options import Lambdas
+from panel_trop.runtime.parallel import SERIAL, Runner
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,22 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Traits
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import counted
-from panel_trop.inference.averages import overall
-from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
-from panel_trop.inference.groups import ENOUGH, Pools, pools, treatment_groups
+from panel_trop.inference.draws import Draws, Procedure, deviations, overall, relative_to
+from panel_trop.inference.groups import (
+    ENOUGH,
+    Pools,
+    SampleSizes,
+    pools,
+    sample_sizes,
+    treatment_groups,
+)
 from panel_trop.inference.intervals import widen
 from panel_trop.inference.method import Estimand, Refitting, Resample, noun
-from panel_trop.inference.sample_size import SampleSizes, sample_sizes
-from panel_trop.options import InferenceOptions
+from panel_trop.runtime.options import InferenceOptions
 
 
 def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
@@ -153,7 +157,7 @@ class KeyedBootstrap(Bootstrap):
         return _with_counts(study, weights[list(self.keys)])
 
 
-def _blocks(study: Study) -> Rows:
+def _blocks(study: Study) -> Positions:
     within = pools(study)
     block = np.arange(treatment_groups(study).total) if within is None else within.block
     return np.unique(block, return_inverse=True)[1]

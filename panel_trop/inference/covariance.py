@@ -6,19 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.covariates import effective_clusters, first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
-from panel_trop.inference.averages import Averages, by_arm
-from panel_trop.inference.draws import deviations
+from panel_trop.inference.draws import Averages, by_arm, deviations
 from panel_trop.inference.groups import treatment_groups
 from panel_trop.inference.intervals import StandardErrors, correlations, widen
 from panel_trop.inference.unknowable import FEWEST_CLUSTERS, NO_NOISE, rounding_error
 from panel_trop.inference.variance import VarianceEstimator
-from panel_trop.options import PLACEBOS
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import PLACEBOS
+from panel_trop.runtime.parallel import Runner
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows
-from panel_trop.inference.averages import Averages, indicator
-from panel_trop.inference.draws import Draws
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.inference.draws import Averages, Draws, indicator
 from panel_trop.inference.groups import treatment_groups
 from panel_trop.inference.method import Estimand
 
@@ -46,7 +44,9 @@ class _Loadings:
     share a shock as far as the statistic takes them in the same periods.
     """
 
-    def __init__(self, draws: Draws, averages: Averages, unit: Rows, period: Rows) -> None:
+    def __init__(
+        self, draws: Draws, averages: Averages, unit: Positions, period: Positions
+    ) -> None:
         cells = sparse.coo_array(averages.loadings(np.arange(len(unit))))
         self._n_statistics = cells.shape[0]
         self._statistic = cells.row.astype(np.int64)
@@ -58,7 +58,7 @@ class _Loadings:
         squares = np.maximum(np.bincount(pair, cells.data**2), 1e-300)
         self._values = cells.data * np.sqrt(variances / squares)[pair]
 
-    def drawn(self, groups: Rows) -> tuple[Rows, Floats, Floats]:
+    def drawn(self, groups: Positions) -> tuple[Positions, Floats, Floats]:
         """Return each coefficient's pair of a statistic and a group of units, and its mean square
         over the draws; and the sum of those for each statistic."""
         n = groups.max() + 1
@@ -70,7 +70,7 @@ class _Loadings:
             squares += (parts @ effects) ** 2 / len(self._effects)
         return pair, squares, indicator(keys // n, self._n_statistics) @ squares
 
-    def variance(self, columns: Iterable[Floats], groups: Rows) -> Floats:
+    def variance(self, columns: Iterable[Floats], groups: Positions) -> Floats:
         """Return the variances, if errors within `groups` of units go together as `columns` do."""
         n = (groups.max() + 1) * (self._period.max(initial=0) + 1)
         slots = self._statistic * n + self._period * (groups.max() + 1) + groups[self._unit]
@@ -83,7 +83,9 @@ class _Loadings:
         return variances
 
 
-def _effective_donors(strata: Rows, clusters: Rows, counts: Floats, donors: Mask) -> Floats:
+def _effective_donors(
+    strata: Positions, clusters: Positions, counts: Floats, donors: Mask
+) -> Floats:
     """Return Kish's number of each stratum's donor clusters, each at its units' mean weight."""
     pairs, pair = np.unique(np.c_[strata, clusters][donors], axis=0, return_inverse=True)
     weights = np.bincount(pair.ravel(), counts[donors]) / np.bincount(pair.ravel())
@@ -114,7 +116,7 @@ def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     everyone = np.zeros_like(clusters)
     independent = loadings.drawn(clusters)[2]
 
-    def between_clusters(columns: Floats, sharing: Rows) -> Floats:
+    def between_clusters(columns: Floats, sharing: Positions) -> Floats:
         within = loadings.variance(columns.T, clusters)
         return loadings.variance(columns.T, sharing) - within
 

@@ -1,4 +1,4 @@
-"""Intervals, p-values and simultaneous bands, all from one t distribution, so they agree."""
+"""Intervals, p-values, simultaneous bands and adjustments for many tests."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.exceptions import PanelError
-from panel_trop.options import PLACEBOS, check_choice, check_level
+from panel_trop.runtime.options import PLACEBOS, check_choice, check_level
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 COLUMNS = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
@@ -153,3 +152,63 @@ def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
         for name in ("errors", "df", "kinds")
     )
     return StandardErrors(errors, df, kinds, np.hstack(padded))
+
+
+def fieller(pair: Floats, errors: Floats, link: float, critical: float) -> Floats:
+    """Return ``pair[0] / pair[1]``, its standard error, and the ends of its interval.
+
+    The interval holds each r for which ``pair[0] − r pair[1]`` is within `critical` standard
+    errors of zero. `link` is the correlation of the two. If the denominator may be zero, no finite
+    interval does: the ends are then infinite, and the standard error, which would suggest
+    otherwise, is NaN.
+    """
+    top, bottom = pair
+    above, below = errors
+    ratio = top / bottom if bottom else np.nan
+    if np.isnan(above + below + critical + top):
+        return np.array([ratio, np.nan, np.nan, np.nan])
+    if abs(bottom) <= critical * below or not bottom:
+        return np.array([ratio, np.nan, -np.inf, np.inf])
+    above = above / bottom
+    below = below / bottom
+    variance = max(above**2 - 2.0 * ratio * link * above * below + (ratio * below) ** 2, 0.0)
+    room = 1.0 - (critical * below) ** 2
+    pull = critical**2 * below * (ratio * below - link * above)
+    half = np.sqrt(pull**2 + room * critical**2 * variance)
+    ends = ratio + (pull + np.array([-half, half])) / room
+    return np.array([ratio, np.sqrt(variance), *ends])
+
+
+_STEPDOWN_DRAWS = 40_000
+
+
+def stepdown(pvalues: Floats, families: Sequence[tuple[Positions, Floats]] = ()) -> Floats:
+    """Return Romano and Wolf's (2005) adjusted p-values, which with no `families` are Holm's.
+
+    A family lists some tests with their correlations. Its largest statistic is simulated from
+    those, since a few hundred draws cannot show a tail, and each test keeps its own t
+    distribution. The chances of different families are added, which holds however they depend on
+    each other. NaN stays NaN, and counts as no test.
+    """
+    order = np.argsort(pvalues, kind="stable")[: int((~np.isnan(pvalues)).sum())]
+    ranked = pvalues[order]
+    rng = np.random.default_rng(0)
+    chances = ranked * np.arange(len(order), 0, -1)
+    for members, links in families:
+        values, vectors = np.linalg.eigh(links)
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        normal = np.abs(rng.standard_normal((_STEPDOWN_DRAWS, len(root))) @ root)
+        normal /= np.linalg.norm(root, axis=0)
+        largest = np.zeros(_STEPDOWN_DRAWS)
+        left = 0
+        column = {m: k for k, m in enumerate(members)}
+        for step in reversed(range(len(order))):
+            if order[step] in column:
+                largest = np.maximum(largest, normal[:, column[order[step]]])
+                left = left + 1
+            p = ranked[step]
+            seen = ((largest >= -special.ndtri(p / 2.0)).sum() + 1) / _STEPDOWN_DRAWS
+            chances[step] += np.clip(seen, p * min(left, 1), p * left) - p * left
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(chances), 1.0)
+    return adjusted

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.balance import residual_paths
 from panel_trop.estimators.base import Estimator, LeftOut, Traits
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Procedure, refit
 from panel_trop.inference.groups import treatment_groups, units_of
 from panel_trop.inference.noise import history
-from panel_trop.parallel import Runner
+from panel_trop.runtime.parallel import Runner
 
 FEWEST_FITS = 20  # for a cohort, however many cohorts share the budget
 _FITS_A_REP = 3  # that budget
@@ -29,13 +29,13 @@ class _Cohort:
     `targets` flags their treated periods, and `usable` those in which they can be compared.
     """
 
-    units: Rows
+    units: Positions
     start: int
     targets: Mask
     usable: Mask
 
 
-def _cohorts(sample: Sample, strata: Rows) -> Iterator[_Cohort]:
+def _cohorts(sample: Sample, strata: Positions) -> Iterator[_Cohort]:
     units = sample.treated_units
     untreated = sample.untreated[units]
     before = history(sample)[units]
@@ -52,7 +52,7 @@ def _cohorts(sample: Sample, strata: Rows) -> Iterator[_Cohort]:
         yield _Cohort(own, int(starts[first]), sample.targets[own].any(axis=0), usable[first])
 
 
-def _treat_only(sample: Sample, cohort: _Cohort, units: Rows) -> tuple[Sample, Rows]:
+def _treat_only(sample: Sample, cohort: _Cohort, units: Positions) -> tuple[Sample, Positions]:
     """Return the sample in which `units` take the cohort's place, and their rows in it."""
     kept = np.ones(len(sample.outcome), bool)
     kept[cohort.units] = False
@@ -71,7 +71,7 @@ def _treat_only(sample: Sample, cohort: _Cohort, units: Rows) -> tuple[Sample, R
 
 
 _Outcome = tuple[Floats, Floats, Floats, bool]
-_Job = tuple[_Cohort, Rows]
+_Job = tuple[_Cohort, Positions]
 
 
 def _one_fit(sample: Sample, estimator: Estimator, retune: bool, job: _Job) -> _Outcome:
@@ -95,7 +95,7 @@ def _some_fits(study: Study, task: tuple[Procedure, list[_Job]]) -> list[_Outcom
     return [_one_fit(sample, estimator, procedure.retune, job) for job in jobs]
 
 
-def _treated_jobs(study: Study, cohort: _Cohort, traits: Traits) -> list[Rows]:
+def _treated_jobs(study: Study, cohort: _Cohort, traits: Traits) -> list[Positions]:
     """Return the whole cohort; and if it is fitted as a whole, its clusters as placebos are."""
     clusters = np.unique(study.clusters[cohort.units])
     if traits.apart or len(clusters) == 1:
@@ -104,7 +104,9 @@ def _treated_jobs(study: Study, cohort: _Cohort, traits: Traits) -> list[Rows]:
     return [cohort.units, *(np.intersect1d(cohort.units, units_of(study, p)) for p in parts)]
 
 
-def _gather(cohort: _Cohort, groups: list[Rows], outcomes: list[_Outcome], n_units: int) -> LeftOut:
+def _gather(
+    cohort: _Cohort, groups: list[Positions], outcomes: list[_Outcome], n_units: int
+) -> LeftOut:
     """Put a cohort's fits together. A later fit of a treated unit replaces that of the cohort."""
     errors, contrasts = np.full((2, n_units, len(cohort.targets)), np.nan)
     residuals = np.full((n_units, cohort.start), np.nan)
@@ -123,7 +125,7 @@ def _gather(cohort: _Cohort, groups: list[Rows], outcomes: list[_Outcome], n_uni
 
 
 def _by_refitting(
-    study: Study, procedure: Procedure, clusters: Rows, reps: int | None, runner: Runner
+    study: Study, procedure: Procedure, clusters: Positions, reps: int | None, runner: Runner
 ) -> list[LeftOut]:
     estimator, sample = procedure.estimator.core(procedure.sample(study))
     strata = treatment_groups(study).placebo_strata[study.clusters]
@@ -158,7 +160,7 @@ def in_one_fit(study: Study, traits: Traits, afresh: bool) -> bool:
 
 
 def left_out(
-    study: Study, procedure: Procedure, clusters: Rows, runner: Runner, reps: int | None = None
+    study: Study, procedure: Procedure, clusters: Positions, runner: Runner, reps: int | None = None
 ) -> list[LeftOut]:
     """Return the errors of some clusters' units for each cohort, on the scale of the fit.
 

@@ -9,15 +9,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Traits
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
-from panel_trop.inference.averages import Averages
-from panel_trop.inference.draws import Draws, Procedure, refit
-from panel_trop.inference.sample_size import SampleSizes
-from panel_trop.options import InferenceOptions
-from panel_trop.parallel import Runner
+from panel_trop.inference.draws import Averages, Draws, Procedure, refit
+from panel_trop.inference.groups import SampleSizes
+from panel_trop.runtime.options import InferenceOptions
+from panel_trop.runtime.parallel import Runner
 
 _TASK_WORK = 2e6
 _PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain nothing from threads
@@ -73,10 +72,10 @@ class Resample:
     themselves, or in a `placebo` the controls that get their treatment.
     """
 
-    units: Rows
+    units: Positions
     counts: Floats
-    positions: Rows
-    treated: Rows
+    positions: Positions
+    treated: Positions
     placebo: bool = False
 
     def apply(self, sample: Sample) -> Sample:

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Sample
 
 _SHORTEST_MEMORY = 8  # periods over which the weight of a residual falls by a factor of e
 _LONGEST_SEASON = 53  # periods
@@ -24,7 +24,7 @@ def recency(n_periods: int, horizon: int) -> Floats:
     return weights
 
 
-def _variances(values: Floats, horizon: int, controls: Rows) -> Floats:
+def _variances(values: Floats, horizon: int, controls: Positions) -> Floats:
     """Return the square of each row's recent mean absolute value, over the controls' median."""
     weights = ~np.isnan(values) * recency(values.shape[1], horizon)
     mass = weights.sum(axis=1)
@@ -63,7 +63,7 @@ def _moving_means(values: Floats, length: int) -> Floats:
     return means
 
 
-def forecast_errors(residuals: Floats, horizon: int, controls: Rows) -> list[Floats]:
+def forecast_errors(residuals: Floats, horizon: int, controls: Positions) -> list[Floats]:
     """Return the residuals' changes, which show passing noise, and their levels, which show drift.
 
     A change is from the last period that was observed. A season mostly cancels in an effect. So
@@ -81,7 +81,7 @@ def forecast_errors(residuals: Floats, horizon: int, controls: Rows) -> list[Flo
     return [changes, np.where(alone, np.nan, residuals)]
 
 
-def noise(errors: list[Floats], horizon: int, controls: Rows) -> Floats:
+def noise(errors: list[Floats], horizon: int, controls: Positions) -> Floats:
     """Return each row's noise, where that of the median one of the `controls` is about one.
 
     For each table of forecast errors, let v be the square of a row's recent mean absolute error,
@@ -95,7 +95,7 @@ def noise(errors: list[Floats], horizon: int, controls: Rows) -> Floats:
     return np.sqrt(variances / len(errors))
 
 
-def residual_noise(residuals: Floats, horizon: int, controls: Rows) -> Floats:
+def residual_noise(residuals: Floats, horizon: int, controls: Positions) -> Floats:
     """Return the `noise` of residuals that no time model has forecast."""
     return noise(forecast_errors(residuals, horizon, controls), horizon, controls)
 
@@ -125,7 +125,7 @@ def first_start(sample: Sample) -> tuple[int, int]:
     return int(start), int(sample.targets.any(axis=0).sum())
 
 
-def noise_ratio(sample: Sample, controls: Rows) -> float:
+def noise_ratio(sample: Sample, controls: Positions) -> float:
     """Return the treated units' noise over the controls', each in root mean square."""
     start, horizon = first_start(sample)
     variances = residual_noise(two_way_residuals(sample, start), horizon, controls) ** 2

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats
 from panel_trop.estimators.base import Estimate
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.relative import unit_sizes
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConstantEffectWarning, PanelTropWarning
@@ -18,8 +18,8 @@ from panel_trop.inference.groups import ENOUGH, treatment_groups, units_of
 from panel_trop.inference.intervals import p_values
 from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.variance import VarianceEstimator
-from panel_trop.options import PLACEBOS
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import PLACEBOS
+from panel_trop.runtime.parallel import Runner
 
 _WIDER = 2.0  # times the error that noise explains
 

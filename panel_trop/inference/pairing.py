@@ -13,20 +13,18 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from panel_trop.estimators.distances import Floats
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.lineup import Lineup
-from panel_trop.estimators.sample import Rows
-from panel_trop.inference.averages import Averages
 from panel_trop.inference.bootstrap import KeyedBootstrap
-from panel_trop.inference.choice import Choice
+from panel_trop.inference.draws import Averages
 from panel_trop.inference.groups import ENOUGH, pools, treatment_groups, units_of
 from panel_trop.inference.intervals import StandardErrors, correlations, side_by_side
 from panel_trop.inference.method import Method
 from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.studentized import Studentized
-from panel_trop.inference.variance import VarianceEstimator
-from panel_trop.options import PLACEBOS
-from panel_trop.parallel import Runner
+from panel_trop.inference.variance import Choice, VarianceEstimator
+from panel_trop.runtime.options import PLACEBOS
+from panel_trop.runtime.parallel import Runner
 
 Relation: TypeAlias = Literal["shared", "independent", "unknown"]
 
@@ -45,7 +43,7 @@ class Statistics:
     periods: pd.Index
     cluster: object = None
 
-    def labels(self, clusters: Rows) -> list[Hashable]:
+    def labels(self, clusters: Positions) -> list[Hashable]:
         return [self.order.clusters[k] for k in clusters]
 
     @property

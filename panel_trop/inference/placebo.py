@@ -13,16 +13,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.base import Traits
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
-from panel_trop.inference.groups import treatment_groups, units_of
+from panel_trop.inference.groups import SampleSizes, treatment_groups, units_of
 from panel_trop.inference.method import Estimand, Refitting, Resample, noun
 from panel_trop.inference.noise import noise_ratio
-from panel_trop.inference.sample_size import SampleSizes
-from panel_trop.options import InferenceOptions
+from panel_trop.runtime.options import InferenceOptions
 
 _MUCH_NOISIER = 2.0
 
@@ -99,10 +98,10 @@ class Placebo(Refitting):
         values *= strata_factors(estimand.sizes, estimand.study)
         return relative_to(values, estimand.reference), estimand.sizes.n_placebos - 1.0
 
-    def placebo_units(self, study: Study) -> Rows:
+    def placebo_units(self, study: Study) -> Positions:
         """Return the (draws × treated units) controls that get each unit's treatment."""
 
-        def draw(index: int) -> Rows:
+        def draw(index: int) -> Positions:
             units = np.arange(len(study.clusters))
             for resample in self.resamples(study, index):
                 units[resample.treated] = resample.units[resample.positions]
@@ -125,7 +124,7 @@ def strata_factors(sizes: SampleSizes, study: Study) -> Floats:
     return np.sqrt(np.maximum((own + sizes.other) / (own * drawn + shared), 1.0))
 
 
-def _shares_of_cluster(sample: Sample, treated: Rows, n_placebos: int) -> list[Rows]:
+def _shares_of_cluster(sample: Sample, treated: Positions, n_placebos: int) -> list[Positions]:
     """Return the treated units that each unit of a placebo cluster serves, round after round.
 
     With too few placebo units, treated ones with the same cells share one, and the others wait.
@@ -144,14 +143,16 @@ def _shares_of_cluster(sample: Sample, treated: Rows, n_placebos: int) -> list[R
     return shares
 
 
-def _resample(donors: Mask, placebos: Rows, treated: Rows) -> Resample:
+def _resample(donors: Mask, placebos: Positions, treated: Positions) -> Resample:
     keep = donors.copy()
     keep[placebos] = True
     units = keep.nonzero()[0]
     return Resample(units, np.ones(len(units)), units.searchsorted(placebos), treated, True)
 
 
-def _assign(study: Study, treated: Rows, chosen: Rows, rng: np.random.Generator) -> list[Resample]:
+def _assign(
+    study: Study, treated: Positions, chosen: Positions, rng: np.random.Generator
+) -> list[Resample]:
     """Give each chosen cluster the treatment of all of a treated one's units. Spare units leave."""
     groups = treatment_groups(study)
     free = np.zeros(groups.total, bool)

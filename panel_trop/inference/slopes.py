@@ -6,13 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.balance import covariate_shifts, plain_shifts
-from panel_trop.estimators.baseline import extrapolation
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
+from panel_trop.estimators.covariates import extrapolation
 from panel_trop.estimators.study import Study
-from panel_trop.inference.averages import indicator
-from panel_trop.inference.draws import Procedure, relative_to
+from panel_trop.inference.draws import Procedure, indicator, relative_to
 from panel_trop.inference.method import Estimand
 from panel_trop.inference.placebo import Placebo
 

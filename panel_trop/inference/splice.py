@@ -6,16 +6,16 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.dependence import StudentizedDraws
 from panel_trop.inference.draws import Draws, Procedure
 
 
-def _places(cells: Mask) -> Rows:
+def _places(cells: Mask) -> Positions:
     """Number some cells in row-major order. The others get −1."""
-    places: Rows = np.where(cells, np.cumsum(cells).reshape(cells.shape) - 1, -1)
+    places: Positions = np.where(cells, np.cumsum(cells).reshape(cells.shape) - 1, -1)
     return places
 
 
@@ -46,7 +46,7 @@ class Splice(Procedure):
         weights = study.sample.hiding(self.leads).weights
         return replace(super().sample(study), targets=self.leads | self.targets, weights=weights)
 
-    def _sources(self, study: Study) -> tuple[Mask, Rows, Rows, Rows]:
+    def _sources(self, study: Study) -> tuple[Mask, Positions, Positions, Positions]:
         """Return each cell's flag as a lead, its place in the fit, and two places in the refit.
 
         A lead's place in the fit is that of its unit's first target, as is its second in the refit.

@@ -12,26 +12,25 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import LeftOut, Traits
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
-from panel_trop.inference.averages import indicator
 from panel_trop.inference.dependence import StudentizedDraws, variance_factors
-from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
+from panel_trop.inference.draws import Draws, Procedure, deviations, indicator, relative_to
 from panel_trop.inference.groups import ENOUGH, treatment_groups
 from panel_trop.inference.left_out import FEWEST_FITS, in_one_fit, left_out
 from panel_trop.inference.method import Estimand, Method, noun
 from panel_trop.inference.noise import forecast_errors, noise, recency
-from panel_trop.options import InferenceOptions
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import InferenceOptions
+from panel_trop.runtime.parallel import Runner
 
 _MOST_IN_ONE_FIT = 2000  # placebo units, where one fit holds all their errors
 _LIKENESS = 1.25  # a control counts as the ratio of the lesser noise to the greater, to this power
 _COMPLETE = 0.8  # of the longest path of errors
 
 
-def _usable(found: LeftOut, sample: Sample) -> Rows:
+def _usable(found: LeftOut, sample: Sample) -> Positions:
     """Return the positions of the controls whose paths are nearly whole, or of the best few.
 
     A constant control, as in sparse counts, says nothing of the noise of a unit that varies.
@@ -46,7 +45,7 @@ def _usable(found: LeftOut, sample: Sample) -> Rows:
 
 
 def _among_like_controls(
-    own: Floats, theirs: Floats, errors: Floats, clusters: Rows
+    own: Floats, theirs: Floats, errors: Floats, clusters: Positions
 ) -> tuple[Floats, Floats]:
     """Return a factor for each treated unit's draws, and its placebo clusters in each period.
 
@@ -87,7 +86,7 @@ def _misfit(found: LeftOut, sample: Sample, error_sizes: Floats) -> Floats:
     return misfit / np.where(sizes > 0.0, sizes, np.inf) if matters else own[:, :0]
 
 
-def _stacked(parts: list[tuple[Rows, Floats]], n_rows: int) -> Floats:
+def _stacked(parts: list[tuple[Positions, Floats]], n_rows: int) -> Floats:
     """Return the table that has some rows of unequal length, and zeros elsewhere."""
     table = np.zeros((n_rows, max((values.shape[1] for _, values in parts), default=0)))
     for rows, values in parts:
@@ -131,7 +130,7 @@ class Studentized(Method):
             reason += " A control needs another in its own stratum."
         return reason
 
-    def _choices(self) -> tuple[Rows, Floats, Rows]:
+    def _choices(self) -> tuple[Positions, Floats, Positions]:
         """Return a place in the pool, a sign and a turn, for each draw and treated cluster.
 
         Every place is used about equally often; with one treated cluster, exactly once.
@@ -149,8 +148,13 @@ class Studentized(Method):
         return places[:, columns], signs[:, columns], turns[:, columns]
 
     def _placebos(
-        self, study: Study, treated: Rows, controls: Rows, places: Rows, turns: Rows
-    ) -> Rows:
+        self,
+        study: Study,
+        treated: Positions,
+        controls: Positions,
+        places: Positions,
+        turns: Positions,
+    ) -> Positions:
         """Return the position in `controls` of each treated unit's placebo unit, in each draw.
 
         A treated cluster takes one whole cluster, whose units its own take in turn. The draws of a
@@ -170,7 +174,7 @@ class Studentized(Method):
         own_clusters = study.clusters[treated][own_order]
         within = np.empty_like(treated)
         within[own_order] = np.arange(len(treated)) - own_clusters.searchsorted(own_clusters)
-        positions: Rows = order[starts[chosen] + (within + turns) % counts[chosen]]
+        positions: Positions = order[starts[chosen] + (within + turns) % counts[chosen]]
         return positions
 
     def draws(self, study: Study, procedure: Procedure, runner: Runner) -> Draws:

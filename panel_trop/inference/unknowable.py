@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.covariates import effective_clusters, first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Sample
 
 FEWEST_CLUSTERS = 2.0  # effective ones, for a slope's standard error
 _ROUNDING = 1e-13  # of the outcome
@@ -25,7 +25,7 @@ def rounding_error(sample: Sample) -> float:
     return _ROUNDING * float(np.abs(values[:, sample.untreated]).max(initial=0.0))
 
 
-def move_as_one(sample: Sample, units: Rows) -> bool:
+def move_as_one(sample: Sample, units: Positions) -> bool:
     """Say whether fixed effects and covariates fit these units' untreated cells exactly.
 
     As placebo units they then show an estimator's own misfit at most, and no noise.
@@ -41,7 +41,7 @@ def move_as_one(sample: Sample, units: Rows) -> bool:
 
 
 def slope_shares(
-    sample: Sample, clusters: Rows, shifts: Floats, errors: Floats
+    sample: Sample, clusters: Positions, shifts: Floats, errors: Floats
 ) -> tuple[Floats, Floats]:
     """Return the slopes' share of each statistic's variance, and the clusters that decide it.
 
@@ -71,7 +71,7 @@ def slope_shares(
     return np.where(material, shares, 0.0), np.where(material, effective, np.inf)
 
 
-def few_clusters(sample: Sample, clusters: Rows) -> Mask:
+def few_clusters(sample: Sample, clusters: Positions) -> Mask:
     """Flag the covariates whose slopes are decided by under half of the clusters."""
     kept = first_stage(sample).kept
     few = np.zeros(len(kept), bool)

@@ -1,4 +1,4 @@
-"""Standard errors for any average of a fit's effects, from draws that are run at most once."""
+"""Which ``cov_type`` a statistic gets, and its standard error from draws that are run once."""
 
 from __future__ import annotations
 
@@ -9,20 +9,34 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.estimators.base import Traits
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
-from panel_trop.inference.averages import Averages, PerDose, overall
-from panel_trop.inference.choice import METHODS, Choice, choose, kinds_for
-from panel_trop.inference.draws import Draws, Procedure, deviations, root_mean_square
-from panel_trop.inference.groups import treatment_groups, units_of
+from panel_trop.inference.bootstrap import Bootstrap, Jackknife
+from panel_trop.inference.draws import (
+    Averages,
+    Draws,
+    PerDose,
+    Procedure,
+    by_arm,
+    deviations,
+    overall,
+    root_mean_square,
+)
+from panel_trop.inference.groups import (
+    ENOUGH,
+    SampleSizes,
+    sample_sizes,
+    treatment_groups,
+    units_of,
+)
 from panel_trop.inference.intervals import StandardErrors
-from panel_trop.inference.method import Estimand, Method
+from panel_trop.inference.method import Estimand, Method, noun
 from panel_trop.inference.placebo import Placebo
-from panel_trop.inference.sample_size import sample_sizes
 from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors, baseline_factors
 from panel_trop.inference.splice import Splice
+from panel_trop.inference.studentized import Studentized
 from panel_trop.inference.unknowable import (
     FEWEST_CLUSTERS,
     NO_NOISE,
@@ -31,8 +45,87 @@ from panel_trop.inference.unknowable import (
     rounding_error,
     slope_shares,
 )
-from panel_trop.options import PLACEBOS, InferenceOptions
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import PLACEBOS, InferenceOptions
+from panel_trop.runtime.parallel import Runner
+
+METHODS: dict[str, type[Method]] = {
+    "bootstrap": Bootstrap,
+    "jackknife": Jackknife,
+    "placebo": Placebo,
+    "studentized": Studentized,
+}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A fit's ``cov_type``, and the `obstacle` if it cannot run.
+
+    `small_groups` is the one for statistics that rest on too few treated clusters to resample.
+    """
+
+    kind: str
+    obstacle: str | None = None
+    small_groups: str = "studentized"
+
+    @property
+    def runs(self) -> bool:
+        """Whether there is a standard error."""
+        return self.kind != "none" and self.obstacle is None
+
+
+def _automatic(study: Study, traits: Traits) -> str:
+    """The bootstrap from five treated clusters on, and otherwise the studentized placebo."""
+    groups = treatment_groups(study)
+    many_controls = len(groups.controls) >= ENOUGH
+    # Effects in proportion to size differ widely, which the bootstrap would count as noise.
+    if traits.relative and (many_controls or study.sample.strata is None):
+        return "studentized"
+    if len(groups.treated) >= max(ENOUGH, len(groups.controls)):
+        return "bootstrap"
+    few = sample_sizes(study, study.sample, overall(study.shares)).few_treated[0]
+    if study.sample.arms is not None and many_controls:  # one kind gives the arms' covariance
+        few |= sample_sizes(study, study.sample, by_arm(study)).few_treated.any()
+    return "studentized" if few else "bootstrap"
+
+
+def choose(study: Study, options: InferenceOptions, traits: Traits) -> Choice:
+    """Apply the rule for ``"auto"``, and check that the method can run."""
+    kind = _automatic(study, traits) if options.cov_type == "auto" else options.cov_type
+    if kind == "none":
+        return Choice(kind)
+    small_groups = "placebo" if kind == "placebo" else "studentized"
+    return Choice(kind, METHODS[kind].obstacle(study, options), small_groups)
+
+
+def kinds_for(
+    sizes: SampleSizes, choice: Choice, options: InferenceOptions, as_asked: bool
+) -> tuple[NDArray[np.str_], list[PanelTropWarning]]:
+    """Return the ``cov_type`` of each statistic, and the reasons where it has none.
+
+    With `as_asked`, even one on too few treated clusters to resample keeps the fit's own.
+    """
+    kinds = np.full(len(sizes.n_treated), choice.kind if choice.runs else "none", "U11")
+    kinds[sizes.n_treated == 0] = "none"
+    small = sizes.few_treated & (kinds != "none") & (choice.kind not in PLACEBOS and not as_asked)
+    kinds[small] = choice.small_groups
+    unsupported = small & (sizes.n_placebos < ENOUGH)
+    alone = sizes.one_control | (np.isin(kinds, PLACEBOS) & (sizes.n_placebos < 2))
+    alone &= (kinds != "none") & ~unsupported
+    kinds[unsupported | alone] = "none"
+    what = noun(options)
+    most = int(sizes.n_placebos[unsupported].max(initial=0.0))
+    reasons = {
+        f"with too few treated {what}s for the {choice.kind}, because the placebo would have only "
+        f"{counted(most, f'untreated {what}')}": unsupported,
+        f"compared with one control {what} only": alone,
+    }
+    return kinds, [
+        InferenceWarning(
+            f"The standard error is NaN for {counted(int(which.sum()), 'group')}, {why}."
+        )
+        for why, which in reasons.items()
+        if which.any()
+    ]
 
 
 def _withhold(errors: Floats, flagged: Mask, reason: str) -> list[PanelTropWarning]:
@@ -110,7 +203,7 @@ class VarianceEstimator:
             return PerDose(np.zeros(len(self.doses), np.intp), self.study.shares, doses=self.doses)
         return overall(self.study.shares)
 
-    def shows_no_noise(self, procedure: Procedure, placebos: Rows | None = None) -> bool:
+    def shows_no_noise(self, procedure: Procedure, placebos: Positions | None = None) -> bool:
         """Say whether the placebo clusters, by default the controls, move as one."""
         clusters = treatment_groups(self.study).controls if placebos is None else placebos
         return move_as_one(procedure.rescaled(self.study), units_of(self.study, clusters))

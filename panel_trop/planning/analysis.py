@@ -31,7 +31,7 @@ from panel_trop.exceptions import (
     listed,
     settle,
 )
-from panel_trop.limits import MAX_CELLS
+from panel_trop.runtime.limits import MAX_CELLS
 
 TREATED = "treated"
 _NESTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")
@@ -47,7 +47,8 @@ def quoted(name: Hashable) -> str:
 
 def _split(text: str, mark: str) -> list[str]:
     """Split at the marks that stand outside all brackets and quotes."""
-    masked, changed = text, 1
+    masked = text
+    changed = 1
     while changed:
         masked, changed = _NESTED.subn(lambda found: "_" * len(found[0]), masked)
     cuts = [-1, *(k for k, letter in enumerate(masked) if letter == mark), len(text)]
@@ -56,7 +57,8 @@ def _split(text: str, mark: str) -> list[str]:
 
 def _around_treatment(formula: str) -> tuple[str, str]:
     """Return the user's own text before and after the treatment's place."""
-    (outcome, right), treatment = _split(formula, "~"), parse_history(formula).treatment
+    outcome, right = _split(formula, "~")
+    treatment = parse_history(formula).treatment
     terms, *index = _split(right, "|")
     replaced = set(treatment.factors if treatment else ())
 
@@ -70,7 +72,8 @@ def _around_treatment(formula: str) -> tuple[str, str]:
 
 def _around_columns(panel: PanelData) -> tuple[str, str] | None:
     """The same for a `Panel`, unless it was made in a way that its names do not tell."""
-    source, outcome = panel.source, panel.outcome_name
+    source = panel.source
+    outcome = panel.outcome_name
     if source.repeated or any(source.find(name) is None for name in panel.covariates):
         return None
     covariates = "".join(f" + {quoted(name)}" for name in panel.covariates)
@@ -89,7 +92,8 @@ def _columns_read(
     names += [panel.outcome_name, *panel.covariates, *panel.within]
     names += [name for part in panel.source.keys for name in part]
     names += [options[k] for k in ("cluster", "effect_weights", "row_weights") if k in options]
-    if isinstance(distance := options.get("unit_distance"), Mahalanobis):
+    distance = options.get("unit_distance")
+    if isinstance(distance, Mahalanobis):
         names += distance.columns
     return frozenset(name for name in names if panel.source.find(name) is not None)
 
@@ -152,11 +156,13 @@ class Analysis:
         text: tuple[str, str] | None
         index: Index | None
         if isinstance(formula, Panel):
-            text, index = _around_columns(panel), panel.source.keys
+            text = _around_columns(panel)
+            index = panel.source.keys
             if panel.source.find(panel.outcome_name) is not None and panel.scale.is_log:
                 given["log"] = True
         else:
-            text, index = _around_treatment(formula), parse(formula).index
+            text = _around_treatment(formula)
+            index = parse(formula).index
         code = {name: _code(value) for name, value in given.items()}
         used = _columns_read(panel, text, given)
         max_cells = options.get("max_cells", MAX_CELLS)
@@ -183,7 +189,8 @@ class Analysis:
         strict: bool | None,
     ) -> Any:
         """Return a copy of the data, with a column of 0 and 1 for each set of units."""
-        if taken := [name for name in units if name in self.used]:
+        taken = [name for name in units if name in self.used]
+        if taken:
             raise PanelError(
                 f"The plan reads the column {listed(taken)}, which the treatment would replace. "
                 "Rename it, and plan again."
@@ -193,19 +200,22 @@ class Analysis:
         source = read_source(data, self.index, self.max_cells, repeated=True)
         periods = source.periods.labels
         dates = place_dates(source.periods, pd.Series([start], dtype=object), "start")
-        if not 0 < (first := int(dates["holding"][0])) < len(periods):
+        first = int(dates["holding"][0])
+        if not 0 < first < len(periods):
             raise PanelError(
                 f"start={label(start)} must come after the first period of the data and by the "
                 f"last: {periods.name!r} runs from {label(periods[0])} to {label(periods[-1])}."
             )
-        if (length := len(periods) - first) > n_post:
+        length = len(periods) - first
+        if length > n_post:
             message = (
                 f"The plan is for {counted(n_post, 'period')}, but the data have {length:,} from "
                 f"{label(periods[first])} on, which would all be marked. If the test ended sooner, "
                 f"leave out the rows after {label(periods[first + n_post - 1])}."
             )
             emit(settle([SuspectDataWarning(message)], self.strict if strict is None else strict))
-        (unit, period), columns = np.divmod(source.cells, len(periods)), {}
+        unit, period = np.divmod(source.cells, len(periods))
+        columns = {}
         for name, labels in units.items():
             own = np.isin(unit, [position(source.units, item) for item in labels])
             columns[name] = np.zeros(len(source.frame), np.int64)

@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.tables.labels import position
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
-from panel_trop.estimators.sample import Mask, Rows, Sample, plain_sample
+from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.exceptions import MissingDataWarning, PanelError, counted, emit, listed
-from panel_trop.inference.averages import indicator
+from panel_trop.inference.draws import indicator
 from panel_trop.inference.method import noun
-from panel_trop.planning import windows as placing
-from panel_trop.planning.goal import Money
+from panel_trop.planning import history as placing
+from panel_trop.planning.evidence import Money
 from panel_trop.planning.history import History
-from panel_trop.planning.screening import unit_means
-from panel_trop.planning.search import Limits
+from panel_trop.planning.search import Limits, unit_means
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +28,20 @@ class Candidates:
     """`early` has a row for each candidate. `owners` gives the candidate of each of the units."""
 
     early: History
-    owners: Rows
+    owners: Positions
     limits: Limits
 
-    def arms(self, design: Rows) -> tuple[Rows, ...]:
+    def arms(self, design: Positions) -> tuple[Positions, ...]:
         """Return the history's rows in each arm of a design."""
         return tuple(np.flatnonzero(np.isin(self.owners, arm)) for arm in design)
 
     def require_percentages(self, history: History) -> None:
         """Refuse candidates whose outcome is not positive where the search sees it."""
-        sample, limits = self.early.sample, self.limits
+        sample = self.early.sample
+        limits = self.limits
         allowed = np.r_[limits.included, limits.free]
-        if len(bad := allowed[~(unit_means(sample, sample.outcome)[allowed] > 0.0)]):
+        bad = allowed[~(unit_means(sample, sample.outcome)[allowed] > 0.0)]
+        if len(bad):
             names = listed(history.names(np.flatnonzero(np.isin(self.owners, bad))))
             raise PanelError(
                 f"{history.outcome_name!r} is not positive on average for {names}, so it has no "
@@ -49,7 +50,8 @@ class Candidates:
 
     def require_room(self, n_treated: int, n_arms: int) -> None:
         """Refuse limits that no design of this size can meet."""
-        limits, what = self.limits, noun(self.early.inference)
+        limits = self.limits
+        what = noun(self.early.inference)
         asked = f"n_treated={n_treated}" + f" in each of {n_arms} arms" * (n_arms > 1)
         wanted = n_arms * n_treated - len(limits.included)
         if wanted < 0:
@@ -57,7 +59,8 @@ class Candidates:
         if wanted > len(limits.free):
             most = counted(len(limits.included) + len(limits.free), what)
             raise PanelError(f"{asked}, but only {most} may be treated.")
-        shares, own = np.sort(limits.shares[limits.free]), limits.shares[limits.included].sum()
+        shares = np.sort(limits.shares[limits.free])
+        own = limits.shares[limits.included].sum()
         least, largest = ((own + some[:wanted].sum()) / n_arms for some in (shares, shares[::-1]))
         if least > limits.high + 1e-12 or largest < limits.low - 1e-12:
             raise PanelError(
@@ -69,7 +72,8 @@ class Candidates:
 
 def unit_shares(history: History) -> Floats:
     """Return each unit's share of the outcome; NaN where that has no meaning."""
-    sample, scale = history.sample, history.scale
+    sample = history.sample
+    scale = history.scale
     with np.errstate(over="ignore", invalid="ignore"):
         values = scale.amounts(sample.outcome)
         means = unit_means(sample, values)
@@ -97,10 +101,11 @@ def _range(history: History, share: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def _named(history: History, option: str, names: Any) -> Rows:
+def _named(history: History, option: str, names: Any) -> Positions:
     """Return the rows of some units or, if they are not all units' labels, of some clusters."""
     items = [] if names is None else [names] if history.is_label(names) else list(names)
-    known, groups = history.group_labels, history.groups
+    known = history.group_labels
+    groups = history.groups
     if isinstance(names, Mapping) or not all(map(history.is_label, items)):
         raise PanelError(
             f"{option} is one list of labels, for all arms together. To set each arm's units "
@@ -119,7 +124,8 @@ def limits_of(history: History, include: Any, exclude: Any, share: Any) -> Limit
     clusters = history.clusters
     units = _named(history, "include", include), _named(history, "exclude", exclude)
     included, excluded = (pd.unique(clusters[rows]) for rows in units)
-    if len(both := np.intersect1d(included, excluded)):
+    both = np.intersect1d(included, excluded)
+    if len(both):
         names = listed(history.names(np.flatnonzero(np.isin(clusters, both))))
         whole = " A cluster is treated whole." * (history.groups is not None)
         raise PanelError(f"{names}: both in include and in exclude.{whole}")
@@ -128,9 +134,10 @@ def limits_of(history: History, include: Any, exclude: Any, share: Any) -> Limit
     return Limits(included, free, shares, *_range(history, share))
 
 
-def _merged(sample: Sample, clusters: Rows) -> Sample:
+def _merged(sample: Sample, clusters: Positions) -> Sample:
     """Return the sample of the clusters' mean paths. A unit's gaps are bridged first."""
-    steps, seen = np.arange(sample.outcome.shape[1]), sample.untreated
+    steps = np.arange(sample.outcome.shape[1])
+    seen = sample.untreated
     weights = unit_means(sample, sample.cell_weights) * seen.any(axis=1)
     mass = np.bincount(clusters, weights)
     weights = np.where(mass[clusters] > 0.0, weights, seen.any(axis=1))
@@ -154,11 +161,10 @@ def _merged(sample: Sample, clusters: Rows) -> Sample:
 
 def _usable(history: History, split: int, n_post: int) -> Mask:
     """Flag the units that can be judged before `split`, and are still there at the end."""
-    sample, past = history.sample, placing.shortest_past(n_post)
-    seen, values = (
-        sample.untreated,
-        np.ma.masked_array(sample.outcome, ~sample.untreated)[:, :split],
-    )
+    sample = history.sample
+    past = placing.shortest_past(n_post)
+    seen = sample.untreated
+    values = np.ma.masked_array(sample.outcome, ~sample.untreated)[:, :split]
     usable: Mask = (seen[:, :split].sum(axis=1) > past) & seen[:, split - n_post : split].any(
         axis=1
     )
@@ -178,21 +184,26 @@ def _totals(history: History, sample: Sample, n_post: int) -> Floats:
 
 def candidates_of(history: History, limits: Limits, n_post: int, money: Money | None) -> Candidates:
     """Return what the search may see. Later data set no order."""
-    split, clusters = placing.first_start(history.size, n_post, searched=1), history.clusters
+    split = placing.first_start(history.size, n_post, searched=1)
+    clusters = history.clusters
     units = history.sample.until(split)
     sample = units if history.groups is None else _merged(units, clusters)
     order = content_order(sample, (), None)
-    places, usable = np.argsort(order), np.bincount(clusters, _usable(history, split, n_post)) > 0
+    places = np.argsort(order)
+    usable = np.bincount(clusters, _usable(history, split, n_post)) > 0
 
-    def unusable(some: Rows) -> str:
+    def unusable(some: Positions) -> str:
         return listed(history.names(np.flatnonzero(np.isin(clusters, some[~usable[some]]))))
 
     reason = "too few observed periods, none at the end, a constant outcome or no weight"
-    if names := unusable(limits.included):
+    names = unusable(limits.included)
+    if names:
         raise PanelError(f"include names {names}, with {reason}.")
-    if names := unusable(limits.free):
+    names = unusable(limits.free)
+    if names:
         emit([MissingDataWarning(f"Not candidates, for {reason}: {names}.")])
-    free, included = np.sort(places[limits.free[usable[limits.free]]]), places[limits.included]
+    free = np.sort(places[limits.free[usable[limits.free]]])
+    included = places[limits.included]
     limits = replace(limits, included=included, free=free, shares=limits.shares[order])
     if money is not None:
         totals = np.bincount(clusters, _totals(history, units, n_post)).astype(float)

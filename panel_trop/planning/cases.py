@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.estimators.sample import Rows
+from panel_trop.aliases import Positions
 from panel_trop.exceptions import PanelError, counted, listed
-from panel_trop.inference.choice import Choice, choose
 from panel_trop.inference.method import noun
-from panel_trop.options import check_integer
-from panel_trop.planning import windows as placing
+from panel_trop.inference.variance import Choice, choose
+from panel_trop.planning import history as placing
 from panel_trop.planning.analysis import TREATED
 from panel_trop.planning.evidence import Size
 from panel_trop.planning.history import Case, History
+from panel_trop.runtime.options import check_integer
 
 _FEWEST_CONTROLS = 2
 
@@ -32,7 +32,8 @@ def arm_names(arms: Any) -> tuple[str, ...]:
     """Return the arms' columns, given their number or their names. One arm is ``treated``."""
     if arms is None:
         return (TREATED,)
-    if not isinstance(arms := _as_list(arms), list):
+    arms = _as_list(arms)
+    if not isinstance(arms, list):
         count = check_integer("arms", arms, 1)
         return tuple(f"arm_{k + 1}" for k in range(count)) if count > 1 else (TREATED,)
     named = all(isinstance(name, str) and name.strip() and "`" not in name for name in arms)
@@ -41,7 +42,7 @@ def arm_names(arms: Any) -> tuple[str, ...]:
     return tuple(arms)
 
 
-def named_arms(history: History, units: Any, arms: Any) -> dict[str, Rows]:
+def named_arms(history: History, units: Any, arms: Any) -> dict[str, Positions]:
     """Return each arm's rows, from labels, a list of lists of them, or a dict of such lists."""
     arms = _as_list(arms)
     if isinstance(units, Mapping):
@@ -62,7 +63,8 @@ def named_arms(history: History, units: Any, arms: Any) -> dict[str, Rows]:
             f"[['a', 'b'], ['c', 'd']], but it has {counted(len(lists), 'list')}."
         )
     found = {name: history.find("units", own) for name, own in zip(names, lists, strict=True)}
-    if empty := [name for name, rows in found.items() if not len(rows)]:
+    empty = [name for name, rows in found.items() if not len(rows)]
+    if empty:
         raise PanelError("units is empty" + f" for {listed(empty)}" * (len(names) > 1) + ".")
     rows, counts = np.unique(np.concatenate(list(found.values())), return_counts=True)
     if (counts > 1).any():
@@ -73,7 +75,8 @@ def named_arms(history: History, units: Any, arms: Any) -> dict[str, Rows]:
 
 def require_controls(history: History, n_treated: int) -> None:
     """Refuse a study that would leave too few controls."""
-    total, what = int(history.clusters.max()) + 1, noun(history.inference)
+    total = int(history.clusters.max()) + 1
+    what = noun(history.inference)
     if total - n_treated < _FEWEST_CONTROLS:
         raise PanelError(
             f"Treating {n_treated:,} of the history's {counted(total, what)} leaves fewer than "
@@ -95,13 +98,12 @@ def require_test(history: History, cases: Sequence[Case]) -> Choice:
 
 def deal(
     history: History, n_treated: int, n_arms: int, count: int, stream: int
-) -> list[list[Rows]]:
+) -> list[list[Positions]]:
     """Deal the clusters out like cards, so that each is treated about equally often."""
-    groups, rng = (
-        history.clusters,
-        np.random.default_rng([history.inference.seed, stream, n_treated]),
-    )
-    total, hands = int(groups.max()) + 1, list[Rows]()
+    groups = history.clusters
+    rng = np.random.default_rng([history.inference.seed, stream, n_treated])
+    total = int(groups.max()) + 1
+    hands = list[Positions]()
     while len(hands) < count:
         dealt = rng.permutation(total)[: total - total % (n_arms * n_treated)]
         hands += list(dealt.reshape(-1, n_arms, n_treated))
@@ -120,7 +122,7 @@ def random_cases(history: History, size: Size, n_arms: int, count: int) -> list[
 
 
 def named_cases(
-    history: History, arms: Sequence[Rows], n_post: int, first: int, most: int
+    history: History, arms: Sequence[Positions], n_post: int, first: int, most: int
 ) -> list[Case]:
     """Return the windows of some arms' units, from the period `first` on."""
     ends = placing.reported_stops(first, history.size, n_post, most)

@@ -11,18 +11,17 @@ import pandas as pd
 
 from panel_trop.data.panel import Panel
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, collecting, emit
-from panel_trop.limits import limited
 from panel_trop.model import Data
-from panel_trop.options import check_choice
-from panel_trop.planning import windows as placing
+from panel_trop.planning import history as placing
 from panel_trop.planning.candidates import candidates_of, limits_of, unit_shares
 from panel_trop.planning.cases import arm_names, require_controls
-from panel_trop.planning.evidence import Size
-from panel_trop.planning.goal import Goal, Money
+from panel_trop.planning.evidence import Goal, Money, Size
 from panel_trop.planning.history import History, read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import ChoiceResult
 from panel_trop.planning.selection import OverBudget, Pick, Selection
+from panel_trop.runtime.limits import limited
+from panel_trop.runtime.options import check_choice
 
 
 class _Found(NamedTuple):
@@ -35,7 +34,8 @@ class _Found(NamedTuple):
 
 def _affordable(selections: Mapping[Size, Selection]) -> dict[Size, Pick]:
     """Return the pick of each size that the budget can pay for."""
-    picks, refusals = {}, list[OverBudget]()
+    picks = {}
+    refusals = list[OverBudget]()
     for size, selection in sorted(selections.items()):
         try:
             picks[size] = selection.pick()
@@ -48,7 +48,8 @@ def _affordable(selections: Mapping[Size, Selection]) -> dict[Size, Pick]:
 
 
 def _table(plan: Plan, picks: Mapping[Size, Pick]) -> pd.DataFrame:
-    rows, shares = {}, unit_shares(plan.history)
+    rows = {}
+    shares = unit_shares(plan.history)
     for size, pick in picks.items():
         for rank, (arms, scores) in enumerate(zip(pick.designs, pick.scores, strict=True), 1):
             for name, units, score in zip(plan.arms, arms, scores, strict=True):
@@ -115,7 +116,8 @@ def choose_units(
     >>> len(pick.units), bool(pick.mde < 10)
     (1, True)
     """
-    goal, names = Goal(alpha, power, windows, alternative), arm_names(arms)
+    goal = Goal(alpha, power, windows, alternative)
+    names = arm_names(arms)
     lengths = placing.whole_numbers("n_post", n_post)
     counts = placing.whole_numbers("n_treated", n_treated)
     check_choice("minimize", minimize, ("mde", "mde_percent"))

@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import GREY, canvas, finished, legend, styles, time_axis
 from panel_trop.exceptions import ScaleWarning, listed
-from panel_trop.lettering import text
-from panel_trop.planning.evidence import INTERVAL_LEVEL
-from panel_trop.planning.goal import amount
+from panel_trop.planning.evidence import INTERVAL_LEVEL, amount
 from panel_trop.planning.plan import Key, Plan, title
+from panel_trop.presentation.style import GREY, canvas, finished, legend, styles, text, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +42,8 @@ def _table(plan: Plan) -> str:
 
 
 def _next_steps(plan: Plan) -> list[str]:
-    call, goal = plan.history.analysis.call(plan.arms if plan.has_arms else None), plan.goal
+    call = plan.history.analysis.call(plan.arms if plan.has_arms else None)
+    goal = plan.goal
     if call is None:
         return ["Plan from a formula and data to see the call that analyses the test."]
     options = {
@@ -61,7 +60,9 @@ def _next_steps(plan: Plan) -> list[str]:
 
 def describe(plan: Plan) -> str:
     """Return the figures, what limits them, and the call that analyses the test."""
-    history, goal, lines = plan.history, plan.goal, []
+    history = plan.history
+    goal = plan.goal
+    lines = []
     notes = [*plan.rough(), *plan.uneven(), *plan.impossible()]
     added = history.analysis.added
     if added is not None:
@@ -100,7 +101,8 @@ def _label(plan: Plan, key: Key) -> str:
 
 def draw_power(plan: Plan, ax: Axes | None) -> Axes:
     """Draw power against the effect, with a mark at each minimum detectable effect."""
-    ax, items = canvas(ax), list(plan.items())
+    ax = canvas(ax)
+    items = list(plan.items())
     banded = len(items) <= _MOST_BANDS
     reach = max(own.mde * (max(1.2 * own.doubt, 1.8) if banded else 1.8) for *_, own in items)
     for (key, _, evidence), style in zip(items, styles(), strict=False):
@@ -120,7 +122,8 @@ def draw_power(plan: Plan, ax: Axes | None) -> Axes:
 
 def draw_rehearsals(plan: Plan, ax: Axes | None) -> Axes:
     """Draw each arm's estimates in the windows, between its detectable effects."""
-    ax, periods = canvas(ax), plan.history.labels.periods
+    ax = canvas(ax)
+    periods = plan.history.labels.periods
     stops = np.unique(np.concatenate([evidence.stops for *_, evidence in plan.items()]))
     ends = pd.Index(periods[stops - 1]).rename(f"{periods.name}, at the end of the window")
     places = np.asarray(time_axis(ax, ends))
@@ -128,7 +131,8 @@ def draw_rehearsals(plan: Plan, ax: Axes | None) -> Axes:
     looks = styles()
     next(looks)  # black is kept for axes and text
     for (key, _, evidence), style in zip(plan.items(), looks, strict=False):
-        errors, whose = evidence.column("error"), f", {text(key[2])}" if plan.has_arms else ""
+        errors = evidence.column("error")
+        whose = f", {text(key[2])}" if plan.has_arms else ""
         x = places[stops.searchsorted(evidence.stops)]
         x = x + gap * 0.4 * (evidence.arm - (len(plan.arms) - 1) / 2.0) / len(plan.arms)
         reach = np.abs(np.nan_to_num(np.array(evidence.bounds) - errors, posinf=0.0, neginf=0.0))

@@ -1,20 +1,22 @@
-"""From the readings in past windows to power, the detectable effect, and how sure those are."""
+"""Power as a smooth function of the effect, estimated from placebo tests in a few windows."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import optimize, special
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.formula.scale import Scale
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import (
     FailedDrawsWarning,
     InferenceWarning,
@@ -22,17 +24,175 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     ScaleWarning,
     counted,
+    listed,
 )
-from panel_trop.planning.curve import Curve, from_rate
-from panel_trop.planning.goal import Goal
-from panel_trop.planning.history import Case, History
+from panel_trop.inference.intervals import ALTERNATIVES
+from panel_trop.planning import history as placing
+from panel_trop.planning.history import Case, History, independent
 from panel_trop.planning.rehearsal import Reading, rehearse
-from panel_trop.planning.windows import independent
+from panel_trop.runtime.options import check_choice, check_integer
 from panel_trop.simulation.trials import trouble
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The test's size and side, the power wanted, and the most windows for each size of study."""
+
+    alpha: float
+    power: float
+    windows: int
+    alternative: str
+
+    def __post_init__(self) -> None:
+        check_integer("windows", self.windows, placing.FEWEST)
+        check_choice("alternative", self.alternative, ALTERNATIVES)
+        if not isinstance(self.alpha, Real) or not 0.0 < self.alpha < 0.5:
+            raise PanelError(f"alpha must lie between 0 and 0.5, such as 0.05, not {self.alpha!r}.")
+        if not isinstance(self.power, Real) or not 0.5 < self.power < 1.0:
+            raise PanelError(f"power must lie between 0.5 and 1, such as 0.8, not {self.power!r}.")
+
+    @property
+    def quantile(self) -> float:
+        """That of the t distribution beyond which the test rejects."""
+        return 1.0 - self.alpha / (2.0 if self.alternative == "two-sided" else 1.0)
+
+    @property
+    def sign(self) -> float:
+        """That of the effect which the figures describe."""
+        return -1.0 if self.alternative == "less" else 1.0
+
+
+def _positive(name: str, value: Any) -> float:
+    number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
+    if not number or not 0.0 < float(value) < np.inf:
+        raise PanelError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Money:
+    """What one more unit of the outcome costs in each arm, and the most that all may spend."""
+
+    costs: tuple[float, ...]
+    budget: float = np.inf
+
+    @classmethod
+    def read(
+        cls, cost: Any, budget: Any, arms: Sequence[str], obstacle: str | None
+    ) -> Money | None:
+        """Check the options ``cost_per_effect`` and ``budget``. With neither there is no money.
+
+        `obstacle` is the reason, if there is one, why the effects have no total.
+        """
+        if cost is None:
+            if budget is not None:
+                raise PanelError(
+                    "A budget needs cost_per_effect: what it costs to move the outcome by one."
+                )
+            return None
+        if obstacle is not None:
+            raise PanelError(f"cost_per_effect prices a total, and there is none: {obstacle}")
+        if isinstance(cost, Mapping | pd.Series):
+            if set(cost.keys()) != set(arms):
+                raise PanelError(f"cost_per_effect must have the keys {listed(arms, 12)}.")
+            cost = [cost[arm] for arm in arms]
+        cost = cost.tolist() if isinstance(cost, np.ndarray) else cost
+        several = isinstance(cost, Iterable) and not isinstance(cost, str | Set)  # sets lack order
+        costs = [_positive("cost_per_effect", c) for c in (cost if several else [cost] * len(arms))]
+        if len(costs) != len(arms):
+            raise PanelError(
+                f"cost_per_effect has {counted(len(costs), 'number')}, but the plan has "
+                f"{counted(len(arms), 'arm')}."
+            )
+        return cls(tuple(costs), np.inf if budget is None else _positive("budget", budget))
+
+
+def amount(value: float) -> str:
+    """Write a figure to four digits, and a large one with no exponent."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+_DOUBLINGS = 60
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The chance that a test rejects on the effect's own side.
+
+    The coming study is taken to be like one of the windows, picked by `weights`. It has that
+    window's interval, and a fresh error from a t distribution. A count of the past errors
+    themselves would be a staircase, with as few steps as there are windows.
+
+    Attributes
+    ----------
+    variances, critical : (windows,) arrays
+        The test rejects beyond ``critical × √variance``.
+    noise, df : (windows,) array, float
+        The scale and the degrees of freedom of the error.
+    gain, cross, scatter : (windows,) arrays
+        An effect ``x`` moves the estimate by ``x × gain``, and adds ``2 x × cross + x² × scatter``
+        to the variance.
+    """
+
+    weights: Floats
+    variances: Floats
+    critical: Floats
+    noise: Floats
+    df: float
+    gain: Floats
+    cross: Floats
+    scatter: Floats
+
+    @cached_property
+    def _outgrows(self) -> Mask:
+        """Flags windows where the estimate outgrows its interval. No effect helps the others."""
+        return self.gain > self.critical * np.sqrt(self.scatter)
+
+    def __call__(self, effects: ArrayLike) -> Floats:
+        x = np.abs(np.asarray(effects, float))[..., None] * self._outgrows
+        chances = np.zeros(x.shape)
+        for sign in (1.0, -1.0):  # the past errors could as well have had the other sign
+            variances = np.maximum(
+                self.variances + x * (2 * sign * self.cross + x * self.scatter), 0
+            )
+            margins = x * self.gain - self.critical * np.sqrt(variances)
+            with np.errstate(over="ignore"):
+                chances += special.stdtr(self.df, margins / np.maximum(self.noise, _TINY)) / 2.0
+        result: Floats = chances @ self.weights
+        return result
+
+    def effect(self, power: float) -> float:
+        """Return the effect that has this power; NaN if none has."""
+        if power <= self(0.0):
+            return 0.0
+        high = float(np.max((self.critical * np.sqrt(self.variances) + self.noise) / self.gain))
+        if high == 0.0:  # the outcome is predicted exactly
+            return 0.0
+        for _ in range(_DOUBLINGS):
+            high = 2.0 * high
+            if self(high) >= power:
+                return float(optimize.brentq(lambda x: self(x) - power, 0.0, high, xtol=_TINY))
+        return np.nan
+
+
+def from_rate(chances: Floats, start: float, rate: float, power: float) -> Floats:
+    """Bend a curve that begins at `start` to begin at the false alarms' observed `rate`.
+
+    It stays smooth and rising, and is left alone from `power` on.
+    """
+    if rate >= power:
+        return np.maximum(chances, rate)
+    way = np.clip((chances - start) / (power - start), 0.0, 1.0)
+    slope = (power - start) / (power - rate)  # at the end of the way, so that there is no kink
+    bent = rate + (power - rate) * way / (slope + (1.0 - slope) * way)
+    return np.where(chances < power, bent, chances)
+
 
 # These were chosen on other outcomes than those of benchmarks/planning.py.
 _TRUST = 4.0  # windows' worth of belief that the test's standard error is right
-_MEMORY, _SPAN_MEMORY = 2.0, 0.5  # in lengths of the study, or of all the windows if that is more
+_MEMORY = 2.0
+_SPAN_MEMORY = 0.5  # in lengths of the study, or of all the windows if that is more
 _WINDOW_NOISE = 0.3  # of one window's evidence on the log of the detectable effect
 _DRIFT = 0.15  # of that logarithm, from the past to the study, however long the past is
 _FLAT = 3.0  # times the detectable effect
@@ -66,7 +226,7 @@ class Evidence:
         return self.cases[0].n_post
 
     @property
-    def stops(self) -> Rows:
+    def stops(self) -> Positions:
         return np.array([case.stop for case in self.cases])
 
     @property
@@ -105,7 +265,8 @@ class Evidence:
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         """The interval in each window. A one-sided test has one bound."""
-        errors, side = self.column("error"), self.goal.alternative
+        errors = self.column("error")
+        side = self.goal.alternative
         reach = self._critical * self.column("std_error")
         lower = errors - (np.inf if side == "less" else reach)
         return lower, errors + (np.inf if side == "greater" else reach)
@@ -122,11 +283,14 @@ class Evidence:
 
         Errors count by their size alone, so a past bias in a lucky direction is not power.
         """
-        errors, std_errors = self.column("error"), self.column("std_error")
+        errors = self.column("error")
+        std_errors = self.column("std_error")
         ratios = np.divide(errors, std_errors, out=0.0 * errors, where=std_errors > 0.0)
-        seen, df = self._worth * (self._weights @ ratios**2), self._worth + _TRUST
+        seen = self._worth * (self._weights @ ratios**2)
+        df = self._worth + _TRUST
         noise = np.where(std_errors > 0.0, std_errors * np.sqrt((seen + _TRUST) / df), abs(errors))
-        ones, none = np.ones(len(errors)), np.zeros(len(errors))
+        ones = np.ones(len(errors))
+        none = np.zeros(len(errors))
         return Curve(self._weights, std_errors**2, self._critical, noise, df, ones, none, none)
 
     @cached_property
@@ -221,9 +385,11 @@ def _evidence(
     if not kept:
         raise PanelError(f"The test cannot run in any window. {next(iter(doubts), '')}")
     notices += [InferenceWarning(f"In {counted(n, 'window')}: {why}") for why, n in doubts.items()]
-    if lost := sum(np.isfinite(reading.error) for reading in readings) - len(kept):
+    lost = sum(np.isfinite(reading.error) for reading in readings) - len(kept)
+    if lost:
         notices.append(FailedDrawsWarning(f"{counted(lost, 'window')} with no test, left out."))
-    cases, readings = [cases[k] for k in kept], [readings[k] for k in kept]
+    cases = [cases[k] for k in kept]
+    readings = [readings[k] for k in kept]
     scale = history.scale
     obstacle = history.obstacle(np.unique(np.concatenate([case.arms[arm] for case in cases])))
     if obstacle is not None:
@@ -237,7 +403,8 @@ def gather(
 ) -> dict[Size, list[Evidence]]:
     """Run the user's test in every case, as one job. Each size has evidence for each arm."""
     everything = [case for some in cases.values() for case in some]
-    readings, found = iter(rehearse(history, everything, "Testing in past windows")), {}
+    readings = iter(rehearse(history, everything, "Testing in past windows"))
+    found = {}
     for size, some in cases.items():
         by_arm = zip(*(next(readings) for _ in some), strict=True)
         found[size] = [_evidence(history, goal, k, some, list(own)) for k, own in enumerate(by_arm)]

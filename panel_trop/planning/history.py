@@ -1,4 +1,4 @@
-"""The user's untreated history, the test that they will run, and the studies that fit in it."""
+"""The untreated history that a plan reads, and the windows of its placebo tests."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop import model
-from panel_trop.catalogue import ESTIMATORS
+from panel_trop.aliases import Floats, Positions
 from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.groups import unit_groups, with_strata
@@ -21,10 +21,9 @@ from panel_trop.data.tables.labels import position
 from panel_trop.data.validation.screening import Cells, linked
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.designs import arranged
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.ordering import content_order
 from panel_trop.estimators.relative import Relative, closed_periods, sized, unit_sizes
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study, build_study
 from panel_trop.exceptions import (
     PanelError,
@@ -36,9 +35,95 @@ from panel_trop.exceptions import (
     listed,
     settle,
 )
-from panel_trop.options import InferenceOptions, RunOptions, check_choice, check_names
+from panel_trop.fitting.catalogue import ESTIMATORS
 from panel_trop.planning.analysis import Analysis
+from panel_trop.runtime.options import (
+    InferenceOptions,
+    RunOptions,
+    check_choice,
+    check_integer,
+    check_names,
+)
 from panel_trop.simulation.worlds import Labels
+
+FEWEST = 2  # windows that share no treated period
+ENOUGH = 4  # with fewer of those, a plan warns
+_SOUGHT = 3  # for so many, windows start before the middle of the history
+_SHORTEST_PAST = 4
+
+
+def whole_numbers(name: str, value: Any) -> list[int]:
+    """Return one positive whole number, or several, as a sorted list."""
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not values:
+        raise PanelError(f"{name} is empty.")
+    return sorted({check_integer(name, item, 1) for item in values})
+
+
+def shortest_past(n_post: int) -> int:
+    """Return the fewest periods that a window is predicted from."""
+    return max(n_post, _SHORTEST_PAST)
+
+
+def require_length(size: int, n_post: int, searched: int = 0) -> None:
+    """Refuse a history that cannot hold two windows after the `searched` ones."""
+    k = FEWEST + searched
+    least = shortest_past(n_post) + k * n_post
+    if size < least:
+        longest = min(size // (k + 1), (size - _SHORTEST_PAST) // k)
+        raise PanelError(
+            f"The history has {counted(size, 'period')}. With n_post={n_post} it needs at least "
+            f"{least:,}: {shortest_past(n_post):,} to predict from, and {k} windows that do not "
+            "overlap."
+            + f" The longest study that it can plan has n_post={longest}."
+            * (longest > 0)
+        )
+
+
+def enough_history(n_post: int, searched: int = 0) -> int:
+    """Return the fewest periods whose later half holds `ENOUGH` windows, after all else."""
+    return max(2 * ENOUGH * n_post, shortest_past(n_post) + (searched + ENOUGH) * n_post)
+
+
+def first_start(size: int, n_post: int, searched: int = 0) -> int:
+    """Return the first period that a reported window treats.
+
+    It is the middle, since the real study will have all the history and not a sliver of it, unless
+    that leaves too few windows.
+    """
+    earliest = shortest_past(n_post) + searched * n_post
+    return max(earliest, min(size // 2, size - _SOUGHT * n_post))
+
+
+def stops(first: int, size: int, n_post: int, most: int) -> Positions:
+    """Return the ends of up to `most` windows, evenly spread over ``first:size``."""
+    count = min(most, size - first - n_post + 1)
+    return np.linspace(size, first + n_post, count).round().astype(np.intp)[::-1]
+
+
+def reported_stops(first: int, size: int, n_post: int, most: int) -> Positions:
+    """The same, but moved where that keeps them from falling short of `ENOUGH` by rounding."""
+    ends = stops(first, size, n_post, most)
+    wanted = min(ENOUGH, len(ends), (size - first) // n_post)
+    if independent(ends.tolist(), n_post) >= wanted:
+        return ends
+    apart = stops(first, size, n_post, wanted)
+    others = ends.tolist()
+    for end in apart:
+        others.remove(min(others, key=lambda other: abs(other - end)))
+    return np.unique(np.r_[apart, others].astype(np.intp))
+
+
+def independent(ends: Iterable[int], n_post: int) -> int:
+    """Count the most windows, among those with these ends, that share no treated period."""
+    count = 0
+    free = -np.inf
+    for end in sorted(ends):
+        if end - n_post >= free:
+            count = count + 1
+            free = end
+    return count
+
 
 _SPREADING = frozenset({"anticipation", "carryover"})
 _ON_THE_SCALE = frozenset({"lambda_unit", "lambda_nn", "unit_distance"})
@@ -47,7 +132,7 @@ _ON_THE_SCALE = frozenset({"lambda_unit", "lambda_nn", "unit_distance"})
 class Case(NamedTuple):
     """A study that could have run: each arm's units, treated for `n_post` periods before `stop`."""
 
-    arms: tuple[Rows, ...]
+    arms: tuple[Positions, ...]
     n_post: int
     stop: int
 
@@ -66,7 +151,7 @@ class History:
     inference: InferenceOptions
     run: RunOptions
     analysis: Analysis
-    groups: Rows | None = None
+    groups: Positions | None = None
     group_labels: pd.Index | None = None
 
     @property
@@ -79,7 +164,7 @@ class History:
         return self.sample.outcome.shape[1]
 
     @property
-    def clusters(self) -> Rows:
+    def clusters(self) -> Positions:
         """Number the cluster of each of the sample's units."""
         return self._study(self.sample).clusters
 
@@ -96,7 +181,7 @@ class History:
             )
         return isinstance(name, str) or not isinstance(name, Iterable)
 
-    def obstacle(self, units: Rows) -> str | None:
+    def obstacle(self, units: Positions) -> str | None:
         """Say why the outcome's scale gives these units no percentage or total, if it does not."""
         unit, period = np.nonzero(self.sample.untreated[units])
         return self.scale.obstacle(self.sample.rows[units][unit], period)
@@ -123,7 +208,7 @@ class History:
         analysis = self.analysis.with_option("cov_type", "studentized")
         return replace(self, inference=inference, analysis=analysis)
 
-    def find(self, option: str, names: Any) -> Rows:
+    def find(self, option: str, names: Any) -> Positions:
         """Return the sample's rows for one label of a unit, or several."""
         units = self.labels.units
         if self.is_label(names):
@@ -131,12 +216,12 @@ class History:
         rows = pd.Index([position(units, name) for name in names], dtype=int)
         if rows.has_duplicates:
             raise PanelError(f"{option} repeats {listed(units[rows[rows.duplicated()]])}.")
-        found: Rows = pd.Index(self.sample.rows).get_indexer(rows)
+        found: Positions = pd.Index(self.sample.rows).get_indexer(rows)
         if (found < 0).any():
             raise PanelError(f"{option} names {listed(units[rows[found < 0]])}, with no history.")
         return found
 
-    def names(self, units: Rows) -> list[Hashable]:
+    def names(self, units: Positions) -> list[Hashable]:
         """Return the labels of some of the sample's rows, in the panel's order."""
         return list(self.labels.units[np.sort(self.sample.rows[units])].tolist())
 
@@ -148,7 +233,8 @@ class History:
             arms[units, -case.n_post :] = np.where(
                 sample.untreated[units, -case.n_post :], code, -1
             )
-        treated, untreated = arms >= 0, sample.untreated & (arms < 0)
+        treated = arms >= 0
+        untreated = sample.untreated & (arms < 0)
         targets = treated & linked(untreated)
         sample = replace(sample, untreated=untreated, treated=treated, targets=targets)
         sample = replace(sample, arms=arms) if len(case.arms) > 1 else sample
@@ -171,7 +257,8 @@ def _estimator_name(estimator: Any) -> str:
 
 def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]]:
     """Return the panel without its periods from the first treatment on, and the number left."""
-    on, size = (panel.treatment == 1.0).any(axis=0), len(panel.periods)
+    on = (panel.treatment == 1.0).any(axis=0)
+    size = len(panel.periods)
     if not on.any():
         seen = np.flatnonzero(panel.cells.untreated.any(axis=0))
         return panel, int(seen[-1]) + 1, _treatment_among_covariates(panel)
@@ -180,10 +267,8 @@ def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]
         f"{panel.treatment_name!r} starts in {label(panel.periods[first])}, so the history is "
         f"the {counted(first, 'period')} before that, of {size:,}."
     )
-    kept, none = (
-        panel.cells.untreated & (np.arange(size) < first),
-        np.zeros_like(panel.cells.treated),
-    )
+    kept = panel.cells.untreated & (np.arange(size) < first)
+    none = np.zeros_like(panel.cells.treated)
     if not kept.any():
         raise PanelError(f"{message} If it is a covariate, write ~ 1 + {panel.treatment_name}.")
     return replace(panel, cells=Cells(kept, none, none)), first, [PanelTropWarning(message)]
@@ -191,7 +276,8 @@ def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]
 
 def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
     for name, values in list(panel.covariates.items())[:1]:
-        on, off = values == 1.0, values == 0.0
+        on = values == 1.0
+        off = values == 0.0
         stays_on = not (np.logical_or.accumulate(on, axis=1) & off).any()
         if on.any() and stays_on and (on | off | np.isnan(values)).all():
             message = (
@@ -203,8 +289,10 @@ def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
 
 
 def _weights(panel: PanelData, name: Hashable) -> Floats:
-    weights, used = panel.sizes(name), panel.cells.untreated
-    if (bad := used & ~(weights >= 0.0)).any():
+    weights = panel.sizes(name)
+    used = panel.cells.untreated
+    bad = used & ~(weights >= 0.0)
+    if bad.any():
         where = name_cells(panel.units, panel.periods, bad)
         raise PanelError(f"effect_weights={name!r} is missing or negative at {where}.")
     return np.where(used, weights, 0.0)
@@ -263,7 +351,8 @@ def read_history(
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *settle(notices, panel.strict)])
-    sample, choices = study.sample, request.choices
+    sample = study.sample
+    choices = request.choices
     if not np.ptp(sample.outcome[sample.untreated]) > 0.0:
         raise PanelError(f"{panel.outcome_name!r} is constant over the history.")
     if choices.effect_weights is not None:

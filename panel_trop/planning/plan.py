@@ -13,10 +13,8 @@ from scipy import special
 
 from panel_trop.exceptions import InferenceWarning, PanelError, counted, emit, listed
 from panel_trop.planning.cases import deal
-from panel_trop.planning.evidence import Evidence, Size
-from panel_trop.planning.goal import Goal, Money, amount
-from panel_trop.planning.history import History
-from panel_trop.planning.windows import ENOUGH, enough_history
+from panel_trop.planning.evidence import Evidence, Goal, Money, Size, amount
+from panel_trop.planning.history import ENOUGH, History, enough_history
 
 _UNEVEN = 1.25  # times the total of equal amounts, from which a percentage's total gets a word
 Key = tuple[Any, ...]  # n_treated, n_post and, if there are several, the arm
@@ -99,8 +97,10 @@ class Plan:
     def _false_alarms(self) -> Iterator[str]:
         """Say where the test rejected a true null more often than chance explains."""
         for key, _, evidence in self.items():
-            rate, n = evidence.false_alarms, evidence.effective
-            if (k := int(n * rate)) and special.bdtrc(k - 1, n, self.goal.alpha) < 0.05:
+            rate = evidence.false_alarms
+            n = evidence.effective
+            k = int(n * rate)
+            if k and special.bdtrc(k - 1, n, self.goal.alpha) < 0.05:
                 yield (
                     f"With {title(key)} and no effect, the test rejected in {rate:.0%} of the "
                     "windows. It does not suit these units: what it finds need not be an effect."
@@ -111,7 +111,8 @@ class Plan:
         fewest = min((evidence for *_, evidence in self.items()), key=lambda e: e.independent)
         if fewest.independent >= ENOUGH:
             return
-        enough, remedy = enough_history(fewest.n_post, searched=self.origin == "chosen"), ""
+        enough = enough_history(fewest.n_post, searched=self.origin == "chosen")
+        remedy = ""
         capped = self.goal.windows < ENOUGH
         if self.history.size < enough:
             also = f", with windows={ENOUGH} or more" * capped
@@ -177,7 +178,8 @@ class Plan:
 
     def treated(self, n_treated: Any, n_post: Any) -> tuple[dict[str, list[Hashable]], int]:
         """Return each arm's units, and the study's length, for the one size that is meant."""
-        wanted, found = (n_treated, n_post), {}
+        wanted = (n_treated, n_post)
+        found = {}
         for size, arms in self.evidence.items():
             if all(given is None or given == own for given, own in zip(wanted, size, strict=True)):
                 rows: Sequence[Any] = arms[0].cases[0].arms

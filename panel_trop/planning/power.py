@@ -11,15 +11,14 @@ import numpy as np
 
 from panel_trop.data.panel import Panel
 from panel_trop.exceptions import PanelError
-from panel_trop.limits import limited
 from panel_trop.model import Data
 from panel_trop.planning import cases as casting
-from panel_trop.planning import windows as placing
-from panel_trop.planning.evidence import Size, gather
-from panel_trop.planning.goal import Goal, Money
+from panel_trop.planning import history as placing
+from panel_trop.planning.evidence import Goal, Money, Size, gather
 from panel_trop.planning.history import read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import PowerResult
+from panel_trop.runtime.limits import limited
 
 
 def _sizes(effects: Any, goal: Goal) -> list[float] | None:
@@ -109,19 +108,22 @@ def power(
     (6, 5)
     """
     goal = Goal(alpha, power, windows, alternative)
-    lengths, sizes = placing.whole_numbers("n_post", n_post), _sizes(effects, goal)
+    lengths = placing.whole_numbers("n_post", n_post)
+    sizes = _sizes(effects, goal)
     if (units is None) == (n_treated is None):
         raise PanelError(
             "Give either units, to name the treated units, or n_treated, to draw them."
         )
     history = read_history("power", formula, data, estimator, log, options)
     if units is None:
-        names, named = casting.arm_names(arms), []
+        names = casting.arm_names(arms)
+        named = []
         counts = placing.whole_numbers("n_treated", n_treated)
         casting.require_controls(history, counts[-1] * len(names))
     else:
         by_arm = casting.named_arms(history, units, arms)
-        names, named = tuple(by_arm), list(by_arm.values())
+        names = tuple(by_arm)
+        named = list(by_arm.values())
         counts = [max(map(len, named))]
         casting.require_controls(history, len(set(history.clusters[np.concatenate(named)])))
     treatable = np.concatenate(named) if named else np.arange(len(history.sample.rows))

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panel_trop.aliases import Floats
 from panel_trop.estimators.designs import arranged
-from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import counted
-from panel_trop.inference.averages import Averages, by_arm
-from panel_trop.inference.draws import Draws, deviations
-from panel_trop.parallel import SERIAL, Workers
-from panel_trop.pipeline import tune_fit_test
+from panel_trop.fitting.pipeline import tune_fit_test
+from panel_trop.inference.draws import Averages, Draws, by_arm, deviations
 from panel_trop.planning.history import Case, History
+from panel_trop.runtime.parallel import SERIAL, Workers
 
 _REMEDY = "To make it faster, stop it and use fewer windows or reps."
 RESAMPLED = ("bootstrap", "jackknife")

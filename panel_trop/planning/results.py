@@ -157,7 +157,8 @@ class PowerResult(_Planned):
 
         def rows(evidence: Evidence) -> pd.DataFrame:
             effects = self._effects or sorted(set(_STEPS * evidence.mde))
-            power, (lower, upper) = evidence.power(effects), evidence.band(effects)
+            power = evidence.power(effects)
+            lower, upper = evidence.band(effects)
             columns = {
                 "percent": [evidence.percent(effect) for effect in effects],
                 "power": power,
@@ -229,7 +230,8 @@ class ChoiceResult(_Planned):
         The score only orders the sets. The chosen one alone has an ``mde``: to pick among the
         others by theirs would make those figures too good as well.
         """
-        table, summary = self._table.assign(units=self._table["units"].map(list)), self.plan.summary
+        table = self._table.assign(units=self._table["units"].map(list))
+        summary = self.plan.summary
         chosen = table.index.get_level_values("rank") == 1
         for name in summary.columns.intersection(["mde", "mde_percent", "investment"]):
             table[name] = np.nan

@@ -1,4 +1,4 @@
-"""Searches sets of candidates for a small detectable effect, from each one's own past errors.
+"""The search for sets of units that the other units predict well.
 
 A design is an array of (arms × size) candidates. Arms share none.
 """
@@ -7,12 +7,123 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.aliases import Floats, Positions
+from panel_trop.estimators.adaptive.block import FEWEST
+from panel_trop.estimators.adaptive.estimator import Adaptive
+from panel_trop.estimators.sample import Sample
+from panel_trop.inference.noise import residual_noise, two_way_residuals
+from panel_trop.planning.evidence import Goal
+from panel_trop.planning.history import Case, History
+from panel_trop.planning.rehearsal import rehearse
+from panel_trop.runtime.parallel import Workers
+
+_EXTREME = 0.15
+_UNLIKE = 1.5  # the share of the units at one end, and their ratio to the median
+_LARGE_HANDICAP = 1.5
+_SMALL_HANDICAP = 8.0  # the smallest have far more to gain, in amounts
+
+
+def _left_out(history: History, task: tuple[int, int]) -> Floats:
+    """Return each unit's mean error in a window, were it alone treated; NaN if it has none."""
+    n_post, stop = task
+    estimator = history.estimator
+    sample = history.sample.until(stop)
+    start = stop - n_post
+    n = len(sample.outcome)
+    errors = np.full(len(sample.outcome), np.nan)
+    both = sample.untreated[:, :start].any(axis=1) & sample.untreated[:, start:].any(axis=1)
+    both &= ~np.isnan(estimator.sizes(sample.until(start)))
+    if both.sum() < FEWEST:
+        return errors
+    fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it plays the treated
+    sample = sample.take(np.r_[np.arange(n), fullest])
+    hidden = np.arange(n + 1) == n
+    sample = sample.hiding(np.outer(hidden, np.arange(stop) >= start) & sample.untreated)
+    core, fitted = estimator.core(sample)
+    core = core if core.traits.holds_errors else Adaptive()
+    for found in core.left_out(fitted, np.arange(n), folded=False):
+        cells = (~np.isnan(found.errors)).sum(axis=1)
+        errors[found.controls] = np.nansum(found.errors, axis=1) / np.where(cells, cells, np.nan)
+    return errors * estimator.sizes(sample)[:n]
+
+
+def unit_errors(history: History, n_post: int, ends: Positions) -> Floats:
+    """Return (units × windows) errors of adaptive weights, with each unit left out in turn."""
+    tasks = [(n_post, int(end)) for end in ends]
+    with Workers(history.run, history) as workers:
+        workers.stage("Screening units", len(tasks))
+        return np.column_stack(workers.map(_left_out, history, tasks, [1.0] * len(tasks)))
+
+
+def unit_means(sample: Sample, values: Floats) -> Floats:
+    """Return each unit's mean over its observed periods."""
+    means: Floats = np.where(sample.untreated, values, 0.0).sum(axis=1)
+    return means / np.maximum(sample.untreated.sum(axis=1), 1)
+
+
+def _handicaps(history: History) -> Floats | None:
+    """Steer the search from the units that are the noisiest for their size, as they are fitted.
+
+    Those are the largest in levels, and the smallest under ``relative=True``. A search is drawn to
+    them, and once it has them all, no control is like them and the test rejects too often.
+    """
+    sizes = unit_means(history.sample, history.sample.outcome)
+    if history.scale.kind != "level" or sizes.min() < 0.0:
+        return None
+    few = max(2, round(_EXTREME * len(sizes)))
+    ordered = np.sort(sizes)
+    if history.estimator.traits.relative:
+        extreme = (sizes <= ordered[few - 1]) & (_UNLIKE * sizes < np.median(sizes))
+        return np.where(extreme, _SMALL_HANDICAP, 1.0)
+    extreme = (sizes >= ordered[-few]) & (sizes > _UNLIKE * np.median(sizes))
+    return np.where(extreme, _LARGE_HANDICAP, 1.0)
+
+
+def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> Screen:
+    """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
+    sample = history.sample
+    seen = ~np.isnan(errors)
+    squares = np.nansum(errors**2, axis=1) / np.maximum(seen.sum(axis=1), 1)
+    # Noise is pulled towards the median on the fit's own scale, or a town would get a city's.
+    fitted = history.estimator.core(sample)[1]
+    sizes = history.estimator.sizes(sample)
+    residuals = two_way_residuals(fitted, history.size)
+    scales = residual_noise(residuals, history.size, np.arange(len(residuals)))
+    scales = (scales * np.nan_to_num(sizes, nan=np.nanmax(sizes))) ** 2
+    known = seen.any(axis=1)
+    typical = scales * np.mean((squares / scales)[known])
+    variances = (typical + squares) / 2.0
+    weights = unit_means(sample, sample.cell_weights)
+    ones = np.ones(len(errors))
+    levels = unit_means(sample, sample.outcome) if relative else ones
+    critical, margin = special.ndtri([goal.quantile, goal.power])
+    filled = (
+        np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
+    )
+    return Screen(
+        filled, variances, weights, levels, critical, margin, handicaps=_handicaps(history)
+    )
+
+
+def refitted(
+    history: History, designs: Sequence[tuple[Positions, ...]], n_post: int, ends: Positions
+) -> Floats:
+    """Return each arm's mean squared error under the user's estimator; inf if it has none."""
+    cases = [Case(arms, n_post, int(end)) for arms in designs for end in ends]
+    untested = replace(history, inference=replace(history.inference, cov_type="none"))
+    readings = rehearse(untested, cases, "Refitting the best sets")
+    errors = np.reshape(
+        [[r.error for r in arms] for arms in readings], (len(designs), len(ends), -1)
+    )
+    count = np.isfinite(errors).sum(axis=1)
+    return np.where(count > 0, np.nansum(errors**2, axis=1) / np.maximum(count, 1), np.inf)
+
 
 _EXHAUSTIVE = 100_000  # sets
 _STARTS = 30
@@ -52,11 +163,11 @@ class Screen:
     resampling: float = 0.0
     handicaps: Floats | None = None
 
-    def _shares(self, sets: Rows) -> Floats:
+    def _shares(self, sets: Positions) -> Floats:
         shares: Floats = self.weights[sets] / self.weights[sets].sum(axis=-1, keepdims=True)
         return shares
 
-    def needed(self, sets: Rows, seen: Floats | None = None) -> Floats:
+    def needed(self, sets: Positions, seen: Floats | None = None) -> Floats:
         """Return the amount that each set needs. `seen` replaces its errors' mean square."""
         shares = self._shares(sets)
         judged = (shares**2 * self.variances[sets]).sum(axis=-1)
@@ -67,9 +178,10 @@ class Screen:
         )
         return needed
 
-    def scores(self, sets: Rows, needed: Floats) -> Floats:
+    def scores(self, sets: Positions, needed: Floats) -> Floats:
         """Return what each set needs, over its level."""
-        shares, levels = self._shares(sets), self.levels[sets]
+        shares = self._shares(sets)
+        levels = self.levels[sets]
         level = (shares * levels).sum(axis=-1)
         scores: Floats = needed / level
         if self.handicaps is not None:
@@ -99,8 +211,8 @@ class Limits:
     which cost each arm its `costs`, and all arms together spend at most the `cap`.
     """
 
-    included: Rows
-    free: Rows
+    included: Positions
+    free: Positions
     shares: Floats
     low: float = -np.inf
     high: float = np.inf
@@ -108,14 +220,14 @@ class Limits:
     costs: tuple[float, ...] = ()
     cap: float = np.inf
 
-    def excess(self, designs: Rows) -> Floats:
+    def excess(self, designs: Positions) -> Floats:
         """Return how far the arms' shares lie outside the range."""
         share = self.shares[designs].sum(axis=-1)
         excess = np.maximum(np.maximum(self.low - share, share - self.high) - 1e-12, 0.0)
         summed: Floats = excess.sum(axis=-1)
         return summed
 
-    def spending(self, designs: Rows, needed: Floats) -> Floats:
+    def spending(self, designs: Positions, needed: Floats) -> Floats:
         """Return what the designs would cost, if their arms need these amounts."""
         if self.totals is None:
             return np.zeros(len(designs))
@@ -123,7 +235,7 @@ class Limits:
         return spent
 
 
-def _ranked(screen: Screen, limits: Limits, designs: Rows) -> Rows:
+def _ranked(screen: Screen, limits: Limits, designs: Positions) -> Positions:
     """Order designs by how far they break the shares, then the cap, and then by their score."""
     parts = (designs[k : k + _CHUNK] for k in range(0, len(designs), _CHUNK))
     needed = np.concatenate([screen.needed(part) for part in parts])
@@ -133,9 +245,10 @@ def _ranked(screen: Screen, limits: Limits, designs: Rows) -> Rows:
     ]
 
 
-def _moves(limits: Limits, design: Rows, arm: int, place: int) -> Rows:
+def _moves(limits: Limits, design: Positions, arm: int, place: int) -> Positions:
     """Return the design, and all that differ from it by who stands in one place."""
-    own, (n_arms, size) = design[arm, place], design.shape
+    own = design[arm, place]
+    n_arms, size = design.shape
     outside = limits.free[:0] if own in limits.included else np.setdiff1d(limits.free, design)
     rivals = np.flatnonzero(np.arange(design.size) // size != arm)  # the other arms' places
     moves = np.tile(design.ravel(), (1 + len(outside) + len(rivals), 1))
@@ -144,7 +257,7 @@ def _moves(limits: Limits, design: Rows, arm: int, place: int) -> Rows:
     return moves.reshape(-1, n_arms, size)
 
 
-def _descend(screen: Screen, limits: Limits, design: Rows, keep: int) -> Rows:
+def _descend(screen: Screen, limits: Limits, design: Positions, keep: int) -> Positions:
     """Swap one candidate at a time while that helps. Returns the best designs near the last."""
     visited = set()
     while (mark := np.sort(design).tobytes()) not in visited:
@@ -156,7 +269,7 @@ def _descend(screen: Screen, limits: Limits, design: Rows, keep: int) -> Rows:
     return np.concatenate(near)
 
 
-def _distinct(designs: Rows, alike: bool) -> Rows:
+def _distinct(designs: Positions, alike: bool) -> Positions:
     """Drop repeats. Arms that are `alike` can change places."""
     designs = np.sort(designs)
     if alike:
@@ -166,7 +279,7 @@ def _distinct(designs: Rows, alike: bool) -> Rows:
 
 def best_designs(
     screen: Screen, limits: Limits, shape: tuple[int, int], keep: int, seed: int
-) -> Rows:
+) -> Positions:
     """Return up to `keep` designs of (arms, size) within the shares, the best first.
 
     Those over the cap come last, the cheapest first.

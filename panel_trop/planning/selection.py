@@ -9,23 +9,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
+from panel_trop.aliases import Floats, Positions
 from panel_trop.exceptions import PanelError, counted
 from panel_trop.inference.method import noun
-from panel_trop.planning import screening
-from panel_trop.planning import windows as placing
+from panel_trop.planning import history as placing
+from panel_trop.planning import search as screening
 from panel_trop.planning.candidates import Candidates
 from panel_trop.planning.cases import named_cases, require_test
-from panel_trop.planning.evidence import Evidence, Size, gather
-from panel_trop.planning.goal import Goal, Money, amount
+from panel_trop.planning.evidence import Evidence, Goal, Money, Size, amount, gather
 from panel_trop.planning.history import Case, History
 from panel_trop.planning.plan import investments, title
 from panel_trop.planning.rehearsal import RESAMPLED
 from panel_trop.planning.search import Screen, best_designs, overall
 
 _SHORTLIST = 8
-_GLANCED, _SCREENED, _REFITTED = 2, 24, 6  # windows
+_GLANCED = 2
+_SCREENED = 24
+_REFITTED = 6  # windows
 _GLANCE_ERROR = 4.0  # the most by which a glance overstates a cost; twice what real panels showed
 _SCREEN_ERROR = 2.0  # the same, for the screen's guess at one design against another
 _TRIES = 4  # designs that are judged against a budget
@@ -53,7 +53,7 @@ class OverBudget(Exception):
 class Pick(NamedTuple):
     """The best designs' rows and scores by arm, and the later evidence on the first of them."""
 
-    designs: list[tuple[Rows, ...]]
+    designs: list[tuple[Positions, ...]]
     scores: Floats
     evidence: list[Evidence]
 
@@ -71,8 +71,13 @@ class Selection:
         money: Money | None,
         percent: bool,
     ) -> None:
-        self.history, self.candidates, self.size, self.goal = history, candidates, size, goal
-        self.money, self.percent, self.shape = money, percent, (n_arms, size.n_treated)
+        self.history = history
+        self.candidates = candidates
+        self.size = size
+        self.goal = goal
+        self.money = money
+        self.percent = percent
+        self.shape = (n_arms, size.n_treated)
         self.budget = np.inf if money is None else money.budget
         candidates.require_room(size.n_treated, n_arms)
         if percent:
@@ -81,16 +86,18 @@ class Selection:
         kind = require_test(history, self._later(some.reshape(self.shape))).kind
         self.resampled = kind in RESAMPLED and size.n_treated > 1
 
-    def _later(self, design: Rows) -> list[Case]:
-        arms, split = self.candidates.arms(design), self.candidates.early.size
+    def _later(self, design: Positions) -> list[Case]:
+        arms = self.candidates.arms(design)
+        split = self.candidates.early.size
         return named_cases(self.history, arms, self.size.n_post, split, self.goal.windows)
 
-    def _earlier(self, most: int) -> Rows:
-        n_post, split = self.size.n_post, self.candidates.early.size
+    def _earlier(self, most: int) -> Positions:
+        n_post = self.size.n_post
+        split = self.candidates.early.size
         first = max(placing.shortest_past(n_post), min(split // 3, split - n_post))
         return placing.stops(first, split, n_post, most)
 
-    def _screen(self, ends: Rows) -> Screen:
+    def _screen(self, ends: Positions) -> Screen:
         early = self.candidates.early
         errors = screening.unit_errors(early, self.size.n_post, ends)
         if np.isnan(errors).all():
@@ -101,7 +108,7 @@ class Selection:
             return replace(screen, resampling=float(critical))
         return screen
 
-    def _best(self, screen: Screen, cap: float, keep: int) -> tuple[Rows, Floats]:
+    def _best(self, screen: Screen, cap: float, keep: int) -> tuple[Positions, Floats]:
         """Return the best designs, and what the screen expects them to cost."""
         limits = replace(self.candidates.limits, cap=cap)
         designs = best_designs(screen, limits, self.shape, keep, self.history.inference.seed)
@@ -116,12 +123,14 @@ class Selection:
     def _glance(self) -> None:
         """Refuse a budget that two quick fits show to be far too small."""
         screen = self._screen(self._earlier(_SCREENED)[-_GLANCED:])
-        if (least := self._best(screen, 0.0, 1)[1][0]) > _GLANCE_ERROR * self.budget:
+        least = self._best(screen, 0.0, 1)[1][0]
+        if least > _GLANCE_ERROR * self.budget:
             raise OverBudget(self.size, self.budget, least, guessed=True)
 
-    def _judged(self, screen: Screen, designs: Rows) -> tuple[Pick, int]:
+    def _judged(self, screen: Screen, designs: Positions) -> tuple[Pick, int]:
         """Refit some designs, and test the best in the later windows. Also returns its place."""
-        arms, ends = [self.candidates.arms(design) for design in designs], self._earlier(_REFITTED)
+        arms = [self.candidates.arms(design) for design in designs]
+        ends = self._earlier(_REFITTED)
         seen = screening.refitted(self.history, arms, self.size.n_post, ends)
         scores = screen.scores(designs, screen.needed(designs, seen))
         order = np.argsort(overall(scores), kind="stable")
@@ -139,7 +148,9 @@ class Selection:
         if self.budget < np.inf:
             self._glance()
         screen = self._screen(self._earlier(_SCREENED))
-        cap, tried, least = _SCREEN_ERROR * self.budget, list[bytes](), np.inf
+        cap = _SCREEN_ERROR * self.budget
+        tried = list[bytes]()
+        least = np.inf
         for turn in range(1, _TRIES + 1):
             designs, expected = self._best(screen, cap, _SHORTLIST + len(tried))
             new = np.array([np.sort(design).tobytes() not in tried for design in designs])
@@ -150,7 +161,8 @@ class Selection:
             pick, place = self._judged(screen, designs[kept])
             if self.money is None:
                 return pick
-            if (needed := sum(investments(pick.evidence, self.money))) <= self.budget:
+            needed = sum(investments(pick.evidence, self.money))
+            if needed <= self.budget:
                 return pick
             least = min(least, needed)
             if expected[kept[place]] > cap and needed > _SCREEN_ERROR * self.budget:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,18 +11,90 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import PanelError, listed
-from panel_trop.fit import Fit, Fits, Key
-from panel_trop.limits import limited
-from panel_trop.options import check_choice, check_integer
-from panel_trop.presentation import facts, foreign, set_plots
-from panel_trop.presentation.foreign import COLUMNS, Foreign
+from panel_trop.fitting.fit import Fit, Fits, Key
+from panel_trop.presentation import compare as foreign
+from panel_trop.presentation import facts, set_plots
 from panel_trop.presentation.journal import Column, known_stats, read_stats, side_by_side, used
 from panel_trop.presentation.labels import Labels, check_text
 from panel_trop.presentation.rows import Patterns, Selection
 from panel_trop.presentation.set_plots import Member
 from panel_trop.presentation.table import Summary
+from panel_trop.runtime.limits import limited
+from panel_trop.runtime.options import check_choice, check_integer
+from panel_trop.tidy.contrasts import parameters
 from panel_trop.tidy.event_study import EventOptions
-from panel_trop.tidy.parameters import parameters
+
+COLUMNS = {"params": "estimate", "std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}
+_PYFIXEST = {"coef": "estimate", "se": "std_error", "tstat": "tstat", "pvalue": "pvalue"}
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign:
+    """Another library's result. `bounds` takes a level, and returns each term's interval."""
+
+    tidy: pd.DataFrame
+    facts: dict[str, Any]
+    bounds: Callable[[float], pd.DataFrame]
+
+
+def _linearmodels(result: Any) -> Foreign:
+    dependent = getattr(getattr(result, "model", None), "dependent", None)
+    names = getattr(dependent, "vars", None) or getattr(dependent, "cols", None) or [""]
+    kind = getattr(result, "_cov_type", None) or getattr(result, "cov_type", "")
+    facts = {
+        "N": int(result.nobs),
+        "outcome": str(names[0]),
+        "estimator": str(getattr(result, "name", None) or getattr(result, "method", "")),
+        "se_type": str(kind).lower(),
+    }
+    tidy = {new: getattr(result, old) for old, new in COLUMNS.items() if hasattr(result, old)}
+    return Foreign(pd.DataFrame(tidy), facts, lambda level: result.conf_int(level))
+
+
+def _pyfixest(result: Any) -> Foreign:
+    """The estimates come from its public methods.
+
+    It has none for the rows below them. Those come from its attributes, and one that a version
+    lacks leaves a blank.
+    """
+    attributes = vars(result)
+    facts: dict[str, Any] = {
+        "outcome": str(attributes.get("_depvar", "")),
+        "estimator": str(attributes.get("_method", "")),
+        "se_type": str(attributes.get("_vcov_type_detail", "")),
+    }
+    if "_N" in attributes:
+        facts["N"] = int(attributes["_N"])
+    if "_weights_name" in attributes:
+        facts["weights"] = attributes["_weights_name"]
+    clusters = attributes.get("_clustervar")
+    if attributes.get("_is_clustered") and clusters:
+        facts["cluster"] = tuple(clusters)
+        counts = attributes.get("_G", [])[: len(clusters)]
+        facts["n_clusters"] = int(min(counts)) if len(counts) else ""
+
+    def bounds(level: float) -> pd.DataFrame:
+        table: pd.DataFrame = result.confint(alpha=1.0 - level)
+        return table.set_axis(["lower", "upper"], axis=1)
+
+    tidy = pd.DataFrame({new: getattr(result, old)() for old, new in _PYFIXEST.items()})
+    return Foreign(tidy.rename_axis(None), facts, bounds)
+
+
+def read(title: object, result: Any) -> Foreign:
+    """Return a result of either library, or refuse what is neither."""
+    if all(hasattr(result, name) for name in ("params", "std_errors", "pvalues", "nobs")):
+        return _linearmodels(result)
+    said = f"{title!r} is a {type(result).__name__}"
+    if hasattr(result, "to_list") and hasattr(result, "tidy"):
+        raise PanelError(f"{said}, which holds several fits. Pass each of its to_list().")
+    if all(hasattr(result, name) for name in (*_PYFIXEST, "confint")):
+        return _pyfixest(result)
+    raise PanelError(
+        f"{said}, not a result of panel-trop, pyfixest or linearmodels. For statsmodels, use "
+        "maketables.ETable."
+    )
+
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import (
+from panel_trop.fitting.fit import Fit
+from panel_trop.presentation.labels import Labels, Nouns
+from panel_trop.presentation.style import (
     BLACK,
     BLUE,
     GREY,
@@ -17,13 +19,11 @@ from panel_trop.drawing import (
     bars,
     count_units,
     in_key,
+    percent,
     styles,
+    text,
     time_axis,
 )
-from panel_trop.fit import Fit
-from panel_trop.lettering import percent, text
-from panel_trop.presentation.labels import Labels
-from panel_trop.presentation.nouns import Nouns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,11 +88,15 @@ def paths_of(
 
 
 def _alone(ax: Axes, path: Path) -> None:
-    data, x, level = path.data, path.data.index.to_numpy(float), percent(path.level)
+    data = path.data
+    x = path.data.index.to_numpy(float)
+    level = percent(path.level)
     if data["band_lower"].notna().any():
-        height, label = data["band_upper"] - data["band_lower"], f"{level} simultaneous band"
+        height = data["band_upper"] - data["band_lower"]
+        label = f"{level} simultaneous band"
         ax.bar(x, height, 0.6, data["band_lower"], color=LIGHT, label=label, zorder=0)
-    if (lead := x < 0).any():
+    lead = x < 0
+    if lead.any():
         style: dict[str, Any] = {
             "color": BLUE if path.color is None else path.color,
             "marker": "s",
@@ -137,13 +141,15 @@ def draw(ax: Axes, paths: Sequence[Path]) -> None:
         zero = ax.axhline(0.0, color=GREY, lw=0.8)
         ax.axvline(-0.5, color=GREY, lw=0.8, ls="--")
         setattr(zero, _RECORD, _Drawn())
-    drawn, titles = getattr(zero, _RECORD), (ax.get_xlabel(), ax.get_ylabel())
+    drawn = getattr(zero, _RECORD)
+    titles = (ax.get_xlabel(), ax.get_ylabel())
     for artist in drawn.artists:
         if artist in ax.containers or artist in ax.texts:
             artist.remove()
     if drawn.paths:
         ax.autoscale()
-    before, paths = [*ax.containers, *ax.texts], [*drawn.paths, *paths]
+    before = [*ax.containers, *ax.texts]
+    paths = [*drawn.paths, *paths]
     shared = len({path.nouns.period for path in paths}) == 1
     time_axis(ax, paths[0].data.index.rename(paths[0].nouns.reword(_AXIS) if shared else _AXIS))
     ax.use_sticky_edges = False

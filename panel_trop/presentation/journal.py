@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import PanelError, collecting
-from panel_trop.fit import Fit, Fits
-from panel_trop.options import check_integer
+from panel_trop.fitting.fit import Fit, Fits
 from panel_trop.presentation import facts
-from panel_trop.presentation.block import Block, Span
-from panel_trop.presentation.labels import Labels, check_text, key_names, varying
-from panel_trop.presentation.renaming import Renaming
+from panel_trop.presentation.labels import Labels, Renaming, check_text, key_names, varying
 from panel_trop.presentation.rows import Patterns, Selection, shared_rows
-from panel_trop.presentation.table import Summary, number
-from panel_trop.tidy.parameters import parameters
+from panel_trop.presentation.table import Block, Span, Summary, number
+from panel_trop.runtime.options import check_integer
+from panel_trop.tidy.contrasts import parameters
 
 _BELOW = {"std_error": "Standard errors", "tstat": "T-stats", "pvalue": "P-values"}
 _STARS = (0.1, 0.05, 0.01)
@@ -313,9 +311,11 @@ def journal(
     """See `ResultSet.table`."""
     if not fits.members:
         raise PanelError("There is no fit to tabulate.")
-    label, keys = Labels(labels).with_arms(fits.fitted.values()), list(fits.members)
+    label = Labels(labels).with_arms(fits.fitted.values())
+    keys = list(fits.members)
     digits = None if digits is None else check_integer("digits", digits, 0)
-    names, fields = key_names(fits.members, fits.split, label, brief=True), varying(keys)
+    names = key_names(fits.members, fits.split, label, brief=True)
+    fields = varying(keys)
     fields = fields if "outcome" in fields else ["outcome", *fields]
     numbers = {key: f"({k})" for k, key in enumerate(keys, 1)}
     selection = Selection.of(keep, drop)

@@ -10,7 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import (
+from panel_trop.exceptions import PanelError, require
+from panel_trop.fitting.fit import Fit
+from panel_trop.presentation import event_plot
+from panel_trop.presentation.labels import Labels, Nouns, name_of
+from panel_trop.presentation.style import (
     BLACK,
     BLUE,
     GREY,
@@ -22,16 +26,12 @@ from panel_trop.drawing import (
     finished,
     in_key,
     legend,
+    percent,
     styles,
+    text,
     time_axis,
 )
-from panel_trop.exceptions import PanelError, require
-from panel_trop.fit import Fit
-from panel_trop.lettering import percent, text
-from panel_trop.presentation import event_plot
-from panel_trop.presentation.labels import Labels, name_of
-from panel_trop.presentation.nouns import Nouns
-from panel_trop.presentation.wording import bounds
+from panel_trop.presentation.subject import bounds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,8 @@ def _edges(x: Any) -> Any:
 
 
 def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
-    edges, shares = _edges(x), np.nan_to_num(shares)
+    edges = _edges(x)
+    shares = np.nan_to_num(shares)
     starts = np.flatnonzero(np.r_[True, shares[1:] != shares[:-1]])
     label = (
         "Treated"
@@ -116,7 +117,8 @@ def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
 
 
 def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
-    x, treated = look.time_axis(ax, data.index), (data["treated_share"] > 0.0).to_numpy()
+    x = look.time_axis(ax, data.index)
+    treated = (data["treated_share"] > 0.0).to_numpy()
     _shade(ax, x, data["treated_share"].to_numpy(), look)
     units = fit.study.sample.rows[fit.study.sample.treated_units]
     up_to = "up to " * bool(data["n_units"].min() < len(units))
@@ -205,7 +207,8 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
             ax.barh(rows, top["weight"].iloc[rows], edgecolor=colour, label=label, **style)
     ax.set_yticks(range(len(top)), look.units(top["label"]), fontsize="small")
     shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))
-    left, right = min(0.0, 1.05 * top["weight"].min()), top["weight"].max()
+    left = min(0.0, 1.05 * top["weight"].min())
+    right = top["weight"].max()
     ax.set(xlabel=look.reworded(f"Unit weight{shown}"), xlim=(left, left + 2.3 * (right - left)))
     ax.set_ylim(len(top) - 0.4, -0.6)
     times = data[data["side"] == "time"]
@@ -236,7 +239,8 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     tried = data.drop(columns=["score", "n_cells"])
     name = next((name for name in tried if tried[name].nunique() > 1), tried.columns[0])
     values = np.unique(data[name])
-    x, error = values.searchsorted(data[name]), np.sqrt(data["score"].to_numpy())
+    x = values.searchsorted(data[name])
+    error = np.sqrt(data["score"].to_numpy())
     off = np.isinf(tried.to_numpy()).any(axis=1)  # an infinite penalty removes the term
     ax.plot(x[off] - 0.08, error[off], "s", color=GREY, mfc="none", label="No low-rank term")
     ax.plot(x[~off] + 0.08, error[~off], "o", color=BLUE, ms=4, label="With low-rank term")
@@ -251,7 +255,8 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
 
 
 def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
-    x, values = look.time_axis(ax, data.index), data.to_numpy()
+    x = look.time_axis(ax, data.index)
+    values = data.to_numpy()
     before = sum(time < 0 for time in data.attrs["event_times"])
     lines = ax.plot(x, values[:, 1:], color=GREY, lw=0.6, alpha=0.4)
     lines[0].set_label(f"{len(lines):,} placebos")
@@ -262,7 +267,8 @@ def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
 
 
 def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
-    top, (lower, upper) = data.head(_UNITS_SHOWN), bounds(fit, look.level)
+    top = data.head(_UNITS_SHOWN)
+    lower, upper = bounds(fit, look.level)
     if np.isfinite(lower):
         label = f"{percent(look.level)} interval"
         ax.axvspan(lower, upper, color=LIGHT, alpha=0.6, lw=0, label=label)
@@ -278,7 +284,8 @@ def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     )
     ax.axhline(0.0, color=BLACK, lw=0.8)
     ax.plot(data.index, np.full(len(data), fit.att), **look.own(ax, "Estimate", BLUE))
-    if 0.0 < (breakdown := data.attrs["breakdown"]) <= data.index[-1]:
+    breakdown = data.attrs["breakdown"]
+    if 0.0 < breakdown <= data.index[-1]:
         ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Zero enters at {breakdown:.2g}")
     ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
     ax.set_ylabel(look.title(_estimated(fit, "Effect on {}")))
@@ -330,7 +337,8 @@ def draw(
     if kind in ("trajectory", "gap", "placebo_paths"):
         data = _well_supported(fit, data, min_share)
     ax = canvas(ax)
-    names, label = Labels(labels), None if label is None else name_of(label)
+    names = Labels(labels)
+    label = None if label is None else name_of(label)
     nouns = Nouns.of(fit.panel, names)
     look = Look(level, names, names(fit.panel.outcome_name), label, color, min_share, nouns)
     _DRAW[kind](ax, fit, data, look)

@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from panel_trop import atomic
 from panel_trop.checks.costs import is_amount
 from panel_trop.exceptions import PanelError, collecting
-from panel_trop.fit import Fit
-from panel_trop.options import check_choice
-from panel_trop.presentation import cautions, page
-from panel_trop.presentation.labels import check_text
+from panel_trop.fitting.fit import Fit
+from panel_trop.presentation import opening as cautions
+from panel_trop.presentation import page
+from panel_trop.presentation.labels import Renaming, check_text
 from panel_trop.presentation.opening import CHECKS, answer, opening, payoff
 from panel_trop.presentation.page import Report, paragraph
-from panel_trop.presentation.renaming import Renaming
 from panel_trop.presentation.sections import TITLES, Sections
 from panel_trop.presentation.subject import Subject, report_labels
-from panel_trop.progress import Progress
+from panel_trop.runtime import atomic
+from panel_trop.runtime.options import check_choice
+from panel_trop.runtime.progress import Progress
 from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.per import check_cost
 
@@ -80,7 +80,8 @@ def _chosen(sections: Iterable[str] | None, costed: bool) -> list[str]:
 
 def _arms(whole: Subject, fit: Fit) -> list[Subject]:
     """Return each arm, with the cost if it has one of its own. One number is that of them all."""
-    cost, arms = whole.cost, []
+    cost = whole.cost
+    arms = []
     apart = cost is not None and (not is_amount(cost) or hasattr(cost, "items"))
     if apart:
         check_cost(fit, cost, whole.baseline, "arm")
@@ -111,9 +112,11 @@ def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple
 
 def _openings(whole: Sections, arms: list[Sections]) -> list[str]:
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
-    fit, findings = whole.fit, arms or [whole]
+    fit = whole.fit
+    findings = arms or [whole]
     parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
-    if caution := cautions.caution(fit, whole.subject.log):
+    caution = cautions.caution(fit, whole.subject.log)
+    if caution:
         parts[0].append(paragraph(whole.subject.nouns.reword(caution), "caution"))
     for own in findings:
         parts += [[page.heading(own.subject.treatment)]] * bool(arms)
@@ -154,7 +157,8 @@ def report(
 ) -> Report:
     """See `Result.report`."""
     target = None if path is None else _target(path)
-    title, names = check_text("title", title), _chosen(sections, cost is not None)
+    title = check_text("title", title)
+    names = _chosen(sections, cost is not None)
     fit.panel.scale.declared(log)  # which refuses a bad one
     if cost is not None:
         check_cost(fit, cost, baseline)
@@ -170,10 +174,12 @@ def report(
     total = bool(total) or cost is not None or "cumulative" in names
     subject = Subject(quiet, log, named, renaming, cost, baseline, total)
     subjects = [subject, *([] if fit.panel.arms is None else _arms(subject, fit))]
-    said, written = {str(notice) for notice in fit.notices}, []
+    said = {str(notice) for notice in fit.notices}
+    written = []
     with _warned(said) as doubts:
         whole, *arms = map(Sections, subjects)
-    plan, last = _plan(whole, arms, names), whole
+    plan = _plan(whole, arms, names)
+    last = whole
     progress = Progress(fit.run.progress, "Each check is also a method of the result.")
     progress.stage("Report", len(plan))
     try:

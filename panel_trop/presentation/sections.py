@@ -10,25 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop import pipeline
-from panel_trop.catalogue import build
 from panel_trop.checks import leads
 from panel_trop.checks.backdate import backdate
-from panel_trop.checks.bias_bounds import bias_bounds
-from panel_trop.checks.carryover import carryover_test
-from panel_trop.checks.drift import reach_back
+from panel_trop.checks.bias_bounds import bias_bounds, reach_back
+from panel_trop.checks.leads import carryover_test
 from panel_trop.checks.leave_one_out import candidates, leave_one_out
 from panel_trop.checks.placebo import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
-from panel_trop.fit import Fit
-from panel_trop.presentation import page, plots, verdicts
-from panel_trop.presentation.labels import name_of
-from panel_trop.presentation.nouns import Noun, capital, noun_of
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.catalogue import build
+from panel_trop.fitting.fit import Fit
+from panel_trop.presentation import opening as verdicts
+from panel_trop.presentation import page, plots
+from panel_trop.presentation.labels import Noun, capital, name_of, noun_of
+from panel_trop.presentation.opening import Finding, n_as_large
 from panel_trop.presentation.page import paragraph, table
-from panel_trop.presentation.subject import Subject, are_codes
-from panel_trop.presentation.summary import notes
-from panel_trop.presentation.verdicts import Finding, n_as_large
-from panel_trop.presentation.wording import (
+from panel_trop.presentation.subject import (
+    Subject,
+    are_codes,
     assumption,
     between,
     figure,
@@ -38,6 +37,7 @@ from panel_trop.presentation.wording import (
     pattern,
     stretch,
 )
+from panel_trop.presentation.summary import notes
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.plot_data import plot_data
 from panel_trop.tidy.weights import donors
@@ -46,7 +46,8 @@ _RIVALS = ("trop", "adaptive", "sdid", "sc", "did")
 _POOLED = 2000  # cells, beyond which TROP's local method would take longer than all the checks
 _QUICKER: dict[str, dict[str, Any]] = {"trop": {"method": "pooled"}}
 _FEWER_DRAWS = 50  # for the other estimators on such a panel; a standard error is then off by 10%
-_LEADS, _LINGERING = 5, 3
+_LEADS = 5
+_LINGERING = 3
 _reading = partial(paragraph, look="reading")
 
 
@@ -82,8 +83,11 @@ class Sections:
     """
 
     def __init__(self, subject: Subject) -> None:
-        self.subject, self.fit, self.labels = subject, subject.fit, subject.labels
-        self.finding, self.lift = Finding.of(self.fit), subject.lift()
+        self.subject = subject
+        self.fit = subject.fit
+        self.labels = subject.labels
+        self.finding = Finding.of(self.fit)
+        self.lift = subject.lift()
         self.returns: pd.DataFrame | None = subject.returns()
         self.verdicts: dict[str, str | None] = {}
         self.nouns = subject.nouns
@@ -110,15 +114,18 @@ class Sections:
             figures = require("matplotlib.figure", "plot")
         except ImportError as error:
             return _reading(f"There is no figure. {error}")
-        fit, drawn = fit or self.fit, figures.Figure(figsize=(5.8, 3.7), layout="constrained")
+        fit = fit or self.fit
+        drawn = figures.Figure(figsize=(5.8, 3.7), layout="constrained")
         data = plot_data(fit, kind, _LEADS, 0.95)
         plots.draw(fit, kind, data, drawn.subplots(), 0.95, labels=self.labels.given)
         return page.image(drawn, self.nouns.reword(description))
 
     def payoff(self) -> Iterator[str]:
         assert self.returns is not None
-        subject, rows = self.subject, self.returns
-        outcome, cost = subject.outcome, subject.cost_name
+        subject = self.subject
+        rows = self.returns
+        outcome = subject.outcome
+        cost = subject.cost_name
         names = [
             f"Total effect on {outcome}" + ", with the logarithm undone" * rows.attrs["log"],
             f"{'Extra' if subject.baseline else 'Total'} {cost}",
@@ -194,10 +201,12 @@ class Sections:
         )
 
     def event_study(self) -> Iterator[str]:
-        fit, drawn = self.fit, not self.fit.traits.constant_effect
+        fit = self.fit
+        drawn = not self.fit.traits.constant_effect
         if drawn:
             yield self._plot("event_study", "The effect in each period since the first treatment")
-        zero, small = leads.pretrend_test(fit, _LEADS), leads.equivalence_test(fit, _LEADS, None)
+        zero = leads.pretrend_test(fit, _LEADS)
+        small = leads.equivalence_test(fit, _LEADS, None)
         if np.isnan(zero.pvalue):
             raise PanelError("The periods before treatment have no standard error.")
         self._judge("event_study", verdicts.leads(zero.pvalue))
@@ -259,7 +268,8 @@ class Sections:
         )
 
     def placebo(self) -> Iterator[str]:
-        size, ratio = placebo_test(self.fit), placebo_test(self.fit, "rmspe_ratio")
+        size = placebo_test(self.fit)
+        ratio = placebo_test(self.fit, "rmspe_ratio")
         if np.isnan(size.pvalue):
             raise PanelError("The placebos give no p-value.")
         self._judge("placebo", verdicts.placebos(self.finding, size, ratio))
@@ -294,8 +304,10 @@ class Sections:
         if np.isnan(test.pvalue):
             raise PanelError("The earlier starts give no p-value.")
         self._judge("earlier_starts", verdicts.earlier_starts(self.finding, test))
-        starts, large = len(test.distribution), n_as_large(test)
-        separate, shown = round(1.0 / test.smallest_pvalue) - 1, f"{large:,}" if large else "none"
+        starts = len(test.distribution)
+        large = n_as_large(test)
+        separate = round(1.0 / test.smallest_pvalue) - 1
+        shown = f"{large:,}" if large else "none"
         worth = f" They overlap, and count as {counted(separate, 'separate trial')}."
         best = f"; the best possible is {test.smallest_pvalue:.3f}"
         yield paragraph(
@@ -311,7 +323,8 @@ class Sections:
 
     def bias_bounds(self) -> Iterator[str]:
         found = bias_bounds(self.fit, 1.0, 0.95)
-        breakdown, (lower, upper) = found.attrs["breakdown"], found.iloc[0]
+        breakdown = found.attrs["breakdown"]
+        lower, upper = found.iloc[0]
         self.verdicts["bias_bounds"] = verdicts.bias(self.finding, breakdown)
         verdict = f"Zero enters at {figure(breakdown)} times that bias."
         if breakdown in (0.0, np.inf):
@@ -335,7 +348,8 @@ class Sections:
         )
 
     def carryover(self) -> Iterator[str]:
-        fit, masked = self.fit, self.fit.choices.carryover
+        fit = self.fit
+        masked = self.fit.choices.carryover
         test = carryover_test(fit, _LINGERING)
         if fit.traits.after_spells:
             self._judge("carryover", verdicts.carryover(test.estimate, test.pvalue))
@@ -355,8 +369,11 @@ class Sections:
         )
 
     def estimators(self) -> Iterator[str]:
-        fit, others, refusals = self.fit.whole or self.fit, [], []
-        options, arm = fit.variance.options, self.fit.effect_names[0]
+        fit = self.fit.whole or self.fit
+        others = []
+        refusals = []
+        options = fit.variance.options
+        arm = self.fit.effect_names[0]
         choices = replace(
             fit.choices, time_distance=None, unit_distance=None, anticipation=0, carryover=0
         )
@@ -398,7 +415,8 @@ class Sections:
         )
 
     def method(self) -> Iterator[str]:
-        fit, kind = self.fit, self.fit.variance.kind
+        fit = self.fit
+        kind = self.fit.variance.kind
         inference = (
             "with no interval" if np.isnan(fit.covariance.df[0]) else f"and the inference is {kind}"
         )

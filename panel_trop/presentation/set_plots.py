@@ -11,15 +11,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLACK, BLUE, GREY, LIGHT, canvas, finished, legend, styles
 from panel_trop.exceptions import PanelError, PanelTropWarning, emit, require
-from panel_trop.fit import Fit, Fits
-from panel_trop.lettering import percent, text
-from panel_trop.options import check_choice, check_integer, check_level
+from panel_trop.fitting.fit import Fit, Fits
 from panel_trop.presentation import event_plot
 from panel_trop.presentation.labels import Labels, key_names, varying
+from panel_trop.presentation.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    LIGHT,
+    canvas,
+    finished,
+    legend,
+    percent,
+    styles,
+    text,
+)
+from panel_trop.runtime.options import check_choice, check_integer, check_level
+from panel_trop.tidy.contrasts import parameters
 from panel_trop.tidy.event_study import WHOLE_PATH, EventOptions, event_study
-from panel_trop.tidy.parameters import parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +38,8 @@ KINDS = ("coefficients", "event_study", "specifications")
 _BOUNDS = ["estimate", "lower", "upper"]
 _UNLIKE = 20.0  # how many times larger one outcome's effects may be before they are rescaled
 _ROW = 0.22  # inches
-_NAME, _HEADING = 36, 76  # letters in a line, beside the axis and across it
+_NAME = 36
+_HEADING = 76  # letters in a line, beside the axis and across it
 _MOST_STYLES = 7
 
 
@@ -147,7 +158,8 @@ def _coefficients(ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, 
     height = max(_height(choices[inner]), _height(headings.values(), _HEADING))
     ax = canvas(ax, (7.0, max(2.4, 0.9 + height * len(lines))))
     ax.axvline(0.0, color=GREY, lw=0.8)
-    y, kinds = np.array(rows), choices[inner].unique()
+    y = np.array(rows)
+    kinds = choices[inner].unique()
     coloured = bool(outer) and len(kinds) <= _MOST_STYLES
     groups = [(choices[inner] == kind).to_numpy() for kind in kinds] if coloured else [y >= 0]
     for own, style in zip(groups, styles(), strict=False):
@@ -177,7 +189,8 @@ def _coefficients(ax: Axes | None, choices: pd.DataFrame, values: pd.DataFrame, 
 
 def _beneath(ax: Axes, share: float) -> Axes:
     """Give the lower `share` of an axis's place to a new one."""
-    figure, place = ax.figure, ax.get_subplotspec()
+    figure = ax.figure
+    place = ax.get_subplotspec()
     if place is None:
         left, bottom, width, height = ax.get_position().bounds
         ax.set_position((left, bottom + share * height, width, (1.0 - share) * height))
@@ -200,9 +213,11 @@ def _specifications(
         lines += [(name, False) for name in names]
     failed = int(values["estimate"].isna().sum())
     values = values.dropna(subset="estimate").sort_values("estimate", kind="stable")
-    low, x = 0.8 * _height(name for name, _ in lines) * len(lines), np.arange(1, len(values) + 1)
+    low = 0.8 * _height(name for name, _ in lines) * len(lines)
+    x = np.arange(1, len(values) + 1)
     ax = canvas(ax, (7.0, 3.6 + low))
-    grid, size = canvas(_beneath(ax, low / (2.8 + low))), float(np.clip(250 / len(x), 2.0, 5.0))
+    grid = canvas(_beneath(ax, low / (2.8 + low)))
+    size = float(np.clip(250 / len(x), 2.0, 5.0))
     ax.axhline(0.0, color=GREY, lw=0.8)
     clear = ((values["lower"] > 0.0) | (values["upper"] < 0.0)).to_numpy()
     bounded = values["lower"].notna().to_numpy()
@@ -244,7 +259,8 @@ def _event_studies(
     labels: Labels,
     events: EventOptions,
 ) -> Axes:
-    found, refusals = [], []
+    found = []
+    refusals = []
     for member in (member for member in members if member.effects):
         try:
             if member.fit is None:

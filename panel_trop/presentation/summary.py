@@ -7,19 +7,20 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from panel_trop.fit import Fit
+from panel_trop.fitting.fit import Fit
 from panel_trop.inference.groups import treatment_groups
 from panel_trop.inference.method import noun
-from panel_trop.presentation.block import Block
 from panel_trop.presentation.facts import n_observations, settings
-from panel_trop.presentation.table import Summary, number
+from panel_trop.presentation.table import Block, Summary, number
 
 _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
 
 
 def _design(fit: Fit) -> dict[str, str]:
-    panel, sample = fit.panel, fit.study.sample
-    used, treated = int(sample.targets.sum()), int((panel.treatment == 1.0).sum())
+    panel = fit.panel
+    sample = fit.study.sample
+    used = int(sample.targets.sum())
+    treated = int((panel.treatment == 1.0).sum())
     return {
         "Dep. Variable": panel.outcome_name,
         "Design": panel.design,
@@ -38,7 +39,8 @@ def _estimation(fit: Fit) -> dict[str, str]:
     if fit.estimator.settings:
         facts["Tuning"] = _CRITERIA[fit.tuned.cv]
     facts["Cov. Estimator"] = fit.variance.kind
-    if len(draws := fit.covariance.draws):
+    draws = fit.covariance.draws
+    if len(draws):
         done = int((~np.isnan(draws)).sum())
         facts["Draws"] = f"{done:,}" if done == len(draws) else f"{done:,} of {len(draws):,}"
     gap = fit.estimate.gap
@@ -47,10 +49,13 @@ def _estimation(fit: Fit) -> dict[str, str]:
 
 
 def _inference_notes(fit: Fit) -> list[str]:
-    options, kind, df = fit.variance.options, fit.variance.kind, fit.covariance.df[0]
+    options = fit.variance.options
+    kind = fit.variance.kind
+    df = fit.covariance.df[0]
     if np.isnan(df):
         return []
-    what, notes = noun(options), []
+    what = noun(options)
+    notes = []
     if options.cluster is not None:
         notes.append(
             f"Clustered by {options.cluster!r}: {treatment_groups(fit.study).total:,} clusters."

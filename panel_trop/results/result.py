@@ -11,38 +11,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panel_trop.checks import (
-    backdate,
-    bias_bounds,
-    carryover,
-    leave_one_out,
-)
+from panel_trop.aliases import Floats
+from panel_trop.checks import backdate, bias_bounds, leave_one_out
+from panel_trop.checks import leads as carryover
 from panel_trop.checks import leads as lead_tests
-from panel_trop.checks.carryover import CarryoverTest
-from panel_trop.checks.leads import EquivalenceTest, PretrendTest
+from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
 from panel_trop.checks.placebo import PlaceboTest, placebo_test
 from panel_trop.data.panel import Panel
-from panel_trop.estimators.distances import Floats
 from panel_trop.exceptions import PanelTropWarning, require
-from panel_trop.fit import Fit
-from panel_trop.limits import limited
-from panel_trop.options import Lambdas
+from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import adapters, plots
 from panel_trop.presentation.facts import n_observations
 from panel_trop.presentation.report import Report, report
 from panel_trop.presentation.summary import summarise
 from panel_trop.presentation.table import Summary
-from panel_trop.results import export
-from panel_trop.storage.files import write
-from panel_trop.tidy import diagnostics, effects, event_study, lift
+from panel_trop.runtime.limits import limited
+from panel_trop.runtime.options import Lambdas
+from panel_trop.storage import export
+from panel_trop.storage.fits import write
+from panel_trop.tidy import effects, event_study, lift
+from panel_trop.tidy import weights as diagnostics
 from panel_trop.tidy.arms import arm_of
-from panel_trop.tidy.balance import balance
+from panel_trop.tidy.contrasts import parameters
 from panel_trop.tidy.effects import By
 from panel_trop.tidy.event_study import EventOptions
-from panel_trop.tidy.parameters import parameters
 from panel_trop.tidy.per import per
 from panel_trop.tidy.plot_data import plot_data
-from panel_trop.tidy.weights import Weights, donors, weights
+from panel_trop.tidy.weights import Weights, balance, donors, weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -178,7 +173,8 @@ class Result:
     @property
     def cell_effects(self) -> pd.Series:
         """The effect in each treated cell, indexed by (unit, period)."""
-        panel, (unit, period) = self._fit.panel, self._fit.cells
+        panel = self._fit.panel
+        unit, period = self._fit.cells
         order = np.lexsort((period, unit))
         index = pd.MultiIndex.from_arrays([panel.units[unit[order]], panel.periods[period[order]]])
         return pd.Series(self._fit.effects[order], index, name="effect")

@@ -1,4 +1,4 @@
-"""The set of results that `fit_many` returns."""
+"""The set of results that `fit_many` returns, and the opening of a saved result or set."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from panel_trop.exceptions import PanelError, counted
-from panel_trop.fit import Fit, Fits, Key
-from panel_trop.limits import limited
+from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.presentation.journal import journal
 from panel_trop.presentation.set_plots import draw
 from panel_trop.presentation.table import Summary
 from panel_trop.results.result import Result
-from panel_trop.storage.files import write
+from panel_trop.runtime.limits import limited
+from panel_trop.storage.fits import read, write
 from panel_trop.tidy import sets
 from panel_trop.tidy.contrasts import contrast
 from panel_trop.tidy.event_study import EventOptions
@@ -296,3 +296,28 @@ class ResultSet(Mapping[Key, Result]):
 
     def _repr_html_(self) -> str:
         return self.summary.as_html()
+
+
+def load(path: str | PathLike[str]) -> Result | ResultSet:
+    """Open a saved result, or a saved set of results.
+
+    It prints, tabulates and plots with no refit, and can run its checks. Loading runs no code
+    from the file.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file from `Result.save` or `ResultSet.save`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import panel_trop as pt
+    >>> result = pt.did("packs ~ treated | state + year", pt.datasets.load_prop99())
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/prop99.nc")
+    ...     pt.load(f"{folder}/prop99.nc").att == result.att
+    True
+    """
+    stored = read(path)
+    return ResultSet(stored) if isinstance(stored, Fits) else Result(stored)

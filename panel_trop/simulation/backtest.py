@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from panel_trop.aliases import Mask
 from panel_trop.data.panel import Panel
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.placebo import Placebo
-from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
-from panel_trop.options import RunOptions
-from panel_trop.simulation.contestants import Specs
+from panel_trop.runtime.limits import MAX_CELLS, limited
+from panel_trop.runtime.options import RunOptions
 from panel_trop.simulation.report import StudyResult
-from panel_trop.simulation.trials import StudyOptions, run_study
+from panel_trop.simulation.trials import Specs, StudyOptions, run_study
 from panel_trop.simulation.worlds import (
     Labels,
     RealControls,
@@ -79,7 +79,8 @@ def backtest(
     >>> study.table["rmse"].idxmin()
     'sdid'
     """
-    intervals, how = inference_reps if coverage else None, RunOptions(n_jobs, progress)
+    intervals = inference_reps if coverage else None
+    how = RunOptions(n_jobs, progress)
     options = StudyOptions(reps, estimators, retune, intervals, seed, how)
     panel = plain_panel("backtest", formula, data, max_cells, strict)
     real = build_study(panel, Choices())

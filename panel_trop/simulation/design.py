@@ -11,21 +11,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Mask
 from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.values import read_treatment
-from panel_trop.estimators.sample import Mask, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
-from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
-from panel_trop.options import RunOptions, check_choice, check_integer, check_names
-from panel_trop.simulation.assignment import KINDS, fit_assignment
-from panel_trop.simulation.contestants import Specs
-from panel_trop.simulation.factor_model import FactorModel, fit_factor_model
+from panel_trop.runtime.limits import MAX_CELLS, limited
+from panel_trop.runtime.options import RunOptions, check_choice, check_integer, check_names
 from panel_trop.simulation.report import StudyResult, SweepResult
-from panel_trop.simulation.trials import StudyOptions, run_study
-from panel_trop.simulation.worlds import Labels, Simulated, plain_panel, standardise, treated_paths
+from panel_trop.simulation.trials import Specs, StudyOptions, run_study
+from panel_trop.simulation.worlds import (
+    KINDS,
+    FactorModel,
+    Labels,
+    Simulated,
+    fit_assignment,
+    fit_factor_model,
+    plain_panel,
+    standardise,
+    treated_paths,
+)
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,8 @@ def _world(panel: PanelData, sample: Sample, options: DesignOptions) -> Simulate
         int(flagged.sum()) if kind == "actual" and not options.n_treated else options.n_treated
     )
     paths = treated_paths(panel, sample, n_treated, options.n_post)
-    before, spare = int(paths.any(axis=0).argmax()), len(outcome) - len(paths)
+    before = int(paths.any(axis=0).argmax())
+    spare = len(outcome) - len(paths)
     limits = {
         "n_treated": (len(paths), int(flagged.sum()) if kind == "actual" else len(outcome) - 1),
         "n_controls": (options.n_controls or 0, spare),
@@ -127,7 +136,9 @@ class Design:
     """A data-generating process, made by `calibrate`. Its outcome is standardised."""
 
     def __init__(self, panel: PanelData, sample: Sample, options: DesignOptions) -> None:
-        self._panel, self._sample, self._options = panel, sample, options
+        self._panel = panel
+        self._sample = sample
+        self._options = options
         self._world = _world(panel, sample, options)
 
     @property
@@ -184,7 +195,8 @@ class Design:
         seed, n_jobs, progress
             As in `TROP.fit`.
         """
-        intervals, how = inference_reps if coverage else None, RunOptions(n_jobs, progress)
+        intervals = inference_reps if coverage else None
+        how = RunOptions(n_jobs, progress)
         return run_study(self._world, StudyOptions(reps, estimators, retune, intervals, seed, how))
 
     @limited

@@ -5,15 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.panel import Panel
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.intervals import p_values
-from panel_trop.limits import MAX_CELLS, limited
 from panel_trop.model import Data
-from panel_trop.options import check_integer
+from panel_trop.runtime.limits import MAX_CELLS, limited
+from panel_trop.runtime.options import check_integer
 from panel_trop.simulation.worlds import plain_panel, standardise
 from panel_trop.solver.two_way import two_way_fit
 
@@ -24,7 +23,8 @@ _RIDGE = 1e-2  # of the mean squared factor: it keeps a line with few cells from
 def _line_fits(values: Floats, usable: Mask, factor: Floats) -> tuple[Floats, Floats]:
     """Regress each row on a constant and `factor`; return the intercepts and the slopes."""
     n = np.maximum(usable.sum(axis=1), 1)
-    mean, centre = (usable * values).sum(axis=1) / n, usable @ factor / n
+    mean = (usable * values).sum(axis=1) / n
+    centre = usable @ factor / n
     centred = usable * (factor - centre[:, None])
     ridge = _RIDGE * np.mean(factor**2) + 1e-300
     slopes = (centred * values).sum(axis=1) / ((centred**2).sum(axis=1) + ridge)
@@ -35,12 +35,14 @@ def _one_factor_fit(outcome: Floats, usable: Mask) -> Floats:
     """Fit two-way effects and one factor by alternating least squares."""
     additive = two_way_fit(outcome, usable)
     residual = np.where(usable, outcome - additive, 0.0)
-    factor, beta = np.linalg.svd(residual, full_matrices=False)[2][0], np.zeros(outcome.shape[1])
+    factor = np.linalg.svd(residual, full_matrices=False)[2][0]
+    beta = np.zeros(outcome.shape[1])
     fit = np.zeros_like(residual)
     for _ in range(200):
         alpha, loading = _line_fits(residual - beta, usable, factor)
         beta, factor = _line_fits(residual.T - alpha, usable.T, loading)
-        before, fit = fit, alpha[:, None] + beta + np.outer(loading, factor)
+        before = fit
+        fit = alpha[:, None] + beta + np.outer(loading, factor)
         if np.abs(fit - before).max() < 1e-5:
             break
     result: Floats = additive + fit
@@ -58,10 +60,12 @@ def _rejections(residual: Floats, usable: Mask) -> tuple[float, float]:
     if not testable.any():
         return np.nan, np.nan
     halves = np.array([first, usable & ~first])[:, testable]
-    n, values = halves.sum(axis=2), np.nan_to_num(residual[testable])
+    n = halves.sum(axis=2)
+    values = np.nan_to_num(residual[testable])
     means = (halves * values).sum(axis=2) / n
     within = halves * (values - means[:, :, None])
-    squares, df = (within**2).sum(axis=(0, 2)), n.sum(axis=0) - 2.0
+    squares = (within**2).sum(axis=(0, 2))
+    df = n.sum(axis=0) - 2.0
     errors = np.sqrt(squares / df * (1.0 / n).sum(axis=0))
     rho = np.clip(
         (within[..., 1:] * within[..., :-1]).sum() / max(squares.sum(), 1e-300), 0.0, 0.95

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panel_trop.drawing import BLUE, canvas, finished, styles
-from panel_trop.lettering import text
+from panel_trop.presentation.style import BLUE, canvas, finished, styles, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,14 +54,16 @@ class StudyResult:
         With intervals it adds their ``coverage`` and ``width``, and ``power``: how often they
         exclude zero. A column that ends in ``_mcse`` is a Monte Carlo standard error.
         """
-        errors, half = self._fields["error"], self._fields["half_width"]
+        errors = self._fields["error"]
+        half = self._fields["half_width"]
         figures = {
             "rmse": _root_mean(errors**2),
             "bias": (errors.mean(), errors.sem()),
             "cell_rmse": _root_mean(self._fields["cell_mse"]),
         }
         if self._intervals:
-            estimates, known = errors + self._fields["truth"], half.notna()
+            estimates = errors + self._fields["truth"]
+            known = half.notna()
             covered = (errors.abs() <= half).astype(float).where(known)
             rejected = (estimates.abs() > half).astype(float).where(known)
             for name, values in (("coverage", covered), ("width", 2.0 * half), ("power", rejected)):
@@ -73,7 +74,8 @@ class StudyResult:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each RMSE, with two Monte Carlo errors on either side."""
-        ax, table = canvas(ax), self.table.sort_values("rmse", ascending=False)
+        ax = canvas(ax)
+        table = self.table.sort_values("rmse", ascending=False)
         rows = np.arange(len(table))
         ax.barh(rows, table["rmse"], xerr=2.0 * table["rmse_mcse"], color=BLUE, alpha=0.6)
         ax.set_yticks(rows, [text(name) for name in table.index])
@@ -97,9 +99,11 @@ class SweepResult:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each estimator's RMSE against the option."""
-        ax, groups = canvas(ax), self._table.groupby("estimator", sort=False)
+        ax = canvas(ax)
+        groups = self._table.groupby("estimator", sort=False)
         for (name, rows), style in zip(groups, styles(), strict=False):
-            x, reach = rows.index.get_level_values(0), 2.0 * rows["rmse_mcse"]
+            x = rows.index.get_level_values(0)
+            reach = 2.0 * rows["rmse_mcse"]
             ax.errorbar(x, rows["rmse"], reach, label=" " + text(name), ms=4, **style)
         ax.set(xlabel=text(self._table.index.names[0]), ylabel=f"RMSE, {_UNITS}", ylim=(0, None))
         ax.legend(frameon=False, fontsize="small", ncols=2)

@@ -1,4 +1,4 @@
-"""Where a study's panels come from: a fitted model, or the real controls."""
+"""Where a study's panels come from: the paper's factor model, or the real controls."""
 
 from __future__ import annotations
 
@@ -7,19 +7,158 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.special import expit
 
-from panel_trop.data.calendar.grid import Grid
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.data.calendar.calendar import Grid
 from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Sample, plain_sample
+from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.inference.placebo import Placebo
-from panel_trop.options import check_integer
-from panel_trop.simulation.assignment import Assignment
-from panel_trop.simulation.factor_model import FactorModel
+from panel_trop.runtime.options import check_integer
+from panel_trop.solver.batch import PROBE, Problems, solve
+from panel_trop.solver.simplex import simplex_weights
+
+KINDS = ("random", "logistic", "synthetic", "actual")
+_RIDGE = 1e-6  # keeps the logit finite when the factors separate the flagged units
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`chances` are probabilities for ``"logistic"``, and otherwise relative odds."""
+
+    kind: str
+    chances: Floats
+
+    def draw(self, rng: np.random.Generator, size: int) -> Positions:
+        """Return the treated units. A logistic draw may have fewer than `size`, but never none."""
+        n = len(self.chances)
+        if self.kind == "logistic":
+            drawn = np.flatnonzero(rng.random(n) < self.chances)
+            return rng.permutation(drawn)[:size] if len(drawn) else rng.integers(n, size=1)
+        if self.kind == "actual" and size == self.chances.sum():
+            return np.flatnonzero(self.chances)
+        return rng.choice(n, size, replace=False, p=self.chances / self.chances.sum())
+
+
+def _logistic(loadings: Floats, flagged: Mask) -> Floats:
+    design = np.column_stack([np.ones(len(flagged)), loadings])
+    slopes = np.zeros(design.shape[1])
+    ridge = _RIDGE * np.eye(design.shape[1])
+
+    def loss(candidate: Floats) -> float:
+        index = design @ candidate
+        return float(
+            (np.logaddexp(0.0, index) - flagged * index).sum() + candidate @ ridge @ candidate / 2
+        )
+
+    for _ in range(200):
+        chances = expit(design @ slopes)
+        hessian = (design.T * chances * (1.0 - chances)) @ design + ridge
+        step = np.linalg.solve(hessian, design.T @ (flagged - chances) - ridge @ slopes)
+        while loss(slopes + step) > loss(slopes) and np.abs(step).max() > 1e-10:
+            step /= 2.0
+        slopes = slopes + step
+        if np.abs(step).max() < 1e-9:
+            break
+    result: Floats = expit(design @ slopes)
+    return result
+
+
+def _synthetic(outcome: Floats, flagged: Mask) -> Floats:
+    """Synthetic-control weights are sparse, so every other unit keeps a small chance."""
+    chances = np.full(len(flagged), 1e-3 / len(flagged))
+    chances[~flagged] += simplex_weights(outcome[~flagged].T, outcome[flagged].mean(axis=0))[0]
+    return chances
+
+
+def fit_assignment(kind: str, flagged: Mask, loadings: Floats, outcome: Floats) -> Assignment:
+    """Fit one of `KINDS` to the flagged units. `outcome` is complete, and before treatment."""
+    if kind == "logistic":
+        return Assignment(kind, _logistic(loadings, flagged))
+    if kind == "synthetic":
+        return Assignment(kind, _synthetic(outcome, flagged))
+    return Assignment(kind, flagged.astype(float) if kind == "actual" else np.ones(len(flagged)))
+
+
+_COMPLETION_PENALTY = 0.03  # as a fraction of λ_max
+_LARGEST_ROOT = 0.99
+
+
+@dataclass(frozen=True)
+class FactorModel:
+    """Outcomes are ``additive + interactive`` plus noise of standard deviation `noise`."""
+
+    additive: Floats
+    interactive: Floats
+    loadings: Floats
+    noise: float
+    ar: tuple[float, float]
+
+    def draw_noise(self, rng: np.random.Generator, n_units: int, n_periods: int) -> Floats:
+        """Return stationary AR(2) noise, independent across units."""
+        root = np.linalg.cholesky(ar2_correlation(self.ar, n_periods))
+        return self.noise * rng.standard_normal((n_units, n_periods)) @ root.T
+
+
+def ar2_correlation(ar: tuple[float, float], size: int) -> Floats:
+    """Return the correlation matrix of a stationary AR(2) process."""
+    correlations = [1.0, ar[0] / (1.0 - ar[1])]
+    while len(correlations) < size:
+        correlations.append(ar[0] * correlations[-1] + ar[1] * correlations[-2])
+    matrix: Floats = toeplitz(correlations[:size])
+    return matrix
+
+
+def _complete(outcome: Floats, usable: Mask) -> Floats:
+    """Fill the other cells by matrix completion, so that no treated outcome enters."""
+    if usable.all():
+        return outcome
+    cells = np.argwhere(~usable)
+    n_units, n_periods = outcome.shape
+
+    def problem(penalty: float) -> Problems:
+        table = np.array([[0, 0, -1, -1, 0, len(cells)]])
+        rates = np.array([[0.0, 0.0, penalty]])
+        return Problems(np.zeros((1, n_units)), np.zeros((1, n_periods)), table, rates, cells)
+
+    largest = solve(outcome, usable, problem(PROBE)).lambda_max[0]
+    penalty = _COMPLETION_PENALTY * largest if largest > 1e-9 else np.inf
+    filled = outcome.copy()
+    filled[~usable] = np.nan_to_num(solve(outcome, usable, problem(penalty)).fitted)
+    return filled
+
+
+def _fit_ar2(residual: Floats, usable: Mask) -> tuple[float, float]:
+    """Pooled least squares. An explosive fit is pulled back until it is stationary."""
+    runs = usable[:, 2:] & usable[:, 1:-1] & usable[:, :-2]
+    if runs.sum() < 3:
+        return 0.0, 0.0
+    lags = np.column_stack([residual[:, 1:-1][runs], residual[:, :-2][runs]])
+    first, second = np.linalg.lstsq(lags, residual[:, 2:][runs], rcond=None)[0]
+    root = np.abs(np.roots([1.0, -first, -second])).max(initial=0.0)
+    shrink = _LARGEST_ROOT / max(root, _LARGEST_ROOT)
+    return float(first * shrink), float(second * shrink**2)
+
+
+def fit_factor_model(outcome: Floats, usable: Mask, rank: int) -> FactorModel:
+    """Fit the model to a standardised outcome, from its usable cells alone."""
+    filled = _complete(outcome, usable)
+    left, values, right = np.linalg.svd(filled, full_matrices=False)
+    signal = (left[:, :rank] * values[:rank]) @ right[:rank]
+    residual = np.where(usable, filled - signal, 0.0)
+    ar = _fit_ar2(residual, usable)
+    seen = usable.astype(float)
+    covariance = residual.T @ residual / np.maximum(seen.T @ seen, 1.0)
+    variance = np.linalg.norm(covariance) / np.linalg.norm(ar2_correlation(ar, len(covariance)))
+    additive = signal.mean(axis=0) + signal.mean(axis=1, keepdims=True) - signal.mean()
+    loadings = left[:, :rank] * np.sqrt(len(left))
+    return FactorModel(additive, signal - additive, loadings, float(np.sqrt(variance)), ar)
+
 
 Key = tuple[int, ...]  # seeds one draw
 
@@ -130,7 +269,8 @@ class Simulated:
     grid: Grid | None = None
 
     def draw(self, key: Key) -> tuple[Sample, Floats]:
-        rng, (size, n_periods) = np.random.default_rng(key), self.paths.shape
+        rng = np.random.default_rng(key)
+        size, n_periods = self.paths.shape
         chosen = self.assignment.draw(rng, size)
         others = rng.permutation(np.setdiff1d(np.arange(len(self.observed)), chosen))
         units = np.concatenate([others[: self.n_controls], chosen])
@@ -174,7 +314,8 @@ class RealControls:
 
     def tuning_samples(self, seed: int) -> list[Sample]:
         """Cut off every period that a draw may hide, and move the paths back to fit."""
-        sample, first = self.draw((0,))[0], int(self.paths.any(axis=0).argmax())
+        sample = self.draw((0,))[0]
+        first = int(self.paths.any(axis=0).argmax())
         if first < 4:
             raise PanelError("Too few periods are never hidden to tune once. Use retune=True.")
         hidden = np.zeros((len(sample.outcome), first), bool)

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.memory import Remembers
-from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Floats, Integers, solve_batch
+from panel_trop.aliases import Floats
+from panel_trop.runtime.memory import Remembers
+from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Integers, solve_batch
 from panel_trop.solver.signals import raise_if_stopped, watched
 from panel_trop.solver.workspace import allocate
 
 __all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Solutions", "solve"]
 
 # The order of the columns once units and periods have changed places.
-_TURNED_TABLE, _TURNED_LAMBDAS = np.array([1, 0, 3, 2, 4, 5]), np.array([1, 0, 2])
+_TURNED_TABLE = np.array([1, 0, 3, 2, 4, 5])
+_TURNED_LAMBDAS = np.array([1, 0, 2])
 _ones = functools.lru_cache(maxsize=64)(np.ones)  # which nothing writes to
 
 
@@ -166,25 +168,33 @@ def solve(
     """
     n_units, n_periods = shape = outcome.shape[-2:]
     x = np.empty((0, *shape)) if covariates is None else covariates
-    across, along = problems.unit_distances, problems.time_distances
+    across = problems.unit_distances
+    along = problems.time_distances
     shapes = x.shape[1:], (across.shape[1], along.shape[1])
     if shapes != (shape, shape) or usable.shape != outcome.shape:
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
     sizes = _ones(n_units) if counts is None else _own(counts), _ones(n_periods)
-    table, lambdas, targets = problems.table, problems.lambdas, problems.targets
+    table = problems.table
+    lambdas = problems.lambdas
+    targets = problems.targets
     if n_units < n_periods:
-        outcome, usable, x = outcome.swapaxes(-1, -2), usable.swapaxes(-1, -2), x.swapaxes(1, 2)
+        outcome = outcome.swapaxes(-1, -2)
+        usable = usable.swapaxes(-1, -2)
+        x = x.swapaxes(1, 2)
         sizes, across, along = sizes[::-1], along, across
-        table, lambdas = table.take(_TURNED_TABLE, 1), lambdas.take(_TURNED_LAMBDAS, 1)
+        table = table.take(_TURNED_TABLE, 1)
+        lambdas = lambdas.take(_TURNED_LAMBDAS, 1)
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
     panels = np.zeros(len(table), np.int64) if problems.panels is None else problems.panels
     factors, rank = _starting_from(start, short)
-    fitted, report = blank(len(targets)), blank(len(table), REPORT_COLUMNS + len(x))
+    fitted = blank(len(targets))
+    report = blank(len(table), REPORT_COLUMNS + len(x))
     settings = np.array(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
-    (memory, addresses), signals = allocate(long, short, len(x)), watched()
+    memory, addresses = allocate(long, short, len(x))
+    signals = watched()
     mask = _own(usable, np.bool_).view(np.uint8)
     rank = solve_batch.load()(
         *(addresses, _own(outcome).reshape(-1, short), mask.reshape(-1, short)),
@@ -194,6 +204,9 @@ def solve(
     )
     del memory
     raise_if_stopped(signals)
-    gap, ranks, sweeps, lambda_max = report[:, 0], report[:, 1], report[:, 2], report[:, 3]
+    gap = report[:, 0]
+    ranks = report[:, 1]
+    sweeps = report[:, 2]
+    lambda_max = report[:, 3]
     coefficients = report[:, REPORT_COLUMNS:]
     return Solutions(fitted, gap, ranks, sweeps, lambda_max, coefficients, factors[:rank])

@@ -20,7 +20,9 @@ from panel_trop.solver.workspace import Scratch, Side
 @kernel
 def gradient(rows: Side, columns: Side, scale: float, scratch: Scratch) -> float:
     """Put ``scale × G`` in ``scratch.tall`` (n × m), and return its squared Frobenius norm."""
-    n, m, g = rows.size, columns.size, scratch.tall
+    n = rows.size
+    m = columns.size
+    g = scratch.tall
     transpose(g, scratch.residual, m, n)
     for s in range(m):
         scratch.line[s] = 2.0 * scale * columns.weight[s] / columns.root[s]
@@ -49,7 +51,8 @@ def power_iteration(m: int, steps: int, scratch: Scratch) -> float:
 
     Row 1 of ``scratch.line`` is left holding the matrix times the direction.
     """
-    line, image = scratch.line, window(scratch.line, 1, 0)
+    line = scratch.line
+    image = window(scratch.line, 1, 0)
     for step in range(steps):
         source = 1 if step else 0
         norm = math.sqrt(dot(line, source, line, source, m))
@@ -80,7 +83,8 @@ def duality_gap(
 
     Leaves ``GᵀG / λ²`` in ``scratch.square`` for `grow`. Each refinement tightens the bound.
     """
-    n, m = rows.size, columns.size
+    n = rows.size
+    m = columns.size
     norm = gradient(rows, columns, 1.0 / penalty, scratch)
     if rank == 0 and norm <= 1.0:
         return 0.0
@@ -114,7 +118,9 @@ def grow(
     rows: Side, columns: Side, rank: int, penalty: float, margin: float, scratch: Scratch
 ) -> int:
     """Add to V the directions outside its span along which ``‖G‖ > λ (1 + margin)``."""
-    n, m, line = rows.size, columns.size, scratch.line
+    n = rows.size
+    m = columns.size
+    line = scratch.line
     for k in range(rank):
         for s in range(0, m, LANES):
             store(line, 0, s, load(columns.factor, k, s) * load(columns.root, 0, s))

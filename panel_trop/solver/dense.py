@@ -35,18 +35,30 @@ def multiply(
     A sum waits for its last term, so eight are kept going where the registers allow it.
     """
     down, along = (1, stride(a)) if flip else (stride(a), 1)
-    last, paired = rows - 1, padded(columns) & -(2 * LANES) if roomy() else 0
+    last = rows - 1
+    paired = padded(columns) & -(2 * LANES) if roomy() else 0
     for i0 in range(0, rows, 4):
-        i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-        a0, a1, a2, a3 = i0 * down, i1 * down, i2 * down, i3 * down
+        i1 = min(i0 + 1, last)
+        i2 = min(i0 + 2, last)
+        i3 = min(i0 + 3, last)
+        a0 = i0 * down
+        a1 = i1 * down
+        a2 = i2 * down
+        a3 = i3 * down
         for j in range(0, paired, 2 * LANES):
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
             for k in range(inner):
-                v, w, own = load(b, k, j), load(b, k, j + LANES), window(a, 0, k * along)
-                s0, t0 = s0 + own[a0] * v, t0 + own[a0] * w
-                s1, t1 = s1 + own[a1] * v, t1 + own[a1] * w
-                s2, t2 = s2 + own[a2] * v, t2 + own[a2] * w
-                s3, t3 = s3 + own[a3] * v, t3 + own[a3] * w
+                v = load(b, k, j)
+                w = load(b, k, j + LANES)
+                own = window(a, 0, k * along)
+                s0 = s0 + own[a0] * v
+                t0 = t0 + own[a0] * w
+                s1 = s1 + own[a1] * v
+                t1 = t1 + own[a1] * w
+                s2 = s2 + own[a2] * v
+                t2 = t2 + own[a2] * w
+                s3 = s3 + own[a3] * v
+                t3 = t3 + own[a3] * w
             store(out, i0, j, s0)
             store(out, i0, j + LANES, t0)
             store(out, i1, j, s1)
@@ -58,9 +70,12 @@ def multiply(
         for j in range(paired, columns, LANES):
             s0 = s1 = s2 = s3 = splat(0.0)
             for k in range(inner):
-                v, own = load(b, k, j), window(a, 0, k * along)
-                s0, s1 = s0 + own[a0] * v, s1 + own[a1] * v
-                s2, s3 = s2 + own[a2] * v, s3 + own[a3] * v
+                v = load(b, k, j)
+                own = window(a, 0, k * along)
+                s0 = s0 + own[a0] * v
+                s1 = s1 + own[a1] * v
+                s2 = s2 + own[a2] * v
+                s3 = s3 + own[a3] * v
             store(out, i0, j, s0)
             store(out, i1, j, s1)
             store(out, i2, j, s2)
@@ -111,10 +126,14 @@ def transpose(out: Buffer, a: Buffer, rows: int, columns: int) -> None:
             b2, b3 = trade_ones(_row(a, i + 2, j, rows), _row(a, i + 3, j, rows))
             b4, b5 = trade_ones(_row(a, i + 4, j, rows), _row(a, i + 5, j, rows))
             b6, b7 = trade_ones(_row(a, i + 6, j, rows), _row(a, i + 7, j, rows))
-            (b0, b2), (b1, b3) = trade_twos(b0, b2), trade_twos(b1, b3)
-            (b4, b6), (b5, b7) = trade_twos(b4, b6), trade_twos(b5, b7)
-            (b0, b4), (b1, b5) = trade_fours(b0, b4), trade_fours(b1, b5)
-            (b2, b6), (b3, b7) = trade_fours(b2, b6), trade_fours(b3, b7)
+            b0, b2 = trade_twos(b0, b2)
+            b1, b3 = trade_twos(b1, b3)
+            b4, b6 = trade_twos(b4, b6)
+            b5, b7 = trade_twos(b5, b7)
+            b0, b4 = trade_fours(b0, b4)
+            b1, b5 = trade_fours(b1, b5)
+            b2, b6 = trade_fours(b2, b6)
+            b3, b7 = trade_fours(b3, b7)
             last = columns - 1  # what belongs past it is written there, and then written over
             store(out, min(j + 7, last), i, b7)
             store(out, min(j + 6, last), i, b6)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from panel_trop.solver.entry import Floats
+from panel_trop.aliases import Floats
 from panel_trop.solver.jit import EntryPoint
 
 
@@ -17,7 +17,8 @@ def _path_distances(by_period: Floats, paths: Floats, cells: Floats, out: Floats
         for j in range(len(cells)):
             squares[j] = cells[j] = 0.0
         for s in range(paths.shape[1]):
-            own, outcomes = paths[p, s], by_period[s]
+            own = paths[p, s]
+            outcomes = by_period[s]
             for j in range(len(cells)):
                 gap = outcomes[j] - own
                 known = not math.isnan(gap)

@@ -7,25 +7,35 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from panel_trop.aliases import Floats
 from panel_trop.solver.certificate import gradient, power_iteration
 from panel_trop.solver.dense import clear, multiply, padded, transpose
-from panel_trop.solver.fixed_effects import connected, prepare
+from panel_trop.solver.fixed_effects import (
+    connected,
+    find_groups,
+    isolate,
+    prepare,
+    rejoin,
+    weigh_cells,
+    weigh_lines,
+)
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.low_rank import SCALE, solve_one
 from panel_trop.solver.regression import apply_covariates, prepare_covariates
 from panel_trop.solver.signals import STOP, await_python, leave_python
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, splat, store, total, view, window
-from panel_trop.solver.weights import find_groups, isolate, rejoin, weigh_cells, weigh_lines
 from panel_trop.solver.workspace import READERS, Covariates, History, Links, Scratch, Side
 
-Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 PROBE = -1.0  # as λ_nn: solve with no low-rank term, and report λ_max
 REPORT_COLUMNS = 4  # gap, rank, sweeps, λ_max; the coefficients follow
 
-_side, _links, _covariates = READERS[Side], READERS[Links], READERS[Covariates]
-_scratch, _history = READERS[Scratch], READERS[History]
+_side = READERS[Side]
+_links = READERS[Links]
+_covariates = READERS[Covariates]
+_scratch = READERS[Scratch]
+_history = READERS[History]
 
 
 @kernel
@@ -35,7 +45,8 @@ def _take_out_means(side: Side, values: Buffer, other_size: int) -> float:
     for j in range(0, side.size, LANES):
         sums = cells = splat(0.0)
         for s in range(other_size):
-            sums, cells = sums + load(values, s, j), cells + load(side.mask, s, j)
+            sums = sums + load(values, s, j)
+            cells = cells + load(side.mask, s, j)
         mean = sums / maximum(cells, 1.0)
         store(side.baseline, 0, j, mean)
         for s in range(other_size):
@@ -59,7 +70,10 @@ def _read_panel(
 
     That is `scale` if it is positive, and otherwise the spread of what is left.
     """
-    n, m, outcome, by_row = rows.size, columns.size, scratch.outcome, columns.y
+    n = rows.size
+    m = columns.size
+    outcome = scratch.outcome
+    by_row = columns.y
     for j in range(n):
         store(by_row, j, padded(m) - LANES, splat(0.0))
         for s in range(m):
@@ -125,15 +139,27 @@ def _solve_batch(
     fitted_out: Floats,
     report_out: Floats,
 ) -> int:
-    n, m = len(row_counts), len(column_counts)
-    problems, rates, targets = view(problem_table), view(rate_table), view(target_table)
-    fitted, report, factor = view(fitted_out), view(report_out), view(start)
-    table, signals = view(addresses), view(signal_table)
+    n = len(row_counts)
+    m = len(column_counts)
+    problems = view(problem_table)
+    rates = view(rate_table)
+    targets = view(target_table)
+    fitted = view(fitted_out)
+    report = view(report_out)
+    factor = view(start)
+    table = view(addresses)
+    signals = view(signal_table)
     leave_python(signals)
-    columns, rows = _side(table), _side(window(table, 1, 0))
-    links, x = _links(window(table, 2, 0)), _covariates(window(table, 3, 0))
-    scratch, history = _scratch(window(table, 4, 0)), _history(window(table, 5, 0))
-    panels, masks, scale, current = view(y), view(mask), settings[SCALE], -1
+    columns = _side(table)
+    rows = _side(window(table, 1, 0))
+    links = _links(window(table, 2, 0))
+    x = _covariates(window(table, 3, 0))
+    scratch = _scratch(window(table, 4, 0))
+    history = _history(window(table, 5, 0))
+    panels = view(y)
+    masks = view(mask)
+    scale = settings[SCALE]
+    current = -1
     _read_counts(rows, view(row_counts))
     _read_counts(columns, view(column_counts))
     for k in range(rank):
@@ -145,17 +171,20 @@ def _solve_batch(
         fresh = panel_of[p] != current
         if fresh:
             current = panel_of[p]
-            panel, usable_cells = window(panels, current * n, 0), window(masks, current * n, 0)
+            panel = window(panels, current * n, 0)
+            usable_cells = window(masks, current * n, 0)
             scale = _read_panel(
                 rows, columns, x, scratch, panel, usable_cells, view(covariates), scale
             )
             find_groups(rows, m, scratch.tags)
             find_groups(columns, n, scratch.tags)
-        j0, s0 = problems[p, 2], problems[p, 3]
+        j0 = problems[p, 2]
+        s0 = problems[p, 3]
         row_group = column_group = 0
         if j0 >= 0:
             rows.mask[s0, j0] = columns.mask[j0, s0] = 0.0
-            row_group, column_group = isolate(rows, j0), isolate(columns, s0)
+            row_group = isolate(rows, j0)
+            column_group = isolate(columns, s0)
         row_distance = window(view(row_distances), problems[p, 0], 0)
         column_distance = window(view(column_distances), problems[p, 1], 0)
         lift = weigh_lines(rows, row_distance, rates[p, 0], scratch.line)
@@ -177,13 +206,16 @@ def _solve_batch(
             if not gap < math.inf:  # whatever went wrong must not reach the next problem
                 clear(history.state, 0, history.head + m * padded(m))
                 clear(scratch.line, 0, 4 * padded(n))
-            report[p, 0], report[p, 1], report[p, 2] = gap, found, sweeps
+            report[p, 0] = gap
+            report[p, 1] = found
+            report[p, 2] = sweeps
             if rates[p, 2] == PROBE:
                 report[p, 3] = _largest_gradient(rows, columns, scratch) * scale * math.exp(-lift)
             for k in range(x.size):
                 report[p, REPORT_COLUMNS + k] = x.coefficient[k] * scale
             for c in range(problems[p, 4], problems[p, 5]):
-                j, s = targets[c, 0], targets[c, 1]
+                j = targets[c, 0]
+                s = targets[c, 1]
                 if connected(rows, columns, links, j, s):
                     fit = (scratch.outcome[s, j] - scratch.residual[s, j]) * scale
                     fitted[c] = fit + rows.baseline[j] + columns.baseline[s]

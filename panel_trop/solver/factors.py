@@ -48,8 +48,11 @@ def rebalance(
     A singular value that the penalty nearly kills converges at a rate of one minus its
     leverage. One Newton step on that scalar recursion, scaled by `boost`, removes the delay.
     """
-    m, v = columns.size, columns.factor
-    a, b, mix = scratch.square, scratch.square2, scratch.square3
+    m = columns.size
+    v = columns.factor
+    a = scratch.square
+    b = scratch.square2
+    mix = scratch.square3
     _cross_product(a, rows, rank, scratch)
     _cross_product(b, columns, rank, scratch)
     for k in range(padded(rank)):
@@ -74,7 +77,8 @@ def rebalance(
 @kernel
 def _rotate(values: Buffer, a: int, b: int, cosine: float, sine: float, size: int) -> None:
     for j in range(0, size, LANES):
-        first, second = load(values, 0, a + j), load(values, 0, b + j)
+        first = load(values, 0, a + j)
+        second = load(values, 0, b + j)
         store(values, 0, a + j, cosine * first - sine * second)
         store(values, 0, b + j, sine * first + cosine * second)
 
@@ -82,7 +86,10 @@ def _rotate(values: Buffer, a: int, b: int, cosine: float, sine: float, size: in
 @kernel
 def align(columns: Side, rank: int, stored: int, scratch: Scratch, history: History) -> None:
     """Keep V near its singular basis by Jacobi rotations, applied to the history too."""
-    m, v, width, b = columns.size, columns.factor, padded(columns.size), scratch.square
+    m = columns.size
+    v = columns.factor
+    width = padded(columns.size)
+    b = scratch.square
     _cross_product(b, columns, rank, scratch)
     for k in range(rank):
         for i in range(k):
@@ -108,7 +115,8 @@ def align(columns: Side, rank: int, stored: int, scratch: Scratch, history: Hist
 @kernel
 def drop_dead(rows: Side, columns: Side, rank: int, floor: float, history: History) -> int:
     """Remove shrinking directions whose leverage is below `floor`; return the new rank."""
-    m, width = columns.size, padded(columns.size)
+    m = columns.size
+    width = padded(columns.size)
     for k in range(rank - 1, -1, -1):
         size = squared_norm(columns, k)
         weak = rows.leverage[k] + columns.leverage[k] < floor and size < 0.3 * history.sigma[k]

@@ -1,20 +1,57 @@
-"""One problem: alternate ridge regressions until the point is certified and the fit is still."""
+"""One problem: alternate ridge regressions, with Anderson acceleration, until it is certified."""
 
 from __future__ import annotations
 
 import math
 
-from panel_trop.solver.anderson import INPUT, SAFE, extrapolate
 from panel_trop.solver.certificate import duality_gap, grow
-from panel_trop.solver.dense import assign, padded
+from panel_trop.solver.dense import accumulate, assign, clear, dot, factorise, padded, substitute
 from panel_trop.solver.factors import align, centre, drop_dead, rebalance, squared_norm
-from panel_trop.solver.grams import list_lacking
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.regression import apply_covariates, profile_step, regress, subtract_low_rank
-from panel_trop.solver.ridge import ridge_step
+from panel_trop.solver.ridge import list_lacking, ridge_step
 from panel_trop.solver.signals import STOP
-from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store
+from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store, window
 from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
+
+INPUT = 2 * DEPTH  # rows of History.past
+SAFE = 2 * DEPTH + 1
+
+
+@kernel
+def extrapolate(history: History, steps: int, size: int) -> None:
+    """Record the sweep's output, then replace it by the best mixture of the recent ones.
+
+    `steps` is the number of sweeps recorded before this one.
+    """
+    past = history.past
+    gram = history.gram
+    state = history.state
+    slot = steps % DEPTH
+    stored = min(steps + 1, DEPTH)
+    assign(past, slot, 1.0, state, 0, size)
+    assign(past, DEPTH + slot, 1.0, state, 0, size)
+    accumulate(past, DEPTH + slot, -1.0, past, INPUT, size)
+    if stored < 2:
+        return
+    mixture = window(gram, DEPTH, 0)
+    for a in range(stored):
+        for b in range(a + 1):
+            gram[a, b] = gram[b, a] = dot(past, DEPTH + a, past, DEPTH + b, size)
+        gram[a, a] *= 1.0 + 1e-10
+        mixture[a] = 1.0
+    if factorise(gram, stored) < stored:
+        return
+    substitute(gram, mixture, stored)
+    mass = 0.0
+    for a in range(stored):
+        mass += mixture[a]
+    if not 0.0 < mass < 1e300:
+        return
+    clear(state, 0, size)
+    for a in range(stored):
+        accumulate(state, 0, mixture[a] / mass, past, a, size)
+
 
 GAP, CHANGE, MAX_SWEEPS, REFINEMENTS, SCALE = range(5)  # entries of the settings
 
@@ -64,13 +101,16 @@ def solve_one(
     ran out before the point was certified. A start of low rank is tried only after ``L = 0``,
     which needs no sweep. An accelerated step that raises the objective is taken back.
     """
-    m, past, state = columns.size, history.past, history.state
+    m = columns.size
+    past = history.past
+    state = history.state
     # The first pass has rank 0. It fits the fixed effects, from which the first sweep starts.
     warm = rank if penalty < math.inf else 0
     rank = sweep = 0
     steps = waited = 0  # sweeps in Anderson's history, and since the last certificate
     best = next_check = math.inf
-    boost, floor = BOOST, DEAD
+    boost = BOOST
+    floor = DEAD
     risky = False  # whether the point was extrapolated, and so may be worse than the last
     if penalty < math.inf:
         list_lacking(rows, columns)
@@ -91,7 +131,8 @@ def solve_one(
                 objective += 0.5 * penalty * history.sigma[k]
             if risky and not objective <= best * (1.0 + _ROUNDING):  # NaN is taken back too
                 assign(state, 0, 1.0, past, SAFE, size)
-                steps, risky = 0, False
+                steps = 0
+                risky = False
                 boost *= BACK_OFF
                 continue
             if not objective < math.inf:
@@ -115,7 +156,8 @@ def solve_one(
         if last and not still:
             return rank, sweep, math.inf
         if rank == 0 and warm > _LOW_START:  # beside such a neighbour, L = 0 is not worth a test
-            rank, warm = warm, 0
+            rank = warm
+            warm = 0
             next_check = _EARLY
             continue
         # The test costs about a sweep, so it is rare. But it cannot wait until the fit is still:
@@ -126,15 +168,19 @@ def solve_one(
             gap = duality_gap(rows, columns, rank, penalty, settings[GAP], refinements, scratch)
             if gap < math.inf or last:
                 return rank, sweep, gap
-            next_check, waited = _EARLY * min(change, 1.0), 0
+            next_check = _EARLY * min(change, 1.0)
+            waited = 0
             if warm:  # L = 0 failed, so the start of low rank has its turn
-                rank, warm = warm, 0
+                rank = warm
+                warm = 0
                 continue
             # While the fit still moves, a slight violation may vanish by itself.
             margin = _MARGIN * settings[GAP] + (_MARGIN * change if rank else 0.0)
             grown = grow(rows, columns, rank, penalty, margin, scratch)
             if grown > rank:
-                rank, steps, risky = grown, 0, False  # the history lacks the new directions
+                rank = grown
+                steps = 0
+                risky = False  # the history lacks the new directions
                 floor *= REPRIEVE  # or one direction could be dropped and added for ever
                 continue
             if rank == 0:  # no proof and no direction, so a sweep would change nothing
@@ -145,7 +191,8 @@ def solve_one(
         rebalance(rows, columns, rank, boost, scratch, history)
         kept = drop_dead(rows, columns, rank, floor, history)
         if kept < rank:  # a drop may cost a little, and is not taken back for that
-            rank, best = kept, math.inf
+            rank = kept
+            best = math.inf
         extrapolate(history, steps, history.head + rank * padded(m))
         steps += 1
         risky = True

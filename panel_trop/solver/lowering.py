@@ -29,7 +29,8 @@ class _BufferType(types.Type):
 
 
 _VEC = _VecType("Vec")
-REALS, INTEGERS = _BufferType(types.float64), _BufferType(types.int64)
+REALS = _BufferType(types.float64)
+INTEGERS = _BufferType(types.int64)
 
 
 @register_model(_VecType)

@@ -34,7 +34,8 @@ def prepare_covariates(
     dummy exactly zero on the heavy cells, where rounding would drown the faint cells that
     identify its coefficient.
     """
-    n, m = rows.size, columns.size
+    n = rows.size
+    m = columns.size
     j0 = s0 = 0
     for j in range(n):
         if rows.mass[j] > rows.mass[j0]:
@@ -43,7 +44,8 @@ def prepare_covariates(
         if columns.mass[s] > columns.mass[s0]:
             s0 = s
     for k in range(x.size):
-        raw, partialled = window(x.raw, k * m, 0), window(x.partialled, k * m, 0)
+        raw = window(x.raw, k * m, 0)
+        partialled = window(x.partialled, k * m, 0)
         x.reach[k] = 0.0
         for s in range(m):
             for j in range(n):
@@ -63,7 +65,8 @@ def prepare_covariates(
 @kernel
 def apply_covariates(rows: Side, columns: Side, x: Covariates, scratch: Scratch) -> None:
     """Set both sides' ``y`` to the outcome less ``Xφ``."""
-    n, m = rows.size, columns.size
+    n = rows.size
+    m = columns.size
     for s in range(m):
         assign(rows.y, s, 1.0, scratch.outcome, s, n)
         for k in range(x.size):
@@ -74,7 +77,9 @@ def apply_covariates(rows: Side, columns: Side, x: Covariates, scratch: Scratch)
 @kernel
 def subtract_low_rank(rows: Side, columns: Side, rank: int, scratch: Scratch) -> None:
     """Set ``scratch.residual`` to ``y − L``."""
-    n, m, residual = rows.size, columns.size, scratch.residual
+    n = rows.size
+    m = columns.size
+    residual = scratch.residual
     if rank:
         multiply(residual, columns.factor, rows.factor, m, rank, n, True)
     for s in range(m):
@@ -93,7 +98,9 @@ def _project(rows: Side, columns: Side, x: Covariates, scratch: Scratch, out: Bu
 @kernel
 def regress(rows: Side, columns: Side, links: Links, x: Covariates, scratch: Scratch) -> None:
     """Turn ``scratch.residual`` from ``y − L`` into the residual, at the best α, β and φ."""
-    n, m, step = rows.size, columns.size, scratch.line
+    n = rows.size
+    m = columns.size
+    step = scratch.line
     remove_effects(rows, columns, links, scratch.residual)
     _project(rows, columns, x, scratch, step)
     substitute(x.gram, step, x.size)
@@ -112,7 +119,9 @@ def profile_step(
     Under a small penalty ``L`` can nearly absorb a covariate, above all a treatment dummy. A step
     in φ at fixed ``L`` is then so short that it looks like convergence.
     """
-    n, m, step = rows.size, columns.size, scratch.line
+    n = rows.size
+    m = columns.size
+    step = scratch.line
     for k in range(0 if refresh else x.size, x.size + 1):
         if k == x.size:
             apply_covariates(rows, columns, x, scratch)

@@ -44,7 +44,8 @@ _local = _Local()
 @contextmanager
 def watching(signals: Signals) -> Iterator[None]:
     """Make this thread's solves take turns, and raise `InterruptedError` soon after a stop."""
-    before, _local.signals = _local.signals, signals
+    before = _local.signals
+    _local.signals = signals
     try:
         yield
     finally:

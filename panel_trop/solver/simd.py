@@ -31,11 +31,14 @@ def builtin(name: str) -> Any:
 
 
 #: ``load(a, i, j)`` is ``a[i, j:j + LANES]``; ``store(a, i, j, v)`` assigns to it.
-load, store = builtin("load"), builtin("store")
+load = builtin("load")
+store = builtin("store")
 #: A number in every lane, and the larger of two vectors in each.
-splat, maximum = builtin("splat"), builtin("maximum")
+splat = builtin("splat")
+maximum = builtin("maximum")
 #: The sum, and the largest, of the lanes.
-total, peak = builtin("total"), builtin("peak")
+total = builtin("total")
+peak = builtin("peak")
 #: Two vectors, after the first's odd blocks of so many lanes trade places with the second's even.
 trade_ones, trade_twos, trade_fours = (builtin(f"trade_{k}") for k in ("ones", "twos", "fours"))
 #: ``splice(a, b, k)`` is `a` in the first `k` lanes, and `b` in the rest.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.two_way import Floats
+from panel_trop.aliases import Floats
 
 _ACTIVE_SET_LIMIT = 250  # donors up to which the active-set method is the faster one
 _TIE_BREAK = 1e-10  # smallest ridge, relative to the mean squared column
@@ -107,7 +107,9 @@ def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
                 trial, moved = dual(residual + length * step, rho)
                 if trial >= value - 1e-13 * abs(value):
                     break
-            residual, value, weights = residual + length * step, trial, moved
+            residual = residual + length * step
+            value = trial
+            weights = moved
             if length == 1.0 and np.array_equal(weights > 0.0, active):
                 break
     return _polish(gaps, ridge, counts, weights)

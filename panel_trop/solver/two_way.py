@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
-
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
+from panel_trop.aliases import Floats
 
 
 def _components(linked: NDArray[np.bool_]) -> NDArray[np.intp]:
@@ -23,7 +21,8 @@ def _components(linked: NDArray[np.bool_]) -> NDArray[np.intp]:
 
 def _fit_tall(values: Floats, weights: Floats) -> Floats:
     """Eliminate the rows, and solve for the columns with one fixed in each component."""
-    usable, mass = weights > 0.0, weights.sum(axis=1, keepdims=True)
+    usable = weights > 0.0
+    mass = weights.sum(axis=1, keepdims=True)
     shares = weights / np.where(mass > 0.0, mass, 1.0)
     values = np.where(usable, values, 0.0)
     means = (shares * values).sum(axis=1, keepdims=True)

@@ -1,4 +1,6 @@
-"""Solves on the periods that matter, where steep time weights leave few of them.
+"""Smaller problems with the same answer: units that share a mask, and periods that matter.
+
+So a tall problem equals, exactly, one with a row for each mask and one for the unit predicted.
 
 The far periods are merged into one, which keeps their first-order effect, on the units' levels.
 What is lost is their pull on the low-rank term. That is of the order of ``slack²``, where `slack`
@@ -7,15 +9,89 @@ is their gradient as a share of ``λ_nn``. No reported effect is computed in thi
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.solver.batch import Problems
+from panel_trop.aliases import Floats
+from panel_trop.solver.batch import Problems, Solutions, solve
 from panel_trop.solver.entry import Integers
-from panel_trop.solver.two_way import Floats, two_way_fit
+from panel_trop.solver.two_way import two_way_fit
+
+_FEWEST_UNITS = 150
+_FEWEST_PER_MASK = 8
+
+
+class Masks(NamedTuple):
+    """The units sorted by mask, where each mask's run of them starts, and the masks."""
+
+    order: NDArray[np.intp]
+    starts: NDArray[np.intp]
+    patterns: NDArray[np.bool_]
+
+
+def find_masks(usable: NDArray[np.bool_]) -> Masks | None:
+    """Group the units; None if that leaves too many rows to pay."""
+    if len(usable) < _FEWEST_UNITS:
+        return None
+    packed = np.packbits(usable, axis=1)
+    order = np.lexsort(packed.T)
+    starts = np.flatnonzero(np.r_[True, np.diff(packed[order], axis=0).any(axis=1)])
+    if _FEWEST_PER_MASK * len(starts) > len(usable):
+        return None
+    return Masks(order, starts, usable[order[starts]])
+
+
+def solve_collapsed(
+    outcome: Floats, usable: NDArray[np.bool_], masks: Masks, problems: Problems, counts: Floats
+) -> Solutions | None:
+    """Solve problems that list their targets in order; None unless each predicts one unit."""
+    table = problems.table.copy()
+    unit, period = problems.targets.T
+    sizes = table[:, 5] - table[:, 4]
+    if not sizes.all() or (np.repeat(own := unit[table[:, 4]], sizes) != unit).any():
+        return None
+    keys = np.column_stack([table[:, 0], own, problems.lambdas[:, 0]])
+    fresh = np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)]
+    panels = np.cumsum(fresh) - 1
+    own = own[fresh]
+    rates = problems.lambdas[fresh, :1]
+    (n_panels,) = own.shape
+    n_masks = len(masks.starts)
+    paths = np.where(usable, outcome, 0.0)
+    stack = np.empty((n_panels, n_masks + 1, outcome.shape[1]))
+    seen = np.empty(stack.shape, bool)
+    depths = np.empty(stack.shape[:2])
+    logs = problems.unit_distances[table[fresh, 0]] * -rates
+    each = np.arange(n_panels)
+    stack[:, -1] = paths[own]
+    seen[:, -1] = usable[own]
+    depths[:, -1] = -logs[each, own] - np.log(counts[own])
+    logs[each, own] = -np.inf
+    logs = logs.take(masks.order, axis=1)
+    paths = paths[masks.order]
+    counts = counts[masks.order]
+    paths = np.column_stack([paths * counts[:, None], counts])
+    for k, (start, stop) in enumerate(itertools.pairwise([*masks.starts, len(paths)])):
+        top = logs[:, start:stop].max(axis=1)
+        empty = top == -np.inf  # the unit predicted is alone in its group
+        top[empty] = -depths[empty, -1]
+        sums = np.exp(logs[:, start:stop] - top[:, None]) @ paths[start:stop]
+        sums[empty, -1] = 1.0
+        stack[:, k] = sums[:, :-1] / sums[:, -1:]
+        depths[:, k] = -top - np.log(sums[:, -1])
+        seen[:, k] = masks.patterns[k] & ~empty[:, None]
+    table[:, 0], table[:, 2] = panels, np.where(table[:, 2] < 0, -1, n_masks)
+    lambdas = problems.lambdas.copy()
+    targets = np.column_stack([np.full(len(unit), n_masks), period])
+    lambdas[:, 0] = 1.0
+    return solve(
+        stack, seen, Problems(depths, problems.time_distances, table, lambdas, targets, panels)
+    )
+
 
 Flags = NDArray[np.bool_]
 

@@ -130,7 +130,8 @@ def _layout(n: int, m: int, k: int) -> tuple[NDArray[np.int64], int]:
     def whole(size: int) -> int:
         return -(-size // LANES) * LANES
 
-    slots, head = 32 if m <= 128 else 4, whole(k) + whole(m)
+    slots = 32 if m <= 128 else 4
+    head = whole(k) + whole(m)
     triangle = m * (m + 1) // 2
     shapes: list[tuple[int, dict[str, Any]]] = [  # (default length, the rest)
         (m, side(m, n)),

@@ -9,7 +9,7 @@ import hashlib
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,15 +17,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 import panel_trop
-from panel_trop.exceptions import PanelError
-from panel_trop.limits import UNSTORED
+from panel_trop import exceptions
+from panel_trop.exceptions import PanelError, PanelTropWarning
+from panel_trop.runtime.limits import UNSTORED
 
 Document: TypeAlias = dict[str, Any]
 Variables: TypeAlias = dict[str, NDArray[Any]]
 
 FORMAT = 2
 _MARK = "panel_trop_format"
-_NETCDF3, _NETCDF4 = (b"CDF\x01", b"CDF\x02"), b"\x89HDF"
+_NETCDF3 = (b"CDF\x01", b"CDF\x02")
+_NETCDF4 = b"\x89HDF"
 _LARGEST = 2**30  # bytes in a variable. SciPy's limit is twice that
 _INTEGERS = (np.int8, np.int16, np.int32)
 
@@ -92,7 +94,8 @@ class _Packer:
 
 def number_type(name: str) -> np.dtype[Any]:
     """Return a type of numbers or times. A file never chooses one that holds objects."""
-    if (dtype := np.dtype(name)).kind not in "biufmM":
+    dtype = np.dtype(name)
+    if dtype.kind not in "biufmM":
         raise ValueError(f"{name!r} is not a type of number")
     return dtype
 
@@ -127,7 +130,8 @@ def pack(document: Document) -> bytes:
     """Return the file that holds a document."""
     from scipy.io import netcdf_file
 
-    packer, buffer = _Packer(), io.BytesIO()
+    packer = _Packer()
+    buffer = io.BytesIO()
     text = json.dumps(packer.plain(document, ""), allow_nan=False, separators=(",", ":"))
     variables = {"contents": np.frombuffer(text.encode("ascii"), "S1"), **packer.variables}
     with netcdf_file(buffer, "w", version=2) as file:
@@ -197,7 +201,8 @@ def unpack(content: bytes, name: str) -> Document:
         raise _foreign(name, content)
     try:
         with netcdf_file(_ReadOnce(content), mmap=False) as file:
-            number, checksum = int(getattr(file, _MARK)), getattr(file, "checksum", b"")
+            number = int(getattr(file, _MARK))
+            checksum = getattr(file, "checksum", b"")
             version = getattr(file, "panel_trop_version", b"").decode(errors="replace")
             variables = {key: variable.data for key, variable in file.variables.items()}
     except Exception as error:  # SciPy raises whatever a bad header leads it to
@@ -213,3 +218,33 @@ def unpack(content: bytes, name: str) -> Document:
     UNSTORED.check(_declared(plain, variables) - len(content), name)
     document: Document = _restored(plain, variables)
     return document
+
+
+class Entries:
+    """Names in a file, each with the attribute that it holds.
+
+    The names are part of the format. When an attribute is renamed, pass ``name="attribute"``.
+    """
+
+    def __init__(self, *same: str, **attributes: str) -> None:
+        self._attributes = {name: name for name in same} | attributes
+
+    def dump(self, owner: object) -> Document:
+        return {name: getattr(owner, attribute) for name, attribute in self._attributes.items()}
+
+    def load(self, stored: Document) -> dict[str, Any]:
+        """Return the keywords that make the owner again."""
+        return {attribute: stored[name] for name, attribute in self._attributes.items()}
+
+
+def dump_warnings(notices: Iterable[PanelTropWarning]) -> list[Document]:
+    return [{"category": type(notice).__name__, "message": str(notice)} for notice in notices]
+
+
+def load_warnings(stored: Iterable[Document]) -> tuple[PanelTropWarning, ...]:
+    known = {
+        name: cls
+        for name, cls in vars(exceptions).items()
+        if isinstance(cls, type) and issubclass(cls, PanelTropWarning)
+    }
+    return tuple(known.get(item["category"], PanelTropWarning)(item["message"]) for item in stored)

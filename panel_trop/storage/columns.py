@@ -10,16 +10,15 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Positions
 from panel_trop.data.calendar.calendar import Calendar
 from panel_trop.data.source import Source
 from panel_trop.data.tables.frames import column_of, match_name, names_in
-from panel_trop.data.tables.labels import Codes
 from panel_trop.data.tables.values import distinct
 from panel_trop.exceptions import PanelError, listed
-from panel_trop.limits import UNSTORED
+from panel_trop.runtime.limits import UNSTORED
 from panel_trop.storage.archive import Document
-from panel_trop.storage.indexes import dump_index, load_index
-from panel_trop.storage.labels import dump_label, load_label
+from panel_trop.storage.labels import dump_index, dump_label, load_index, load_label
 
 _UNSTORABLE = (TypeError, ValueError, NotImplementedError)  # as pandas refuses lists and the like
 
@@ -56,7 +55,8 @@ def _names_within(node: ast.AST) -> Iterator[str]:
 
 def _read_by(term: str, known: list[Hashable]) -> list[Hashable]:
     """Return the columns that a term is sure to have read, going by its name."""
-    if (found := match_name(term, known)) is not None:
+    found = match_name(term, known)
+    if found is not None:
         return [found]
     try:  # "C(region)[T.north]:x" reads region and x
         tree = ast.parse(re.sub(r"\[.*?\](?=:|$)", "", term).replace(":", "*"), mode="eval")
@@ -86,7 +86,8 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
     A term's column that varies within a cell is left out, since it may describe people, and the
     fit needs only the panel's arrays.
     """
-    size, known = len(source.rows), names_in(source.frame)
+    size = len(source.rows)
+    known = names_in(source.frame)
     order = np.argsort(source.cells[:size], kind="stable")  # so that sums round as they did
     _, first, cell = np.unique(source.cells[order], return_index=True, return_inverse=True)
 
@@ -103,7 +104,8 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
     earlier = known if isinstance(source, StoredSource) else []
     for name in (*source.keys[0], *source.keys[1], *needed, *earlier):
         source.column(name)  # says so if there is none
-        if (found := match_name(name, known)) not in columns:
+        found = match_name(name, known)
+        if found not in columns:
             try:
                 columns[found] = column(found)
             except _UNSTORABLE as error:
@@ -125,12 +127,14 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
 
 
 def load_table(stored: Document, units: pd.Index, periods: Calendar, aggregated: bool) -> Source:
-    counts, added = stored["rows"].ravel(), np.flatnonzero(stored["counted_as_zero"])
+    counts = stored["rows"].ravel()
+    added = np.flatnonzero(stored["counted_as_zero"])
     if stored["rows"].shape != (len(units), len(periods.labels)):
         raise ValueError("its labels do not match its arrays")
     UNSTORED.check(int(np.abs(counts).sum(dtype=float)) - len(counts), "The saved table")
-    cells: Codes = np.repeat(np.arange(len(counts)), counts)
-    cell, columns = np.unique(cells, return_inverse=True)[1], {}
+    cells: Positions = np.repeat(np.arange(len(counts)), counts)
+    cell = np.unique(cells, return_inverse=True)[1]
+    columns = {}
     for k, column in enumerate(stored["columns"]):
         values = _load_values(column)
         parts = [values.iloc[cell] if column["each"] == "cell" else values]

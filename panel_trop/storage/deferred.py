@@ -12,8 +12,7 @@ from functools import cached_property, partial
 from typing import Any, cast
 
 from panel_trop.estimators.base import Estimate, Estimator
-from panel_trop.estimators.changes import Change
-from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.sample import Change, Sample
 from panel_trop.inference.draws import Procedure
 
 _KNOWN = ("traits", "penalties", "sizes")  # these do not depend on what was learnt

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 
 from panel_trop.checks import gaps
-from panel_trop.checks.donors import donor_weights
-from panel_trop.checks.refit import Refit
+from panel_trop.checks.refit import Refit, donor_weights
 from panel_trop.estimators.distances import has_own_distance
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages
 from panel_trop.inference.intervals import StandardErrors
-from panel_trop.storage.archive import Document
+from panel_trop.storage.archive import Document, Entries, dump_warnings, load_warnings
 from panel_trop.storage.deferred import deferred_procedure
-from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
 from panel_trop.tidy.effects import KEYWORDS, grouping
 from panel_trop.tidy.event_study import EventOptions, EventPath
 from panel_trop.tidy.weights import _labelled, weights
@@ -97,8 +95,10 @@ def _load_spread(stored: Document) -> StandardErrors:
 
 def dump_extras(fit: Fit) -> Document:
     """Return those that have been computed."""
-    donors, steps = fit._memory.get("donors"), fit._memory.get("one step", {})
-    mean, rows = fit._memory.get("weights"), fit.study.sample.rows
+    donors = fit._memory.get("donors")
+    steps = fit._memory.get("one step", {})
+    mean = fit._memory.get("weights")
+    rows = fit.study.sample.rows
     return {
         "weights": mean and {"unit": mean.unit.to_numpy()[rows], "time": mean.time.to_numpy()},
         "donors": donors and {"unit": donors[0], "time": donors[1]},
@@ -109,7 +109,9 @@ def dump_extras(fit: Fit) -> Document:
 
 
 def _load_steps(stored: Document, fit: Fit) -> dict[int, Any]:
-    sample, estimator, steps = fit.study.sample, fit.estimator.flexible(), {}
+    sample = fit.study.sample
+    estimator = fit.estimator.flexible()
+    steps = {}
     ranked = gaps._steps_back(sample, gaps.RANKED)
     for back, values in zip(stored["steps"], stored["gaps"], strict=True):
         change = gaps._step_back(sample, back) if back in ranked else None
@@ -119,9 +121,11 @@ def _load_steps(stored: Document, fit: Fit) -> dict[int, Any]:
 
 def load_extras(stored: Document, fit: Fit) -> None:
     """Put them in the fit's memory, where its checks look first."""
-    if mean := stored["weights"]:
+    mean = stored["weights"]
+    if mean:
         fit._memory["weights"] = _labelled(fit, mean["unit"], mean["time"])
-    if donors := stored["donors"]:
+    donors = stored["donors"]
+    if donors:
         fit._memory["donors"] = donors["unit"], donors["time"]
     fit._memory["one step"] = _load_steps(stored["one_step"], fit)
     for leads in stored["leads"]:

@@ -1,9 +1,12 @@
-"""A fit, and a set of fits, as plain data."""
+"""A fit, or a set of fits, as plain data and as a file."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from zoneinfo import ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -11,11 +14,13 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Tuned
 from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.study import Choices, Study, build_study
-from panel_trop.fit import Fit, Fits, Key, target_doses
+from panel_trop.exceptions import PanelError
+from panel_trop.fitting.fit import Fit, Fits, Key, target_doses
 from panel_trop.inference.covariance import Covariance
-from panel_trop.limits import DRAWS, UNSTORED
-from panel_trop.storage.archive import Document
-from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
+from panel_trop.runtime import atomic
+from panel_trop.runtime.limits import DRAWS, UNSTORED
+from panel_trop.storage import archive
+from panel_trop.storage.archive import Document, Entries, dump_warnings, load_warnings
 from panel_trop.storage.extras import complete, dump_extras, load_extras
 from panel_trop.storage.labels import dump_label, load_label
 from panel_trop.storage.panels import dump_panel, load_panel
@@ -110,7 +115,8 @@ def _check_sizes(stored: Document) -> None:
 
 def load_fit(stored: Document) -> Fit:
     _check_sizes(stored)
-    panel, (choices, options, run) = load_panel(stored["panel"]), load_options(stored)
+    panel = load_panel(stored["panel"])
+    choices, options, run = load_options(stored)
     study = _load_study(stored["sample"], panel, choices)
     estimator = arranged(load_estimator(stored), study.sample)
     fit = Fit(
@@ -150,3 +156,50 @@ def load_fits(stored: Document) -> Fits:
         key = Key(**{name: load_label(member["key"][name]) for name in _KEY})
         members[key] = load_fit(member["result"]) if member["result"] else member["failure"]
     return Fits(members, load_label(stored["split"]))
+
+
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
+
+def _place(path: str | PathLike[str]) -> Path:
+    if not isinstance(path, str | PathLike):
+        raise PanelError(f'path must name a file, such as "fit.nc", not a {type(path).__name__}.')
+    return Path(path).expanduser()
+
+
+def _columns(keep: Hashable | Iterable[Hashable]) -> list[Hashable]:
+    if keep is None:
+        return []
+    names = [keep] if isinstance(keep, str | bytes) or not isinstance(keep, Iterable) else [*keep]
+    if not all(isinstance(name, Hashable) and not isinstance(name, bool) for name in names):
+        raise PanelError(f"keep must be the name of a column, or a list of names, not {keep!r}.")
+    return names
+
+
+def write(
+    fit: Fit | Fits, path: str | PathLike[str], keep: Hashable | Iterable[Hashable] = ()
+) -> None:
+    """See `Result.save`."""
+    columns = _columns(keep)
+    place = atomic.target(_place(path))
+    if isinstance(fit, Fits):
+        document = {"set": dump_fits(fit, columns)}
+    else:
+        document = {"result": dump_fit(fit, columns)}
+    atomic.replace_file(place, archive.pack(document))
+
+
+def read(path: str | PathLike[str]) -> Fit | Fits:
+    """See `load`."""
+    name = repr(str(path))
+    content = archive.content_of(_place(path), name)
+    try:
+        document = archive.unpack(content, name)
+        return load_fits(document["set"]) if "set" in document else load_fit(document["result"])
+    except PanelError:
+        raise
+    except ZoneInfoNotFoundError as error:
+        message = f"{name} has dates in a zone that is not known here. {error.args[0]}."
+        raise PanelError(f"{message} Install or upgrade tzdata.") from error
+    except _MALFORMED as error:
+        raise archive.damaged(name, f"it does not follow its format ({error!r})") from error

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from panel_trop.estimators.distances import Floats
+from panel_trop.aliases import Floats
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Draws, deviations, relative_to

@@ -1,8 +1,10 @@
-"""One label as plain data that keeps its type. Text, numbers and None stand for themselves."""
+"""Labels, one or many, as plain data that keeps their types."""
 
 from __future__ import annotations
 
 import datetime as dt
+import importlib
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import PanelError
-from panel_trop.storage.archive import number_type
+from panel_trop.storage.archive import Document, number_type
 
 _AS_TEXT: dict[str, type] = {
     "decimal": Decimal,
@@ -28,7 +30,8 @@ def dump_zone(zone: dt.tzinfo) -> str | float | None:
     # zoneinfo, pytz and dateutil each keep the name in another place.
     path = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or path
-    if (offset := zone.utcoffset(None)) is not None and name in ("", "UTC"):
+    offset = zone.utcoffset(None)
+    if offset is not None and name in ("", "UTC"):
         return offset.total_seconds()
     try:
         return ZoneInfo(name).key
@@ -44,7 +47,8 @@ def _load_zone(zone: str | float | None) -> dt.tzinfo | None:
 
 def in_zone(utc: Any, zone: str | float | None) -> Any:
     """Return pandas times in a stored zone. Given a name, pandas uses its own kind of zone."""
-    if (found := _load_zone(zone)) is None:
+    found = _load_zone(zone)
+    if found is None:
         return utc
     return utc.tz_localize("UTC").tz_convert(zone if isinstance(zone, str) else found)
 
@@ -52,7 +56,8 @@ def in_zone(utc: Any, zone: str | float | None) -> Any:
 def _zone_of(item: dt.datetime | dt.time) -> str | float | None:
     if item.tzinfo is None:
         return None
-    zone, offset = dump_zone(item.tzinfo), item.utcoffset()
+    zone = dump_zone(item.tzinfo)
+    offset = item.utcoffset()
     return offset.total_seconds() if zone is None and offset is not None else zone
 
 
@@ -134,3 +139,83 @@ def load_label(stored: Any) -> Any:
         case (kind, text):
             return _AS_TEXT[kind](text)
     return stored
+
+
+def _values(labels: pd.Index) -> Document:
+    dtype = labels.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return _values(pd.Index(np.asarray(labels)))
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = labels.remove_unused_categories()  # they would name rows that were left out
+        categories = dump_index(labels.categories)
+        return {
+            "type": "categories",
+            "values": labels.codes,
+            "categories": categories,
+            "ordered": bool(dtype.ordered),
+        }
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"type": "periods", "values": labels.asi8, "frequency": labels.freqstr}
+    if isinstance(dtype, pd.IntervalDtype):
+        left = dump_index(labels.left)
+        right = dump_index(labels.right)
+        return {"type": "intervals", "left": left, "right": right, "closed": labels.closed}
+    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
+        zoned = isinstance(dtype, pd.DatetimeTZDtype)
+        zone = dump_zone(dtype.tz) if zoned else None
+        if zone is not None or not zoned:
+            unit = f"{'datetime' if dtype.kind == 'M' else 'timedelta'}64[{labels.unit}]"
+            return {"type": "times", "values": labels.asi8, "unit": unit, "zone": zone}
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return {"type": "numbers", "values": labels.to_numpy()}
+    if dtype.kind in "biuf":
+        values = labels.to_numpy(dtype.numpy_dtype, na_value=0)
+        return {"type": "nullable", "values": values, "missing": np.asarray(labels.isna())}
+    items = [dump_label(item) for item in labels]
+    if isinstance(dtype, pd.StringDtype):
+        return {"type": "string" if dtype.na_value is pd.NA else "str", "values": items}
+    return {"type": "objects", "values": items}
+
+
+def dump_index(labels: pd.Index) -> Document:
+    """Return the labels, their type and their name."""
+    arrow = str(labels.dtype.pyarrow_dtype) if isinstance(labels.dtype, pd.ArrowDtype) else None
+    return {"name": dump_label(labels.name), **_values(labels), "arrow": arrow}
+
+
+def _array(stored: Document) -> Any:
+    kind = stored["type"]
+    values = stored.get("values", ())
+    if kind == "numbers":
+        return values
+    if kind == "nullable":
+        array = pd.array(values)
+        array[stored["missing"]] = pd.NA
+        return array
+    if kind == "categories":
+        categories = load_index(stored["categories"])
+        return pd.Categorical.from_codes(values, categories, stored["ordered"])
+    if kind == "periods":
+        return pd.PeriodIndex.from_ordinals(values, freq=stored["frequency"])
+    if kind == "intervals":
+        ends = load_index(stored["left"]), load_index(stored["right"])
+        return pd.IntervalIndex.from_arrays(*ends, stored["closed"])
+    if kind == "times":
+        return in_zone(pd.Index(values.view(number_type(stored["unit"]))), stored["zone"])
+    items = np.fromiter(map(load_label, values), np.object_, len(values))
+    dtype = {"objects": object, "str": "str", "string": "string"}[kind]
+    return pd.Index(items, dtype=dtype, tupleize_cols=False)
+
+
+def load_index(stored: Document) -> pd.Index:
+    array = _array(stored)
+    labels = pd.Index(array, array.dtype, name=load_label(stored["name"]), tupleize_cols=False)
+    arrow = stored["arrow"]
+    if arrow is None:
+        return labels
+    with suppress(
+        ImportError, TypeError, NotImplementedError
+    ):  # or the same values in another type
+        importlib.import_module("pyarrow")
+        return labels.astype(f"{'utf8' if arrow == 'string' else arrow}[pyarrow]")
+    return labels.infer_objects()

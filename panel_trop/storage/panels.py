@@ -5,19 +5,16 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 
 from panel_trop.data.arms import Arms
-from panel_trop.data.calendar.calendar import Calendar
-from panel_trop.data.calendar.grid import Grid
+from panel_trop.data.calendar.calendar import Calendar, Grid
 from panel_trop.data.calendar.spans import Spans
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.frames import column_of, match_name, names_in
 from panel_trop.data.tables.values import distinct
 from panel_trop.data.validation.screening import Cells
-from panel_trop.storage.archive import Document
+from panel_trop.storage.archive import Document, Entries, dump_warnings, load_warnings
 from panel_trop.storage.columns import dump_table, load_table
-from panel_trop.storage.entries import Entries, dump_warnings, load_warnings
-from panel_trop.storage.indexes import dump_index, load_index
-from panel_trop.storage.labels import dump_label, load_label
+from panel_trop.storage.labels import dump_index, dump_label, load_index, load_label
 
 _PANEL = Entries("outcome_name", "treatment_name", "outcome", "treatment", "aggregate", "notes")
 _CELLS = Entries("untreated", "treated", "targets")
@@ -57,7 +54,8 @@ def _load_calendar(stored: Document) -> Calendar:
 
 def _terms(panel: PanelData) -> list[str]:
     """Return the formula's terms. An arm's name is none, and may be that of another column."""
-    name, frame = str(panel.treatment_name), panel.source.frame
+    name = str(panel.treatment_name)
+    frame = panel.source.frame
     term = panel.arms is None
     if match_name(name, names_in(frame)) is not None:  # as after `arm(name).backdate(...)`
         term = len(distinct(column_of(frame, name))[1]) <= 2
@@ -89,7 +87,8 @@ def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
 
 
 def load_panel(stored: Document) -> PanelData:
-    units, periods = load_index(stored["units"]), _load_calendar(stored["periods"])
+    units = load_index(stored["units"])
+    periods = _load_calendar(stored["periods"])
     return PanelData(
         **_PANEL.load(stored),
         source=load_table(stored["table"], units, periods, stored["aggregate"] is not None),

@@ -6,17 +6,16 @@ from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NoReturn, cast
 
-from panel_trop.catalogue import build
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import PanelError
-from panel_trop.fit import Fit
-from panel_trop.limits import WORKERS
-from panel_trop.options import LAMBDA_NAMES, InferenceOptions, Lambdas, RunOptions
-from panel_trop.storage.archive import Document
-from panel_trop.storage.entries import Entries
+from panel_trop.fitting.catalogue import build
+from panel_trop.fitting.fit import Fit
+from panel_trop.runtime.limits import WORKERS
+from panel_trop.runtime.options import LAMBDA_NAMES, InferenceOptions, Lambdas, RunOptions
+from panel_trop.storage.archive import Document, Entries
 from panel_trop.storage.labels import dump_label, load_label
 
 _SEARCH = ("cv", "cv_cells", "search")
@@ -87,8 +86,10 @@ def _own_option(core: Any, name: str) -> Any:
 
 def dump_settings(fit: Fit) -> Document:
     """Return the estimator's name, the options, and the λ that were chosen."""
-    core, traits = _core(fit.estimator), fit.traits
-    name, inside = traits.name.lower(), "simultaneous" if traits.inner_covariates else "residualize"
+    core = _core(fit.estimator)
+    traits = fit.traits
+    name = traits.name.lower()
+    inside = "simultaneous" if traits.inner_covariates else "residualize"
     options = {
         **{option: _own_option(core, option) for option in _OWN_OPTIONS[name]},
         "covariate_method": "learnt" if traits.learnt_slopes else inside,
@@ -107,7 +108,9 @@ def dump_settings(fit: Fit) -> Document:
 
 def load_estimator(stored: Document) -> Estimator:
     """Return the estimator as it was tuned, not yet arranged for strata or arms."""
-    name, options, lambdas = stored["estimator"], stored["options"], stored["lambdas"]
+    name = stored["estimator"]
+    options = stored["options"]
+    lambdas = stored["lambdas"]
     options = _COMPARISON | options
     own = (*_OWN_OPTIONS[name], "covariate_method", "relative", "seed")
     estimator = build(name, **{option: options[option] for option in own})

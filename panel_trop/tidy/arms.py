@@ -8,18 +8,22 @@ import numpy as np
 
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelError, label, suggestion
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import by_arm
+from panel_trop.fitting.fit import Fit
 from panel_trop.inference.covariance import Covariance
+from panel_trop.inference.draws import by_arm
 from panel_trop.inference.variance import ArmVariance
-from panel_trop.options import PLACEBOS
+from panel_trop.runtime.options import PLACEBOS
 
 
 def _view(fit: Fit, name: str) -> Fit:
-    panel, sample, position = fit.panel, fit.study.sample, fit.effect_names.index(name)
-    averages, (_, joint) = by_arm(fit.study), fit.parameters
+    panel = fit.panel
+    sample = fit.study.sample
+    position = fit.effect_names.index(name)
+    averages = by_arm(fit.study)
+    _, joint = fit.parameters
     assert panel.arms is not None
-    cells, targets = averages.groups == position, np.zeros_like(sample.targets)
+    cells = averages.groups == position
+    targets = np.zeros_like(sample.targets)
     if not fit.study.shares[cells].any():
         raise PanelError(f"No cell of the arm {name!r} has any weight.")
     targets[sample.targets] = cells

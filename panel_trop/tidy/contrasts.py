@@ -1,4 +1,4 @@
-"""What several fits say together: the difference of two effects, and adjusted p-values."""
+"""A fit's parameters with their tests; the difference of two effects; adjusted p-values."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from panel_trop.estimators.distances import Floats
+from panel_trop.aliases import Floats
 from panel_trop.estimators.lineup import lineup_of
 from panel_trop.exceptions import InferenceWarning, emit
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages, by_arm
-from panel_trop.inference.intervals import COLUMNS, StandardErrors, tested
-from panel_trop.inference.multiplicity import stepdown
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages, by_arm
+from panel_trop.inference.intervals import COLUMNS, StandardErrors, stepdown, tested
 from panel_trop.inference.pairing import (
     Counterparts,
     Relation,
@@ -24,9 +23,18 @@ from panel_trop.inference.pairing import (
     relation,
 )
 from panel_trop.inference.variance import ArmVariance
-from panel_trop.options import check_choice
+from panel_trop.runtime.options import check_choice
 from panel_trop.tidy.arms import arm_of
-from panel_trop.tidy.parameters import parameters
+
+
+def parameters(fit: Fit, level: float = 0.95, alternative: str = "two-sided") -> pd.DataFrame:
+    """See `Result.tidy`. The rows of `Fit.effect_names` come first."""
+    estimates, covariance = fit.parameters
+    errors = np.sqrt(np.diag(covariance.matrix))
+    rows = tested(estimates, errors, covariance.df, level, alternative)
+    terms = pd.Index([*fit.effect_names, *fit.study.covariates], name="term")
+    return pd.DataFrame(rows, terms, COLUMNS)
+
 
 UNSHARED = (
     "have some units in common, but different clusters or too few of the same controls, so their "
@@ -63,7 +71,8 @@ def _link(a: Fit, b: Fit) -> Counterparts | Relation:
             return Counterparts(links, np.ones((2, 1)))
     ours = _effects(a, False)
     theirs = _effects(b, False)
-    if (kind := relation(ours, theirs)) != "shared":
+    kind = relation(ours, theirs)
+    if kind != "shared":
         return kind
     with a.workers() as workers:
         return counterparts(ours, theirs, workers)

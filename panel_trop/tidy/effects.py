@@ -1,27 +1,118 @@
-"""Effects by event time, period, cohort, unit or any column."""
+"""Effects by event time, period, cohort, unit, dose or any column, and their comparison groups."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.checks.subgroups import is_stratified_by, own_controls
 from panel_trop.data.tables.frames import names_in
 from panel_trop.data.tables.labels import combine, position
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Rows
 from panel_trop.exceptions import InferenceWarning, PanelError, emit, listed, suggestion
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages, Totals, by_arm, indicator
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages, Totals, by_arm, indicator
 from panel_trop.inference.intervals import StandardErrors, half_widths, p_values
 from panel_trop.inference.pairing import correlation, relation
-from panel_trop.options import check_choice, check_level
-from panel_trop.tidy.comparisons import Comparison, comparisons, merged
+from panel_trop.runtime.options import check_choice, check_level
+from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.contrasts import UNSHARED, statistics
-from panel_trop.tidy.doses import dose_groups
+
+_MOST_VALUES = 10
+_BINS = 5
+
+
+def dose_groups(doses: Floats) -> tuple[Positions, pd.Index]:
+    """Return a group for each value; or where there are many, for each fifth of the cells.
+
+    A bin is labelled by the least and the greatest dose in it. Equal doses share a bin.
+    """
+    values, groups, counts = np.unique(doses, return_inverse=True, return_counts=True)
+    if len(values) <= _MOST_VALUES:
+        return groups, pd.Index(values, name="dose")
+    middles = (np.cumsum(counts) - counts / 2) / len(doses)
+    _, firsts, bins = np.unique(
+        (_BINS * middles).astype(int), return_index=True, return_inverse=True
+    )
+    lasts = np.r_[firsts[1:], len(values)] - 1
+    return bins[groups], pd.IntervalIndex.from_arrays(values[firsts], values[lasts], "both", "dose")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A fit, with the `groups` of its targets and their `labels`.
+
+    `rows` gives each group's place in the table, and `used` flags those that the table takes from
+    this fit. `controls` is "own" or "all", or None for groups that no column of the data defines.
+    """
+
+    controls: str | None
+    fit: Fit
+    groups: Positions
+    labels: pd.Index | None
+    rows: Positions
+    used: Mask
+
+
+def _within_groups(fit: Fit, columns: Sequence[Hashable]) -> Fit | None:
+    """Return the fit, or the same arm of it, against each group's own controls."""
+    found = own_controls(fit.whole or fit, columns)
+    if found is None:
+        return None
+    emit(found.notices)
+    return found.fit if fit.whole is None else each_effect(found.fit).get(fit.effect_names[0])
+
+
+def comparisons(
+    fit: Fit, columns: Sequence[Hashable], groups: Positions, labels: pd.Index | None, controls: str
+) -> list[Comparison]:
+    """Return the one or two fits that serve the `groups`, which `columns` help to define."""
+    check_choice("controls", controls, ("own", "all"))
+    rows = np.arange(groups.max() + 1)
+    name = None
+    if columns:
+        name = "own" if all(is_stratified_by(fit, column) for column in columns) else "all"
+    refit = _within_groups(fit, columns) if columns and controls == "own" else None
+    if refit is None or labels is None:
+        return [Comparison(name, fit, groups, labels, rows, np.ones(len(rows), bool))]
+    grid = np.full(fit.panel.outcome.shape, -1)
+    grid[fit.cells] = groups
+    present, its_groups = np.unique(grid[refit.cells], return_inverse=True)
+    used = np.ones(len(present), bool)
+    found = [Comparison("own", refit, its_groups, labels[present], present, used)]
+    if len(present) < len(rows):
+        found.append(Comparison("all", fit, groups, labels, rows, ~np.isin(rows, present)))
+    return found
+
+
+def merged(parts: Sequence[Comparison], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Take each group's rows from its comparison's table, and name that in ``controls``."""
+    if parts[0].controls is None:
+        return tables[0]
+    pieces = []
+    places = []
+    kinds: list[str] = []
+    for part, table in zip(parts, tables, strict=True):
+        rows_a_group = len(table) // len(part.rows)
+        used = np.repeat(part.used, rows_a_group)
+        pieces.append(table[used].assign(controls=part.controls))
+        places.append(np.repeat(part.rows[part.used], rows_a_group))
+        if "cov_type" in table.attrs:
+            kinds += np.array(table.attrs["cov_type"])[used].tolist()
+    order = np.argsort(np.concatenate(places), kind="stable")
+    result = pd.concat(pieces).iloc[order]
+    result.attrs = dict(tables[0].attrs)
+    if kinds:
+        result.attrs["cov_type"] = tuple(kinds[k] for k in order)
+    if "notes" in result.attrs:
+        result.attrs["notes"] = tuple(dict.fromkeys(n for t in tables for n in t.attrs["notes"]))
+    return result
+
 
 By: TypeAlias = Hashable | Sequence[Hashable]
 
@@ -64,8 +155,9 @@ def check_groups(fit: Fit, by: By, what: str) -> None:
         fit.refuse_joint(what)
 
 
-def _grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
-    panel, (unit, period) = fit.panel, fit.cells
+def _grouping(fit: Fit, by: Hashable) -> tuple[Positions, pd.Index]:
+    panel = fit.panel
+    unit, period = fit.cells
     if _is_arm(fit, by):
         return by_arm(fit.study).groups, pd.Index(fit.effect_names, name="arm")
     if _is_dose(fit, by) and fit.variance.doses is not None:
@@ -78,11 +170,14 @@ def _grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
         values, groups = np.unique(panel.event_time[unit, period], return_inverse=True)
         return groups, pd.Index(values, name=by)
     if _is_period(fit, by):
-        codes, labels = period, panel.periods
+        codes = period
+        labels = panel.periods
     elif by == "cohort":
-        codes, labels = panel.adoption[unit], panel.periods
+        codes = panel.adoption[unit]
+        labels = panel.periods
     elif by in ("unit", panel.source.index[0]):
-        codes, labels = unit, panel.units
+        codes = unit
+        labels = panel.units
     else:
         grid, labels = panel.categories(by)
         codes = grid[unit, period]
@@ -93,7 +188,7 @@ def _grouping(fit: Fit, by: Hashable) -> tuple[Rows, pd.Index]:
     return groups, labels[used].rename(by)
 
 
-def grouping(fit: Fit, by: By) -> tuple[Rows, pd.Index]:
+def grouping(fit: Fit, by: By) -> tuple[Positions, pd.Index]:
     """Return each target's group, and the labels of the groups. Several keys are crossed."""
     parts = [_grouping(fit, key) for key in _keys(by)]
     if len(parts) == 1:
@@ -111,7 +206,7 @@ def compared(fit: Fit, by: By, controls: str) -> list[Comparison]:
     return comparisons(fit, columns, groups, labels, controls)
 
 
-def summed_over_time(fit: Fit, groups: Rows, by: By, total: bool) -> Averages:
+def summed_over_time(fit: Fit, groups: Positions, by: By, total: bool) -> Averages:
     """Sum along a time axis within the other keys, or else sum each group's means over its periods.
 
     For a `total`, each mean is unweighted, and counts once for each of its cells.
@@ -143,7 +238,7 @@ def interval_table(
     estimates: Floats,
     spread: StandardErrors,
     level: float,
-    counts: Rows,
+    counts: Positions,
     weights: Floats,
     index: pd.Index,
 ) -> pd.DataFrame:

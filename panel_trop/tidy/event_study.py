@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.leads import NO_LEADS, holds_figure, predict_leads, spliced_leads
 from panel_trop.checks.refit import Refit
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit, listed
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages
 from panel_trop.inference.intervals import StandardErrors, side_by_side
 from panel_trop.inference.splice import Splice
-from panel_trop.options import check_integer, check_level
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import check_integer, check_level
+from panel_trop.runtime.parallel import Runner
 from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.effects import interval_table
 
@@ -68,7 +67,7 @@ class EventOptions:
         first = -asked if self.window is None else self.window[0]
         return -min(first, self.reference or 0, 0)
 
-    def inside(self, times: Rows) -> Mask:
+    def inside(self, times: Positions) -> Mask:
         """Flag the event times that are in the window."""
         first, last = self.window or (-np.inf, np.inf)
         return (times >= first) & (times <= last)

@@ -7,19 +7,208 @@ percentage's interval is that of the average effect, carried through this identi
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.checks.smearing import Smearing, smearing
 from panel_trop.data.formula.scale import Scale
-from panel_trop.estimators.distances import Floats
-from panel_trop.exceptions import InferenceWarning, PanelTropWarning, ScaleWarning, emit, listed
-from panel_trop.fit import Fit
-from panel_trop.inference.averages import Averages
-from panel_trop.inference.intervals import COLUMNS, one_sided, two_sided_level
-from panel_trop.tidy.comparisons import Comparison, merged
-from panel_trop.tidy.effects import By, check_groups, compared
-from panel_trop.tidy.totals import ENDS, means_of, totals, transformed, withheld
+from panel_trop.exceptions import (
+    InferenceWarning,
+    PanelError,
+    PanelTropWarning,
+    ScaleWarning,
+    emit,
+    listed,
+)
+from panel_trop.fitting.fit import Fit
+from panel_trop.inference.draws import Averages, Totals
+from panel_trop.inference.intervals import (
+    COLUMNS,
+    StandardErrors,
+    one_sided,
+    tested,
+    two_sided_level,
+)
+from panel_trop.tidy.contrasts import statistics
+from panel_trop.tidy.effects import (
+    By,
+    Comparison,
+    check_groups,
+    compared,
+    effects,
+    grouping,
+    merged,
+)
+
+ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
+
+
+class Means(NamedTuple):
+    """An average effect in each group: its definition, its draws, and its row of `COLUMNS`."""
+
+    averages: Averages
+    spread: StandardErrors
+    rows: Floats
+    notices: list[PanelTropWarning]
+
+
+def groups_of(fit: Fit, by: By, what: str) -> tuple[Positions, pd.Index | None]:
+    """Return each target's group and the groups' labels. With no `by`, all the cells are one."""
+    if by is None:
+        return np.zeros(len(fit.effects), np.intp), None
+    check_groups(fit, by, what)
+    return grouping(fit, by)
+
+
+def means_of(fit: Fit, averages: Averages, level: float, as_asked: bool = True) -> Means:
+    """Test some averages. If `as_asked`, the one of all the cells has the fit's kind of draws."""
+    whole = averages.sums is None and not averages.groups.any()
+
+    def run() -> tuple[StandardErrors, list[PanelTropWarning]]:
+        with fit.workers() as workers:
+            return fit.variance.standard_errors(averages, workers, as_asked=whole and as_asked)
+
+    # Each row of `lift` and `per`, at any level, starts from one of these.
+    key = "spread of the mean", averages.weights.tobytes(), as_asked
+    spread, notices = fit.remember(key, run) if whole else run()
+    rows = tested(averages.of(fit.effects), spread.errors, spread.df, level)
+    return Means(averages, spread, rows, list(notices))
+
+
+def transformed(values: Floats, mean: Floats, slope: float) -> Floats:
+    """Return the row of a function of a `mean`, from its `values` at `ENDS` and its slope."""
+    if np.isnan(values[0]):
+        return np.full(len(COLUMNS), np.nan)
+    stat = -mean[2] if slope < 0.0 else mean[2]
+    return np.array([values[0], abs(slope) * mean[1], stat, mean[3], *np.sort(values[1:])])
+
+
+def withheld(
+    fit: Fit, scale: Scale, groups: Positions, labels: pd.Index | None
+) -> tuple[Mask, list[PanelTropWarning]]:
+    """Flag the groups that have no total or percentage on the outcome's scale, and say why."""
+    unit, period = fit.cells
+    reasons = [
+        scale.obstacle(unit[groups == k], period[groups == k]) for k in range(groups.max() + 1)
+    ]
+    lacking = np.array([reason is not None for reason in reasons])
+    if not lacking.any():
+        return lacking, []
+    place = "" if labels is None or lacking.all() else f" for {listed(labels[lacking])}"
+    message = f"There is no percentage or total{place}: {reasons[lacking.argmax()]}"
+    return lacking, [ScaleWarning(message)]
+
+
+def _curvature(fit: Fit, means: Means, rate: float, factors: Floats) -> Floats:
+    """Return how much more ``log(Σ Y / Σ c exp(ŷ))`` varies over the draws than its linear part.
+
+    The linear part's standard error has the fit's small-sample corrections, which so carry over.
+    """
+    whole = fit.whole or fit
+    averages = statistics(fit, means.averages, means.spread).averages
+    smeared = np.ones(len(whole.effects))
+    smeared[fit.study.sample.targets[whole.study.sample.targets]] = factors
+    ratios = np.ones(len(means.rows))
+    for kind in set(means.spread.kinds.tolist()) - {"none"}:
+        with fit.workers() as workers:
+            draws = whole.variance.draws(kind, workers)
+        logs = rate * draws.effects
+        linear = np.ma.masked_invalid(averages.of(logs, draws.counts))
+        exact = np.ma.masked_invalid(np.log(averages.of(np.exp(logs) / smeared, draws.counts)))
+        found = (exact.std(axis=0) / linear.std(axis=0)).filled(1.0)
+        ratios = np.where(means.spread.kinds == kind, found, ratios)
+    return ratios
+
+
+def _smearing_errors(averages: Averages, found: Smearing) -> Floats:
+    """Return the standard error that the factors add to each statistic."""
+    shares = averages.loadings(found.comparisons)
+    influence = shares @ found.influence[: shares.shape[1]]
+    errors: Floats = np.sqrt(influence.power(2).sum(axis=1))
+    return errors
+
+
+def _averages(groups: Positions, weights: Floats, members: Any) -> Averages:
+    """Return the weighted mean in each group, or in each set of groups that `members` lists."""
+    if members is None:
+        return Averages(groups, weights / weights.sum())
+    shares = weights / weights.sum()
+    masses = members @ sparse.diags_array(np.bincount(groups, shares))
+    return Totals(
+        groups, shares, sparse.csr_array(sparse.diags_array(1 / masses.sum(axis=1)) @ masses)
+    )
+
+
+def _log_totals(
+    fit: Fit, scale: Scale, groups: Positions, level: float, members: Any = None
+) -> tuple[Floats, Means]:
+    """Return ``Σ Y − Σ c exp(ŷ)``, with the smearing factors ``c``.
+
+    That is ``Σ Y (1 − exp(−θ))`` for ``θ = log(Σ Y / Σ c exp(ŷ))``. The observed sum is known, so
+    the interval is that of θ. The means that are returned are θ, in the outcome's units.
+    """
+    sample = fit.study.sample
+    found = smearing(fit, scale)
+    observed = scale.amounts(sample.outcome[sample.targets])
+    predicted = found.factors * observed * np.exp(-scale.rate * fit.effects)
+    # A few large units may carry the total, which the rule for "auto" then gives to the placebo.
+    as_asked = fit.variance.options.cov_type != "auto"
+    averages = _averages(groups, predicted, members)
+    if fit.traits.constant_effect:
+        averages = Averages(groups, fit.study.shares)
+        as_asked = True
+    means = means_of(fit, averages, level, as_asked)
+    amounts = np.bincount(groups, observed)
+    bases = np.bincount(groups, predicted)
+    if members is not None:
+        amounts = members @ amounts
+        bases = members @ bases
+    drawn = (
+        abs(scale.rate) * means.spread.errors * _curvature(fit, means, scale.rate, found.factors)
+    )
+    errors = np.hypot(drawn, _smearing_errors(averages, found))
+    logs = tested(np.log(amounts / bases), errors, means.spread.df, level)
+    with np.errstate(over="ignore"):
+        ends = -amounts[:, None] * np.expm1(-logs[:, ENDS])
+    rows = [transformed(*parts) for parts in zip(ends, logs, bases, strict=True)]
+    own = tested(logs[:, 0] / scale.rate, errors / abs(scale.rate), means.spread.df, level)
+    return np.array(rows), means._replace(rows=own)
+
+
+def totals(fit: Fit, scale: Scale, groups: Positions, level: float) -> tuple[Floats, Means]:
+    """Return each group's total effect as a row of `COLUMNS`, and the means behind the totals.
+
+    Cells are added up, so their weights play no part. See `withheld` for what the totals mean.
+    """
+    if scale.is_log:
+        return _log_totals(fit, scale, groups, level)
+    means = means_of(fit, _averages(groups, np.ones(len(groups)), None), level)
+    rows = [
+        transformed(size * mean[ENDS], mean, size)
+        for mean, size in zip(means.rows, np.bincount(groups), strict=True)
+    ]
+    return np.array(rows), means
+
+
+def running_total(fit: Fit, level: float) -> pd.DataFrame:
+    """Return the total of `lift` up to each treated period, with its bounds."""
+    scale = fit.panel.scale
+    fit.refuse_joint("A running total")
+    fit.refuse_weights("The cumulative plot")
+    if scale.kind == "level":
+        return effects(fit, "period", "total", level)[["estimate", "lower", "upper"]]
+    reason = scale.obstacle(*fit.cells)
+    if reason is not None:
+        raise PanelError(f"The effects do not add up to a total: {reason}")
+    groups, periods = grouping(fit, "period")
+    so_far = sparse.csr_array(np.tri(len(periods)))
+    rows, means = _log_totals(fit, scale, groups, level, so_far)
+    emit(means.notices)
+    return pd.DataFrame(rows[:, ENDS], periods, ["estimate", "lower", "upper"])
 
 
 def _percent(scale: Scale, mean: Floats, observed: float) -> Floats:

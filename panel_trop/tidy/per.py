@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.costs import (
     amounts,
     cell_costs,
@@ -20,8 +21,6 @@ from panel_trop.checks.costs import (
 )
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import name_cells
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FailedDrawsWarning,
@@ -33,24 +32,22 @@ from panel_trop.exceptions import (
     counted,
     listed,
 )
-from panel_trop.fit import Fit
+from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import deviations, root_mean_square
 from panel_trop.inference.intervals import (
     correlations,
+    fieller,
     half_widths,
     one_sided,
     tested,
     two_sided_level,
 )
 from panel_trop.inference.pairing import counterparts, relation
-from panel_trop.inference.ratios import fieller
-from panel_trop.options import PLACEBOS, check_choice
+from panel_trop.runtime.options import PLACEBOS, check_choice
 from panel_trop.tidy.arms import arm_of
-from panel_trop.tidy.comparisons import Comparison, merged
 from panel_trop.tidy.contrasts import statistics
-from panel_trop.tidy.effects import By, compared
-from panel_trop.tidy.lift import say, stacked
-from panel_trop.tidy.totals import Means, groups_of, totals, withheld
+from panel_trop.tidy.effects import By, Comparison, compared, merged
+from panel_trop.tidy.lift import Means, groups_of, say, stacked, totals, withheld
 
 
 @dataclass
@@ -68,7 +65,8 @@ class _Costs:
 
     @classmethod
     def known(cls, values: Floats) -> _Costs:
-        none, zero = np.full(len(values), np.nan), np.zeros(len(values))
+        none = np.full(len(values), np.nan)
+        zero = np.zeros(len(values))
         rows = np.array([values, zero, none, none, values, values]).T
         return cls(rows, zero, zero.copy(), np.full(len(values), np.inf))
 
@@ -81,7 +79,8 @@ def check_cost(
     Returns the cost of each cell, or None for an amount; and notes about it.
     """
     fit.refuse_weights("A return on a cost")
-    labels, (targets, untreated) = groups_of(fit, by, "per(by=...)")[1], used_cells(fit)
+    labels = groups_of(fit, by, "per(by=...)")[1]
+    targets, untreated = used_cells(fit)
     if baseline is not None:
         check_choice("baseline", baseline, ["predict"])
     if is_amount(cost):
@@ -106,12 +105,14 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
 
     A unit that got more has more effect. That widens the total's interval, and cancels in a ratio.
     """
-    whole, kind = fit.whole or fit, (fit.whole or fit).variance.kind
+    whole = fit.whole or fit
+    kind = (fit.whole or fit).variance.kind
     if kind in ("none", *PLACEBOS) or not (own := means.spread.kinds == kind).any():
         return
     with fit.workers() as workers:
         draws = whole.variance.draws(kind, workers)
-    averages, n = statistics(fit, means.averages, means.spread).averages, len(own)
+    averages = statistics(fit, means.averages, means.spread).averages
+    n = len(own)
     values = np.broadcast_to(np.nan_to_num(cells[whole.cells]), draws.counts.shape)
     theirs, ours = (deviations(kind, averages.of(v, draws.counts)) for v in (values, draws.effects))
     widened = means.spread.errors / np.maximum(root_mean_square(ours), 1e-300)
@@ -122,7 +123,7 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
 
 
 def _predicted(
-    fit: Fit, name: str, cells: Floats, groups: Rows, means: Means, level: float, is_log: bool
+    fit: Fit, name: str, cells: Floats, groups: Positions, means: Means, level: float, is_log: bool
 ) -> _Costs:
     """Return each group's extra cost. All is extra in a unit that spent nothing before."""
     whole = fit.whole or fit
@@ -174,7 +175,7 @@ def _spans_absent_periods(fit: Fit) -> bool:
     return bool(inside.any() or (late & (np.diff(panel.steps, prepend=0)[first] > 1)).any())
 
 
-def _unmatched_bills(fit: Fit, groups: Rows) -> tuple[Mask, list[PanelTropWarning]]:
+def _unmatched_bills(fit: Fit, groups: Positions) -> tuple[Mask, list[PanelTropWarning]]:
     """Flag the groups whose total is not all that their bill bought, and say why."""
     panel = fit.panel
     everyone = np.ones(groups.max() + 1, bool)
@@ -231,7 +232,8 @@ def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tup
     for k, (row, cost) in enumerate(zip(total, costs.rows[:, 0], strict=True)):
         if np.isnan(row[0]) or (cost == 0.0 and not costs.errors[k]):
             continue
-        pair, errors = np.array([row[0], cost]), np.array([row[1], costs.errors[k]])
+        pair = np.array([row[0], cost])
+        errors = np.array([row[1], costs.errors[k]])
         if scale.is_log and costs.errors[k]:
             # The total's ends are uneven, and the one towards zero decides what is bounded.
             errors[0] = abs(row[0] - row[4 if row[0] > 0.0 else 5]) / critical[k]
@@ -243,18 +245,18 @@ def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tup
         if costs.errors[k] == 0.0:  # the total's own ends, which for a logarithm are uneven
             forward[k, 4:] = np.sort(row[4:] / cost)
             if row[4] * row[5] > 0.0:
-                backward[k, 1], backward[k, 4:] = (
-                    abs(cost) * row[1] / row[0] ** 2,
-                    np.sort(cost / row[4:]),
-                )
+                backward[k, 1] = abs(cost) * row[1] / row[0] ** 2
+                backward[k, 4:] = np.sort(cost / row[4:])
             elif not np.isnan(row[4]):
-                backward[k, 1], backward[k, 4:] = np.nan, (-np.inf, np.inf)
+                backward[k, 1] = np.nan
+                backward[k, 4:] = (-np.inf, np.inf)
     return forward, backward
 
 
 def _inverse_one_sided(backward: Floats, forward: Floats) -> Floats:
     """A return of at least r > 0 is a cost of at most 1 / r. No other half-line has an inverse."""
-    rows, (lower, upper) = backward.copy(), forward[:, 4:].T
+    rows = backward.copy()
+    lower, upper = forward[:, 4:].T
     with np.errstate(divide="ignore"):
         ends = np.column_stack([1.0 / upper, 1.0 / lower]) + 0.0
     rows[:, 4:] = np.where(((lower > 0.0) | (upper < 0.0))[:, None], ends, (-np.inf, np.inf))

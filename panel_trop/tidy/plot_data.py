@@ -5,18 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.checks.bias_bounds import bias_bounds
 from panel_trop.checks.gaps import one_step_gaps, placebo_paths
 from panel_trop.checks.leave_one_out import leave_one_out
 from panel_trop.checks.placebo import placebo_test, stand_ins
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
 from panel_trop.exceptions import PanelError
-from panel_trop.fit import Fit
-from panel_trop.options import check_choice
+from panel_trop.fitting.fit import Fit
+from panel_trop.runtime.options import check_choice
 from panel_trop.tidy.effects import effects
 from panel_trop.tidy.event_study import WHOLE_PATH, EventOptions, event_study
-from panel_trop.tidy.totals import running_total
+from panel_trop.tidy.lift import running_total
 from panel_trop.tidy.weights import donors, weights
 
 KINDS = (
@@ -38,14 +37,18 @@ class _Timeline:
     """The treated units' cells by period, or by event time if adoption is staggered."""
 
     def __init__(self, fit: Fit) -> None:
-        sample, panel = fit.study.sample, fit.panel
+        sample = fit.study.sample
+        panel = fit.panel
         self.shown = ~np.isnan(fit.estimate.counterfactual) & (sample.untreated | sample.targets)
         self.slot = np.broadcast_to(np.arange(len(panel.periods)), self.shown.shape)
-        self.index, self.by = panel.periods, "period"
+        self.index = panel.periods
+        self.by = "period"
         if panel.design == "staggered":
             times = panel.event_time[sample.rows]
-            first, last = times[self.shown].min(), times[self.shown].max()
-            self.slot, self.by = times - first, "event_time"
+            first = times[self.shown].min()
+            last = times[self.shown].max()
+            self.slot = times - first
+            self.by = "event_time"
             self.index = pd.Index(np.arange(first, last + 1), name="event time")
         self.weights = np.where(
             sample.targets, fit.study.sample.cell_weights, fit.study.sample.unit_weights[:, None]
@@ -69,7 +72,8 @@ class _Timeline:
 
 
 def _trajectory(fit: Fit, in_sample: bool) -> pd.DataFrame:
-    line, sample = _Timeline(fit), fit.study.sample
+    line = _Timeline(fit)
+    sample = fit.study.sample
     columns = {
         "observed": line.mean(sample.outcome, line.shown),
         "counterfactual": line.mean(fit.estimate.counterfactual, line.shown),
@@ -79,7 +83,8 @@ def _trajectory(fit: Fit, in_sample: bool) -> pd.DataFrame:
 
 
 def _gap(fit: Fit, level: float, in_sample: bool) -> pd.DataFrame:
-    line, sample = _Timeline(fit), fit.study.sample
+    line = _Timeline(fit)
+    sample = fit.study.sample
     gaps = sample.outcome - fit.estimate.counterfactual
     columns = {
         "in_sample": line.mean(gaps, sample.untreated),
@@ -114,10 +119,8 @@ def _placebo_paths(fit: Fit) -> pd.DataFrame:
     """Return a column for the treated units, and then one for each draw."""
     paths = placebo_paths(fit)
     index = pd.Index(paths.times, name="event time")
-    if (
-        len(starts := np.unique(fit.study.sample.treated[fit.study.sample.treated_units].argmax(1)))
-        == 1
-    ):
+    starts = np.unique(fit.study.sample.treated[fit.study.sample.treated_units].argmax(1))
+    if len(starts) == 1:
         slots = fit.study.sample.positions(None)
         index = fit.panel.periods[slots.searchsorted(paths.times + slots[starts[0]])]
     columns = pd.Index(["treated", *stand_ins(fit)], dtype=object, tupleize_cols=False)

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import PanelError, label, listed
-from panel_trop.fit import Fit, Fits, Key
-from panel_trop.tidy.contrasts import adjusted
-from panel_trop.tidy.parameters import parameters
+from panel_trop.fitting.fit import Fit, Fits, Key
+from panel_trop.tidy.contrasts import adjusted, parameters
 
 _MOST_LISTED = 12
 
@@ -49,7 +48,8 @@ def member(fits: Fits, key: Any) -> Fit:
             f"and not {key!r}. To give only some of these, use select()."
         )
     for part, value in zip(Key._fields, key, strict=True):
-        if problem := _lacking(fits, part, [value]):
+        problem = _lacking(fits, part, [value])
+        if problem:
             raise KeyError(problem)
     found = fits.members.get(Key(*key), "The set has no such combination.")
     if isinstance(found, str):
@@ -66,7 +66,8 @@ def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
         is_label = isinstance(given, tuple) and not _lacking(fits, part, [given])
         wanted = list(given) if pd.api.types.is_list_like(given) and not is_label else [given]
         wanted = [_meant(fits, part, value) for value in wanted]
-        if problem := _lacking(fits, part, wanted):
+        problem = _lacking(fits, part, wanted)
+        if problem:
             raise PanelError(problem)
         members = {key: fit for key, fit in members.items() if getattr(key, part) in wanted}
     if not members:
@@ -78,7 +79,8 @@ def tidy(fits: Fits, level: float, adjust: str | None, alternative: str) -> pd.D
     """See `ResultSet.tidy`."""
     if adjust is not None and alternative != "two-sided":
         raise PanelError(f"adjust is two-sided, so it cannot go with alternative={alternative!r}.")
-    if not (fitted := fits.fitted):
+    fitted = fits.fitted
+    if not fitted:
         raise PanelError("None of these could be fitted. The reasons are in `failures`.")
     frames = [parameters(fit, level, alternative) for fit in fitted.values()]
     keys = [key for key, frame in zip(fitted, frames, strict=True) for _ in frame.index]

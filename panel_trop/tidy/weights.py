@@ -1,19 +1,30 @@
-"""The unit and time weights behind a fit, in the user's labels."""
+"""The weights behind a fit in the user's labels, and how well they balance."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.checks.donors import donor_weights
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.checks.refit import donor_weights
 from panel_trop.data.tables.labels import position
-from panel_trop.estimators.distances import Floats
+from panel_trop.data.tables.values import read_numbers
+from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.study import to_panel
-from panel_trop.exceptions import PanelError, label
-from panel_trop.fit import Fit
+from panel_trop.exceptions import (
+    ConvergenceWarning,
+    MissingDataWarning,
+    PanelError,
+    emit,
+    label,
+    listed,
+)
+from panel_trop.fitting.fit import Fit
+from panel_trop.runtime.options import LAMBDA_NAMES
+from panel_trop.solver.two_way import two_way_fit
 
 
 class Weights(NamedTuple):
@@ -25,7 +36,8 @@ class Weights(NamedTuple):
 
 def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights:
     """See `Result.weights`."""
-    panel, sample = fit.panel, fit.study.sample
+    panel = fit.panel
+    sample = fit.study.sample
     wanted = sample.targets.copy()
     if unit is not None:
         wanted &= (sample.rows == position(panel.units, unit))[:, None]
@@ -37,9 +49,11 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
     one_cell = unit is not None and period is not None
     shares = np.where(wanted, fit.study.sample.cell_weights, 0.0)
     shares = shares / shares.sum() if shares.any() else wanted / wanted.sum()
-    across, along = np.zeros(len(wanted)), np.zeros(len(panel.periods))
+    across = np.zeros(len(wanted))
+    along = np.zeros(len(panel.periods))
     for part in fit.estimator.weights(sample):
-        if share := shares[part.cells[:, 0], part.cells[:, 1]].sum():
+        share = shares[part.cells[:, 0], part.cells[:, 1]].sum()
+        if share:
             across += share * (part.unit.raw() if one_cell else part.unit.shares())
             along += share * (part.time.raw() if one_cell else part.time.shares())
     return _labelled(fit, across, along)
@@ -56,3 +70,184 @@ def _labelled(fit: Fit, across: Floats, along: Floats) -> Weights:
         pd.Series(across, fit.panel.units, name="weight"),
         pd.Series(along, fit.panel.periods, name="weight", copy=True),
     )
+
+
+_COLUMNS = ["treated", "donors", "controls", "std_diff_donors", "std_diff_controls"]
+
+
+def _values(fit: Fit, name: Hashable) -> Floats:
+    """Return a term of the formula, or else a column, over the sample's cells."""
+    panel = fit.panel
+    source = fit.panel.source
+    terms: dict[Any, Floats] = {panel.outcome_name: panel.outcome, **panel.covariates}
+    if name not in terms:
+        terms[name] = source.average(read_numbers(str(name), source.column(name), source.where))
+    return terms[name][fit.study.sample.rows]
+
+
+def _starts(fit: Fit) -> Positions:
+    """Return each unit's first period under any arm, even one with no outcome; or else T."""
+    adoption = (fit.whole or fit).panel.adoption[fit.study.sample.rows]
+    return np.where(adoption < 0, len(fit.panel.periods), adoption)
+
+
+def _cohorts(fit: Fit) -> dict[int, Floats]:
+    """Return the weights on the units of each cohort's treated side, and then of its donors."""
+    sample = fit.study.sample
+    first = _starts(fit)
+    shares = sample.cell_weights * sample.targets
+    cohorts = {k: np.zeros((2, len(first))) for k in set(first[shares.any(axis=1)].tolist())}
+    for part in fit.estimator.weights(sample):
+        for unit, period in part.targets_in(sample).T:
+            share = shares[unit, period]
+            if share:
+                cohorts[first[unit]][0, unit] += share
+                cohorts[first[unit]][1] += share * part.unit.on(sample.untreated[:, period])
+    return cohorts
+
+
+def _means(values: Floats, seen: Mask, counts: Floats) -> Floats:
+    """Return each unit's mean over the same periods, or a trend would pass for an imbalance.
+
+    Its gaps are filled with unit and period effects.
+    """
+    if seen.any() and not seen[seen.any(axis=1)][:, seen.any(axis=0)].all():
+        values = np.where(seen, values, two_way_fit(values, seen, counts))
+        seen = ~np.isnan(values)
+    means: Floats = np.where(seen, values, 0.0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    return means
+
+
+def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
+    sample = fit.study.sample
+    values = _values(fit, name)
+    waiting = (np.arange(values.shape[1]) < _starts(fit)[:, None]) & ~np.isnan(values)
+    found = []
+    masses = []
+    lacking = np.zeros(len(values), bool)
+    for first, (own, donors) in cohorts.items():
+        seen = waiting[:, :first] & waiting[own > 0.0, :first].any(axis=0)
+        known = seen.any(axis=1)
+        means = _means(values[:, :first], seen, sample.counts)
+        controls = ~sample.treated.any(axis=1) if len(sample.controls) else donors != 0.0
+        sides = np.array([own, donors, controls * sample.counts]) * known
+        lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)
+        if (sides.sum(axis=1) > 0.0).all():
+            spread = float(np.cov(means[known], aweights=sample.counts[known]))
+            found.append([*(sides @ means / sides.sum(axis=1)), spread])
+            masses.append(sides[0].sum())
+    if not found:
+        raise PanelError(
+            f"{name!r} has no value before treatment, in treated units or in controls."
+        )
+    if lacking.any():
+        units = listed(fit.panel.units[np.sort(sample.rows[lacking])])
+        emit([MissingDataWarning(f"{name!r} has no earlier value for {units}, left out of it.")])
+    treated, donors, controls, variance = np.average(found, axis=0, weights=masses)
+    scale = np.sqrt(variance) if np.sqrt(variance) > 1e-12 * abs(treated) else np.nan
+    return [treated, donors, controls, (treated - donors) / scale, (treated - controls) / scale]
+
+
+def balance(fit: Fit, columns: Hashable | Iterable[Hashable] | None) -> pd.DataFrame:
+    """See `Result.balance`."""
+    if columns is None:
+        columns = [fit.panel.outcome_name, *fit.study.covariates, *fit.study.baseline]
+    many = isinstance(columns, Iterable) and not isinstance(columns, str)
+    names: list[Any] = list(cast(Iterable[Hashable], columns)) if many else [columns]
+    cohorts = fit.remember("cohort weights", lambda: _cohorts(fit))
+    rows = [_row(fit, name, cohorts) for name in names]
+    return pd.DataFrame(rows, pd.Index(names, name="column"), _COLUMNS, float)
+
+
+_FACTORS = 4
+
+
+def _factors(fit: Fit) -> tuple[Floats, Floats]:
+    """Return Γ and Λ: the leading factors of the untreated outcomes, net of fixed effects.
+
+    Treated cells take their counterfactual, and missing ones the fixed effects.
+    """
+    sample = fit.estimator.core(fit.study.sample)[1]
+    effects = fit.estimate.effects / fit.estimator.sizes(fit.study.sample)[:, None]
+    outcome = first_stage(sample).adjusted - np.where(sample.targets, effects, 0.0)
+    known = sample.untreated | sample.targets
+    residual = np.where(known, np.nan_to_num(outcome - sample.additive(outcome, known)), 0.0)
+    left, values, right = np.linalg.svd(residual, full_matrices=False)
+    root = np.sqrt(values[:_FACTORS])
+    return left[:, :_FACTORS] * root, right[:_FACTORS].T * root
+
+
+def _concentration(weights: Floats, available: int) -> list[float]:
+    """Return the weight on the heaviest five and the heaviest half, and Kish's number."""
+    if not weights.any():
+        return [np.nan] * 3
+    ranked = np.sort(weights)[::-1]
+    return [
+        ranked[:5].sum(),
+        ranked[: max(available // 2, 1)].sum(),
+        1.0 / float(weights @ weights),
+    ]
+
+
+def diagnostics(fit: Fit) -> pd.Series:
+    """See `Result.diagnostics`."""
+    sample = fit.study.sample
+    loadings, factors = _factors(fit)
+    totals = np.zeros(8)
+    mass = fit.study.sample.cell_weights[sample.targets].sum()
+    for part in fit.estimator.weights(sample):
+        unit, period = part.cells.T
+        shares = fit.study.sample.cell_weights[unit, period] / mass
+        for t in np.unique(period):
+            donors = sample.untreated[:, t]
+            here = period == t
+            across = part.unit.shares(donors)
+            gaps = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
+            totals[:3] += shares[here].sum() * np.array(_concentration(across, donors.sum()))
+            totals[6] += shares[here] @ gaps
+        patterns, pattern = np.unique(sample.untreated[unit], axis=0, return_inverse=True)
+        for k, usable in enumerate(patterns):
+            along = part.time.shares(usable)
+            here = pattern.ravel() == k
+            gaps = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
+            totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
+            totals[7] += shares[here] @ gaps
+    misses = sample.outcome - fit.estimate.counterfactual
+    fitted = sample.untreated & ~np.isnan(misses)
+    mean_square = np.nan
+    if fitted.any():
+        mean_square = np.average(misses[fitted] ** 2, weights=sample.cell_counts[fitted])
+    scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
+    figures = {
+        "closest_5_periods": totals[3],
+        "closest_5_units": totals[0],
+        "closest_half_units": totals[1],
+        "effective_periods": totals[5],
+        "effective_units": totals[2],
+        "rank": fit.estimate.rank,
+        "unit_imbalance": totals[6],
+        "time_imbalance": totals[7],
+        "in_sample_rmse": np.sqrt(mean_square),
+        "cv_rmse": np.sqrt(scores[0]) if scores else np.nan,
+    }
+    return pd.Series(figures, name=fit.traits.name, dtype=float)
+
+
+def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
+    """See `Result.sensitivity`."""
+    if not within >= 0.0:
+        raise PanelError(f"within must be a share of the best score, such as 0.1, not {within!r}.")
+    sample = fit.study.sample
+    rows = []
+    doubtful = []
+    with fit.workers() as workers:
+        variants = fit.estimator.variants(sample, fit.tuned, within, workers)
+        for name, (estimator, score) in variants.items():
+            estimate = estimator.fit(sample, workers, detailed=True)
+            att = estimate.effects[sample.targets] @ fit.study.shares / fit.mean_dose
+            rows.append([*(estimator.penalties or ()), score, att])
+            doubtful += [name] * (not estimate.gap < np.inf)
+    sample.forget()
+    emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")] if doubtful else [])
+    index = pd.Index(list(variants), name="variant")
+    return pd.DataFrame(rows, index, [*LAMBDA_NAMES, "score", "estimate"])

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from panel_trop.aliases import Positions
 from panel_trop.estimators.layout import held_out_layout, pose, target_layout, time_distances
-from panel_trop.estimators.sample import Rows, Sample
+from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.strata import parts
-from panel_trop.memory import Remembers
-from panel_trop.options import Lambdas, TuningOptions
+from panel_trop.runtime.memory import Remembers
+from panel_trop.runtime.options import Lambdas, TuningOptions
 from panel_trop.solver.batch import Problems
 
 FEWEST_CONTROLS = 4  # for placebo cross-validation
@@ -34,7 +35,7 @@ class Fold(Remembers):
 
     sample: Sample
     method: str
-    held_out: Rows | None = None
+    held_out: Positions | None = None
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def problems(self, lambdas: Lambdas) -> Problems:
@@ -48,7 +49,7 @@ class Fold(Remembers):
             return pose(self.sample, held_out_layout(self.held_out))
         return pose(self.sample, target_layout(self.sample, self.method, lambdas), lambdas)
 
-    def clusters(self, units: Rows) -> Rows:
+    def clusters(self, units: Positions) -> Positions:
         """Number the cells of these `units`, so that those that err together share a number."""
         if self.held_out is not None:
             return np.arange(len(units))
@@ -92,7 +93,7 @@ class LeaveOneOut(Criterion):
         """Single cells err so unevenly that the first comparison needs two folds."""
         return super().stages()[1:] or [self.n_folds]
 
-    def _cells(self, sample: Sample) -> Rows:
+    def _cells(self, sample: Sample) -> Positions:
         """Sort each stage's cells by period, since neighbours in time start each other well."""
         cells = _shuffled_cells(sample, self.seed)[: self.n_cells]
         stages = np.split(cells, _FOLD_CELLS * np.array(self.stages()))
@@ -167,7 +168,7 @@ class Placebo(Criterion):
         return [Fold(part, self.method) for _, part in _strata_of(placebo, placebo.treated_units)]
 
 
-def placebo_units(sample: Sample) -> Rows:
+def placebo_units(sample: Sample) -> Positions:
     """Return the controls that are seen in some treated period, and share their stratum."""
     controls = sample.controls
     controls = controls[sample.untreated[controls] @ sample.targets.any(axis=0)]
@@ -183,7 +184,7 @@ def _fades(sample: Sample) -> bool:
     return bool((np.diff(time_distances(sample, last)) <= 0.0).all())
 
 
-def _with_paths(sample: Sample, controls: Rows, treated: Rows, shift: int) -> Sample:
+def _with_paths(sample: Sample, controls: Positions, treated: Positions, shift: int) -> Sample:
     """Give `controls` the treated cells and the gaps of `treated`, `shift` periods earlier."""
     end = sample.outcome.shape[1] - shift
     untreated = sample.untreated.copy()
@@ -196,10 +197,10 @@ def _with_paths(sample: Sample, controls: Rows, treated: Rows, shift: int) -> Sa
     )
 
 
-def _shuffled_cells(sample: Sample, seed: int) -> Rows:
+def _shuffled_cells(sample: Sample, seed: int) -> Positions:
     """Return the untreated cells in random order; with strata, those that have a peer."""
 
-    def shuffle() -> Rows:
+    def shuffle() -> Positions:
         scorable = sample.untreated.copy()
         if sample.strata is not None:
             for rows in sample.by_stratum():
@@ -210,13 +211,13 @@ def _shuffled_cells(sample: Sample, seed: int) -> Rows:
     return sample.remember(("shuffled cells", seed), shuffle)
 
 
-def _first_seen(codes: Rows) -> Rows:
+def _first_seen(codes: Positions) -> Positions:
     """Return where each code first occurs. Unlike the code, that does not depend on a name."""
     _, first, index = np.unique(codes, return_index=True, return_inverse=True)
     return first[index]
 
 
-def _strata_of(sample: Sample, units: Rows) -> list[tuple[Rows, Sample]]:
+def _strata_of(sample: Sample, units: Positions) -> list[tuple[Positions, Sample]]:
     """Return the rows and the sample of each stratum that holds one of the units."""
     if sample.strata is None:
         return [(np.arange(len(sample.outcome)), sample)] if len(units) else []

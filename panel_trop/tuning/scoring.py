@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panel_trop.aliases import Floats
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop, solve_work
-from panel_trop.options import Lambdas, TuningOptions
-from panel_trop.parallel import Runner
+from panel_trop.runtime.options import Lambdas, TuningOptions
+from panel_trop.runtime.parallel import Runner
 from panel_trop.solver.batch import PROBE, RESAMPLING, ROUGH, Accuracy
 from panel_trop.tuning.criteria import Criterion, Fold
 

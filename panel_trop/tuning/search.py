@@ -1,14 +1,82 @@
-"""The search over the three grids: the paper's cycle, or every combination."""
+"""The choice of the three λ: their grids, the search over them, and the table of candidates."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
-from panel_trop.options import Lambdas
-from panel_trop.tuning.grids import Axis
+import numpy as np
+
+from panel_trop.aliases import Floats
+from panel_trop.estimators.base import Tuned
+from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.trop import Trop
+from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
+from panel_trop.runtime.options import LAMBDA_NAMES, Grid, Lambdas, TuningOptions
+from panel_trop.runtime.parallel import Runner
+from panel_trop.tuning.criteria import (
+    FEWEST_CONTROLS,
+    Criterion,
+    Fold,
+    LeaveOneOut,
+    Placebo,
+    placebo_units,
+)
 from panel_trop.tuning.scoring import Scorer
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Values from the simplest model to the most flexible.
+
+    Those past the first `base` are tried only while the score still falls. `given` values are the
+    user's. Ours for λ_nn are fractions of λ_max.
+    """
+
+    values: tuple[float, ...]
+    base: int
+    given: bool = False
+
+
+def _time_axis(distances: Floats) -> Axis:
+    """Double from a rate that is barely felt across the panel, to 3.2 for each step and beyond."""
+    reach = float(np.median(np.ptp(distances, axis=1)))
+    steps = np.diff(np.sort(distances, axis=1), axis=1)
+    real = steps > 1e-9 * reach
+    if reach == 0.0 or not real.any():
+        return Axis((0.0,), 1)
+    first_steps = steps[np.arange(len(steps)), real.argmax(axis=1)]
+    step = max(float(np.median(first_steps)), reach / distances.shape[1])
+    rates = [3.2 * 2.0**k / step for k in range(-13, 3)]
+    values = (0.0, *(rate for rate in rates if rate * reach >= 0.45))
+    return Axis(values, len(values) - 2)
+
+
+def _unit_axis(distances: Floats) -> Axis:
+    """Double from a half to 8 and beyond, over the median distance."""
+    positive = distances[distances > 1e-9 * distances.max()]
+    if not len(positive):
+        return Axis((0.0,), 1)
+    typical = float(np.median(positive))
+    return Axis((0.0, *(2.0**k / typical for k in range(-1, 6))), 6)
+
+
+def make_axes(fold: Sequence[Fold], grids: Sequence[Grid]) -> list[Axis]:
+    """Return the axes of λ_time, λ_unit and λ_nn, from the distances in one fold."""
+    fractions = Axis((math.inf, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4), 4)
+    axes = [Axis((0.0,), 1), Axis((0.0,), 1), fractions]
+    problems = [part.problems(Lambdas(1.0, 1.0, math.inf)) for part in fold]
+    if problems:
+        axes[0] = _time_axis(np.concatenate([p.time_distances for p in problems]))
+        axes[1] = _unit_axis(np.concatenate([p.unit_distances.ravel() for p in problems]))
+    for k, grid in enumerate(grids):
+        if grid is not None:
+            values = grid if isinstance(grid, tuple) else (grid,)
+            axes[k] = Axis(values, len(values), given=True)
+    return axes
+
 
 Point = tuple[int, ...]  # a position on each axis
 TIME, UNIT, NN = range(3)
@@ -83,3 +151,81 @@ class Search:
 
 def _moved(point: Point, axis: int, steps: int) -> Point:
     return (*point[:axis], point[axis] + steps, *point[axis + 1 :])
+
+
+_FEWEST_CELLS = 4  # that can tell candidates apart
+_TYPICAL_CANDIDATES = 10  # of the cycle, counted in full scorings, for the progress bar
+
+
+def choose_criterion(sample: Sample, method: str, options: TuningOptions) -> Criterion:
+    """Return placebo cross-validation, unless leave-one-out is asked for or controls are few."""
+    if options.cv == "loo" or len(placebo_units(sample)) < FEWEST_CONTROLS:
+        return LeaveOneOut.of(sample, options)
+    return Placebo.of(sample, method, options)
+
+
+def tune(sample: Sample, estimator: Trop, options: TuningOptions, runner: Runner) -> Tuned:
+    """Choose the λ that are not fixed."""
+    if options.fixed == estimator.lambdas:
+        return Tuned(estimator)
+    if options.fixed is not None:
+        return Tuned(replace(estimator, lambdas=options.fixed))
+    criterion = choose_criterion(sample, estimator.method, options)
+    scorer = Scorer(sample, criterion, options, runner)
+    axes = make_axes(scorer.first_fold, options.grids)
+    search = Search(axes, scorer)
+
+    n_candidates = math.prod(axis.base for axis in axes)
+    if options.search == "cycle":
+        n_candidates = min(n_candidates, _TYPICAL_CANDIDATES)
+    last = Lambdas(*(axis.values[-1] for axis in axes))
+    n_solves = n_candidates * criterion.n_folds * scorer.solves_in_a_fold(last)
+    runner.stage("Tuning", n_solves, None)  # slow losers say nothing of the winner's speed
+    winner = search.cycle() if options.search == "cycle" else search.grid()
+    chosen = scorer.lowest(winner)
+
+    notices = _edge_notices(axes, chosen)
+    n_cells = scorer.n_cells(chosen)
+    asked = options.cv_cells if isinstance(options.cv_cells, int) else _FEWEST_CELLS
+    if n_cells < min(_FEWEST_CELLS, asked) or math.isnan(scorer.score(chosen)):
+        chosen = search.candidate((0, 0, 0))
+        notices = [
+            TuningWarning(
+                f"There are too few untreated cells to tune on ({counted(n_cells, 'cell')}), so "
+                f"the simplest candidate was used: {chosen}."
+            )
+        ]
+    if not scorer.certified(chosen):
+        notices.append(ConvergenceWarning("A solve behind the best tuning score is not certified."))
+
+    cv = "placebo" if isinstance(criterion, Placebo) else "loo"
+    notes = []
+    if cv == "loo" and options.cv == "placebo":
+        notices.insert(0, TuningWarning(_too_few_controls(sample)))
+    elif cv == "loo" and options.cv is None:
+        notes.append(_too_few_controls(sample))
+    tried = tuple((*c, scorer.score(c), scorer.n_cells(c)) for c in scorer.tried)
+    return Tuned(replace(estimator, lambdas=chosen), tried, cv, tuple(notices), tuple(notes))
+
+
+def _too_few_controls(sample: Sample) -> str:
+    which = "" if sample.strata is None else " that share a stratum with another"
+    return (
+        f"Placebo cross-validation needs {FEWEST_CONTROLS} never-treated units{which}, and the "
+        f"panel has {len(placebo_units(sample))} in the treated periods. "
+        "Leave-one-out was used instead."
+    )
+
+
+def _edge_notices(axes: Sequence[Axis], chosen: Lambdas) -> list[PanelTropWarning]:
+    notices: list[PanelTropWarning] = []
+    for name, axis, value in zip(LAMBDA_NAMES, axes, chosen, strict=True):
+        at_edge = len(axis.values) > 1 and value in (axis.values[0], axis.values[-1])
+        if axis.given and at_edge and 0.0 < value < math.inf:
+            notices.append(
+                TuningWarning(
+                    f"The best {name}, {value:.4g}, is at the edge of the grid that was given. "
+                    f"Widen the grid, or pass {name}=None."
+                )
+            )
+    return notices

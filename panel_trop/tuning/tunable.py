@@ -14,7 +14,7 @@ from panel_trop.estimators.base import Estimator, Traits, Tuned
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
-from panel_trop.options import (
+from panel_trop.runtime.options import (
     LAMBDA_NAMES,
     METHODS,
     NO_WEIGHTS,
@@ -24,9 +24,9 @@ from panel_trop.options import (
     check_choice,
     read_lambda,
 )
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.tuning.scoring import Scorer
-from panel_trop.tuning.tune import choose_criterion, tune
+from panel_trop.tuning.search import choose_criterion, tune
 
 _NEAR = 10  # candidates at most
 _SWITCHES = {

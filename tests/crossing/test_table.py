@@ -6,7 +6,7 @@ import re
 import pytest
 
 import panel_trop as pt
-from panel_trop.catalogue import ESTIMATORS as CATALOGUE
+from panel_trop.fitting.catalogue import ESTIMATORS as CATALOGUE
 from panel_trop.presentation.sections import TITLES
 from panel_trop.tidy.plot_data import KINDS
 from tests.crossing import calls, options, panels

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import panel_trop as pt
-from panel_trop.inference.multiplicity import stepdown
+from panel_trop.inference.intervals import stepdown
 from tests.helpers import FORMULA, OFF, generate, long, public
 
 QUICK = {"reps": 30, "n_jobs": 1}

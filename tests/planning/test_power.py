@@ -13,9 +13,8 @@ from scipy import stats
 
 import panel_trop as pt
 from panel_trop.data.formula.scale import Scale
-from panel_trop.planning import windows as placing
-from panel_trop.planning.evidence import Evidence
-from panel_trop.planning.goal import Goal
+from panel_trop.planning import history as placing
+from panel_trop.planning.evidence import Evidence, Goal
 from panel_trop.planning.history import Case
 from panel_trop.planning.rehearsal import Reading
 from tests.helpers import FIXED, FORMULA, WITH_X, generate, long

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import panel_trop as pt
-from panel_trop.fit import Fits, Key
+from panel_trop.fitting.fit import Fits, Key
 from panel_trop.presentation.journal import journal
 from panel_trop.presentation.set_plots import KINDS, draw
 from tests.helpers import FORMULA, generate

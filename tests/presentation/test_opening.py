@@ -9,9 +9,10 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.checks.placebo import PlaceboTest
-from panel_trop.presentation import sections, verdicts
+from panel_trop.presentation import opening as verdicts
+from panel_trop.presentation import sections
+from panel_trop.presentation.opening import PASSED, Finding
 from panel_trop.presentation.report import report
-from panel_trop.presentation.verdicts import PASSED, Finding
 from tests.helpers import FORMULA, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")

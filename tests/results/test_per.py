@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import panel_trop as pt
-from panel_trop.inference.ratios import fieller
+from panel_trop.inference.intervals import fieller
 from tests.helpers import FORMULA, generate, public
 
 QUICK = {"reps": 30, "n_jobs": 1}

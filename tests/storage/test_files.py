@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import panel_trop as pt
-from panel_trop import atomic
+from panel_trop.runtime import atomic
 from panel_trop.storage import archive
 from tests.storage.cases import fit, frame
 

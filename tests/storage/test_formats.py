@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop.parallel import SERIAL
+from panel_trop.runtime.parallel import SERIAL
 from panel_trop.storage.archive import FORMAT
 from tests.helpers import FIXED, FORMULA
 from tests.storage.answers import differing, plain

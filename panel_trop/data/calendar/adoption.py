@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.calendar.calendar import PLACE, Calendar
 from panel_trop.data.tables import values as read
-from panel_trop.data.tables.labels import Codes
-from panel_trop.data.tables.numerals import is_mark, tidy
-from panel_trop.data.tables.values import Floats, Mask
+from panel_trop.data.tables.values import is_mark, tidy
 from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, label, listed
 
 _NEVER = r"|never( treated)?|[+-]?inf(inity)?|(9999+|99991231)(\.0)?|.*\b9999\b.*|2262-04-11.*"
@@ -51,7 +50,7 @@ class Dates:
     name: str
     calendar: Calendar
     items: list[Any]
-    codes: Codes
+    codes: Positions
     places: np.ndarray
     never: Mask
 
@@ -71,7 +70,8 @@ class Dates:
                 f"A date in {self.name!r} that falls inside a period makes that period the first "
                 "treated one."
             )
-        if (late := (self.places["holding"] == len(self.calendar.labels)) & ~self.never).any():
+        late = (self.places["holding"] == len(self.calendar.labels)) & ~self.never
+        if late.any():
             notes.append(
                 f"{self.name!r} has {self._listed(late)}, after the last period, so those units "
                 "are controls."
@@ -92,7 +92,7 @@ class Dates:
         )
         return [SuspectDataWarning(message)] if far.any() else []
 
-    def slots(self, unit: Codes) -> Floats:
+    def slots(self, unit: Positions) -> Floats:
         """Return the slot of each unit's date in the calendar's grid: inf for none."""
         given = self["holding"] < len(self.calendar.labels)
         slots = np.full(unit.max() + 1, np.inf)
@@ -119,8 +119,8 @@ def place_dates(
 
 
 def first_treated(
-    dates: Dates, unit: Codes, units: pd.Index
-) -> tuple[Codes, list[PanelTropWarning]]:
+    dates: Dates, unit: Positions, units: pd.Index
+) -> tuple[Positions, list[PanelTropWarning]]:
     """Return each unit's first treated period, T for never, and what is suspect.
 
     `unit` is the position in `units` of each row of the dates.
@@ -128,7 +128,8 @@ def first_treated(
     given = ~dates.never[dates.codes]
     first = np.full(len(units), len(dates.calendar.labels))
     first[unit[given]] = dates["holding"][given]
-    if (differs := given & (dates["holding"] != first[unit])).any():
+    differs = given & (dates["holding"] != first[unit])
+    if differs.any():
         raise PanelError(
             f"adopted({dates.name}) needs one date for each unit, but it varies within "
             f"{listed(units[np.unique(unit[differs])])}. For treatment that switches on "

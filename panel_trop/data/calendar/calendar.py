@@ -1,11 +1,11 @@
-"""The periods of a panel as spans of time, and the place of any other time among them."""
+"""The periods of a panel, their slots on a regular grid, and the place of any time among them."""
 
 from __future__ import annotations
 
 import datetime as dt
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -14,14 +14,148 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.calendar import spans
-from panel_trop.data.calendar.codes import as_dates, digits
-from panel_trop.data.calendar.extents import extended
-from panel_trop.data.calendar.grid import Grid, find_grid, unevenness
-from panel_trop.data.calendar.spans import DAY, Spans, month_counts
+from panel_trop.data.calendar.spans import (
+    DAY,
+    WEEK,
+    Spans,
+    are_years,
+    as_dates,
+    digits,
+    extended,
+    month_counts,
+)
 from panel_trop.data.calendar.spellings import readings_of
-from panel_trop.data.tables.values import Floats
-from panel_trop.exceptions import PanelError, PanelTropWarning, label, listed
+from panel_trop.exceptions import PanelError, PanelTropWarning, UnevenSpacingWarning, label, listed
+
+_SLACK = 0.05  # of a step
+_MOST_TICKS = 50  # for each period, closed ones included
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where the periods stand among those that the calendar would have with no holes.
+
+    Attributes
+    ----------
+    slots : (T,) array
+        Counts the holes, but not closures that recur, such as weekends. On an irregular calendar
+        it is the position.
+    ticks : (T,) array
+        Counts the closures too.
+    cycles : pairs
+        The ticks in each cycle that has closures, and how many of them are open.
+    doubt : str
+        Says where the spacing is uneven, if the slots may not be what a user means.
+    """
+
+    slots: Positions
+    ticks: Positions
+    cycles: tuple[tuple[int, int], ...] = ()
+    doubt: str = ""
+
+    def __getitem__(self, periods: slice) -> Grid:
+        slots = self.slots[periods]
+        ticks = self.ticks[periods]
+        return replace(self, slots=slots - slots[:1], ticks=ticks - ticks[:1])
+
+    def _counts_closures(self, season: float | None) -> bool:
+        """On working days, a season of 5 counts those, and one of 7 the weekends too."""
+        return any(
+            season and (season == whole or (season % whole == 0 and season % open_ != 0))
+            for whole, open_ in self.cycles
+        )
+
+    def positions(self, season: float | None = None) -> Positions:
+        """Return each period's place, as a season of this length counts."""
+        return self.ticks if self._counts_closures(season) else self.slots
+
+    def notices(self, user: str, season: float | None = None) -> list[PanelTropWarning]:
+        """Warn if the calendar is irregular. `user` names what relies on the spacing."""
+        message = (
+            f"{self.doubt}, but {user} counts periods by position. If a period is absent for "
+            "every unit, add rows for it with a missing outcome."
+        )
+        certain = not self.doubt or self._counts_closures(season)
+        return [] if certain else [UnevenSpacingWarning(message)]
+
+
+def unevenness(labels: pd.Index, clock: Floats) -> str:
+    """Say where the steps between the periods are longer, if they are anywhere."""
+    steps = clock[1:] - clock[:-1]
+    longer = steps > (1.0 + _SLACK) * steps.min(initial=np.inf)
+    if not longer.any():
+        return ""
+    return (
+        f"The periods in {labels.name!r} are unevenly spaced, with longer steps after "
+        f"{listed(labels[:-1][longer])}"
+    )
+
+
+def _cycles(spans: Spans, step: float, ticks: Positions) -> Iterator[tuple[int, int]]:
+    """Yield the cycles in which closures may recur, and how often one must to count as such."""
+    if spans.counts == "numbers":
+        apart = np.diff(ticks[1:][np.diff(ticks) > 1])
+        if len(apart):
+            yield int(np.bincount(apart).argmax()), 3
+        return
+    lengths = {"months": (12.0,), "weeks": ()}.get(spans.counts, (DAY, WEEK))
+    yield from ((int(size // step), 2) for size in lengths if size > step and size % step == 0)
+
+
+def _closures(spans: Spans, step: float, ticks: Positions) -> tuple[Mask, list[tuple[int, int]]]:
+    """Flag the ticks at a point of a cycle that never has a period, and return those cycles."""
+    every = np.arange(ticks[-1] + 1)
+    closed = np.zeros(len(every), bool)
+    cycles = []
+    if spans.counts == "seconds" and step <= DAY:  # a weekend need not recur to be one
+        weekday = ((spans.at[0] + step * every) // DAY + 3) % 7
+        closed = (weekday >= 5) & ~np.isin(weekday, weekday[ticks])
+    for whole, often in _cycles(spans, step, ticks):
+        phase = every % whole
+        closed |= ~np.isin(phase, phase[ticks]) & (np.bincount(phase)[phase] >= often)
+        shut = len(np.setdiff1d(phase[closed], phase[ticks]))
+        if shut:
+            cycles.append((whole, whole - shut))
+    return closed, cycles
+
+
+def _regular(spans: Spans, clock: Floats) -> Grid | None:
+    """Return the grid of a clock that mostly moves by one step, and otherwise by several."""
+    steps = np.diff(clock)
+    if not steps.min() > 0.0 or steps.sum() > _MOST_TICKS * len(clock) * steps.min():
+        return None
+    step = float(np.median(steps[steps <= (1.0 + _SLACK) * steps.min()]))
+    moves = np.rint(steps / step).astype(np.intp)
+    carries = ((steps >= 40) & (clock[1:] % 100 <= 1)).any()  # as 2352 to 2401 does
+    if (carries and spans.counts == "numbers") or np.abs(steps / step - moves).max() > _SLACK:
+        return None
+    ticks = np.r_[0, np.cumsum(moves)]
+    if are_years(clock) or (spans.counts == "months" and step % 12 == 0):
+        return Grid(ticks, ticks)  # years that are absent are holes, however many there are
+    closed, cycles = _closures(spans, step, ticks)
+    slots = ticks - np.cumsum(closed)[ticks]
+    if np.mean(np.diff(slots) == 1) < 0.5:
+        return None
+    return Grid(slots, ticks, tuple(cycles))
+
+
+def find_grid(labels: pd.Index, clock: Floats, spans: Spans | None) -> Grid:
+    """Return the grid of some periods. Without `spans`, nothing says what a step is."""
+    positions = np.arange(len(labels))
+    doubt = unevenness(labels, clock)
+    grids = []
+    if doubt and spans is not None:
+        # Opening hours follow the wall clock, and a meter that never stops follows UTC.
+        clocks = [clock, spans.at] if spans.offset is not None else [clock]
+        grids = list(filter(None, (_regular(spans, own) for own in clocks)))
+    if spans is None or not grids:
+        return Grid(positions, positions, doubt=doubt)
+    grid = min(grids, key=lambda found: int(found.slots[-1]))
+    # Monday follows Friday for everyone, but whether June follows last August is not known.
+    return replace(grid, doubt=doubt) if grid.cycles and spans.counts != "seconds" else grid
+
 
 _FAR = 4.0  # times the calendar's own length, and at least ten years or steps
 
@@ -88,7 +222,8 @@ class Calendar:
         counts = [own.counts for own in self.dates]
         if meanings and (counts == ["seconds"] or set(counts) == {"weeks"}):
             notes.append(f"In {self.labels.name!r}, {meanings}.")
-        if (holes := np.diff(self.grid.slots) > 1).any():
+        holes = np.diff(self.grid.slots) > 1
+        if holes.any():
             after = listed(self.labels[:-1][holes])
             notes.append(f"Event time counts the periods that no unit has, after {after}.")
         elif self.grid.doubt:
@@ -177,7 +312,8 @@ class Calendar:
         places = np.zeros(len(items), PLACE)
         groups: dict[int, list[int]] = {}
         for index, item in enumerate(items):
-            if (k := known.get(item)) is not None:
+            k = known.get(item)
+            if k is not None:
                 places[index] = k, k + 1, k, self.grid.slots[k], False, False
             else:  # numbers of different lengths are different codes
                 whole = re.fullmatch(r"\s*(\d+)(\.\d*)?\s*", str(item))

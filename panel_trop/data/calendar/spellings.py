@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats
 from panel_trop.data.calendar import spans
-from panel_trop.data.calendar.codes import as_dates, number_readings, year_and_part
-from panel_trop.data.calendar.spans import DAY, Spans
-from panel_trop.data.tables.numerals import NUMBER, tidy
-from panel_trop.data.tables.values import Floats
+from panel_trop.data.calendar.spans import DAY, Spans, as_dates, number_readings, year_and_part
+from panel_trop.data.tables.values import NUMBER, tidy
 
 _YEAR = r"(?P<year>\d{4}|'?(?<!\d)\d\d)"
 _GAP = r",?[-/ :_.]?"
@@ -50,7 +49,8 @@ _NO_YEAR = ("%Y %m %d", "%Y %d %m", "%Y %b %d", "%Y %d %b")  # once a leap year 
 def _matches(pattern: str, texts: Sequence[str]) -> list[re.Match[str]]:
     found = []
     for text in texts:
-        if (match := re.fullmatch(pattern, text, re.ASCII)) is None:
+        match = re.fullmatch(pattern, text, re.ASCII)
+        if match is None:
             return []
         found.append(match)
     return found
@@ -94,7 +94,8 @@ def _in_formats(texts: Sequence[str], forms: Sequence[str], short: bool = False)
 
 def _dates(texts: Sequence[str], every: bool) -> list[Spans]:
     """A two-digit year stands last, unless the labels are more evenly spaced with it first."""
-    if found := _in_formats(texts, (*_YEAR_LAST, *_YEAR_FIRST)):
+    found = _in_formats(texts, (*_YEAR_LAST, *_YEAR_FIRST))
+    if found:
         return found
     last = _in_formats(texts, _YEAR_LAST, short=True)
     first = _in_formats(texts, _YEAR_FIRST, short=True)
@@ -131,7 +132,8 @@ def _parts_of_years(texts: Sequence[str], grain: str | None) -> list[Spans]:
 
 def _runs_of_years(texts: Sequence[str]) -> list[Spans]:
     """Read school years and longer spans: 2019/20, 1960-1964 and 1960s."""
-    if found := _matches(r"(?P<year>\d{3}0)'?s", texts):
+    found = _matches(r"(?P<year>\d{3}0)'?s", texts)
+    if found:
         return [spans.numbers(_group(found, "year"), _group(found, "year") + 10)]
     found = _matches(r"(?:[fas]y ?)?(?P<year>\d{4})(?: ?[-/_] ?| to )(?P<next>\d\d|\d{4})", texts)
     first = _group(found, "year")
@@ -187,7 +189,8 @@ def text_readings(
         texts = [re.sub(pattern, rest, text) for text in texts]
     if all(NUMBER.fullmatch(text) for text in texts):
         return _numerals(texts, grain)
-    if readings := _parts_of_years(texts, grain):
+    readings = _parts_of_years(texts, grain)
+    if readings:
         return readings
     found = _matches(_NUMBERED, texts)
     if len({match["word"] for match in found}) == 1:

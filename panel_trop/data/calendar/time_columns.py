@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.calendar import codes, spans
+from panel_trop.aliases import Positions
+from panel_trop.data.calendar import spans
+from panel_trop.data.calendar import spans as codes
 from panel_trop.data.calendar.calendar import AmbiguousTimes, Calendar
-from panel_trop.data.calendar.extents import by_either_edge, extended
-from panel_trop.data.calendar.spans import Spans, are_years
+from panel_trop.data.calendar.spans import Spans, are_years, by_either_edge, extended
 from panel_trop.data.calendar.spellings import readings_of
-from panel_trop.data.tables.labels import Codes, as_tuples, combine
+from panel_trop.data.tables.labels import as_tuples, combine
 from panel_trop.exceptions import PanelError, SuspectDataWarning, label, listed
 
 _GRAINS = {  # from coarse to fine, by the words in a column's name
@@ -77,7 +78,7 @@ def _certain(labels: pd.Index, readings: list[Spans]) -> list[Spans]:
 
 
 def _starts_again(
-    labels: pd.Index, numbers: Spans, grain: str | None, moves: Codes
+    labels: pd.Index, numbers: Spans, grain: str | None, moves: Positions
 ) -> list[SuspectDataWarning]:
     """Suspect numbers that start again at the new year: by a gap, or by the rows' order.
 
@@ -118,8 +119,8 @@ def _readings(labels: pd.Index, grain: str | None, part: bool) -> tuple[list[Spa
 
 
 def read_calendar(
-    labels: pd.Index, part: bool = False, rows: tuple[Codes, Codes] | None = None
-) -> tuple[Codes, Calendar]:
+    labels: pd.Index, part: bool = False, rows: tuple[Positions, Positions] | None = None
+) -> tuple[Positions, Calendar]:
     """Return each label's position in time, and the calendar.
 
     Labels that name the same time, such as ``2019`` and ``"2019 "``, are one period. A `part`
@@ -187,7 +188,9 @@ def _dates(values: Sequence[np.ndarray], grains: Sequence[str | None]) -> list[S
     return codes.year_month_day(*values) if list(grains[1:]) == ["month", "day"] else []
 
 
-def read_time(parts: Sequence[tuple[Codes, pd.Index]], unit: Codes) -> tuple[Codes, Calendar]:
+def read_time(
+    parts: Sequence[tuple[Positions, pd.Index]], unit: Positions
+) -> tuple[Positions, Calendar]:
     """Return each row's position in time, given its `unit`. Several columns give tuples."""
     if len(parts) == 1:
         position, calendar = read_calendar(parts[0][1], rows=(unit, parts[0][0]))
@@ -202,7 +205,8 @@ def read_time(parts: Sequence[tuple[Codes, pd.Index]], unit: Codes) -> tuple[Cod
     notes = tuple(note for column in columns for note in column.notes)
     if all(column.readings for column in columns):
         values = [columns[k].readings[0].at[positions[k][rows]] for k in order]
-        if dates := _dates(values, [grains[k] for k in order]):
+        dates = _dates(values, [grains[k] for k in order])
+        if dates:
             readings = tuple(span for reading in dates for span in extended(reading))
             return combined, Calendar(labels, dates[0].clock, readings, notes=notes)
     wheels = [len(columns[k].labels) for k in order]  # spacing as on an odometer

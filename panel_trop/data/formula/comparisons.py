@@ -14,14 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.calendar.adoption import Dates, place_dates, stata_note, stata_zeros
 from panel_trop.data.calendar.calendar import AmbiguousTimes
-from panel_trop.data.formula.operands import Operand, Timeline
-from panel_trop.data.formula.scope import Scope
+from panel_trop.data.formula.operands import Operand, Scope, Timeline
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
-from panel_trop.data.tables.labels import Codes
-from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import PanelError, SuspectDataWarning, counted, label
 
 OPERATORS: dict[str, type[ast.cmpop]] = {  # by the name of pandas' method
@@ -39,9 +37,10 @@ _MIRRORED |= {mirror: test for test, mirror in _MIRRORED.items()}
 Test = Callable[[Any, Any], Any]
 
 
-def _constant_within(lines: Codes, values: pd.Series) -> bool:
+def _constant_within(lines: Positions, values: pd.Series) -> bool:
     codes = read.distinct(values)[0]
-    known, model = codes >= 0, np.zeros(lines.max() + 1, np.intp)
+    known = codes >= 0
+    model = np.zeros(lines.max() + 1, np.intp)
     model[lines[known]] = codes[known]
     return bool((codes[known] == model[lines[known]]).all())
 
@@ -253,10 +252,12 @@ def _native(test: Test, values: list[Any], dated: int, size: int) -> Mask:
 
 def compare_times(scope: Scope, node: ast.Compare) -> ast.expr | None:
     """Return the finished comparison, or None if time plays no part in it."""
-    test, sides = _TESTS.get(type(node.ops[0])), [node.left, node.comparators[0]]
+    test = _TESTS.get(type(node.ops[0]))
+    sides = [node.left, node.comparators[0]]
     if test is None or len(node.ops) > 1:
         return None
-    equality, operands = test in (operator.eq, operator.ne), [scope.operand(s) for s in sides]
+    equality = test in (operator.eq, operator.ne)
+    operands = [scope.operand(s) for s in sides]
     timed = [(k, operand) for k, operand in enumerate(operands) if operand and operand.timeline]
     timed.sort(key=lambda pair: not (pair[1].timeline and pair[1].timeline.is_period))
     doubt = next((operand.doubt for operand in operands if operand and operand.doubt), None)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from formulaic.parser.types import Factor
 
-from panel_trop.data.formula.arguments import outer_calls
-from panel_trop.data.formula.roles import is_column
+from panel_trop.aliases import Floats
+from panel_trop.data.formula.roles import is_column, outer_calls
 from panel_trop.data.source import Source, name_cells
-from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import FormulaError, PanelError
 
 MISPLACED = (

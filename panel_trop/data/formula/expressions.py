@@ -17,10 +17,19 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from panel_trop.data.formula.comparisons import OPERATORS, among_times, compare_times
-from panel_trop.data.formula.evaluation import ARRAYS, as_table, attempt, run, same
-from panel_trop.data.formula.functions import NAMES, built_in, calls, inputs_of, step_of
-from panel_trop.data.formula.operands import Operand, decoded, read_operand
-from panel_trop.data.formula.scope import Origin, Scope
+from panel_trop.data.formula.evaluation import (
+    ARRAYS,
+    NAMES,
+    as_table,
+    attempt,
+    built_in,
+    calls,
+    inputs_of,
+    run,
+    same,
+    step_of,
+)
+from panel_trop.data.formula.operands import Operand, Origin, Scope, decoded, read_operand
 from panel_trop.data.formula.timing import adopted, baseline, lag
 from panel_trop.data.formula.totals import mentions_total, operation
 from panel_trop.data.tables import values as read
@@ -43,7 +52,8 @@ def _as_comparison(node: ast.Call) -> ast.expr | None:
     """Write ``a.ge(b)`` and ``a.between(b, c)`` with the operators that they stand for."""
     if not isinstance(node.func, ast.Attribute) or node.keywords:
         return None
-    own, method = node.func.value, node.func.attr
+    own = node.func.value
+    method = node.func.attr
     if method in OPERATORS and len(node.args) == 1:
         return ast.Compare(own, [OPERATORS[method]()], node.args)
     if method == "between" and len(node.args) == 2:
@@ -159,7 +169,8 @@ def _settle_gaps(scope: Scope, node: ast.Call) -> ast.expr:
 
 class _Rewriter(ast.NodeTransformer):
     def __init__(self, scope: Scope, quoted: dict[str, str]) -> None:
-        self.scope, self.quoted = scope, quoted
+        self.scope = scope
+        self.quoted = quoted
         self._local: set[str] = set()  # the variables of a lambda or a comprehension
 
     def _is_column(self, name: str) -> bool:
@@ -189,7 +200,8 @@ class _Rewriter(ast.NodeTransformer):
 
     def _outside(self, node: ast.expr) -> pd.Series | None:
         """Return the caller's own values, if there is one for each row of the data."""
-        frame, text = self.scope.source.frame, ast.unparse(node)
+        frame = self.scope.source.frame
+        text = ast.unparse(node)
         names = self.scope.names
         value: Any = names[text] if text in names else run(text, {}, names)
         if not isinstance(value, ARRAYS) or value.shape != (len(frame),):
@@ -206,7 +218,8 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(node, ast.Starred | ast.Slice | ast.Tuple | ast.JoinedStr):
             return self.generic_visit(node)
         if not self._reads_data(node):
-            if (values := self._outside(node)) is None:
+            values = self._outside(node)
+            if values is None:
                 return node
             inner = [
                 part for part in inputs_of(node) if not isinstance(part, ast.Starred | ast.Slice)
@@ -231,7 +244,8 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if not self._is_column(node.id):
             return node
-        name, source = self.quoted.get(node.id, node.id), self.scope.source
+        name = self.quoted.get(node.id, node.id)
+        source = self.scope.source
         if source.find(name) is None and name in self.scope.names:
             return self.visit(ast.Name(name, ast.Load()))
         values = self.scope.respelt.get(name, source.column(name))
@@ -246,7 +260,8 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def _call(self, node: ast.Call) -> ast.expr:
-        if (comparison := _as_comparison(node)) is not None:
+        comparison = _as_comparison(node)
+        if comparison is not None:
             rewritten: ast.expr = self.visit(comparison)
             return rewritten
         if isinstance(node.func, ast.Attribute):
@@ -264,7 +279,8 @@ class _Rewriter(ast.NodeTransformer):
             return baseline(self.scope, node)
         if calls(node, "adopted"):
             return adopted(self.scope, node)
-        if (found := among_times(self.scope, node)) is not None:
+        found = among_times(self.scope, node)
+        if found is not None:
             return found
         _choose_readings(self.scope, node)
         return _settle_gaps(self.scope, node)

@@ -3,18 +3,83 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic import Formula
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term
 
-from panel_trop import limits
-from panel_trop.data.formula.arguments import false_power, outer_calls, split, subtracts
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
-from panel_trop.limits.formulas import check_terms
+from panel_trop.runtime import limits
+from panel_trop.runtime.formula_limits import check_terms
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+
+
+def unquoted(text: str) -> str:
+    """Blank what stands in quotes or backticks."""
+    return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
+
+
+def outline(text: str) -> str:
+    """Blank what stands in quotes or brackets. Positions stay as they are."""
+    depth = 0
+    kept = []
+    for mark in unquoted(text):
+        depth -= mark in ")]}"
+        kept.append("_" if depth else mark)
+        depth += mark in "([{"
+    return "".join(kept)
+
+
+def split(text: str, mark: str) -> list[str]:
+    """Cut the text at each `mark` that stands outside all quotes and brackets."""
+    cuts = [-1, *(k for k, found in enumerate(outline(text)) if found == mark), len(text)]
+    return [text[start + 1 : end].strip() for start, end in itertools.pairwise(cuts)]
+
+
+class Call(NamedTuple):
+    """Where a call stands in the text, and its arguments."""
+
+    start: int
+    stop: int
+    arguments: list[str]
+
+
+def outer_calls(text: str, name: str) -> list[Call]:
+    """Return the calls of `name` that stand outside all brackets and quotes."""
+    return [
+        Call(*found.span(), [part for part in split(text[slice(*found.span(1))], ",") if part])
+        for found in re.finditer(rf"(?<![\w.]){name}\s*\((_*)\)", outline(text))
+    ]
+
+
+def subtracts(text: str) -> bool:
+    """Say whether a minus stands outside every call, where it would remove a term."""
+    while grouped := re.fullmatch(r"\s*\((_*)\)\s*", outline(text)):
+        text = text[slice(*grouped.span(1))]
+    return "-" in outline(text)
+
+
+def false_power(text: str) -> bool:
+    """Say whether a power would not be taken.
+
+    Among terms ``x ** 2`` and ``x ^ 2`` are just ``x``. Only a bracket of several terms has a
+    meaning there: their interactions.
+    """
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)] if re.search(r"\^|\*\*", text) else []
+    for node in nodes:
+        if isinstance(node, ASTNode):
+            nodes += node.args
+            is_power = node.operator.symbol in ("^", "**") and str(node.args[1]) != "1"
+            if is_power and sum(term.degree > 0 for term in node.args[0].to_terms()) < 2:
+                return True
+    return False
+
 
 _SHAPE = 'Write it as "outcome ~ treatment + covariates | unit + time".'
 _STRATA = "Strata may follow the unit and the time, as in | unit + time + region:time."
@@ -214,12 +279,14 @@ def _parse(formula: str) -> Roles:
     parts = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
     if len(parts) > 2:
         raise FormulaError(f"{formula!r} has more than one bar. {_SHAPE}")
-    outcome, terms = left[0].factors[0], _terms(parts[0], formula)
+    outcome = left[0].factors[0]
+    terms = _terms(parts[0], formula)
     index, within = _index(parts[1], formula) if len(parts) == 2 else (None, ())
     if any(outcome in term.factors for term in terms):
         raise FormulaError(f"The outcome {outcome.expr!r} also stands after the ~ in {formula!r}.")
     effects = frozenset(_EFFECTS[term_name(term)] for term in terms if term_name(term) in _EFFECTS)
     terms, parents = _treatment([term for term in terms if term_name(term) not in _EFFECTS])
-    treatment, covariates = terms[0] if terms else None, tuple(terms[1:])
+    treatment = terms[0] if terms else None
+    covariates = tuple(terms[1:])
     roles = Roles(outcome, treatment, covariates, index, parents, effects, within=within)
     return _with_arms(roles, arms, formula) if arms else roles

@@ -11,11 +11,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from panel_trop.data.formula.functions import calls, inputs_of, ufunc_of
-from panel_trop.data.formula.scope import Scope, numbers
+from panel_trop.aliases import Floats
+from panel_trop.data.formula.evaluation import calls, inputs_of, ufunc_of
+from panel_trop.data.formula.operands import Scope, numbers
 from panel_trop.data.formula.totals import operation
 from panel_trop.data.source import Source
-from panel_trop.data.tables.values import Floats
 from panel_trop.exceptions import PanelError, counted
 
 _SMALL_OFFSET = 0.05  # of the values; a percentage is too small by about that share

@@ -10,8 +10,7 @@ import math
 import re
 from collections.abc import Iterator
 
-from panel_trop.data.formula.arguments import outline, split, unquoted
-from panel_trop.data.formula.roles import parse
+from panel_trop.data.formula.roles import outline, parse, split, unquoted
 from panel_trop.exceptions import FormulaError
 
 _STEPPER = re.compile(r"(?<![\w.])(c?sw0?)\s*\(")
@@ -21,9 +20,11 @@ _NO_TERM = "1"  # the intercept, which every formula has anyway
 
 def _steps(term: str) -> tuple[int, Iterator[str]]:
     """Return how many steps take the place of one term, and each in turn."""
-    if not (found := _STEPPER.search(unquoted(term))):
+    found = _STEPPER.search(unquoted(term))
+    if not found:
         return 1, iter([term])
-    name, whole = found[1], re.fullmatch(r"c?sw0?\s*\((_*)\)(\s*-.*)?", outline(term), re.DOTALL)
+    name = found[1]
+    whole = re.fullmatch(r"c?sw0?\s*\((_*)\)(\s*-.*)?", outline(term), re.DOTALL)
     inside = term[slice(*whole.span(1))] if whole else ""
     if not whole or _STEPPER.search(unquoted(term), found.end()):
         raise FormulaError(
@@ -57,7 +58,8 @@ def _outcomes(left: str) -> list[str]:
     for term in split(left, "+"):
         if not term:
             raise FormulaError(f"{left} has a + with no outcome beside it.")
-        if (found := _STEPPER.search(unquoted(term))) and found[1] != "sw":
+        found = _STEPPER.search(unquoted(term))
+        if found and found[1] != "sw":
             raise FormulaError(f"{found[1]}() is for covariates. List the outcomes as a + b ~ ...")
         outcomes += _steps(term)[1]
     return outcomes

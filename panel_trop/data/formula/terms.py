@@ -14,20 +14,16 @@ from formulaic import Formula
 from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
-from panel_trop import limits
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.formula import totals
-from panel_trop.data.formula.arguments import unquoted
 from panel_trop.data.formula.dose import MISPLACED, dose_argument
-from panel_trop.data.formula.evaluation import Names, as_table, evaluating
+from panel_trop.data.formula.evaluation import Names, as_table, evaluating, step_of
 from panel_trop.data.formula.expressions import rewrite
-from panel_trop.data.formula.functions import step_of
-from panel_trop.data.formula.operands import decoded, read_operand
-from panel_trop.data.formula.roles import is_column, term_name
+from panel_trop.data.formula.operands import Scope, decoded, read_operand
+from panel_trop.data.formula.roles import is_column, term_name, unquoted
 from panel_trop.data.formula.scale import Scale, scale_of, scale_of_column
-from panel_trop.data.formula.scope import Scope
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
-from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import (
     FormulaError,
@@ -36,7 +32,8 @@ from panel_trop.exceptions import (
     SuspectDataWarning,
     listed,
 )
-from panel_trop.limits.formulas import check_columns
+from panel_trop.runtime import limits
+from panel_trop.runtime.formula_limits import check_columns
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,8 @@ def _plain(result: Any) -> Any:
         return result
     codes, items = read.distinct(pd.Series(values, dtype=object))
     values = decoded([str(item) if isinstance(item, str) else item for item in items], codes)
-    if (metadata := getattr(result, "__formulaic_metadata__", None)) is not None:
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    if metadata is not None:
         return FactorValues(values, metadata=metadata)
     numeric = all(isinstance(item, int | float) for item in items)
     return values.astype(float) if numeric else values
@@ -128,7 +126,8 @@ class Terms:
     """Evaluates terms on one source. It gathers `notices`, `notes` and the treatment's `doses`."""
 
     def __init__(self, source: Source, names: Names) -> None:
-        self.source, self.names = source, names
+        self.source = source
+        self.names = names
         self.notices: list[PanelTropWarning] = []
         self.notes: list[str] = []
         self.date_slots: list[Floats] = []
@@ -187,7 +186,8 @@ class Terms:
 
     def outcome(self, factor: Factor, summed: bool) -> Outcome:
         """Return the outcome. `summed` says that the rows of a cell are to be added up."""
-        name, source = factor.expr, self.source
+        name = factor.expr
+        source = self.source
         if is_column(factor):
             column = source.column(name)
             numbers = read.read_numbers(name, column, source.where, self.notices)
@@ -198,7 +198,8 @@ class Terms:
         with evaluating(name):
             spelt = totals.spelt(scope, node) if summed else None
             if spelt is not None:
-                if (text := totals.written(scope, spelt)) != name:
+                text = totals.written(scope, spelt)
+                if text != name:
                     self.notes.append(f"{name} is {text}: it is applied to each cell's sums.")
                 node = totals.with_totals(scope, spelt, ~scope.absent(node))
             elif summed:
@@ -212,7 +213,8 @@ class Terms:
 
     def switches(self, factors: Sequence[Factor]) -> list[Floats]:
         """Return 1, 0 or NaN for each factor of the treatment, which is their product."""
-        source, scope = self.source, Scope(self.source, self.names, is_treatment=True)
+        source = self.source
+        scope = Scope(self.source, self.names, is_treatment=True)
         doses = [dose_argument(factor) for factor in factors]
         factors = [dose or factor for dose, factor in zip(doses, factors, strict=True)]
         nodes = [None if is_column(f) else self._node(scope, f) for f in factors]

@@ -8,28 +8,31 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.data.calendar.adoption import first_treated, place_dates
-from panel_trop.data.formula.evaluation import run
-from panel_trop.data.formula.functions import calls, inputs_of
-from panel_trop.data.formula.scope import Scope
+from panel_trop.data.formula.evaluation import calls, inputs_of, run
+from panel_trop.data.formula.operands import Scope
 from panel_trop.data.tables import values as read
 from panel_trop.exceptions import FormulaError, PanelError
 
 
 def lag(scope: Scope, node: ast.Call) -> ast.expr:
     """Return each row's value some periods earlier in its unit, missing in a gap."""
-    source, given = scope.source, [*node.args, *(keyword.value for keyword in node.keywords)]
+    source = scope.source
+    given = [*node.args, *(keyword.value for keyword in node.keywords)]
     extra = [run(ast.unparse(part), {}, scope.names) for part in given[1:]] or [1]
     if not node.args or len(extra) > 1 or not isinstance(extra[0], int | np.integer):
         raise FormulaError("Write a lag as lag(x) or lag(x, 2), with a whole number.")
-    values, (_, n_periods) = scope.series(node.args[0]), source.shape
+    values = scope.series(node.args[0])
+    _, n_periods = source.shape
     if source.repeated and values.dtype.kind in "iuf":
         values = pd.Series(source.average(read.as_floats(values)).ravel()[source.cells])
     elif source.repeated:
         codes = read.distinct(values)[0]
         source.shared(scope.text, np.where(codes < 0, np.nan, codes))
-    known, row_of = np.flatnonzero(~read.is_missing(values)), np.full(np.prod(source.shape), -1)
+    known = np.flatnonzero(~read.is_missing(values))
+    row_of = np.full(np.prod(source.shape), -1)
     row_of[source.cells[known]] = known
-    (unit, period), grid = np.divmod(source.cells, n_periods), source.periods.grid
+    unit, period = np.divmod(source.cells, n_periods)
+    grid = source.periods.grid
     earlier = pd.Index(grid.slots).get_indexer(grid.slots - int(extra[0]))[period]
     rows = np.where(earlier >= 0, row_of[unit * n_periods + earlier], -1)
     scope.notices += grid.notices("lag()")
@@ -73,7 +76,9 @@ def adopted(scope: Scope, node: ast.Call) -> ast.expr:
     if len(node.args) != 1 or node.keywords or not scope.used(node):
         raise FormulaError("adopted() takes one column: the date on which treatment begins.")
     columns = frozenset().union(*(operand.columns for operand in scope.used(node).values()))
-    name, values, source = ", ".join(sorted(columns)), scope.series(node.args[0]), scope.source
+    name = ", ".join(sorted(columns))
+    values = scope.series(node.args[0])
+    source = scope.source
     if pd.api.types.infer_dtype(values) == "boolean":
         raise PanelError(f"adopted() takes the date on which treatment begins, not {name}.")
     dates = place_dates(source.periods, values, name)

@@ -15,10 +15,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.formula.evaluation import same
-from panel_trop.data.formula.functions import built_in, calls, inputs_of, step_of
-from panel_trop.data.formula.scope import Origin, Scope, numbers
-from panel_trop.data.tables.values import Floats, Mask, is_numeric
+from panel_trop.aliases import Floats, Mask
+from panel_trop.data.formula.evaluation import built_in, calls, inputs_of, same, step_of
+from panel_trop.data.formula.operands import Origin, Scope, numbers
+from panel_trop.data.tables.values import is_numeric
 from panel_trop.exceptions import FormulaError
 
 Kind: TypeAlias = Literal[
@@ -62,7 +62,8 @@ def _by_values(y: Floats, given: Sequence[Floats]) -> Kind:
                 return kind
         return "other"
     known = np.isfinite(given[0] + y)
-    x, y = given[0][known], y[known]
+    x = given[0][known]
+    y = y[known]
     if np.array_equal(x, y):  # as a cap that changes no row
         return "linear"
     rows = np.unique(x, return_index=True)[1]
@@ -131,7 +132,9 @@ class _Speller:
     """Puts in the calls of ``total``. Where two ways are plausible, it takes `way`, and says so."""
 
     def __init__(self, scope: Scope, node: ast.expr, way: int) -> None:
-        self.scope, self.way, self.ambiguous = scope, way, False
+        self.scope = scope
+        self.way = way
+        self.ambiguous = False
         leaves = [ast.Name(key) for key in scope.used(node)]
         self._some_vary = not all(map(self._fixed, leaves))
         source = scope.source
@@ -140,7 +143,8 @@ class _Speller:
 
     def _fixed(self, node: ast.expr) -> bool:
         """Say whether a value is its cell's, as a population is. A column of ones counts rows."""
-        source, values = self.scope.source, numbers(self.scope, node)
+        source = self.scope.source
+        values = numbers(self.scope, node)
         if values is None or (values[~np.isnan(values)] == 1.0).all():
             return False
         cells = pd.Series(values[~source.added]).groupby(source.cells[~source.added])
@@ -209,7 +213,8 @@ def spelt(scope: Scope, node: ast.expr) -> ast.expr | None:
 
 def with_totals(scope: Scope, node: ast.expr, rows: Mask) -> ast.expr:
     """Replace each ``total(x)`` by its cell's sum over `rows`, which all the sums share."""
-    source, new = scope.source, dict[int, ast.expr]()
+    source = scope.source
+    new = dict[int, ast.expr]()
     for call in ast.walk(node):
         if not isinstance(call, ast.Call) or not calls(call, "total"):
             continue
@@ -217,7 +222,8 @@ def with_totals(scope: Scope, node: ast.expr, rows: Mask) -> ast.expr:
         if len(call.args) != 1 or nested or (values := numbers(scope, call.args[0])) is None:
             raise FormulaError(f"In {scope.text}, total() takes one column of numbers.")
         counted = rows & ~source.added
-        if (bad := counted & ~np.isfinite(values)).any():
+        bad = counted & ~np.isfinite(values)
+        if bad.any():
             raise FormulaError(f"{scope.text} is undefined or infinite at {source.where(bad)}.")
         sums = source.total(np.where(counted, values, np.nan)).ravel()[source.cells]
         sums = np.where(rows | source.added, sums, np.nan)

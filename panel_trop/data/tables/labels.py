@@ -5,19 +5,16 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from panel_trop.data.tables.numerals import tidy
+from panel_trop.aliases import Positions
+from panel_trop.data.tables.values import tidy
 from panel_trop.exceptions import PanelError, label, suggestion
 
-Codes: TypeAlias = NDArray[np.intp]
 
-
-def factorise(values: pd.Series) -> tuple[Codes, pd.Index]:
+def factorise(values: pd.Series) -> tuple[Positions, pd.Index]:
     """Return codes and sorted labels. A missing or blank label has the code −1."""
     plain = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
     try:
@@ -38,11 +35,12 @@ def factorise(values: pd.Series) -> tuple[Codes, pd.Index]:
     if order != list(range(len(items))):
         rank = np.full(len(items) + 1, -1)
         rank[order] = np.arange(len(order))
-        codes, labels = rank[codes], labels.take(np.array(order, np.intp))
+        codes = rank[codes]
+        labels = labels.take(np.array(order, np.intp))
     return codes, pd.Index(labels, name=values.name, tupleize_cols=False)
 
 
-def combine(codes: Sequence[Codes]) -> tuple[Codes, Codes]:
+def combine(codes: Sequence[Positions]) -> tuple[Positions, Positions]:
     """Number the combinations in sorted order. Returns each row's number, and a row for each."""
     combined = np.zeros(len(codes[0]), np.intp)
     for part in codes:
@@ -52,12 +50,12 @@ def combine(codes: Sequence[Codes]) -> tuple[Codes, Codes]:
     return combined, rows
 
 
-def as_tuples(parts: Sequence[tuple[Codes, pd.Index]], rows: Codes) -> pd.Index:
+def as_tuples(parts: Sequence[tuple[Positions, pd.Index]], rows: Positions) -> pd.Index:
     items = list(zip(*(labels[codes[rows]].tolist() for codes, labels in parts), strict=True))
     return pd.Index(items, name=":".join(str(p[1].name) for p in parts), tupleize_cols=False)
 
 
-def read_units(parts: Sequence[tuple[Codes, pd.Index]]) -> tuple[Codes, pd.Index]:
+def read_units(parts: Sequence[tuple[Positions, pd.Index]]) -> tuple[Positions, pd.Index]:
     """Return each row's unit. With several columns, a label is a tuple."""
     if len(parts) == 1:
         return parts[0]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.source import Source, name_cells
-from panel_trop.data.tables.values import Floats, Mask
 from panel_trop.exceptions import (
     MissingDataWarning,
     PanelError,
@@ -32,13 +32,15 @@ class Cells:
 
 def linked(untreated: Mask) -> Mask:
     """Flag the cells whose unit and period a chain of untreated cells connects."""
-    units, periods = untreated.any(axis=1, keepdims=True), untreated.any(axis=0)
+    units = untreated.any(axis=1, keepdims=True)
+    periods = untreated.any(axis=0)
     if (untreated == periods).all(axis=1).any():  # one unit links all the periods
         return np.logical_and(units, periods)
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    n, size = len(untreated), sum(untreated.shape)
+    n = len(untreated)
+    size = sum(untreated.shape)
     i, t = np.nonzero(untreated)
     graph = coo_array((np.ones(len(i), bool), (i, n + t)), shape=(size, size))
     component = connected_components(graph, directed=False)[1]
@@ -48,7 +50,9 @@ def linked(untreated: Mask) -> Mask:
 
 def left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:
     """Name the treated cells that are no targets, by the reason."""
-    (unit, time), units, periods = source.index, source.units, source.periods.labels
+    unit, time = source.index
+    units = source.units
+    periods = source.periods.labels
     lost = cells.treated & ~cells.targets
     always = np.logical_and(lost.any(axis=1), ~cells.untreated.any(axis=1))
     lost = lost & ~always[:, None]
@@ -105,9 +109,11 @@ def screen(
     gaps = {name: gap & present for name, gap in gaps.items()}
     masked = functools.reduce(np.logical_or, gaps.values())
     on = treatment == 1.0
-    untreated, treated = present & ~masked & ~on, on & ~masked
+    untreated = present & ~masked & ~on
+    treated = on & ~masked
     notices: list[PanelTropWarning] = []
-    if has_gaps := masked.any():
+    has_gaps = masked.any()
+    if has_gaps:
         causes = [f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any()]
         count = counted(int(masked.sum()), "cell")
         message = f"{count} masked for missing values ({', '.join(causes)}): {where(masked)}."

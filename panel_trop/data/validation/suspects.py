@@ -1,19 +1,26 @@
-"""Finds what is probably a mistake in the data or the formula. Nothing here changes a number."""
+"""Finds what is probably a mistake in the data or the formula, and covariates that add nothing."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from panel_trop.aliases import Floats, Mask
 from panel_trop.data.calendar.spans import are_years
 from panel_trop.data.calendar.time_columns import grain_of_name, read_calendar
 from panel_trop.data.formula.terms import Outcome, Variable
 from panel_trop.data.source import Source
-from panel_trop.data.tables.values import Floats
-from panel_trop.exceptions import PanelError, PanelTropWarning, SuspectDataWarning, listed
+from panel_trop.exceptions import (
+    DroppedCovariateWarning,
+    PanelError,
+    PanelTropWarning,
+    SuspectDataWarning,
+    listed,
+)
+from panel_trop.solver.two_way import two_way_fit
 
 _CODE = re.compile(
     r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,}|([1-5])\2{3,})(\.9+)?|-[789]|-9[0-9]"  # of surveys
@@ -22,7 +29,8 @@ _CODE = re.compile(
 _MOST_CODES = 4  # different ones at each end of a column
 _NEARER = 20.0  # times as near to a total as the third nearest unit is
 _LONGEST_LAG = 12
-_ROUNDING, _MOSTLY = 0.02, 0.8
+_ROUNDING = 0.02
+_MOSTLY = 0.8
 
 
 def _is_code(value: float, values: Floats) -> bool:
@@ -125,7 +133,8 @@ def _named_as_time(name: str) -> bool:
 
 
 def _swapped(source: Source) -> Iterator[str]:
-    (unit, time), readings = source.index, source.periods.readings
+    unit, time = source.index
+    readings = source.periods.readings
     if _named_as_time(time) or any(r.dated or are_years(r.at) for r in readings):
         return
     if len(source.keys[1]) == 1 and (_named_as_time(unit) or _is_time(source.units)):
@@ -184,3 +193,41 @@ def suspects(
         totals = [text for name, own in grids.items() for text in _totals(source, name, own)]
     messages = [*_swapped(source), *totals[:1], *_own_lags(source, outcome, covariates, grid)]
     return [*notices, *map(SuspectDataWarning, messages)]
+
+
+_NOTHING_LEFT = 1e-9  # of a covariate's variation
+
+
+def redundant_term(
+    source: Source,
+    covariates: Sequence[Variable],
+    gaps: Mapping[str, Mask],
+    untreated: Mask,
+    notices: list[PanelTropWarning],
+) -> str | None:
+    """Return the term with the most gaps among those that add nothing in the `untreated` rows."""
+    gappy = [term for term, rows in gaps.items() if rows.any()]
+    if not gappy or not covariates:
+        return None
+    grids = [source.average(np.where(untreated, own.values, np.nan)) for own in covariates]
+    usable = ~np.isnan(np.sum(grids, axis=0))
+    if usable.sum() < len(grids):
+        return None
+    net = np.column_stack([(grid - two_way_fit(grid, usable))[usable] for grid in grids])
+    unexplained = np.abs(np.diag(np.linalg.qr(net, mode="r")))
+    useful = {
+        covariate.term
+        for covariate, grid, rest in zip(covariates, grids, unexplained, strict=True)
+        if np.ptp(grid[usable]) and rest > _NOTHING_LEFT * np.std(grid[usable]) * np.sqrt(len(net))
+    }
+    redundant = [term for term in gappy if term not in useful]
+    if not redundant:
+        return None
+    term = max(redundant, key=lambda term: gaps[term].sum())
+    message = (
+        "A covariate is dropped as absorbed by the fixed effects, or collinear with earlier ones, "
+        f"on the untreated cells: {term!r}. Its missing values cost no cells. To let trends "
+        "differ with a trait that is constant over time, write it inside baseline(...)."
+    )
+    notices.append(DroppedCovariateWarning(message))
+    return term

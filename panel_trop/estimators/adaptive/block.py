@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.adaptive import candidates
 from panel_trop.estimators.adaptive.time_model import TINY, WINDOW, TimeModel, median
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows
 from panel_trop.solver.simplex import simplex_weights, stacked_shares
 
 FEWEST = 3  # donors and earlier periods, below which there is nothing to learn from
 MOST_LEAN = 0.25  # the free weights are scored where they were fitted, which flatters them
-_FOLDS, _FOLDED = 5, 200  # with more donors than that, no one of them flatters itself
+_FOLDS = 5
+_FOLDED = 200  # with more donors than that, no one of them flatters itself
 _SAMPLED = 1000  # donors that are learnt from, where there are many
 
 
@@ -35,7 +35,7 @@ class Lesson:
     lean: float
 
 
-def teachers(n_donors: int) -> Rows:
+def teachers(n_donors: int) -> Positions:
     """Return the donors to learn from."""
     if n_donors <= candidates.MANY:
         return np.arange(n_donors)
@@ -63,8 +63,11 @@ class Block:
         length: int,
         taught: Lesson | TimeModel | None,
     ) -> None:
-        n, horizon, past = len(counts), paths.shape[1] - before, paths[:, :before]
-        self._counts, self._members = counts, np.arange(n, len(paths))
+        n = len(counts)
+        horizon = paths.shape[1] - before
+        past = paths[:, :before]
+        self._counts = counts
+        self._members = np.arange(n, len(paths))
         self.lesson = taught if isinstance(taught, Lesson) else None
         self._donors = paths[:n]
         self.families: list[candidates.Family] = []
@@ -94,27 +97,31 @@ class Block:
         theta: Floats,
         x: Floats,
         observed: Mask,
-        rows: Rows,
+        rows: Positions,
     ) -> Lesson:
         """Score the candidates, and then the lean, on some donors that are left out in turn."""
-        donors, (length, before) = self._donors, theta.shape
+        donors = self._donors
+        length, before = theta.shape
         trust = np.sqrt(self._counts) / candidates.noise(x - median(x), observed) ** 0.25
-        past, later = donors[:, :before], donors[:, -length:]
+        past = donors[:, :before]
+        later = donors[:, -length:]
         free = _free_weights(past[rows], later[rows], self._counts[rows])
         values = np.column_stack([later - past @ theta.T, past @ (free - theta.mean(axis=0))])
         errors = (values[rows] - self._each(rows, values)) * trust[rows, None]
         shares = stacked_shares(errors[:, :, :-1][:, scored[rows]].T, 3.0 / len(rows))
         errors = np.tensordot(shares, errors, 1)
-        misses, moves = (errors[:, :-1] * scored[rows]).mean(axis=1), errors[:, -1]
+        misses = (errors[:, :-1] * scored[rows]).mean(axis=1)
+        moves = errors[:, -1]
         lean = misses @ moves / (moves @ (moves * scored[rows].mean(axis=1)) + TINY)
         return Lesson(model, widths, shares, free, float(np.clip(lean, 0.0, MOST_LEAN)))
 
-    def _each(self, rows: Rows, values: Any) -> Floats:
+    def _each(self, rows: Positions, values: Any) -> Floats:
         return np.concatenate([family.apply(rows, values) for family in self.families])
 
-    def _mixed(self, rows: Rows, values: Any, lesson: Lesson | None) -> Floats:
+    def _mixed(self, rows: Positions, values: Any, lesson: Lesson | None) -> Floats:
         if lesson is None or not self.families:
-            total, mass = self._counts @ values, self._counts.sum()
+            total = self._counts @ values
+            mass = self._counts.sum()
             if rows[0] >= len(self._counts):
                 return np.tile(total / mass, (len(rows), 1))
             own = self._counts[rows, None]
@@ -144,23 +151,26 @@ class Block:
         """Return the forecast of each treated unit's gap from its donors, in each period."""
         return self._forecasts(self.gaps, self.lesson)
 
-    def left_out(self, rows: Rows, folded: bool) -> tuple[Floats, Floats]:
+    def left_out(self, rows: Positions, folded: bool) -> tuple[Floats, Floats]:
         """Return the errors of some donors' predictions from the others, in each period.
 
         Also returns the one-step surprises of the treated units' gaps, and then of theirs. The
         shares and the lean were chosen to make these errors small, so if `folded`, each fold of
         donors gets those that the other folds teach.
         """
-        (_, length, before), n = self._thetas.shape, len(self._donors)
+        _, length, before = self._thetas.shape
+        n = len(self._donors)
         if self._forecaster is None or self.lesson is None or not self.families:
             gaps = self._donors[rows] - self._mixed(rows, self._donors, None)
             errors = gaps[:, -length:] - gaps[:, :before] @ self._time_weights()[0].T
             return errors, np.diff(np.vstack([self.gaps, gaps[:, :before]]), axis=1)
         each = self._each(rows, self._donors)
         folds = _FOLDS if folded and FEWEST <= n <= _FOLDED else 1
-        errors, pasts = np.empty((len(rows), length)), np.empty((len(rows), before))
+        errors = np.empty((len(rows), length))
+        pasts = np.empty((len(rows), before))
         for fold in np.unique(rows % folds):
-            mine, others = rows % folds == fold, np.flatnonzero(np.arange(n) % folds != fold)
+            mine = rows % folds == fold
+            others = np.flatnonzero(np.arange(n) % folds != fold)
             lesson = self._lesson(*self._training, others) if folds > 1 else self.lesson
             gaps = self._donors[rows[mine]] - np.tensordot(lesson.shares, each[:, mine], 1)
             pasts[mine] = gaps[:, :before]
@@ -182,7 +192,8 @@ class Block:
         odds = np.ones((1, len(self.gaps)))
         if self._forecaster is not None and self.lesson is not None:
             odds = self._forecaster.posterior(self.gaps)
-        identity, size = sparse.eye_array(n, format="csr"), max(1, 200_000 // n)
+        identity = sparse.eye_array(n, format="csr")
+        size = max(1, 200_000 // n)
         for start in range(0, len(self._members), size):
             for k, omega in enumerate(
                 self._mixed(self._members[start : start + size], identity, self.lesson)

@@ -12,9 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.adaptive.time_model import TINY, median
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask, Rows
 
 MANY = 2000  # donors. With more, kernels use the nearest ones, and learning uses a sample
 _SHELF = 200  # donors; a kernel then uses those on the unit's own shelf and on the next two
@@ -29,13 +28,14 @@ class Family(Protocol):
     kind: str
     size: int
 
-    def apply(self, rows: Rows, values: Any) -> Floats:
+    def apply(self, rows: Positions, values: Any) -> Floats:
         """Return (candidates × rows × columns) weighted means of the donors' `values`."""
 
 
 def noise(values: Floats, seen: Mask) -> Floats:
     """Return each row's mean square over the cells that were observed."""
-    squares, n = (values * values * seen).sum(axis=1), seen.sum(axis=1)
+    squares = (values * values * seen).sum(axis=1)
+    n = seen.sum(axis=1)
     typical = median((squares / np.maximum(n, 1))[n > 0]) if n.any() else 1.0
     result: Floats = (squares + _PRIOR * typical) / (n + _PRIOR) + TINY
     return result
@@ -48,20 +48,24 @@ class Ridge:
     """
 
     def __init__(self, kind: str, features: Floats, precision: Floats, strengths: Floats) -> None:
-        n, self.kind, self._shares = len(precision), kind, precision / precision.sum()
+        n = len(precision)
+        self.kind = kind
+        self._shares = precision / precision.sum()
         self.size = len(strengths)
         features = features - self._shares @ features[:n]
         weighted = features[:n] * np.sqrt(precision)[:, None]
         if features.shape[1] > n:  # only the donors' span matters
             basis = np.linalg.qr(weighted.T)[0]
-            features, weighted = features @ basis, weighted @ basis
+            features = features @ basis
+            weighted = weighted @ basis
         squares, axes = np.linalg.eigh(weighted.T @ weighted)
         self._scores = features @ axes
         self._loadings = self._scores[:n].T * precision
         self._gains = 1.0 / (np.maximum(squares, 0.0) + 1.0 / strengths[:, None])
 
-    def apply(self, rows: Rows, values: Any) -> Floats:
-        scaled, n = self._scores[rows] * self._gains[:, None], len(self._shares)
+    def apply(self, rows: Positions, values: Any) -> Floats:
+        scaled = self._scores[rows] * self._gains[:, None]
+        n = len(self._shares)
         fitted: Floats = scaled @ (self._loadings @ values) + self._shares @ values
         if rows[0] >= n:
             return fitted
@@ -76,11 +80,14 @@ class Kernel:
     size = 2
 
     def __init__(self, features: Floats, counts: Floats, width: float) -> None:
-        self._features, self._counts, self._width = features, counts, width
+        self._features = features
+        self._counts = counts
+        self._width = width
 
-    def _neighbourhoods(self, rows: Rows) -> Iterator[tuple[Rows, Rows]]:
+    def _neighbourhoods(self, rows: Positions) -> Iterator[tuple[Positions, Positions]]:
         """Yield positions in `rows` with their donors: the nearest along the main axis, or all."""
-        n, x = len(self._counts), self._features
+        n = len(self._counts)
+        x = self._features
         if n <= MANY:
             size = _CHUNK // n
             for start in range(0, len(rows), size):
@@ -97,7 +104,7 @@ class Kernel:
             stop = (shelf + 2) * _SHELF if shelf < n // _SHELF - 2 else n
             yield np.flatnonzero(shelves == shelf), order[(shelf - 1) * _SHELF : stop]
 
-    def apply(self, rows: Rows, values: Any) -> Floats:
+    def apply(self, rows: Positions, values: Any) -> Floats:
         means = np.empty((self.size, len(rows), values.shape[1]))
         x = self._features
         for some, donors in self._neighbourhoods(rows):
@@ -140,7 +147,8 @@ def families(
     viewed: list[tuple[Floats, Mask]], levels: list[Floats], counts: Floats, widths: Floats
 ) -> Iterator[Family]:
     """Yield the 19 candidates: two means, a regression on each level, and five on each view."""
-    n, one = len(counts), np.ones(1)
+    n = len(counts)
+    one = np.ones(1)
     for number, ((x, seen), width) in enumerate(zip(viewed, widths, strict=True)):
         x = x - median(x[:n])
         variance = noise(x[:n], seen[:n])

@@ -12,12 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panel_trop.estimators.adaptive import holes, spans
+from panel_trop.aliases import Floats, Mask, Positions
+from panel_trop.estimators.adaptive import patterns as holes
+from panel_trop.estimators.adaptive import patterns as spans
 from panel_trop.estimators.adaptive.block import FEWEST, Block, Lesson, teachers
-from panel_trop.estimators.adaptive.handicaps import handicaps
-from panel_trop.estimators.adaptive.spans import Span
-from panel_trop.estimators.adaptive.time_model import WINDOW, TimeModel, find_season, fit_time_model
-from panel_trop.estimators.adaptive.wording import describe
+from panel_trop.estimators.adaptive.patterns import Span, handicaps
+from panel_trop.estimators.adaptive.time_model import (
+    WINDOW,
+    TimeModel,
+    describe,
+    find_season,
+    fit_time_model,
+)
 from panel_trop.estimators.base import (
     CellWeights,
     Estimate,
@@ -28,42 +34,44 @@ from panel_trop.estimators.base import (
     Traits,
 )
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.filling import fill_gaps
-from panel_trop.estimators.sample import Mask, Rows, Sample
+from panel_trop.estimators.sample import Sample, fill_gaps
 from panel_trop.exceptions import PanelError, TuningWarning, counted
-from panel_trop.options import check_integer
-from panel_trop.parallel import SERIAL, Runner
+from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.two_way import two_way_fit
 
 
 class _Part(NamedTuple):
     span: Span
-    donors: Rows
-    members: Rows
+    donors: Positions
+    members: Positions
     cells: Mask
     block: Block
 
 
 def standardised(sample: Sample) -> tuple[Floats, float, float]:
     """Return each unit's path until its first treatment, filled in, and the centre and scale."""
-    outcome, known = first_stage(sample).adjusted, spans.history(sample)
+    outcome = first_stage(sample).adjusted
+    known = spans.history(sample)
     donors = known & (spans.first_treated(sample) == spans.first_treated(sample).max())[:, None]
     used = outcome[donors if donors.sum() > 1 else known]
     centre = float(used.mean())
     scale = max(float(used.std()), 1e-9 * abs(centre)) or 1.0
     paths = np.where(known, (outcome - centre) / scale, 0.0)
     gaps = ~known & (np.arange(known.shape[1]) < spans.first_treated(sample)[:, None])
-    if (gaps := gaps & known.any(axis=1, keepdims=True)).any():
-        additive, steps = two_way_fit(paths, known, sample.counts), np.arange(known.shape[1])
+    gaps = gaps & known.any(axis=1, keepdims=True)
+    if gaps.any():
+        additive = two_way_fit(paths, known, sample.counts)
+        steps = np.arange(known.shape[1])
         for row in additive if np.isnan(additive).any() else ():
-            if (found := ~np.isnan(row)).any():  # across the periods in which nothing is seen
+            found = ~np.isnan(row)
+            if found.any():  # across the periods in which nothing is seen
                 row[:] = np.interp(steps, steps[found], row[found])
         paths = fill_gaps(paths, additive, known, gaps)
     return paths, centre, scale
 
 
-def _studied(known: Mask, donors: Rows, span: Span) -> tuple[Rows, slice]:
+def _studied(known: Mask, donors: Positions, span: Span) -> tuple[Positions, slice]:
     """Return the cells that a time model is learnt from."""
     rows = donors[teachers(len(donors))]
     return rows, slice(int(known[rows].any(axis=0).argmax()), span.stop)
@@ -71,9 +79,11 @@ def _studied(known: Mask, donors: Rows, span: Span) -> tuple[Rows, slice]:
 
 def _handicaps(parts: list[_Part], sample: Sample, paths: Floats) -> Floats:
     """Return what its gaps cost each unit of a cohort, in the first run that predicts it."""
-    known, costs = spans.history(sample), np.zeros(len(paths))
+    known = spans.history(sample)
+    costs = np.zeros(len(paths))
     for span, donors, members, _, block in parts:
-        used, new = (donors, slice(span.entry, span.stop)), members[costs[members] == 0.0]
+        used = (donors, slice(span.entry, span.stop))
+        new = members[costs[members] == 0.0]
         theirs = paths[used], known[used], sample.counts[donors]
         histories = known[new, span.entry : span.end]
         costs[new] = handicaps(*theirs, histories, span.stop - span.start, block.lesson)
@@ -107,21 +117,22 @@ class Adaptive(Estimator):
             one_step=True,
         )
 
-    def _casts(self, sample: Sample) -> Iterator[tuple[Span, Rows, Rows, Mask]]:
+    def _casts(self, sample: Sample) -> Iterator[tuple[Span, Positions, Positions, Mask]]:
         for span in self.lessons or spans.cut(sample, self.season or 0):
             donors, members, cells = spans.cast(sample, span)
             if len(members):
                 yield span, donors, members, cells
 
     def _finds_season(self, sample: Sample) -> bool:
-        paths, known = standardised(sample)[0], spans.history(sample)
+        paths = standardised(sample)[0]
+        known = spans.history(sample)
         return any(
             find_season(paths[_studied(known, donors, span)])
             for span, donors, _, _ in self._casts(sample)
             if min(len(donors), span.end - span.entry) >= FEWEST
         )
 
-    def _slots(self, sample: Sample) -> Rows | None:
+    def _slots(self, sample: Sample) -> Positions | None:
         """Return the periods' slots, if there are holes between them and a season is in play."""
         slots = sample.positions(self.season)
         if slots[-1] < len(slots):
@@ -132,7 +143,8 @@ class Adaptive(Estimator):
         return slots if counts else None
 
     def reach(self, sample: Sample) -> Reach:
-        if (slots := self._slots(sample)) is not None:
+        slots = self._slots(sample)
+        if slots is not None:
             wide = self.reach(holes.with_holes(sample, slots))
             return Reach(wide.targets[:, slots], wide.filled[:, slots])
         if (self.season or 0) >= sample.outcome.shape[1]:
@@ -150,18 +162,22 @@ class Adaptive(Estimator):
         return blocks, blocks * 20.0 * sample.outcome.size
 
     def _parts(self, sample: Sample, paths: Floats) -> Iterator[_Part]:
-        known, models = spans.history(sample), dict[tuple[bytes, int], TimeModel]()
+        known = spans.history(sample)
+        models = dict[tuple[bytes, int], TimeModel]()
         for span, donors, members, cells in self._casts(sample):
-            before, taught = span.end - span.entry, (self.lessons or {}).get(span)
+            before = span.end - span.entry
+            taught = (self.lessons or {}).get(span)
             model = None
             if self.lessons is None and min(len(donors), before) >= FEWEST:
-                if (key := (donors.tobytes(), span.stop)) not in models:
+                key = (donors.tobytes(), span.stop)
+                if key not in models:
                     seen = _studied(known, donors, span)
                     given = (paths[seen], known[seen], sample.counts[seen[0]], self.season)
                     models[key] = self.model or fit_time_model(*given)
                 model = models[key]
             used = np.r_[donors, members], slice(span.entry, span.stop)
-            length, counts = span.stop - span.start, sample.counts[donors]
+            length = span.stop - span.start
+            counts = sample.counts[donors]
             block = Block(paths[used], known[used], counts, before, length, taught or model)
             yield _Part(span, donors, members, cells, block)
 
@@ -169,18 +185,24 @@ class Adaptive(Estimator):
         slots = self._slots(sample)
         found = self._fit(sample if slots is None else holes.with_holes(sample, slots), detailed)
         found = found if slots is None else holes.estimate_at(found, slots)
-        (lessons, model), notices = found.learnt, list(found.notices)
+        lessons, model = found.learnt
+        notices = list(found.notices)
         season = max((lesson.model.season for lesson in lessons.values() if lesson), default=0)
         if detailed and season and sample.grid:
             notices += sample.grid.notices(f"the season of {season}", self.season)
         return replace(found, learnt=(lessons, model, slots is not None), notices=tuple(notices))
 
     def _fit(self, sample: Sample, detailed: bool) -> Estimate:
-        stage, (paths, centre, scale) = first_stage(sample), standardised(sample)
-        predicted, lessons = np.full(paths.shape, np.nan), dict[Span, Lesson | None]()
-        largest, plain = None, 0
+        stage = first_stage(sample)
+        paths, centre, scale = standardised(sample)
+        predicted = np.full(paths.shape, np.nan)
+        lessons = dict[Span, Lesson | None]()
+        largest = None
+        plain = 0
         for part in self._parts(sample, paths):
-            span, block, offsets = part.span, part.block, part.block.offsets()
+            span = part.span
+            block = part.block
+            offsets = part.block.offsets()
             ahead = block.synthetic[:, span.start - span.entry :] + offsets
             wanted = part.cells | sample.untreated[part.members, span.start : span.stop]
             predicted[part.members, span.start : span.stop] = np.where(wanted, ahead, np.nan)
@@ -213,13 +235,15 @@ class Adaptive(Estimator):
             estimate, notes=tuple(notes), notices=(TuningWarning(message),) * (plain > 0)
         )
 
-    def left_out(self, sample: Sample, controls: Rows, folded: bool = True) -> list[LeftOut]:
+    def left_out(self, sample: Sample, controls: Positions, folded: bool = True) -> list[LeftOut]:
         slots = self._slots(sample)
         sample = sample if slots is None else holes.with_holes(sample, slots)
-        (paths, _, scale), known = standardised(sample), spans.history(sample)
-        runs: dict[int, list[tuple[_Part, Rows]]] = {}
+        paths, _, scale = standardised(sample)
+        known = spans.history(sample)
+        runs: dict[int, list[tuple[_Part, Positions]]] = {}
         for part in self._parts(sample, paths):
-            if len(rows := np.intersect1d(controls, part.donors)):
+            rows = np.intersect1d(controls, part.donors)
+            if len(rows):
                 runs.setdefault(part.span.first, []).append((part, rows))
         found = []
         for parts in runs.values():
@@ -228,7 +252,8 @@ class Adaptive(Estimator):
             errors, surprises = np.full((2, *paths.shape), np.nan)
             costs = _handicaps([part for part, _ in parts], sample, paths) if folded else 1.0
             for (span, donors, own, _, block), rows in parts[::-1]:  # the first run has most donors
-                run, history = slice(span.start, span.stop), slice(span.entry + 1, span.end)
+                run = slice(span.start, span.stop)
+                history = slice(span.entry + 1, span.end)
                 errors[rows, run], surprises[np.r_[own, rows], history] = block.left_out(
                     donors.searchsorted(rows), folded
                 )
@@ -245,7 +270,8 @@ class Adaptive(Estimator):
         return Adaptive(self.season, lessons if hold else None, model, counts_holes)
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
-        if (slots := self._slots(sample)) is not None:
+        slots = self._slots(sample)
+        if slots is not None:
             wide = self.weights(holes.with_holes(sample, slots))
             yield from (holes.weights_at(weights, slots) for weights in wide)
             return

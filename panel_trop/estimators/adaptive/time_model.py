@@ -1,4 +1,4 @@
-"""The time weights: the best linear forecast under a mixture of noise, trends and a season.
+"""The time weights: the best linear forecast under a mixture of noise, trends and seasons.
 
 A unit's level is unknown, so everything is stated for its one-period changes. Those are
 stationary under every part of the mixture, and one autocovariance describes each part.
@@ -6,20 +6,22 @@ stationary under every part of the mixture, and one autocovariance describes eac
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from panel_trop.estimators.distances import Floats
-from panel_trop.estimators.sample import Mask
+from panel_trop.aliases import Floats, Mask
 
 _FADING = np.array([0.0, 0.5, 0.85])  # white noise, and two AR(1) processes
 _LASTING = np.array([0.0, 0.6, 0.9, 0.99])  # a random walk, and three damped trends
 _SEASONAL = np.array([0.97, 0.6])  # from one cycle to the next
 _SEASONS = (4, 7, 12, 24, 52)
-_WHITE, _WALK, _TREND = 0, 3, 5
+_WHITE = 0
+_WALK = 3
+_TREND = 5
 _STEPS = 25
 WINDOW = 200  # periods; a step costs their cube
 TINY = 1e-12  # outcomes are standardised
@@ -34,7 +36,8 @@ _ODDS = np.array([6.0, 1.0, 1.0, 1.0, 1.0, 1.0])
 
 def median(values: Floats) -> Floats:
     """`np.median` down the first axis, at a fraction of its overhead."""
-    ordered, n = np.sort(values, axis=0), len(values)
+    ordered = np.sort(values, axis=0)
+    n = len(values)
     middle: Floats = (ordered[(n - 1) // 2] + ordered[n // 2]) / 2.0
     return middle
 
@@ -160,12 +163,16 @@ def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None
     Each control has a level and a scale of its own. The steps stop early, which keeps every
     part in play on a short panel. A `season` of None is looked for.
     """
-    changes, season = _own_changes(paths), find_season(paths) if season is None else season
+    changes = _own_changes(paths)
+    season = find_season(paths) if season is None else season
     recent = slice(1 - max(WINDOW, 2 * season), None)
-    changes, observed = changes[:, recent], (seen[:, 1:] & seen[:, :-1])[:, recent].sum(axis=1)
+    changes = changes[:, recent]
+    observed = (seen[:, 1:] & seen[:, :-1])[:, recent].sum(axis=1)
     size = changes.shape[1]
-    parts, lags = _parts(size, season), _lags(range(size), size)
-    shares, weights = np.full(len(parts), 1.0 / len(parts)), counts / counts.sum()
+    parts = _parts(size, season)
+    lags = _lags(range(size), size)
+    shares = np.full(len(parts), 1.0 / len(parts))
+    weights = counts / counts.sum()
     observed = np.maximum(observed, 1)
     for _ in range(_STEPS):
         precision = _inverse((shares @ parts)[lags])
@@ -181,3 +188,28 @@ def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None
         shares = shares * (np.maximum(found, 0.0) / expected) ** 0.8
         shares = shares / shares.sum() + 1e-9
     return TimeModel(shares, season)
+
+
+_DONORS = {
+    "mean": "plain averages",
+    "level": "regressions on the level",
+    "history": "regressions on the history",
+    "similar": "the most similar units",
+}
+
+
+def _listed(shares: Mapping[str, float]) -> str:
+    parts = [f"{share:.0%} {name}" for name, share in shares.items() if share >= 0.005]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def describe(model: TimeModel, kinds: Mapping[str, float], several: bool) -> list[str]:
+    """Return the sentences for the summary. With `several` blocks, they are about the largest."""
+    names = ("passing noise", "lasting shocks", "trend", f"a season of {model.season} periods")
+    time = _listed(dict(zip(names, model.kinds().tolist(), strict=True)))
+    unit = _listed({text: kinds.get(kind, 0.0) for kind, text in _DONORS.items()})
+    return [
+        f"Time weights{' (for the largest cohort)' * several}: a control's own change from one "
+        f"period to the next is {time}.",
+        f"Unit weights: {unit}.",
+    ]

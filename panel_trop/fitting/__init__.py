@@ -1,0 +1,1 @@
+"""Tune, fit and test, written once; the options; what a fit holds."""

@@ -1,0 +1,173 @@
+"""One fit from start to finish: tune, estimate, resample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panel_trop.data.groups import with_strata
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.spells import mask_edges
+from panel_trop.data.weighting import without_weightless
+from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
+from panel_trop.estimators.cautions import covariate_harm, outsized
+from panel_trop.estimators.designs import arranged, locate, suit
+from panel_trop.estimators.lineup import Lineup, follow, lineup_of
+from panel_trop.estimators.relative import sized
+from panel_trop.estimators.study import Choices, Study, build_study
+from panel_trop.exceptions import (
+    ConvergenceWarning,
+    FormulaError,
+    PanelError,
+    PanelTropWarning,
+    emit,
+    listed,
+)
+from panel_trop.fitting.fit import Fit, target_doses
+from panel_trop.inference.covariance import covariance
+from panel_trop.inference.draws import Procedure
+from panel_trop.inference.notes import constancy_notices, heterogeneity_notes
+from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
+from panel_trop.runtime.options import InferenceOptions, RunOptions
+from panel_trop.runtime.parallel import SERIAL, Runner, Workers
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that the user asked for.
+
+    Fits that are given one list of `leaders` share their draws: each follows the first that has
+    its units or clusters, or else joins the list.
+    """
+
+    estimator: Estimator
+    choices: Choices
+    inference: InferenceOptions
+    run: RunOptions
+    leaders: list[Lineup] | None = None
+
+
+def tune_fit_test(
+    estimator: Estimator,
+    study: Study,
+    options: InferenceOptions,
+    runner: Runner = SERIAL,
+    detailed: bool = False,
+) -> tuple[Tuned, Estimate, VarianceEstimator]:
+    """Do what a fit, a simulation and a plan all do. Draws run when an interval is asked for."""
+    sample = study.sample
+    choice = choose(study, options, estimator.traits)
+    methods = {}
+    if choice.runs:
+        methods[choice.kind] = METHODS[choice.kind].of(study, options, estimator.traits)
+    n_draws = sum(method.size for method in methods.values())
+    tuned = estimator.tuned(sample, runner)
+    solves = tuned.estimator.cost(sample)[0]
+    runner.stage("Fitting", solves, n_draws * solves)
+    estimate = tuned.estimator.fit(sample, runner, detailed)
+    procedure = Procedure.around(tuned.estimator, estimate, options.retune)
+    return tuned, estimate, VarianceEstimator(study, procedure, options, choice, methods)
+
+
+def require_treatment(panel: PanelData) -> None:
+    """Refuse a formula with no treatment."""
+    if panel.treatment_name is None:
+        raise FormulaError(
+            "The formula has no treatment. It is the first term after the ~, as in "
+            '"outcome ~ treatment | unit + time".'
+        )
+
+
+def _remedy(traits: Traits, options: InferenceOptions) -> str:
+    ways = [traits.faster, "retune=False" * options.retune]
+    return f"To make it faster, stop it and use {' or '.join(filter(None, [*ways, 'fewer reps']))}."
+
+
+def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTropWarning]:
+    failed = study.sample.targets & ~np.isfinite(estimate.effects)
+    if failed.any():
+        raise PanelError(
+            f"No effect can be computed at {locate(panel, study, failed)}: the weights are so "
+            "steep that nothing determines the coefficients. Use a smaller lambda_time or "
+            "lambda_unit, or covariate_method='residualize'."
+        )
+    message = "A solve stopped before it was certified optimal, so the estimate may be inexact."
+    return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
+
+
+def _design_notes(panel: PanelData, study: Study) -> list[str]:
+    notes = []
+    if study.sample.strata is not None:
+        strata = len(study.sample.by_stratum())
+        notes.append(
+            f"Units are compared only within {listed(panel.within)}: {strata:,} "
+            f"{'stratum' if strata == 1 else 'strata'}."
+        )
+    if panel.arms is not None:
+        notes.append("Each arm is compared with the cells that are under no arm.")
+    if panel.dose is not None:
+        notes.append(
+            f"The estimate for {panel.treatment_name!r} is the effect of a unit of dose: the sum "
+            "of the effects over the sum of the doses."
+        )
+    return notes
+
+
+def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
+    require_treatment(panel)
+    panel = without_weightless(panel, request.choices.weights)
+    if request.choices.within is not None:
+        panel = with_strata(panel, [request.choices.within])
+    panel = mask_edges(panel, request.choices.anticipation, request.choices.carryover)
+    panel = sized(panel) if request.estimator.traits.relative else panel
+    return panel, build_study(panel, request.choices)
+
+
+def run(
+    panel: PanelData,
+    request: Request,
+    say: Callable[[Iterable[PanelTropWarning]], object] = emit,
+) -> Fit:
+    """Fit, and `say` the warnings."""
+    panel, study = _studied(panel, request)
+    leaders = request.leaders
+    if leaders is not None:
+        own = lineup_of(panel, study, request.choices.cluster)
+        leader = next(filter(own.suits, leaders), own)
+        leaders += [own] * (leader is own)
+        study = follow(study, own, leader)
+    untuned = arranged(request.estimator, study.sample)
+    options = request.inference
+    traits = untuned.traits
+    study = suit(panel, study, untuned)
+    say(study.notices)
+    sample = study.sample
+    untuned.load()
+    with Workers(request.run, study, _remedy(traits, options)) as workers:
+        tuned, estimate, variance = tune_fit_test(untuned, study, options, workers, detailed=True)
+        variance.doses = target_doses(panel, study)
+        estimator = tuned.estimator
+        notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
+        notes = _design_notes(panel, study)
+        if notes:
+            estimate = replace(estimate, notes=(*estimate.notes, *notes))
+        errors = covariance(variance, workers)
+        notices += [*errors.notices, *covariate_harm(estimator, sample)]
+        if variance.choice.runs:
+            notices += outsized(panel, estimator, sample)
+        if variance.choice.runs and panel.dose is None:  # effects are meant to differ by dose
+            error = np.sqrt(errors.matrix[0, 0])
+            more = heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
+            estimate = replace(estimate, notes=(*estimate.notes, *more))
+        if traits.constant_effect:
+            notices += constancy_notices(variance, estimate, errors, workers)
+    sample.forget()
+    say(notices)
+    choices = request.choices
+    metric = sample.metric
+    if metric.time is not None or metric.unit is not None:  # these can be pickled
+        choices = replace(choices, time_distance=metric.time, unit_distance=metric.unit)
+    parts = (tuned, estimate, variance, errors, choices)
+    return Fit(panel, study, *parts, (*study.notices, *notices), request.run)

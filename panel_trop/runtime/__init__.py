@@ -1,0 +1,1 @@
+"""Threads, a cluster, progress, limits and other plumbing."""

@@ -33,8 +33,8 @@ from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.fitting.signatures import AllOptions, takes
 from panel_trop.model import OPTIONS_OF, Data, Reading, check_draws, request_of
 from panel_trop.results.result_set import ResultSet
+from panel_trop.runtime.arguments import check_integer, check_names
 from panel_trop.runtime.limits import FITS, limited
-from panel_trop.runtime.options import check_integer, check_names
 from panel_trop.runtime.progress import Progress, part_of
 
 Estimators: TypeAlias = str | Iterable[str] | Mapping[str, str | Mapping[str, Any]]

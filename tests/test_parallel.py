@@ -22,7 +22,7 @@ from distributed.utils import get_mp_context
 
 import panel_trop as pt
 from panel_trop.runtime import parallel, progress
-from panel_trop.runtime.options import RunOptions
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import Workers
 from panel_trop.solver import signals
 from panel_trop.solver.entry import solve_batch

@@ -11,7 +11,7 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.presentation.sections import Sections
-from panel_trop.runtime.options import RunOptions
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import Workers
 from tests.helpers import FORMULA, generate
 

@@ -12,7 +12,7 @@ from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import counted
 from panel_trop.fitting import pipeline
 from panel_trop.fitting.fit import Fit
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 
 
 def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:

@@ -28,7 +28,7 @@ from panel_trop.exceptions import (
 )
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
-from panel_trop.runtime.options import check_level
+from panel_trop.runtime.arguments import check_level
 
 _KEPT = 3  # earlier periods that backdating leaves, or half of them if that is fewer
 _FEWEST_CONTROLS = 3  # below which cohorts must serve as each other's comparison

@@ -26,7 +26,7 @@ from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Procedure
 from panel_trop.inference.intervals import p_values
 from panel_trop.inference.splice import Splice
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.parallel import Runner
 
 NO_LEADS = (

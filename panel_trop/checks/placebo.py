@@ -16,7 +16,7 @@ from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.placebo import Placebo
 from panel_trop.inference.unknowable import NO_NOISE, rounding_error
-from panel_trop.runtime.options import check_choice
+from panel_trop.runtime.arguments import check_choice
 
 _SHORTEST_HISTORY = 3
 _MOST_STARTS = 200

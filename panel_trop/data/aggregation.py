@@ -18,7 +18,7 @@ from panel_trop.exceptions import (
     counted,
     label,
 )
-from panel_trop.runtime.options import check_choice
+from panel_trop.runtime.arguments import check_choice
 
 _MOST_UNITS = 0.8
 _MARGIN = 0.13  # in logarithms: six days of seven fall short by more

@@ -26,8 +26,8 @@ from panel_trop.data.validation.likeness import similar_units
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import missing_codes, redundant_term, suspects
 from panel_trop.exceptions import FormulaError, PanelError, SuspectDataWarning, listed, suspicions
+from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.limits import COLUMNS, MAX_CELLS
-from panel_trop.runtime.options import check_integer
 
 
 def _is_absorbed(source: Source, values: Floats) -> bool:

@@ -21,8 +21,8 @@ from panel_trop.data.source import read_source
 from panel_trop.data.tables.frames import misreading, to_pandas
 from panel_trop.data.tables.values import is_missing, parse_numbers
 from panel_trop.exceptions import PanelError, label, listed, suggestion
+from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.runtime.limits import check_cells
-from panel_trop.runtime.options import check_choice, check_integer
 
 _FLAG = r"(?<=[\d:]) +(@C|[bcdefinprsuz]{1,3})\s*$"  # Eurostat's, as in "12.3 p"
 _NUMERIC = re.compile(r"\W*(?:[a-z]{1,2}\$|usd|eur|gbp|chf)? ?(\d|inf$)", re.IGNORECASE)

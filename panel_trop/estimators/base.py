@@ -11,9 +11,10 @@ import numpy as np
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.covariates import clustered_covariance
+from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import Sample
 from panel_trop.exceptions import PanelError, PanelTropWarning
-from panel_trop.runtime.options import Lambdas, check_choice
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.parallel import SERIAL, Runner
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.distances import Seasonal, UnitView, checked
+from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import Sample
-from panel_trop.runtime.options import Lambdas
 from panel_trop.solver.batch import Problems
 from panel_trop.solver.distances import path_distances
 

@@ -15,9 +15,9 @@ from panel_trop.estimators.adaptive.estimator import Adaptive, standardised
 from panel_trop.estimators.adaptive.time_model import TINY, TimeModel, fit_time_model
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.covariates import first_stage, in_changes, sandwich, slopes_do_harm
+from panel_trop.estimators.lambdas import NO_WEIGHTS
 from panel_trop.estimators.prepared import Prepared
 from panel_trop.estimators.sample import Sample
-from panel_trop.runtime.options import NO_WEIGHTS
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.simplex import stacked_shares
 

@@ -25,7 +25,7 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     listed,
 )
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from panel_trop.aliases import Floats
 from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Reach, Traits
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
-from panel_trop.runtime.options import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.batch import (
     EXACT,
@@ -39,6 +39,7 @@ from panel_trop.solver.windows import (
     steep,
 )
 
+METHODS = ("local", "pooled", "joint")
 _OWN_LAMBDAS = {"DID": (), "MC": ("lambda_nn",)}
 _PART_WORK = 4e6  # of one chain of warm starts; fixed, so that results do not depend on n_jobs
 _WORTH_HALVING = 1e6  # for two cores, though it costs one more cold start

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from panel_trop.estimators.base import Estimator, Traits, Tuned
+from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import Sample
-from panel_trop.runtime.options import Lambdas
 from panel_trop.runtime.parallel import SERIAL, Runner
 
 

@@ -12,13 +12,14 @@ import pandas as pd
 from panel_trop.aliases import Floats, Positions
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
+from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import Choices, Study
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.inference.covariance import Covariance
 from panel_trop.inference.draws import by_arm
 from panel_trop.inference.variance import VarianceEstimator
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.memory import Remembers
-from panel_trop.runtime.options import LAMBDA_NAMES, RunOptions
 from panel_trop.runtime.parallel import Workers
 
 

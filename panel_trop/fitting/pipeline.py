@@ -29,8 +29,9 @@ from panel_trop.fitting.fit import Fit, target_doses
 from panel_trop.inference.covariance import covariance
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.notes import constancy_notices, heterogeneity_notes
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
-from panel_trop.runtime.options import InferenceOptions, RunOptions
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
 
 

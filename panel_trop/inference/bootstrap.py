@@ -22,7 +22,7 @@ from panel_trop.inference.groups import (
 )
 from panel_trop.inference.intervals import widen
 from panel_trop.inference.method import Estimand, Refitting, Resample, noun
-from panel_trop.runtime.options import InferenceOptions
+from panel_trop.inference.options import InferenceOptions
 
 
 def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:

@@ -13,9 +13,9 @@ from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, l
 from panel_trop.inference.draws import Averages, by_arm, deviations
 from panel_trop.inference.groups import treatment_groups
 from panel_trop.inference.intervals import StandardErrors, correlations, widen
+from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.unknowable import FEWEST_CLUSTERS, NO_NOISE, rounding_error
 from panel_trop.inference.variance import VarianceEstimator
-from panel_trop.runtime.options import PLACEBOS
 from panel_trop.runtime.parallel import Runner
 
 

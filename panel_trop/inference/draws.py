@@ -15,7 +15,7 @@ from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.sample import Change, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
-from panel_trop.runtime.options import PLACEBOS
+from panel_trop.inference.options import PLACEBOS
 
 
 @dataclass(frozen=True)

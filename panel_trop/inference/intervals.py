@@ -11,7 +11,8 @@ from scipy import special
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.exceptions import PanelError
-from panel_trop.runtime.options import PLACEBOS, check_choice, check_level
+from panel_trop.inference.options import PLACEBOS
+from panel_trop.runtime.arguments import check_choice, check_level
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 COLUMNS = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]

@@ -15,7 +15,7 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Averages, Draws, Procedure, refit
 from panel_trop.inference.groups import SampleSizes
-from panel_trop.runtime.options import InferenceOptions
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.runtime.parallel import Runner
 
 _TASK_WORK = 2e6

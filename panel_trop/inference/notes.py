@@ -17,8 +17,8 @@ from panel_trop.inference.draws import deviations, root_mean_square
 from panel_trop.inference.groups import ENOUGH, treatment_groups, units_of
 from panel_trop.inference.intervals import p_values
 from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
+from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.variance import VarianceEstimator
-from panel_trop.runtime.options import PLACEBOS
 from panel_trop.runtime.parallel import Runner
 
 _WIDER = 2.0  # times the error that noise explains

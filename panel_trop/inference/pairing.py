@@ -21,9 +21,9 @@ from panel_trop.inference.groups import ENOUGH, pools, treatment_groups, units_o
 from panel_trop.inference.intervals import StandardErrors, correlations, side_by_side
 from panel_trop.inference.method import Method
 from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
+from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.studentized import Studentized
 from panel_trop.inference.variance import Choice, VarianceEstimator
-from panel_trop.runtime.options import PLACEBOS
 from panel_trop.runtime.parallel import Runner
 
 Relation: TypeAlias = Literal["shared", "independent", "unknown"]

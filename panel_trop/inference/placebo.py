@@ -21,7 +21,7 @@ from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
 from panel_trop.inference.groups import SampleSizes, treatment_groups, units_of
 from panel_trop.inference.method import Estimand, Refitting, Resample, noun
 from panel_trop.inference.noise import noise_ratio
-from panel_trop.runtime.options import InferenceOptions
+from panel_trop.inference.options import InferenceOptions
 
 _MUCH_NOISIER = 2.0
 

@@ -22,7 +22,7 @@ from panel_trop.inference.groups import ENOUGH, treatment_groups
 from panel_trop.inference.left_out import FEWEST_FITS, in_one_fit, left_out
 from panel_trop.inference.method import Estimand, Method, noun
 from panel_trop.inference.noise import forecast_errors, noise, recency
-from panel_trop.runtime.options import InferenceOptions
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.runtime.parallel import Runner
 
 _MOST_IN_ONE_FIT = 2000  # placebo units, where one fit holds all their errors

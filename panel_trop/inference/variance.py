@@ -33,6 +33,7 @@ from panel_trop.inference.groups import (
 )
 from panel_trop.inference.intervals import StandardErrors
 from panel_trop.inference.method import Estimand, Method, noun
+from panel_trop.inference.options import PLACEBOS, InferenceOptions
 from panel_trop.inference.placebo import Placebo
 from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors, baseline_factors
 from panel_trop.inference.splice import Splice
@@ -45,7 +46,6 @@ from panel_trop.inference.unknowable import (
     rounding_error,
     slope_shares,
 )
-from panel_trop.runtime.options import PLACEBOS, InferenceOptions
 from panel_trop.runtime.parallel import Runner
 
 METHODS: dict[str, type[Method]] = {

@@ -16,7 +16,7 @@ from panel_trop.planning import history as placing
 from panel_trop.planning.analysis import TREATED
 from panel_trop.planning.evidence import Size
 from panel_trop.planning.history import Case, History
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 
 _FEWEST_CONTROLS = 2
 

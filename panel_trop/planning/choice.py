@@ -20,8 +20,8 @@ from panel_trop.planning.history import History, read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import ChoiceResult
 from panel_trop.planning.selection import OverBudget, Pick, Selection
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.limits import limited
-from panel_trop.runtime.options import check_choice
 
 
 class _Found(NamedTuple):

@@ -30,7 +30,7 @@ from panel_trop.inference.intervals import ALTERNATIVES
 from panel_trop.planning import history as placing
 from panel_trop.planning.history import Case, History, independent
 from panel_trop.planning.rehearsal import Reading, rehearse
-from panel_trop.runtime.options import check_choice, check_integer
+from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.simulation.trials import trouble
 
 

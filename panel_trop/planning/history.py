@@ -36,14 +36,9 @@ from panel_trop.exceptions import (
     settle,
 )
 from panel_trop.fitting.catalogue import ESTIMATORS
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.planning.analysis import Analysis
-from panel_trop.runtime.options import (
-    InferenceOptions,
-    RunOptions,
-    check_choice,
-    check_integer,
-    check_names,
-)
+from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
 from panel_trop.simulation.worlds import Labels
 
 FEWEST = 2  # windows that share no treated period

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation.facts import NAMES, facts, n_observations, pretrend
-from panel_trop.runtime.options import LAMBDA_NAMES
 
 # maketables asks only its first model for labels, so these hold every estimator's settings. It
 # would read an underscore as markup.

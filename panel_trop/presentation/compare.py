@@ -19,8 +19,8 @@ from panel_trop.presentation.labels import Labels, check_text
 from panel_trop.presentation.rows import Patterns, Selection
 from panel_trop.presentation.set_plots import Member
 from panel_trop.presentation.table import Summary
+from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.runtime.limits import limited
-from panel_trop.runtime.options import check_choice, check_integer
 from panel_trop.tidy.contrasts import parameters
 from panel_trop.tidy.event_study import EventOptions
 

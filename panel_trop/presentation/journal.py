@@ -17,7 +17,7 @@ from panel_trop.presentation import facts
 from panel_trop.presentation.labels import Labels, Renaming, check_text, key_names, varying
 from panel_trop.presentation.rows import Patterns, Selection, shared_rows
 from panel_trop.presentation.table import Block, Span, Summary, number
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 from panel_trop.tidy.contrasts import parameters
 
 _BELOW = {"std_error": "Standard errors", "tstat": "T-stats", "pvalue": "P-values"}

@@ -22,7 +22,7 @@ from panel_trop.presentation.page import Report, paragraph
 from panel_trop.presentation.sections import TITLES, Sections
 from panel_trop.presentation.subject import Subject, report_labels
 from panel_trop.runtime import atomic
-from panel_trop.runtime.options import check_choice
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.progress import Progress
 from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.per import check_cost

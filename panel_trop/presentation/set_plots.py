@@ -27,7 +27,7 @@ from panel_trop.presentation.style import (
     styles,
     text,
 )
-from panel_trop.runtime.options import check_choice, check_integer, check_level
+from panel_trop.runtime.arguments import check_choice, check_integer, check_level
 from panel_trop.tidy.contrasts import parameters
 from panel_trop.tidy.event_study import WHOLE_PATH, EventOptions, event_study
 

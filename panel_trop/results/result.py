@@ -18,6 +18,7 @@ from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
 from panel_trop.checks.placebo import PlaceboTest, placebo_test
 from panel_trop.data.panel import Panel
+from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import adapters, plots
@@ -26,7 +27,6 @@ from panel_trop.presentation.report import Report, report
 from panel_trop.presentation.summary import summarise
 from panel_trop.presentation.table import Summary
 from panel_trop.runtime.limits import limited
-from panel_trop.runtime.options import Lambdas
 from panel_trop.storage import export
 from panel_trop.storage.fits import write
 from panel_trop.tidy import effects, event_study, lift

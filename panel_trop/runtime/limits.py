@@ -16,7 +16,6 @@ from numbers import Integral
 from typing import Any, TypeVar, cast
 
 from panel_trop.exceptions import FormulaError, PanelError
-from panel_trop.runtime.options import LAMBDA_NAMES
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -69,6 +68,7 @@ DIGITS = Limit(50, "decimal places")
 WORKERS = Limit(1_024, "workers", "For all cores, or a whole cluster, pass n_jobs=-1.")
 UNSTORED = Limit(500_000_000, "numbers that a file does not hold", "It may be damaged.")
 
+_GRIDS = ("lambda_time", "lambda_unit", "lambda_nn")
 # The limit on an argument's value, or on each of its values; and that on its length.
 _OF_NUMBERS = {
     "reps": DRAWS,
@@ -81,7 +81,7 @@ _OF_NUMBERS = {
     "n_jobs": WORKERS,
 }
 _OF_LISTS = {
-    **dict.fromkeys(LAMBDA_NAMES, CANDIDATES),
+    **dict.fromkeys(_GRIDS, CANDIDATES),
     **dict.fromkeys(["estimators", "n_treated", "n_post", "values"], FITS),
     **dict.fromkeys(["arms", "cost_per_effect"], ARMS),
     **dict.fromkeys(["units", "include", "exclude"], UNITS),
@@ -119,7 +119,7 @@ def _length(value: object) -> int:
 def _check_products(arguments: Mapping[str, Any]) -> None:
     """Check the lists that multiply each other."""
     if isinstance(arguments.get("search"), str) and arguments["search"] == "grid":
-        grids = [_length(arguments.get(name)) for name in LAMBDA_NAMES]
+        grids = [_length(arguments.get(name)) for name in _GRIDS]
         CANDIDATES.check(math.prod(grids), "search='grid'")
     if isinstance(arguments.get("windows"), Integral):
         sizes = _length(arguments.get("n_treated")) * _length(arguments.get("n_post"))

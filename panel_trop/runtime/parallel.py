@@ -20,7 +20,7 @@ import numpy as np
 from joblib.parallel import ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 
-from panel_trop.runtime.options import RunOptions
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.progress import progress_of
 from panel_trop.solver.signals import (
     IN_PYTHON,

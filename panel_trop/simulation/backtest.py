@@ -14,8 +14,8 @@ from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.placebo import Placebo
 from panel_trop.model import Data
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.runtime.options import RunOptions
 from panel_trop.simulation.report import StudyResult
 from panel_trop.simulation.trials import Specs, StudyOptions, run_study
 from panel_trop.simulation.worlds import (

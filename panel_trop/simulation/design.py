@@ -19,8 +19,8 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.model import Data
+from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.runtime.options import RunOptions, check_choice, check_integer, check_names
 from panel_trop.simulation.report import StudyResult, SweepResult
 from panel_trop.simulation.trials import Specs, StudyOptions, run_study
 from panel_trop.simulation.worlds import (

@@ -11,8 +11,8 @@ from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.intervals import p_values
 from panel_trop.model import Data
+from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.runtime.options import check_integer
 from panel_trop.simulation.worlds import plain_panel, standardise
 from panel_trop.solver.two_way import two_way_fit
 

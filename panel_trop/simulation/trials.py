@@ -13,6 +13,7 @@ import pandas as pd
 from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.designs import objection_to_paths
+from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import (
@@ -27,14 +28,9 @@ from panel_trop.exceptions import (
 from panel_trop.fitting.catalogue import ESTIMATORS, NO_RANK, NO_TIME, NO_UNIT, build
 from panel_trop.fitting.pipeline import tune_fit_test
 from panel_trop.inference.intervals import half_widths
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.results.result import Result
-from panel_trop.runtime.options import (
-    LAMBDA_NAMES,
-    InferenceOptions,
-    RunOptions,
-    check_choice,
-    check_integer,
-)
+from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
 from panel_trop.simulation.report import StudyResult
 from panel_trop.simulation.worlds import World

@@ -19,7 +19,7 @@ from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.inference.placebo import Placebo
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 from panel_trop.solver.batch import PROBE, Problems, solve
 from panel_trop.solver.simplex import simplex_weights
 

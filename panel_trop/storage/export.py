@@ -14,9 +14,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panel_trop.data.panel import plain
+from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
 from panel_trop.fitting.fit import Fit
-from panel_trop.runtime.options import LAMBDA_NAMES
 
 _EXACT_IN_A_FLOAT = 2**53
 _TIME_UNITS = ("D", "h", "m", "s", "ms", "us", "ns")

@@ -6,9 +6,9 @@ from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.study import Study
 from panel_trop.inference.dependence import StudentizedDraws
 from panel_trop.inference.draws import Draws
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.slopes import SlopeErrors
 from panel_trop.inference.variance import METHODS, Choice, VarianceEstimator
-from panel_trop.runtime.options import InferenceOptions
 from panel_trop.storage.archive import Document, Entries
 from panel_trop.storage.deferred import deferred_procedure
 from panel_trop.storage.format_1 import ScaledPlacebo, upgraded

@@ -9,12 +9,14 @@ from typing import Any, NoReturn, cast
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
+from panel_trop.estimators.lambdas import LAMBDA_NAMES, Lambdas
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.catalogue import build
 from panel_trop.fitting.fit import Fit
+from panel_trop.inference.options import InferenceOptions
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import WORKERS
-from panel_trop.runtime.options import LAMBDA_NAMES, InferenceOptions, Lambdas, RunOptions
 from panel_trop.storage.archive import Document, Entries
 from panel_trop.storage.labels import dump_label, load_label
 

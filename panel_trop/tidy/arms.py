@@ -11,8 +11,8 @@ from panel_trop.exceptions import PanelError, label, suggestion
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.covariance import Covariance
 from panel_trop.inference.draws import by_arm
+from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.variance import ArmVariance
-from panel_trop.runtime.options import PLACEBOS
 
 
 def _view(fit: Fit, name: str) -> Fit:

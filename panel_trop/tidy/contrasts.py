@@ -23,7 +23,7 @@ from panel_trop.inference.pairing import (
     relation,
 )
 from panel_trop.inference.variance import ArmVariance
-from panel_trop.runtime.options import check_choice
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.tidy.arms import arm_of
 
 

@@ -19,7 +19,7 @@ from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Totals, by_arm, indicator
 from panel_trop.inference.intervals import StandardErrors, half_widths, p_values
 from panel_trop.inference.pairing import correlation, relation
-from panel_trop.runtime.options import check_choice, check_level
+from panel_trop.runtime.arguments import check_choice, check_level
 from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.contrasts import UNSHARED, statistics
 

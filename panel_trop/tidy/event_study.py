@@ -18,7 +18,7 @@ from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages
 from panel_trop.inference.intervals import StandardErrors, side_by_side
 from panel_trop.inference.splice import Splice
-from panel_trop.runtime.options import check_integer, check_level
+from panel_trop.runtime.arguments import check_integer, check_level
 from panel_trop.runtime.parallel import Runner
 from panel_trop.tidy.arms import each_effect
 from panel_trop.tidy.effects import interval_table

@@ -42,8 +42,9 @@ from panel_trop.inference.intervals import (
     tested,
     two_sided_level,
 )
+from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.pairing import counterparts, relation
-from panel_trop.runtime.options import PLACEBOS, check_choice
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.tidy.arms import arm_of
 from panel_trop.tidy.contrasts import statistics
 from panel_trop.tidy.effects import By, Comparison, compared, merged

@@ -12,7 +12,7 @@ from panel_trop.checks.leave_one_out import leave_one_out
 from panel_trop.checks.placebo import placebo_test, stand_ins
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit
-from panel_trop.runtime.options import check_choice
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.tidy.effects import effects
 from panel_trop.tidy.event_study import WHOLE_PATH, EventOptions, event_study
 from panel_trop.tidy.lift import running_total

@@ -13,6 +13,7 @@ from panel_trop.checks.refit import donor_weights
 from panel_trop.data.tables.labels import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import (
     ConvergenceWarning,
@@ -23,7 +24,6 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fitting.fit import Fit
-from panel_trop.runtime.options import LAMBDA_NAMES
 from panel_trop.solver.two_way import two_way_fit
 
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from panel_trop.aliases import Positions
+from panel_trop.estimators.lambdas import Grid, Lambdas
 from panel_trop.estimators.layout import held_out_layout, pose, target_layout, time_distances
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.strata import parts
+from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.runtime.memory import Remembers
-from panel_trop.runtime.options import Lambdas, TuningOptions
 from panel_trop.solver.batch import Problems
 
 FEWEST_CONTROLS = 4  # for placebo cross-validation
@@ -24,6 +25,33 @@ _PATHS = 40  # to score at least, since the cells of one placebo path err togeth
 _PLACEBO_FOLDS = 5  # among which the controls are dealt
 _ROUNDS = 3  # the most placebo paths that one control gets
 _FOLD_CELLS = 30  # in leave-one-out
+
+
+@dataclass(frozen=True)
+class TuningOptions:
+    """How the three λ are chosen. With no `cv`, it is by placebos where the design allows."""
+
+    grids: tuple[Grid, Grid, Grid] = (None, None, None)
+    cv: str | None = None
+    cv_cells: int | str = "auto"
+    search: str = "cycle"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.cv is not None:
+            check_choice("cv", self.cv, ("loo", "placebo"))
+        check_choice("search", self.search, ("cycle", "grid"))
+        check_integer("seed", self.seed, 0)
+        if isinstance(self.cv_cells, str):
+            check_choice("cv_cells", self.cv_cells, ("auto", "all"))
+        else:
+            check_integer("cv_cells", self.cv_cells, 1)
+
+    @property
+    def fixed(self) -> Lambdas | None:
+        """The three λ, if all are given as numbers."""
+        numbers = [grid for grid in self.grids if isinstance(grid, float)]
+        return Lambdas(*numbers) if len(numbers) == len(self.grids) else None
 
 
 @dataclass(frozen=True, eq=False)

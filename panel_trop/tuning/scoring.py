@@ -10,12 +10,12 @@ import numpy as np
 
 from panel_trop.aliases import Floats
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop, solve_work
-from panel_trop.runtime.options import Lambdas, TuningOptions
 from panel_trop.runtime.parallel import Runner
 from panel_trop.solver.batch import PROBE, RESAMPLING, ROUGH, Accuracy
-from panel_trop.tuning.criteria import Criterion, Fold
+from panel_trop.tuning.criteria import Criterion, Fold, TuningOptions
 
 _LEAST_GAIN = 0.02  # in the score, for which the search moves on
 _FEWEST_ERRORS = 8  # that can show a candidate to be clearly behind

@@ -11,10 +11,10 @@ import numpy as np
 
 from panel_trop.aliases import Floats
 from panel_trop.estimators.base import Tuned
+from panel_trop.estimators.lambdas import LAMBDA_NAMES, Grid, Lambdas
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
 from panel_trop.exceptions import ConvergenceWarning, PanelTropWarning, TuningWarning, counted
-from panel_trop.runtime.options import LAMBDA_NAMES, Grid, Lambdas, TuningOptions
 from panel_trop.runtime.parallel import Runner
 from panel_trop.tuning.criteria import (
     FEWEST_CONTROLS,
@@ -22,6 +22,7 @@ from panel_trop.tuning.criteria import (
     Fold,
     LeaveOneOut,
     Placebo,
+    TuningOptions,
     placebo_units,
 )
 from panel_trop.tuning.scoring import Scorer

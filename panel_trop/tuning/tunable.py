@@ -12,19 +12,12 @@ import numpy as np
 
 from panel_trop.estimators.base import Estimator, Traits, Tuned
 from panel_trop.estimators.comparisons import Comparison
+from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Grid, Lambdas, read_lambda
 from panel_trop.estimators.sample import Sample
-from panel_trop.estimators.trop import Trop
-from panel_trop.runtime.options import (
-    LAMBDA_NAMES,
-    METHODS,
-    NO_WEIGHTS,
-    Grid,
-    Lambdas,
-    TuningOptions,
-    check_choice,
-    read_lambda,
-)
+from panel_trop.estimators.trop import METHODS, Trop
+from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.parallel import SERIAL, Runner
+from panel_trop.tuning.criteria import TuningOptions
 from panel_trop.tuning.scoring import Scorer
 from panel_trop.tuning.search import choose_criterion, tune
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import panel_trop as pt
 from panel_trop.estimators.adaptive.estimator import Adaptive
-from panel_trop.runtime.options import PLACEBOS
+from panel_trop.inference.options import PLACEBOS
 from tests.helpers import FIXED, FORMULA, WITH_X, generate, long, wide
 
 

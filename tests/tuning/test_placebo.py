@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panel_trop as pt
+from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import plain_sample
-from panel_trop.runtime.options import Lambdas, TuningOptions
-from panel_trop.tuning.criteria import Placebo
+from panel_trop.tuning.criteria import Placebo, TuningOptions
 from panel_trop.tuning.tunable import Tunable
 from tests.helpers import FORMULA, POINT, generate, long, wide
 

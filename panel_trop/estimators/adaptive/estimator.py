@@ -36,7 +36,7 @@ from panel_trop.estimators.base import (
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Sample, fill_gaps
 from panel_trop.exceptions import PanelError, TuningWarning, counted
-from panel_trop.runtime.options import check_integer
+from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.solver.two_way import two_way_fit
 

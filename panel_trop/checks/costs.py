@@ -164,8 +164,8 @@ def _for_costs(fit: Fit, costs: Floats, is_log: bool) -> Estimator | None:
 def is_exact(fit: Fit) -> bool:
     """Say whether all untreated costs follow one path, as a fixed budget does, to rounding."""
     sample = fit.estimator.core(fit.study.sample)[1]
-    gaps = (sample.outcome - sample.additive(sample.outcome))[sample.untreated]
-    return bool(np.abs(gaps).max() <= 1e-9 * np.abs(sample.outcome[sample.untreated]).max())
+    residuals = (sample.outcome - sample.additive(sample.outcome))[sample.untreated]
+    return bool(np.abs(residuals).max() <= 1e-9 * np.abs(sample.outcome[sample.untreated]).max())
 
 
 def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:

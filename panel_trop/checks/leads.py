@@ -23,9 +23,8 @@ from panel_trop.exceptions import (
     emit,
 )
 from panel_trop.fitting.fit import Fit
-from panel_trop.inference.draws import Averages, Procedure
+from panel_trop.inference.draws import Averages, Procedure, Splice
 from panel_trop.inference.intervals import p_values
-from panel_trop.inference.splice import Splice
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.parallel import Runner
 
@@ -162,13 +161,13 @@ def predict_leads(
         found = ~np.isnan(hidden.errors[hidden.cells])
         averages = Averages(groups, sample.cell_weights[hidden.cells] * found)
         averages = averages.among(hidden.cells[sample.targets])
-        spread, more = fit.variance.standard_errors(averages, runner, hidden.procedure)
+        std_errors, more = fit.variance.standard_errors(averages, runner, hidden.procedure)
         estimates = averages.of(np.nan_to_num(hidden.errors[sample.targets]))
         sizes = np.bincount(groups, found).astype(np.intp)
-        return Refit(labels, estimates, sizes, spread), [*hidden.notices, *more]
+        return Refit(labels, estimates, sizes, std_errors), [*hidden.notices, *more]
 
-    result, said = fit.remember(("refit", ("leads", leads)), run)
-    notices += said
+    result, reported = fit.remember(("refit", ("leads", leads)), run)
+    notices += reported
     return result
 
 
@@ -207,12 +206,12 @@ def _required(fit: Fit, leads: int) -> tuple[Refit, list[PanelTropWarning]]:
 def pretrend_test(fit: Fit, leads: int) -> PretrendTest:
     """See `Result.pretrend_test`."""
     found, notices = _required(fit, leads)
-    stat, pvalue = found.spread.joint_test(found.estimates)
+    stat, pvalue = found.std_errors.joint_test(found.estimates)
     emit([*notices, *[InferenceWarning(_NO_ERRORS)] * bool(np.isnan(pvalue))])
     return PretrendTest(stat, pvalue, int((found.n_cells > 0).sum()))
 
 
-def _residual_spread(fit: Fit) -> float:
+def _residual_sd(fit: Fit) -> float:
     """Return the standard deviation that two-way effects and the covariates leave."""
     sample = fit.estimator.core(fit.study.sample)[1]
     units = np.nonzero(fit.study.sample.targets)[0]
@@ -230,19 +229,19 @@ def equivalence_test(fit: Fit, leads: int, margin: float | None) -> EquivalenceT
     """See `Result.equivalence_test`."""
     if margin is None:
         # Leads as large as the effect could explain all of it.
-        margin = min(_MARGIN * _residual_spread(fit), abs(float(fit.effects @ fit.study.shares)))
+        margin = min(_MARGIN * _residual_sd(fit), abs(float(fit.effects @ fit.study.shares)))
     elif isinstance(margin, bool) or not isinstance(margin, Real) or not 0.0 < margin < np.inf:
         raise PanelError(
             f"margin must be a positive number in the outcome's units, not {margin!r}."
         )
     found, notices = _required(fit, leads)
-    usable = ~np.isnan(found.estimates + found.spread.errors + found.spread.df)
+    usable = ~np.isnan(found.estimates + found.std_errors.errors + found.std_errors.df)
     emit([*notices, *[InferenceWarning(_NO_ERRORS)] * (not usable.any())])
     if not usable.any():
         return EquivalenceTest(np.nan, float(margin), np.nan, 0)
     sizes = np.abs(found.estimates)[usable]
-    errors = found.spread.errors[usable]
-    df = found.spread.df[usable]
+    errors = found.std_errors.errors[usable]
+    df = found.std_errors.df[usable]
     pvalue = special.stdtr(df, (sizes - margin) / np.maximum(errors, 1e-300)).max()
     smallest = (sizes + special.stdtrit(df, 0.95) * errors).max()
     return EquivalenceTest(float(pvalue), float(margin), float(smallest), int(usable.sum()))
@@ -282,9 +281,9 @@ def carryover_test(fit: Fit, periods: int) -> CarryoverTest:
     if found is None:
         raise PanelError("No period after a spell is observed, with other units to compare with.")
     estimate = float(found.estimates[0])
-    error = float(found.spread.errors[0])
+    error = float(found.std_errors.errors[0])
     message = "The test is NaN, because the periods after a spell have no standard error."
     emit([*notices, *[InferenceWarning(message)] * bool(np.isnan(error))])
-    (pvalue,) = p_values(found.estimates, found.spread.errors, found.spread.df)
+    (pvalue,) = p_values(found.estimates, found.std_errors.errors, found.std_errors.df)
     stat = estimate / max(error, 1e-300)
     return CarryoverTest(estimate, error, stat, float(pvalue), int(found.n_cells[0]))

@@ -37,7 +37,7 @@ class Refit:
     labels: Positions
     estimates: Floats
     n_cells: Positions
-    spread: StandardErrors
+    std_errors: StandardErrors
 
 
 def refit(
@@ -69,13 +69,16 @@ def refit(
         names, groups = np.unique(cells, return_inverse=True)
         averages = Averages(groups, sample.cell_weights[sample.targets] * found)
         procedure = Procedure.around(chosen, estimate, fit.variance.options.retune, change, key)
-        spread, more = fit.variance.standard_errors(averages, runner, procedure, labels is None)
+        std_errors, more = fit.variance.standard_errors(averages, runner, procedure, labels is None)
         sizes = np.bincount(groups, found).astype(np.intp)
         doubts = [ConvergenceWarning(UNCERTIFIED)] * (not estimate.gap < np.inf)
-        return Refit(names, averages.of(np.nan_to_num(effects)), sizes, spread), [*doubts, *more]
+        return Refit(names, averages.of(np.nan_to_num(effects)), sizes, std_errors), [
+            *doubts,
+            *more,
+        ]
 
-    result, said = fit.remember(("refit", key), run)
-    notices += said
+    result, reported = fit.remember(("refit", key), run)
+    notices += reported
     return result
 
 

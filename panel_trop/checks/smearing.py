@@ -65,29 +65,29 @@ def _strata(sample: Sample) -> Positions:
     return np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
 
 
-def _folds(fit: Fit, rate: float, members: Positions, periods: Mask) -> Iterator[Positions]:
+def _folds(fit: Fit, rate: float, treated: Positions, periods: Mask) -> Iterator[Positions]:
     """Deal the cohort's controls into folds, by whole clusters and in the order of their size."""
     sample = fit.study.sample
     strata = _strata(sample)
-    able = sample.untreated[:, periods].any(axis=1) & np.isin(strata, strata[members])
+    able = sample.untreated[:, periods].any(axis=1) & np.isin(strata, strata[treated])
     if fit.traits.stays_on:
         able &= ~sample.treated.any(axis=1)
     controls = np.flatnonzero(able)
     sizes = np.mean(rate * sample.outcome[controls], axis=1, where=sample.untreated[controls])
     controls = controls[np.lexsort((sizes, strata[controls]))]
     ranks = pd.factorize(fit.study.clusters[controls])[0]
-    step = 1 + ranks.max(initial=0) // (_CONTROLS_PER_UNIT * len(members))
+    step = 1 + ranks.max(initial=0) // (_CONTROLS_PER_UNIT * len(treated))
     for fold in range(_FOLDS):
         yield controls[ranks % (step * _FOLDS) == fold * step]
 
 
-def _as_cohort(sample: Sample, controls: Positions, members: Positions, periods: Mask) -> Sample:
+def _as_cohort(sample: Sample, controls: Positions, treated: Positions, periods: Mask) -> Sample:
     """Give some controls the cohort's treated and untreated periods, and no others a target."""
     hidden = np.zeros_like(sample.targets)
     hidden[controls] = sample.untreated[controls] & periods
     untreated = sample.untreated.copy()
-    untreated[controls] &= sample.untreated[members].any(axis=0)
-    wanted = sample.targets[members].any(axis=0)
+    untreated[controls] &= sample.untreated[treated].any(axis=0)
+    wanted = sample.targets[treated].any(axis=0)
     return replace(
         sample,
         untreated=untreated,
@@ -166,12 +166,12 @@ def _smearing(fit: Fit, scale: Scale) -> Smearing:
     own_distance = has_own_distance(fit.choices.time_distance, fit.choices.unit_distance)
     if not fit.traits.constant_effect and not own_distance:
         with fit.workers() as workers:
-            for k, (members, periods) in enumerate(_cohorts(sample)):
+            for k, (treated, periods) in enumerate(_cohorts(sample)):
                 first = k * (strata.max() + 1) * n_periods
-                cells = np.isin(unit, members)
+                cells = np.isin(unit, treated)
                 keys[cells] = first + strata[unit[cells]] * n_periods + period[cells]
-                for controls in _folds(fit, scale.rate, members, periods):
-                    fold = _as_cohort(sample, controls, members, periods)
+                for controls in _folds(fit, scale.rate, treated, periods):
+                    fold = _as_cohort(sample, controls, treated, periods)
                     if fold.targets.any():
                         tables.append(_predicted(fit, scale, fold, first, workers))
     factors = _without_controls(fit, scale.rate)

@@ -124,11 +124,11 @@ def _within(fit: Fit, traits: Sequence[Hashable], targets: Mask) -> OwnControls:
     choices = replace(fit.choices, within=None, anticipation=0, carryover=0)
     request = pipeline.Request(estimator, choices, fit.variance.options, fit.run)
     refit = pipeline.run(panel, request, say=list)
-    said = set(map(str, fit.notices))
+    reported = set(map(str, fit.notices))
     notices = [
         type(notice)(f"With each group's own controls: {notice}")
         for notice in refit.notices
-        if str(notice) not in said
+        if str(notice) not in reported
     ]
     return OwnControls(refit, tuple(notices))
 

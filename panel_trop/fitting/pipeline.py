@@ -26,9 +26,9 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fitting.fit import Fit, target_doses
+from panel_trop.fitting.heterogeneity import constancy_notices, heterogeneity_notes
 from panel_trop.inference.covariance import covariance
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.notes import constancy_notices, heterogeneity_notes
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
 from panel_trop.runtime.arguments import RunOptions

@@ -11,15 +11,15 @@ from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Traits
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import counted
-from panel_trop.inference.draws import Draws, Procedure, deviations, overall, relative_to
-from panel_trop.inference.groups import (
-    ENOUGH,
+from panel_trop.inference.clusters import (
+    MIN_CLUSTERS,
     Pools,
     SampleSizes,
     pools,
     sample_sizes,
     treatment_groups,
 )
+from panel_trop.inference.draws import Draws, Procedure, deviations, overall, relative_to
 from panel_trop.inference.intervals import widen
 from panel_trop.inference.method import Estimand, Refitting, Resample, noun
 from panel_trop.inference.options import InferenceOptions
@@ -69,14 +69,14 @@ class _Resampling(Refitting):
         messages = []
         if sizes.few_treated[0]:
             treated = counted(int(sizes.n_treated[0]), f"treated {noun(options)}")
-            if sizes.n_treated[0] >= ENOUGH:
+            if sizes.n_treated[0] >= MIN_CLUSTERS:
                 treated += ", and a few carry most of the weight"
             messages.append(
                 f"The {cls.kind} needs at least {ENOUGH} treated {noun(options)}s. The panel has "
                 f"{treated}, so the standard error is too small. Use cov_type='studentized'."
             )
         n_compared = treatment_groups(study).n_compared
-        if 0 < n_compared < ENOUGH:
+        if 0 < n_compared < MIN_CLUSTERS:
             controls = counted(n_compared, f"control {noun(options)}")
             messages.append(f"With {controls}, the {cls.kind} measures the controls' noise poorly.")
         return messages
@@ -89,7 +89,7 @@ class _Resampling(Refitting):
         Satterthwaite's rule on the effective numbers, and the further loss of variance is restored.
         """
         n_compared = treatment_groups(study).n_compared
-        most = n_compared - 1.0 if 1 < n_compared < ENOUGH else np.inf
+        most = n_compared - 1.0 if 1 < n_compared < MIN_CLUSTERS else np.inf
         within = pools(study)
         if within is not None:
             return np.minimum(_df_within_strata(sizes, within), most), 1.0

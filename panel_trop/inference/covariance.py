@@ -10,11 +10,12 @@ from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.covariates import effective_clusters, first_stage
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
+from panel_trop.inference.clusters import treatment_groups
 from panel_trop.inference.draws import Averages, by_arm, deviations
-from panel_trop.inference.groups import treatment_groups
-from panel_trop.inference.intervals import StandardErrors, correlations, widen
+from panel_trop.inference.intervals import StandardErrors, draw_correlations, widen
 from panel_trop.inference.options import PLACEBOS
-from panel_trop.inference.unknowable import FEWEST_CLUSTERS, NO_NOISE, rounding_error
+from panel_trop.inference.prediction_errors import NO_NOISE, rounding_error
+from panel_trop.inference.slopes import FEWEST_CLUSTERS
 from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.runtime.parallel import Runner
 
@@ -154,7 +155,9 @@ def _of_arms(variance: VarianceEstimator, whole: Covariance, runner: Runner) -> 
     if resampled.any():
         slopes = deviations(kind, variance.draws(kind, runner).coefficients)
         both = np.hstack([arms.deviations[: len(slopes)], slopes])
-        cross = correlations(both)[:n, n:] * np.outer(errors, np.sqrt(np.diag(whole.matrix))[1:])
+        cross = draw_correlations(both)[:n, n:] * np.outer(
+            errors, np.sqrt(np.diag(whole.matrix))[1:]
+        )
         cross[~resampled[:, None] | np.isnan(whole.matrix[0, 1:])] = np.nan
         matrix[:n, n:] = cross
         matrix[n:, :n] = cross.T

@@ -7,34 +7,14 @@ Treated units share donors, and may share shocks. Each enters a statistic's vari
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.inference.draws import Averages, Draws, indicator
-from panel_trop.inference.groups import treatment_groups
+from panel_trop.inference.clusters import treatment_groups
+from panel_trop.inference.draws import Averages, Draws, StudentizedDraws, indicator
 from panel_trop.inference.method import Estimand
-
-
-@dataclass(frozen=True)
-class StudentizedDraws(Draws):
-    """Draws in which the treated clusters are independent, and what shows that they are not.
-
-    Attributes
-    ----------
-    n_placebos : (targets,) array
-        The effective number of placebo clusters behind each cell.
-    shocks : (treated units, periods) array
-        The changes in each unit's residuals, with more weight on the recent ones.
-    misfit : (treated units, periods) array
-        What each unit's residuals gain where its cohort is fitted as a whole, over its errors.
-    """
-
-    n_placebos: Floats
-    shocks: Floats
-    misfit: Floats
 
 
 class _Loadings:

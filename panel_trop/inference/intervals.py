@@ -75,7 +75,7 @@ def tested(
     return one_sided(rows, alternative)
 
 
-def correlations(deviations: Floats) -> Floats:
+def draw_correlations(deviations: Floats) -> Floats:
     """Return those of the columns of draws about their centre, over the draws that have both."""
     found = 1.0 * ~np.isnan(deviations)
     filled = np.nan_to_num(deviations)
@@ -155,11 +155,11 @@ def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
     return StandardErrors(errors, df, kinds, np.hstack(padded))
 
 
-def fieller(pair: Floats, errors: Floats, link: float, critical: float) -> Floats:
+def fieller(pair: Floats, errors: Floats, correlation: float, critical: float) -> Floats:
     """Return ``pair[0] / pair[1]``, its standard error, and the ends of its interval.
 
     The interval holds each r for which ``pair[0] − r pair[1]`` is within `critical` standard
-    errors of zero. `link` is the correlation of the two. If the denominator may be zero, no finite
+    errors of zero. `correlation` is the correlation of the two. If the denominator may be zero, no finite
     interval does: the ends are then infinite, and the standard error, which would suggest
     otherwise, is NaN.
     """
@@ -172,9 +172,9 @@ def fieller(pair: Floats, errors: Floats, link: float, critical: float) -> Float
         return np.array([ratio, np.nan, -np.inf, np.inf])
     above = above / bottom
     below = below / bottom
-    variance = max(above**2 - 2.0 * ratio * link * above * below + (ratio * below) ** 2, 0.0)
+    variance = max(above**2 - 2.0 * ratio * correlation * above * below + (ratio * below) ** 2, 0.0)
     room = 1.0 - (critical * below) ** 2
-    pull = critical**2 * below * (ratio * below - link * above)
+    pull = critical**2 * below * (ratio * below - correlation * above)
     half = np.sqrt(pull**2 + room * critical**2 * variance)
     ends = ratio + (pull + np.array([-half, half])) / room
     return np.array([ratio, np.sqrt(variance), *ends])
@@ -195,8 +195,8 @@ def stepdown(pvalues: Floats, families: Sequence[tuple[Positions, Floats]] = ())
     ranked = pvalues[order]
     rng = np.random.default_rng(0)
     chances = ranked * np.arange(len(order), 0, -1)
-    for members, links in families:
-        values, vectors = np.linalg.eigh(links)
+    for members, correlations in families:
+        values, vectors = np.linalg.eigh(correlations)
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         normal = np.abs(rng.standard_normal((_STEPDOWN_DRAWS, len(root))) @ root)
         normal /= np.linalg.norm(root, axis=0)

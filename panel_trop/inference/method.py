@@ -13,8 +13,8 @@ from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import Traits
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
+from panel_trop.inference.clusters import SampleSizes
 from panel_trop.inference.draws import Averages, Draws, Procedure, refit
-from panel_trop.inference.groups import SampleSizes
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.runtime.parallel import Runner
 

@@ -16,12 +16,12 @@ import pandas as pd
 from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.lineup import Lineup
 from panel_trop.inference.bootstrap import KeyedBootstrap
+from panel_trop.inference.clusters import MIN_CLUSTERS, pools, treatment_groups, units_of
 from panel_trop.inference.draws import Averages
-from panel_trop.inference.groups import ENOUGH, pools, treatment_groups, units_of
-from panel_trop.inference.intervals import StandardErrors, correlations, side_by_side
+from panel_trop.inference.intervals import StandardErrors, draw_correlations, side_by_side
 from panel_trop.inference.method import Method
-from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.options import PLACEBOS
+from panel_trop.inference.prediction_errors import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.studentized import Studentized
 from panel_trop.inference.variance import Choice, VarianceEstimator
 from panel_trop.runtime.parallel import Runner
@@ -38,7 +38,7 @@ class Statistics:
 
     variance: VarianceEstimator
     averages: Averages
-    spread: StandardErrors
+    std_errors: StandardErrors
     order: Lineup
     periods: pd.Index
     cluster: object = None
@@ -48,7 +48,7 @@ class Statistics:
 
     @property
     def kinds(self) -> set[str]:
-        return set(self.spread.kinds.tolist()) - {"none"}
+        return set(self.std_errors.kinds.tolist()) - {"none"}
 
     @property
     def design(self) -> tuple[object, ...]:
@@ -62,7 +62,7 @@ class Statistics:
         methods = [self.variance.method(kind) for kind in sorted(self.kinds)]
         made = [type(self.variance.kept_draws.get((None, kind))) for kind in sorted(self.kinds)]
         layout = [part.tolist() for part in parts]
-        return self.order.clusters, layout, methods, len(self.spread.deviations), made
+        return self.order.clusters, layout, methods, len(self.std_errors.deviations), made
 
 
 def _places(labels: Iterable[Iterable[Hashable]]) -> dict[Hashable, int]:
@@ -83,7 +83,7 @@ def _common_placebos(fits: Sequence[Statistics]) -> list[Hashable]:
     """Return the labels of the placebo clusters that every fit has; none if too few are left."""
     each = [fit.labels(treatment_groups(fit.variance.study).placebos) for fit in fits]
     shared = set(each[0]).intersection(*each)
-    enough = len(shared) >= max(min(ENOUGH, *map(len, each)), 2)
+    enough = len(shared) >= max(min(MIN_CLUSTERS, *map(len, each)), 2)
     return [label for label in each[0] if label in shared] if enough else []
 
 
@@ -109,7 +109,7 @@ def _keyed_methods(fits: Sequence[Statistics]) -> list[Method]:
         return [KeyedBootstrap(options.n_draws, options.seed, own) for own in keys]
     common = _common_placebos(fits)
     chosen = np.random.default_rng([options.seed, 9]).permutation(len(common))
-    common = [common[k] for k in np.sort(chosen[: max(options.n_draws, ENOUGH)])]
+    common = [common[k] for k in np.sort(chosen[: max(options.n_draws, MIN_CLUSTERS)])]
     treated = [fit.labels(treatment_groups(fit.variance.study).treated) for fit in fits]
     places = _places(treated)
     methods: list[Method] = []
@@ -126,7 +126,7 @@ def _keyed_methods(fits: Sequence[Statistics]) -> list[Method]:
 def _paired(fits: Sequence[Statistics], runner: Runner) -> list[StandardErrors]:
     """Return the fits' standard errors from draws that are paired."""
     if _share_draws(fits):
-        return [fit.spread for fit in fits]
+        return [fit.std_errors for fit in fits]
     places = _places(fit.order.units for fit in fits)
     paired = []
     for fit, method in zip(fits, _keyed_methods(fits), strict=True):
@@ -149,9 +149,9 @@ def _paired(fits: Sequence[Statistics], runner: Runner) -> list[StandardErrors]:
     return paired
 
 
-def correlation(fits: Sequence[Statistics], runner: Runner) -> Floats:
+def paired_correlations(fits: Sequence[Statistics], runner: Runner) -> Floats:
     """Return the correlations of all the statistics of some fits whose relation is "shared"."""
-    return correlations(side_by_side(_paired(fits, runner)).deviations)
+    return draw_correlations(side_by_side(_paired(fits, runner)).deviations)
 
 
 def _treated_disagreement(a: Statistics, b: Statistics) -> float:
@@ -189,7 +189,7 @@ def _treated_disagreement(a: Statistics, b: Statistics) -> float:
 class Counterparts(NamedTuple):
     """Correlations, and the factors (2 × G) for the two standard errors that go with them."""
 
-    links: Floats
+    correlations: Floats
     factors: Floats
 
 
@@ -200,14 +200,16 @@ def counterparts(a: Statistics, b: Statistics, runner: Runner) -> Counterparts:
     moved less alike in the treated units before treatment.
     """
     paired = _paired([a, b], runner)
-    links = np.diag(correlations(side_by_side(paired).deviations), len(a.spread.errors))
+    correlations = np.diag(
+        draw_correlations(side_by_side(paired).deviations), len(a.std_errors.errors)
+    )
     if "studentized" in a.kinds | b.kinds:
-        lowered = 1.0 - (1.0 - links) * max(_treated_disagreement(a, b), 1.0)
-        links = np.where(links > 0.0, np.maximum(lowered, 0.0), links)
+        lowered = 1.0 - (1.0 - correlations) * max(_treated_disagreement(a, b), 1.0)
+        correlations = np.where(correlations > 0.0, np.maximum(lowered, 0.0), correlations)
     # Unpaired draws set two standard errors apart by chance, which would count as a difference.
     # So take their ratio from the paired draws, and keep their product.
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = (paired[0].errors / a.spread.errors) / (paired[1].errors / b.spread.errors)
-    comparable = (a.spread.kinds == b.spread.kinds) & (ratio > 0.0) & np.isfinite(ratio)
+        ratio = (paired[0].errors / a.std_errors.errors) / (paired[1].errors / b.std_errors.errors)
+    comparable = (a.std_errors.kinds == b.std_errors.kinds) & (ratio > 0.0) & np.isfinite(ratio)
     root = np.sqrt(np.where(comparable, ratio, 1.0))
-    return Counterparts(links, np.array([root, 1.0 / root]))
+    return Counterparts(correlations, np.array([root, 1.0 / root]))

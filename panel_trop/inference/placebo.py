@@ -17,11 +17,11 @@ from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.base import Traits
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
+from panel_trop.inference.clusters import SampleSizes, treatment_groups, units_of
 from panel_trop.inference.draws import Draws, Procedure, deviations, relative_to
-from panel_trop.inference.groups import SampleSizes, treatment_groups, units_of
 from panel_trop.inference.method import Estimand, Refitting, Resample, noun
-from panel_trop.inference.noise import noise_ratio
 from panel_trop.inference.options import InferenceOptions
+from panel_trop.inference.prediction_errors import noise_ratio
 
 _MUCH_NOISIER = 2.0
 

@@ -16,13 +16,26 @@ from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.base import LeftOut, Traits
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
-from panel_trop.inference.dependence import StudentizedDraws, variance_factors
-from panel_trop.inference.draws import Draws, Procedure, deviations, indicator, relative_to
-from panel_trop.inference.groups import ENOUGH, treatment_groups
-from panel_trop.inference.left_out import FEWEST_FITS, in_one_fit, left_out
+from panel_trop.inference.clusters import MIN_CLUSTERS, treatment_groups
+from panel_trop.inference.dependence import variance_factors
+from panel_trop.inference.draws import (
+    Draws,
+    Procedure,
+    StudentizedDraws,
+    deviations,
+    indicator,
+    relative_to,
+)
 from panel_trop.inference.method import Estimand, Method, noun
-from panel_trop.inference.noise import forecast_errors, noise, recency
 from panel_trop.inference.options import InferenceOptions
+from panel_trop.inference.prediction_errors import (
+    FEWEST_FITS,
+    forecast_errors,
+    in_one_fit,
+    left_out,
+    noise,
+    recency,
+)
 from panel_trop.runtime.parallel import Runner
 
 _MOST_IN_ONE_FIT = 2000  # placebo units, where one fit holds all their errors
@@ -40,7 +53,7 @@ def _usable(found: LeftOut, sample: Sample) -> Positions:
     if np.ma.ptp(outcome[found.members], axis=1).filled(0.0).any():
         cells[np.ma.ptp(outcome[found.controls], axis=1).filled(0.0) == 0.0] = 0
     usable = cells >= _COMPLETE * cells.max()
-    usable[np.argsort(-cells, kind="stable")[:ENOUGH]] = True
+    usable[np.argsort(-cells, kind="stable")[:MIN_CLUSTERS]] = True
     return np.flatnonzero(usable & (cells > 0))
 
 

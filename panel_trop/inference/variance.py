@@ -14,38 +14,38 @@ from panel_trop.estimators.base import Traits
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelTropWarning, counted, listed
 from panel_trop.inference.bootstrap import Bootstrap, Jackknife
-from panel_trop.inference.draws import (
-    Averages,
-    Draws,
-    PerDose,
-    Procedure,
-    by_arm,
-    deviations,
-    overall,
-    root_mean_square,
-)
-from panel_trop.inference.groups import (
-    ENOUGH,
+from panel_trop.inference.clusters import (
+    MIN_CLUSTERS,
     SampleSizes,
     sample_sizes,
     treatment_groups,
     units_of,
 )
+from panel_trop.inference.draws import (
+    Averages,
+    Draws,
+    PerDose,
+    Procedure,
+    Splice,
+    by_arm,
+    deviations,
+    overall,
+    root_mean_square,
+)
 from panel_trop.inference.intervals import StandardErrors
 from panel_trop.inference.method import Estimand, Method, noun
 from panel_trop.inference.options import PLACEBOS, InferenceOptions
 from panel_trop.inference.placebo import Placebo
-from panel_trop.inference.slopes import ORDINARY_SHIFT, SlopeErrors, baseline_factors
-from panel_trop.inference.splice import Splice
-from panel_trop.inference.studentized import Studentized
-from panel_trop.inference.unknowable import (
+from panel_trop.inference.prediction_errors import NO_NOISE, move_as_one, rounding_error
+from panel_trop.inference.slopes import (
     FEWEST_CLUSTERS,
-    NO_NOISE,
+    ORDINARY_SHIFT,
+    SlopeErrors,
+    baseline_factors,
     few_clusters,
-    move_as_one,
-    rounding_error,
     slope_shares,
 )
+from panel_trop.inference.studentized import Studentized
 from panel_trop.runtime.parallel import Runner
 
 METHODS: dict[str, type[Method]] = {
@@ -76,11 +76,11 @@ class Choice:
 def _automatic(study: Study, traits: Traits) -> str:
     """The bootstrap from five treated clusters on, and otherwise the studentized placebo."""
     groups = treatment_groups(study)
-    many_controls = len(groups.controls) >= ENOUGH
+    many_controls = len(groups.controls) >= MIN_CLUSTERS
     # Effects in proportion to size differ widely, which the bootstrap would count as noise.
     if traits.relative and (many_controls or study.sample.strata is None):
         return "studentized"
-    if len(groups.treated) >= max(ENOUGH, len(groups.controls)):
+    if len(groups.treated) >= max(MIN_CLUSTERS, len(groups.controls)):
         return "bootstrap"
     few = sample_sizes(study, study.sample, overall(study.shares)).few_treated[0]
     if study.sample.arms is not None and many_controls:  # one kind gives the arms' covariance
@@ -108,7 +108,7 @@ def kinds_for(
     kinds[sizes.n_treated == 0] = "none"
     small = sizes.few_treated & (kinds != "none") & (choice.kind not in PLACEBOS and not as_asked)
     kinds[small] = choice.small_groups
-    unsupported = small & (sizes.n_placebos < ENOUGH)
+    unsupported = small & (sizes.n_placebos < MIN_CLUSTERS)
     alone = sizes.one_control | (np.isin(kinds, PLACEBOS) & (sizes.n_placebos < 2))
     alone &= (kinds != "none") & ~unsupported
     kinds[unsupported | alone] = "none"

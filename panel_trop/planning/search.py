@@ -17,7 +17,7 @@ from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.adaptive.block import FEWEST
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.sample import Sample
-from panel_trop.inference.noise import residual_noise, two_way_residuals
+from panel_trop.inference.prediction_errors import residual_noise, two_way_residuals
 from panel_trop.planning.evidence import Goal
 from panel_trop.planning.history import Case, History
 from panel_trop.planning.rehearsal import rehearse

@@ -10,7 +10,7 @@ import numpy as np
 from panel_trop.checks.leads import pretrend_test
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit
-from panel_trop.inference.groups import treatment_groups
+from panel_trop.inference.clusters import treatment_groups
 
 LEADS = 5
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop import exceptions as kinds
-from panel_trop.checks.placebo import PlaceboTest
+from panel_trop.checks.placebo_tests import PlaceboTest
 from panel_trop.exceptions import counted
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation.page import bullets, paragraph, table

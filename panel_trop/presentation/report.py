@@ -24,7 +24,7 @@ from panel_trop.presentation.subject import Subject, report_labels
 from panel_trop.runtime import atomic
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.progress import Progress
-from panel_trop.tidy.arms import each_effect
+from panel_trop.tidy.contrasts import each_effect
 from panel_trop.tidy.per import check_cost
 
 __all__ = ["Report", "report"]

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.checks import leads
-from panel_trop.checks.backdate import backdate
-from panel_trop.checks.bias_bounds import bias_bounds, reach_back
+from panel_trop.checks.backdating import backdate, bias_bounds, reach_back
 from panel_trop.checks.leads import carryover_test
 from panel_trop.checks.leave_one_out import candidates, leave_one_out
-from panel_trop.checks.placebo import placebo_test
+from panel_trop.checks.placebo_tests import placebo_test
 from panel_trop.exceptions import PanelError, counted, require
 from panel_trop.fitting import pipeline
 from panel_trop.fitting.catalogue import build
@@ -38,7 +37,7 @@ from panel_trop.presentation.subject import (
     stretch,
 )
 from panel_trop.presentation.summary import notes
-from panel_trop.tidy.arms import arm_of
+from panel_trop.tidy.contrasts import arm_of
 from panel_trop.tidy.plot_data import plot_data
 from panel_trop.tidy.weights import donors
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fitting.fit import Fit
-from panel_trop.inference.groups import treatment_groups
+from panel_trop.inference.clusters import treatment_groups
 from panel_trop.inference.method import noun
 from panel_trop.presentation.facts import n_observations, settings
 from panel_trop.presentation.table import Block, Summary, number

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from panel_trop.aliases import Floats
-from panel_trop.checks import backdate, bias_bounds, leave_one_out
+from panel_trop.checks import backdating, leave_one_out
 from panel_trop.checks import leads as carryover
 from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
-from panel_trop.checks.placebo import PlaceboTest, placebo_test
+from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.data.panel import Panel
 from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.exceptions import PanelTropWarning, require
@@ -31,8 +31,7 @@ from panel_trop.storage import export
 from panel_trop.storage.fits import write
 from panel_trop.tidy import effects, event_study, lift
 from panel_trop.tidy import weights as diagnostics
-from panel_trop.tidy.arms import arm_of
-from panel_trop.tidy.contrasts import parameters
+from panel_trop.tidy.contrasts import arm_of, parameters
 from panel_trop.tidy.effects import By
 from panel_trop.tidy.event_study import EventOptions
 from panel_trop.tidy.per import per
@@ -443,7 +442,7 @@ class Result:
         >>> round(result.backdate(5).att, 1)
         -2.0
         """
-        return Result(backdate.backdate(self._fit, periods))
+        return Result(backdating.backdate(self._fit, periods))
 
     def equivalence_test(self, leads: int = 5, margin: float | None = None) -> EquivalenceTest:
         """Test that every lead is within `margin` of zero. A small p-value says that they are.
@@ -475,7 +474,7 @@ class Result:
         >>> result.bias_bounds(1).round(1).to_dict("list")
         {'lower': [-53.6], 'upper': [15.9]}
         """
-        return bias_bounds.bias_bounds(self._fit, multiples, level)
+        return backdating.bias_bounds(self._fit, multiples, level)
 
     @limited
     def carryover_test(self, periods: int = 3) -> CarryoverTest:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from panel_trop.checks import gaps
+from panel_trop.checks import placebo_tests
 from panel_trop.checks.refit import Refit, donor_weights
 from panel_trop.estimators.distances import has_own_distance
 from panel_trop.fitting.fit import Fit
@@ -45,7 +45,7 @@ def complete(fit: Fit) -> None:
     own = has_own_distance(fit.choices.time_distance, fit.choices.unit_distance)
     steps: dict[Callable[[Fit], object], bool] = {
         _mean_weights: True,
-        gaps.one_step_gaps: fit.traits.one_step,
+        placebo_tests.one_step_errors: fit.traits.one_step,
         _draw_for_groups: own and not fit.traits.constant_effect,
     }
     for step in filter(steps.get, steps):
@@ -62,8 +62,8 @@ def _dump_leads(fit: Fit) -> list[Document]:
                     {
                         "leads": leads,
                         **_LEADS.dump(found),
-                        **_SPREAD.dump(found.spread),
-                        "cov_types": found.spread.kinds.tolist(),
+                        **_SPREAD.dump(found.std_errors),
+                        "cov_types": found.std_errors.kinds.tolist(),
                         "warnings": dump_warnings(notices),
                         "drawn": ("drawn unshifted", leads) in fit._memory,
                     }
@@ -81,8 +81,8 @@ def _dump_event_studies(fit: Fit) -> list[Document]:
                         "leads": leads,
                         **_EVENT_OPTIONS.dump(options),
                         **_PATH.dump(path),
-                        **_SPREAD.dump(path.spread),
-                        "cov_types": path.spread.kinds.tolist(),
+                        **_SPREAD.dump(path.std_errors),
+                        "cov_types": path.std_errors.kinds.tolist(),
                         "warnings": dump_warnings(notices),
                     }
                 )
@@ -112,9 +112,9 @@ def _load_steps(stored: Document, fit: Fit) -> dict[int, Any]:
     sample = fit.study.sample
     estimator = fit.estimator.flexible()
     steps = {}
-    ranked = gaps._steps_back(sample, gaps.RANKED)
+    ranked = placebo_tests._steps_back(sample, placebo_tests.RANKED)
     for back, values in zip(stored["steps"], stored["gaps"], strict=True):
-        change = gaps._step_back(sample, back) if back in ranked else None
+        change = placebo_tests._step_back(sample, back) if back in ranked else None
         steps[back] = values, change and deferred_procedure(estimator, sample, False, change)
     return steps
 
@@ -129,12 +129,12 @@ def load_extras(stored: Document, fit: Fit) -> None:
         fit._memory["donors"] = donors["unit"], donors["time"]
     fit._memory["one step"] = _load_steps(stored["one_step"], fit)
     for leads in stored["leads"]:
-        found = Refit(**_LEADS.load(leads), spread=_load_spread(leads))
+        found = Refit(**_LEADS.load(leads), std_errors=_load_spread(leads))
         notices = list(load_warnings(leads["warnings"]))
         fit._memory["refit", ("leads", leads["leads"])] = found, notices
         if leads.get("drawn", True):
             fit._memory["drawn unshifted", leads["leads"]] = True
     for study in stored.get("event_studies", ()):
-        path = EventPath(**_PATH.load(study), spread=_load_spread(study))
+        path = EventPath(**_PATH.load(study), std_errors=_load_spread(study))
         key = "event study", study["leads"], EventOptions.of(**_EVENT_OPTIONS.load(study))
         fit._memory[key] = path, list(load_warnings(study["warnings"]))

@@ -26,7 +26,7 @@ from panel_trop.storage.labels import dump_label, load_label
 from panel_trop.storage.panels import dump_panel, load_panel
 from panel_trop.storage.resampling import dump_inference, load_inference
 from panel_trop.storage.settings import dump_settings, load_estimator, load_options, named_columns
-from panel_trop.tidy.arms import arm_of, each_effect
+from panel_trop.tidy.contrasts import arm_of, each_effect
 
 _KEY = ("outcome", "covariates", "sample", "estimator")
 _STUDY = Entries("clusters", "ranks", "covariates")

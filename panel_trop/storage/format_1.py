@@ -14,11 +14,11 @@ from scipy import special
 from panel_trop.aliases import Floats
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
+from panel_trop.inference.clusters import treatment_groups, units_of
 from panel_trop.inference.draws import Draws, deviations, relative_to
-from panel_trop.inference.groups import treatment_groups, units_of
 from panel_trop.inference.method import Estimand
-from panel_trop.inference.noise import history
 from panel_trop.inference.placebo import Placebo, strata_factors
+from panel_trop.inference.prediction_errors import history
 from panel_trop.storage.archive import Document
 
 

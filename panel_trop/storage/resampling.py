@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.study import Study
-from panel_trop.inference.dependence import StudentizedDraws
-from panel_trop.inference.draws import Draws
+from panel_trop.inference.draws import Draws, StudentizedDraws
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.slopes import SlopeErrors
 from panel_trop.inference.variance import METHODS, Choice, VarianceEstimator

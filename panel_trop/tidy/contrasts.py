@@ -1,8 +1,9 @@
-"""A fit's parameters with their tests; the difference of two effects; adjusted p-values."""
+"""A fit's parameters and arms; the difference of two effects; adjusted p-values."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -10,21 +11,82 @@ import pandas as pd
 
 from panel_trop.aliases import Floats
 from panel_trop.estimators.lineup import lineup_of
-from panel_trop.exceptions import InferenceWarning, emit
+from panel_trop.estimators.study import to_panel
+from panel_trop.exceptions import InferenceWarning, PanelError, emit, label, suggestion
 from panel_trop.fitting.fit import Fit
+from panel_trop.inference.covariance import Covariance
 from panel_trop.inference.draws import Averages, by_arm
 from panel_trop.inference.intervals import COLUMNS, StandardErrors, stepdown, tested
+from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.pairing import (
     Counterparts,
     Relation,
     Statistics,
-    correlation,
     counterparts,
+    paired_correlations,
     relation,
 )
 from panel_trop.inference.variance import ArmVariance
 from panel_trop.runtime.arguments import check_choice
-from panel_trop.tidy.arms import arm_of
+
+
+def _view(fit: Fit, name: str) -> Fit:
+    panel = fit.panel
+    sample = fit.study.sample
+    position = fit.effect_names.index(name)
+    averages = by_arm(fit.study)
+    _, joint = fit.parameters
+    assert panel.arms is not None
+    cells = averages.groups == position
+    targets = np.zeros_like(sample.targets)
+    if not fit.study.shares[cells].any():
+        raise PanelError(f"No cell of the arm {name!r} has any weight.")
+    targets[sample.targets] = cells
+    study = replace(fit.study, sample=replace(sample, targets=targets))
+    others = (panel.treatment == 1.0) & (panel.arms.codes != panel.arms.names.index(name))
+    panel = replace(
+        panel,
+        treatment_name=name,
+        treatment=np.where(others, np.nan, panel.treatment),
+        cells=replace(panel.cells, targets=to_panel(panel, sample, targets)),
+        arms=None,
+    )
+    draws = joint.draws[:, position]
+    with fit.workers() as workers:
+        kind = str(fit.variance.standard_errors(averages, workers)[0].kinds[position])
+        if kind not in ("none", *PLACEBOS):  # as in any result, they lie around the estimate
+            found = fit.variance.draws(kind, workers)
+            draws = averages.of(found.effects, found.counts)[:, position]
+    rows = np.r_[position, len(fit.effect_names) : len(joint.df)]
+    covariance = Covariance(joint.matrix[np.ix_(rows, rows)], joint.df[rows], draws)
+    shown = targets | (sample.untreated & targets.any(axis=1, keepdims=True))
+    estimate = replace(
+        fit.estimate,
+        effects=np.where(targets, fit.estimate.effects, np.nan),
+        counterfactual=np.where(shown, fit.estimate.counterfactual, np.nan),
+    )
+    variance = ArmVariance(fit.variance, study, cells, kind)
+    parts = fit.tuned, estimate, variance, covariance, fit.choices, fit.notices, fit.run
+    return Fit(panel, study, *parts, whole=fit)
+
+
+def arm_of(fit: Fit, name: str) -> Fit:
+    """See `Result.arm`."""
+    if fit.whole is not None and name in fit.effect_names:
+        return fit
+    if fit.panel.arms is None:
+        raise PanelError("This fit has no arms. They are written as in y ~ arms(a, b) | ...")
+    if not isinstance(name, str) or name not in fit.effect_names:
+        raise PanelError(f"There is no arm {label(name)}. {suggestion(name, fit.effect_names)}")
+    return fit.remember(("arm", name), lambda: _view(fit, name))
+
+
+def each_effect(fit: Fit) -> dict[str, Fit]:
+    """Return the fit of each arm that has any weight; or the fit itself, if it has no arms."""
+    if fit.panel.arms is None:
+        return {fit.effect_names[0]: fit}
+    estimates = fit.parameters[0]
+    return {n: arm_of(fit, n) for k, n in enumerate(fit.effect_names) if not np.isnan(estimates[k])}
 
 
 def parameters(fit: Fit, level: float = 0.95, alternative: str = "two-sided") -> pd.DataFrame:
@@ -42,14 +104,14 @@ UNSHARED = (
 )
 
 
-def statistics(fit: Fit, averages: Averages, spread: StandardErrors) -> Statistics:
+def statistics(fit: Fit, averages: Averages, std_errors: StandardErrors) -> Statistics:
     """Return some averages of a fit as they are paired with another's."""
     whole = fit.whole or fit
     cluster = fit.choices.cluster
     if isinstance(fit.variance, ArmVariance):
         averages = averages.among(fit.variance.cells)
     lineup = whole.remember("lineup", lambda: lineup_of(whole.panel, whole.study, cluster))
-    return Statistics(whole.variance, averages, spread, lineup, whole.panel.periods, cluster)
+    return Statistics(whole.variance, averages, std_errors, lineup, whole.panel.periods, cluster)
 
 
 def _effects(fit: Fit, arms: bool) -> Statistics:
@@ -57,18 +119,18 @@ def _effects(fit: Fit, arms: bool) -> Statistics:
     averages = by_arm(fit.study) if arms and fit.panel.arms else fit.variance.overall()
     with fit.workers() as workers:
         whole = not arms or fit.panel.arms is None
-        spread = fit.variance.standard_errors(averages, workers, as_asked=whole)[0]
-    return statistics(fit, averages, spread)
+        std_errors = fit.variance.standard_errors(averages, workers, as_asked=whole)[0]
+    return statistics(fit, averages, std_errors)
 
 
-def _link(a: Fit, b: Fit) -> Counterparts | Relation:
+def _dependence(a: Fit, b: Fit) -> Counterparts | Relation:
     """Return how two average effects go together; their relation, unless they share draws."""
     if a.whole is not None and a.whole is b.whole:
         i, j = (a.whole.effect_names.index(fit.effect_names[0]) for fit in (a, b))
         matrix = a.whole.parameters[1].matrix
         if not np.isnan(matrix[i, j]):
-            links = matrix[i, [j]] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300)
-            return Counterparts(links, np.ones((2, 1)))
+            correlations = matrix[i, [j]] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300)
+            return Counterparts(correlations, np.ones((2, 1)))
     ours = _effects(a, False)
     theirs = _effects(b, False)
     kind = relation(ours, theirs)
@@ -89,24 +151,24 @@ def contrast(
     a, b = (fit if arm is None else arm_of(fit, arm) for fit, arm in zip((a, b), arms, strict=True))
     variances = np.array([fit.covariance.matrix[0, 0] for fit in (a, b)])
     freedom = np.array([fit.covariance.df[0] for fit in (a, b)])
-    found = _link(a, b)
+    found = _dependence(a, b)
     df = freedom.min()
     errors = np.sqrt(variances)
     if isinstance(found, Counterparts):
-        link = found.links[0]
+        correlation = found.correlations[0]
         errors = errors * found.factors[:, 0]
         draws = "shared"
     elif found == "independent":  # Welch's rule
         shares = variances / max(variances.sum(), 1e-300)
-        link = 0.0
+        correlation = 0.0
         df = 1.0 / max((shares**2 / freedom).sum(), 1e-300)
         draws = "independent"
     else:
-        link = -1.0
+        correlation = -1.0
         draws = "unknown"
         bound = "The standard error is the sum of theirs, the most that it can be."
         emit([InferenceWarning(f"The two fits {UNSHARED} {bound}")])
-    error = np.sqrt(np.diff(errors) ** 2 + 2.0 * max(1.0 - link, 0.0) * errors.prod())
+    error = np.sqrt(np.diff(errors) ** 2 + 2.0 * max(1.0 - correlation, 0.0) * errors.prod())
     rows = tested(np.array([a.att - b.att]), error, np.array([df]), level, alternative)
     result = pd.Series(rows[0], COLUMNS, name="contrast")
     result.attrs["draws"] = draws
@@ -136,7 +198,7 @@ def adjusted(fits: Sequence[Fit], method: str) -> Floats:
     families = []
     for group in groups:
         with fits[group[0]].workers() as workers:
-            links = correlation([effects[k] for k in group], workers)
-        np.fill_diagonal(links, 1.0)
-        families.append((np.concatenate([places[k] for k in group]), links))
+            correlations = paired_correlations([effects[k] for k in group], workers)
+        np.fill_diagonal(correlations, 1.0)
+        families.append((np.concatenate([places[k] for k in group]), correlations))
     return stepdown(pvalues, families)

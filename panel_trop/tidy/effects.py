@@ -18,10 +18,9 @@ from panel_trop.exceptions import InferenceWarning, PanelError, emit, listed, su
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Totals, by_arm, indicator
 from panel_trop.inference.intervals import StandardErrors, half_widths, p_values
-from panel_trop.inference.pairing import correlation, relation
+from panel_trop.inference.pairing import paired_correlations, relation
 from panel_trop.runtime.arguments import check_choice, check_level
-from panel_trop.tidy.arms import each_effect
-from panel_trop.tidy.contrasts import UNSHARED, statistics
+from panel_trop.tidy.contrasts import UNSHARED, each_effect, statistics
 
 _MOST_VALUES = 10
 _BINS = 5
@@ -44,7 +43,7 @@ def dose_groups(doses: Floats) -> tuple[Positions, pd.Index]:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class GroupedFit:
     """A fit, with the `groups` of its targets and their `labels`.
 
     `rows` gives each group's place in the table, and `used` flags those that the table takes from
@@ -70,7 +69,7 @@ def _within_groups(fit: Fit, columns: Sequence[Hashable]) -> Fit | None:
 
 def comparisons(
     fit: Fit, columns: Sequence[Hashable], groups: Positions, labels: pd.Index | None, controls: str
-) -> list[Comparison]:
+) -> list[GroupedFit]:
     """Return the one or two fits that serve the `groups`, which `columns` help to define."""
     check_choice("controls", controls, ("own", "all"))
     rows = np.arange(groups.max() + 1)
@@ -79,18 +78,18 @@ def comparisons(
         name = "own" if all(is_stratified_by(fit, column) for column in columns) else "all"
     refit = _within_groups(fit, columns) if columns and controls == "own" else None
     if refit is None or labels is None:
-        return [Comparison(name, fit, groups, labels, rows, np.ones(len(rows), bool))]
+        return [GroupedFit(name, fit, groups, labels, rows, np.ones(len(rows), bool))]
     grid = np.full(fit.panel.outcome.shape, -1)
     grid[fit.cells] = groups
     present, its_groups = np.unique(grid[refit.cells], return_inverse=True)
     used = np.ones(len(present), bool)
-    found = [Comparison("own", refit, its_groups, labels[present], present, used)]
+    found = [GroupedFit("own", refit, its_groups, labels[present], present, used)]
     if len(present) < len(rows):
-        found.append(Comparison("all", fit, groups, labels, rows, ~np.isin(rows, present)))
+        found.append(GroupedFit("all", fit, groups, labels, rows, ~np.isin(rows, present)))
     return found
 
 
-def merged(parts: Sequence[Comparison], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def merged(parts: Sequence[GroupedFit], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Take each group's rows from its comparison's table, and name that in ``controls``."""
     if parts[0].controls is None:
         return tables[0]
@@ -197,7 +196,7 @@ def grouping(fit: Fit, by: By) -> tuple[Positions, pd.Index]:
     return groups, pd.MultiIndex.from_arrays([labels[codes[cells]] for codes, labels in parts])
 
 
-def compared(fit: Fit, by: By, controls: str) -> list[Comparison]:
+def compared(fit: Fit, by: By, controls: str) -> list[GroupedFit]:
     """Return the groups with the fits that serve them. With no `by`, all the cells are one."""
     if by is None:
         return comparisons(fit, [], np.zeros(len(fit.effects), np.intp), None, controls)
@@ -236,59 +235,59 @@ def summed_over_time(fit: Fit, groups: Positions, by: By, total: bool) -> Averag
 
 def interval_table(
     estimates: Floats,
-    spread: StandardErrors,
+    std_errors: StandardErrors,
     level: float,
     counts: Positions,
     weights: Floats,
     index: pd.Index,
 ) -> pd.DataFrame:
     """Return the columns that every table of effects has."""
-    half = half_widths(spread.errors, spread.df, level)
+    half = half_widths(std_errors.errors, std_errors.df, level)
     columns = {
         "estimate": estimates,
-        "std_error": spread.errors,
+        "std_error": std_errors.errors,
         "lower": estimates - half,
         "upper": estimates + half,
-        "pvalue": p_values(estimates, spread.errors, spread.df),
+        "pvalue": p_values(estimates, std_errors.errors, std_errors.df),
         "n_cells": counts,
         "weight": weights,
     }
     table = pd.DataFrame(columns, index)
-    table.attrs["cov_type"] = tuple(spread.kinds.tolist())
+    table.attrs["cov_type"] = tuple(std_errors.kinds.tolist())
     return table
 
 
-def _spread(fit: Fit, averages: Averages, reference: int | None = None) -> StandardErrors:
+def _std_errors(fit: Fit, averages: Averages, reference: int | None = None) -> StandardErrors:
     with fit.workers() as workers:
-        spread, notices = fit.variance.standard_errors(averages, workers, reference=reference)
+        std_errors, notices = fit.variance.standard_errors(averages, workers, reference=reference)
     emit(notices)
-    return spread
+    return std_errors
 
 
-def _spread_across(
+def _std_errors_across_fits(
     fit: Fit, averages: Averages, other: Fit, its_averages: Averages, reference: int
 ) -> StandardErrors:
     """Return the standard errors of some averages, less one of another fit's."""
-    ours = _spread(fit, averages)
-    theirs = _spread(other, its_averages)
+    ours = _std_errors(fit, averages)
+    theirs = _std_errors(other, its_averages)
     pair = statistics(fit, averages, ours), statistics(other, its_averages, theirs)
     size = len(ours.errors)
-    links = np.full(size, -1.0)
+    correlations = np.full(size, -1.0)
     if not (pair[0].kinds and pair[1].kinds):
-        links[:] = np.nan
+        correlations[:] = np.nan
     elif relation(*pair) == "shared":
         with fit.workers() as workers:
             # The order decides the draws, and a difference must not depend on its direction.
             if len(fit.effects) < len(other.effects):
-                links = correlation(pair, workers)[:size, size + reference]
+                correlations = paired_correlations(pair, workers)[:size, size + reference]
             else:
-                links = correlation(pair[::-1], workers)[-size:, reference]
+                correlations = paired_correlations(pair[::-1], workers)[-size:, reference]
     else:
         bound = "A difference between them has the sum of their standard errors, the most possible."
         emit([InferenceWarning(f"The comparisons with own and all controls {UNSHARED} {bound}")])
     error = theirs.errors[reference]
     errors = np.sqrt(
-        (ours.errors - error) ** 2 + 2.0 * (1.0 - links.clip(max=1.0)) * ours.errors * error
+        (ours.errors - error) ** 2 + 2.0 * (1.0 - correlations.clip(max=1.0)) * ours.errors * error
     )
     df = np.minimum(ours.df, theirs.df[reference])
     return StandardErrors(
@@ -297,21 +296,23 @@ def _spread_across(
 
 
 def _estimates(
-    parts: Sequence[Comparison], averages: Sequence[Averages], reference: int | None
+    parts: Sequence[GroupedFit], averages: Sequence[Averages], reference: int | None
 ) -> list[tuple[Floats, StandardErrors]]:
     """Return each comparison's statistics, less the one in the table's row `reference`."""
     values = [own.of(part.fit.effects) for part, own in zip(parts, averages, strict=True)]
     if reference is None:
-        return [(values[k], _spread(part.fit, averages[k])) for k, part in enumerate(parts)]
+        return [(values[k], _std_errors(part.fit, averages[k])) for k, part in enumerate(parts)]
     base = next(k for k, part in enumerate(parts) if reference in part.rows[part.used])
     place = int(parts[base].rows.searchsorted(reference))
     found = []
     for k, part in enumerate(parts):
         if k == base:
-            spread = _spread(part.fit, averages[k], place)
+            std_errors = _std_errors(part.fit, averages[k], place)
         else:
-            spread = _spread_across(part.fit, averages[k], parts[base].fit, averages[base], place)
-        found.append((values[k] - values[base][place], spread))
+            std_errors = _std_errors_across_fits(
+                part.fit, averages[k], parts[base].fit, averages[base], place
+            )
+        found.append((values[k] - values[base][place], std_errors))
     return found
 
 

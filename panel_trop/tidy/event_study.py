@@ -15,12 +15,11 @@ from panel_trop.checks.leads import NO_LEADS, holds_figure, predict_leads, splic
 from panel_trop.checks.refit import Refit
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit, listed
 from panel_trop.fitting.fit import Fit
-from panel_trop.inference.draws import Averages
+from panel_trop.inference.draws import Averages, Splice
 from panel_trop.inference.intervals import StandardErrors, side_by_side
-from panel_trop.inference.splice import Splice
 from panel_trop.runtime.arguments import check_integer, check_level
 from panel_trop.runtime.parallel import Runner
-from panel_trop.tidy.arms import each_effect
+from panel_trop.tidy.contrasts import each_effect
 from panel_trop.tidy.effects import interval_table
 
 
@@ -86,15 +85,17 @@ class EventPath(Refit):
 def _joined(parts: list[EventPath]) -> EventPath:
     names = ("labels", "estimates", "n_cells", "shares")
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    return EventPath(**columns, spread=side_by_side([part.spread for part in parts]))
+    return EventPath(**columns, std_errors=side_by_side([part.std_errors for part in parts]))
 
 
-def _some(spread: StandardErrors, rows: Mask) -> StandardErrors:
-    deviations = spread.deviations[:, rows]
-    return StandardErrors(spread.errors[rows], spread.df[rows], spread.kinds[rows], deviations)
+def _some(std_errors: StandardErrors, rows: Mask) -> StandardErrors:
+    deviations = std_errors.deviations[:, rows]
+    return StandardErrors(
+        std_errors.errors[rows], std_errors.df[rows], std_errors.kinds[rows], deviations
+    )
 
 
-class _Cells:
+class _EventCells:
     """The fit's targets and any leads, as N × T arrays. `counted` flags those that take part."""
 
     def __init__(self, fit: Fit, splice: Splice | None, values: Floats, options: EventOptions):
@@ -164,13 +165,13 @@ class _Cells:
             shown = ~is_reference
         position = int(is_reference.argmax()) if is_reference.any() else None
         variance = self.fit.variance
-        spread, more = variance.standard_errors(averages, runner, splice, reference=position)
+        std_errors, more = variance.standard_errors(averages, runner, splice, reference=position)
         notices += more
         estimates = averages.of(np.nan_to_num(self.values[targets]))
         if position is not None:
             estimates = estimates - estimates[position]
-        spread = _some(spread, shown)
-        return EventPath(labels[shown], estimates[shown], n_cells[shown], spread, shares[shown])
+        std_errors = _some(std_errors, shown)
+        return EventPath(labels[shown], estimates[shown], n_cells[shown], std_errors, shares[shown])
 
 
 def _path(
@@ -188,7 +189,7 @@ def _path(
         splice, values = spliced_leads(fit, leads, notices, runner)
         if splice is None:
             notices.append(InferenceWarning(NO_LEADS))
-    cells = _Cells(fit, splice, values, options)
+    cells = _EventCells(fit, splice, values, options)
     before = cells.counted & (cells.times < 0)
     after = cells.counted & (cells.times >= 0)
     if options.reference is not None:
@@ -220,8 +221,8 @@ def event_study(
     emit({str(notice): notice for notice in notices}.values())
     labels = np.where(path.labels < 0, "before", "after") if options.average else path.labels
     index = pd.Index(labels, name="event_time", copy=True)
-    table = interval_table(path.estimates, path.spread, level, path.n_cells, path.shares, index)
-    band = path.spread.band(level)
+    table = interval_table(path.estimates, path.std_errors, level, path.n_cells, path.shares, index)
+    band = path.std_errors.band(level)
     table["band_lower"] = path.estimates - band
     table["band_upper"] = path.estimates + band
     return table

@@ -36,7 +36,7 @@ from panel_trop.inference.intervals import (
 from panel_trop.tidy.contrasts import statistics
 from panel_trop.tidy.effects import (
     By,
-    Comparison,
+    GroupedFit,
     check_groups,
     compared,
     effects,
@@ -51,7 +51,7 @@ class Means(NamedTuple):
     """An average effect in each group: its definition, its draws, and its row of `COLUMNS`."""
 
     averages: Averages
-    spread: StandardErrors
+    std_errors: StandardErrors
     rows: Floats
     notices: list[PanelTropWarning]
 
@@ -74,9 +74,9 @@ def means_of(fit: Fit, averages: Averages, level: float, as_asked: bool = True) 
 
     # Each row of `lift` and `per`, at any level, starts from one of these.
     key = "spread of the mean", averages.weights.tobytes(), as_asked
-    spread, notices = fit.remember(key, run) if whole else run()
-    rows = tested(averages.of(fit.effects), spread.errors, spread.df, level)
-    return Means(averages, spread, rows, list(notices))
+    std_errors, notices = fit.remember(key, run) if whole else run()
+    rows = tested(averages.of(fit.effects), std_errors.errors, std_errors.df, level)
+    return Means(averages, std_errors, rows, list(notices))
 
 
 def transformed(values: Floats, mean: Floats, slope: float) -> Floats:
@@ -109,18 +109,18 @@ def _curvature(fit: Fit, means: Means, rate: float, factors: Floats) -> Floats:
     The linear part's standard error has the fit's small-sample corrections, which so carry over.
     """
     whole = fit.whole or fit
-    averages = statistics(fit, means.averages, means.spread).averages
+    averages = statistics(fit, means.averages, means.std_errors).averages
     smeared = np.ones(len(whole.effects))
     smeared[fit.study.sample.targets[whole.study.sample.targets]] = factors
     ratios = np.ones(len(means.rows))
-    for kind in set(means.spread.kinds.tolist()) - {"none"}:
+    for kind in set(means.std_errors.kinds.tolist()) - {"none"}:
         with fit.workers() as workers:
             draws = whole.variance.draws(kind, workers)
         logs = rate * draws.effects
         linear = np.ma.masked_invalid(averages.of(logs, draws.counts))
         exact = np.ma.masked_invalid(np.log(averages.of(np.exp(logs) / smeared, draws.counts)))
         found = (exact.std(axis=0) / linear.std(axis=0)).filled(1.0)
-        ratios = np.where(means.spread.kinds == kind, found, ratios)
+        ratios = np.where(means.std_errors.kinds == kind, found, ratios)
     return ratios
 
 
@@ -168,14 +168,16 @@ def _log_totals(
         amounts = members @ amounts
         bases = members @ bases
     drawn = (
-        abs(scale.rate) * means.spread.errors * _curvature(fit, means, scale.rate, found.factors)
+        abs(scale.rate)
+        * means.std_errors.errors
+        * _curvature(fit, means, scale.rate, found.factors)
     )
     errors = np.hypot(drawn, _smearing_errors(averages, found))
-    logs = tested(np.log(amounts / bases), errors, means.spread.df, level)
+    logs = tested(np.log(amounts / bases), errors, means.std_errors.df, level)
     with np.errstate(over="ignore"):
         ends = -amounts[:, None] * np.expm1(-logs[:, ENDS])
     rows = [transformed(*parts) for parts in zip(ends, logs, bases, strict=True)]
-    own = tested(logs[:, 0] / scale.rate, errors / abs(scale.rate), means.spread.df, level)
+    own = tested(logs[:, 0] / scale.rate, errors / abs(scale.rate), means.std_errors.df, level)
     return np.array(rows), means._replace(rows=own)
 
 
@@ -224,7 +226,7 @@ def _percent(scale: Scale, mean: Floats, observed: float) -> Floats:
     return transformed(100.0 * ends / untreated, mean, 100.0 * observed / untreated[0] ** 2)
 
 
-def say(notices: Iterable[PanelTropWarning]) -> None:
+def emit_once(notices: Iterable[PanelTropWarning]) -> None:
     """Issue the notices, each once."""
     emit({str(notice): notice for notice in notices}.values())
 
@@ -240,7 +242,7 @@ def stacked(rows: dict[str, Floats], name: str, labels: pd.Index | None) -> pd.D
 
 
 def _lift(
-    part: Comparison, scale: Scale, level: float, alternative: str, with_total: bool
+    part: GroupedFit, scale: Scale, level: float, alternative: str, with_total: bool
 ) -> pd.DataFrame:
     fit = part.fit
     groups = part.groups
@@ -266,7 +268,7 @@ def _lift(
         reasons.append(InferenceWarning(message))
     if with_total and fit.why_no_total is not None:
         reasons.append(ScaleWarning(f"There is no total: {fit.why_no_total}"))
-    say([*reasons, *notices])
+    emit_once([*reasons, *notices])
     rising = not (scale.is_log and scale.rate < 0.0)
     rows = {
         "average": one_sided(means.rows, alternative),

@@ -35,7 +35,7 @@ from panel_trop.exceptions import (
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import deviations, root_mean_square
 from panel_trop.inference.intervals import (
-    correlations,
+    draw_correlations,
     fieller,
     half_widths,
     one_sided,
@@ -45,10 +45,9 @@ from panel_trop.inference.intervals import (
 from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.pairing import counterparts, relation
 from panel_trop.runtime.arguments import check_choice
-from panel_trop.tidy.arms import arm_of
-from panel_trop.tidy.contrasts import statistics
-from panel_trop.tidy.effects import By, Comparison, compared, merged
-from panel_trop.tidy.lift import Means, groups_of, say, stacked, totals, withheld
+from panel_trop.tidy.contrasts import arm_of, statistics
+from panel_trop.tidy.effects import By, GroupedFit, compared, merged
+from panel_trop.tidy.lift import Means, emit_once, groups_of, stacked, totals, withheld
 
 
 @dataclass
@@ -60,7 +59,7 @@ class _Costs:
 
     rows: Floats
     errors: Floats
-    links: Floats
+    correlations: Floats
     df: Floats
     notices: list[PanelTropWarning] = field(default_factory=list)
 
@@ -108,19 +107,19 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
     """
     whole = fit.whole or fit
     kind = (fit.whole or fit).variance.kind
-    if kind in ("none", *PLACEBOS) or not (own := means.spread.kinds == kind).any():
+    if kind in ("none", *PLACEBOS) or not (own := means.std_errors.kinds == kind).any():
         return
     with fit.workers() as workers:
         draws = whole.variance.draws(kind, workers)
-    averages = statistics(fit, means.averages, means.spread).averages
+    averages = statistics(fit, means.averages, means.std_errors).averages
     n = len(own)
     values = np.broadcast_to(np.nan_to_num(cells[whole.cells]), draws.counts.shape)
     theirs, ours = (deviations(kind, averages.of(v, draws.counts)) for v in (values, draws.effects))
-    widened = means.spread.errors / np.maximum(root_mean_square(ours), 1e-300)
+    widened = means.std_errors.errors / np.maximum(root_mean_square(ours), 1e-300)
     errors = root_mean_square(theirs) * widened * np.bincount(means.averages.groups)
     own &= errors * critical < costs.rows[:, 0]  # or else the total's own interval is divided
     costs.errors = np.where(own, errors, 0.0)
-    costs.links = np.diag(correlations(np.hstack([ours, theirs])), n)
+    costs.correlations = np.diag(draw_correlations(np.hstack([ours, theirs])), n)
 
 
 def _predicted(
@@ -146,21 +145,26 @@ def _predicted(
     if np.isnan(errors).all() and is_exact(other):
         known[present] += unit * rows[:, 0]
         return _Costs.known(known)
-    costs.rows[present] = tested(known[present] + unit * rows[:, 0], errors, found.spread.df, level)
+    costs.rows[present] = tested(
+        known[present] + unit * rows[:, 0], errors, found.std_errors.df, level
+    )
     costs.errors[present] = errors
-    costs.df[present] = found.spread.df
+    costs.df[present] = found.std_errors.df
     pair = statistics(fit, *means[:2]), statistics(other, *found[:2])
     if fitted.all() and relation(*pair) == "shared":
         with fit.workers() as workers:
-            links, (own, its) = counterparts(*pair, workers)
+            correlations, (own, its) = counterparts(*pair, workers)
         costs.errors *= its / own
         # What the smearing adds to the error of a logarithm's total is not in the draws.
         drawn = np.divide(
-            means.spread.errors, means.rows[:, 1], where=means.rows[:, 1] > 0, out=0 * links
+            means.std_errors.errors,
+            means.rows[:, 1],
+            where=means.rows[:, 1] > 0,
+            out=0 * correlations,
         )
-        costs.links = links * np.minimum(drawn, 1.0)
+        costs.correlations = correlations * np.minimum(drawn, 1.0)
     else:  # the fits have different units, so take the correlation that is least favourable
-        costs.links = -np.sign(means.rows[:, 0] * costs.rows[:, 0])
+        costs.correlations = -np.sign(means.rows[:, 0] * costs.rows[:, 0])
     doubts = [n for n in other.notices if isinstance(n, ConvergenceWarning | FailedDrawsWarning)]
     costs.notices = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
     return costs
@@ -238,10 +242,10 @@ def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tup
         if scale.is_log and costs.errors[k]:
             # The total's ends are uneven, and the one towards zero decides what is bounded.
             errors[0] = abs(row[0] - row[4 if row[0] > 0.0 else 5]) / critical[k]
-        link = costs.links[k] * (-1.0 if scale.is_log and scale.rate < 0.0 else 1.0)
+        correlation = costs.correlations[k] * (-1.0 if scale.is_log and scale.rate < 0.0 else 1.0)
         shown = [0, 1, 4, 5]
-        forward[k, shown] = fieller(pair, errors, link, critical[k])
-        backward[k, shown] = fieller(pair[::-1], errors[::-1], link, critical[k])
+        forward[k, shown] = fieller(pair, errors, correlation, critical[k])
+        backward[k, shown] = fieller(pair[::-1], errors[::-1], correlation, critical[k])
         forward[k, 2:4] = row[2] * np.sign(cost), row[3]
         if costs.errors[k] == 0.0:  # the total's own ends, which for a logarithm are uneven
             forward[k, 4:] = np.sort(row[4:] / cost)
@@ -266,7 +270,7 @@ def _inverse_one_sided(backward: Floats, forward: Floats) -> Floats:
 
 
 def _per(
-    part: Comparison,
+    part: GroupedFit,
     cost: Any,
     cells: Floats | None,
     baseline: str | None,
@@ -297,9 +301,13 @@ def _per(
             costs = _predicted(fit, cost, cells, groups, means, level, scale.is_log)
         elif not scale.is_log:
             _drawn(
-                fit, costs, cells, means, half_widths(np.ones(len(total)), means.spread.df, level)
+                fit,
+                costs,
+                cells,
+                means,
+                half_widths(np.ones(len(total)), means.std_errors.df, level),
             )
-    critical = half_widths(np.ones(len(total)), np.minimum(means.spread.df, costs.df), level)
+    critical = half_widths(np.ones(len(total)), np.minimum(means.std_errors.df, costs.df), level)
     rising = not (scale.is_log and scale.rate < 0.0)
     forward, backward = _ratios(comparable, costs, critical, scale)
     unbounded = {"effect_per_cost": np.isinf(forward[:, 4])}
@@ -315,7 +323,7 @@ def _per(
                 notices.append(InferenceWarning(notes[-1]))
     if labels is not None and (free := costs.rows[:, 0] == 0.0).any():
         notes.append(f"There is no ratio for {listed(labels[free])}, whose cost is zero.")
-    say([*reasons, *notices, *costs.notices])
+    emit_once([*reasons, *notices, *costs.notices])
     rows = {
         "total": one_sided(total, alternative, rising),
         "cost": costs.rows,

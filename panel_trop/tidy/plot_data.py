@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.aliases import Floats, Mask
-from panel_trop.checks.bias_bounds import bias_bounds
-from panel_trop.checks.gaps import one_step_gaps, placebo_paths
+from panel_trop.checks.backdating import bias_bounds
 from panel_trop.checks.leave_one_out import leave_one_out
-from panel_trop.checks.placebo import placebo_test, stand_ins
+from panel_trop.checks.placebo_tests import (
+    one_step_errors,
+    placebo_labels,
+    placebo_paths,
+    placebo_test,
+)
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit
 from panel_trop.runtime.arguments import check_choice
@@ -67,7 +71,7 @@ class _Timeline:
         """Return the number of units, and the one-step gaps where those are drawn."""
         columns = {"n_units": self.total(np.ones(self.shown.shape), self.shown).astype(int)}
         if fit.traits.one_step and not in_sample:
-            columns["one_step"] = self.mean(one_step_gaps(fit), self.shown)
+            columns["one_step"] = self.mean(one_step_errors(fit), self.shown)
         return columns
 
 
@@ -85,10 +89,10 @@ def _trajectory(fit: Fit, in_sample: bool) -> pd.DataFrame:
 def _gap(fit: Fit, level: float, in_sample: bool) -> pd.DataFrame:
     line = _Timeline(fit)
     sample = fit.study.sample
-    gaps = sample.outcome - fit.estimate.counterfactual
+    residuals = sample.outcome - fit.estimate.counterfactual
     columns = {
-        "in_sample": line.mean(gaps, sample.untreated),
-        "effect": line.mean(gaps, sample.targets),
+        "in_sample": line.mean(residuals, sample.untreated),
+        "effect": line.mean(residuals, sample.targets),
     }
     bounds = np.full((len(line.index), 2), np.nan)
     if not fit.traits.constant_effect:
@@ -123,7 +127,7 @@ def _placebo_paths(fit: Fit) -> pd.DataFrame:
     if len(starts) == 1:
         slots = fit.study.sample.positions(None)
         index = fit.panel.periods[slots.searchsorted(paths.times + slots[starts[0]])]
-    columns = pd.Index(["treated", *stand_ins(fit)], dtype=object, tupleize_cols=False)
+    columns = pd.Index(["treated", *placebo_labels(fit)], dtype=object, tupleize_cols=False)
     table = pd.DataFrame(np.column_stack([paths.real, paths.placebos.T]), index, columns)
     table.attrs = {"one_step": paths.one_step, "event_times": tuple(paths.times.tolist())}
     table.attrs["shares"] = tuple((paths.mass / paths.mass.max()).tolist())

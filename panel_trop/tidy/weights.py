@@ -133,8 +133,8 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
         sides = np.array([own, donors, controls * sample.counts]) * known
         lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)
         if (sides.sum(axis=1) > 0.0).all():
-            spread = float(np.cov(means[known], aweights=sample.counts[known]))
-            found.append([*(sides @ means / sides.sum(axis=1)), spread])
+            std_errors = float(np.cov(means[known], aweights=sample.counts[known]))
+            found.append([*(sides @ means / sides.sum(axis=1)), std_errors])
             masses.append(sides[0].sum())
     if not found:
         raise PanelError(
@@ -202,21 +202,21 @@ def diagnostics(fit: Fit) -> pd.Series:
             donors = sample.untreated[:, t]
             here = period == t
             across = part.unit.shares(donors)
-            gaps = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
+            imbalances = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
             totals[:3] += shares[here].sum() * np.array(_concentration(across, donors.sum()))
-            totals[6] += shares[here] @ gaps
+            totals[6] += shares[here] @ imbalances
         patterns, pattern = np.unique(sample.untreated[unit], axis=0, return_inverse=True)
         for k, usable in enumerate(patterns):
             along = part.time.shares(usable)
             here = pattern.ravel() == k
-            gaps = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
+            imbalances = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
             totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
-            totals[7] += shares[here] @ gaps
-    misses = sample.outcome - fit.estimate.counterfactual
-    fitted = sample.untreated & ~np.isnan(misses)
+            totals[7] += shares[here] @ imbalances
+    residuals = sample.outcome - fit.estimate.counterfactual
+    fitted = sample.untreated & ~np.isnan(residuals)
     mean_square = np.nan
     if fitted.any():
-        mean_square = np.average(misses[fitted] ** 2, weights=sample.cell_counts[fitted])
+        mean_square = np.average(residuals[fitted] ** 2, weights=sample.cell_counts[fitted])
     scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
     figures = {
         "closest_5_periods": totals[3],

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from panel_trop.checks import gaps
+from panel_trop.checks import placebo_tests
 from panel_trop.estimators.adaptive import candidates
 from panel_trop.presentation import sections
 from panel_trop.solver.batch import EXACT
@@ -54,5 +54,7 @@ def case(fitted, monkeypatch):
     monkeypatch.setattr(sections, "_RIVALS", rivals)
     if number not in WHOLE:
         monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
-        monkeypatch.setattr(gaps, "RANKED", 2)  # one-step gaps in each placebo, a fit for each
+        monkeypatch.setattr(
+            placebo_tests, "RANKED", 2
+        )  # one-step gaps in each placebo, a fit for each
     return fitted

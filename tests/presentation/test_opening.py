@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import panel_trop as pt
-from panel_trop.checks.placebo import PlaceboTest
+from panel_trop.checks.placebo_tests import PlaceboTest
 from panel_trop.presentation import opening as verdicts
 from panel_trop.presentation import sections
 from panel_trop.presentation.opening import PASSED, Finding

@@ -18,7 +18,7 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Averages, indicator
 
-ENOUGH = 5  # clusters, treated or not, to show how clusters of their kind vary
+MIN_CLUSTERS = 5  # clusters, treated or not, to show how clusters of their kind vary
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class TreatmentGroups:
     def placebos(self) -> Positions:
         """The controls; and where they are few, the clusters that are treated at other times."""
         ever_treated = np.setdiff1d(np.arange(self.total), self.untreated)
-        if len(self.controls) >= ENOUGH or len(ever_treated) < 2:
+        if len(self.controls) >= MIN_CLUSTERS or len(ever_treated) < 2:
             return self.controls
         return np.union1d(self.controls, ever_treated)
 
@@ -86,7 +86,7 @@ def _sort(study: Study) -> TreatmentGroups:
     if strata is not None:
         n_treated = np.bincount(strata[treated], minlength=strata.max() + 1)
         n_controls = np.bincount(strata[controls], minlength=strata.max() + 1)
-        matched = bool((n_controls >= np.maximum(ENOUGH, 2 * n_treated))[n_treated > 0].all())
+        matched = bool((n_controls >= np.maximum(MIN_CLUSTERS, 2 * n_treated))[n_treated > 0].all())
         if matched:
             controls = controls[n_treated[strata[controls]] > 0]
     others = np.setdiff1d(np.arange(total), treated)
@@ -130,9 +130,9 @@ def _pools(groups: TreatmentGroups, strata: Positions) -> Pools:
             continue
         if len(others):
             controls.append(others)
-        (treated if len(own) >= ENOUGH else small).append(own)
+        (treated if len(own) >= MIN_CLUSTERS else small).append(own)
     rest = np.concatenate(small)
-    if 0 < len(rest) < ENOUGH and treated:
+    if 0 < len(rest) < MIN_CLUSTERS and treated:
         rest = np.r_[rest, treated.pop(int(np.argmin([len(pool) for pool in treated])))]
     if len(rest):
         treated.append(rest)
@@ -193,7 +193,7 @@ class SampleSizes:
     @property
     def few_treated(self) -> Mask:
         """Flags the statistics for which the bootstrap and the jackknife are too narrow."""
-        return (self.n_treated < ENOUGH) | (self.effective < _FEWEST_EFFECTIVE)
+        return (self.n_treated < MIN_CLUSTERS) | (self.effective < _FEWEST_EFFECTIVE)
 
     @property
     def one_control(self) -> Mask:

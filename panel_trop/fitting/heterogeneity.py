@@ -12,12 +12,12 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.relative import unit_sizes
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConstantEffectWarning, PanelTropWarning
+from panel_trop.inference.clusters import MIN_CLUSTERS, treatment_groups, units_of
 from panel_trop.inference.covariance import Covariance
 from panel_trop.inference.draws import deviations, root_mean_square
-from panel_trop.inference.groups import ENOUGH, treatment_groups, units_of
 from panel_trop.inference.intervals import p_values
-from panel_trop.inference.noise import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.options import PLACEBOS
+from panel_trop.inference.prediction_errors import first_start, residual_noise, two_way_residuals
 from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.runtime.parallel import Runner
 
@@ -75,22 +75,22 @@ def heterogeneity_notes(
     sample = study.sample
     if variance.kind in PLACEBOS or sample.arms is not None or not error > 0.0:
         return []
-    if len(treatment_groups(study).controls) < ENOUGH or not first_start(sample)[0]:
+    if len(treatment_groups(study).controls) < MIN_CLUSTERS or not first_start(sample)[0]:
         return []
     shares = sample.cell_weights * sample.targets / sample.cell_weights[sample.targets].sum()
     # Unequal controls widen a bootstrap too, so only the treated clusters' own spread counts.
     parts = np.where(sample.targets, shares * estimate.effects, 0.0).sum(axis=1)
     parts = np.bincount(study.clusters, parts - parts.sum() * shares.sum(axis=1))
-    spread = min(error, float(np.linalg.norm(parts)))
+    std_errors = min(error, float(np.linalg.norm(parts)))
     estimator = variance.procedure.estimator
     amounts = sample.outcome[sample.untreated | sample.treated].min() >= 0.0 and not is_log
     could_be_relative = amounts and not estimator.traits.relative
     shares = shares.sum(axis=1)
-    if spread > _WIDER * _error_from_noise(study, shares, estimator.sizes(sample)):
+    if std_errors > _WIDER * _error_from_noise(study, shares, estimator.sizes(sample)):
         remedy = "use cov_type='studentized'."
         if could_be_relative:
             remedy += " If effects are in proportion to size, relative=True may narrow it more."
-    elif could_be_relative and spread > _WIDER * _error_from_noise(
+    elif could_be_relative and std_errors > _WIDER * _error_from_noise(
         study, shares, unit_sizes(sample)
     ):
         remedy = "use relative=True, whose interval is studentized."

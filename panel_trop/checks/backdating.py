@@ -1,4 +1,4 @@
-"""How much bias would overturn the estimate, in multiples of the drift before treatment.
+"""Backdating.
 
 The bias is taken to be at most M times what the drift just before treatment would cause, were it
 to go on. That drift is measured by backdating each cohort.
@@ -15,20 +15,81 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Positions
 from panel_trop.checks.refit import refit
+from panel_trop.data.panel_data import PanelData
+from panel_trop.data.spells import before_adoption, with_cells
 from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.cohorts import ByCohort
 from panel_trop.estimators.sample import Change, Sample
+from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import (
     InferenceWarning,
     PanelError,
     PanelTropWarning,
+    counted,
     emit,
     listed,
 )
+from panel_trop.fitting import pipeline
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
-from panel_trop.runtime.arguments import check_level
+from panel_trop.runtime.arguments import check_integer, check_level
+
+
+def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
+    """Treat the `periods` before each first treatment, and mask the cells that were treated."""
+    window = before_adoption(panel, anticipation + 1, anticipation + periods)
+    cells = panel.cells
+    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
+    untreated = cells.untreated & ~window & ~idle[:, None]
+    treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))
+    note = (
+        f"Backdated by {counted(periods, 'period')}, with the truly treated cells masked. "
+        "The effect should be zero."
+    )
+    lacking = int((idle & cells.targets.any(axis=1)).sum())
+    if lacking:
+        note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
+    earlier = -panel.event_time[:, 0] - anticipation - periods
+    if panel.assigned_dose is not None:
+        panel = replace(panel, dose=panel.assigned_dose * treatment)
+    panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
+    panel = with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)
+    notices = [type(notice)(f"Once backdated: {notice}") for notice in panel.notices]
+    return replace(panel, notices=tuple(notices))
+
+
+def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
+    """A weight such as spend may exist only under treatment. Each unit's mean then stands in."""
+    name = fit.choices.effect_weights
+    if name is None:
+        return panel
+    earlier = panel.sizes(name)[panel.cells.targets]
+    if (earlier >= 0.0).all() and earlier.any():
+        return panel
+    sample = fit.study.sample
+    means = np.nan_to_num(to_panel(panel, sample, sample.unit_weights))
+    sizes = np.broadcast_to(means[:, None], panel.outcome.shape)
+    note = f"{name!r} cannot weight those periods, so each unit has its mean under treatment."
+    return replace(panel, given_sizes={name: sizes}, notes=(*panel.notes, note))
+
+
+def backdate(fit: Fit, periods: int) -> Fit:
+    """See `Result.backdate`."""
+    periods = check_integer("periods", periods, 1)
+
+    def run() -> Fit:
+        panel = _backdated(fit.panel, periods, fit.choices.anticipation)
+        choices = fit.choices
+        panel = _with_weights(fit, panel)
+        estimator = fit.estimator.fixed()
+        choices = replace(choices, anticipation=0, carryover=0)
+        return pipeline.run(
+            panel, pipeline.Request(estimator, choices, fit.variance.options, fit.run)
+        )
+
+    return fit.remember(("backdate", periods), run)
+
 
 _KEPT = 3  # earlier periods that backdating leaves, or half of them if that is fewer
 _FEWEST_CONTROLS = 3  # below which cohorts must serve as each other's comparison
@@ -98,11 +159,11 @@ def _responses(estimator: Estimator, sample: Sample, steps: Positions) -> Floats
     return np.array([exact * factors, exact])
 
 
-def _mean_gap(sample: Sample, estimate: Estimate, weights: Floats) -> float:
+def _mean_residual(sample: Sample, estimate: Estimate, weights: Floats) -> float:
     """Return the sum over the units of `weights` times their mean gap in untreated periods."""
-    gaps = np.ma.masked_invalid(sample.outcome - estimate.counterfactual)
-    gaps[~sample.untreated] = np.ma.masked
-    return float(weights @ gaps.mean(axis=1).filled(0.0))
+    residuals = np.ma.masked_invalid(sample.outcome - estimate.counterfactual)
+    residuals[~sample.untreated] = np.ma.masked
+    return float(weights @ residuals.mean(axis=1).filled(0.0))
 
 
 @dataclass(frozen=True)
@@ -110,7 +171,7 @@ class Backdating:
     """The change whose average effect, times `scale`, is the bias that a steady drift causes.
 
     An estimator with no unit effects also keeps its mean gap before treatment as a bias. That is
-    `gap`, and `earlier_gap` in the backdated fit, where it is no part of the drift. An error in the
+    `gap`, and `earlier_level_bias` in the backdated fit, where it is no part of the drift. An error in the
     average effect moves the two biases together by `noise_scale`.
     """
 
@@ -118,7 +179,7 @@ class Backdating:
     estimator: Estimator
     scale: float
     gap: float
-    earlier_gap: float
+    earlier_level_bias: float
     noise_scale: float
     periods: int
     notices: list[PanelTropWarning]
@@ -179,11 +240,15 @@ def backdating(fit: Fit) -> Backdating:
     if fit.traits.unit_effects:
         return Backdating(change, estimator, scale, 0.0, 0.0, scale, typical, [*notices])
     earlier = change.apply(sample)
-    gap = _mean_gap(sample, fit.estimate, shares)
-    earlier_gap = _mean_gap(earlier, estimator.fit(earlier, detailed=True), masses / masses.sum())
+    gap = _mean_residual(sample, fit.estimate, shares)
+    earlier_level_bias = _mean_residual(
+        earlier, estimator.fit(earlier, detailed=True), masses / masses.sum()
+    )
     # The backdated periods are also among those of `gap`.
     noise_scale = scale + float(shares @ (window.sum(axis=1) / sample.untreated.sum(axis=1)))
-    return Backdating(change, estimator, scale, gap, earlier_gap, noise_scale, typical, [*notices])
+    return Backdating(
+        change, estimator, scale, gap, earlier_level_bias, noise_scale, typical, [*notices]
+    )
 
 
 _NEVER = 1e6
@@ -206,19 +271,19 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
     with fit.workers() as workers:
         own, notices = fit.variance.standard_errors(fit.variance.overall(), workers, as_asked=True)
         before = refit(fit, moved.change, None, "bounds", notices, workers, moved.estimator)
-    if before is None or np.isnan(before.spread.df[0]):
+    if before is None or np.isnan(before.std_errors.df[0]):
         raise PanelError(TOO_SHORT)
     emit([*moved.notices, *notices])
     scale = moved.scale
     periods = moved.periods
-    drift = scale * (before.estimates[0] - moved.earlier_gap)
+    drift = scale * (before.estimates[0] - moved.earlier_level_bias)
     bias = drift + np.copysign(moved.gap, drift)  # the two cancel at one pace of drift only
     bias /= fit.mean_dose
     noise_scale = moved.noise_scale / fit.mean_dose
-    df = np.minimum(own.df, before.spread.df)
-    moves = noise_scale * np.nan_to_num(before.spread.deviations)
+    df = np.minimum(own.df, before.std_errors.df)
+    moves = noise_scale * np.nan_to_num(before.std_errors.deviations)
 
-    ratio = noise_scale * before.spread.errors[0] / max(own.errors[0], 1e-100)
+    ratio = noise_scale * before.std_errors.errors[0] / max(own.errors[0], 1e-100)
 
     def hull(multiple: float) -> tuple[float, float]:
         shifts = np.array([-multiple, multiple])

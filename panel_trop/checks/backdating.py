@@ -170,15 +170,15 @@ def _mean_residual(sample: Sample, estimate: Estimate, weights: Floats) -> float
 class Backdating:
     """The change whose average effect, times `scale`, is the bias that a steady drift causes.
 
-    An estimator with no unit effects also keeps its mean gap before treatment as a bias. That is
-    `gap`, and `earlier_level_bias` in the backdated fit, where it is no part of the drift. An error in the
-    average effect moves the two biases together by `noise_scale`.
+    An estimator with no unit effects also keeps its mean residual before treatment as a bias.
+    That is `level_bias`, and `earlier_level_bias` in the backdated fit, where it is no part of
+    the drift. An error in the average effect moves the two biases together by `noise_scale`.
     """
 
     change: Change
     estimator: Estimator
     scale: float
-    gap: float
+    level_bias: float
     earlier_level_bias: float
     noise_scale: float
     periods: int
@@ -240,14 +240,14 @@ def backdating(fit: Fit) -> Backdating:
     if fit.traits.unit_effects:
         return Backdating(change, estimator, scale, 0.0, 0.0, scale, typical, [*notices])
     earlier = change.apply(sample)
-    gap = _mean_residual(sample, fit.estimate, shares)
+    level_bias = _mean_residual(sample, fit.estimate, shares)
     earlier_level_bias = _mean_residual(
         earlier, estimator.fit(earlier, detailed=True), masses / masses.sum()
     )
-    # The backdated periods are also among those of `gap`.
+    # The backdated periods are also among those of `level_bias`.
     noise_scale = scale + float(shares @ (window.sum(axis=1) / sample.untreated.sum(axis=1)))
     return Backdating(
-        change, estimator, scale, gap, earlier_level_bias, noise_scale, typical, [*notices]
+        change, estimator, scale, level_bias, earlier_level_bias, noise_scale, typical, [*notices]
     )
 
 
@@ -277,7 +277,7 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
     scale = moved.scale
     periods = moved.periods
     drift = scale * (before.estimates[0] - moved.earlier_level_bias)
-    bias = drift + np.copysign(moved.gap, drift)  # the two cancel at one pace of drift only
+    bias = drift + np.copysign(moved.level_bias, drift)  # the two cancel at one pace of drift only
     bias /= fit.mean_dose
     noise_scale = moved.noise_scale / fit.mean_dose
     df = np.minimum(own.df, before.std_errors.df)

@@ -140,7 +140,7 @@ def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
     units = sample.treated_units
     sizes = fit.estimator.sizes(sample)
     placebo_units = plan.placebo_units(study)
-    errors = np.full((plan.size, *sample.outcome[units].shape), np.nan)
+    drawn_errors = np.full((plan.size, *sample.outcome[units].shape), np.nan)
     procedures = [fit.variance.procedure, *(p for _, p in _steps(fit, RANKED) if p)]
     for procedure in procedures:
         wanted = procedure.sample(study).targets
@@ -148,12 +148,11 @@ def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
             errors = np.full(sample.outcome.shape, np.nan)
             errors[found.controls] = found.errors
             for unit, k in zip(found.members, units.searchsorted(found.members), strict=True):
-                errors[:, k, wanted[unit]] = (
-                    sizes[unit] * errors[placebo_units[:, k]][:, wanted[unit]]
-                )
+                placebo_errors = errors[placebo_units[:, k]][:, wanted[unit]]
+                drawn_errors[:, k, wanted[unit]] = sizes[unit] * placebo_errors
     treated = sample.take(units)
     paths = []
-    for placebos, path in zip(placebo_units, errors, strict=True):
+    for placebos, path in zip(placebo_units, drawn_errors, strict=True):
         factors = sample.placebo_factors(placebos, sample, units)
         drawn = replace(treated, weights=treated.cell_weights * factors[:, None])
         paths.append(_mean(_by_event_time(drawn, path, path)))

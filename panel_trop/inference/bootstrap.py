@@ -72,8 +72,9 @@ class _Resampling(Refitting):
             if sizes.n_treated[0] >= MIN_CLUSTERS:
                 treated += ", and a few carry most of the weight"
             messages.append(
-                f"The {cls.kind} needs at least {ENOUGH} treated {noun(options)}s. The panel has "
-                f"{treated}, so the standard error is too small. Use cov_type='studentized'."
+                f"The {cls.kind} needs at least {MIN_CLUSTERS} treated {noun(options)}s. The "
+                f"panel has {treated}, so the standard error is too small. Use "
+                "cov_type='studentized'."
             )
         n_compared = treatment_groups(study).n_compared
         if 0 < n_compared < MIN_CLUSTERS:

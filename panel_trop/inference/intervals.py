@@ -156,12 +156,11 @@ def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
 
 
 def fieller(pair: Floats, errors: Floats, correlation: float, critical: float) -> Floats:
-    """Return ``pair[0] / pair[1]``, its standard error, and the ends of its interval.
+    """Return the ratio ``pair[0] / pair[1]``, its standard error, and Fieller's (1954) interval.
 
     The interval holds each r for which ``pair[0] − r pair[1]`` is within `critical` standard
-    errors of zero. `correlation` is the correlation of the two. If the denominator may be zero, no finite
-    interval does: the ends are then infinite, and the standard error, which would suggest
-    otherwise, is NaN.
+    errors of zero. If the denominator may be zero, no finite interval does: the ends are then
+    infinite, and the standard error, which would suggest otherwise, is NaN.
     """
     top, bottom = pair
     above, below = errors

@@ -54,7 +54,5 @@ def case(fitted, monkeypatch):
     monkeypatch.setattr(sections, "_RIVALS", rivals)
     if number not in WHOLE:
         monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
-        monkeypatch.setattr(
-            placebo_tests, "RANKED", 2
-        )  # one-step gaps in each placebo, a fit for each
+        monkeypatch.setattr(placebo_tests, "RANKED", 2)  # each one-step error costs a fit
     return fitted

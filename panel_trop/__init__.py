@@ -5,7 +5,6 @@ The names in ``__all__`` are the public interface. Submodules other than ``datas
 
 from panel_trop import accessors as _accessors  # noqa: F401 (registers df.trop and ds.trop)
 from panel_trop import datasets
-from panel_trop.data.panel import Panel
 from panel_trop.estimators.distances import UnitView, mahalanobis, seasonal
 from panel_trop.exceptions import (
     ConstantEffectWarning,
@@ -31,6 +30,7 @@ from panel_trop.model import TROP, adaptive, did, difp, mc, sc, sdid, trop
 from panel_trop.planning.choice import choose_units
 from panel_trop.planning.power import power
 from panel_trop.presentation.compare import compare
+from panel_trop.results.panel import Panel
 from panel_trop.results.result import Result
 from panel_trop.results.result_set import ResultSet, load
 from panel_trop.simulation.backtest import backtest

@@ -11,11 +11,10 @@ from formulaic.parser.types import Term
 
 from panel_trop.data.formula.roles import is_column, parse
 from panel_trop.data.formula.steps import expand, stepwise
-from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.reading import source_of
 from panel_trop.data.splitting import split_table
-from panel_trop.estimators.lineup import Lineup
+from panel_trop.estimators.ordering import DrawOrder
 from panel_trop.estimators.study import Choices
 from panel_trop.exceptions import (
     FormulaError,
@@ -32,6 +31,7 @@ from panel_trop.fitting import pipeline
 from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.fitting.signatures import AllOptions, takes
 from panel_trop.model import OPTIONS_OF, Data, Reading, check_draws, request_of
+from panel_trop.results.panel import Panel
 from panel_trop.results.result_set import ResultSet
 from panel_trop.runtime.arguments import check_integer, check_names
 from panel_trop.runtime.limits import FITS, limited
@@ -165,7 +165,7 @@ def _check_columns(panel: PanelData, choices: Choices) -> None:
 
 def _run(jobs: Mapping[Key, Job], show: bool | str) -> dict[Key, Fit | Exception]:
     """Fit one after another, each on all the workers, so that few large fits are quick too."""
-    leaders: list[Lineup] = []
+    leaders: list[DrawOrder] = []
     requests = [replace(request, leaders=leaders) for _, request in jobs.values()]
     shares = [_TUNED_FIT if request.estimator.traits.tunable else 1.0 for request in requests]
     outcomes: dict[Key, Fit | Exception] = {}

@@ -11,7 +11,6 @@ import numpy as np
 
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.steps import is_many
-from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.exceptions import FormulaError, PanelError
 from panel_trop.fitting import pipeline
@@ -32,6 +31,7 @@ from panel_trop.fitting.signatures import (
     explains,
     takes,
 )
+from panel_trop.results.panel import Panel, panel_of
 from panel_trop.results.result import Result
 from panel_trop.runtime.limits import DRAWN, limited
 

@@ -15,9 +15,8 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Positions
 from panel_trop.checks.refit import refit
+from panel_trop.data.masking import before_adoption, with_cells
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.spells import before_adoption, with_cells
-from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.cohorts import ByCohort
 from panel_trop.estimators.sample import Change, Sample
@@ -34,6 +33,7 @@ from panel_trop.fitting import pipeline
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
 from panel_trop.runtime.arguments import check_integer, check_level
+from panel_trop.runtime.two_way import linked
 
 
 def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:

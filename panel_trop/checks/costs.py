@@ -16,9 +16,8 @@ from panel_trop.data.tables.labels import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.suspects import missing_codes
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.lineup import lineup_of
 from panel_trop.estimators.relative import Relative, unit_sizes
-from panel_trop.estimators.study import to_panel
+from panel_trop.estimators.study import draw_order, to_panel
 from panel_trop.exceptions import (
     PanelError,
     PanelTropWarning,
@@ -190,7 +189,7 @@ def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
         ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
         unit = float(ours / theirs) if ours and theirs else 1.0
         choices = replace(fit.choices, anticipation=0, carryover=0)
-        lineup = lineup_of(panel, fit.study, choices.cluster)
+        lineup = draw_order(panel, fit.study, choices.cluster)
         panel = replace(panel, outcome=costs / unit, outcome_name=name, scale=Scale(name))
         request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
         return pipeline.run(replace(panel, notices=()), request, say=list), unit

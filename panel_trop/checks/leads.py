@@ -10,8 +10,7 @@ from scipy import special
 
 from panel_trop.aliases import Floats, Mask
 from panel_trop.checks.refit import UNCERTIFIED, Record, Refit, refit
-from panel_trop.data.spells import periods_since
-from panel_trop.data.validation.screening import linked
+from panel_trop.data.masking import periods_since
 from panel_trop.estimators.comparisons import last_untreated
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Change, Sample
@@ -27,6 +26,7 @@ from panel_trop.inference.draws import Averages, Procedure, Splice
 from panel_trop.inference.intervals import p_values
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.parallel import Runner
+from panel_trop.runtime.two_way import linked
 
 NO_LEADS = (
     "No lead can be predicted: a treated unit needs two untreated periods before its treatment, "

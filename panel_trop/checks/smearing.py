@@ -16,12 +16,12 @@ from scipy import sparse
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.formula.scale import Scale
-from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.distances import has_own_distance
 from panel_trop.estimators.sample import Sample
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import indicator
 from panel_trop.runtime.parallel import Runner
+from panel_trop.runtime.two_way import linked
 
 _FOLDS = 5
 _MOST_COHORTS = 40  # with these two, the work is at most that of the default 200 draws

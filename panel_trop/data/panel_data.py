@@ -155,3 +155,12 @@ class PanelData:
         codes, labels = factorise(self.source.column(name))
         grid = self.source.shared(name, np.where(codes < 0, np.nan, codes))
         return np.nan_to_num(grid, nan=-1).astype(np.intp), labels
+
+
+def plain(labels: pd.Index) -> pd.Index:
+    """Return labels in a NumPy or date type, which xarray can hold."""
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) or isinstance(labels.dtype, np.dtype):
+        return labels
+    items = labels.tolist()
+    text = any(isinstance(item, str) for item in items)
+    return pd.Index(items, dtype=object if text else None, name=labels.name)

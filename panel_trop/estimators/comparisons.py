@@ -16,7 +16,7 @@ from panel_trop.estimators.base import CellWeights, Estimate, LogProfile, Profil
 from panel_trop.estimators.covariates import first_stage, fit_by_period, period_slopes
 from panel_trop.estimators.sample import Sample
 from panel_trop.runtime.arguments import check_choice
-from panel_trop.solver.two_way import two_way_fit
+from panel_trop.runtime.two_way import two_way_fit
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,3 +54,15 @@ def content_order(
         if clusters is not None:
             keys.append(np.bincount(clusters, values).astype(float)[clusters].round(9))
     return np.lexsort([treated, *keys[::-1]])
+
+
+@dataclass(frozen=True)
+class DrawOrder:
+    """The labels of a study's clusters, and of its units, in the order of its draws."""
+
+    clusters: tuple[Hashable, ...]
+    units: tuple[Hashable, ...]
+
+    def suits(self, other: DrawOrder) -> bool:
+        """Say whether the two studies have the same clusters."""
+        return set(self.clusters) == set(other.clusters)

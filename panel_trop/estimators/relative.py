@@ -9,12 +9,13 @@ import numpy as np
 from panel_trop.aliases import Floats, Mask
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.validation.screening import Cells, left_out, linked
+from panel_trop.data.validation.screening import Cells, left_out
 from panel_trop.estimators.base import Estimate, Estimator, Reach, Traits
 from panel_trop.estimators.prepared import Prepared
 from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.exceptions import PanelError, UnidentifiedCellsWarning, counted, listed
 from panel_trop.runtime.parallel import SERIAL, Runner
+from panel_trop.runtime.two_way import linked
 
 _SWEEPS = 500
 _CHANCE = 1e-3  # that an open unit has a run of zeros which is read as closed

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.data.calendar.calendar import Grid
-from panel_trop.data.weighting import Weighting
 from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.runtime.memory import Remembers
-from panel_trop.solver.two_way import two_way_fit
+from panel_trop.runtime.spacing import Spacing
+from panel_trop.runtime.two_way import two_way_fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +24,26 @@ class Metric:
     unit: UnitDistance | None = None
     labels: NDArray[Any] | None = None
     columns: Mapping[Hashable, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weights of N units and of their N × T cells, on one scale.
+
+    A unit's weight is the mean of its cells' before its first treatment, or of its untreated
+    cells' if it starts treated. These average one over the panel, so only ratios matter.
+    """
+
+    units: Floats
+    cells: Floats
+
+    def take(self, units: Positions) -> Weighting:
+        """Return those of some units."""
+        return Weighting(self.units[units], self.cells[units])
+
+    def until(self, stop: int) -> Weighting:
+        """Return those of the periods before `stop`."""
+        return Weighting(self.units, self.cells[:, :stop])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +63,7 @@ class Sample(Remembers):
         Each unit's row in the panel.
     weights : (N, T) array, optional
         Those of the cell effects in an average. None means the `weighting`'s, or equal ones.
-    grid : Grid, optional
+    grid : Spacing, optional
         Where the periods stand in their calendar. None means one after another.
     slopes : (K,) array, optional
         Those of the covariates, where they are not left to the first stage.
@@ -67,7 +86,7 @@ class Sample(Remembers):
     rows: Positions
     metric: Metric = field(default_factory=Metric)
     weights: Floats | None = None
-    grid: Grid | None = None
+    grid: Spacing | None = None
     slopes: Floats | None = None
     strata: Positions | None = None
     arms: Positions | None = None
@@ -248,7 +267,7 @@ def as_units(counts: Floats) -> Floats:
     return counts / min(float(counts.mean()), 1.0)
 
 
-def plain_sample(outcome: Floats, treated: Mask, grid: Grid | None = None) -> Sample:
+def plain_sample(outcome: Floats, treated: Mask, grid: Spacing | None = None) -> Sample:
     """Return the sample of an outcome with no covariates, NaN where it is missing."""
     seen = ~np.isnan(outcome)
     n = len(outcome)
@@ -292,7 +311,7 @@ class Change:
         return sample
 
 
-def fill_gaps(outcome: Floats, additive: Floats, known: Mask, gaps: Mask) -> Floats:
+def fill_missing(outcome: Floats, additive: Floats, known: Mask, gaps: Mask) -> Floats:
     """Return the outcome with `additive` plus the unit's interpolated residual in the `gaps`."""
     outcome = outcome.copy()
     for unit in np.flatnonzero(gaps.any(axis=1)):

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from panel_trop.aliases import Floats, Positions
-from panel_trop.data.validation.screening import linked
 from panel_trop.estimators.base import Estimate, Traits
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.parted import Part, Parted
 from panel_trop.estimators.sample import Sample
+from panel_trop.runtime.two_way import linked
 
 
 def parts(sample: Sample) -> dict[int, tuple[Positions, Sample]]:

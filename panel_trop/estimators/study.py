@@ -13,11 +13,10 @@ from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.groups import stratum_codes, unit_groups
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.weighting import Weighting
 from panel_trop.estimators.covariates import first_stage, standardised
 from panel_trop.estimators.distances import Seasonal, TimeDistance, UnitDistance
-from panel_trop.estimators.ordering import content_order
-from panel_trop.estimators.sample import Metric, Sample
+from panel_trop.estimators.ordering import DrawOrder, content_order
+from panel_trop.estimators.sample import Metric, Sample, Weighting
 from panel_trop.exceptions import (
     DroppedCovariateWarning,
     MissingDataWarning,
@@ -101,6 +100,20 @@ def to_panel(panel: PanelData, sample: Sample, values: Mask | Floats) -> np.ndar
     result = np.zeros(shape, bool) if values.dtype == bool else np.full(shape, np.nan)
     result[sample.rows] = values
     return result
+
+
+def _weighting(panel: PanelData, name: Hashable) -> Weighting:
+    """Read a column that `without_weightless` has checked. Unused cells get their unit's."""
+    untreated = panel.cells.untreated
+    used = untreated | panel.cells.treated
+    cells = np.where(used, panel.sizes(name), 0.0)
+    cells /= cells.max()
+    before = untreated & ~np.logical_or.accumulate(panel.treatment == 1.0, axis=1)
+    before = np.where(before.any(axis=1, keepdims=True), before, untreated)
+    units = (cells * before).sum(axis=1) / np.maximum(before.sum(axis=1), 1)
+    cells = np.where(used, cells, units[:, None])
+    mean = units[untreated.any(axis=1)].mean()
+    return Weighting(units / mean, cells / mean)
 
 
 def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
@@ -203,7 +216,7 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
     covariates = np.zeros((len(names), *panel.outcome.shape))
     for layer, name in zip(covariates, names, strict=True):
         np.copyto(layer, panel.covariates[name], where=cells.untreated | cells.treated)
-    weighting = None if choices.weights is None else Weighting.of(panel, choices.weights)
+    weighting = None if choices.weights is None else _weighting(panel, choices.weights)
     sample = Sample(
         panel.outcome,
         cells.untreated,
@@ -245,3 +258,28 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         sample = replace(sample, strata=pd.factorize(sample.strata)[0])
     everything = (*panel.notices, *notices)
     return _drop_covariates(Study(sample, clusters, names, everything, baseline=panel.baseline))
+
+
+def draw_order(panel: PanelData, study: Study, cluster: Hashable | None) -> DrawOrder:
+    """Return a study's own order. `cluster` is the column that it is clustered by."""
+    rows = study.sample.rows
+    labels = panel.units[rows]
+    if cluster is not None:
+        codes, names = panel.categories(cluster)
+        labels = names[codes.max(axis=1)[rows]]
+    first = np.unique(study.clusters, return_index=True)[1]
+    units = panel.units[rows[study.in_turn(np.arange(len(rows)))]]
+    return DrawOrder(tuple(labels[first].tolist()), tuple(units.tolist()))
+
+
+def follow(study: Study, own: DrawOrder, leader: DrawOrder) -> Study:
+    """Return a fresh study with the leader's order of draws. No estimate depends on that order."""
+    if own == leader or not own.suits(leader):
+        return study
+    places = {label: k for k, label in enumerate(leader.clusters)}
+    clusters = np.array([places[label] for label in own.clusters], np.intp)[study.clusters]
+    places = {label: k for k, label in enumerate(leader.units)}
+    ranks = np.empty_like(clusters)
+    turns = study.in_turn(np.arange(len(clusters)))
+    ranks[turns] = [places.get(unit, len(places) + k) for k, unit in enumerate(own.units)]
+    return replace(study, sample=replace(study.sample), clusters=clusters, ranks=ranks)

@@ -14,10 +14,10 @@ import numpy as np
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.sample import Sample, as_units, fill_gaps
+from panel_trop.estimators.sample import Sample, as_units, fill_missing
 from panel_trop.runtime.parallel import SERIAL, Runner
+from panel_trop.runtime.two_way import two_way_fit
 from panel_trop.solver.simplex import simplex_weights
-from panel_trop.solver.two_way import two_way_fit
 
 _RIDGES = 10.0 ** np.arange(2.0, -8.1, -0.5)  # of the largest squared singular value
 _FEWEST_UNITS = 4
@@ -101,7 +101,7 @@ def _completed(sample: Sample) -> Floats:
     if gaps is None or not gaps.any():
         return outcome
     additive = two_way_fit(outcome, sample.untreated, sample.counts)
-    return fill_gaps(outcome, additive, sample.untreated, gaps)
+    return fill_missing(outcome, additive, sample.untreated, gaps)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.runtime.parallel import SERIAL, Runner
+from panel_trop.runtime.two_way import two_way_fit
 from panel_trop.solver.batch import (
     EXACT,
     PROBE,
@@ -29,7 +30,6 @@ from panel_trop.solver.batch import (
 )
 from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
-from panel_trop.solver.two_way import two_way_fit
 from panel_trop.solver.windows import (
     Masks,
     NetPanel,

@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panel_trop.data.groups import with_strata
+from panel_trop.data.masking import mask_edges, without_weightless
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.spells import mask_edges
-from panel_trop.data.weighting import without_weightless
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import arranged, locate, suit
-from panel_trop.estimators.lineup import Lineup, follow, lineup_of
+from panel_trop.estimators.ordering import DrawOrder
 from panel_trop.estimators.relative import sized
-from panel_trop.estimators.study import Choices, Study, build_study
+from panel_trop.estimators.study import Choices, Study, build_study, draw_order, follow
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FormulaError,
@@ -47,7 +46,7 @@ class Request:
     choices: Choices
     inference: InferenceOptions
     run: RunOptions
-    leaders: list[Lineup] | None = None
+    leaders: list[DrawOrder] | None = None
 
 
 def tune_fit_test(
@@ -135,7 +134,7 @@ def run(
     panel, study = _studied(panel, request)
     leaders = request.leaders
     if leaders is not None:
-        own = lineup_of(panel, study, request.choices.cluster)
+        own = draw_order(panel, study, request.choices.cluster)
         leader = next(filter(own.suits, leaders), own)
         leaders += [own] * (leader is own)
         study = follow(study, own, leader)

@@ -11,13 +11,13 @@ import textwrap
 from collections.abc import Callable, Hashable
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast, get_type_hints
 
-from panel_trop.data.panel import Panel
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, LambdaOption
 from panel_trop.estimators.study import Choices
 from panel_trop.fitting.catalogue import build
 from panel_trop.inference.options import InferenceOptions
+from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions, check_names
 from panel_trop.tuning.criteria import TuningOptions
 from panel_trop.tuning.tunable import Tunable

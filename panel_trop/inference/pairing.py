@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.aliases import Floats, Positions
-from panel_trop.estimators.lineup import Lineup
+from panel_trop.estimators.ordering import DrawOrder
 from panel_trop.inference.bootstrap import KeyedBootstrap
 from panel_trop.inference.clusters import MIN_CLUSTERS, pools, treatment_groups, units_of
 from panel_trop.inference.draws import Averages
@@ -39,7 +39,7 @@ class Statistics:
     variance: VarianceEstimator
     averages: Averages
     std_errors: StandardErrors
-    order: Lineup
+    order: DrawOrder
     periods: pd.Index
     cluster: object = None
 

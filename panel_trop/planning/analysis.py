@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import itertools
 import json
 import keyword
 import re
@@ -16,7 +15,6 @@ import pandas as pd
 
 from panel_trop.data.calendar.adoption import place_dates
 from panel_trop.data.formula.roles import parse, parse_history
-from panel_trop.data.panel import Panel
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import read_source
 from panel_trop.data.tables.frames import Index
@@ -31,10 +29,11 @@ from panel_trop.exceptions import (
     listed,
     settle,
 )
+from panel_trop.results.panel import Panel
+from panel_trop.runtime.brackets import split
 from panel_trop.runtime.limits import MAX_CELLS
 
 TREATED = "treated"
-_NESTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\]")
 _NAMES = re.compile(r"`([^`]*)`|(\w+)")
 _UNPRINTED = ("n_jobs", "progress")  # they change no number
 
@@ -45,28 +44,18 @@ def quoted(name: Hashable) -> str:
     return text if text.isidentifier() and not keyword.iskeyword(text) else f"`{text}`"
 
 
-def _split(text: str, mark: str) -> list[str]:
-    """Split at the marks that stand outside all brackets and quotes."""
-    masked = text
-    changed = 1
-    while changed:
-        masked, changed = _NESTED.subn(lambda found: "_" * len(found[0]), masked)
-    cuts = [-1, *(k for k, letter in enumerate(masked) if letter == mark), len(text)]
-    return [text[a + 1 : b].strip() for a, b in itertools.pairwise(cuts)]
-
-
 def _around_treatment(formula: str) -> tuple[str, str]:
     """Return the user's own text before and after the treatment's place."""
-    outcome, right = _split(formula, "~")
+    outcome, right = split(formula, "~")
     treatment = parse_history(formula).treatment
-    terms, *index = _split(right, "|")
+    terms, *index = split(right, "|")
     replaced = set(treatment.factors if treatment else ())
 
     def stays(term: str) -> bool:
         own = parse(f"{outcome} ~ {term}")
         return bool(own.effects or (own.treatment and not set(own.treatment.factors) <= replaced))
 
-    rest = "".join(f" + {term}" for term in _split(terms, "+") if term and stays(term))
+    rest = "".join(f" + {term}" for term in split(terms, "+") if term and stays(term))
     return f"{outcome} ~ ", " | ".join([rest, *index])
 
 

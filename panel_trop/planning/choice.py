@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panel_trop.data.panel import Panel
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, collecting, emit
 from panel_trop.model import Data
 from panel_trop.planning import history as placing
@@ -20,6 +19,7 @@ from panel_trop.planning.history import History, read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import ChoiceResult
 from panel_trop.planning.selection import OverBudget, Pick, Selection
+from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.limits import limited
 

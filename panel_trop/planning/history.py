@@ -14,11 +14,10 @@ from panel_trop.aliases import Floats, Positions
 from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.groups import unit_groups, with_strata
-from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.tables.labels import position
-from panel_trop.data.validation.screening import Cells, linked
+from panel_trop.data.validation.screening import Cells
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.designs import arranged
 from panel_trop.estimators.ordering import content_order
@@ -38,7 +37,9 @@ from panel_trop.exceptions import (
 from panel_trop.fitting.catalogue import ESTIMATORS
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.planning.analysis import Analysis
+from panel_trop.results.panel import Panel, panel_of
 from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
+from panel_trop.runtime.two_way import linked
 from panel_trop.simulation.worlds import Labels
 
 FEWEST = 2  # windows that share no treated period

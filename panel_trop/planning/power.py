@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from panel_trop.data.panel import Panel
 from panel_trop.exceptions import PanelError
 from panel_trop.model import Data
 from panel_trop.planning import cases as casting
@@ -18,6 +17,7 @@ from panel_trop.planning.evidence import Goal, Money, Size, gather
 from panel_trop.planning.history import read_history
 from panel_trop.planning.plan import Plan
 from panel_trop.planning.results import PowerResult
+from panel_trop.results.panel import Panel
 from panel_trop.runtime.limits import limited
 
 

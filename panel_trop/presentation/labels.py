@@ -20,9 +20,7 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.frames import names_in
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit, Key
-
-# A plus that joins two terms is outside any backticks or brackets.
-_PIECE = re.compile(r"`[^`]*`|.", re.DOTALL)
+from panel_trop.runtime.brackets import split
 
 
 def name_of(item: object) -> str:
@@ -37,15 +35,7 @@ def check_text(name: str, value: object) -> str | None:
 
 
 def _terms(covariates: str) -> list[str]:
-    terms = [""]
-    depth = 0
-    for piece in _PIECE.findall(covariates):
-        depth += (piece in "([{") - (piece in ")]}")
-        if piece == "+" and not depth:
-            terms.append("")
-        else:
-            terms[-1] += piece
-    return [term.strip().replace("`", "") for term in terms if term.strip()]
+    return [term.replace("`", "") for term in split(covariates, "+") if term]
 
 
 class Labels:

@@ -17,7 +17,6 @@ from panel_trop.checks import leads as carryover
 from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
 from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
-from panel_trop.data.panel import Panel
 from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fitting.fit import Fit
@@ -26,6 +25,7 @@ from panel_trop.presentation.facts import n_observations
 from panel_trop.presentation.report import Report, report
 from panel_trop.presentation.summary import summarise
 from panel_trop.presentation.table import Summary
+from panel_trop.results.panel import Panel
 from panel_trop.runtime.limits import limited
 from panel_trop.storage import export
 from panel_trop.storage.fits import write

@@ -16,6 +16,7 @@ from numbers import Integral
 from typing import Any, TypeVar, cast
 
 from panel_trop.exceptions import FormulaError, PanelError
+from panel_trop.runtime.brackets import nesting
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -103,8 +104,7 @@ def check_cells(shape: Sequence[int], names: Sequence[object], n_rows: int, most
 
 def _check_formula(formula: str) -> None:
     CHARACTERS.check(len(formula), "The formula")
-    steps = (1 if mark in "([{" else -1 for mark in formula if mark in "([{}])")
-    NESTING.check(max(itertools.accumulate(steps), default=0), "The formula")
+    NESTING.check(nesting(formula), "The formula")
 
 
 def _is_list(value: object) -> bool:

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.aliases import Floats, Mask
-from panel_trop.data.panel import Panel
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
 from panel_trop.inference.intervals import p_values
 from panel_trop.model import Data
+from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.limits import MAX_CELLS, limited
+from panel_trop.runtime.two_way import two_way_fit
 from panel_trop.simulation.worlds import plain_panel, standardise
-from panel_trop.solver.two_way import two_way_fit
 
 _FOLDS = 10
 _RIDGE = 1e-2  # of the mean squared factor: it keeps a line with few cells from blowing up

@@ -11,15 +11,15 @@ from scipy.linalg import toeplitz
 from scipy.special import expit
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.data.calendar.calendar import Grid
-from panel_trop.data.panel import Panel, panel_of
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.inference.placebo import Placebo
+from panel_trop.results.panel import Panel, panel_of
 from panel_trop.runtime.arguments import check_integer
+from panel_trop.runtime.spacing import Spacing
 from panel_trop.solver.batch import PROBE, Problems, solve
 from panel_trop.solver.simplex import simplex_weights
 
@@ -266,7 +266,7 @@ class Simulated:
     growing: bool
     labels: Labels
     scale: float
-    grid: Grid | None = None
+    grid: Spacing | None = None
 
     def draw(self, key: Key) -> tuple[Sample, Floats]:
         rng = np.random.default_rng(key)

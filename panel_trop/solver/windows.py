@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.aliases import Floats
+from panel_trop.runtime.two_way import two_way_fit
 from panel_trop.solver.batch import Problems, Solutions, solve
 from panel_trop.solver.entry import Integers
-from panel_trop.solver.two_way import two_way_fit
 
 _FEWEST_UNITS = 150
 _FEWEST_PER_MASK = 8

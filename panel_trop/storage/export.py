@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panel_trop.data.panel import plain
+from panel_trop.data.panel_data import plain
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
 from panel_trop.fitting.fit import Fit

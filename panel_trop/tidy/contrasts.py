@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.aliases import Floats
-from panel_trop.estimators.lineup import lineup_of
-from panel_trop.estimators.study import to_panel
+from panel_trop.estimators.study import draw_order, to_panel
 from panel_trop.exceptions import InferenceWarning, PanelError, emit, label, suggestion
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.covariance import Covariance
@@ -110,7 +109,7 @@ def statistics(fit: Fit, averages: Averages, std_errors: StandardErrors) -> Stat
     cluster = fit.choices.cluster
     if isinstance(fit.variance, ArmVariance):
         averages = averages.among(fit.variance.cells)
-    lineup = whole.remember("lineup", lambda: lineup_of(whole.panel, whole.study, cluster))
+    lineup = whole.remember("lineup", lambda: draw_order(whole.panel, whole.study, cluster))
     return Statistics(whole.variance, averages, std_errors, lineup, whole.panel.periods, cluster)
 
 

@@ -24,7 +24,7 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fitting.fit import Fit
-from panel_trop.solver.two_way import two_way_fit
+from panel_trop.runtime.two_way import two_way_fit
 
 
 class Weights(NamedTuple):

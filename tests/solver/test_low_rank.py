@@ -5,7 +5,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from panel_trop.data.validation.screening import linked
+from panel_trop.runtime.two_way import linked
 from panel_trop.solver.batch import PROBE, Accuracy, Problems, solve
 from tests.helpers import convex_fit
 

@@ -2,8 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from panel_trop.data.validation.screening import linked
-from panel_trop.solver.two_way import two_way_fit
+from panel_trop.runtime.two_way import linked, two_way_fit
 
 
 @given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 9), st.floats(0.1, 1))

@@ -27,58 +27,11 @@ from panel_trop.data.calendar.spans import (
     month_counts,
 )
 from panel_trop.data.calendar.spellings import readings_of
-from panel_trop.exceptions import PanelError, PanelTropWarning, UnevenSpacingWarning, label, listed
+from panel_trop.exceptions import PanelError, PanelTropWarning, label, listed
+from panel_trop.runtime.spacing import Spacing
 
 _SLACK = 0.05  # of a step
 _MOST_TICKS = 50  # for each period, closed ones included
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Where the periods stand among those that the calendar would have with no holes.
-
-    Attributes
-    ----------
-    slots : (T,) array
-        Counts the holes, but not closures that recur, such as weekends. On an irregular calendar
-        it is the position.
-    ticks : (T,) array
-        Counts the closures too.
-    cycles : pairs
-        The ticks in each cycle that has closures, and how many of them are open.
-    doubt : str
-        Says where the spacing is uneven, if the slots may not be what a user means.
-    """
-
-    slots: Positions
-    ticks: Positions
-    cycles: tuple[tuple[int, int], ...] = ()
-    doubt: str = ""
-
-    def __getitem__(self, periods: slice) -> Grid:
-        slots = self.slots[periods]
-        ticks = self.ticks[periods]
-        return replace(self, slots=slots - slots[:1], ticks=ticks - ticks[:1])
-
-    def _counts_closures(self, season: float | None) -> bool:
-        """On working days, a season of 5 counts those, and one of 7 the weekends too."""
-        return any(
-            season and (season == whole or (season % whole == 0 and season % open_ != 0))
-            for whole, open_ in self.cycles
-        )
-
-    def positions(self, season: float | None = None) -> Positions:
-        """Return each period's place, as a season of this length counts."""
-        return self.ticks if self._counts_closures(season) else self.slots
-
-    def notices(self, user: str, season: float | None = None) -> list[PanelTropWarning]:
-        """Warn if the calendar is irregular. `user` names what relies on the spacing."""
-        message = (
-            f"{self.doubt}, but {user} counts periods by position. If a period is absent for "
-            "every unit, add rows for it with a missing outcome."
-        )
-        certain = not self.doubt or self._counts_closures(season)
-        return [] if certain else [UnevenSpacingWarning(message)]
 
 
 def unevenness(labels: pd.Index, clock: Floats) -> str:
@@ -121,7 +74,7 @@ def _closures(spans: Spans, step: float, ticks: Positions) -> tuple[Mask, list[t
     return closed, cycles
 
 
-def _regular(spans: Spans, clock: Floats) -> Grid | None:
+def _regular(spans: Spans, clock: Floats) -> Spacing | None:
     """Return the grid of a clock that mostly moves by one step, and otherwise by several."""
     steps = np.diff(clock)
     if not steps.min() > 0.0 or steps.sum() > _MOST_TICKS * len(clock) * steps.min():
@@ -133,15 +86,15 @@ def _regular(spans: Spans, clock: Floats) -> Grid | None:
         return None
     ticks = np.r_[0, np.cumsum(moves)]
     if are_years(clock) or (spans.counts == "months" and step % 12 == 0):
-        return Grid(ticks, ticks)  # years that are absent are holes, however many there are
+        return Spacing(ticks, ticks)  # years that are absent are holes, however many there are
     closed, cycles = _closures(spans, step, ticks)
     slots = ticks - np.cumsum(closed)[ticks]
     if np.mean(np.diff(slots) == 1) < 0.5:
         return None
-    return Grid(slots, ticks, tuple(cycles))
+    return Spacing(slots, ticks, tuple(cycles))
 
 
-def find_grid(labels: pd.Index, clock: Floats, spans: Spans | None) -> Grid:
+def find_grid(labels: pd.Index, clock: Floats, spans: Spans | None) -> Spacing:
     """Return the grid of some periods. Without `spans`, nothing says what a step is."""
     positions = np.arange(len(labels))
     doubt = unevenness(labels, clock)
@@ -151,7 +104,7 @@ def find_grid(labels: pd.Index, clock: Floats, spans: Spans | None) -> Grid:
         clocks = [clock, spans.at] if spans.offset is not None else [clock]
         grids = list(filter(None, (_regular(spans, own) for own in clocks)))
     if spans is None or not grids:
-        return Grid(positions, positions, doubt=doubt)
+        return Spacing(positions, positions, doubt=doubt)
     grid = min(grids, key=lambda found: int(found.slots[-1]))
     # Monday follows Friday for everyone, but whether June follows last August is not known.
     return replace(grid, doubt=doubt) if grid.cycles and spans.counts != "seconds" else grid
@@ -211,7 +164,7 @@ class Calendar:
         return min(found, key=lambda reading: reading.sparsity)
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> Spacing:
         """Each period's slot, by which event time, seasons and lags count."""
         return find_grid(self.labels, self._steps.clock if self._steps else self.clock, self._steps)
 
@@ -355,7 +308,7 @@ def _as_named(own: Spans, other: Spans, label: Any, item: Any) -> list[Spans]:
     return [fiscal] if (theirs == ours[0]).all() else [other, fiscal]
 
 
-def _locate(own: Spans, other: Spans, grid: Grid) -> np.ndarray:
+def _locate(own: Spans, other: Spans, grid: Spacing) -> np.ndarray:
     """Return the `PLACE` of each of `other`. One that names a single label is in that period."""
     if own.offset is not None and other.offset is not None and (own.end - own.start).max() < DAY:
         own, other = (  # on a wall clock, an hour may come twice

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import re
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,31 +14,8 @@ from formulaic.parser.types import ASTNode, Factor, Term
 from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 from panel_trop.runtime import limits
+from panel_trop.runtime.brackets import outline, split
 from panel_trop.runtime.formula_limits import check_terms
-
-_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
-
-
-def unquoted(text: str) -> str:
-    """Blank what stands in quotes or backticks."""
-    return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
-
-
-def outline(text: str) -> str:
-    """Blank what stands in quotes or brackets. Positions stay as they are."""
-    depth = 0
-    kept = []
-    for mark in unquoted(text):
-        depth -= mark in ")]}"
-        kept.append("_" if depth else mark)
-        depth += mark in "([{"
-    return "".join(kept)
-
-
-def split(text: str, mark: str) -> list[str]:
-    """Cut the text at each `mark` that stands outside all quotes and brackets."""
-    cuts = [-1, *(k for k, found in enumerate(outline(text)) if found == mark), len(text)]
-    return [text[start + 1 : end].strip() for start, end in itertools.pairwise(cuts)]
 
 
 class Call(NamedTuple):

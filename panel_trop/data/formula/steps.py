@@ -10,8 +10,9 @@ import math
 import re
 from collections.abc import Iterator
 
-from panel_trop.data.formula.roles import outline, parse, split, unquoted
+from panel_trop.data.formula.roles import parse
 from panel_trop.exceptions import FormulaError
+from panel_trop.runtime.brackets import outline, split, unquoted
 
 _STEPPER = re.compile(r"(?<![\w.])(c?sw0?)\s*\(")
 _NUMBER = re.compile(r"[\d.]+(e\d*)?")

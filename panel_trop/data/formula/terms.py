@@ -20,7 +20,7 @@ from panel_trop.data.formula.dose import MISPLACED, dose_argument
 from panel_trop.data.formula.evaluation import Names, as_table, evaluating, step_of
 from panel_trop.data.formula.expressions import rewrite
 from panel_trop.data.formula.operands import Scope, decoded, read_operand
-from panel_trop.data.formula.roles import is_column, term_name, unquoted
+from panel_trop.data.formula.roles import is_column, term_name
 from panel_trop.data.formula.scale import Scale, scale_of, scale_of_column
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
@@ -33,6 +33,7 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.runtime import limits
+from panel_trop.runtime.brackets import unquoted
 from panel_trop.runtime.formula_limits import check_columns
 
 

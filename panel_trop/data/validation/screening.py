@@ -19,6 +19,7 @@ from panel_trop.exceptions import (
     counted,
     listed,
 )
+from panel_trop.runtime.two_way import linked
 
 
 @dataclass(frozen=True)
@@ -28,24 +29,6 @@ class Cells:
     untreated: Mask
     treated: Mask
     targets: Mask
-
-
-def linked(untreated: Mask) -> Mask:
-    """Flag the cells whose unit and period a chain of untreated cells connects."""
-    units = untreated.any(axis=1, keepdims=True)
-    periods = untreated.any(axis=0)
-    if (untreated == periods).all(axis=1).any():  # one unit links all the periods
-        return np.logical_and(units, periods)
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    n = len(untreated)
-    size = sum(untreated.shape)
-    i, t = np.nonzero(untreated)
-    graph = coo_array((np.ones(len(i), bool), (i, n + t)), shape=(size, size))
-    component = connected_components(graph, directed=False)[1]
-    same: Mask = component[:n, None] == component[None, n:]
-    return same
 
 
 def left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:

@@ -20,7 +20,7 @@ from panel_trop.exceptions import (
     SuspectDataWarning,
     listed,
 )
-from panel_trop.solver.two_way import two_way_fit
+from panel_trop.runtime.two_way import two_way_fit
 
 _CODE = re.compile(
     r"-?(9{2,}[0-9]?|8{2,}|7{2,}|6{3,}|([1-5])\2{3,})(\.9+)?|-[789]|-9[0-9]"  # of surveys

@@ -34,11 +34,11 @@ from panel_trop.estimators.base import (
     Traits,
 )
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.sample import Sample, fill_gaps
+from panel_trop.estimators.sample import Sample, fill_missing
 from panel_trop.exceptions import PanelError, TuningWarning, counted
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.parallel import SERIAL, Runner
-from panel_trop.solver.two_way import two_way_fit
+from panel_trop.runtime.two_way import two_way_fit
 
 
 class _Part(NamedTuple):
@@ -67,7 +67,7 @@ def standardised(sample: Sample) -> tuple[Floats, float, float]:
             found = ~np.isnan(row)
             if found.any():  # across the periods in which nothing is seen
                 row[:] = np.interp(steps, steps[found], row[found])
-        paths = fill_gaps(paths, additive, known, gaps)
+        paths = fill_missing(paths, additive, known, gaps)
     return paths, centre, scale
 
 

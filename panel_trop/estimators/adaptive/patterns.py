@@ -12,7 +12,7 @@ from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.adaptive.block import Block, Lesson
 from panel_trop.estimators.adaptive.time_model import TINY
 from panel_trop.estimators.base import CellWeights, Estimate, Profile
-from panel_trop.estimators.sample import Metric, Sample, fill_gaps
+from panel_trop.estimators.sample import Metric, Sample, fill_missing
 
 
 def with_holes(sample: Sample, slots: Positions) -> Sample:
@@ -138,7 +138,7 @@ def _mean_errors(
     known = np.tile(seen[tried], (len(masks), 1))
     kept = np.pad(np.repeat(masks, len(tried), axis=0), ((0, 0), (0, paths.shape[1] - before)))
     common = np.broadcast_to(paths[rest].mean(axis=0), copies.shape)
-    filled = fill_gaps(copies, common, kept, ~kept & (np.arange(paths.shape[1]) < before))
+    filled = fill_missing(copies, common, kept, ~kept & (np.arange(paths.shape[1]) < before))
     cast = np.vstack([paths[rest], filled]), np.vstack([seen[rest], known & kept])
     block = Block(*cast, counts[rest], before, length, lesson)
     errors = (copies - block.synthetic)[:, -length:] - block.offsets()

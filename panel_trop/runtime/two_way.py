@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.aliases import Floats
+from panel_trop.aliases import Floats, Mask
 
 
 def _components(linked: NDArray[np.bool_]) -> NDArray[np.intp]:
@@ -51,3 +51,21 @@ def two_way_fit(values: Floats, usable: NDArray[np.bool_], counts: Floats | None
     if len(values) >= values.shape[1]:
         return _fit_tall(values, weights)
     return np.ascontiguousarray(_fit_tall(values.T, weights.T).T)
+
+
+def linked(untreated: Mask) -> Mask:
+    """Flag the cells whose unit and period a chain of untreated cells connects."""
+    units = untreated.any(axis=1, keepdims=True)
+    periods = untreated.any(axis=0)
+    if (untreated == periods).all(axis=1).any():  # one unit links all the periods
+        return np.logical_and(units, periods)
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    n = len(untreated)
+    size = sum(untreated.shape)
+    i, t = np.nonzero(untreated)
+    graph = coo_array((np.ones(len(i), bool), (i, n + t)), shape=(size, size))
+    component = connected_components(graph, directed=False)[1]
+    same: Mask = component[:n, None] == component[None, n:]
+    return same

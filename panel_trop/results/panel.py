@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.roles import Roles, parse
-from panel_trop.data.panel_data import PanelData
+from panel_trop.data.panel_data import PanelData, plain
 from panel_trop.data.reading import read_columns, read_panel
 from panel_trop.data.tables.frames import long_table
 from panel_trop.data.wide import from_wide
 from panel_trop.exceptions import FormulaError, PanelError, emit, listed
+from panel_trop.presentation.style import draw_status
 from panel_trop.runtime.limits import MAX_CELLS, limited
 
 if TYPE_CHECKING:
@@ -252,8 +253,6 @@ class Panel:
         >>> panel = pt.Panel.from_formula("packs ~ treated | state + year", data)
         >>> ax = panel.plot()
         """
-        from panel_trop.presentation.style import draw_status
-
         return draw_status(self.plot_data(), ax)
 
     def __repr__(self) -> str:
@@ -282,12 +281,3 @@ def panel_of(
             "to Panel.from_formula."
         )
     return formula._data.settled(formula._data.strict and strict)
-
-
-def plain(labels: pd.Index) -> pd.Index:
-    """Return labels in a NumPy or date type, which xarray can hold."""
-    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) or isinstance(labels.dtype, np.dtype):
-        return labels
-    items = labels.tolist()
-    text = any(isinstance(item, str) for item in items)
-    return pd.Index(items, dtype=object if text else None, name=labels.name)

@@ -1,15 +1,18 @@
-"""The cells around each spell of treatment, and a panel with those masked."""
+"""Masks the cells that the options exclude: those around a spell, and those of no weight."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
 from panel_trop.aliases import Mask
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.validation.screening import Cells, left_out, linked
+from panel_trop.data.source import name_cells
+from panel_trop.data.validation.screening import Cells, left_out
 from panel_trop.exceptions import PanelError, counted
+from panel_trop.runtime.two_way import linked
 
 
 def periods_since(panel: PanelData, way: int = 1) -> np.ndarray:
@@ -56,3 +59,31 @@ def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData
             treated = panel.cells.treated
             panel = with_cells(panel, untreated, treated, f"{name}={size}", note)
     return panel
+
+
+def without_weightless(panel: PanelData, name: Hashable | None) -> PanelData:
+    """Refuse a weight that is missing or negative, and drop the cells whose weight is zero."""
+    if name is None:
+        return panel
+    weights = panel.sizes(name)
+    cells = panel.cells
+    used = cells.untreated | cells.treated
+    for problem, bad in (("missing", np.isnan(weights)), ("negative", weights < 0.0)):
+        if (bad & used).any():
+            raise PanelError(
+                f"weights={name!r} is {problem} at "
+                f"{name_cells(panel.units, panel.periods, bad & used)}. Give each cell a "
+                "positive weight, or 0 to drop it."
+            )
+    zero = used & (weights == 0.0)
+    if not zero.any():
+        return panel
+    for kind, side in (("treated", cells.treated), ("untreated", cells.untreated)):
+        if zero[side].all():
+            raise PanelError(
+                f"weights={name!r} is zero in every {kind} cell. To weight only the average of "
+                "the treated cells' effects, use effect_weights=."
+            )
+    note = f"Dropped for a weight of zero: {counted(int(zero.sum()), 'cell')}."
+    cause = f"the cells dropped in which weights={name!r} is zero"
+    return with_cells(panel, cells.untreated & ~zero, cells.treated & ~zero, cause, note)

@@ -157,10 +157,8 @@ def _panels(
 
 def _check_columns(panel: PanelData, choices: Choices) -> None:
     """Refuse a column that the data lack now, and not when its member's turn comes."""
-    named = (choices.weights, choices.effect_weights, choices.cluster, choices.within)
-    for name in (*named, *getattr(choices.unit_distance, "columns", ())):
-        if name is not None and name not in panel.given_sizes:
-            panel.source.column(name)
+    for _, name in choices.columns:
+        panel.source.column(name)
 
 
 def _run(jobs: Mapping[Key, Job], show: bool | str) -> dict[Key, Fit | Exception]:

@@ -52,8 +52,9 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
         note += f" It leaves out {counted(lacking, 'treated unit')} with no data in those periods."
     earlier = -panel.event_time[:, 0] - anticipation - periods
     if panel.assigned_dose is not None:
-        panel = replace(panel, dose=panel.assigned_dose * treatment)
-    panel = replace(panel, treatment=treatment, notices=(), date_slots=earlier.astype(float))
+        panel = panel.assign({"dose": panel.assigned_dose * treatment})
+    panel = panel.assign({"treatment": treatment})
+    panel = replace(panel, notices=(), date_slots=earlier.astype(float))
     panel = with_cells(panel, untreated, cells.untreated & window, f"periods={periods}", note)
     notices = [type(notice)(f"Once backdated: {notice}") for notice in panel.notices]
     return replace(panel, notices=tuple(notices))
@@ -64,14 +65,14 @@ def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
     name = fit.choices.effect_weights
     if name is None:
         return panel
-    earlier = panel.sizes(name)[panel.cells.targets]
+    earlier = panel.array(("weights", name))[panel.cells.targets]
     if (earlier >= 0.0).all() and earlier.any():
         return panel
     sample = fit.study.sample
     means = np.nan_to_num(to_panel(panel, sample, sample.unit_weights))
     sizes = np.broadcast_to(means[:, None], panel.outcome.shape)
     note = f"{name!r} cannot weight those periods, so each unit has its mean under treatment."
-    return replace(panel, given_sizes={name: sizes}, notes=(*panel.notes, note))
+    return replace(panel.assign({("weights", name): sizes}), notes=(*panel.notes, note))
 
 
 def backdate(fit: Fit, periods: int) -> Fit:
@@ -208,7 +209,7 @@ def backdating(fit: Fit) -> Backdating:
         window = estimator.reach(earlier).targets & linked(earlier.untreated)
     if not window.any():
         raise PanelError(TOO_SHORT)
-    steps = fit.panel.source.periods.grid.slots
+    steps = fit.panel.calendar.grid.slots
     real = _responses(own, sample, steps)
     early = _responses(estimator, replace(earlier, targets=window), steps)
     # A low-rank term fits the earlier drift, and so undoes some of what steep weights remove.

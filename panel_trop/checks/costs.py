@@ -190,7 +190,9 @@ def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
         unit = float(ours / theirs) if ours and theirs else 1.0
         choices = replace(fit.choices, anticipation=0, carryover=0)
         lineup = draw_order(panel, fit.study, choices.cluster)
-        panel = replace(panel, outcome=costs / unit, outcome_name=name, scale=Scale(name))
+        panel = replace(
+            panel.assign({"outcome": costs / unit}), outcome_name=name, scale=Scale(name)
+        )
         request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
         return pipeline.run(replace(panel, notices=()), request, say=list), unit
 

@@ -69,7 +69,7 @@ def _labels(fit: Fit) -> pd.Index:
     rows = fit.study.sample.rows[np.unique(fit.study.clusters, return_index=True)[1]]
     if fit.choices.cluster is None:
         return fit.panel.units[rows]
-    codes, labels = fit.panel.categories(fit.choices.cluster)
+    codes, labels = fit.panel.codes(("cluster", fit.choices.cluster))
     return labels[codes.max(axis=1)[rows]]
 
 

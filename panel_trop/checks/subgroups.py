@@ -100,7 +100,7 @@ def _with_own_baseline(panel: PanelData, groups: Positions) -> PanelData:
         for group in np.unique(groups[panel.cells.targets.any(axis=1)]):
             names.append(f"{name} in group {group}")
             covariates[names[-1]] = values * (groups == group)[:, None]
-    return replace(panel, covariates=covariates, baseline=tuple(names))
+    return replace(panel.with_covariates(covariates), baseline=tuple(names))
 
 
 def _within(fit: Fit, traits: Sequence[Hashable], targets: Mask) -> OwnControls:
@@ -111,14 +111,11 @@ def _within(fit: Fit, traits: Sequence[Hashable], targets: Mask) -> OwnControls:
     had_targets = to_panel(panel, sample, sample.targets).any(axis=1)
     kept = (_unit_codes(panel, traits) >= 0) & (targets.any(axis=1) | ~had_targets)
     kept = kept[:, None]
-    panel = replace(
-        panel,
-        treatment=np.where(kept, panel.treatment, np.nan),
-        cells=Cells(panel.cells.untreated & kept, panel.cells.treated & kept, targets),
-        within=(*panel.within, *traits),
-        notices=(),
-        strict=False,
+    panel = panel.assign({"treatment": np.where(kept, panel.treatment, np.nan)})
+    panel = panel.with_masks(
+        Cells(panel.cells.untreated & kept, panel.cells.treated & kept, targets)
     )
+    panel = replace(panel, within=(*panel.within, *traits), notices=(), strict=False)
     panel = _with_own_baseline(panel, _unit_codes(panel, traits))
     estimator = fit.estimator.fixed().with_core(_without_arms)
     choices = replace(fit.choices, within=None, anticipation=0, carryover=0)

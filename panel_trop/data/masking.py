@@ -40,8 +40,10 @@ def with_cells(
     if not cells.targets.any():
         raise PanelError(f"With {cause}, no treated cell has an untreated period to compare with.")
     known = treated & panel.cells.treated & ~panel.cells.targets  # these have been reported
-    lost = left_out(panel.source, replace(cells, treated=treated & ~known))
-    return replace(panel, cells=cells, notices=(*panel.notices, *lost), notes=(*panel.notes, note))
+    lost = left_out(panel.units, panel.periods, replace(cells, treated=treated & ~known))
+    return replace(
+        panel.with_masks(cells), notices=(*panel.notices, *lost), notes=(*panel.notes, note)
+    )
 
 
 def mask_edges(panel: PanelData, anticipation: int, carryover: int) -> PanelData:
@@ -65,7 +67,7 @@ def without_weightless(panel: PanelData, name: Hashable | None) -> PanelData:
     """Refuse a weight that is missing or negative, and drop the cells whose weight is zero."""
     if name is None:
         return panel
-    weights = panel.sizes(name)
+    weights = panel.array(("weights", name))
     cells = panel.cells
     used = cells.untreated | cells.treated
     for problem, bad in (("missing", np.isnan(weights)), ("negative", weights < 0.0)):

@@ -18,8 +18,8 @@ from panel_trop.data.formula.evaluation import Names, caller_names
 from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.formula.terms import Outcome, Terms, Variable
-from panel_trop.data.groups import with_strata
-from panel_trop.data.panel_data import PanelData
+from panel_trop.data.named_columns import with_strata
+from panel_trop.data.panel_data import PanelData, build_dataset
 from panel_trop.data.source import Source, read_source
 from panel_trop.data.tables.values import NotBinaryError, read_numbers, read_treatment
 from panel_trop.data.validation.likeness import similar_units
@@ -133,22 +133,21 @@ def _assemble(
     notes += _check_baseline(source, baseline, grids.treatment, cells.untreated)
     if treatment is not None:
         notes += second_treatments(grids.covariates)
+    arms = _arms(source, treatment, grids.treatment) if treatment else None
+    notes = [*source.notes, *source.periods.summary(), *notes, *terms.notes]
     return PanelData(
+        build_dataset(source, grids.outcome, grids.treatment, cells, grids.covariates, dose, arms),
         source,
-        outcome.variable.name,
-        treatment.name if treatment else None,
-        grids.outcome,
-        grids.treatment,
-        grids.covariates,
-        cells,
-        outcome.scale,
-        tuple({str(notice): notice for notice in (*notices, *screened)}.values()),
-        tuple(dict.fromkeys([*source.notes, *source.periods.summary(), *notes, *terms.notes])),
-        aggregation.weights,
-        arms=_arms(source, treatment, grids.treatment) if treatment else None,
+        source.units,
+        source.periods,
+        outcome_name=outcome.variable.name,
+        treatment_name=treatment.name if treatment else None,
+        scale=outcome.scale,
+        notices=tuple({str(notice): notice for notice in (*notices, *screened)}.values()),
+        notes=tuple(dict.fromkeys(notes)),
+        row_weights=aggregation.weights,
         aggregate=aggregation.how,
         date_slots=np.min(terms.date_slots, axis=0) if terms.date_slots else None,
-        dose=dose,
         baseline=tuple(covariate.name for covariate in baseline),
     )
 

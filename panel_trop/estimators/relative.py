@@ -103,8 +103,10 @@ def _without_closed(panel: PanelData) -> PanelData:
         f"{listed(panel.units[closed.any(axis=1)])}: {counted(int(closed.sum()), 'cell')} in all."
     )
     left = Cells(untreated, cells.treated, cells.targets & linked(untreated))
-    lost = left_out(panel.source, replace(left, treated=cells.targets))
-    return replace(panel, cells=left, notes=(*panel.notes, note), notices=(*panel.notices, *lost))
+    lost = left_out(panel.units, panel.periods, replace(left, treated=cells.targets))
+    return replace(
+        panel.with_masks(left), notes=(*panel.notes, note), notices=(*panel.notices, *lost)
+    )
 
 
 def sized(panel: PanelData) -> PanelData:
@@ -147,7 +149,7 @@ def sized(panel: PanelData) -> PanelData:
     if lost:
         message += f" That leaves {counted(lost, 'treated cell')} out of the average."
     notices = (*panel.notices, UnidentifiedCellsWarning(message))
-    return _without_closed(replace(panel, cells=left, notices=notices))
+    return _without_closed(replace(panel.with_masks(left), notices=notices))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.data.groups import stratum_codes, unit_groups
+from panel_trop.data.named_columns import stratum_codes, unit_groups, with_columns
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.covariates import first_stage, standardised
@@ -60,6 +60,22 @@ class Choices:
                 "average of the effects, and effect_weights to that average only."
             )
 
+    @property
+    def columns(self) -> list[tuple[str, Hashable]]:
+        """The role and the name of each column that the options name."""
+        named = [
+            ("weights", self.weights),
+            ("weights", self.effect_weights),
+            ("cluster", self.cluster),
+            ("stratum", self.within),
+            *(("distance", name) for name in getattr(self.unit_distance, "columns", ())),
+        ]
+        return [(role, name) for role, name in named if name is not None]
+
+    def read(self, panel: PanelData) -> PanelData:
+        """Return the panel with those columns and its strata, which is all that a fit reads."""
+        return with_columns(panel, [*self.columns, *(("stratum", name) for name in panel.within)])
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -106,7 +122,7 @@ def _weighting(panel: PanelData, name: Hashable) -> Weighting:
     """Read a column that `without_weightless` has checked. Unused cells get their unit's."""
     untreated = panel.cells.untreated
     used = untreated | panel.cells.treated
-    cells = np.where(used, panel.sizes(name), 0.0)
+    cells = np.where(used, panel.array(("weights", name)), 0.0)
     cells /= cells.max()
     before = untreated & ~np.logical_or.accumulate(panel.treatment == 1.0, axis=1)
     before = np.where(before.any(axis=1, keepdims=True), before, untreated)
@@ -119,7 +135,7 @@ def _weighting(panel: PanelData, name: Hashable) -> Weighting:
 def _effect_weights(panel: PanelData, name: Hashable | None) -> Floats | None:
     if name is None:
         return None
-    weights = panel.sizes(name)
+    weights = panel.array(("weights", name))
     targets = panel.cells.targets
     bad = targets & ~(weights >= 0.0)
     if bad.any():
@@ -139,10 +155,9 @@ def _metric(panel: PanelData, choices: Choices) -> tuple[Metric, list[PanelTropW
         return Metric(), []
     notices = []
     if isinstance(time, Seasonal):
-        notices += panel.source.periods.grid.notices("seasonal()", time.period)
-    columns = {name: panel.numbers(name) for name in getattr(unit, "columns", ())}
+        notices += panel.calendar.grid.notices("seasonal()", time.period)
+    columns = {name: panel.array(("distance", name)) for name in getattr(unit, "columns", ())}
     for name, values in columns.items():
-        values.flags.writeable = False
         used = panel.cells.untreated.any(axis=1)
         blank = used & ~(panel.cells.untreated & ~np.isnan(values)).any(axis=1)
         message = (
@@ -207,7 +222,10 @@ def _drop_covariates(study: Study) -> Study:
 
 
 def build_study(panel: PanelData, choices: Choices) -> Study:
-    """Keep the units that have an untreated cell, in an order that their content decides."""
+    """Keep the units that have an untreated cell, in an order that their content decides.
+
+    The panel must have been through `Choices.read`.
+    """
     cells = panel.cells
     n_units = len(panel.units)
     weights = _effect_weights(panel, choices.effect_weights)
@@ -227,7 +245,7 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         np.arange(n_units),
         metric,
         weights,
-        panel.source.periods.grid,
+        panel.calendar.grid,
         strata=stratum_codes(panel),
         arms=panel.arms.codes if panel.arms else None,
         weighting=weighting,
@@ -241,11 +259,11 @@ def build_study(panel: PanelData, choices: Choices) -> Study:
         sample = replace(sample, baseline=standardised(by_unit, sample.counts))
     groups = None
     if choices.cluster is not None:
-        groups, more = unit_groups(panel, choices.cluster, "cluster")
+        groups, more = unit_groups(panel, "cluster", choices.cluster)
         groups = groups[sample.rows]
         notices = notices + more
     named = (choices.weights, choices.effect_weights)
-    given = [panel.sizes(name) for name in named if name is not None]
+    given = [panel.array(("weights", name)) for name in named if name is not None]
     given += [panel.covariates[name] for name in panel.baseline]
     extras = (values[sample.rows] for values in (*given, *metric.columns.values()))
     order = content_order(sample, extras, groups)
@@ -265,7 +283,7 @@ def draw_order(panel: PanelData, study: Study, cluster: Hashable | None) -> Draw
     rows = study.sample.rows
     labels = panel.units[rows]
     if cluster is not None:
-        codes, names = panel.categories(cluster)
+        codes, names = panel.codes(("cluster", cluster))
         labels = names[codes.max(axis=1)[rows]]
     first = np.unique(study.clusters, return_index=True)[1]
     units = panel.units[rows[study.in_turn(np.arange(len(rows)))]]

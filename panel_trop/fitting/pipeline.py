@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.data.groups import with_strata
 from panel_trop.data.masking import mask_edges, without_weightless
+from panel_trop.data.named_columns import with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.cautions import covariate_harm, outsized
@@ -117,6 +117,7 @@ def _design_notes(panel: PanelData, study: Study) -> list[str]:
 
 def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     require_treatment(panel)
+    panel = request.choices.read(panel)
     panel = without_weightless(panel, request.choices.weights)
     if request.choices.within is not None:
         panel = with_strata(panel, [request.choices.within])

@@ -13,7 +13,7 @@ from panel_trop import model
 from panel_trop.aliases import Floats, Positions
 from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.formula.scale import Scale
-from panel_trop.data.groups import unit_groups, with_strata
+from panel_trop.data.named_columns import unit_groups, with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.tables.labels import position
@@ -267,7 +267,7 @@ def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]
     none = np.zeros_like(panel.cells.treated)
     if not kept.any():
         raise PanelError(f"{message} If it is a covariate, write ~ 1 + {panel.treatment_name}.")
-    return replace(panel, cells=Cells(kept, none, none)), first, [PanelTropWarning(message)]
+    return panel.with_masks(Cells(kept, none, none)), first, [PanelTropWarning(message)]
 
 
 def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
@@ -285,7 +285,7 @@ def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
 
 
 def _weights(panel: PanelData, name: Hashable) -> Floats:
-    weights = panel.sizes(name)
+    weights = panel.array(("weights", name))
     used = panel.cells.untreated
     bad = used & ~(weights >= 0.0)
     if bad.any():
@@ -343,7 +343,7 @@ def read_history(
             f"first value. Drop {', '.join(panel.baseline)}, or use within= for a trait in groups."
         )
     within = [] if request.choices.within is None else [request.choices.within]
-    panel = with_strata(panel.declared(log), within)
+    panel = with_strata(request.choices.read(panel.declared(log)), within)
     panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *settle(notices, panel.strict)])
@@ -355,8 +355,8 @@ def read_history(
         sample = replace(sample, weights=_weights(panel, choices.effect_weights)[sample.rows])
     groups = names = None
     if choices.cluster is not None:
-        groups = unit_groups(panel, choices.cluster, "cluster")[0]
-        names = panel.categories(choices.cluster)[1]
+        groups = unit_groups(panel, "cluster", choices.cluster)[0]
+        names = panel.codes(("cluster", choices.cluster))[1]
     labels = Labels(panel.units, panel.periods[:size], study.covariates)
     analysis = Analysis.of(name, formula, panel, {"log": log, **options})
     rest = scale, request.estimator, request.inference, request.run, analysis, groups, names

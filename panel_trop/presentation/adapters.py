@@ -40,7 +40,7 @@ def table_stat(fit: Fit, key: str) -> Any:
 
 def fixed_effects(fit: Fit) -> list[str]:
     """Name the effects that the estimator removes. Plain synthetic control has no unit effect."""
-    unit, period = fit.panel.source.index
+    unit, period = fit.panel.index
     return [*[unit] * fit.traits.unit_effects, ":".join([*map(str, fit.panel.within), period])]
 
 

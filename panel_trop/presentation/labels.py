@@ -218,8 +218,8 @@ class Nouns:
 
     @classmethod
     def of(cls, panel: PanelData, labels: Labels) -> Nouns:
-        unit, time = panel.source.index
-        return cls(noun_of(unit, labels), _step(panel.source.periods, labels(time)))
+        unit, time = panel.index
+        return cls(noun_of(unit, labels), _step(panel.calendar, labels(time)))
 
     def _replaced(self, found: re.Match[str]) -> str:
         if not found["word"]:
@@ -277,7 +277,7 @@ class Renaming:
         names = {name: label for name, label in labels.given.items() if name in known}
         for term in {panel.outcome_name, *fit.effect_names} & names.keys():
             behind = columns.intersection(re.findall(r"(?<=`)[^`]+(?=`)|\w+", term))
-            if len(behind) == 1 and behind.isdisjoint(panel.source.index):
+            if len(behind) == 1 and behind.isdisjoint(panel.index):
                 names.setdefault(behind.pop(), names[term])
         return cls(names, [unit for unit in panel.units if isinstance(unit, str)])
 

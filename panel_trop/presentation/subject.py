@@ -116,7 +116,7 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
         "treatment": str(panel.treatment_name),
         "cost": cost if isinstance(cost, str) else "cost",
     }
-    used = [*roles.values(), *roles, *fit.effect_names, *panel.source.index, *panel.units]
+    used = [*roles.values(), *roles, *fit.effect_names, *panel.index, *panel.units]
     used = [name_of(item) for item in used]
     known = {*used, *map(name_of, names_in(panel.source.frame))}
     strangers = [key for key in labels.given if key not in known]
@@ -130,7 +130,7 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
     by_role = {name: labels.given[role] for role, name in roles.items() if role in labels.given}
     chosen = by_role | dict(given or {})
     renaming = Renaming.of(fit, Labels(chosen))
-    terms = {name: renaming.term(name) for name in (panel.outcome_name, *panel.source.index)}
+    terms = {name: renaming.term(name) for name in (panel.outcome_name, *panel.index)}
     if panel.arms is not None:
         terms |= {name: renaming.term(name) for name in fit.effect_names}
     return Labels(terms | chosen).with_arms([fit]), renaming

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from panel_trop.data.aggregation import Aggregation
 from panel_trop.data.formula.roles import Roles, parse
-from panel_trop.data.panel_data import PanelData, plain
+from panel_trop.data.panel_data import DIMS, PanelData
 from panel_trop.data.reading import read_columns, read_panel
 from panel_trop.data.tables.frames import long_table
 from panel_trop.data.wide import from_wide
@@ -186,17 +186,15 @@ class Panel:
     def dataset(self) -> xr.Dataset:
         """The variables over ``unit`` and ``time``, under their own names. Read-only."""
         data = self._data
-        arrays = {data.outcome_name: data.outcome, **data.covariates}
+        keys: dict[str, Hashable] = {data.outcome_name: "outcome"}
+        keys |= {name: ("covariate", name) for name in data.covariates}
         if data.treatment_name is not None:
-            arrays[data.treatment_name] = data.treatment if data.dose is None else data.dose
-        return xr.Dataset(
-            {
-                name + "_" * (name in ("unit", "time")): (("unit", "time"), array)
-                for name, array in arrays.items()
-            },
-            {"unit": ("unit", plain(data.units)), "time": ("time", plain(data.periods))},
-            {"unit": data.source.index[0], "time": data.source.index[1]},
-        )
+            keys[data.treatment_name] = "treatment" if data.dose is None else "dose"
+        variables = {
+            f"{name}_" if name in DIMS else name: data.dataset.variables[key]
+            for name, key in keys.items()
+        }
+        return xr.Dataset(variables, data.dataset.coords, dict(zip(DIMS, data.index, strict=True)))
 
     def describe(self) -> pd.Series:
         """Return the panel's size, its design, and the numbers of cells of each kind.
@@ -210,7 +208,7 @@ class Panel:
         {'treated_cells': 12, 'missing_cells': 0}
         """
         data = self._data
-        cells = self._data.cells
+        cells = data.cells
         exposed = (data.treatment == 1.0).any(axis=1)
         facts = {
             "units": len(data.units),
@@ -238,7 +236,7 @@ class Panel:
         {1988: 'untreated', 1989: 'treated'}
         """
         data = self._data
-        cells = self._data.cells
+        cells = data.cells
         status = np.select([cells.treated, cells.untreated], ["treated", "untreated"], "missing")
         order = np.argsort(np.where(data.adoption < 0, np.inf, data.adoption), kind="stable")
         return pd.DataFrame(status[order], data.units[order], data.periods)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panel_trop.data.panel_data import plain
+from panel_trop.data.panel_data import DIMS, plain
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
 from panel_trop.fitting.fit import Fit
@@ -71,17 +71,19 @@ def to_xarray(fit: Fit) -> xr.Dataset:
     """See `Result.to_xarray`."""
     panel = fit.panel
     sample = fit.study.sample
-    arrays = {
-        "observed": panel.outcome.copy(),
-        "counterfactual": to_panel(panel, sample, fit.estimate.counterfactual),
-        "effect": to_panel(panel, sample, fit.estimate.effects),
-        "treated": panel.treatment == 1.0,
+    dataset = panel.dataset
+    treated = panel.treatment == 1.0
+    variables = {
+        "observed": dataset.variables["outcome"].copy(),
+        "counterfactual": xr.Variable(DIMS, to_panel(panel, sample, fit.estimate.counterfactual)),
+        "effect": xr.Variable(DIMS, to_panel(panel, sample, fit.estimate.effects)),
+        "treated": xr.Variable(DIMS, treated),
     }
     if panel.arms is not None:
         names = np.array([*panel.arms.names, ""], object)
-        arrays["arm"] = names[np.where(arrays["treated"], panel.arms.codes, -1)]
-    if panel.dose is not None:
-        arrays["dose"] = panel.dose.copy()
+        variables["arm"] = xr.Variable(DIMS, names[np.where(treated, panel.arms.codes, -1)])
+    if "dose" in dataset:
+        variables["dose"] = dataset.variables["dose"].copy()
     attributes = {
         "estimator": fit.traits.title,
         "outcome": panel.outcome_name,
@@ -92,7 +94,7 @@ def to_xarray(fit: Fit) -> xr.Dataset:
     }
     attributes |= dict(zip(LAMBDA_NAMES, fit.estimator.penalties or (), strict=False))
     return xr.Dataset(
-        {name: (("unit", "time"), values) for name, values in arrays.items()},
+        variables,
         {"unit": _coordinate("unit", panel.units), "time": _coordinate("time", panel.periods)},
         attributes,
     )

@@ -25,7 +25,7 @@ from panel_trop.storage.extras import complete, dump_extras, load_extras
 from panel_trop.storage.labels import dump_label, load_label
 from panel_trop.storage.panels import dump_panel, load_panel
 from panel_trop.storage.resampling import dump_inference, load_inference
-from panel_trop.storage.settings import dump_settings, load_estimator, load_options, named_columns
+from panel_trop.storage.settings import dump_settings, load_estimator, load_options
 from panel_trop.tidy.contrasts import arm_of, each_effect
 
 _KEY = ("outcome", "covariates", "sample", "estimator")
@@ -48,7 +48,7 @@ def _dump_study(study: Study) -> Document:
 def _load_study(stored: Document, panel: PanelData, choices: Choices) -> Study:
     """The file decides the order of the units, the targets and the covariates that are kept."""
     terms = {name: panel.covariates[name] for name in panel.baseline}
-    sample = build_study(replace(panel, covariates=terms), choices).sample
+    sample = build_study(panel.with_covariates(terms), choices).sample
     places = {row: k for k, row in enumerate(sample.rows.tolist())}
     sample = sample.take(np.array([places[row] for row in stored["units"].tolist()]))
     covariates = [panel.covariates[name] for name in stored["covariates"]]
@@ -84,7 +84,8 @@ def dump_fit(fit: Fit, keep: Sequence[Hashable]) -> Document:
     """Return a fit, with the columns to `keep`. An arm is read from the whole fit's draws."""
     if fit.whole is not None:
         return {**dump_fit(fit.whole, keep), "arm": fit.effect_names[0]}
-    panel = dump_panel(fit.panel, [*named_columns(fit.choices), *keep])  # it may refuse: so first
+    named = [name for _, name in fit.choices.columns]
+    panel = dump_panel(fit.panel, [*named, *keep])  # it may refuse: so first
     arms = each_effect(fit) if fit.panel.arms else {}
     for part in (fit, *arms.values()):
         complete(part)
@@ -115,8 +116,8 @@ def _check_sizes(stored: Document) -> None:
 
 def load_fit(stored: Document) -> Fit:
     _check_sizes(stored)
-    panel = load_panel(stored["panel"])
     choices, options, run = load_options(stored)
+    panel = choices.read(load_panel(stored["panel"]))
     study = _load_study(stored["sample"], panel, choices)
     estimator = arranged(load_estimator(stored), study.sample)
     fit = Fit(

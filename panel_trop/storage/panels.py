@@ -8,7 +8,7 @@ from panel_trop.data.arms import Arms
 from panel_trop.data.calendar.calendar import Calendar
 from panel_trop.data.calendar.spans import Spans
 from panel_trop.data.formula.scale import Scale
-from panel_trop.data.panel_data import PanelData
+from panel_trop.data.panel_data import PanelData, build_dataset
 from panel_trop.data.tables.frames import column_of, match_name, names_in
 from panel_trop.data.tables.values import distinct
 from panel_trop.data.validation.screening import Cells
@@ -17,7 +17,7 @@ from panel_trop.storage.archive import Document, Entries, dump_warnings, load_wa
 from panel_trop.storage.columns import dump_table, load_table
 from panel_trop.storage.labels import dump_index, dump_label, load_index, load_label
 
-_PANEL = Entries("outcome_name", "treatment_name", "outcome", "treatment", "aggregate", "notes")
+_PANEL = Entries("outcome_name", "treatment_name", "aggregate", "notes")
 _CELLS = Entries("untreated", "treated", "targets")
 _SCALE = Entries("name", "kind", "rate", "shift", "offset", "offset_shares")
 _ARMS = Entries("names", "codes")
@@ -60,16 +60,22 @@ def _terms(panel: PanelData) -> list[str]:
     term = panel.arms is None
     if match_name(name, names_in(frame)) is not None:  # as after `arm(name).backdate(...)`
         term = len(distinct(column_of(frame, name))[1]) <= 2
-    return [panel.outcome_name, *[name] * term, *panel.covariates]
+    treatment = [name] if term else []
+    return [panel.outcome_name, *treatment, *panel.covariates]
 
 
 def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
     """Return a panel with some `columns` of its table, beside those that it reads itself."""
-    needed = [*columns, *panel.within, *[panel.row_weights] * (panel.row_weights is not None)]
+    needed = [*columns, *panel.within]
+    if panel.row_weights is not None:
+        needed.append(panel.row_weights)
+    weights = panel.columns("weights")
     return {
         **_PANEL.dump(panel),
+        "outcome": panel.outcome,
+        "treatment": panel.treatment,
         "units": dump_index(panel.units),
-        "periods": _dump_calendar(panel.source.periods),
+        "periods": _dump_calendar(panel.calendar),
         "covariates": list(panel.covariates.items()),
         "cells": _CELLS.dump(panel.cells),
         "scale": _SCALE.dump(panel.scale),
@@ -80,7 +86,7 @@ def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
         "dose": panel.dose,
         "baseline": list(panel.baseline),
         "row_weights": dump_label(panel.row_weights),
-        "sizes": [(dump_label(name), sizes) for name, sizes in panel.given_sizes.items()],
+        "sizes": [(dump_label(name), weights[name]) for name in weights if name in needed],
         "table": dump_table(panel.source, needed, _terms(panel)),
         "strict": panel.strict,
         "warnings": dump_warnings(panel.notices),
@@ -90,20 +96,29 @@ def dump_panel(panel: PanelData, columns: Iterable[Hashable]) -> Document:
 def load_panel(stored: Document) -> PanelData:
     units = load_index(stored["units"])
     periods = _load_calendar(stored["periods"])
-    return PanelData(
-        **_PANEL.load(stored),
-        source=load_table(stored["table"], units, periods, stored["aggregate"] is not None),
-        covariates=dict(stored["covariates"]),
+    source = load_table(stored["table"], units, periods, stored["aggregate"] is not None)
+    dataset = build_dataset(
+        source,
+        outcome=stored["outcome"],
+        treatment=stored["treatment"],
         cells=Cells(**_CELLS.load(stored["cells"])),
-        scale=Scale(**_SCALE.load(stored["scale"])),
+        covariates=dict(stored["covariates"]),
+        dose=stored.get("dose"),
         arms=stored["arms"] and Arms(**_ARMS.load(stored["arms"])),
+    )
+    panel = PanelData(
+        dataset,
+        source,
+        units,
+        periods,
+        **_PANEL.load(stored),
+        scale=Scale(**_SCALE.load(stored["scale"])),
         within=tuple(map(load_label, stored["within"])),
         date_slots=stored.get("date_slots"),
         by_position=stored.get("by_position", True),
         baseline=tuple(stored.get("baseline", ())),
-        dose=stored.get("dose"),
         row_weights=load_label(stored["row_weights"]),
-        given_sizes={load_label(name): sizes for name, sizes in stored["sizes"]},
         strict=stored.get("strict", True),
         notices=load_warnings(stored["warnings"]),
     )
+    return panel.assign({("weights", load_label(name)): sizes for name, sizes in stored["sizes"]})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NoReturn, cast
 
@@ -65,12 +64,6 @@ def _load_distance(stored: Document | None, option: str) -> Any:
     if stored["kind"] == "mahalanobis":
         return Mahalanobis(tuple(map(load_label, stored["columns"])))
     return _Unsaved(option)
-
-
-def named_columns(choices: Choices) -> list[Hashable]:
-    """Return the columns that the options name."""
-    names = [getattr(choices, option) for option in _COLUMNS]
-    return [n for n in (*names, *getattr(choices.unit_distance, "columns", ())) if n is not None]
 
 
 def _core(estimator: Any) -> Any:

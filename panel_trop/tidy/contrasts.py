@@ -43,13 +43,12 @@ def _view(fit: Fit, name: str) -> Fit:
     targets[sample.targets] = cells
     study = replace(fit.study, sample=replace(sample, targets=targets))
     others = (panel.treatment == 1.0) & (panel.arms.codes != panel.arms.names.index(name))
-    panel = replace(
-        panel,
-        treatment_name=name,
-        treatment=np.where(others, np.nan, panel.treatment),
-        cells=replace(panel.cells, targets=to_panel(panel, sample, targets)),
-        arms=None,
-    )
+    changed = {
+        "treatment": np.where(others, np.nan, panel.treatment),
+        "targets": to_panel(panel, sample, targets),
+        "arm": None,
+    }
+    panel = replace(panel.assign(changed), treatment_name=name)
     draws = joint.draws[:, position]
     with fit.workers() as workers:
         kind = str(fit.variance.standard_errors(averages, workers)[0].kinds[position])

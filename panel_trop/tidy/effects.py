@@ -161,7 +161,7 @@ def _grouping(fit: Fit, by: Hashable) -> tuple[Positions, pd.Index]:
         return by_arm(fit.study).groups, pd.Index(fit.effect_names, name="arm")
     if _is_dose(fit, by) and fit.variance.doses is not None:
         return dose_groups(fit.variance.doses)
-    known = by in (*KEYWORDS, *panel.source.index) if isinstance(by, str | int) else False
+    known = by in (*KEYWORDS, *panel.index) if isinstance(by, str | int) else False
     if not known and (not isinstance(by, str | int) or panel.source.find(by) is None):
         hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
         raise PanelError(f"by={by!r} is not one of {listed(KEYWORDS)} or a column. {hint}")
@@ -174,7 +174,7 @@ def _grouping(fit: Fit, by: Hashable) -> tuple[Positions, pd.Index]:
     elif by == "cohort":
         codes = panel.adoption[unit]
         labels = panel.periods
-    elif by in ("unit", panel.source.index[0]):
+    elif by in ("unit", panel.index[0]):
         codes = unit
         labels = panel.units
     else:

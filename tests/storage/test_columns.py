@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 
 import panel_trop as pt
+from panel_trop.data.named_columns import with_columns
 from tests.storage.cases import fit, frame
 
 READINGS = [
@@ -58,9 +59,10 @@ def test_kept_columns_answer_as_they_did(options, path):
     loaded = pt.load(path)
     for by in ("region", "size"):
         pd.testing.assert_frame_equal(loaded.effects(by), result.effects(by), check_exact=True)
+    weights = ("weights", options.get("row_weights", "size"))
     for read in (
         lambda panel: panel.numbers("cost"),
-        lambda panel: panel.sizes(options.get("row_weights", "size")),
+        lambda panel: with_columns(panel, [weights]).array(weights),
         lambda panel: panel.source.total(panel.source.column("cost").to_numpy(float, na_value=0)),
     ):
         np.testing.assert_array_equal(read(loaded._fit.panel), read(result._fit.panel))

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import panel_trop as pt
 from panel_trop.estimators import study
@@ -74,6 +75,9 @@ def parts(item, name="fit"):
         )
         for key in set(names or vars(item)).difference(left_out):
             yield from parts(getattr(item, key), f"{name}.{key}")
+    elif isinstance(item, xr.Dataset):
+        for key, variable in item.data_vars.variables.items():
+            yield from parts({"values": variable.data, **variable.attrs}, f"{name}.{key}")
     elif isinstance(item, dict):
         for key, value in item.items():
             yield from parts(value, f"{name}.{key}")

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from panel_trop.aliases import Floats, Mask
 from panel_trop.data.source import Source, name_cells
@@ -31,11 +32,10 @@ class Cells:
     targets: Mask
 
 
-def left_out(source: Source, cells: Cells) -> list[PanelTropWarning]:
+def left_out(units: pd.Index, periods: pd.Index, cells: Cells) -> list[PanelTropWarning]:
     """Name the treated cells that are no targets, by the reason."""
-    unit, time = source.index
-    units = source.units
-    periods = source.periods.labels
+    unit = str(units.name)
+    time = str(periods.name)
     lost = cells.treated & ~cells.targets
     always = np.logical_and(lost.any(axis=1), ~cells.untreated.any(axis=1))
     lost = lost & ~always[:, None]
@@ -135,5 +135,5 @@ def screen(
         )
         notices.append(TreatedCellsLostWarning(message))
     if (cells.targets != treated).any():
-        notices += left_out(source, cells)
+        notices += left_out(source.units, source.periods.labels, cells)
     return cells, notices

@@ -1,5 +1,5 @@
 site_name: panel-trop
-site_description: What did this policy do? Treatment effects from panel data.
+site_description: Treatment effects from panel data, where parallel trends may fail.
 strict: true
 use_directory_urls: false # so that the built pages open from the disk
 exclude_docs: tools/
@@ -44,6 +44,7 @@ plugins:
 nav:
   - Overview: index.md
   - start.md
+  - explanation/assumptions.md
   - How to:
       - how-to/one-unit.md
       - how-to/staggered.md
@@ -68,10 +69,10 @@ nav:
       - Choosing an estimator: tutorials/04_choosing_an_estimator.md
       - A market test: tutorials/05_planning_a_test.md
       - A paper's tables: tutorials/06_a_papers_tables.md
-  - Explanation:
+  - Methods:
+      - explanation/choosing.md
       - explanation/trop.md
       - explanation/adaptive.md
-      - explanation/choosing.md
       - explanation/intervals.md
       - explanation/planning.md
   - Reference:

@@ -14,10 +14,11 @@ formula = "packs ~ treated | state + year"
 print(pt.Panel.from_formula(formula, data).describe())
 
 # %% [markdown]
-# ## The estimate
+# ## The ATT
 #
-# One call chooses the weights, fits, and computes a standard error. With a single treated state
-# that comes from placebos: each of the 38 other states' errors, scaled to California's noise.
+# TROP imputes California's sales without the tax from state effects, year effects and common
+# factors, with more weight on similar states and nearby years. With one treated state, the standard
+# error comes from placebo units: the 38 other states' errors, scaled to California's noise.
 
 # %%
 result = pt.trop(formula, data)

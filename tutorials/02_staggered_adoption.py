@@ -12,18 +12,18 @@ formula = "l_homicide ~ post + unemployrt + poverty | state + year"
 pt.Panel.from_formula(formula, data).plot()
 
 # %% [markdown]
-# ## The estimate
+# ## The ATT
 #
 # The first term after `~` is the treatment, and the others are covariates. Staggering needs no
-# option: each treated cell is predicted from untreated cells alone. With 21 treated states the
-# standard errors come from the bootstrap.
+# option: each treated observation is imputed from untreated ones, so effects may be heterogeneous.
+# With 21 treated states the standard errors come from the bootstrap.
 
 # %%
 result = pt.trop(formula, data)
 print(result.summary)
 
 # %% [markdown]
-# ## Before and after the laws
+# ## The event study
 #
 # The rows below zero are leads: years that are predicted as if the laws had come three years
 # earlier. If the model is right and nobody anticipated the laws, they are zero up to noise.
@@ -34,7 +34,7 @@ print(result.pretrend_test(leads=3))
 result.plot("event_study", leads=3)
 
 # %% [markdown]
-# ## Who was affected most?
+# ## Heterogeneous effects by cohort
 #
 # A cohort is the states that adopted in one year. Most have fewer than five, too few for the
 # bootstrap, so their standard errors come from the studentized placebo.

@@ -13,8 +13,8 @@ formula = "packs ~ treated | state + year"
 # %% [markdown]
 # ## Are trends parallel?
 #
-# Difference in differences gives each state and each year a level, and no more. If adding one
-# shared pattern removes much of its error on hidden cells (`decrease`), it is at risk.
+# Difference in differences has only state and year effects. If adding one interactive factor
+# removes much of its error on hidden observations (`decrease`), parallel trends are in doubt.
 
 # %%
 print(pt.diagnose(formula, data).round(2))

@@ -57,7 +57,7 @@ print(pick)
 pick.plot()
 
 # %% [markdown]
-# Each point is a rehearsal: the test, run on two past weeks in which nothing happened. The
+# Each point is an A/A test: the analysis, run on two past weeks in which nothing happened. The
 # intervals should include zero. The dashed lines mark the effect that the test can detect.
 #
 # ## Run the test

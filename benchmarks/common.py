@@ -33,7 +33,7 @@ STUDIES = {
 
 
 def data_folder() -> Path:
-    """Return the folder of panels; docs/reference/benchmarks.md says what it holds."""
+    """Return the folder of panels; benchmarks/README.md says what it holds."""
     return Path(os.environ.get(DATA_VARIABLE) or ROOT.parent / "shared")
 
 

@@ -1,1 +1,1 @@
-"""Results in files. docs/reference/files.md is the format, which later versions must open."""
+"""Results in files. FORMAT.md is the format, which later versions must open."""

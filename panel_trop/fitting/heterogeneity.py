@@ -1,4 +1,4 @@
-"""What the summary says of effects that differ. Neither function draws anything of its own."""
+"""What a fit says of heterogeneous effects: a test of a constant one, and a note on the interval."""
 
 from __future__ import annotations
 
@@ -78,21 +78,23 @@ def heterogeneity_notes(
     if len(treatment_groups(study).controls) < MIN_CLUSTERS or not first_start(sample)[0]:
         return []
     shares = sample.cell_weights * sample.targets / sample.cell_weights[sample.targets].sum()
-    # Unequal controls widen a bootstrap too, so only the treated clusters' own spread counts.
-    parts = np.where(sample.targets, shares * estimate.effects, 0.0).sum(axis=1)
-    parts = np.bincount(study.clusters, parts - parts.sum() * shares.sum(axis=1))
-    std_errors = min(error, float(np.linalg.norm(parts)))
+    unit_shares = shares.sum(axis=1)
+    # Unequal controls widen a bootstrap too, so only the treated clusters' own dispersion counts.
+    by_unit = np.where(sample.targets, shares * estimate.effects, 0.0).sum(axis=1)
+    by_cluster = np.bincount(study.clusters, by_unit - by_unit.sum() * unit_shares)
+    dispersion = min(error, float(np.linalg.norm(by_cluster)))
+
+    def exceeds_noise(sizes: Floats) -> bool:
+        return dispersion > _WIDER * _error_from_noise(study, unit_shares, sizes)
+
     estimator = variance.procedure.estimator
-    amounts = sample.outcome[sample.untreated | sample.treated].min() >= 0.0 and not is_log
-    could_be_relative = amounts and not estimator.traits.relative
-    shares = shares.sum(axis=1)
-    if std_errors > _WIDER * _error_from_noise(study, shares, estimator.sizes(sample)):
+    is_amount = sample.outcome[sample.untreated | sample.treated].min() >= 0.0 and not is_log
+    could_be_relative = is_amount and not estimator.traits.relative
+    if exceeds_noise(estimator.sizes(sample)):
         remedy = "use cov_type='studentized'."
         if could_be_relative:
             remedy += " If effects are in proportion to size, relative=True may narrow it more."
-    elif could_be_relative and std_errors > _WIDER * _error_from_noise(
-        study, shares, unit_sizes(sample)
-    ):
+    elif could_be_relative and exceeds_noise(unit_sizes(sample)):
         remedy = "use relative=True, whose interval is studentized."
     else:
         return []

@@ -26,6 +26,7 @@ from panel_trop.inference.options import InferenceOptions
 
 
 def _with_counts(study: Study, per_cluster: Floats) -> list[Resample]:
+    """Return the resample that holds each cluster so many times."""
     counts = per_cluster[study.clusters].astype(float)
     units = np.flatnonzero(counts)
     positions = np.flatnonzero(study.sample.targets[units].any(axis=1))
@@ -39,7 +40,7 @@ def _variance_shares(sizes: SampleSizes) -> tuple[Floats, Floats]:
 
 
 def _df_within_strata(sizes: SampleSizes, within: Pools) -> Floats:
-    """Satterthwaite's rule, where each pool's mean costs a degree of freedom."""
+    """Return Satterthwaite's (1946) degrees of freedom, where each pool's mean costs one."""
     blocks = sum(map(len, within.treated))
     means = len(within.treated) * np.minimum(sizes.n_treated / blocks, 1.0)
     treated_df = np.maximum(np.minimum(sizes.effective, blocks) - means, 1.0)
@@ -90,18 +91,25 @@ class _Resampling(Refitting):
         Satterthwaite's rule on the effective numbers, and the further loss of variance is restored.
         """
         n_compared = treatment_groups(study).n_compared
-        most = n_compared - 1.0 if 1 < n_compared < MIN_CLUSTERS else np.inf
+        max_df = n_compared - 1.0 if 1 < n_compared < MIN_CLUSTERS else np.inf
         within = pools(study)
         if within is not None:
-            return np.minimum(_df_within_strata(sizes, within), most), 1.0
-        treated = np.maximum(sizes.effective, 1.5)
-        others = np.maximum(sizes.effective_others, 1.5)
-        own, other = _variance_shares(sizes)
-        df = 1.0 / np.maximum(own**2 / (treated - 1.0) + other**2 / (others - 1.0), 1e-300)
-        found = np.maximum(1.0 - own / treated - other / others, 1e-300)
-        factor = np.sqrt(np.maximum((1.0 - 1.0 / np.maximum(sizes.n_treated, 1.0)) / found, 1.0))
+            return np.minimum(_df_within_strata(sizes, within), max_df), 1.0
+
+        n_treated = np.maximum(sizes.effective, 1.5)
+        n_others = np.maximum(sizes.effective_others, 1.5)
+        treated_share, other_share = _variance_shares(sizes)
+        inverse_df = treated_share**2 / (n_treated - 1.0) + other_share**2 / (n_others - 1.0)
+        df = 1.0 / np.maximum(inverse_df, 1e-300)
+
+        # The share of the variance that resampling finds here, and with equal clusters.
+        recovered = np.maximum(1.0 - treated_share / n_treated - other_share / n_others, 1e-300)
+        recovered_if_equal = 1.0 - 1.0 / np.maximum(sizes.n_treated, 1.0)
+        factor = np.sqrt(np.maximum(recovered_if_equal / recovered, 1.0))
+        # The jackknife has no such loss.
         factor = np.where((df < sizes.n_treated - 1.0) & (self.kind == "bootstrap"), factor, 1.0)
-        return widen(np.minimum(sizes.n_treated - 1.0, most), np.maximum(df, 1.0), factor, 1.01)
+        usual_df = np.minimum(sizes.n_treated - 1.0, max_df)
+        return widen(usual_df, np.maximum(df, 1.0), factor, margin=1.01)
 
     def deviations(self, draws: Draws, estimand: Estimand) -> tuple[Floats, Floats]:
         df, factor = self._df(estimand.study, estimand.sizes)
@@ -127,6 +135,7 @@ class Bootstrap(_Resampling):
 
     def resamples(self, study: Study, index: int) -> list[Resample]:
         groups = treatment_groups(study)
+        # Each kind of draw has a stream of its own, and each draw a seed: workers need no order.
         rng = np.random.default_rng([self.seed, 4, index])
         within = pools(study)
         if within is not None:
@@ -159,6 +168,7 @@ class KeyedBootstrap(Bootstrap):
 
 
 def _blocks(study: Study) -> Positions:
+    """Number the blocks of clusters that the jackknife leaves out together."""
     within = pools(study)
     block = np.arange(treatment_groups(study).total) if within is None else within.block
     return np.unique(block, return_inverse=True)[1]

@@ -1,6 +1,6 @@
-"""Sorts the clusters into treated ones and controls, and counts those behind a statistic.
+"""Treatment groups, what is resampled under strata, and each statistic's effective sample size.
 
-The figures take every cluster to be equally noisy, and the comparison to be the mean of the
+The sample sizes take every cluster to be equally noisy, and the comparison to be the mean of the
 untreated units in each period, under any ``weights``. They set degrees of freedom, and never
 replace the draws.
 """
@@ -23,12 +23,23 @@ MIN_CLUSTERS = 5  # clusters, treated or not, to show how clusters of their kind
 
 @dataclass(frozen=True)
 class TreatmentGroups:
-    """The clusters with a target, all the others, and those of them that are never treated.
+    """The clusters, by their part in the comparison.
 
-    `controls` are the never-treated clusters that can be placebo units: they are observed in a
-    period that is averaged, and in one in which a treated unit is untreated. `strata` gives each
-    cluster's stratum, if no cluster spans two. If placebo units are `matched`, each comes from
-    the treated cluster's own stratum.
+    Attributes
+    ----------
+    treated, others : arrays
+        The clusters with a target, and all the rest.
+    untreated : array
+        Those that are never treated.
+    controls : array
+        The never-treated ones that can be placebo units: they are observed in a period that is
+        averaged, and in one in which a treated unit is untreated.
+    total : int
+        The number of clusters.
+    strata : array or None
+        Each cluster's stratum, if no cluster spans two.
+    matched : bool
+        Whether each placebo unit comes from the treated cluster's own stratum.
     """
 
     treated: Positions
@@ -61,6 +72,7 @@ class TreatmentGroups:
 
 
 def _cluster_strata(study: Study, total: int) -> Positions | None:
+    """Return each cluster's stratum; None if there are no strata, or a cluster spans two."""
     if study.sample.strata is None:
         return None
     strata = np.zeros(total, np.intp)
@@ -68,7 +80,7 @@ def _cluster_strata(study: Study, total: int) -> Positions | None:
     return strata if (strata[study.clusters] == study.sample.strata).all() else None
 
 
-def _sort(study: Study) -> TreatmentGroups:
+def _sort_clusters(study: Study) -> TreatmentGroups:
     sample = study.sample
     clusters = study.clusters
     ever_treated = np.bincount(clusters, sample.treated.any(axis=1)) > 0
@@ -86,7 +98,8 @@ def _sort(study: Study) -> TreatmentGroups:
     if strata is not None:
         n_treated = np.bincount(strata[treated], minlength=strata.max() + 1)
         n_controls = np.bincount(strata[controls], minlength=strata.max() + 1)
-        matched = bool((n_controls >= np.maximum(MIN_CLUSTERS, 2 * n_treated))[n_treated > 0].all())
+        has_enough = n_controls >= np.maximum(MIN_CLUSTERS, 2 * n_treated)
+        matched = bool(has_enough[n_treated > 0].all())
         if matched:
             controls = controls[n_treated[strata[controls]] > 0]
     others = np.setdiff1d(np.arange(total), treated)
@@ -96,7 +109,7 @@ def _sort(study: Study) -> TreatmentGroups:
 
 def treatment_groups(study: Study) -> TreatmentGroups:
     """Sort the clusters by their part in the comparison."""
-    return study.sample.remember("treatment groups", lambda: _sort(study))
+    return study.sample.remember("treatment groups", lambda: _sort_clusters(study))
 
 
 def units_of(study: Study, clusters: Positions) -> Positions:
@@ -117,6 +130,11 @@ class Pools:
 
 
 def _pools(groups: TreatmentGroups, strata: Positions) -> Pools:
+    """Pool each stratum's controls, and its treated clusters if it has `MIN_CLUSTERS` of them.
+
+    The treated clusters of the other strata share one pool. If that is small too, it takes in the
+    smallest of the rest.
+    """
     block = np.arange(groups.total)
     controls: list[Positions] = []
     treated: list[Positions] = []
@@ -130,10 +148,14 @@ def _pools(groups: TreatmentGroups, strata: Positions) -> Pools:
             continue
         if len(others):
             controls.append(others)
-        (treated if len(own) >= MIN_CLUSTERS else small).append(own)
+        if len(own) >= MIN_CLUSTERS:
+            treated.append(own)
+        else:
+            small.append(own)
     rest = np.concatenate(small)
     if 0 < len(rest) < MIN_CLUSTERS and treated:
-        rest = np.r_[rest, treated.pop(int(np.argmin([len(pool) for pool in treated])))]
+        smallest = int(np.argmin([len(pool) for pool in treated]))
+        rest = np.r_[rest, treated.pop(smallest)]
     if len(rest):
         treated.append(rest)
     return Pools(block, controls, treated)
@@ -181,7 +203,7 @@ class SampleSizes:
 
     @property
     def effective(self) -> Floats:
-        """Kish's effective number of treated clusters."""
+        """Kish's (1965) effective number of treated clusters, ``(Σ |a|)² / Σ a²``."""
         return self.mass**2 / np.maximum(self.own, 1e-300)
 
     @property
@@ -251,7 +273,7 @@ class _Comparisons:
 def sample_sizes(
     study: Study, sample: Sample, averages: Averages, placebos: Positions | None = None
 ) -> SampleSizes:
-    """Return those of some averages over the targets of `sample`.
+    """Return the `SampleSizes` of some averages over the targets of `sample`.
 
     The placebo clusters are the controls, unless others are given.
     """
@@ -272,9 +294,21 @@ def sample_sizes(
         other, other_df, n_controls = comparisons.within_strata(by_slot)
         if groups.matched:
             n_placebos = np.minimum(n_placebos, n_controls)
-    a = averages.loadings(study.clusters[unit])
-    n_treated = np.diff(a.indptr)
+    by_cluster = averages.loadings(study.clusters[unit])
+    n_treated = np.diff(by_cluster.indptr)
     statistic = np.repeat(np.arange(len(other)), n_treated)
-    sums = [np.bincount(statistic, v, len(other)) for v in (a.data, abs(a.data), a.data**2)]
-    figures = [n_treated, *sums, other, masses.sum(axis=1), n_controls, n_placebos, other_df]
-    return SampleSizes(*(np.asarray(figure, float) for figure in figures))
+
+    def summed(values: Floats) -> Floats:
+        return np.asarray(np.bincount(statistic, values, len(other)), float)
+
+    return SampleSizes(
+        n_treated=n_treated.astype(float),
+        total=summed(by_cluster.data),
+        mass=summed(abs(by_cluster.data)),
+        own=summed(by_cluster.data**2),
+        other=np.asarray(other, float),
+        other_mass=masses.sum(axis=1),
+        n_controls=np.asarray(n_controls, float),
+        n_placebos=np.asarray(n_placebos, float),
+        other_df=other_df,
+    )

@@ -22,9 +22,10 @@ from panel_trop.runtime.parallel import Runner
 
 @dataclass(frozen=True)
 class Covariance:
-    """`draws` are those of the average effect.
+    """The covariance `matrix` of the ATT and then the slopes, with each one's degrees of freedom.
 
-    With arms, `arms` is the covariance that has a row for each in the average effect's place.
+    `draws` are those of the ATT. With arms, `arms` is the covariance that has a row for each arm
+    in the ATT's place.
     """
 
     matrix: Floats
@@ -35,10 +36,11 @@ class Covariance:
 
 
 def _mean_products(centred: Floats) -> Floats:
-    found = (~np.isnan(centred)).astype(float)
+    """Return the mean of ``x_j x_k`` for each pair of columns, over the draws that have both."""
+    present = (~np.isnan(centred)).astype(float)
     filled = np.nan_to_num(centred)
-    pairs = found.T @ found
-    result: Floats = filled.T @ filled / np.where(pairs > 0.0, pairs, np.nan)
+    n_pairs = present.T @ present
+    result: Floats = filled.T @ filled / np.where(n_pairs > 0.0, n_pairs, np.nan)
     return result
 
 
@@ -67,14 +69,18 @@ def _withhold_slopes(found: Covariance, study: Study, slopes: Mask, reason: str)
 
 
 def _allow_for_leverage(variance: VarianceEstimator, found: Covariance) -> Covariance:
-    """A covariate that varies in few clusters fits their noise, so their residuals hide it."""
+    """Widen the intervals of slopes whose covariates vary in few clusters.
+
+    Such a covariate fits those clusters' noise, so their residuals hide it. With n effective
+    clusters they show (n − 1) / n of the variance, on n − 1 degrees of freedom.
+    """
     study = variance.study
     effective = effective_clusters(study.sample, study.clusters)
     total = treatment_groups(study).total
     n = np.maximum(effective, FEWEST_CLUSTERS)
     needed = np.where(2.0 * n < total, n, total)
     factor = np.sqrt((1.0 - 1.0 / total) / (1.0 - 1.0 / needed))
-    df, factor = widen(found.df[1:], needed - 1.0, factor, 1.1)
+    df, factor = widen(found.df[1:], needed - 1.0, factor, margin=1.1)
     factor = np.r_[1.0, factor]
     matrix = found.matrix * np.outer(factor, factor)
     found = replace(found, matrix=matrix, df=np.r_[found.df[0], df])
@@ -82,12 +88,14 @@ def _allow_for_leverage(variance: VarianceEstimator, found: Covariance) -> Covar
         "nearly all the variation is in one unit or cluster, whose noise cannot be told from it"
     )
     found = _withhold_slopes(found, study, effective < FEWEST_CLUSTERS, reason)
-    moves = np.sqrt(np.diag(found.matrix))[1:] * first_stage(study.sample).design.std(axis=0)
-    noiseless = moves <= rounding_error(variance.procedure.rescaled(study))
+    slope_errors = np.sqrt(np.diag(found.matrix))[1:]
+    in_outcome_units = slope_errors * first_stage(study.sample).design.std(axis=0)
+    noiseless = in_outcome_units <= rounding_error(variance.procedure.rescaled(study))
     return _withhold_slopes(found, study, noiseless, NO_NOISE)
 
 
 def _of_average(variance: VarianceEstimator, runner: Runner) -> Covariance:
+    """Return the covariance of the ATT and the slopes, under the fit's own ``cov_type``."""
     study = variance.study
     kind = variance.kind
     size = 1 + len(study.sample.covariates)
@@ -127,16 +135,19 @@ def _between_arms(
     The draws alone can leave out what arms share, such as donors or a slope. A contrast has it.
     """
     errors = arms.errors
+    if len(errors) == 1:
+        return np.ones((1, 1))
     pairs = np.full((len(errors), len(errors)), np.nan)
-    for k in np.flatnonzero(arms.kinds != "none") if len(errors) > 1 else ():
-        apart = variance.standard_errors(averages, runner, reference=int(k))[0].errors
-        shared = errors**2 + errors[k] ** 2 - apart**2
-        shared /= np.maximum(2 * errors * errors[k], 1e-300)
-        pairs[k] = np.where(arms.kinds == arms.kinds[k], shared.clip(-1.0, 1.0), np.nan)
+    for k in np.flatnonzero(arms.kinds != "none"):
+        differences, _ = variance.standard_errors(averages, runner, reference=int(k))
+        # 2 Cov(a, b) = Var(a) + Var(b) − Var(a − b)
+        twice_covariance = errors**2 + errors[k] ** 2 - differences.errors**2
+        correlations = twice_covariance / np.maximum(2 * errors * errors[k], 1e-300)
+        pairs[k] = np.where(arms.kinds == arms.kinds[k], correlations.clip(-1.0, 1.0), np.nan)
     pairs = (pairs + pairs.T) / 2.0
     known = np.nan_to_num(pairs)
     np.fill_diagonal(known, 1.0)
-    # They were found pair by pair, so shrink them until they can all hold at once.
+    # They were found pair by pair, so shrink them until the matrix is positive semidefinite.
     result: Floats = pairs / (1.0 - min(np.linalg.eigvalsh(known)[0], 0.0))
     np.fill_diagonal(result, 1.0)
     return result
@@ -155,9 +166,8 @@ def _of_arms(variance: VarianceEstimator, whole: Covariance, runner: Runner) -> 
     if resampled.any():
         slopes = deviations(kind, variance.draws(kind, runner).coefficients)
         both = np.hstack([arms.deviations[: len(slopes)], slopes])
-        cross = draw_correlations(both)[:n, n:] * np.outer(
-            errors, np.sqrt(np.diag(whole.matrix))[1:]
-        )
+        slope_errors = np.sqrt(np.diag(whole.matrix))[1:]
+        cross = draw_correlations(both)[:n, n:] * np.outer(errors, slope_errors)
         cross[~resampled[:, None] | np.isnan(whole.matrix[0, 1:])] = np.nan
         matrix[:n, n:] = cross
         matrix[n:, :n] = cross.T

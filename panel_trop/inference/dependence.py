@@ -39,8 +39,11 @@ class _Loadings:
         self._values = cells.data * np.sqrt(variances / squares)[pair]
 
     def drawn(self, groups: Positions) -> tuple[Positions, Floats, Floats]:
-        """Return each coefficient's pair of a statistic and a group of units, and its mean square
-        over the draws; and the sum of those for each statistic."""
+        """Return the mean squares over the draws, if `groups` of units are independent.
+
+        A part is the share of one group in one statistic. The three arrays are the part that each
+        coefficient belongs to, each part's mean square, and their sum for each statistic.
+        """
         n = groups.max() + 1
         keys, pair = np.unique(self._statistic * n + groups[self._unit], return_inverse=True)
         shape = len(keys), self._cells.shape[1]
@@ -74,19 +77,34 @@ def _effective_donors(
     return np.maximum(sums**2 / np.maximum(squares, 1e-300), 1.0)
 
 
+def _beyond_chance(excess: Floats, expected: Floats, shocks: Floats) -> Floats:
+    """Return ``d − 4 c² / d`` where the `excess` variance d is over 2 c, and zero elsewhere.
+
+    Its sampling error is ``c = expected √(2 / n)``, for Kish's number n of the `shocks`' periods.
+    """
+    by_period = (shocks**2).sum(axis=0)
+    n_periods = by_period.sum() ** 2 / max(by_period @ by_period, 1e-300)
+    threshold = 2.0 * expected * np.sqrt(2.0 / max(n_periods, 1.0))
+    excess = np.maximum(excess, threshold)
+    ratio = np.divide(threshold, excess, out=np.ones(len(excess)), where=excess > 0.0)
+    shrunk: Floats = excess - threshold * ratio
+    return shrunk
+
+
 def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     """Return what the mean square of each statistic's draws is multiplied by.
 
-    With n donors in a stratum, two of its treated units have a correlation of 1 / (n + 1). The
-    correlation of their residuals may imply a variance that is larger by d, with a sampling
-    error of c. If d > 2 c, then d − 4 c² / d is added, so that chance alone seldom adds anything.
+    The variance has four terms: that of independent treated clusters; that from shared donors,
+    since with n donors in a stratum two of its treated units have a correlation of 1 / (n + 1);
+    that from shared shocks, where the correlation of their residuals implies more than chance
+    would; and that from the misfit of weights which serve a whole cohort.
     """
     study = estimand.study
     sample = estimand.sample
     groups = treatment_groups(study)
     units = sample.treated_units
     clusters = np.unique(study.clusters[units], return_inverse=True)[1]
-    if not clusters.any():
+    if not clusters.any():  # one treated cluster
         return np.ones(1)
     averages = estimand.averages
     if estimand.reference is not None:
@@ -111,12 +129,8 @@ def variance_factors(draws: StudentizedDraws, estimand: Estimand) -> Floats:
     sizes = np.linalg.norm(draws.shocks, axis=1, keepdims=True)
     shocks = draws.shocks / np.where(sizes > 0.0, sizes, np.inf)
     excess = independent + between_clusters(shocks, everyone) - expected
-    by_period = (shocks**2).sum(axis=0)
-    n_periods = by_period.sum() ** 2 / max(by_period @ by_period, 1e-300)
-    chance = 2.0 * expected * np.sqrt(2.0 / max(n_periods, 1.0))
-    clear = np.maximum(excess, chance)
-    shared = clear - chance * np.divide(chance, clear, out=np.ones(len(clear)), where=clear > 0.0)
+    shared = _beyond_chance(excess, expected, shocks)
 
     variances = expected + shared + loadings.variance(draws.misfit.T, everyone)
-    found = loadings.drawn(everyone)[2]  # it holds chance products of two clusters' draws
-    return np.where(found > 0.0, np.maximum(variances, 0.0) / np.maximum(found, 1e-300), 1.0)
+    drawn = loadings.drawn(everyone)[2]  # it holds chance products of two clusters' draws
+    return np.where(drawn > 0.0, np.maximum(variances, 0.0) / np.maximum(drawn, 1e-300), 1.0)

@@ -1,4 +1,4 @@
-"""Draws of every treated cell's effect, and weighted averages of those effects."""
+"""What a draw repeats, the draws of every treated cell's effect, and averages of those effects."""
 
 from __future__ import annotations
 
@@ -20,10 +20,22 @@ from panel_trop.inference.options import PLACEBOS
 
 @dataclass(frozen=True)
 class Procedure:
-    """What is repeated in each draw: `estimator` in a placebo, and `held` in the other kinds.
+    """What is repeated in each draw.
 
-    With `retune` it is tuned again, and with `afresh` it holds nothing that the fit learnt. A
-    check makes a `change` to the sample, and keeps its draws under a `key`.
+    Attributes
+    ----------
+    estimator : Estimator
+        What a placebo fits: it has the fit's hyperparameters, and learns the rest anew.
+    held : Estimator
+        What the bootstrap and the jackknife fit: it also holds what the fit learnt.
+    retune : bool
+        Whether the hyperparameters are tuned again in each draw.
+    change : Change or None
+        What a check, such as the test of the leads, does to the sample first.
+    afresh : bool
+        Whether `held` holds nothing that the fit learnt.
+    key : hashable
+        The name under which a check's draws are kept. It is None for the fit's own.
     """
 
     estimator: Estimator
@@ -64,7 +76,11 @@ class Procedure:
 def refit(
     estimator: Estimator, sample: Sample, retune: bool
 ) -> tuple[Estimator, Estimate, Floats | None]:
-    """Fit a drawn sample. If there is one constant effect, also return it less each pooled one."""
+    """Fit a drawn sample, and return the estimator, its estimate and the contrasts.
+
+    The contrasts are the joint effect less each pooled one. They are None unless the estimator
+    assumes a constant effect, which they serve to test.
+    """
     if retune:
         estimator = estimator.tuned(sample).estimator
     estimate = estimator.fit(sample)
@@ -111,19 +127,21 @@ class Draws:
 def deviations(kind: str, values: Floats) -> Floats:
     """Return draws (R × G) about their centre, scaled so that their mean square is a variance.
 
-    The centre of a placebo is zero. A statistic that most draws lack is NaN throughout.
+    The centre is zero for a placebo, and otherwise the mean. The jackknife's n deviations are
+    multiplied by ``√(n − 1)``. A statistic is NaN throughout if fewer than two draws have it, or
+    fewer than a quarter of them.
     """
-    found = ~np.isnan(values)
-    n = found.sum(axis=0)
+    present = ~np.isnan(values)
+    n = present.sum(axis=0)
     if kind not in PLACEBOS:
-        values = values - np.where(found, values, 0.0).sum(axis=0) / np.maximum(n, 1)
+        values = values - np.where(present, values, 0.0).sum(axis=0) / np.maximum(n, 1)
     if kind == "jackknife":
         values = values * np.sqrt(np.maximum(n - 1, 0))
     return np.where((n >= 2) & (4 * n >= len(values)), values, np.nan)
 
 
 def root_mean_square(values: Floats) -> Floats:
-    """Return it for each column, over the draws that are not NaN."""
+    """Return ``√mean(x²)`` for each column, over the draws that are not NaN."""
     n = (~np.isnan(values)).sum(axis=0)
     result: Floats = np.sqrt(np.nansum(values * values, axis=0) / np.where(n > 0, n, np.nan))
     return result
@@ -153,20 +171,24 @@ class Averages:
     sums: Any = None  # sparse, G × (number of groups)
 
     @cached_property
-    def _members(self) -> Any:
+    def _group_weights(self) -> Any:
+        """The sparse (groups × cells) matrix of the weights."""
         return indicator(self.groups, self.groups.max() + 1, self.weights)
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
-        """Return the statistics of C effects, or of R × C. An empty group gives NaN."""
-        members = self._members
+        """Return ``Σ w n τ / Σ w n`` in each group, for C effects τ or R × C, drawn n times.
+
+        An empty group gives NaN.
+        """
+        weights = self._group_weights
         counts = np.ones(effects.shape) if counts is None else counts
-        mass = members @ counts.T
-        means = members @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
+        mass = weights @ counts.T
+        means = weights @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
         if self.sums is not None:
-            weighty = members.sum(axis=1) > 0.0
-            means[~weighty] = 0.0
+            has_weight = weights.sum(axis=1) > 0.0
+            means[~has_weight] = 0.0
             means = self.sums @ means
-            means[abs(self.sums) @ weighty == 0.0] = np.nan
+            means[abs(self.sums) @ has_weight == 0.0] = np.nan
         result: Floats = means.T
         return result
 
@@ -180,16 +202,17 @@ class Averages:
 
     def less(self, reference: int) -> Averages:
         """Return the statistics with one of them subtracted from each."""
-        sums = (
-            sparse.eye_array(self.groups.max() + 1, format="csr")
-            if self.sums is None
-            else self.sums
-        )
-        theirs = sparse.csr_array(sums)[[reference] * sums.shape[0]]
-        return Averages(self.groups, self.weights, sparse.csr_array(sums - theirs))
+        sums = self.sums
+        if sums is None:
+            sums = sparse.eye_array(self.groups.max() + 1, format="csr")
+        subtracted = sparse.csr_array(sums)[[reference] * sums.shape[0]]
+        return Averages(self.groups, self.weights, sparse.csr_array(sums - subtracted))
 
     def loadings(self, owners: Positions) -> Any:
-        """Return each statistic's total coefficient on each owner of cells, as a sparse matrix."""
+        """Return the sparse matrix of each statistic's coefficients, summed by `owners`.
+
+        `owners` gives each cell a code, such as that of its cluster or its period.
+        """
         mass = np.bincount(self.groups, self.weights)
         shares = self.weights * (1.0 / np.where(mass > 0.0, mass, 1.0))[self.groups]
         result = sparse.csr_array((shares, (self.groups, owners)), (len(mass), owners.max() + 1))
@@ -208,10 +231,11 @@ class Totals(Averages):
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         counts = np.ones(effects.shape) if counts is None else counts
-        cells = self._members
-        parts = self.sums.sign()
-        summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
-        totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
+        included = self.sums.sign()
+        summed = included @ (self._group_weights @ (effects * counts).T)
+        mass = included @ (self._group_weights @ counts.T)
+        means = summed / np.where(mass > 0.0, mass, np.nan)
+        totals: Floats = means.T * self.sums.sum(axis=1)
         return totals
 
 
@@ -287,11 +311,13 @@ class Splice(Procedure):
 
     @classmethod
     def of(cls, refit: Procedure, leads: Mask, targets: Mask, shifted: bool) -> Splice:
+        """Return the procedure that joins the `refit` to the fit."""
         shared = {field.name: getattr(refit, field.name) for field in fields(Procedure)}
         return cls(**shared, leads=leads, targets=targets, shifted=shifted)
 
     @property
     def refit(self) -> Procedure:
+        """The procedure of the refit alone."""
         return Procedure(**{field.name: getattr(self, field.name) for field in fields(Procedure)})
 
     def sample(self, study: Study) -> Sample:

@@ -20,21 +20,25 @@ _SIMULATIONS = 20_000
 
 
 def p_values(estimates: Floats, errors: Floats, df: Floats) -> Floats:
-    """Return two-sided p-values."""
+    """Return the two-sided p-values ``2 P(t_df < −|estimate / error|)``."""
     with np.errstate(divide="ignore", invalid="ignore"):
         values: Floats = 2.0 * special.stdtr(df, -np.abs(estimates / errors))
     return values
 
 
 def half_widths(errors: Floats, df: Floats, level: float) -> Floats:
-    """Return the half-widths of intervals."""
+    """Return each standard error times the ``(1 + level) / 2`` quantile of its t distribution."""
     check_level(level)
     widths: Floats = special.stdtrit(df, 0.5 + level / 2.0) * errors
     return widths
 
 
 def widen(df: Floats, needed: Floats, factor: Floats, margin: float) -> tuple[Floats, Floats]:
-    """Take the `needed` degrees of freedom and the `factor` if they lengthen a 95% interval."""
+    """Return degrees of freedom, and a factor for the standard errors.
+
+    They are the `needed` ones and `factor` where those make a 95% interval over `margin` times as
+    long. Elsewhere they are `df` and one.
+    """
     with np.errstate(invalid="ignore"):
         longer = factor * special.stdtrit(needed, 0.975) > margin * special.stdtrit(df, 0.975)
     return np.where(longer, np.minimum(needed, df), df), np.where(longer, factor, 1.0)
@@ -70,15 +74,17 @@ def tested(
     """Return a row of `COLUMNS` for each estimate."""
     half = half_widths(errors, df, two_sided_level(level, alternative))
     with np.errstate(divide="ignore", invalid="ignore"):
-        test = estimates / errors, p_values(estimates, errors, df)
-    rows = np.array([estimates, errors, *test, estimates - half, estimates + half]).T
+        tstats = estimates / errors
+    pvalues = p_values(estimates, errors, df)
+    rows = np.array([estimates, errors, tstats, pvalues, estimates - half, estimates + half]).T
     return one_sided(rows, alternative)
 
 
 def draw_correlations(deviations: Floats) -> Floats:
-    """Return those of the columns of draws about their centre, over the draws that have both."""
+    """Return the correlations of the columns of centred draws, over the draws that have both."""
     found = 1.0 * ~np.isnan(deviations)
     filled = np.nan_to_num(deviations)
+    # Rescaled first, so that the products of squares neither overflow nor underflow.
     filled = filled / np.maximum(np.abs(filled).max(axis=0, initial=0.0), 1e-300)
     squares = (filled * filled).T @ found
     result: Floats = filled.T @ filled / np.maximum(np.sqrt(squares * squares.T), 1e-300)
@@ -99,6 +105,7 @@ class StandardErrors:
     deviations: Floats
 
     def _standardised(self) -> list[tuple[str, Floats]]:
+        """Return the draws of the t statistics, in one table for each kind of draw."""
         usable = (self.errors > 0.0) & (self.df > 0.0)
         scaled = np.nan_to_num(self.deviations[:, usable] / self.errors[usable])
         kinds = self.kinds[usable]
@@ -122,12 +129,12 @@ class StandardErrors:
         return normal, seen
 
     def band(self, level: float) -> Floats:
-        """Return half-widths that cover all the statistics at once."""
+        """Return the half-widths of a sup-t band, which covers all the statistics at once."""
         normal, seen = self._largest()
-        each = max(level, 1.0 - 2.0 * special.ndtr(-np.quantile(normal, level)))
-        return np.maximum(
-            half_widths(self.errors, self.df, each), np.quantile(seen, level) * self.errors
-        )
+        pointwise_level = max(level, 1.0 - 2.0 * special.ndtr(-np.quantile(normal, level)))
+        from_t = half_widths(self.errors, self.df, pointwise_level)
+        from_placebos = np.quantile(seen, level) * self.errors
+        return np.maximum(from_t, from_placebos)
 
     def joint_test(self, estimates: Floats) -> tuple[float, float]:
         """Return the largest |t|, and its p-value if every statistic is truly zero."""
@@ -137,8 +144,9 @@ class StandardErrors:
         stat = float(np.abs(estimates[usable] / self.errors[usable]).max())
         smallest = p_values(estimates, self.errors, self.df)[usable].min()
         normal, seen = self._largest()
-        shares = (normal >= -special.ndtri(smallest / 2.0)).mean(), (seen >= stat).mean()
-        return stat, float(max(*shares, smallest))
+        from_normal = (normal >= -special.ndtri(smallest / 2.0)).mean()
+        from_placebos = (seen >= stat).mean()
+        return stat, float(max(from_normal, from_placebos, smallest))
 
 
 def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
@@ -148,11 +156,12 @@ def side_by_side(parts: Sequence[StandardErrors]) -> StandardErrors:
         np.pad(part.deviations, ((0, rows - len(part.deviations)), (0, 0)), constant_values=np.nan)
         for part in parts
     ]
-    errors, df, kinds = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("errors", "df", "kinds")
+    return StandardErrors(
+        errors=np.concatenate([part.errors for part in parts]),
+        df=np.concatenate([part.df for part in parts]),
+        kinds=np.concatenate([part.kinds for part in parts]),
+        deviations=np.hstack(padded),
     )
-    return StandardErrors(errors, df, kinds, np.hstack(padded))
 
 
 def fieller(pair: Floats, errors: Floats, correlation: float, critical: float) -> Floats:
@@ -162,20 +171,19 @@ def fieller(pair: Floats, errors: Floats, correlation: float, critical: float) -
     errors of zero. If the denominator may be zero, no finite interval does: the ends are then
     infinite, and the standard error, which would suggest otherwise, is NaN.
     """
-    top, bottom = pair
-    above, below = errors
-    ratio = top / bottom if bottom else np.nan
-    if np.isnan(above + below + critical + top):
+    numerator, denominator = pair
+    ratio = numerator / denominator if denominator else np.nan
+    if np.isnan(errors[0] + errors[1] + critical + numerator):
         return np.array([ratio, np.nan, np.nan, np.nan])
-    if abs(bottom) <= critical * below or not bottom:
+    if abs(denominator) <= critical * errors[1] or not denominator:
         return np.array([ratio, np.nan, -np.inf, np.inf])
-    above = above / bottom
-    below = below / bottom
-    variance = max(above**2 - 2.0 * ratio * correlation * above * below + (ratio * below) ** 2, 0.0)
-    room = 1.0 - (critical * below) ** 2
-    pull = critical**2 * below * (ratio * below - correlation * above)
-    half = np.sqrt(pull**2 + room * critical**2 * variance)
-    ends = ratio + (pull + np.array([-half, half])) / room
+    a, b = errors / denominator
+    variance = max(a**2 - 2.0 * ratio * correlation * a * b + (ratio * b) ** 2, 0.0)
+    # With x = r − ratio, the ends solve: quadratic x² − 2 linear x − critical² variance = 0.
+    quadratic = 1.0 - (critical * b) ** 2
+    linear = critical**2 * b * (ratio * b - correlation * a)
+    root = np.sqrt(linear**2 + quadratic * critical**2 * variance)
+    ends = ratio + (linear + np.array([-root, root])) / quadratic
     return np.array([ratio, np.sqrt(variance), *ends])
 
 
@@ -193,22 +201,24 @@ def stepdown(pvalues: Floats, families: Sequence[tuple[Positions, Floats]] = ())
     order = np.argsort(pvalues, kind="stable")[: int((~np.isnan(pvalues)).sum())]
     ranked = pvalues[order]
     rng = np.random.default_rng(0)
-    chances = ranked * np.arange(len(order), 0, -1)
-    for members, correlations in families:
+    chances = ranked * np.arange(len(order), 0, -1)  # Holm's
+    for tests, correlations in families:
         values, vectors = np.linalg.eigh(correlations)
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         normal = np.abs(rng.standard_normal((_STEPDOWN_DRAWS, len(root))) @ root)
         normal /= np.linalg.norm(root, axis=0)
         largest = np.zeros(_STEPDOWN_DRAWS)
-        left = 0
-        column = {m: k for k, m in enumerate(members)}
+        n_left = 0  # of the family's tests, at this step
+        column = {test: k for k, test in enumerate(tests)}
         for step in reversed(range(len(order))):
             if order[step] in column:
                 largest = np.maximum(largest, normal[:, column[order[step]]])
-                left = left + 1
+                n_left += 1
             p = ranked[step]
-            seen = ((largest >= -special.ndtri(p / 2.0)).sum() + 1) / _STEPDOWN_DRAWS
-            chances[step] += np.clip(seen, p * min(left, 1), p * left) - p * left
+            simulated = ((largest >= -special.ndtri(p / 2.0)).sum() + 1) / _STEPDOWN_DRAWS
+            # The family's simulated chance replaces its Bonferroni bound.
+            bonferroni = p * n_left
+            chances[step] += np.clip(simulated, p * min(n_left, 1), bonferroni) - bonferroni
     adjusted = np.full(len(pvalues), np.nan)
     adjusted[order] = np.minimum(np.maximum.accumulate(chances), 1.0)
     return adjusted

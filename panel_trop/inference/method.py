@@ -18,7 +18,8 @@ from panel_trop.inference.draws import Averages, Draws, Procedure, refit
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.runtime.parallel import Runner
 
-_TASK_WORK = 2e6
+# Work is in the units of `Estimator.cost`.
+_TASK_WORK = 2e6  # in one batch of draws
 _PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain nothing from threads
 _RETUNING_WORK = 1e4  # solves, roughly
 
@@ -38,7 +39,7 @@ class Method(ABC):
     """One ``cov_type``. An instance fixes the random choices, so equal ones give paired draws."""
 
     kind: ClassVar[str]
-    size: int  # refits
+    size: int  # the number of refits, for the progress bar
 
     @classmethod
     @abstractmethod
@@ -138,7 +139,8 @@ def _one_draw(sample: Sample, procedure: Procedure, resamples: list[Resample]) -
     effects = effects[cells]
     counts = counts[cells]
     absent = np.isnan(effects)
-    effects[absent] = counts[absent] = 0.0
+    effects[absent] = 0.0
+    counts[absent] = 0.0
     mean_contrast = np.nan
     if procedure.estimator.traits.constant_effect:
         weights = np.where(np.isnan(contrasts[cells]), 0.0, counts * sample.cell_weights[cells])
@@ -148,11 +150,12 @@ def _one_draw(sample: Sample, procedure: Procedure, resamples: list[Resample]) -
 
 
 def _some_draws(study: Study, task: tuple[Refitting, Procedure, range]) -> list[_Draw]:
+    """Run one batch of draws, on a worker."""
     method, procedure, indices = task
     sample = procedure.sample(study)
     return [_one_draw(sample, procedure, method.resamples(study, index)) for index in indices]
 
 
 def noun(options: InferenceOptions) -> str:
-    """Return what is resampled."""
+    """Return the word for what is resampled, for messages: "unit" or "cluster"."""
     return "unit" if options.cluster is None else "cluster"

@@ -44,10 +44,12 @@ class Statistics:
     cluster: object = None
 
     def labels(self, clusters: Positions) -> list[Hashable]:
+        """Return the labels of some clusters."""
         return [self.order.clusters[k] for k in clusters]
 
     @property
     def kinds(self) -> set[str]:
+        """The ``cov_type`` values behind its standard errors."""
         return set(self.std_errors.kinds.tolist()) - {"none"}
 
     @property
@@ -71,6 +73,7 @@ def _places(labels: Iterable[Iterable[Hashable]]) -> dict[Hashable, int]:
 
 
 def _share_draws(fits: Sequence[Statistics]) -> bool:
+    """Say whether the fits' own draws are paired already."""
     drawn = [fit for fit in fits if fit.kinds]
     return all(len(fit.kinds) == 1 and fit.design == drawn[0].design for fit in drawn)
 
@@ -172,7 +175,7 @@ def _treated_disagreement(a: Statistics, b: Statistics) -> float:
             size = np.sqrt(np.nansum(residuals[side] ** 2) / max(side.sum(), 1))
             residuals[side] /= size or 1.0
         order = study.in_turn(np.arange(len(residuals)))
-        role = np.full(len(residuals), -1)
+        role = np.full(len(residuals), -1)  # 0 for a placebo unit, and 1 for a treated one
         role[controls] = 0
         role[treated] = 1
         index = pd.MultiIndex.from_arrays([role[order], [places[u] for u in fit.order.units]])
@@ -187,7 +190,7 @@ def _treated_disagreement(a: Statistics, b: Statistics) -> float:
 
 
 class Counterparts(NamedTuple):
-    """Correlations, and the factors (2 × G) for the two standard errors that go with them."""
+    """The correlations of G pairs of statistics, and factors (2 × G) for their standard errors."""
 
     correlations: Floats
     factors: Floats

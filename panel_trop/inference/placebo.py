@@ -28,9 +28,10 @@ _MUCH_NOISIER = 2.0
 
 @dataclass(frozen=True)
 class Placebo(Refitting):
-    """`listed` holds every assignment, where there are few.
+    """The variance is the mean square of the controls' estimated effects, over the assignments.
 
-    A backtest may give out the treatment of only `n_treated` clusters in each draw.
+    `listed` holds every assignment, where there are few. A backtest may give out the treatment
+    of only `n_treated` clusters in each draw.
     """
 
     kind: ClassVar[str] = "placebo"
@@ -66,9 +67,8 @@ class Placebo(Refitting):
 
     @classmethod
     def cautions(cls, study: Study, options: InferenceOptions, procedure: Procedure) -> list[str]:
-        ratio = noise_ratio(
-            procedure.rescaled(study), units_of(study, treatment_groups(study).controls)
-        )
+        controls = units_of(study, treatment_groups(study).controls)
+        ratio = noise_ratio(procedure.rescaled(study), controls)
         message = (
             f"Before treatment the treated units are {ratio:.2f} times as noisy as the controls, "
             "so the placebo standard error is too small. cov_type='studentized' allows for that."
@@ -89,9 +89,8 @@ class Placebo(Refitting):
                 chosen[own] = rng.permutation(controls)[: own.sum()]
             return _assign(study, groups.treated, chosen, rng)
         treated = rng.permutation(groups.treated)[: self.n_treated]
-        return _assign(
-            study, treated, np.resize(rng.permutation(groups.controls), len(treated)), rng
-        )
+        chosen = np.resize(rng.permutation(groups.controls), len(treated))
+        return _assign(study, treated, chosen, rng)
 
     def deviations(self, draws: Draws, estimand: Estimand) -> tuple[Floats, Floats]:
         values = deviations(self.kind, estimand.averages.of(draws.effects, draws.counts))
@@ -111,7 +110,11 @@ class Placebo(Refitting):
 
 
 def strata_factors(sizes: SampleSizes, study: Study) -> Floats:
-    """Return what rescales placebo units from other strata, which may have many more donors."""
+    """Return what rescales placebo units from other strata, which may have many more donors.
+
+    It is the root of the statistic's variance under equal noise over that of its placebos, and at
+    least one. A placebo unit with n − 1 donors has the variance ``1 + 1 / (n − 1)``.
+    """
     groups = treatment_groups(study)
     sample = study.sample
     if sample.strata is None or groups.matched or not len(groups.controls):
@@ -144,6 +147,7 @@ def _shares_of_cluster(sample: Sample, treated: Positions, n_placebos: int) -> l
 
 
 def _resample(donors: Mask, placebos: Positions, treated: Positions) -> Resample:
+    """Return the sample of the donors and the placebo units, which get the treatment."""
     keep = donors.copy()
     keep[placebos] = True
     units = keep.nonzero()[0]
@@ -162,6 +166,7 @@ def _assign(
     if groups.total == len(study.clusters):
         unit_of = study.clusters.argsort()
         return [_resample(donors, unit_of[chosen], unit_of[treated])]
+    # A placebo cluster with too few units serves in several rounds, each of which is a refit.
     rounds: dict[int, list[tuple[int, int]]] = {}
     for real, placebo in zip(treated, chosen, strict=True):
         own = rng.permutation(study.in_turn(np.flatnonzero(study.clusters == real)))
@@ -173,6 +178,7 @@ def _assign(
 
 
 def _combinations(free: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Yield each way to pick disjoint sets of these `sizes`, written one after another."""
     if not sizes:
         yield ()
         return
@@ -187,7 +193,8 @@ def _every_assignment(study: Study, most: int, seed: int) -> tuple[tuple[int, ..
     sample = study.sample
     n_treated = len(groups.treated)
     n_controls = len(groups.controls)
-    if not n_treated < n_controls <= most or np.ptp(groups.placebo_strata[groups.treated]):
+    several_strata = np.ptp(groups.placebo_strata[groups.treated]) > 0
+    if several_strata or not n_treated < n_controls <= most:
         return ()
     alike: dict[bytes, list[int]] = {}  # swapping two controls between like paths changes nothing
     per_copy = sample.weights_per_copy / sample.weights_per_copy.max()
@@ -199,7 +206,8 @@ def _every_assignment(study: Study, most: int, seed: int) -> tuple[tuple[int, ..
         path = weights.tobytes() + sample.untreated[rows].tobytes() + arms
         alike.setdefault(path, []).append(position)
     sizes = [len(positions) for positions in alike.values()]
-    if math.perm(n_controls, n_treated) // math.prod(map(math.factorial, sizes)) > most:
+    n_assignments = math.perm(n_controls, n_treated) // math.prod(map(math.factorial, sizes))
+    if n_assignments > most:
         return ()
     rng = np.random.default_rng([seed, 6])
     order = np.argsort(np.concatenate(list(alike.values())))

@@ -1,13 +1,18 @@
-"""Prediction errors.
+"""How well units are predicted: their noise before treatment, and leave-one-unit-out errors.
 
-A residual is the unit's gap from its donors, less the gap that the time weights expect. So a
-trend or a season that the donors share is no noise, and one that they lack is.
+`noise` measures a unit by its forecast errors before treatment. A residual is the unit's
+difference from its donors, less the difference that the time weights expect. So a trend or a
+season that the donors share is no noise, and one that they lack is.
+
+`left_out` gives each control a cohort's treatment, and predicts it from the other units. Nothing
+happened to it, so its estimated effects are errors of the kind that the cohort's have.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +33,7 @@ _SEASONAL_ROWS = 0.15  # the share of the rows in which it must fall so far
 
 
 def recency(n_periods: int, horizon: int) -> Floats:
-    """Return weights on the periods that fade over twice the treatment's length."""
+    """Return the weights ``exp(−age / m)``, where m is twice the treatment's length, or more."""
     weights: Floats = np.exp(-np.arange(n_periods)[::-1] / max(2 * horizon, _SHORTEST_MEMORY))
     return weights
 
@@ -38,11 +43,13 @@ def _variances(values: Floats, horizon: int, controls: Positions) -> Floats:
     weights = ~np.isnan(values) * recency(values.shape[1], horizon)
     mass = weights.sum(axis=1)
     squares = (np.nansum(weights * np.abs(values), axis=1) / np.maximum(mass, 1e-300)) ** 2
-    theirs = squares[controls][mass[controls] > 0.0]
-    if not theirs.any():
+    of_controls = squares[controls][mass[controls] > 0.0]
+    if not of_controls.any():
         return np.ones(len(squares))
+    typical = np.median(of_controls)
     # Most controls may be constant, as sparse counts are, and leave only rounding in the median.
-    typical = np.median(theirs) if np.median(theirs) > 1e-12 * theirs.mean() else theirs.mean()
+    if not typical > 1e-12 * of_controls.mean():
+        typical = of_controls.mean()
     ratios: Floats = squares / typical
     return ratios
 
@@ -81,11 +88,12 @@ def forecast_errors(residuals: Floats, horizon: int, controls: Positions) -> lis
     """
     lag = season(residuals[controls])
     changes = np.full(residuals.shape, np.nan)
-    seen = np.where(np.isnan(residuals), 0, np.arange(residuals.shape[1]))
-    latest = np.take_along_axis(residuals, np.maximum.accumulate(seen, axis=1), axis=1)
-    changes[:, lag:] = residuals[:, lag:] - (latest if lag == 1 else residuals)[:, :-lag]
     if lag > 1:
+        changes[:, lag:] = residuals[:, lag:] - residuals[:, :-lag]
         return [changes, _moving_means(residuals, min(horizon, residuals.shape[1] // 2))]
+    observed = np.where(np.isnan(residuals), 0, np.arange(residuals.shape[1]))
+    latest = np.take_along_axis(residuals, np.maximum.accumulate(observed, axis=1), axis=1)
+    changes[:, 1:] = residuals[:, 1:] - latest[:, :-1]
     alone = (~np.isnan(residuals)).sum(axis=1, keepdims=True) < 2  # one cell is its own level
     return [changes, np.where(alone, np.nan, residuals)]
 
@@ -169,8 +177,8 @@ def move_as_one(sample: Sample, units: Positions) -> bool:
     return len(units) > 1 and sample.remember(("move as one", units.tobytes()), exact)
 
 
-FEWEST_FITS = 20  # for a cohort, however many cohorts share the budget
-_FITS_A_REP = 3  # that budget
+FEWEST_FITS = 20  # placebo fits for a cohort, however many cohorts share the budget
+_FITS_A_REP = 3  # the budget of placebo fits, for each replication that was asked for
 _FITS_A_TASK = 4
 
 
@@ -188,14 +196,16 @@ class _PlaceboCohort:
 
 
 def _cohorts(sample: Sample, strata: Positions) -> Iterator[_PlaceboCohort]:
+    """Group the treated units by their start, their usable periods and their stratum."""
     units = sample.treated_units
     untreated = sample.untreated[units]
     before = history(sample)[units]
     # Stray missing cells cost little, and would make each unit a cohort of its own.
     begun = np.logical_or.accumulate(before, axis=1)
-    usable = untreated | (begun & np.logical_or.accumulate(before[:, ::-1], axis=1)[:, ::-1])
-    riddled = (usable & ~untreated).sum(axis=1) > before.sum(axis=1)
-    usable[riddled] = untreated[riddled]
+    unfinished = np.logical_or.accumulate(before[:, ::-1], axis=1)[:, ::-1]
+    usable = untreated | (begun & unfinished)
+    mostly_missing = (usable & ~untreated).sum(axis=1) > before.sum(axis=1)
+    usable[mostly_missing] = untreated[mostly_missing]
     starts = sample.treated[units].argmax(axis=1)
     patterns = np.column_stack([starts, usable, strata[units]])
     _, firsts, codes = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
@@ -226,26 +236,34 @@ def _treat_only(
     return replace(drawn, treated=drawn.treated | targets, targets=targets, weights=None), rows
 
 
-_Outcome = tuple[Floats, Floats, Floats, bool]
+class _PlaceboFit(NamedTuple):
+    """Some units' errors, their joint less pooled errors, and their residuals before treatment."""
+
+    errors: Floats
+    contrasts: Floats
+    residuals: Floats
+    certified: bool
+
+
 _Job = tuple[_PlaceboCohort, Positions]
 
 
-def _one_fit(sample: Sample, estimator: Estimator, retune: bool, job: _Job) -> _Outcome:
-    """Return some units' errors, joint less pooled errors, and residuals; and if certified."""
+def _one_fit(sample: Sample, estimator: Estimator, retune: bool, job: _Job) -> _PlaceboFit:
+    """Fit the sample in which the job's units have the cohort's treatment."""
     cohort, units = job
     drawn, rows = _treat_only(sample, cohort, units)
     missing = np.full((len(rows), len(cohort.targets)), np.nan)
     if not drawn.targets.any():
-        return missing, missing, missing[:, : cohort.start], True
+        return _PlaceboFit(missing, missing, missing[:, : cohort.start], True)
     estimator, estimate, contrasts = refit(estimator, drawn, retune)
     residuals = residual_paths(estimator.in_draws(estimate, True), drawn)
     residuals = np.where(history(drawn), residuals, np.nan)[rows, : cohort.start]
     certified = estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
     contrasts = missing if contrasts is None else contrasts[rows]
-    return estimate.effects[rows], contrasts, residuals, certified
+    return _PlaceboFit(estimate.effects[rows], contrasts, residuals, certified)
 
 
-def _some_fits(study: Study, task: tuple[Procedure, list[_Job]]) -> list[_Outcome]:
+def _some_fits(study: Study, task: tuple[Procedure, list[_Job]]) -> list[_PlaceboFit]:
     procedure, jobs = task
     estimator, sample = procedure.estimator.core(procedure.sample(study))
     return [_one_fit(sample, estimator, procedure.retune, job) for job in jobs]
@@ -261,40 +279,43 @@ def _treated_jobs(study: Study, cohort: _PlaceboCohort, traits: Traits) -> list[
 
 
 def _gather(
-    cohort: _PlaceboCohort, groups: list[Positions], outcomes: list[_Outcome], n_units: int
+    cohort: _PlaceboCohort, groups: list[Positions], outcomes: list[_PlaceboFit], n_units: int
 ) -> LeftOut:
     """Put a cohort's fits together. A later fit of a treated unit replaces that of the cohort."""
     errors, contrasts = np.full((2, n_units, len(cohort.targets)), np.nan)
     residuals = np.full((n_units, cohort.start), np.nan)
     for units, outcome in zip(groups, outcomes, strict=True):
-        errors[units], contrasts[units], residuals[units], _ = outcome
+        errors[units] = outcome.errors
+        contrasts[units] = outcome.contrasts
+        residuals[units] = outcome.residuals
     controls = np.setdiff1d(np.concatenate(groups), cohort.units)
     return LeftOut(
         members=cohort.units,
         controls=controls,
         errors=errors[controls],
         residuals=residuals[np.r_[cohort.units, controls]],
-        certified=all(outcome[3] for outcome in outcomes),
+        certified=all(outcome.certified for outcome in outcomes),
         contrasts=contrasts[controls],
-        misfit=outcomes[0][2] - residuals[cohort.units],
+        misfit=outcomes[0].residuals - residuals[cohort.units],
     )
 
 
 def _by_refitting(
     study: Study, procedure: Procedure, clusters: Positions, reps: int | None, runner: Runner
 ) -> list[LeftOut]:
+    """Return the leave-one-unit-out errors from one fit for each cohort and placebo cluster."""
     estimator, sample = procedure.estimator.core(procedure.sample(study))
     strata = treatment_groups(study).placebo_strata[study.clusters]
     cohorts = list(_cohorts(sample, strata))
-    most = reps and max(_FITS_A_REP * reps // len(cohorts), FEWEST_FITS)
+    most = None if reps is None else max(_FITS_A_REP * reps // len(cohorts), FEWEST_FITS)
     order = np.random.default_rng(0).permutation(clusters)
     plans = []
     for cohort in cohorts:
-        able = (sample.untreated @ cohort.targets) & (sample.untreated @ cohort.usable)
-        able &= ~np.isin(study.clusters, study.clusters[cohort.units])
-        able &= strata == strata[cohort.units[0]]
-        chosen = order[np.isin(order, study.clusters[able])][:most]
-        placebos = [np.flatnonzero(able & (study.clusters == cluster)) for cluster in chosen]
+        eligible = (sample.untreated @ cohort.targets) & (sample.untreated @ cohort.usable)
+        eligible &= ~np.isin(study.clusters, study.clusters[cohort.units])
+        eligible &= strata == strata[cohort.units[0]]
+        chosen = order[np.isin(order, study.clusters[eligible])][:most]
+        placebos = [np.flatnonzero(eligible & (study.clusters == cluster)) for cluster in chosen]
         if placebos:
             plans.append((cohort, _treated_jobs(study, cohort, estimator.traits) + placebos))
     jobs = [(cohort, units) for cohort, groups in plans for units in groups]

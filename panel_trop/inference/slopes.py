@@ -1,4 +1,8 @@
-"""What the errors of the covariates' slopes add to the variance of an effect."""
+"""What the errors of the covariates' slopes add to the variance of an effect.
+
+By the delta method that is ``m' V m``, where V is the slopes' covariance, and m says how far an
+error of one in each slope moves the statistic.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +33,7 @@ class SlopeErrors:
 
     @classmethod
     def of(cls, study: Study, procedure: Procedure) -> SlopeErrors:
+        """Compute both for the sample and the estimator of a procedure."""
         estimator = procedure.held
         sample = procedure.sample(study)
         core, fitted = estimator.core(sample)
@@ -42,7 +47,7 @@ class SlopeErrors:
         return relative_to(estimand.averages.of(self.shifts), estimand.reference)
 
     def variances(self, moves: Floats) -> Floats:
-        """Return the variance that the slopes give to statistics which they move so far."""
+        """Return ``m' V m`` for each column m of `moves`."""
         return np.nan_to_num((moves * (self.covariance @ moves)).sum(axis=0))
 
     def beyond_placebos(self, estimand: Estimand, seed: int) -> Mask:

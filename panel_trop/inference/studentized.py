@@ -1,8 +1,9 @@
 """The studentized placebo: each treated unit gets a control's errors, scaled to its own noise.
 
-With leave-one-unit-out errors e and the noise s of `noise.noise`, a draw gives treated unit i
-the path ``± s_i e_j / s_j`` of a control j. Errors need not grow in proportion to noise, so the
-controls of like noise count most in the size of that path. No treated outcome enters.
+With leave-one-unit-out errors e and the noise s before treatment, a draw gives treated unit i the
+path ``± s_i e_j / s_j`` of a control j. `prediction_errors` computes both. Errors need not grow in
+proportion to noise, so the controls of like noise count most in the size of that path. No treated
+outcome enters.
 """
 
 from __future__ import annotations
@@ -73,9 +74,10 @@ def _among_like_controls(
     factors = np.ones(len(grid))
     if squares.mean() > 1e-20 * np.nanmean(errors**2):
         factors = np.sqrt(weights @ squares / weights.sum(axis=1) / squares.mean())
-    members = indicator(np.unique(clusters, return_inverse=True)[1], len(set(clusters.tolist())))
-    weights = (members @ weights.T).T / members.sum(axis=1)
-    seen = (members @ (1.0 * ~np.isnan(errors))) > 0.0
+    codes = np.unique(clusters, return_inverse=True)[1]
+    by_cluster = indicator(codes, codes.max() + 1)
+    weights = (by_cluster @ weights.T).T / by_cluster.sum(axis=1)
+    seen = (by_cluster @ (1.0 * ~np.isnan(errors))) > 0.0
     effective = (weights @ seen) ** 2 / np.maximum(weights**2 @ seen, 1e-300)
     nearest = np.interp(np.log(own), grid, np.arange(len(grid))).round().astype(np.intp)
     return np.interp(np.log(own), grid, factors), effective[nearest]
@@ -108,8 +110,72 @@ def _stacked(parts: list[tuple[Positions, Floats]], n_rows: int) -> Floats:
 
 
 @dataclass(frozen=True)
+class _Standardized:
+    """A cohort's treated units and its usable controls, each measured by its own noise.
+
+    Attributes
+    ----------
+    errors, contrasts : (controls, periods) arrays
+        The controls' ``e_j / s_j``; and likewise their joint less pooled errors, if there are any.
+    scales : (treated units,) array
+        The noise ``s_i`` of the treated units.
+    likeness, n_placebos : arrays
+        The results of `_among_like_controls`.
+    shocks, misfit : arrays
+        The cohort's rows of those in `StudentizedDraws`.
+    """
+
+    controls: Positions
+    errors: Floats
+    contrasts: Floats | None
+    scales: Floats
+    likeness: Floats
+    n_placebos: Floats
+    shocks: Floats
+    misfit: Floats
+
+
+def _standardize(cohort: LeftOut, sample: Sample, clusters: Positions) -> _Standardized | None:
+    """Divide a cohort's leave-one-unit-out errors by the noise; None without two clusters."""
+    usable = _usable(cohort, sample)
+    controls = cohort.controls[usable]
+    if len(np.unique(clusters[controls])) < 2:
+        return None
+    n_treated = len(cohort.members)
+    control_rows = n_treated + usable  # the residuals list the treated units first
+    horizon = int(sample.targets[cohort.members].any(axis=0).sum())
+
+    forecasts = [cohort.residuals]
+    if not cohort.one_step:
+        forecasts = forecast_errors(cohort.residuals, horizon, control_rows)
+    scales = noise(forecasts, horizon, control_rows)
+    treated_scales = scales[:n_treated]
+    control_scales = scales[control_rows]
+
+    errors = cohort.errors[usable] / control_scales[:, None]
+    contrasts = None
+    if cohort.contrasts is not None:
+        contrasts = np.nan_to_num(cohort.contrasts[usable] / control_scales[:, None])
+    likeness, n_placebos = _among_like_controls(
+        treated_scales, control_scales, errors, clusters[controls]
+    )
+    changes = np.nan_to_num(forecasts[0][:n_treated])
+    error_sizes = treated_scales * likeness * np.sqrt(np.nanmean(errors**2))
+    return _Standardized(
+        controls=controls,
+        errors=errors,
+        contrasts=contrasts,
+        scales=treated_scales,
+        likeness=likeness,
+        n_placebos=n_placebos,
+        shocks=changes * np.sqrt(recency(changes.shape[1], horizon)),
+        misfit=_misfit(cohort, sample, error_sizes),
+    )
+
+
+@dataclass(frozen=True)
 class Studentized(Method):
-    """`pool` lists the placebo clusters.
+    """The studentized placebo, with `reps` draws from the placebo clusters in `pool`.
 
     The random choices are a table with `n_columns`, of which each treated cluster reads the one
     in `columns`. Fits that share only some units are paired by giving equal labels equal places.
@@ -146,6 +212,7 @@ class Studentized(Method):
     def _choices(self) -> tuple[Positions, Floats, Positions]:
         """Return a place in the pool, a sign and a turn, for each draw and treated cluster.
 
+        The turn says at which of a placebo cluster's units the treated cluster's units start.
         Every place is used about equally often; with one treated cluster, exactly once.
         """
         rng = np.random.default_rng([self.seed, 10])
@@ -198,60 +265,48 @@ class Studentized(Method):
         sizes = np.nan_to_num(procedure.estimator.sizes(sample))
         unit, period = np.nonzero(sample.targets)
         effects = np.full((len(places), len(unit)), np.nan)
-        shares = sample.cell_weights[sample.targets] / (
-            sample.cell_weights[sample.targets].sum() or 1
-        )
-        contrasts = np.full(
-            len(places), 0.0 if procedure.estimator.traits.constant_effect else np.nan
-        )
+        weights = sample.cell_weights[sample.targets]
+        shares = weights / (weights.sum() or 1)
+        constant_effect = procedure.estimator.traits.constant_effect
+        contrasts = np.full(len(places), 0.0 if constant_effect else np.nan)
         n_placebos = np.zeros(len(unit))
         shocks = []
         misfits = []
-        for found in cohorts:
-            usable = _usable(found, sample)
-            if len(set(study.clusters[found.controls[usable]].tolist())) < 2:
+        for cohort in cohorts:
+            scaled = _standardize(cohort, sample, study.clusters)
+            if scaled is None:
                 continue
-            treated = found.members
-            controls = found.controls[usable]
-            horizon = int(sample.targets[treated].any(axis=0).sum())
-            earlier = [found.residuals]
-            if not found.one_step:
-                earlier = forecast_errors(found.residuals, horizon, len(treated) + usable)
-            scales = noise(earlier, horizon, len(treated) + usable)
-            own = scales[: len(treated)]
-            theirs = scales[len(treated) + usable, None]
-            errors = found.errors[usable] / theirs
-            alike, effective = _among_like_controls(
-                own, theirs[:, 0], errors, study.clusters[controls]
-            )
+            # Pick a control for each draw and treated unit, and read it in that unit's periods.
+            treated = cohort.members
             columns = groups.treated.searchsorted(study.clusters[treated])
             placebos = self._placebos(
-                study, treated, controls, places[:, columns], turns[:, columns]
+                study, treated, scaled.controls, places[:, columns], turns[:, columns]
             )
             cells = np.flatnonzero(np.isin(unit, treated))
             owner = treated.searchsorted(unit[cells])
-            picked = placebos[:, owner], period[cells]
-            factors = (signs[:, columns] * own * alike * sizes[treated])[:, owner]
+            picked = placebos[:, owner]
+            errors = scaled.errors[picked, period[cells]]
+
             # Missing cells in a treated unit's history leave its level unsure.
-            excess = (found.handicaps - np.ones(len(treated)))[owner]
-            levels = np.nanmean(errors, axis=1)[picked[0]]
-            effects[:, cells] = factors * (errors[picked] + excess * levels)
-            if found.contrasts is not None and procedure.estimator.traits.constant_effect:
-                scaled = np.nan_to_num(found.contrasts[usable] / theirs)
-                contrasts += (factors * scaled[picked]) @ shares[cells]
-            n_placebos[cells] = effective[owner, period[cells]]
+            excess = (cohort.handicaps - np.ones(len(treated)))[owner]
+            levels = np.nanmean(scaled.errors, axis=1)[picked]
+            unit_factors = signs[:, columns] * scaled.scales * scaled.likeness * sizes[treated]
+            factors = unit_factors[:, owner]
+            effects[:, cells] = factors * (errors + excess * levels)
+
+            if constant_effect and scaled.contrasts is not None:
+                contrasts += (factors * scaled.contrasts[picked, period[cells]]) @ shares[cells]
+            n_placebos[cells] = scaled.n_placebos[owner, period[cells]]
             rows = sample.treated_units.searchsorted(treated)
-            changes = np.nan_to_num(earlier[0][: len(treated)])
-            shocks.append((rows, changes * np.sqrt(recency(changes.shape[1], horizon))))
-            error_sizes = own * alike * np.sqrt(np.nanmean(errors**2))
-            misfits.append((rows, _misfit(found, sample, error_sizes)))
+            shocks.append((rows, scaled.shocks))
+            misfits.append((rows, scaled.misfit))
         return StudentizedDraws(
             kind=self.kind,
             counts=1.0 * ~np.isnan(effects),
             effects=np.nan_to_num(effects, copy=False),
             coefficients=np.full((len(places), len(sample.covariates)), np.nan),
             contrasts=contrasts,
-            certified=np.full(len(places), all(found.certified for found in cohorts)),
+            certified=np.full(len(places), all(cohort.certified for cohort in cohorts)),
             n_placebos=n_placebos,
             shocks=_stacked(shocks, len(sample.treated_units)),
             misfit=_stacked(misfits, len(sample.treated_units)),

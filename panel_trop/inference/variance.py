@@ -74,7 +74,7 @@ class Choice:
 
 
 def _automatic(study: Study, traits: Traits) -> str:
-    """The bootstrap from five treated clusters on, and otherwise the studentized placebo."""
+    """Return the bootstrap from five treated clusters on, and otherwise the studentized placebo."""
     groups = treatment_groups(study)
     many_controls = len(groups.controls) >= MIN_CLUSTERS
     # Effects in proportion to size differ widely, which the bootstrap would count as noise.
@@ -106,26 +106,26 @@ def kinds_for(
     """
     kinds = np.full(len(sizes.n_treated), choice.kind if choice.runs else "none", "U11")
     kinds[sizes.n_treated == 0] = "none"
-    small = sizes.few_treated & (kinds != "none") & (choice.kind not in PLACEBOS and not as_asked)
+    may_switch = choice.kind not in PLACEBOS and not as_asked
+    small = sizes.few_treated & (kinds != "none") & may_switch
     kinds[small] = choice.small_groups
     unsupported = small & (sizes.n_placebos < MIN_CLUSTERS)
     alone = sizes.one_control | (np.isin(kinds, PLACEBOS) & (sizes.n_placebos < 2))
     alone &= (kinds != "none") & ~unsupported
     kinds[unsupported | alone] = "none"
     what = noun(options)
-    most = int(sizes.n_placebos[unsupported].max(initial=0.0))
-    reasons = {
-        f"with too few treated {what}s for the {choice.kind}, because the placebo would have only "
-        f"{counted(most, f'untreated {what}')}": unsupported,
-        f"compared with one control {what} only": alone,
-    }
-    return kinds, [
-        InferenceWarning(
-            f"The standard error is NaN for {counted(int(which.sum()), 'group')}, {why}."
+    reasons = []
+    if unsupported.any():
+        placebos = counted(int(sizes.n_placebos[unsupported].max()), f"untreated {what}")
+        reasons.append(
+            f"{counted(int(unsupported.sum()), 'group')}, with too few treated {what}s for the "
+            f"{choice.kind}, because the placebo would have only {placebos}"
         )
-        for why, which in reasons.items()
-        if which.any()
-    ]
+    if alone.any():
+        reasons.append(
+            f"{counted(int(alone.sum()), 'group')}, compared with one control {what} only"
+        )
+    return kinds, [InferenceWarning(f"The standard error is NaN for {why}.") for why in reasons]
 
 
 def _withhold(errors: Floats, flagged: Mask, reason: str) -> list[PanelTropWarning]:
@@ -222,16 +222,17 @@ class VarianceEstimator:
         A placebo shows none of it, because its units have covariates of their own. The other
         kinds show how the slopes vary, but not how far learnt ones were shrunk.
         """
-        unseen = np.isin(kinds, PLACEBOS) | (
-            (kinds != "none") & procedure.held.traits.learnt_slopes
-        )
+        unseen = np.isin(kinds, PLACEBOS)
+        if procedure.held.traits.learnt_slopes:
+            unseen = kinds != "none"
         if not len(estimand.sample.covariates) or not unseen.any():
             return np.zeros(len(kinds))
         slopes = self.slopes(procedure)
         moves = slopes.moves(estimand)
         variances = slopes.variances(moves)
         if (kinds == "placebo").any():
-            variances *= (kinds != "placebo") | slopes.beyond_placebos(estimand, self.options.seed)
+            unusual = slopes.beyond_placebos(estimand, self.options.seed)
+            variances *= (kinds != "placebo") | unusual
         for kind in set(kinds.tolist()) - {"none", *PLACEBOS}:
             drawn = deviations(kind, self.draws(kind, runner, procedure).coefficients)
             shown = np.nan_to_num(root_mean_square(np.nan_to_num(drawn) @ moves)) ** 2
@@ -288,6 +289,7 @@ class VarianceEstimator:
         return table, df, notices
 
     def _is_reported(self, estimand: Estimand, kinds: NDArray[np.str_]) -> bool:
+        """Say whether the estimand is the fit's ATT, under the fit's own ``cov_type``."""
         averages = estimand.averages
         if estimand.sample is not self.study.sample or estimand.reference is not None:
             return False
@@ -302,12 +304,13 @@ class VarianceEstimator:
         as_asked: bool = False,
         reference: int | None = None,
     ) -> tuple[StandardErrors, list[PanelTropWarning]]:
-        """Return those of some averages, and the warnings that the fit itself has not given.
+        """Return the standard errors of some averages, and warnings that the fit has not given.
 
         A statistic on too few treated clusters to resample gets the studentized placebo, unless
         `as_asked` holds it to the fit's own kind. With a `reference`, that statistic is
         subtracted from each, and a pair gets what its weaker side needs.
         """
+        # Choose each statistic's cov_type by its effective sample size.
         procedure = procedure or self.procedure
         choice = self._choice_for(procedure)
         sample = procedure.sample(self.study)
@@ -319,21 +322,24 @@ class VarianceEstimator:
         if reference is not None and kinds[reference] in ("none", choice.small_groups):
             kinds[kinds != "none"] = kinds[reference]
 
+        # Take the root mean square of its draws.
         table, df, more = self._from_draws(estimand, procedure, kinds, runner)
         notices += more
-        if np.isin(kinds, PLACEBOS).any():
-            table *= np.where(np.isin(kinds, PLACEBOS), baseline_factors(estimand), 1.0)
+        by_placebo = np.isin(kinds, PLACEBOS)
+        if by_placebo.any():
+            table *= np.where(by_placebo, baseline_factors(estimand), 1.0)
         drawn = root_mean_square(table)
         lacking = int((np.isnan(drawn) & (kinds != "none")).sum())
         if lacking:
             message = f"The standard error is NaN for {counted(lacking, 'estimate')}"
             notices.append(InferenceWarning(f"{message} that too few draws could compute."))
 
+        # Add the error of the slopes, and withhold what the data cannot show.
         added = self._slope_variances(estimand, procedure, kinds, runner)
         errors = np.sqrt(drawn**2 + np.maximum(added - ORDINARY_SHIFT * drawn**2, 0.0))
         noiseless = drawn <= rounding_error(sample) * np.maximum(sizes.mass, sizes.other_mass)
-        if np.isin(kinds, PLACEBOS).any() and self.shows_no_noise(procedure, placebos):
-            noiseless |= np.isin(kinds, PLACEBOS)
+        if by_placebo.any() and self.shows_no_noise(procedure, placebos):
+            noiseless |= by_placebo
         if reference is not None:
             noiseless[reference] = False  # its difference from itself is exactly zero
         notices += _withhold(errors, noiseless, NO_NOISE)
@@ -341,9 +347,11 @@ class VarianceEstimator:
         if self.reported and self._is_reported(estimand, kinds):
             errors[0], df[0] = self.reported
 
+        # Bands and contrasts read the deviations, so those must match the final errors.
         table *= np.divide(errors, drawn, out=np.ones(len(errors)), where=errors * drawn > 0.0)
         df[np.isnan(errors) | (df < 1.0)] = np.nan
-        return StandardErrors(errors, df, np.where(np.isnan(errors), "none", kinds), table), notices
+        kinds = np.where(np.isnan(errors), "none", kinds)
+        return StandardErrors(errors, df, kinds, table), notices
 
 
 class ArmVariance(VarianceEstimator):

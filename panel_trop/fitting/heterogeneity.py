@@ -1,4 +1,4 @@
-"""What a fit says of heterogeneous effects: a test of a constant one, and a note on the interval."""
+"""Heterogeneous effects: a test of a constant effect, and a note on what an interval covers."""
 
 from __future__ import annotations
 

@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panel_trop.data.groups import with_strata
+from panel_trop.data.masking import mask_edges, without_weightless
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.spells import mask_edges
-from panel_trop.data.weighting import without_weightless
 from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
 from panel_trop.estimators.cautions import covariate_harm, outsized
 from panel_trop.estimators.designs import arranged, locate, suit
-from panel_trop.estimators.lineup import Lineup, follow, lineup_of
+from panel_trop.estimators.ordering import DrawOrder
 from panel_trop.estimators.relative import sized
-from panel_trop.estimators.study import Choices, Study, build_study
+from panel_trop.estimators.study import Choices, Study, build_study, draw_order, follow
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FormulaError,
@@ -26,11 +25,12 @@ from panel_trop.exceptions import (
     listed,
 )
 from panel_trop.fitting.fit import Fit, target_doses
+from panel_trop.fitting.heterogeneity import constancy_notices, heterogeneity_notes
 from panel_trop.inference.covariance import covariance
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.notes import constancy_notices, heterogeneity_notes
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
-from panel_trop.runtime.options import InferenceOptions, RunOptions
+from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
 
 
@@ -46,7 +46,7 @@ class Request:
     choices: Choices
     inference: InferenceOptions
     run: RunOptions
-    leaders: list[Lineup] | None = None
+    leaders: list[DrawOrder] | None = None
 
 
 def tune_fit_test(
@@ -134,7 +134,7 @@ def run(
     panel, study = _studied(panel, request)
     leaders = request.leaders
     if leaders is not None:
-        own = lineup_of(panel, study, request.choices.cluster)
+        own = draw_order(panel, study, request.choices.cluster)
         leader = next(filter(own.suits, leaders), own)
         leaders += [own] * (leader is own)
         study = follow(study, own, leader)

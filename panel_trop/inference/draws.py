@@ -1,9 +1,9 @@
-"""Draws of every treated cell's effect, and weighted averages of those effects."""
+"""What a draw repeats, the draws of every treated cell's effect, and averages of those effects."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,15 +15,27 @@ from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.sample import Change, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
-from panel_trop.runtime.options import PLACEBOS
+from panel_trop.inference.options import PLACEBOS
 
 
 @dataclass(frozen=True)
 class Procedure:
-    """What is repeated in each draw: `estimator` in a placebo, and `held` in the other kinds.
+    """What is repeated in each draw.
 
-    With `retune` it is tuned again, and with `afresh` it holds nothing that the fit learnt. A
-    check makes a `change` to the sample, and keeps its draws under a `key`.
+    Attributes
+    ----------
+    estimator : Estimator
+        What a placebo fits: it has the fit's hyperparameters, and learns the rest anew.
+    held : Estimator
+        What the bootstrap and the jackknife fit: it also holds what the fit learnt.
+    retune : bool
+        Whether the hyperparameters are tuned again in each draw.
+    change : Change or None
+        What a check, such as the test of the leads, does to the sample first.
+    afresh : bool
+        Whether `held` holds nothing that the fit learnt.
+    key : hashable
+        The name under which a check's draws are kept. It is None for the fit's own.
     """
 
     estimator: Estimator
@@ -64,7 +76,11 @@ class Procedure:
 def refit(
     estimator: Estimator, sample: Sample, retune: bool
 ) -> tuple[Estimator, Estimate, Floats | None]:
-    """Fit a drawn sample. If there is one constant effect, also return it less each pooled one."""
+    """Fit a drawn sample, and return the estimator, its estimate and the contrasts.
+
+    The contrasts are the joint effect less each pooled one. They are None unless the estimator
+    assumes a constant effect, which they serve to test.
+    """
     if retune:
         estimator = estimator.tuned(sample).estimator
     estimate = estimator.fit(sample)
@@ -111,19 +127,21 @@ class Draws:
 def deviations(kind: str, values: Floats) -> Floats:
     """Return draws (R × G) about their centre, scaled so that their mean square is a variance.
 
-    The centre of a placebo is zero. A statistic that most draws lack is NaN throughout.
+    The centre is zero for a placebo, and otherwise the mean. The jackknife's n deviations are
+    multiplied by ``√(n − 1)``. A statistic is NaN throughout if fewer than two draws have it, or
+    fewer than a quarter of them.
     """
-    found = ~np.isnan(values)
-    n = found.sum(axis=0)
+    present = ~np.isnan(values)
+    n = present.sum(axis=0)
     if kind not in PLACEBOS:
-        values = values - np.where(found, values, 0.0).sum(axis=0) / np.maximum(n, 1)
+        values = values - np.where(present, values, 0.0).sum(axis=0) / np.maximum(n, 1)
     if kind == "jackknife":
         values = values * np.sqrt(np.maximum(n - 1, 0))
     return np.where((n >= 2) & (4 * n >= len(values)), values, np.nan)
 
 
 def root_mean_square(values: Floats) -> Floats:
-    """Return it for each column, over the draws that are not NaN."""
+    """Return ``√mean(x²)`` for each column, over the draws that are not NaN."""
     n = (~np.isnan(values)).sum(axis=0)
     result: Floats = np.sqrt(np.nansum(values * values, axis=0) / np.where(n > 0, n, np.nan))
     return result
@@ -153,20 +171,24 @@ class Averages:
     sums: Any = None  # sparse, G × (number of groups)
 
     @cached_property
-    def _members(self) -> Any:
+    def _group_weights(self) -> Any:
+        """The sparse (groups × cells) matrix of the weights."""
         return indicator(self.groups, self.groups.max() + 1, self.weights)
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
-        """Return the statistics of C effects, or of R × C. An empty group gives NaN."""
-        members = self._members
+        """Return ``Σ w n τ / Σ w n`` in each group, for C effects τ or R × C, drawn n times.
+
+        An empty group gives NaN.
+        """
+        weights = self._group_weights
         counts = np.ones(effects.shape) if counts is None else counts
-        mass = members @ counts.T
-        means = members @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
+        mass = weights @ counts.T
+        means = weights @ (effects * counts).T / np.where(mass > 0.0, mass, np.nan)
         if self.sums is not None:
-            weighty = members.sum(axis=1) > 0.0
-            means[~weighty] = 0.0
+            has_weight = weights.sum(axis=1) > 0.0
+            means[~has_weight] = 0.0
             means = self.sums @ means
-            means[abs(self.sums) @ weighty == 0.0] = np.nan
+            means[abs(self.sums) @ has_weight == 0.0] = np.nan
         result: Floats = means.T
         return result
 
@@ -180,16 +202,17 @@ class Averages:
 
     def less(self, reference: int) -> Averages:
         """Return the statistics with one of them subtracted from each."""
-        sums = (
-            sparse.eye_array(self.groups.max() + 1, format="csr")
-            if self.sums is None
-            else self.sums
-        )
-        theirs = sparse.csr_array(sums)[[reference] * sums.shape[0]]
-        return Averages(self.groups, self.weights, sparse.csr_array(sums - theirs))
+        sums = self.sums
+        if sums is None:
+            sums = sparse.eye_array(self.groups.max() + 1, format="csr")
+        subtracted = sparse.csr_array(sums)[[reference] * sums.shape[0]]
+        return Averages(self.groups, self.weights, sparse.csr_array(sums - subtracted))
 
     def loadings(self, owners: Positions) -> Any:
-        """Return each statistic's total coefficient on each owner of cells, as a sparse matrix."""
+        """Return the sparse matrix of each statistic's coefficients, summed by `owners`.
+
+        `owners` gives each cell a code, such as that of its cluster or its period.
+        """
         mass = np.bincount(self.groups, self.weights)
         shares = self.weights * (1.0 / np.where(mass > 0.0, mass, 1.0))[self.groups]
         result = sparse.csr_array((shares, (self.groups, owners)), (len(mass), owners.max() + 1))
@@ -208,10 +231,11 @@ class Totals(Averages):
 
     def of(self, effects: Floats, counts: Floats | None = None) -> Floats:
         counts = np.ones(effects.shape) if counts is None else counts
-        cells = self._members
-        parts = self.sums.sign()
-        summed, drawn = (parts @ (cells @ values.T) for values in (effects * counts, counts))
-        totals: Floats = (summed / np.where(drawn > 0.0, drawn, np.nan)).T * self.sums.sum(axis=1)
+        included = self.sums.sign()
+        summed = included @ (self._group_weights @ (effects * counts).T)
+        mass = included @ (self._group_weights @ counts.T)
+        means = summed / np.where(mass > 0.0, mass, np.nan)
+        totals: Floats = means.T * self.sums.sum(axis=1)
         return totals
 
 
@@ -244,3 +268,100 @@ def by_arm(study: Study) -> Averages:
     if sample.arms is None:
         return overall(study.shares)
     return Averages(np.unique(sample.arms[sample.targets], return_inverse=True)[1], study.shares)
+
+
+@dataclass(frozen=True)
+class StudentizedDraws(Draws):
+    """Draws in which the treated clusters are independent, and what shows that they are not.
+
+    Attributes
+    ----------
+    n_placebos : (targets,) array
+        The effective number of placebo clusters behind each cell.
+    shocks : (treated units, periods) array
+        The changes in each unit's residuals, with more weight on the recent ones.
+    misfit : (treated units, periods) array
+        What each unit's residuals gain where its cohort is fitted as a whole, over its errors.
+    """
+
+    n_placebos: Floats
+    shocks: Floats
+    misfit: Floats
+
+
+def _places(cells: Mask) -> Positions:
+    """Number some cells in row-major order. The others get −1."""
+    places: Positions = np.where(cells, np.cumsum(cells).reshape(cells.shape) - 1, -1)
+    return places
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splice(Procedure):
+    """A refit that predicts hidden leads and each unit's first target, joined to the fit.
+
+    Its statistics are of the cells in `leads` and `targets`. A target has the fit's effect. A lead
+    has the refit's error, which is zero at the cell that the refit predicts from. If `shifted`, it
+    gains the fit's effect at the unit's first target less the refit's. So the step from the leads
+    to that target is one that a single fit found.
+    """
+
+    leads: Mask
+    targets: Mask
+    shifted: bool
+
+    @classmethod
+    def of(cls, refit: Procedure, leads: Mask, targets: Mask, shifted: bool) -> Splice:
+        """Return the procedure that joins the `refit` to the fit."""
+        shared = {field.name: getattr(refit, field.name) for field in fields(Procedure)}
+        return cls(**shared, leads=leads, targets=targets, shifted=shifted)
+
+    @property
+    def refit(self) -> Procedure:
+        """The procedure of the refit alone."""
+        return Procedure(**{field.name: getattr(self, field.name) for field in fields(Procedure)})
+
+    def sample(self, study: Study) -> Sample:
+        weights = study.sample.hiding(self.leads).weights
+        return replace(super().sample(study), targets=self.leads | self.targets, weights=weights)
+
+    def _sources(self, study: Study) -> tuple[Mask, Positions, Positions, Positions]:
+        """Return each cell's flag as a lead, its place in the fit, and two places in the refit.
+
+        A lead's place in the fit is that of its unit's first target, as is its second in the refit.
+        """
+        unit, period = np.nonzero(self.leads | self.targets)
+        is_lead = self.leads[unit, period]
+        first = self.targets.argmax(axis=1)[unit]
+        in_fit = _places(study.sample.targets)[unit, np.where(is_lead, first, period)]
+        in_refit = _places(super().sample(study).targets)
+        return is_lead, in_fit, in_refit[unit, period], in_refit[unit, first]
+
+    def join(self, study: Study, refitted: Floats, fitted: Floats) -> Floats:
+        """Return the value of each cell, from those at the refit's and the fit's targets."""
+        is_lead, in_fit, own, first = self._sources(study)
+        leads = np.where(own < 0, 0.0, refitted[..., own])
+        if self.shifted:
+            leads = leads + (fitted[..., in_fit] - refitted[..., first])
+        return np.where(is_lead, leads, fitted[..., in_fit])
+
+    def draws(self, study: Study, refitted: Draws, fitted: Draws) -> Draws:
+        """Return the joined draws. A cell is absent from a draw that lacks one of its parts."""
+        parts = (np.where(part.counts > 0.0, part.effects, np.nan) for part in (refitted, fitted))
+        effects = self.join(study, *parts)
+        is_lead, in_fit, own, first = self._sources(study)
+        in_refit = np.where(own < 0, first, own)
+        counts = np.where(is_lead, refitted.counts[:, in_refit], fitted.counts[:, in_fit])
+        joined = replace(
+            fitted,
+            counts=np.where(np.isnan(effects), 0.0, counts),
+            effects=np.nan_to_num(effects),
+            certified=fitted.certified & refitted.certified,
+        )
+        if not isinstance(joined, StudentizedDraws):
+            return joined
+        assert isinstance(refitted, StudentizedDraws)
+        n_placebos = np.where(is_lead, refitted.n_placebos[in_refit], joined.n_placebos[in_fit])
+        rows = study.sample.treated_units.searchsorted(np.flatnonzero(self.targets.any(axis=1)))
+        return replace(
+            joined, n_placebos=n_placebos, shocks=joined.shocks[rows], misfit=joined.misfit[rows]
+        )

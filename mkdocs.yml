@@ -87,13 +87,8 @@ nav:
       - reference/tuning.md
       - reference/files.md
       - reference/limits.md
-      - Measured figures:
-          - reference/accuracy.md
-          - reference/coverage.md
-          - reference/plans.md
-          - reference/speed.md
-          - reference/paper.md
-          - reference/benchmarks.md
+      - reference/evidence.md
+      - reference/paper.md
       - reference/migrating.md
       - changelog.md
       - contributing.md

@@ -119,7 +119,7 @@ class _Distances(TypedDict, total=False):
     ]
 
 
-class _Cells(TypedDict, total=False):
+class _CellOptions(TypedDict, total=False):
     weights: Annotated[
         Hashable | None,
         About(
@@ -309,7 +309,7 @@ class ReadingOptions(TypedDict, total=False):
     max_cells: Annotated[int, About("int", "The largest unit × period grid to accept.")]
 
 
-class ModelOptions(_Method, _SolvedCovariates, _Scale, _Distances, _Cells, total=False):
+class ModelOptions(_Method, _SolvedCovariates, _Scale, _Distances, _CellOptions, total=False):
     """Those of `TROP`."""
 
 
@@ -326,18 +326,18 @@ class TropOptions(ModelOptions, FitOptions, ReadingOptions, total=False):
 
 
 class McOptions(
-    _SolvedCovariates, _Scale, _Cells, _Tuning, _Inference, ReadingOptions, total=False
+    _SolvedCovariates, _Scale, _CellOptions, _Tuning, _Inference, ReadingOptions, total=False
 ):
     """Those of `mc`."""
 
 
 class DidOptions(
-    _Comparison, _SolvedCovariates, _Scale, _Cells, _Inference, ReadingOptions, total=False
+    _Comparison, _SolvedCovariates, _Scale, _CellOptions, _Inference, ReadingOptions, total=False
 ):
     """Those of `did`."""
 
 
-class Options(_Covariates, _Scale, _Cells, _Inference, ReadingOptions, total=False):
+class Options(_Covariates, _Scale, _CellOptions, _Inference, ReadingOptions, total=False):
     """Those of every estimator."""
 
 

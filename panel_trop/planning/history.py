@@ -38,88 +38,9 @@ from panel_trop.fitting.catalogue import ESTIMATORS
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.planning.analysis import Analysis
 from panel_trop.results.panel import Panel, panel_of
-from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
+from panel_trop.runtime.arguments import RunOptions, check_choice, check_names
 from panel_trop.runtime.two_way import linked
-from panel_trop.simulation.worlds import Labels
-
-FEWEST = 2  # windows that share no treated period
-ENOUGH = 4  # with fewer of those, a plan warns
-_SOUGHT = 3  # for so many, windows start before the middle of the history
-_SHORTEST_PAST = 4
-
-
-def whole_numbers(name: str, value: Any) -> list[int]:
-    """Return one positive whole number, or several, as a sorted list."""
-    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not values:
-        raise PanelError(f"{name} is empty.")
-    return sorted({check_integer(name, item, 1) for item in values})
-
-
-def shortest_past(n_post: int) -> int:
-    """Return the fewest periods that a window is predicted from."""
-    return max(n_post, _SHORTEST_PAST)
-
-
-def require_length(size: int, n_post: int, searched: int = 0) -> None:
-    """Refuse a history that cannot hold two windows after the `searched` ones."""
-    k = FEWEST + searched
-    least = shortest_past(n_post) + k * n_post
-    if size < least:
-        longest = min(size // (k + 1), (size - _SHORTEST_PAST) // k)
-        raise PanelError(
-            f"The history has {counted(size, 'period')}. With n_post={n_post} it needs at least "
-            f"{least:,}: {shortest_past(n_post):,} to predict from, and {k} windows that do not "
-            "overlap."
-            + f" The longest study that it can plan has n_post={longest}."
-            * (longest > 0)
-        )
-
-
-def enough_history(n_post: int, searched: int = 0) -> int:
-    """Return the fewest periods whose later half holds `ENOUGH` windows, after all else."""
-    return max(2 * ENOUGH * n_post, shortest_past(n_post) + (searched + ENOUGH) * n_post)
-
-
-def first_start(size: int, n_post: int, searched: int = 0) -> int:
-    """Return the first period that a reported window treats.
-
-    It is the middle, since the real study will have all the history and not a sliver of it, unless
-    that leaves too few windows.
-    """
-    earliest = shortest_past(n_post) + searched * n_post
-    return max(earliest, min(size // 2, size - _SOUGHT * n_post))
-
-
-def stops(first: int, size: int, n_post: int, most: int) -> Positions:
-    """Return the ends of up to `most` windows, evenly spread over ``first:size``."""
-    count = min(most, size - first - n_post + 1)
-    return np.linspace(size, first + n_post, count).round().astype(np.intp)[::-1]
-
-
-def reported_stops(first: int, size: int, n_post: int, most: int) -> Positions:
-    """The same, but moved where that keeps them from falling short of `ENOUGH` by rounding."""
-    ends = stops(first, size, n_post, most)
-    wanted = min(ENOUGH, len(ends), (size - first) // n_post)
-    if independent(ends.tolist(), n_post) >= wanted:
-        return ends
-    apart = stops(first, size, n_post, wanted)
-    others = ends.tolist()
-    for end in apart:
-        others.remove(min(others, key=lambda other: abs(other - end)))
-    return np.unique(np.r_[apart, others].astype(np.intp))
-
-
-def independent(ends: Iterable[int], n_post: int) -> int:
-    """Count the most windows, among those with these ends, that share no treated period."""
-    count = 0
-    free = -np.inf
-    for end in sorted(ends):
-        if end - n_post >= free:
-            count = count + 1
-            free = end
-    return count
-
+from panel_trop.simulation.processes import PanelLabels
 
 _SPREADING = frozenset({"anticipation", "carryover"})
 _ON_THE_SCALE = frozenset({"lambda_unit", "lambda_nn", "unit_distance"})
@@ -134,14 +55,14 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class UntreatedHistory:
     """An untreated sample, and the analysis that is rehearsed on it.
 
     `groups` holds the cluster of each of the panel's rows, and `group_labels` their names.
     """
 
     sample: Sample
-    labels: Labels
+    labels: PanelLabels
     scale: Scale
     estimator: Estimator
     inference: InferenceOptions
@@ -182,7 +103,7 @@ class History:
         unit, period = np.nonzero(self.sample.untreated[units])
         return self.scale.obstacle(self.sample.rows[units][unit], period)
 
-    def for_percentages(self) -> History | None:
+    def for_percentages(self) -> UntreatedHistory | None:
         """Return the analysis whose test does not count unequal gains as noise.
 
         That is ``relative=True``, if every unit has a size and no option is on the outcome's
@@ -301,7 +222,7 @@ def read_history(
     estimator: Any,
     log: bool | None,
     options: Mapping[str, Any],
-) -> History:
+) -> UntreatedHistory:
     """Check the options and read the data. `options` are those of the estimator's function."""
     name = _estimator_name(estimator)
     for option in _SPREADING & options.keys():
@@ -357,7 +278,7 @@ def read_history(
     if choices.cluster is not None:
         groups = unit_groups(panel, "cluster", choices.cluster)[0]
         names = panel.codes(("cluster", choices.cluster))[1]
-    labels = Labels(panel.units, panel.periods[:size], study.covariates)
+    labels = PanelLabels(panel.units, panel.periods[:size], study.covariates)
     analysis = Analysis.of(name, formula, panel, {"log": log, **options})
     rest = scale, request.estimator, request.inference, request.run, analysis, groups, names
-    return History(sample.until(size), labels, *rest)
+    return UntreatedHistory(sample.until(size), labels, *rest)

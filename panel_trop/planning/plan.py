@@ -1,45 +1,111 @@
-"""A finished plan: its figures as frames, its doubts, and the units that it treats."""
+"""A finished plan: its tables, its warnings, its printed summary and its plots."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import textwrap
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
-from typing import Any, Literal
+from decimal import Decimal
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from panel_trop.exceptions import InferenceWarning, PanelError, counted, emit, listed
-from panel_trop.planning.cases import deal
-from panel_trop.planning.evidence import Evidence, Goal, Money, Size, amount
-from panel_trop.planning.history import ENOUGH, History, enough_history
+from panel_trop.exceptions import (
+    InferenceWarning,
+    PanelError,
+    ScaleWarning,
+    counted,
+    emit,
+    listed,
+)
+from panel_trop.planning.history import UntreatedHistory
+from panel_trop.planning.power_curve import INTERVAL_LEVEL, Goal, PowerEstimate
+from panel_trop.planning.windows import (
+    ENOUGH,
+    Size,
+    draw_assignments,
+    enough_history,
+)
+from panel_trop.presentation.formatting import amount
+from panel_trop.presentation.style import GREY, canvas, finished, legend, styles, text, time_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 _UNEVEN = 1.25  # times the total of equal amounts, from which a percentage's total gets a word
-Key = tuple[Any, ...]  # n_treated, n_post and, if there are several, the arm
+RowKey = tuple[Any, ...]  # n_treated, n_post and, if there are several, the arm
 
 
-def title(key: Key) -> str:
+def _positive(name: str, value: Any) -> float:
+    number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
+    if not number or not 0.0 < float(value) < np.inf:
+        raise PanelError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Money:
+    """What one more unit of the outcome costs in each arm, and the most that all may spend."""
+
+    costs: tuple[float, ...]
+    budget: float = np.inf
+
+    @classmethod
+    def read(
+        cls, cost: Any, budget: Any, arms: Sequence[str], obstacle: str | None
+    ) -> Money | None:
+        """Check the options ``cost_per_effect`` and ``budget``. With neither there is no money.
+
+        `obstacle` is the reason, if there is one, why the effects have no total.
+        """
+        if cost is None:
+            if budget is not None:
+                raise PanelError(
+                    "A budget needs cost_per_effect: what it costs to move the outcome by one."
+                )
+            return None
+        if obstacle is not None:
+            raise PanelError(f"cost_per_effect prices a total, and there is none: {obstacle}")
+        if isinstance(cost, Mapping | pd.Series):
+            if set(cost.keys()) != set(arms):
+                raise PanelError(f"cost_per_effect must have the keys {listed(arms, 12)}.")
+            cost = [cost[arm] for arm in arms]
+        cost = cost.tolist() if isinstance(cost, np.ndarray) else cost
+        several = isinstance(cost, Iterable) and not isinstance(cost, str | Set)  # sets lack order
+        costs = [_positive("cost_per_effect", c) for c in (cost if several else [cost] * len(arms))]
+        if len(costs) != len(arms):
+            raise PanelError(
+                f"cost_per_effect has {counted(len(costs), 'number')}, but the plan has "
+                f"{counted(len(arms), 'arm')}."
+            )
+        return cls(tuple(costs), np.inf if budget is None else _positive("budget", budget))
+
+
+def title(key: RowKey) -> str:
     """Name a size of study, or one arm of it."""
     size = f"{key[0]} treated for {counted(key[1], 'period')}"
     return size if len(key) == 2 else f"{size} in {key[2]}"
 
 
-def investments(arms: Sequence[Evidence], money: Money) -> list[float]:
+def investments(arms: Sequence[PowerEstimate], money: Money) -> list[float]:
     """Return what each arm must spend to reach its detectable effect."""
-    return [evidence.total * money.costs[evidence.arm] for evidence in arms]
+    return [estimate.total * money.costs[estimate.arm] for estimate in arms]
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The evidence for each size of study and each arm. With `several`, sizes came as lists."""
+    """The estimate for each size of study and each arm. With `several`, sizes came as lists."""
 
-    history: History
+    history: UntreatedHistory
     goal: Goal
     money: Money | None
     arms: tuple[str, ...]
-    evidence: Mapping[Size, Sequence[Evidence]]
+    estimates: Mapping[Size, Sequence[PowerEstimate]]
     origin: Literal["named", "drawn", "chosen"]
     several: bool
 
@@ -52,9 +118,9 @@ class Plan:
         """The names of the parts of a key."""
         return [*Size._fields, *["arm"] * self.has_arms]
 
-    def items(self) -> Iterator[tuple[Key, Size, Evidence]]:
+    def items(self) -> Iterator[tuple[RowKey, Size, PowerEstimate]]:
         """Yield each arm of each size of study."""
-        for size, arms in self.evidence.items():
+        for size, arms in self.estimates.items():
             for name, own in zip(self.arms, arms, strict=True):
                 named = self.origin == "named"  # such arms may differ in size
                 count = len(own.cases[0].arms[own.arm]) if named else size.n_treated
@@ -64,9 +130,9 @@ class Plan:
         """Drop the levels of a size that was not given as a list."""
         return table if self.several else table.droplevel(list(Size._fields))
 
-    def stacked(self, table_of: Callable[[Evidence], pd.DataFrame]) -> pd.DataFrame:
+    def stacked(self, table_of: Callable[[PowerEstimate], pd.DataFrame]) -> pd.DataFrame:
         """Put a table for each key under one index."""
-        tables = {key: table_of(evidence) for key, _, evidence in self.items()}
+        tables = {key: table_of(estimate) for key, _, estimate in self.items()}
         table: pd.DataFrame = self.tidied(pd.concat(tables, names=self.levels))
         return table
 
@@ -75,30 +141,30 @@ class Plan:
         return self.tidied(column) if self.several or self.has_arms else column.item()
 
     def summary(self) -> pd.DataFrame:
-        rows: dict[Key, dict[str, Any]] = {}
-        for key, size, evidence in self.items():
+        rows: dict[RowKey, dict[str, Any]] = {}
+        for key, size, estimate in self.items():
             rows[key] = {
-                "mde": evidence.mde,
-                "mde_lower": evidence.mde / evidence.doubt,
-                "mde_upper": evidence.mde * evidence.doubt,
-                "mde_percent": evidence.mde_percent,
-                "false_positive_rate": evidence.false_alarms,
-                "bias": evidence.column("error").mean(),
-                "windows": len(evidence.cases),
-                "independent_windows": evidence.independent,
+                "mde": estimate.mde,
+                "mde_lower": estimate.mde / estimate.mde_factor,
+                "mde_upper": estimate.mde * estimate.mde_factor,
+                "mde_percent": estimate.mde_percent,
+                "false_positive_rate": estimate.false_positive_rate,
+                "bias": estimate.column("error").mean(),
+                "windows": len(estimate.cases),
+                "independent_windows": estimate.independent,
             }
             if self.money is not None:
-                needs = investments(self.evidence[size], self.money)
-                rows[key]["investment"] = needs[evidence.arm]
+                needs = investments(self.estimates[size], self.money)
+                rows[key]["investment"] = needs[estimate.arm]
                 if self.money.budget < np.inf:
                     rows[key]["within_budget"] = sum(needs) <= self.money.budget
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=self.levels))
 
-    def _false_alarms(self) -> Iterator[str]:
+    def _over_rejections(self) -> Iterator[str]:
         """Say where the test rejected a true null more often than chance explains."""
-        for key, _, evidence in self.items():
-            rate = evidence.false_alarms
-            n = evidence.effective
+        for key, _, estimate in self.items():
+            rate = estimate.false_positive_rate
+            n = estimate.effective
             k = int(n * rate)
             if k and special.bdtrc(k - 1, n, self.goal.alpha) < 0.05:
                 yield (
@@ -108,7 +174,7 @@ class Plan:
 
     def rough(self) -> Iterator[str]:
         """Say so if few windows stand behind the figures."""
-        fewest = min((evidence for *_, evidence in self.items()), key=lambda e: e.independent)
+        fewest = min((estimate for *_, estimate in self.items()), key=lambda e: e.independent)
         if fewest.independent >= ENOUGH:
             return
         enough = enough_history(fewest.n_post, searched=self.origin == "chosen")
@@ -128,7 +194,7 @@ class Plan:
     @property
     def is_uneven(self) -> bool:
         """Whether the test finds a percentage much less readily than equal amounts."""
-        return any(evidence.uneven > _UNEVEN for *_, evidence in self.items())
+        return any(estimate.uneven > _UNEVEN for *_, estimate in self.items())
 
     def finds_less_than(self, other: Plan) -> bool:
         """Say whether the largest of its detectable percentages is below that of another plan."""
@@ -139,7 +205,7 @@ class Plan:
         """Say what the plan's figures are for, if it `is_uneven`."""
         if not self.is_uneven:
             return
-        worst = max(evidence.uneven for *_, evidence in self.items())
+        worst = max(estimate.uneven for *_, estimate in self.items())
         need = "no percentage, however large, is found often enough"
         if worst < np.inf:
             need = f"a percentage must add up to {worst:.1f} times as much as equal amounts"
@@ -152,8 +218,8 @@ class Plan:
 
     def impossible(self) -> Iterator[str]:
         """Say where the detectable fall is more than there is to lose."""
-        for key, _, evidence in self.items():
-            if evidence.exceeds_outcome:
+        for key, _, estimate in self.items():
+            if estimate.exceeds_outcome:
                 yield (
                     f"With {title(key)}, the detectable fall is larger than "
                     f"{self.history.outcome_name!r} itself. Unless that can be negative, no "
@@ -162,7 +228,7 @@ class Plan:
 
     def _unaffordable(self) -> Iterator[str]:
         if self.money is not None:
-            least = min(sum(investments(arms, self.money)) for arms in self.evidence.values())
+            least = min(sum(investments(arms, self.money)) for arms in self.estimates.values())
             if least > self.money.budget:
                 yield (
                     f"The budget of {amount(self.money.budget)} is too small: to be found that "
@@ -171,25 +237,160 @@ class Plan:
 
     def warn(self) -> None:
         """Issue the doubts. Those on the effect's size warn only where money rests on them."""
-        emit({str(n): n for *_, evidence in self.items() for n in evidence.notices}.values())
+        emit({str(n): n for *_, estimate in self.items() for n in estimate.notices}.values())
         doubts = self.uneven(), self.impossible(), self._unaffordable()
         priced = itertools.chain(*doubts) if self.money is not None else ()
-        emit(map(InferenceWarning, (*self._false_alarms(), *self.rough(), *priced)))
+        emit(map(InferenceWarning, (*self._over_rejections(), *self.rough(), *priced)))
 
     def treated(self, n_treated: Any, n_post: Any) -> tuple[dict[str, list[Hashable]], int]:
         """Return each arm's units, and the study's length, for the one size that is meant."""
         wanted = (n_treated, n_post)
         found = {}
-        for size, arms in self.evidence.items():
+        for size, arms in self.estimates.items():
             if all(given is None or given == own for given, own in zip(wanted, size, strict=True)):
                 rows: Sequence[Any] = arms[0].cases[0].arms
                 if self.origin == "drawn":  # afresh, so that no rehearsal favours the draw
-                    rows = deal(self.history, size.n_treated, len(self.arms), 1, stream=11)[0]
+                    rows = draw_assignments(
+                        self.history, size.n_treated, len(self.arms), 1, stream=11
+                    )[0]
                 found[tuple(tuple(self.history.names(units)) for units in rows)] = size.n_post
         if len(found) != 1:
             raise PanelError(
                 "Say which study is meant, with n_treated= and n_post=. The plan has "
-                f"{listed(map(tuple, self.evidence), 12)}."
+                f"{listed(map(tuple, self.estimates), 12)}."
             )
         ((units, length),) = found.items()
         return dict(zip(self.arms, map(list, units), strict=True)), length
+
+
+_WIDTH = 88
+_MOST_BANDS = 3  # more would hide the curves
+_SUBJECTS = {"two-sided": "effect on", "greater": "rise in", "less": "fall in"}
+_HEADS = {
+    "mde_percent": "percent",
+    "false_positive_rate": "false alarms",
+    "independent_windows": "independent",
+    "within_budget": "in budget",
+}
+
+
+def _table(plan: Plan) -> str:
+    """Print one study as a column for each arm, and several as a row for each."""
+    table = plan.summary()
+    ends = zip(table.pop("mde_lower"), table.pop("mde_upper"), strict=True)
+    table = table.apply(lambda column: column.map(amount) if column.dtype == float else column)
+    ranges = [f"{amount(low)} to {amount(high)}" for low, high in ends]
+    table.insert(1, f"{INTERVAL_LEVEL:.0%} interval", ranges)
+    table = table.rename(columns=_HEADS).reset_index()
+    if plan.several:
+        return table.drop(columns=["windows", "bias"]).to_string(index=False)
+    rows = table.set_index("arm").rename_axis(None) if plan.has_arms else table
+    return rows.T.to_string(header=plan.has_arms)
+
+
+def _next_steps(plan: Plan) -> list[str]:
+    call = plan.history.analysis.call(plan.arms if plan.has_arms else None)
+    goal = plan.goal
+    if call is None:
+        return ["Plan from a formula and data to see the call that analyses the test."]
+    options = {
+        'by="arm"': plan.has_arms,
+        f"level={1.0 - goal.alpha:.12g}": goal.alpha != 0.05,
+        f'alternative="{goal.alternative}"': goal.alternative != "two-sided",
+    }
+    return [
+        "After the test, mark the treatment in data with this plan's assign(data, start), and run",
+        f"    result = {call}",
+        f"    result.lift({', '.join(option for option, used in options.items() if used)})",
+    ]
+
+
+def describe(plan: Plan) -> str:
+    """Return the figures, what limits them, and the call that analyses the test."""
+    history = plan.history
+    goal = plan.goal
+    lines = []
+    notes = [*plan.rough(), *plan.uneven(), *plan.impossible()]
+    added = history.analysis.added
+    if added is not None:
+        notes.append(
+            f"The plan is for {added}={history.analysis.options[added]}: the treated units differ "
+            "in size, and the default test would count their unequal gains as noise."
+        )
+    notes += dict.fromkeys(
+        str(notice)
+        for *_, estimate in plan.items()
+        for notice in estimate.notices
+        if isinstance(notice, ScaleWarning)
+    )
+    if plan.origin == "chosen":
+        for key, _, estimate in plan.items():
+            units = history.names(estimate.cases[0].arms[estimate.arm])
+            lines.append(f"With {title(key)}: {listed(units, 12)}")
+        notes.append(
+            "The figures come from later windows than the search saw. The units are chosen and "
+            "not randomised, so the effect that the study finds is theirs alone."
+        )
+        if plan.money is not None and plan.money.budget < np.inf:
+            notes[-1] += " They were kept for fitting the budget in those windows: leave a margin."
+    head = (
+        f"Smallest {_SUBJECTS[goal.alternative]} {history.outcome_name} found with "
+        f"{goal.power:.0%} power at the {100 * goal.alpha:.3g}% level"
+        f"{', one-sided' * (goal.alternative != 'two-sided')} ({history.estimator.traits.title})"
+    )
+    wrapped = [textwrap.fill(note, _WIDTH) for note in notes]
+    return "\n".join([*lines, head, _table(plan), *wrapped, *_next_steps(plan)])
+
+
+def _label(plan: Plan, key: RowKey) -> str:
+    return str(text(key[2])) if plan.has_arms and not plan.several else title(key)
+
+
+def draw_power(plan: Plan, ax: Axes | None) -> Axes:
+    """Draw power against the effect, with a mark at each minimum detectable effect."""
+    ax = canvas(ax)
+    items = list(plan.items())
+    banded = len(items) <= _MOST_BANDS
+    reach = max(own.mde * (max(1.2 * own.mde_factor, 1.8) if banded else 1.8) for *_, own in items)
+    for (key, _, estimate), style in zip(items, styles(), strict=False):
+        grid = np.sort(np.r_[np.linspace(0.0, reach, 200), estimate.mde])
+        mark = [grid.searchsorted(estimate.mde)]
+        ax.plot(grid, estimate.power(grid), label=_label(plan, key), markevery=mark, **style)
+        if banded:
+            ax.fill_between(grid, *estimate.band(grid), color=style["color"], alpha=0.12, lw=0.0)
+    ax.axhline(plan.goal.power, color=GREY, lw=0.8)
+    subject = _SUBJECTS[plan.goal.alternative].capitalize()
+    ax.set(xlabel=f"{subject} {text(plan.history.outcome_name)}", ylabel="Power")
+    ax.set(xlim=(0.0, reach or None), ylim=(0.0, 1.02))
+    shading = "Shaded: what the history leaves open" if banded else None
+    ax.legend(frameon=False, loc="lower right", title=shading)
+    return finished(ax)
+
+
+def draw_aa_tests(plan: Plan, ax: Axes | None) -> Axes:
+    """Draw each arm's estimates in the windows, between its detectable effects."""
+    ax = canvas(ax)
+    periods = plan.history.labels.periods
+    stops = np.unique(np.concatenate([estimate.stops for *_, estimate in plan.items()]))
+    ends = pd.Index(periods[stops - 1]).rename(f"{periods.name}, at the end of the window")
+    places = np.asarray(time_axis(ax, ends))
+    gap = np.diff(places).min() if len(places) > 1 else places[0] - places[0]
+    looks = styles()
+    next(looks)  # black is kept for axes and text
+    for (key, _, estimate), style in zip(plan.items(), looks, strict=False):
+        errors = estimate.column("error")
+        whose = f", {text(key[2])}" if plan.has_arms else ""
+        x = places[stops.searchsorted(estimate.stops)]
+        x = x + gap * 0.4 * (estimate.arm - (len(plan.arms) - 1) / 2.0) / len(plan.arms)
+        reach = np.abs(np.nan_to_num(np.array(estimate.bounds) - errors, posinf=0.0, neginf=0.0))
+        shown = {"color": style["color"], "label": f"Estimate with no effect{whose}"}
+        ax.errorbar(x, errors, reach, fmt=style["marker"], **shown)
+        signs = (1.0, -1.0) if plan.goal.alternative == "two-sided" else (plan.goal.sign,)
+        for sign in signs:
+            name = f"Minimum detectable effect{whose}" if sign == signs[0] else None
+            line = {"color": style["color"], "ls": style["linestyle"], "lw": 1.0}
+            ax.axhline(sign * estimate.mde, label=name, **line)
+    ax.axhline(0.0, color=GREY, lw=0.8)
+    ax.set_ylabel(f"Effect on {text(plan.history.outcome_name)}")
+    legend(ax)
+    return finished(ax)

@@ -11,12 +11,22 @@ import numpy as np
 
 from panel_trop.exceptions import PanelError
 from panel_trop.model import Data
-from panel_trop.planning import cases as casting
-from panel_trop.planning import history as placing
-from panel_trop.planning.evidence import Goal, Money, Size, gather
 from panel_trop.planning.history import read_history
-from panel_trop.planning.plan import Plan
+from panel_trop.planning.plan import Money, Plan
+from panel_trop.planning.power_curve import Goal, estimate_power
 from panel_trop.planning.results import PowerResult
+from panel_trop.planning.windows import (
+    Size,
+    arm_names,
+    first_start,
+    named_arms,
+    named_cases,
+    random_cases,
+    require_controls,
+    require_length,
+    require_test,
+    whole_numbers,
+)
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.limits import limited
 
@@ -108,7 +118,7 @@ def power(
     (6, 5)
     """
     goal = Goal(alpha, power, windows, alternative)
-    lengths = placing.whole_numbers("n_post", n_post)
+    lengths = whole_numbers("n_post", n_post)
     sizes = _sizes(effects, goal)
     if (units is None) == (n_treated is None):
         raise PanelError(
@@ -116,33 +126,33 @@ def power(
         )
     history = read_history("power", formula, data, estimator, log, options)
     if units is None:
-        names = casting.arm_names(arms)
+        names = arm_names(arms)
         named = []
-        counts = placing.whole_numbers("n_treated", n_treated)
-        casting.require_controls(history, counts[-1] * len(names))
+        counts = whole_numbers("n_treated", n_treated)
+        require_controls(history, counts[-1] * len(names))
     else:
-        by_arm = casting.named_arms(history, units, arms)
+        by_arm = named_arms(history, units, arms)
         names = tuple(by_arm)
         named = list(by_arm.values())
         counts = [max(map(len, named))]
-        casting.require_controls(history, len(set(history.clusters[np.concatenate(named)])))
+        require_controls(history, len(set(history.clusters[np.concatenate(named)])))
     treatable = np.concatenate(named) if named else np.arange(len(history.sample.rows))
     money = Money.read(cost_per_effect, budget, names, history.obstacle(treatable))
     cases = {}
-    placing.require_length(history.size, lengths[-1])
+    require_length(history.size, lengths[-1])
     for size in (Size(count, length) for count in counts for length in lengths):
         if units is None:
-            cases[size] = casting.random_cases(history, size, len(names), windows)
+            cases[size] = random_cases(history, size, len(names), windows)
         else:
-            first = placing.first_start(history.size, size.n_post)
-            cases[size] = casting.named_cases(history, named, size.n_post, first, windows)
-        casting.require_test(history, cases[size])
+            first = first_start(history.size, size.n_post)
+            cases[size] = named_cases(history, named, size.n_post, first, windows)
+        require_test(history, cases[size])
     several = any(isinstance(value, Iterable) for value in (n_post, n_treated))
-    evidence = gather(history, goal, cases)
-    plan = Plan(history, goal, money, names, evidence, "named" if named else "drawn", several)
+    estimates = estimate_power(history, goal, cases)
+    plan = Plan(history, goal, money, names, estimates, "named" if named else "drawn", several)
     other = history.for_percentages() if plan.is_uneven else None
     if other is not None:
-        second = replace(plan, history=other, evidence=gather(other, goal, cases))
+        second = replace(plan, history=other, estimates=estimate_power(other, goal, cases))
         plan = second if second.finds_less_than(plan) else plan
     plan.warn()
     return PowerResult(plan, sizes)

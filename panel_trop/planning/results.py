@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.model import Data
-from panel_trop.planning import display
-from panel_trop.planning.evidence import Evidence
-from panel_trop.planning.plan import Plan
+from panel_trop.planning.plan import Plan, describe, draw_aa_tests, draw_power
+from panel_trop.planning.power_curve import PowerEstimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,7 +111,7 @@ class _Planned:
         return self._plan.history.analysis.assign(data, start, units, length, strict)
 
     def __repr__(self) -> str:
-        return display.describe(self._plan)
+        return describe(self._plan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,14 +154,14 @@ class PowerResult(_Planned):
         in these windows would have.
         """
 
-        def rows(evidence: Evidence) -> pd.DataFrame:
-            effects = self._effects or sorted(set(_STEPS * evidence.mde))
-            power = evidence.power(effects)
-            lower, upper = evidence.band(effects)
+        def rows(estimate: PowerEstimate) -> pd.DataFrame:
+            effects = self._effects or sorted(set(_STEPS * estimate.mde))
+            power = estimate.power(effects)
+            lower, upper = estimate.band(effects)
             columns = {
-                "percent": [evidence.percent(effect) for effect in effects],
+                "percent": [estimate.percent(effect) for effect in effects],
                 "power": power,
-                "power_mcse": evidence.power_error(power),
+                "power_mcse": estimate.power_error(power),
                 "power_lower": lower,
                 "power_upper": upper,
             }
@@ -175,14 +174,14 @@ class PowerResult(_Planned):
         """Each window's treated units and periods, and its estimate and interval with no effect."""
         history = self._plan.history
 
-        def rows(evidence: Evidence) -> pd.DataFrame:
+        def rows(estimate: PowerEstimate) -> pd.DataFrame:
             columns = {
-                "units": [history.names(case.arms[evidence.arm]) for case in evidence.cases],
-                "first": history.labels.periods[evidence.stops - evidence.n_post],
-                "last": history.labels.periods[evidence.stops - 1],
-                "estimate": evidence.column("error"),
-                "lower": evidence.bounds[0],
-                "upper": evidence.bounds[1],
+                "units": [history.names(case.arms[estimate.arm]) for case in estimate.cases],
+                "first": history.labels.periods[estimate.stops - estimate.n_post],
+                "last": history.labels.periods[estimate.stops - 1],
+                "estimate": estimate.column("error"),
+                "lower": estimate.bounds[0],
+                "upper": estimate.bounds[1],
             }
             return pd.DataFrame(columns).rename_axis("window")
 
@@ -198,7 +197,7 @@ class PowerResult(_Planned):
         >>> plan = pt.power("packs ~ 1 | state + year", history, units="Ohio", n_post=2, windows=4)
         >>> ax = plan.plot()
         """
-        return display.draw_power(self._plan, ax)
+        return draw_power(self._plan, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -251,5 +250,5 @@ class ChoiceResult(_Planned):
         >>> pick = pt.choose_units("packs ~ 1 | state + year", history, n_treated=1, n_post=2)
         >>> ax = pick.plot()
         """
-        several = len(self._plan.evidence) > 1
-        return (display.draw_power if several else display.draw_rehearsals)(self._plan, ax)
+        several = len(self._plan.estimates) > 1
+        return (draw_power if several else draw_aa_tests)(self._plan, ax)

@@ -12,17 +12,28 @@ import pandas as pd
 
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.fitting.fit import Fit, Fits, Key
-from panel_trop.presentation import compare as foreign
-from panel_trop.presentation import facts, set_plots
-from panel_trop.presentation.journal import Column, known_stats, read_stats, side_by_side, used
-from panel_trop.presentation.labels import Labels, check_text
-from panel_trop.presentation.rows import Patterns, Selection
-from panel_trop.presentation.set_plots import Member
+from panel_trop.presentation import set_plots
+from panel_trop.presentation.journal import (
+    Column,
+    Patterns,
+    TermSelection,
+    known_stats,
+    read_stats,
+    side_by_side,
+    used,
+)
+from panel_trop.presentation.naming import Labels, check_text
+from panel_trop.presentation.set_plots import PlottedFit
+from panel_trop.presentation.summary import NAMES
 from panel_trop.presentation.table import Summary
 from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.runtime.limits import limited
 from panel_trop.tidy.contrasts import parameters
 from panel_trop.tidy.event_study import EventOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 COLUMNS = {"params": "estimate", "std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}
 _PYFIXEST = {"coef": "estimate", "se": "std_error", "tstat": "tstat", "pvalue": "pvalue"}
@@ -81,8 +92,11 @@ def _pyfixest(result: Any) -> Foreign:
     return Foreign(tidy.rename_axis(None), facts, bounds)
 
 
-def read(title: object, result: Any) -> Foreign:
-    """Return a result of either library, or refuse what is neither."""
+def _read(title: Hashable, result: Any) -> Fit | Foreign:
+    """Return the fit behind a result of ours, or read one of pyfixest or linearmodels."""
+    fit = getattr(result, "_fit", None)
+    if isinstance(fit, Fit):
+        return fit
     if all(hasattr(result, name) for name in ("params", "std_errors", "pvalues", "nobs")):
         return _linearmodels(result)
     said = f"{title!r} is a {type(result).__name__}"
@@ -96,17 +110,9 @@ def read(title: object, result: Any) -> Foreign:
     )
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_NAMES = facts.NAMES | {"outcome": "Dep. Variable", "N": "No. Observations"}
+_NAMES = NAMES | {"outcome": "Dep. Variable", "N": "No. Observations"}
 _USUAL = ("outcome", "estimator", "N", "n_treated", "within", "weights", "effect_weights")
 _INFERENCE = ("se_type", "cluster", "n_clusters")
-
-
-def _read(title: Hashable, result: Any) -> Fit | Foreign:
-    fit = getattr(result, "_fit", None)
-    return fit if isinstance(fit, Fit) else foreign.read(title, result)
 
 
 def _foreign_effects(result: Foreign, effects: set[str], labels: Labels, level: float) -> Any:
@@ -127,7 +133,7 @@ class Comparison:
     _labels: Labels
     _caption: str | None
     _stats: list[str] | None
-    _selection: Selection
+    _selection: TermSelection
 
     def _gather(self, name: str) -> pd.DataFrame:
         frames = [parameters(r) if isinstance(r, Fit) else r.tidy for r in self._results.values()]
@@ -138,7 +144,7 @@ class Comparison:
         """Return each result's heads from the top down. A short key stands in the lowest rows."""
         fits = {k: r for k, r in self._results.items() if isinstance(k, Key) and isinstance(r, Fit)}
         if len(fits) == len(self._results):
-            return [dict(m.choices) for m in set_plots.members_of(Fits(fits), self._labels)]
+            return [dict(m.choices) for m in set_plots.plotted_fits(Fits(fits), self._labels)]
         keys = [key if isinstance(key, tuple) else (key,) for key in self._results]
         depth = max(map(len, keys))
         heads = ([*[""] * (depth - len(key)), *map(self._labels, key)] for key in keys)
@@ -214,15 +220,15 @@ class Comparison:
         labels = self._labels
         fits = [result for result in self._results.values() if isinstance(result, Fit)]
         effects = {labels(name) for fit in fits for name in fit.effect_names}
-        members = []
+        drawn_fits = []
         for choices, result in zip(self._choices(), self._results.values(), strict=True):
             if isinstance(result, Fit):
-                members.append(Member.of(choices, labels(result.panel.outcome_name), result))
+                drawn_fits.append(PlottedFit.of(choices, labels(result.panel.outcome_name), result))
             else:
                 rows = partial(_foreign_effects, result, effects, labels)
-                members.append(Member(choices, labels(result.facts["outcome"]), rows))
+                drawn_fits.append(PlottedFit(choices, labels(result.facts["outcome"]), rows))
         events = EventOptions.of(reference, window, balanced)
-        return set_plots.draw_members(members, kind, ax, level, leads, labels, events)
+        return set_plots.draw_fits(drawn_fits, kind, ax, level, leads, labels, events)
 
     def __repr__(self) -> str:
         return self.summary.as_text()
@@ -293,5 +299,5 @@ def compare(
         Labels(labels).with_arms(result for result in read.values() if isinstance(result, Fit)),
         check_text("caption", caption),
         read_stats(stats),
-        Selection.of(keep, drop),
+        TermSelection.of(keep, drop),
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fitting.fit import Fit
-from panel_trop.presentation.labels import Labels, Nouns
+from panel_trop.presentation.naming import Labels, Nouns
 from panel_trop.presentation.style import (
     BLACK,
     BLUE,
@@ -35,7 +35,7 @@ _RECORD = "_panel_trop_event_studies"
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class EventPath:
     """One event study. `name` stands in for a `label` once there are others on the axis."""
 
     data: pd.DataFrame
@@ -51,7 +51,7 @@ class Path:
 class _Drawn:
     """What an axis holds so far. It rides on the zero line, so clearing the axis drops it."""
 
-    paths: list[Path] = field(default_factory=list)
+    paths: list[EventPath] = field(default_factory=list)
     artists: list[Any] = field(default_factory=list)
     titles: tuple[str, str] = ("", "")
 
@@ -76,18 +76,18 @@ def supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
 
 def paths_of(
     fit: Fit, data: pd.DataFrame, level: float, labels: Labels, min_share: float
-) -> dict[str | None, Path]:
+) -> dict[str | None, EventPath]:
     """Return the path of each arm, or the fit's one path under None."""
     outcome = labels(fit.panel.outcome_name)
     name = labels(fit.traits.name)
     nouns = Nouns.of(fit.panel, labels)
     return {
-        arm: Path(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
+        arm: EventPath(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
         for arm, rows in by_arm(data)
     }
 
 
-def _alone(ax: Axes, path: Path) -> None:
+def _alone(ax: Axes, path: EventPath) -> None:
     data = path.data
     x = path.data.index.to_numpy(float)
     level = percent(path.level)
@@ -110,7 +110,7 @@ def _alone(ax: Axes, path: Path) -> None:
     count_units(ax, x, data["n_cells"], path.nouns.unit.many)
 
 
-def _names(paths: Sequence[Path]) -> list[str]:
+def _names(paths: Sequence[EventPath]) -> list[str]:
     """Tell the paths apart by their labels, or else by estimator, outcome and number."""
     several = len({path.outcome for path in paths}) > 1
     names = [f"{path.outcome}, " * several + path.name for path in paths]
@@ -120,7 +120,7 @@ def _names(paths: Sequence[Path]) -> list[str]:
     ]
 
 
-def _together(ax: Axes, paths: Sequence[Path]) -> None:
+def _together(ax: Axes, paths: Sequence[EventPath]) -> None:
     step = min(0.22, _SLOT / len(paths))
     n_marks = len(paths) * max(len(path.data) for path in paths)
     size = float(np.clip(400 / n_marks, 2.5, 5.0))
@@ -134,7 +134,7 @@ def _together(ax: Axes, paths: Sequence[Path]) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()} (bars: {levels} intervals)")
 
 
-def draw(ax: Axes, paths: Sequence[Path]) -> None:
+def draw(ax: Axes, paths: Sequence[EventPath]) -> None:
     """Add some paths. Those that the axis has are drawn again, to make room for them."""
     zero = next((line for line in ax.lines if hasattr(line, _RECORD)), None)
     if zero is None:

@@ -1,30 +1,102 @@
-"""Estimates side by side, as a journal sets them."""
+"""A regression table: several estimates side by side, with standard errors beneath them."""
 
 from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from panel_trop.exceptions import PanelError, collecting
+from panel_trop.exceptions import PanelError, collecting, suggestion
 from panel_trop.fitting.fit import Fit, Fits
-from panel_trop.presentation import facts
-from panel_trop.presentation.labels import Labels, Renaming, check_text, key_names, varying
-from panel_trop.presentation.rows import Patterns, Selection, shared_rows
-from panel_trop.presentation.table import Block, Span, Summary, number
+from panel_trop.presentation.formatting import (
+    decimals_for,
+    shared_decimals,
+    table_estimate,
+    table_number,
+)
+from panel_trop.presentation.naming import Labels, Renaming, check_text, key_names, varying
+from panel_trop.presentation.summary import LEADS, NAMES, facts, pretrend
+from panel_trop.presentation.table import ColumnHead, Summary, TableBlock
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.tidy.contrasts import parameters
+
+Patterns: TypeAlias = str | Iterable[str] | None
+
+
+def _patterns(option: str, given: Patterns) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    items = tuple(given) if several else (given,)
+    if not all(isinstance(item, str) for item in items):
+        raise PanelError(f"{option} must be a term's name or a list of names, not {given!r}.")
+    return tuple(map(str, items))
+
+
+def _matches(option: str, pattern: str, terms: Sequence[str], labels: Labels) -> list[str]:
+    """Return the terms that have this name or label, or else those that match it as a pattern."""
+    found = [term for term in terms if pattern in (term, labels(term))]
+    if found:
+        return found
+    problem = f"{option} has {pattern!r}, which matches no term"
+    try:
+        expression = re.compile(pattern)
+    except re.error as error:
+        raise PanelError(f"{problem}. {suggestion(pattern, terms)}") from error
+    found = list(filter(expression.search, terms))
+    if not found:
+        raise PanelError(f"{problem}. {suggestion(pattern, terms)}")
+    return found
+
+
+@dataclass(frozen=True)
+class TermSelection:
+    """The options ``keep`` and ``drop``."""
+
+    keep: tuple[str, ...] | None = None
+    drop: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, keep: Patterns, drop: Patterns) -> TermSelection:
+        return cls(_patterns("keep", keep), _patterns("drop", drop) or ())
+
+    def shown(self, terms: Sequence[str], labels: Labels) -> list[str]:
+        """Return the terms to show, in the order of `keep`."""
+        kept = list(terms)
+        if self.keep is not None:
+            kept = [term for item in self.keep for term in _matches("keep", item, terms, labels)]
+        dropped = {term for item in self.drop for term in _matches("drop", item, terms, labels)}
+        shown = [term for term in dict.fromkeys(kept) if term not in dropped]
+        if terms and not shown:
+            raise PanelError("keep and drop leave no term to show.")
+        return shown
+
+
+def shared_rows(
+    terms: Sequence[str], columns: Sequence[Sequence[str]], labels: Labels
+) -> list[list[str]]:
+    """Group the terms that have one label, unless some column has two of them."""
+    rows: list[list[str]] = []
+    for term in terms:
+        beside = {other for own in columns if term in own for other in own}
+        alike = (row for row in rows if labels(row[0]) == labels(term) and beside.isdisjoint(row))
+        row = next(alike, None)
+        if row is None:
+            rows.append([term])
+        else:
+            row.append(term)
+    return rows
+
 
 _BELOW = {"std_error": "Standard errors", "tstat": "T-stats", "pvalue": "P-values"}
 _STARS = (0.1, 0.05, 0.01)
 _USUAL = ("N", "n_treated", "n_controls", "pre_mean", "within", "weights", "n_clusters")
 _CONSTANTS = ("Intercept", "const")
-_MOST_DECIMALS = 7  # beyond which a number is written with an exponent
 
 
 @dataclass(frozen=True)
@@ -50,10 +122,10 @@ class Column:
         """Return a fit's column. The leads are tested only if `stats` asks for it."""
         if isinstance(fit, str):
             return cls(heads, failure=Renaming(labels.given, []).note(fit))
-        own = facts.facts(fit)
+        own = facts(fit)
         with collecting() as doubts:
             if "pretrend" in (stats or ()):
-                own["pretrend"] = facts.pretrend(fit)
+                own["pretrend"] = pretrend(fit)
         renaming = Renaming.of(fit, labels)
         said = tuple(renaming.note(str(notice)) for notice in (*fit.notices, *doubts))
         tidy = parameters(fit)
@@ -67,40 +139,10 @@ class Column:
         return self.tidy.loc[term] if self.tidy is not None and term in self.tidy.index else None
 
 
-def _places(value: float, significant: int) -> int:
-    return significant - 1 - math.floor(math.log10(value))
-
-
-def _decimals(rows: Iterable[pd.Series | None]) -> int:
-    """Return three decimals; fewer for large numbers, and more to give each error two digits."""
-    sizes = np.abs([row[["estimate", "std_error"]] for row in rows if row is not None])
-    sizes = np.where(np.isfinite(sizes), sizes, 0.0).reshape(-1, 2)
-    if not sizes.any():
-        return 3
-    # An error that is rounding noise beside its estimate asks for no digits.
-    finest = np.where(sizes[:, 1] > 1e-6 * sizes[:, 0], sizes[:, 1], sizes[:, 0] / 10.0)
-    return max(0, min(3, _places(sizes.max(), 3)), _places(finest[finest > 0.0].min(), 2))
-
-
-def _written(value: float, decimals: int, exact: bool) -> str:
-    if exact or not math.isfinite(value):
-        return number(value, decimals)
-    if decimals > _MOST_DECIMALS or abs(value) >= 1e12:
-        return f"{value:.2e}"
-    return f"{value:,.{decimals}f}"
-
-
-def _estimate(row: pd.Series, decimals: int, exact: bool) -> str:
-    """Write an estimate. One near zero needs no exponent where its standard error has none."""
-    if abs(row["estimate"]) < 1.0 and row["std_error"] >= 10.0 ** (1 - decimals):
-        return f"{row['estimate']:.{decimals}f}"
-    return _written(row["estimate"], decimals, exact)
-
-
-def _spans(columns: Sequence[Column], depth: int) -> list[Span]:
+def _spans(columns: Sequence[Column], depth: int) -> list[ColumnHead]:
     """Join the neighbours that share their heads down to `depth`."""
     runs = itertools.groupby(column.heads[: depth + 1] for column in columns)
-    return [Span("", 1), *(Span(heads[-1], len(list(run))) for heads, run in runs)]
+    return [ColumnHead("", 1), *(ColumnHead(heads[-1], len(list(run))) for heads, run in runs)]
 
 
 def _fact(key: str, value: Any, decimals: int, exact: bool, labels: Labels) -> str:
@@ -110,13 +152,15 @@ def _fact(key: str, value: Any, decimals: int, exact: bool, labels: Labels) -> s
         return "" if math.isnan(value) else f"{value:.3f}"
     if isinstance(value, float):
         if math.isfinite(value) and value and not exact:  # from two digits to five
-            decimals = max(0, _places(abs(value), 2), min(decimals, _places(abs(value), 5)))
-        return _written(value, decimals, exact)
+            decimals = max(
+                0, decimals_for(abs(value), 2), min(decimals, decimals_for(abs(value), 5))
+            )
+        return table_number(value, decimals, exact)
     if isinstance(value, tuple):
         return ", ".join(map(labels, value))
     if isinstance(value, int):
         return f"{value:,}"
-    return labels(value) if key in facts.NAMES and value else value
+    return labels(value) if key in NAMES and value else value
 
 
 def _by_column(names: Sequence[str], sentences: Sequence[Iterable[str]]) -> dict[str, str]:
@@ -158,7 +202,7 @@ def _controls_name(columns: Sequence[Column], hidden: Sequence[Sequence[str]]) -
     """Say "Other controls" if some covariates have rows of their own, and some have not."""
     pairs = zip(columns, hidden, strict=True)
     some_shown = any(c.effects and len(c.terms) > len(c.effects) + len(own) for c, own in pairs)
-    return "Other controls" if some_shown and any(hidden) else facts.NAMES["controls"]
+    return "Other controls" if some_shown and any(hidden) else NAMES["controls"]
 
 
 def side_by_side(
@@ -170,7 +214,7 @@ def side_by_side(
     caption: str | None,
     stars: bool,
     digits: int | None,
-    selection: Selection,
+    selection: TermSelection,
     below: str = "std_error",
     notes: Sequence[str] = (),
 ) -> Summary:
@@ -190,10 +234,10 @@ def side_by_side(
         if digits is not None:
             return digits
         alike = [c for c in columns if c.facts.get("outcome") == column.facts.get("outcome")]
-        own = _decimals(c.row(name) for c in alike for name in c.effects)
+        own = shared_decimals(c.row(name) for c in alike for name in c.effects)
         if term is None or term in column.effects:
             return own
-        return max(min(own, 3), _decimals(c.row(term) for c in alike))
+        return max(min(own, 3), shared_decimals(c.row(term) for c in alike))
 
     places: dict[tuple[Any, Hashable], int] = {}
     rows = [["", *(column.heads[-1] for column in columns)]]
@@ -209,10 +253,10 @@ def side_by_side(
                 where = (column.facts.get("outcome"), term)
                 if where not in places:
                     places[where] = decimals(column, term)
-                estimate = _estimate(row, places[where], exact)
+                estimate = table_estimate(row, places[where], exact)
                 if stars:
                     estimate += "*" * sum(row["pvalue"] < size for size in _STARS)
-                beneath = _written(row[below], places[where], exact)
+                beneath = table_number(row[below], places[where], exact)
             upper.append(estimate)
             lower.append(f"({beneath})" if beneath else "")
         rows += [upper, lower]
@@ -225,7 +269,7 @@ def side_by_side(
         cells = zip((column.facts.get(key, "") for column in columns), usual, strict=True)
         rows.append([labels(key, labels(name)), *(_fact(key, *c, exact, labels) for c in cells)])
     spans = [_spans(columns, depth) for depth in range(len(columns[0].heads) - 1)]
-    block = Block(rows, "l" + "c" * len(columns), header=True, rules=(rule,), spans=spans)
+    block = TableBlock(rows, "l" + "c" * len(columns), header=True, rules=(rule,), spans=spans)
 
     own = [column.heads[-1] for column in columns]
     if len(set(own)) < len(own):
@@ -234,7 +278,7 @@ def side_by_side(
     controls = _by_column(own, [filter(None, [", ".join(names)]) for names in hidden])
     notes = [*notes, *(f"{stats['controls']} in {at}: {names}." for names, at in controls.items())]
     if "pretrend" in stats:
-        notes.append(f"The pre-trend test is that up to {facts.LEADS} leads are all zero.")
+        notes.append(f"The pre-trend test is that up to {LEADS} leads are all zero.")
     lines = [" ".join([f"{_BELOW[below]} in parentheses.{key}", *notes])]
     failures = _by_column(own, [filter(None, [column.failure]) for column in columns])
     lines += [f"Not fitted, {where}: {why}" for why, where in failures.items()]
@@ -261,7 +305,7 @@ def used(keys: Iterable[str], columns: Sequence[Column]) -> list[str]:
 
 def known_stats(keys: list[str], columns: Sequence[Column]) -> list[str]:
     """Return the keys, or refuse one that names no row."""
-    known = dict.fromkeys([*facts.NAMES, *(key for column in columns for key in column.facts)])
+    known = dict.fromkeys([*NAMES, *(key for column in columns for key in column.facts)])
     for key in keys:
         if not isinstance(key, str) or key not in known:
             raise PanelError(
@@ -283,7 +327,7 @@ def _usual(columns: Sequence[Column], headed: list[str]) -> list[str]:
 
 def _method(fit: Fit, labels: Labels, headed: list[str], rows: list[str]) -> Iterable[str]:
     """Yield what a reader must know of a column, and that no row or head says."""
-    own = facts.facts(fit)
+    own = facts(fit)
     shown = rows if fit.traits.variant else rows + headed  # a head does not name the variant
     sentences = {
         "estimator": "Estimator:",
@@ -318,7 +362,7 @@ def journal(
     fields = varying(keys)
     fields = fields if "outcome" in fields else ["outcome", *fields]
     numbers = {key: f"({k})" for k, key in enumerate(keys, 1)}
-    selection = Selection.of(keep, drop)
+    selection = TermSelection.of(keep, drop)
     stats = read_stats(stats)
     columns = [
         Column.of((*(names[key][name] for name in fields), numbers[key]), fit, label, stats)
@@ -344,7 +388,7 @@ def journal(
     return side_by_side(
         columns,
         "Average effects on the treated",
-        {key: facts.NAMES.get(key, key) for key in chosen},
+        {key: NAMES.get(key, key) for key in chosen},
         label,
         caption=caption,
         stars=bool(stars),

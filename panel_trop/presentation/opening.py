@@ -6,26 +6,18 @@ A finding of no clear effect is questioned by a poor comparison, or by signs of 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
 from panel_trop import exceptions as kinds
-from panel_trop.checks.placebo_tests import PlaceboTest
 from panel_trop.exceptions import counted
 from panel_trop.fitting.fit import Fit
+from panel_trop.presentation.formatting import between, significant
 from panel_trop.presentation.page import bullets, paragraph, table
-from panel_trop.presentation.subject import (
-    Subject,
-    between,
-    bounds,
-    figure,
-    interval,
-    joined,
-    p_value,
-)
+from panel_trop.presentation.subject import Subject, bounds, interval, joined
 
 HEADING = "Notes for the analyst"
 _MISTAKE = "The data may hold a mistake."
@@ -71,9 +63,7 @@ def caution(fit: Fit, log: bool | None) -> str:
 
 
 PASSED = ""
-_SIZE = 0.05
-_COMMON = 0.1  # the share of placebos that must match an estimate to make it unremarkable
-_MUCH = 0.5  # the share of the estimate that a check must lose, or find where there is none
+LARGE_SHARE = 0.5  # the share of the estimate that a check must lose, or find where there is none
 
 
 @dataclass(frozen=True)
@@ -102,110 +92,7 @@ class Finding:
         """Say whether another estimate loses much of the effect, or leaves a null's interval."""
         if self.null:
             return estimate < self.lower or estimate > self.upper
-        return estimate * self.estimate < _MUCH * self.estimate**2
-
-
-def n_as_large(test: PlaceboTest) -> int:
-    return int((np.abs(test.distribution) >= abs(test.stat) * (1.0 - 1e-9)).sum())
-
-
-def _common(test: PlaceboTest) -> bool:
-    return n_as_large(test) > _COMMON * len(test.distribution)
-
-
-def leads(pvalue: float) -> str:
-    if pvalue >= _SIZE:
-        return PASSED
-    return (
-        "In the periods just before treatment, the treated units already differ from their "
-        f"comparison ({p_value(pvalue)})."
-    )
-
-
-def leave_one_out(finding: Finding, estimates: dict[str, float]) -> str | None:
-    """`estimates` are by the control that is left out, with the largest change first."""
-    for unit, estimate in estimates.items():
-        if finding.contradicted_by(estimate):
-            return f"Much rests on one control: without {unit}, the estimate is {figure(estimate)}."
-    return PASSED if np.isfinite(list(estimates.values())).any() else None
-
-
-def placebos(finding: Finding, size: PlaceboTest, ratio: PlaceboTest) -> str | None:
-    if not len(size.distribution):
-        return None
-    if finding.null:
-        stands_out = max(size.pvalue, ratio.pvalue) <= _SIZE
-        return (
-            f"The estimate does stand out among the placebos ({p_value(size.pvalue)})." * stands_out
-        )
-    if not _common(size) and not _common(ratio):
-        return PASSED
-    by_size, by_ratio = (f"{n_as_large(t):,} of {len(t.distribution):,}" for t in (size, ratio))
-    if not _common(size):
-        return (
-            f"Measured against how well each was predicted before, {by_ratio} placebos among "
-            f"untreated units show as much, though only {by_size} do by size alone."
-        )
-    allowing = f"{by_ratio} do" if _common(ratio) else f"only {by_ratio} do"
-    return (
-        f"Untreated units show an effect as large in {by_size} placebos. Allowing for how well "
-        f"each was predicted before, {allowing}."
-    )
-
-
-def false_date(finding: Finding, earlier: Finding, periods: int) -> str | None:
-    share = earlier.estimate / finding.estimate if finding.estimate else np.inf
-    if not earlier.clear and (finding.null or abs(share) < _MUCH):
-        return PASSED if earlier.null or not finding.null else None
-    size = "more than" if abs(share) > 1.0 else f"{abs(share):.0%} of"
-    beside = f", which is {size} the estimate itself" + ", with the other sign" * bool(share < 0.0)
-    doubt = ", though that may be noise" * earlier.null
-    return (
-        f"At a false date, {counted(periods, 'period')} before the treatment began, the method "
-        f"finds an effect of {figure(earlier.estimate)}{beside * (not finding.null)}{doubt}."
-    )
-
-
-def earlier_starts(finding: Finding, test: PlaceboTest) -> str | None:
-    if finding.null or not len(test.distribution):
-        return None
-    return (
-        f"The same units show an effect as large at {n_as_large(test):,} of "
-        f"{counted(len(test.distribution), 'earlier start')}, when nothing had happened."
-    ) * _common(test)
-
-
-def bias(finding: Finding, breakdown: float) -> str | None:
-    if not finding.clear:
-        return None
-    return (
-        "If we allow for a drift like that before treatment, and for the doubt about its size, "
-        "the effect cannot be told from zero."
-    ) * bool(breakdown < 1.0)
-
-
-def carryover(estimate: float, pvalue: float) -> str | None:
-    if np.isnan(pvalue):
-        return None
-    return (
-        f"An effect of {figure(estimate)} lingers after the treatment ends ({p_value(pvalue)}), "
-        "in periods that the estimate takes to be free of it."
-    ) * bool(pvalue < _SIZE)
-
-
-def rivals(finding: Finding, others: Sequence[tuple[str, Finding]]) -> str | None:
-    if not others:
-        return None
-    far = [
-        f"{n} gives {figure(o.estimate)}" for n, o in others if finding.contradicted_by(o.estimate)
-    ]
-    if far:
-        return f"Not every estimator agrees: {joined(far)}."
-    differ = [n for n, o in others if (o.null and finding.clear) or (o.clear and finding.null)]
-    if 2 * len(differ) <= len(others):
-        return PASSED
-    zero = "includes" if finding.clear else "excludes"
-    return f"With most of the other estimators ({joined(differ)}), the interval {zero} zero."
+        return estimate * self.estimate < LARGE_SHARE * self.estimate**2
 
 
 CHECKS = {
@@ -220,7 +107,7 @@ CHECKS = {
 }
 
 
-def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | None]) -> str:
+def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | None]) -> str:
     """Answer the title's question, given the lift and the checks that were tried."""
     finding = Finding.of(subject.fit)
     outcome = subject.outcome
@@ -235,7 +122,7 @@ def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | No
         row = pd.Series(asdict(finding))
         unit = ""
         each = " for each unit of dose"
-    n_against = sum(map(bool, verdicts.values()))
+    n_against = sum(map(bool, objections.values()))
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:
         span = between(row["lower"], row["upper"], unit)
@@ -244,7 +131,7 @@ def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | No
             f"from {span}{each}." + f" But {checks} that reading." * bool(n_against)
         )
     verb = "lowered" if row["estimate"] < 0.0 else "raised"
-    claim = f"{treatment} {verb} {outcome} by about {figure(abs(row['estimate']))}{unit}{each}"
+    claim = f"{treatment} {verb} {outcome} by about {significant(abs(row['estimate']))}{unit}{each}"
     if n_against:
         return f"The estimate is that {claim}, but {checks} it. Treat it with caution."
     firm = finding.clear and not in_doubt(subject.fit)
@@ -254,23 +141,23 @@ def answer(subject: Subject, rows: pd.DataFrame, verdicts: Mapping[str, str | No
 def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
     fit = subject.fit
     finding = Finding.of(subject.fit)
-    share = "" if np.isnan(percent) or is_log else f" ({figure(abs(percent))}%)"
+    share = "" if np.isnan(percent) or is_log else f" ({significant(abs(percent))}%)"
     change = "fall" if percent < 0.0 else "rise"
     undone = ""
     if is_log and not np.isnan(percent):
-        undone = f" With the logarithm undone, that is a {change} of {figure(abs(percent))}%."
+        undone = f" With the logarithm undone, that is a {change} of {significant(abs(percent))}%."
     doubt = "There is no interval, so how certain that is cannot be said."
     if finding.clear or finding.null:
         zero = "includes" if finding.null else "excludes"
         doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
     if fit.panel.dose is not None:
         doubt = (
-            f"At a mean dose of {figure(fit.mean_dose)}, the effect is {figure(fit.att)} for "
+            f"At a mean dose of {significant(fit.mean_dose)}, the effect is {significant(fit.att)} for "
             f"each unit of dose, which is the estimate that the checks refer to. {doubt}"
         )
     effect = fit.mean_effect
     return (
-        f"While treated, {subject.outcome} in {subject.who} averaged {figure(abs(effect))}"
+        f"While treated, {subject.outcome} in {subject.who} averaged {significant(abs(effect))}"
         f"{share} {'lower' if effect < 0.0 else 'higher'} than our estimate without the "
         f"treatment{', in logarithms' * is_log}.{undone} {doubt}"
     )
@@ -285,9 +172,9 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     outcome += ", with the logarithm undone" * bool(returns.attrs["log"])
     least, most = returns.loc["cost", ["lower", "upper"]]
     about = "an estimated " * bool(subject.baseline and least != most)
-    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{figure(spent)}."
+    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{significant(spent)}."
     if spent < 0.0:
-        bill = f"The {name} was {about}{figure(-spent)} lower than it would have been."
+        bill = f"The {name} was {about}{significant(-spent)} lower than it would have been."
     if np.isnan(returns["estimate"]["total"]):
         return f"{bill} There is no total effect to set against it."
     if np.isnan(ratio["estimate"]) and spent:
@@ -299,30 +186,30 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
             "is unbounded."
         )
     said = f"{bill} Each unit of it {'had been worth' if spent < 0.0 else 'returned'} "
-    said += f"an estimated {figure(ratio['estimate'])} in {outcome}"
+    said += f"an estimated {significant(ratio['estimate'])} in {outcome}"
     if np.isnan(lower):
         return f"{said}."
     said += f" (95% interval: {between(lower, upper)})."
     if lower > 0.0 and upper < 1.0:  # as for conversions, which are counted and not money
         each = returns.loc["cost_per_effect"]
-        price = f"{figure(each['estimate'])} ({between(each['lower'], each['upper'])})"
+        price = f"{significant(each['estimate'])} ({between(each['lower'], each['upper'])})"
         said += f" Put the other way, one more unit of {outcome} cost {price}."
     even = "that is more" if lower > 1.0 else "the return is less"
     even = "it is not clear whether that is more" if lower <= 1.0 <= upper else even
     return f"{said} If both are in the same money, {even} than it costs, before any other expense."
 
 
-def _tally(subject: Subject, verdicts: Mapping[str, str | None]) -> str:
+def _tally(subject: Subject, objections: Mapping[str, str | None]) -> str:
     """Say which checks found nothing, and which say nothing because they could not tell or run.
 
     A check that finds nothing is no support for an effect of zero.
     """
-    passed = [CHECKS[name] for name, said in verdicts.items() if said == PASSED]
-    mute = [CHECKS[name] for name, said in verdicts.items() if said is None]
-    unrun = [CHECKS[name] for name in CHECKS if name not in verdicts and name != "carryover"]
+    passed = [CHECKS[name] for name, said in objections.items() if said == PASSED]
+    mute = [CHECKS[name] for name, said in objections.items() if said is None]
+    unrun = [CHECKS[name] for name in CHECKS if name not in objections and name != "carryover"]
     null = Finding.of(subject.fit).null
     checks = "checks" if len(passed) > 1 else "check"
-    if any(verdicts.values()):
+    if any(objections.values()):
         checks = f"other {checks}"
     parts = []
     if null:
@@ -335,7 +222,7 @@ def _tally(subject: Subject, verdicts: Mapping[str, str | None]) -> str:
         parts.append(f"Nothing against it came from the {checks} of {joined(passed)}.")
     if mute:
         parts.append(f"No verdict came from {joined(mute)}.")
-    if not verdicts:
+    if not objections:
         parts.append("This report runs no check of the finding.")
     elif unrun:
         parts.append(f"Not checked in this report: {joined(unrun)}.")
@@ -359,7 +246,7 @@ def _effects_table(subject: Subject, rows: pd.DataFrame) -> str:
     for key, row in rows.iterrows():
         sign = "%" if key == "percent" else ""
         span = between(row["lower"], row["upper"], sign)
-        lines.append((names[str(key)], figure(row["estimate"]) + sign, span))
+        lines.append((names[str(key)], significant(row["estimate"]) + sign, span))
     return table(["Effect", "Estimate", "95% interval"], lines)
 
 
@@ -367,18 +254,18 @@ def opening(
     subject: Subject,
     rows: pd.DataFrame,
     returns: pd.DataFrame | None,
-    verdicts: Mapping[str, str | None],
+    objections: Mapping[str, str | None],
 ) -> Iterator[str]:
     """Yield what follows the answer, given the lift, the return and the checks that were tried."""
     scale = subject.fit.panel.scale.declared(subject.log)
     percent = rows["estimate"].get("percent", np.nan)
-    against = list(filter(None, verdicts.values()))
+    against = list(filter(None, objections.values()))
     yield paragraph(_estimate(subject, percent, scale.is_log), "finding")
     if returns is not None:
         yield paragraph(payoff(subject, returns), "return")
     if against:
         yield bullets("What goes against it", against)
-    yield paragraph(_tally(subject, verdicts), "tally")
+    yield paragraph(_tally(subject, objections), "tally")
     yield _effects_table(subject, rows)
     if not np.isnan(percent):
         yield from (paragraph(note, "reading") for note in scale.notes())

@@ -13,7 +13,7 @@ import pandas as pd
 from panel_trop.exceptions import PanelError, require
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import event_plot
-from panel_trop.presentation.labels import Labels, Nouns, name_of
+from panel_trop.presentation.naming import Labels, Nouns, name_of
 from panel_trop.presentation.style import (
     BLACK,
     BLUE,
@@ -48,7 +48,7 @@ def _earlier(ax: Axes) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Look:
+class PlotOptions:
     """How to draw a fit. `label` and `color` are those of the series that is the fit's own."""
 
     level: float
@@ -100,7 +100,7 @@ def _edges(x: Any) -> Any:
     return np.r_[x[0] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1] + steps[-1] / 2]
 
 
-def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
+def _shade(ax: Axes, x: Any, shares: Any, look: PlotOptions) -> None:
     edges = _edges(x)
     shares = np.nan_to_num(shares)
     starts = np.flatnonzero(np.r_[True, shares[1:] != shares[:-1]])
@@ -116,7 +116,7 @@ def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
             ax.axvspan(edges[start], edges[stop], label=label if first_darkest else None, **style)
 
 
-def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     x = look.time_axis(ax, data.index)
     treated = (data["treated_share"] > 0.0).to_numpy()
     _shade(ax, x, data["treated_share"].to_numpy(), look)
@@ -142,7 +142,7 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     count_units(ax, x, data["n_units"], look.nouns.unit.many)
 
 
-def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     x = look.time_axis(ax, data.index)
     ax.axhline(0.0, color=GREY, lw=0.8)
     column, name = ("one_step", "One-step") if "one_step" in data else ("in_sample", "In-sample")
@@ -156,13 +156,13 @@ def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     count_units(ax, x, data["n_units"], look.nouns.unit.many)
 
 
-def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     paths = event_plot.paths_of(fit, data, look.level, look.labels, look.min_share)
     named = [replace(path, label=look.of_arm(arm), color=look.color) for arm, path in paths.items()]
     event_plot.draw(ax, named)
 
 
-def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
     x = look.time_axis(ax, data.index.rename(fit.panel.periods.name))
     style = look.own(ax, "Total so far", BLUE)
@@ -182,7 +182,7 @@ def _estimated(fit: Fit, binary: str = "Average effect on {}") -> str:
     return binary if fit.panel.dose is None else "Effect on {}, per unit of dose"
 
 
-def _dose(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _dose(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     ax.axhline(0.0, color=GREY, lw=0.8)
     label = f"Effect, {percent(look.level)} interval" if data["lower"].notna().any() else "Effect"
     style = look.own(ax, label, BLACK)
@@ -194,7 +194,7 @@ def _dose(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set_ylabel(look.title("Effect on {}"))
 
 
-def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     data = data.assign(weight=data["donor_weight"].where(data["donor_weight"].abs() > 1e-9, 0.0))
     units = data[(data["side"] == "unit") & (data["weight"] != 0.0)]
     top = units.sort_values("weight", ascending=False, kind="stable", key=abs).head(_UNITS_SHOWN)
@@ -222,7 +222,7 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
         inset.set_xlabel("")
 
 
-def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     label = f"{len(data):,} placebo estimates"
     ax.hist(data["estimate"], 20, color=LIGHT, edgecolor=GREY, label=label)
     ax.axvline(fit.att, lw=2, ls="--", **look.own(ax, f"Estimate, {fit.att:.3g}", ORANGE))
@@ -230,7 +230,7 @@ def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.locator_params(axis="y", integer=True)
 
 
-def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     data = data.dropna()
     if data.empty:
         ax.text(0.5, 0.5, "Nothing was tuned.", ha="center", transform=ax.transAxes)
@@ -254,7 +254,7 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set(xlabel=text(name), ylabel="Cross-validated RMSE")
 
 
-def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     x = look.time_axis(ax, data.index)
     values = data.to_numpy()
     before = sum(time < 0 for time in data.attrs["event_times"])
@@ -266,7 +266,7 @@ def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set_ylabel(look.title(_GAP))
 
 
-def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     top = data.head(_UNITS_SHOWN)
     lower, upper = bounds(fit, look.level)
     if np.isfinite(lower):
@@ -278,7 +278,7 @@ def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set(xlabel=look.title(_estimated(fit)), ylim=(len(top) - 0.4, -0.6))
 
 
-def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     ax.fill_between(
         data.index, data["lower"], data["upper"], color=LIGHT, label=f"{percent(look.level)} bounds"
     )
@@ -340,7 +340,7 @@ def draw(
     names = Labels(labels)
     label = None if label is None else name_of(label)
     nouns = Nouns.of(fit.panel, names)
-    look = Look(level, names, names(fit.panel.outcome_name), label, color, min_share, nouns)
+    look = PlotOptions(level, names, names(fit.panel.outcome_name), label, color, min_share, nouns)
     _DRAW[kind](ax, fit, data, look)
     legend(ax)
     return finished(ax)

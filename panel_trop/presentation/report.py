@@ -14,12 +14,12 @@ import numpy as np
 from panel_trop.checks.costs import is_amount
 from panel_trop.exceptions import PanelError, collecting
 from panel_trop.fitting.fit import Fit
-from panel_trop.presentation import opening as cautions
 from panel_trop.presentation import page
-from panel_trop.presentation.labels import Renaming, check_text
-from panel_trop.presentation.opening import CHECKS, answer, opening, payoff
+from panel_trop.presentation.naming import Renaming, check_text
+from panel_trop.presentation.opening import CHECKS, HEADING, answer, caution, opening, payoff
 from panel_trop.presentation.page import Report, paragraph
-from panel_trop.presentation.sections import TITLES, Sections
+from panel_trop.presentation.robustness import CheckSections
+from panel_trop.presentation.sections import TITLES
 from panel_trop.presentation.subject import Subject, report_labels
 from panel_trop.runtime import atomic
 from panel_trop.runtime.arguments import check_choice
@@ -95,7 +95,9 @@ def _arms(whole: Subject, fit: Fit) -> list[Subject]:
     return arms
 
 
-def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple[Sections, str]]:
+def _plan(
+    whole: CheckSections, arms: list[CheckSections], names: list[str]
+) -> list[tuple[CheckSections, str]]:
     """Return the sections in order: those that the arms share stand before and after theirs."""
     if not arms:
         return [(whole, name) for name in names]
@@ -110,24 +112,24 @@ def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple
     return [*first, *own, *[(whole, "method")] * ("method" in shared)]
 
 
-def _openings(whole: Sections, arms: list[Sections]) -> list[str]:
+def _openings(whole: CheckSections, arms: list[CheckSections]) -> list[str]:
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
     fit = whole.fit
     findings = arms or [whole]
-    parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
-    caution = cautions.caution(fit, whole.subject.log)
-    if caution:
-        parts[0].append(paragraph(whole.subject.nouns.reword(caution), "caution"))
+    parts = [[paragraph(answer(s.subject, s.lift, s.objections), "answer") for s in findings]]
+    warning = caution(fit, whole.subject.log)
+    if warning:
+        parts[0].append(paragraph(whole.subject.nouns.reword(warning), "caution"))
     for own in findings:
         parts += [[page.heading(own.subject.treatment)]] * bool(arms)
-        parts[-1] += opening(own.subject, own.lift, own.returns, own.verdicts)
+        parts[-1] += opening(own.subject, own.lift, own.returns, own.objections)
     if arms and whole.returns is not None:
         together = paragraph(payoff(whole.subject, whole.returns), "return")
         parts.append([page.heading("All arms together"), together])
     limits = "The interval allows for noise, and not for bias. " * bool(
         np.isfinite(fit.covariance.df[0])
     )
-    if any(own.verdicts for own in findings):
+    if any(own.objections for own in findings):
         limits += (
             "The checks below each probe one way in which the comparison could mislead. None of "
             "them alone confirms or refutes it."
@@ -177,7 +179,7 @@ def report(
     said = {str(notice) for notice in fit.notices}
     written = []
     with _warned(said) as doubts:
-        whole, *arms = map(Sections, subjects)
+        whole, *arms = map(CheckSections, subjects)
     plan = _plan(whole, arms, names)
     last = whole
     progress = Progress(fit.run.progress, "Each check is also a method of the result.")
@@ -185,7 +187,7 @@ def report(
     try:
         for own, name in plan:
             if name in CHECKS and (name != "carryover" or own.fit.panel.reversals.any()):
-                own.verdicts[name] = None  # until it gives one
+                own.objections[name] = None  # until it gives one
             parts = _written(own.write(name), said, subject)
             inner = own is not whole
             above = own.subject.treatment if inner and own is not last else ""
@@ -199,7 +201,7 @@ def report(
         progress.close()
     top = _openings(whole, arms)
     title = title or f"Did {subject.treatment} change {subject.outcome}?"
-    small_print = page.footer(cautions.HEADING, _quoted([*fit.notices, *doubts], renaming))
+    small_print = page.footer(HEADING, _quoted([*fit.notices, *doubts], renaming))
     text = page.page(title, [*top, *written, small_print])
     if target is not None:
         atomic.replace_file(target, text.encode("utf-8"))

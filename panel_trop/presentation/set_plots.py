@@ -14,7 +14,7 @@ import pandas as pd
 from panel_trop.exceptions import PanelError, PanelTropWarning, emit, require
 from panel_trop.fitting.fit import Fit, Fits
 from panel_trop.presentation import event_plot
-from panel_trop.presentation.labels import Labels, key_names, varying
+from panel_trop.presentation.naming import Labels, key_names, varying
 from panel_trop.presentation.style import (
     BLACK,
     BLUE,
@@ -44,7 +44,7 @@ _MOST_STYLES = 7
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class PlottedFit:
     """One fit to draw, with its `choices` by field, from the outermost in.
 
     `effects` takes a level, and returns the tidy rows of the effects. A fit that failed has none.
@@ -56,7 +56,7 @@ class Member:
     fit: Fit | None = None
 
     @classmethod
-    def of(cls, choices: Mapping[str, str], outcome: str, fit: Fit | str) -> Member:
+    def of(cls, choices: Mapping[str, str], outcome: str, fit: Fit | str) -> PlottedFit:
         if isinstance(fit, str):
             return cls(choices, outcome)
         return cls(choices, outcome, partial(_effects, fit), fit)
@@ -85,9 +85,9 @@ def _in_units(outcome: str, unit: float) -> str:
     return outcome if unit == 1.0 else f"{outcome} (in units of {size})"
 
 
-def _named(member: Member, unit: float, arm: str | None) -> dict[str, str]:
-    """Return a member's choices, with its arm, and its unit where it was rescaled."""
-    choices = dict(member.choices)
+def _named(plotted: PlottedFit, unit: float, arm: str | None) -> dict[str, str]:
+    """Return a plotted's choices, with its arm, and its unit where it was rescaled."""
+    choices = dict(plotted.choices)
     if unit != 1.0:
         field = "outcome" if "outcome" in choices else next(iter(choices))
         choices[field] = _in_units(choices[field], unit)
@@ -95,26 +95,28 @@ def _named(member: Member, unit: float, arm: str | None) -> dict[str, str]:
 
 
 def _estimates(
-    members: Sequence[Member], level: float, labels: Labels
+    drawn_fits: Sequence[PlottedFit], level: float, labels: Labels
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the choices behind each effect, and each effect with its bounds, or NaN."""
-    frames = [member.effects(level)[_BOUNDS] if member.effects else None for member in members]
+    frames = [
+        plotted.effects(level)[_BOUNDS] if plotted.effects else None for plotted in drawn_fits
+    ]
     terms = list(dict.fromkeys(t for frame in frames if frame is not None for t in frame.index))
     tables = [pd.DataFrame(np.nan, terms, _BOUNDS) if f is None else f for f in frames]
-    units = _units([member.outcome for member in members], tables)
-    armed = any(member.fit and member.fit.panel.arms for member in members)
+    units = _units([plotted.outcome for plotted in drawn_fits], tables)
+    armed = any(plotted.fit and plotted.fit.panel.arms for plotted in drawn_fits)
     several = max(map(len, tables)) > 1 or (armed and len(terms) > 1)
     choices = [
-        _named(member, units[member.outcome], labels(term) if several else None)
-        for member, table in zip(members, tables, strict=True)
+        _named(plotted, units[plotted.outcome], labels(term) if several else None)
+        for plotted, table in zip(drawn_fits, tables, strict=True)
         for term in table.index
     ]
-    scaled = [table / units[m.outcome] for m, table in zip(members, tables, strict=True)]
+    scaled = [table / units[m.outcome] for m, table in zip(drawn_fits, tables, strict=True)]
     return pd.DataFrame(choices).fillna(""), pd.concat(scaled, ignore_index=True)
 
 
-def _effect_title(members: Sequence[Member], values: pd.DataFrame, level: float) -> str:
-    outcomes = {member.outcome for member in members}
+def _effect_title(drawn_fits: Sequence[PlottedFit], values: pd.DataFrame, level: float) -> str:
+    outcomes = {plotted.outcome for plotted in drawn_fits}
     on = f" on {outcomes.pop()}" if len(outcomes) == 1 else ""
     return f"Effect{on}" + f", with {100 * level:.4g}% interval" * bool(
         values["lower"].notna().any()
@@ -253,7 +255,7 @@ def _specifications(
 
 def _event_studies(
     ax: Axes | None,
-    members: Sequence[Member],
+    drawn_fits: Sequence[PlottedFit],
     level: float,
     leads: int,
     labels: Labels,
@@ -261,24 +263,24 @@ def _event_studies(
 ) -> Axes:
     found = []
     refusals = []
-    for member in (member for member in members if member.effects):
+    for plotted in (plotted for plotted in drawn_fits if plotted.effects):
         try:
-            if member.fit is None:
+            if plotted.fit is None:
                 raise PanelError("Only a result of panel-trop has an event study.")
-            data = event_study(member.fit, leads, level, events)
+            data = event_study(plotted.fit, leads, level, events)
         except PanelError as error:
-            refusals.append(f"{', '.join(member.choices.values())} is not drawn. {error}")
+            refusals.append(f"{', '.join(plotted.choices.values())} is not drawn. {error}")
             continue
-        paths = event_plot.paths_of(member.fit, data, level, labels, event_plot.MIN_SHARE)
-        found += [(member, arm, path) for arm, path in paths.items()]
+        paths = event_plot.paths_of(plotted.fit, data, level, labels, event_plot.MIN_SHARE)
+        found += [(plotted, arm, path) for arm, path in paths.items()]
     if not found:
         raise PanelError(refusals[0])
     emit(map(PanelTropWarning, refusals))
     units = _units([m.outcome for m, _, _ in found], [p.data[_BOUNDS] for _, _, p in found])
     drawn = []
-    for member, arm, path in found:
-        unit = units[member.outcome]
-        name = ", ".join(filter(None, _named(member, unit, arm and labels(arm)).values()))
+    for plotted, arm, path in found:
+        unit = units[plotted.outcome]
+        name = ", ".join(filter(None, _named(plotted, unit, arm and labels(arm)).values()))
         data = path.data.assign(**{column: path.data[column] / unit for column in _BOUNDS})
         drawn.append(replace(path, data=data, label=name))
     names = [str(path.label) for path in drawn]
@@ -290,8 +292,8 @@ def _event_studies(
     return ax
 
 
-def draw_members(
-    members: Sequence[Member],
+def draw_fits(
+    drawn_fits: Sequence[PlottedFit],
     kind: str,
     ax: Axes | None,
     level: float,
@@ -304,25 +306,25 @@ def draw_members(
     check_choice("kind", kind, KINDS)
     events.check_kind(kind)
     check_level(level)
-    if not any(member.effects for member in members):
+    if not any(plotted.effects for plotted in drawn_fits):
         raise PanelError("There is no fit to draw.")
     if kind == "event_study":
         return finished(
-            _event_studies(ax, members, level, check_integer("leads", leads, 0), labels, events)
+            _event_studies(ax, drawn_fits, level, check_integer("leads", leads, 0), labels, events)
         )
-    choices, values = _estimates(members, level, labels)
-    title = _effect_title(members, values, level)
+    choices, values = _estimates(drawn_fits, level, labels)
+    title = _effect_title(drawn_fits, values, level)
     if kind == "coefficients":
         return finished(_coefficients(ax, choices, values, title))
     return finished(_specifications(ax, choices, values, title, level))
 
 
-def members_of(fits: Fits, labels: Labels) -> list[Member]:
+def plotted_fits(fits: Fits, labels: Labels) -> list[PlottedFit]:
     """Return the fits of a set, each with the choices that tell it from the others."""
     names = key_names(fits.members, fits.split, labels)
     fields = varying(list(fits.members)) or ["estimator"]
     return [
-        Member.of({field: names[key][field] for field in fields}, names[key]["outcome"], fit)
+        PlottedFit.of({field: names[key][field] for field in fields}, names[key]["outcome"], fit)
         for key, fit in fits.members.items()
     ]
 
@@ -339,4 +341,4 @@ def draw(
 ) -> Axes:
     """See `ResultSet.plot`."""
     label = Labels(labels).with_arms(fits.fitted.values())
-    return draw_members(members_of(fits, label), kind, ax, level, leads, label, events)
+    return draw_fits(plotted_fits(fits, label), kind, ax, level, leads, label, events)

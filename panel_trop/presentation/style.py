@@ -19,6 +19,10 @@ import pandas as pd
 
 from panel_trop.exceptions import require
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
 TEX_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -76,9 +80,6 @@ def spare_latex(labels: Iterable[Any]) -> None:
         if label.get_usetex() and not _suits_latex(label.get_text()):
             label.set_usetex(False)
 
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BLACK, BLUE, ORANGE, GREY, LIGHT = "#000000", "#0072B2", "#D55E00", "#777777", "#D9D9D9"
 _COLOURS = (BLACK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,36 +15,15 @@ from panel_trop.data.tables.frames import names_in
 from panel_trop.exceptions import PanelError, counted, suggestion
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
-from panel_trop.presentation.labels import Labels, Nouns, Renaming, name_of
+from panel_trop.presentation.formatting import between
+from panel_trop.presentation.naming import Labels, Nouns, Renaming, name_of
 from panel_trop.tidy.lift import lift
 from panel_trop.tidy.per import per
-
-
-def figure(value: float) -> str:
-    """Write three significant digits, or all those before the point."""
-    if not math.isfinite(value):
-        return "none"
-    if value and not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.2e}".replace("-", "−")
-    digits = max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0
-    return f"{value:,.{digits}f}".replace("-", "−")
-
-
-def between(lower: float, upper: float, unit: str = "") -> str:
-    if math.isinf(lower) or math.isinf(upper):
-        return "unbounded"
-    return (
-        "none" if math.isnan(lower + upper) else f"{figure(lower)}{unit} to {figure(upper)}{unit}"
-    )
 
 
 def joined(items: Sequence[str]) -> str:
     """Return "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
-def p_value(value: float) -> str:
-    return "no p-value" if np.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
 def bounds(fit: Fit, level: float = 0.95) -> tuple[float, float]:
@@ -119,10 +97,10 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
     used = [*roles.values(), *roles, *fit.effect_names, *panel.index, *panel.units]
     used = [name_of(item) for item in used]
     known = {*used, *map(name_of, names_in(panel.source.frame))}
-    strangers = [key for key in labels.given if key not in known]
+    unknown = [key for key in labels.given if key not in known]
     bare = [name for name in used if name not in labels.given]
-    for key in strangers:
-        if len(strangers) == len(labels.given) or difflib.get_close_matches(key, bare, 1, _SLIP):
+    for key in unknown:
+        if len(unknown) == len(labels.given) or difflib.get_close_matches(key, bare, 1, _SLIP):
             raise PanelError(
                 f"labels has {key!r}, which is no outcome, treatment, arm, unit or cost of this "
                 f"fit. {suggestion(key, used)}"

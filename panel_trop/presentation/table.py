@@ -17,7 +17,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from panel_trop.presentation import table as latex
 from panel_trop.presentation.style import TEX_ESCAPES
 
 FIGURE = re.compile(r"(\(?)(-?)(\d[\d.,]*(?:e[+-]\d+)?)(\)?)(\**)")
@@ -36,21 +35,21 @@ def _hung(cell: str) -> str:
     return f"{opening + minus:>2}{digits}{closing + stars:<3}"
 
 
-class Span(NamedTuple):
+class ColumnHead(NamedTuple):
     """A head over `width` columns."""
 
     text: str
     width: int
 
 
-def placed(spans: Sequence[Span]) -> Iterator[tuple[str, int, int]]:
+def placed(spans: Sequence[ColumnHead]) -> Iterator[tuple[str, int, int]]:
     """Yield each head of a row, with its first column and the one after its last."""
     for span, stop in zip(spans, itertools.accumulate(span.width for span in spans), strict=True):
         yield span.text, stop - span.width, stop
 
 
 @dataclass(frozen=True)
-class Block:
+class TableBlock:
     """Rows with the same columns. `align` has an ``l``, a ``c`` or an ``r`` for each.
 
     A rule is drawn above each row whose number is in `rules`. The `spans` are rows of heads
@@ -61,12 +60,12 @@ class Block:
     align: str
     header: bool = False
     rules: tuple[int, ...] = ()
-    spans: Sequence[Sequence[Span]] = ()
+    spans: Sequence[Sequence[ColumnHead]] = ()
 
     def ruled(self, row: int) -> bool:
         return row in self.rules or (self.header and row == 1)
 
-    def underlined(self, spans: Sequence[Span]) -> bool:
+    def underlined(self, spans: Sequence[ColumnHead]) -> bool:
         """Say whether a row of heads has rules. The last has none if it joins no columns."""
         return spans is not self.spans[-1] or any(span.width > 1 for span in spans)
 
@@ -104,7 +103,7 @@ class Block:
         return [line.rstrip() for line in lines]
 
     def html(self) -> list[str]:
-        def head(span: Span, ruled: bool) -> str:
+        def head(span: ColumnHead, ruled: bool) -> str:
             rule = f' style="border-bottom: {_RULE}"' * (ruled and bool(span.text))
             look = "text-align: center; vertical-align: bottom; padding: .2em .4em 0"
             inner = f"<div{rule}>{html.escape(span.text)}</div>"
@@ -193,7 +192,7 @@ def _room(text: str, available: float) -> float:
     return min(_size(text), max(available, _LEAST_HEAD, longest))
 
 
-def _widths(block: Block) -> list[float]:
+def _widths(block: TableBlock) -> list[float]:
     widths = [
         max(_room(cell, _LONGEST_STUB * (k == 0)) for cell in column) + _PADDING
         for k, column in enumerate(zip(*block.rows, strict=True))
@@ -212,7 +211,7 @@ def _wrapped(text: str, side: str, available: float) -> str:
     return rf"\parbox[b]{{{available / 2:.1f}em}}{{{shape}\strut {escape(text)}\strut}}"
 
 
-def _tabular(block: Block) -> list[str]:
+def _tabular(block: TableBlock) -> list[str]:
     widths = _widths(block)
     lines = [rf"\begin{{tabular}}{{{block.align}}}", r"\toprule"]
     for spans in block.spans:
@@ -234,12 +233,16 @@ def _tabular(block: Block) -> list[str]:
     return [*lines, r"\bottomrule", r"\end{tabular}"]
 
 
-def _part(block: Block, start: int, stop: int) -> Block:
+def _part(block: TableBlock, start: int, stop: int) -> TableBlock:
     """Return the first column and some others."""
     spans = [
         [
             row[0],
-            *(Span(t, n) for t, a, b in placed(row) if (n := min(b, stop) - max(a, start)) > 0),
+            *(
+                ColumnHead(t, n)
+                for t, a, b in placed(row)
+                if (n := min(b, stop) - max(a, start)) > 0
+            ),
         ]
         for row in block.spans
     ]
@@ -247,7 +250,7 @@ def _part(block: Block, start: int, stop: int) -> Block:
     return replace(block, rows=rows, align=block.align[0] + block.align[start:stop], spans=spans)
 
 
-def _cuts(block: Block, start: int, stop: int, depth: int = 0) -> list[tuple[int, int]]:
+def _cuts(block: TableBlock, start: int, stop: int, depth: int = 0) -> list[tuple[int, int]]:
     """Return runs of columns that each fit on a line, cut under the highest heads that allow it."""
 
     def fits(left: int, right: int) -> bool:
@@ -266,13 +269,13 @@ def _cuts(block: Block, start: int, stop: int, depth: int = 0) -> list[tuple[int
     return [run for group in itertools.pairwise(edges) for run in _cuts(block, *group, depth + 1)]
 
 
-def _parts(block: Block) -> list[Block]:
+def _parts(block: TableBlock) -> list[TableBlock]:
     if "c" not in block.align:  # the columns of a summary belong together
         return [block]
     return [_part(block, *run) for run in _cuts(block, 1, len(block.align))]
 
 
-def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: bool) -> str:
+def _latex(title: str, blocks: Sequence[TableBlock], notes: Sequence[str], captioned: bool) -> str:
     """See `Summary.as_latex`."""
     parts = [part for block in blocks for part in _parts(block)]
     widest = max(sum(_widths(part)) for part in parts)
@@ -297,15 +300,6 @@ def write(title: str, blocks: Sequence[Block], notes: Sequence[str], captioned: 
 _LEAST_WIDTH = 78
 
 
-def number(value: float, digits: int = 4) -> str:
-    """Write a number for a table; NaN is blank."""
-    if math.isnan(value):
-        return ""
-    if value == 0.0 or math.isinf(value) or 10.0 ** (1 - digits) <= abs(value) < 1e7:
-        return f"{value:.{digits}f}"
-    return f"{value:.{max(digits - 1, 0)}e}"
-
-
 def _inert(cell: str) -> str:
     """Stop a spreadsheet from running a cell as a formula."""
     figure = FIGURE.fullmatch(cell)
@@ -323,7 +317,7 @@ class Summary:
     """
 
     title: str
-    blocks: tuple[Block, ...]
+    blocks: tuple[TableBlock, ...]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     captioned: bool = False
@@ -350,7 +344,7 @@ class Summary:
 
     def as_latex(self) -> str:
         """Return LaTeX, which needs the ``booktabs`` package. With a caption it is a float."""
-        return latex.write(self.title, self.blocks, self._small_print, self.captioned)
+        return _latex(self.title, self.blocks, self._small_print, self.captioned)
 
     def as_html(self) -> str:
         """Return HTML. Its class keeps a notebook from reading ``$x$`` as mathematics."""

@@ -20,10 +20,17 @@ from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fitting.fit import Fit
-from panel_trop.presentation import adapters, plots
-from panel_trop.presentation.facts import n_observations
+from panel_trop.presentation import plots
 from panel_trop.presentation.report import Report, report
-from panel_trop.presentation.summary import summarise
+from panel_trop.presentation.summary import (
+    STAT_LABELS,
+    default_stats,
+    fixed_effects,
+    n_observations,
+    summarise,
+    table_stat,
+    to_linearmodels,
+)
 from panel_trop.presentation.table import Summary
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.limits import limited
@@ -661,7 +668,7 @@ class Result:
         >>> compare({"TROP": result.to_linearmodels()}).params.round(2).to_dict()
         {'TROP': {'treated': -19.89}}
         """
-        return adapters.to_linearmodels(self._fit, self.tidy())
+        return to_linearmodels(self._fit, self.tidy())
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -673,7 +680,7 @@ class Result:
 
     @property
     def __maketables_fixef_string__(self) -> str:
-        return "+".join(adapters.fixed_effects(self._fit))
+        return "+".join(fixed_effects(self._fit))
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -681,14 +688,14 @@ class Result:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(adapters.STAT_LABELS)
+        return dict(STAT_LABELS)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return adapters.default_stats(self._fit)
+        return default_stats(self._fit)
 
     def __maketables_stat__(self, key: str) -> Any:
-        return adapters.table_stat(self._fit, key)
+        return table_stat(self._fit, key)
 
     def __repr__(self) -> str:
         return self.summary.as_text()

@@ -16,11 +16,10 @@ from panel_trop.model import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.simulation.report import StudyResult
-from panel_trop.simulation.trials import Specs, StudyOptions, run_study
-from panel_trop.simulation.worlds import (
-    Labels,
-    RealControls,
+from panel_trop.simulation.monte_carlo import Specs, StudyOptions, StudyResult, run_study
+from panel_trop.simulation.processes import (
+    PanelLabels,
+    PlaceboProcess,
     plain_panel,
     standardise,
     treated_paths,
@@ -99,5 +98,7 @@ def backtest(
     if n_treated is None and 2 * len(paths) > n_controls:
         n_parts = math.ceil(len(paths) / (n_controls // 2))
         plan = Placebo(reps, seed, n_treated=math.ceil(len(paths) / n_parts))
-    world = RealControls(study, plan, Labels(panel.units, panel.periods, real.covariates), scale)
-    return run_study(world, replace(options, reps=plan.size))
+    process = PlaceboProcess(
+        study, plan, PanelLabels(panel.units, panel.periods, real.covariates), scale
+    )
+    return run_study(process, replace(options, reps=plan.size))

@@ -21,13 +21,18 @@ from panel_trop.model import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.simulation.report import StudyResult, SweepResult
-from panel_trop.simulation.trials import Specs, StudyOptions, run_study
-from panel_trop.simulation.worlds import (
+from panel_trop.simulation.monte_carlo import (
+    Specs,
+    StudyOptions,
+    StudyResult,
+    SweepResult,
+    run_study,
+)
+from panel_trop.simulation.processes import (
     KINDS,
     FactorModel,
-    Labels,
-    Simulated,
+    FactorModelProcess,
+    PanelLabels,
     fit_assignment,
     fit_factor_model,
     plain_panel,
@@ -90,7 +95,7 @@ def _shut_down(model: FactorModel, options: DesignOptions) -> FactorModel:
     )
 
 
-def _world(panel: PanelData, sample: Sample, options: DesignOptions) -> Simulated:
+def _process(panel: PanelData, sample: Sample, options: DesignOptions) -> FactorModelProcess:
     outcome, scale = standardise(sample)
     if options.rank >= min(outcome.shape):
         raise PanelError(
@@ -117,7 +122,7 @@ def _world(panel: PanelData, sample: Sample, options: DesignOptions) -> Simulate
     known = np.where(sample.untreated, outcome, model.additive + model.interactive)
     assignment = fit_assignment(kind, flagged, model.loadings, known[:, : max(before, 1)])
     first = before - (options.n_pre or before)
-    return Simulated(
+    return FactorModelProcess(
         _shut_down(model, options),
         assignment,
         sample.untreated | sample.treated,
@@ -126,7 +131,7 @@ def _world(panel: PanelData, sample: Sample, options: DesignOptions) -> Simulate
         options.n_controls,
         float(options.effect),
         options.effect_shape == "growing",
-        Labels(panel.units, panel.periods[first:]),
+        PanelLabels(panel.units, panel.periods[first:]),
         scale,
         sample.grid and sample.grid[first:],
     )
@@ -139,23 +144,25 @@ class Design:
         self._panel = panel
         self._sample = sample
         self._options = options
-        self._world = _world(panel, sample, options)
+        self._process = _process(panel, sample, options)
 
     @property
     def scale(self) -> float:
         """The standard deviation of the real outcome, which is the design's unit."""
-        return self._world.scale
+        return self._process.scale
 
     def describe(self) -> pd.Series:
         """Return the root mean square of each part, and the noise's AR(2) coefficients."""
-        model = self._world.model
+        model = self._process.model
         sizes = [np.sqrt(np.mean(part**2)) for part in (model.additive, model.interactive)]
         names = ["additive", "interactive", "noise", "ar1", "ar2"]
         return pd.Series([*sizes, model.noise, *model.ar], names, name=self._panel.outcome_name)
 
     def draw(self, seed: int = 0) -> pd.DataFrame:
         """Return one panel, with the columns ``unit``, ``time``, ``y`` and ``treated``."""
-        return self._world.labels.frame(self._world.draw((check_integer("seed", seed, 0), 2))[0])
+        return self._process.labels.frame(
+            self._process.draw((check_integer("seed", seed, 0), 2))[0]
+        )
 
     @limited
     def replace(self, **options: Any) -> Design:
@@ -197,7 +204,9 @@ class Design:
         """
         intervals = inference_reps if coverage else None
         how = RunOptions(n_jobs, progress)
-        return run_study(self._world, StudyOptions(reps, estimators, retune, intervals, seed, how))
+        return run_study(
+            self._process, StudyOptions(reps, estimators, retune, intervals, seed, how)
+        )
 
     @limited
     def sweep(self, option: str, values: Iterable[Any], **run_options: Any) -> SweepResult:
@@ -210,8 +219,8 @@ class Design:
         return SweepResult(pd.concat(tables, names=[option]))
 
     def __repr__(self) -> str:
-        world = self._world
-        shape = f"{len(world.paths)} treated units, {world.assignment.kind} assignment"
+        process = self._process
+        shape = f"{len(process.paths)} treated units, {process.assignment.kind} assignment"
         return f"Design: {shape}\n{self.describe().round(3).to_string()}"
 
 
@@ -227,7 +236,7 @@ def calibrate(
     """Fit the paper's data-generating process to a panel's untreated cells.
 
     The standardised outcome, net of covariates, is split into a low-rank signal and AR(2)
-    noise. Simulated panels have the real panel's gaps.
+    noise. FactorModelProcess panels have the real panel's gaps.
 
     Parameters
     ----------

@@ -14,7 +14,7 @@ from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.limits import MAX_CELLS, limited
 from panel_trop.runtime.two_way import two_way_fit
-from panel_trop.simulation.worlds import plain_panel, standardise
+from panel_trop.simulation.processes import plain_panel, standardise
 
 _FOLDS = 10
 _RIDGE = 1e-2  # of the mean squared factor: it keeps a line with few cells from blowing up

@@ -41,7 +41,7 @@ TROP = {"estimator": "trop", "lambda_time": np.float64(0.5), "lambda_unit": 1, "
         (PAST, TROP | {"time_distance": pt.seasonal(4), "unit_distance": pt.mahalanobis(["x"])}),
     ],
 )
-def test_the_printed_call_is_the_analysis_that_was_rehearsed(data, formula, options):
+def test_the_printed_call_is_the_analysis_that_was_planned(data, formula, options):
     plan = pt.power(formula, data, units=["u02", "u03"], **QUICK | options)
     result, last = run(plan, plan.assign(data, 2012)), plan.windows.iloc[-1]
     found = [result.att, *result.conf_int(1 - options.get("alpha", 0.05)).iloc[0]]
@@ -57,7 +57,7 @@ def test_the_printed_call_is_the_analysis_that_was_rehearsed(data, formula, opti
     ],
 )
 @pytest.mark.filterwarnings("ignore::panel_trop.InferenceWarning")
-def test_each_arm_is_rehearsed_as_it_will_be_analysed(data, options):
+def test_each_arm_is_planned_as_it_will_be_analysed(data, options):
     arms, side = [["u02", "u03"], ["u07"]], options.get("alternative", "two-sided")
     plan = pt.power(PAST, data, units=arms, cost_per_effect=[1, 10], **QUICK | options)
     lift = run(plan, plan.assign(data, 2012)).lift(by="arm", alternative=side)

@@ -13,10 +13,10 @@ from scipy import stats
 
 import panel_trop as pt
 from panel_trop.data.formula.scale import Scale
-from panel_trop.planning import history as placing
-from panel_trop.planning.evidence import Evidence, Goal
+from panel_trop.planning import windows as placing
+from panel_trop.planning.aa_tests import WindowResult
 from panel_trop.planning.history import Case
-from panel_trop.planning.rehearsal import Reading
+from panel_trop.planning.power_curve import Goal, PowerEstimate
 from tests.helpers import FIXED, FORMULA, WITH_X, generate, long
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
@@ -84,7 +84,7 @@ def test_a_reading_tells_what_a_planted_percentage_does(past, cov_type):
     units = ["u00", "u03", "u07", "u11", "u15"]
     plan = pt.power(PAST, data, units=units, n_post=2, **QUICK | options)
     *_, window = plan.windows.itertuples()
-    reading, lift = next(plan._plan.items())[2].readings[-1], 0.3
+    reading, lift = next(plan._plan.items())[2].results[-1], 0.3
     fit = by_hand(pt.did, FORMULA, data, window, lift * data["y"], **options)
     variance = reading.std_error**2 + 2 * lift * reading.cross + lift**2 * reading.scatter
     assert fit.att == pytest.approx(reading.error + lift * reading.level)
@@ -113,17 +113,17 @@ def test_a_percentage_that_a_bootstrap_cannot_find_is_not_promised():
 def test_the_curve_rises_through_the_minimum_inside_its_band(seed, alternative):
     rng, goal = np.random.default_rng(seed), Goal(0.05, 0.8, 6, alternative)
     errors, scatter = rng.standard_t(2, 6) * rng.uniform(0, 3), rng.uniform(0, 30, 6)
-    readings = [
-        Reading(error, 1.0 + k % 2, 9.0, 10.0, rng.uniform(-1, 1) * np.sqrt(v), v)
+    results = [
+        WindowResult(error, 1.0 + k % 2, 9.0, 10.0, rng.uniform(-1, 1) * np.sqrt(v), v)
         for k, (error, v) in enumerate(zip(errors, scatter, strict=True))
     ]
     cases = [Case((np.arange(2),), 3, stop) for stop in range(10, 22, 2)]
-    evidence = Evidence(0, cases, readings, goal, Scale("y"))
+    evidence = PowerEstimate(0, cases, results, goal, Scale("y"))
     effects = np.linspace(0, 3 * evidence.mde, 300)
     power, (lower, upper) = evidence.power(effects), evidence.band(effects)
     assert 0 <= np.diff(power).min() <= np.diff(power).max() < 0.03
     assert (lower <= power).all() and (power <= upper).all()
-    assert evidence.power(evidence.mde) == pytest.approx(max(0.8, evidence.false_alarms))
+    assert evidence.power(evidence.mde) == pytest.approx(max(0.8, evidence.false_positive_rate))
     assert np.diff(evidence._lifted(effects / 10)).min() > -1e-12
 
 
@@ -311,7 +311,7 @@ def test_the_history_that_is_asked_for_gives_four_independent_windows(n_post, mo
     ],
 )
 def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message):
-    monkeypatch.delattr("panel_trop.planning.evidence.rehearse")
+    monkeypatch.delattr("panel_trop.planning.power_curve.run_aa_tests")
     with pytest.raises(pt.PanelError, match=message):
         pt.power(PAST, past, **{"units": ["u00"], "n_post": 3} | options)
 

@@ -9,7 +9,7 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.presentation import sections
-from panel_trop.presentation.labels import Labels, Noun, Nouns
+from panel_trop.presentation.naming import Labels, Noun, Nouns
 from tests.helpers import generate
 
 DATA = generate(n=24, t=12, starts=(7, 8) * 6, factors=0, effect=0.0)

@@ -9,10 +9,19 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.checks.placebo_tests import PlaceboTest
-from panel_trop.presentation import opening as verdicts
 from panel_trop.presentation import sections
 from panel_trop.presentation.opening import PASSED, Finding
 from panel_trop.presentation.report import report
+from panel_trop.presentation.robustness import (
+    backdate_objection,
+    bias_objection,
+    carryover_objection,
+    estimator_objection,
+    in_time_objection,
+    leave_one_out_objection,
+    placebo_objection,
+    pretrend_objection,
+)
 from tests.helpers import FORMULA, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")
@@ -71,30 +80,30 @@ def ranked(n_larger, n=40):
 @pytest.mark.parametrize(
     ("verdict", "wanted"),
     [
-        (verdicts.leads(0.2), PASSED),
-        (verdicts.leads(0.01), "already differ"),
-        (verdicts.false_date(CLEAR, Finding(9.0, -1.0, 19.0), 3), "90% of .* may be noise"),
-        (verdicts.false_date(CLEAR, Finding(-2.0, -3.0, -1.0), 3), r"20% of.*other sign\.$"),
-        (verdicts.false_date(CLEAR, Finding(2.0, -3.0, 7.0), 3), PASSED),
-        (verdicts.false_date(NULL, Finding(2.0, -3.0, 7.0), 3), PASSED),
-        (verdicts.false_date(NULL, Finding(2.0, 1.0, 3.0), 3), r"effect of 2.00\.$"),
-        (verdicts.leave_one_out(CLEAR, {"a": 16.0, "b": 4.5}), "without b"),
-        (verdicts.leave_one_out(NULL, {"a": -1.0}), PASSED),
-        (verdicts.leave_one_out(CLEAR, {"a": np.nan}), None),
-        (verdicts.placebos(CLEAR, ranked(4), ranked(0)), PASSED),
-        (verdicts.placebos(CLEAR, ranked(9), ranked(1)), "in 9 of 40.*only 1 of 40"),
-        (verdicts.placebos(CLEAR, ranked(2), ranked(7)), "7 of 40.*only 2 of 40"),
-        (verdicts.placebos(NULL, ranked(0), ranked(1)), "does stand out"),
-        (verdicts.earlier_starts(CLEAR, ranked(0, 73)), PASSED),
-        (verdicts.earlier_starts(CLEAR, ranked(20, 73)), "20 of 73"),
-        (verdicts.bias(CLEAR, 0.4), "cannot be told from zero"),
-        (verdicts.bias(CLEAR, 1.5), PASSED),
-        (verdicts.bias(NULL, 0.0), None),
-        (verdicts.carryover(3.0, 0.01), "3.00 lingers"),
-        (verdicts.carryover(3.0, np.nan), None),
-        (verdicts.rivals(CLEAR, [("A", CLEAR), ("B", NULL)]), "B gives 1.00"),
-        (verdicts.rivals(CLEAR, [("A", Finding(8.0, -1.0, 17.0))]), r"\(A\).*includes zero"),
-        (verdicts.rivals(CLEAR, [("A", CLEAR)]), PASSED),
+        (pretrend_objection(0.2), PASSED),
+        (pretrend_objection(0.01), "already differ"),
+        (backdate_objection(CLEAR, Finding(9.0, -1.0, 19.0), 3), "90% of .* may be noise"),
+        (backdate_objection(CLEAR, Finding(-2.0, -3.0, -1.0), 3), r"20% of.*other sign\.$"),
+        (backdate_objection(CLEAR, Finding(2.0, -3.0, 7.0), 3), PASSED),
+        (backdate_objection(NULL, Finding(2.0, -3.0, 7.0), 3), PASSED),
+        (backdate_objection(NULL, Finding(2.0, 1.0, 3.0), 3), r"effect of 2.00\.$"),
+        (leave_one_out_objection(CLEAR, {"a": 16.0, "b": 4.5}), "without b"),
+        (leave_one_out_objection(NULL, {"a": -1.0}), PASSED),
+        (leave_one_out_objection(CLEAR, {"a": np.nan}), None),
+        (placebo_objection(CLEAR, ranked(4), ranked(0)), PASSED),
+        (placebo_objection(CLEAR, ranked(9), ranked(1)), "in 9 of 40.*only 1 of 40"),
+        (placebo_objection(CLEAR, ranked(2), ranked(7)), "7 of 40.*only 2 of 40"),
+        (placebo_objection(NULL, ranked(0), ranked(1)), "does stand out"),
+        (in_time_objection(CLEAR, ranked(0, 73)), PASSED),
+        (in_time_objection(CLEAR, ranked(20, 73)), "20 of 73"),
+        (bias_objection(CLEAR, 0.4), "cannot be told from zero"),
+        (bias_objection(CLEAR, 1.5), PASSED),
+        (bias_objection(NULL, 0.0), None),
+        (carryover_objection(3.0, 0.01), "3.00 lingers"),
+        (carryover_objection(3.0, np.nan), None),
+        (estimator_objection(CLEAR, [("A", CLEAR), ("B", NULL)]), "B gives 1.00"),
+        (estimator_objection(CLEAR, [("A", Finding(8.0, -1.0, 17.0))]), r"\(A\).*includes zero"),
+        (estimator_objection(CLEAR, [("A", CLEAR)]), PASSED),
     ],
 )
 def test_when_a_check_goes_against_the_finding(verdict, wanted):
@@ -145,7 +154,7 @@ def test_an_unbounded_interval_is_never_written_as_a_finite_one():
     ],
 )
 def test_a_bad_option_is_refused_before_any_work(options, message, monkeypatch):
-    monkeypatch.setattr("panel_trop.presentation.report.Sections", None)
+    monkeypatch.setattr("panel_trop.presentation.report.CheckSections", None)
     with pytest.raises((pt.PanelError, pt.FormulaError), match=message):
         text(market(), **options)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import panel_trop as pt
-from panel_trop.presentation.labels import Renaming
+from panel_trop.presentation.naming import Renaming
 from tests.helpers import FORMULA, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")

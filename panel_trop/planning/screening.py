@@ -18,18 +18,18 @@ from panel_trop.estimators.adaptive.block import FEWEST
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.sample import Sample
 from panel_trop.inference.prediction_errors import residual_noise, two_way_residuals
-from panel_trop.planning.evidence import Goal
-from panel_trop.planning.history import Case, History
-from panel_trop.planning.rehearsal import rehearse
+from panel_trop.planning.aa_tests import run_aa_tests
+from panel_trop.planning.history import Case, UntreatedHistory
+from panel_trop.planning.power_curve import Goal
 from panel_trop.runtime.parallel import Workers
 
 _EXTREME = 0.15
 _UNLIKE = 1.5  # the share of the units at one end, and their ratio to the median
-_LARGE_HANDICAP = 1.5
-_SMALL_HANDICAP = 8.0  # the smallest have far more to gain, in amounts
+_LARGE_PENALTY = 1.5
+_SMALL_PENALTY = 8.0  # the smallest have far more to gain, in amounts
 
 
-def _left_out(history: History, task: tuple[int, int]) -> Floats:
+def _left_out(history: UntreatedHistory, task: tuple[int, int]) -> Floats:
     """Return each unit's mean error in a window, were it alone treated; NaN if it has none."""
     n_post, stop = task
     estimator = history.estimator
@@ -53,7 +53,7 @@ def _left_out(history: History, task: tuple[int, int]) -> Floats:
     return errors * estimator.sizes(sample)[:n]
 
 
-def unit_errors(history: History, n_post: int, ends: Positions) -> Floats:
+def unit_errors(history: UntreatedHistory, n_post: int, ends: Positions) -> Floats:
     """Return (units × windows) errors of adaptive weights, with each unit left out in turn."""
     tasks = [(n_post, int(end)) for end in ends]
     with Workers(history.run, history) as workers:
@@ -67,7 +67,7 @@ def unit_means(sample: Sample, values: Floats) -> Floats:
     return means / np.maximum(sample.untreated.sum(axis=1), 1)
 
 
-def _handicaps(history: History) -> Floats | None:
+def _size_penalties(history: UntreatedHistory) -> Floats | None:
     """Steer the search from the units that are the noisiest for their size, as they are fitted.
 
     Those are the largest in levels, and the smallest under ``relative=True``. A search is drawn to
@@ -80,12 +80,12 @@ def _handicaps(history: History) -> Floats | None:
     ordered = np.sort(sizes)
     if history.estimator.traits.relative:
         extreme = (sizes <= ordered[few - 1]) & (_UNLIKE * sizes < np.median(sizes))
-        return np.where(extreme, _SMALL_HANDICAP, 1.0)
+        return np.where(extreme, _SMALL_PENALTY, 1.0)
     extreme = (sizes >= ordered[-few]) & (sizes > _UNLIKE * np.median(sizes))
-    return np.where(extreme, _LARGE_HANDICAP, 1.0)
+    return np.where(extreme, _LARGE_PENALTY, 1.0)
 
 
-def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> Screen:
+def screen_of(history: UntreatedHistory, errors: Floats, goal: Goal, relative: bool) -> Screen:
     """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
     sample = history.sample
     seen = ~np.isnan(errors)
@@ -107,19 +107,22 @@ def screen_of(history: History, errors: Floats, goal: Goal, relative: bool) -> S
         np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
     )
     return Screen(
-        filled, variances, weights, levels, critical, margin, handicaps=_handicaps(history)
+        filled, variances, weights, levels, critical, margin, penalties=_size_penalties(history)
     )
 
 
 def refitted(
-    history: History, designs: Sequence[tuple[Positions, ...]], n_post: int, ends: Positions
+    history: UntreatedHistory,
+    designs: Sequence[tuple[Positions, ...]],
+    n_post: int,
+    ends: Positions,
 ) -> Floats:
     """Return each arm's mean squared error under the user's estimator; inf if it has none."""
     cases = [Case(arms, n_post, int(end)) for arms in designs for end in ends]
     untested = replace(history, inference=replace(history.inference, cov_type="none"))
-    readings = rehearse(untested, cases, "Refitting the best sets")
+    results = run_aa_tests(untested, cases, "Refitting the best sets")
     errors = np.reshape(
-        [[r.error for r in arms] for arms in readings], (len(designs), len(ends), -1)
+        [[r.error for r in arms] for arms in results], (len(designs), len(ends), -1)
     )
     count = np.isfinite(errors).sum(axis=1)
     return np.where(count > 0, np.nansum(errors**2, axis=1) / np.maximum(count, 1), np.inf)
@@ -150,7 +153,7 @@ class Screen:
         The normal quantiles for the test's size and for its power.
     resampling : float
         The critical value of a test that resamples the treated units; zero for a placebo.
-    handicaps : (N,) array, optional
+    penalties : (N,) array, optional
         A set's score is multiplied by their mean. Its cost is not.
     """
 
@@ -161,7 +164,7 @@ class Screen:
     critical: float
     margin: float
     resampling: float = 0.0
-    handicaps: Floats | None = None
+    penalties: Floats | None = None
 
     def _shares(self, sets: Positions) -> Floats:
         shares: Floats = self.weights[sets] / self.weights[sets].sum(axis=-1, keepdims=True)
@@ -184,8 +187,8 @@ class Screen:
         levels = self.levels[sets]
         level = (shares * levels).sum(axis=-1)
         scores: Floats = needed / level
-        if self.handicaps is not None:
-            scores = scores * self.handicaps[sets].mean(axis=-1)
+        if self.penalties is not None:
+            scores = scores * self.penalties[sets].mean(axis=-1)
         if self.resampling:  # unequal gains widen such a test, until it finds no percentage at all
             used = self.resampling**2 * (shares**2 * (levels / level[..., None] - 1) ** 2).sum(-1)
             scores = scores / np.where(

@@ -12,14 +12,14 @@ from panel_trop.estimators.designs import arranged
 from panel_trop.exceptions import counted
 from panel_trop.fitting.pipeline import tune_fit_test
 from panel_trop.inference.draws import Averages, Draws, by_arm, deviations
-from panel_trop.planning.history import Case, History
+from panel_trop.planning.history import Case, UntreatedHistory
 from panel_trop.runtime.parallel import SERIAL, Workers
 
 _REMEDY = "To make it faster, stop it and use fewer windows or reps."
 RESAMPLED = ("bootstrap", "jackknife")
 
 
-class Reading(NamedTuple):
+class WindowResult(NamedTuple):
     """One arm in one window, with no effect planted.
 
     An added amount moves the estimate and nothing else. A lift of ``p`` times each cell's outcome
@@ -38,10 +38,10 @@ class Reading(NamedTuple):
     base: float = np.nan
     certified: bool = True
     failure: str = "no treated cell had a comparison"
-    doubts: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
-def _widening(
+def _variance_of_lift(
     draws: Draws, averages: Averages, std_errors: Floats, outcomes: Floats
 ) -> tuple[Floats, Floats]:
     """Return `cross` and `scatter`: a lift moves each draw by that draw's mean of the outcomes."""
@@ -55,13 +55,13 @@ def _widening(
     return factors * cross, factors * scatter
 
 
-def _rehearse(history: History, case: Case) -> list[Reading]:
+def _aa_test(history: UntreatedHistory, case: Case) -> list[WindowResult]:
     study = history.study(case)
     n_arms = len(case.arms)
     options = history.inference
     sample = study.sample
     if not sample.targets.any():
-        return [Reading()] * n_arms
+        return [WindowResult()] * n_arms
     _, estimate, variance = tune_fit_test(arranged(history.estimator, sample), study, options)
     outcomes = sample.outcome[sample.targets]
     arms = np.zeros(len(outcomes), np.intp) if sample.arms is None else sample.arms[sample.targets]
@@ -72,34 +72,36 @@ def _rehearse(history: History, case: Case) -> list[Reading]:
     std_errors, df = np.full((2, len(present)), np.nan)
     cross, scatter = np.zeros((2, len(present)))
     lost = sample.treated.any(axis=1) & ~sample.targets.any(axis=1)
-    doubts = (
+    cautions = (
         [f"{counted(int(lost.sum()), 'treated unit')} had no comparison."] if lost.any() else []
     )
     if variance.choice.obstacle:
-        doubts.append(f"The standard error is NaN. {variance.choice.obstacle}")
+        cautions.append(f"The standard error is NaN. {variance.choice.obstacle}")
     if variance.choice.runs and np.isfinite(errors).all():
         kind = variance.kind
         spread, notices = variance.standard_errors(averages, SERIAL, as_asked=n_arms == 1)
         std_errors = spread.errors
         df = spread.df
-        doubts += variance.method(kind).cautions(study, options, variance.procedure)
-        doubts += map(str, notices)
+        cautions += variance.method(kind).cautions(study, options, variance.procedure)
+        cautions += map(str, notices)
         resampled = spread.kinds == kind
         if kind in RESAMPLED and resampled.any():
-            found = _widening(variance.draws(kind, SERIAL), averages, std_errors, outcomes)
+            found = _variance_of_lift(variance.draws(kind, SERIAL), averages, std_errors, outcomes)
             cross, scatter = (np.where(resampled, values, 0.0) for values in found)
     amounts = history.scale.amounts(outcomes)
-    readings = [Reading()] * n_arms
+    results = [WindowResult()] * n_arms
     for k, arm in enumerate(present):
         test = errors[k], std_errors[k], df[k], levels[k], cross[k], scatter[k]
         size = int((arms == arm).sum()), amounts[arms == arm].sum()
-        readings[arm] = Reading(*test, *size, estimate.gap < np.inf, doubts=tuple(doubts))
-    return readings
+        results[arm] = WindowResult(*test, *size, estimate.gap < np.inf, cautions=tuple(cautions))
+    return results
 
 
-def rehearse(history: History, cases: Sequence[Case], stage: str) -> list[list[Reading]]:
-    """Run the estimator and its test in each case, and return a reading for each of its arms."""
+def run_aa_tests(
+    history: UntreatedHistory, cases: Sequence[Case], stage: str
+) -> list[list[WindowResult]]:
+    """Run the estimator and its test in each case, and return a result for each of its arms."""
     history.estimator.load()
     with Workers(history.run, history, _REMEDY) as workers:
         workers.stage(stage, len(cases))
-        return workers.map(_rehearse, history, list(cases), [1.0] * len(cases))
+        return workers.map(_aa_test, history, list(cases), [1.0] * len(cases))

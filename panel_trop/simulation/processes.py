@@ -160,11 +160,11 @@ def fit_factor_model(outcome: Floats, usable: Mask, rank: int) -> FactorModel:
     return FactorModel(additive, signal - additive, loadings, float(np.sqrt(variance)), ar)
 
 
-Key = tuple[int, ...]  # seeds one draw
+Seed = tuple[int, ...]  # seeds one draw
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class PanelLabels:
     """The names of a panel's units, periods and covariates."""
 
     units: pd.Index
@@ -186,13 +186,13 @@ class Labels:
         return pd.DataFrame(columns | {k + "_" * (k in columns): v for k, v in extra.items()})
 
 
-class World(Protocol):
+class DataGeneratingProcess(Protocol):
     """A source of panels whose true effects are known. Outcomes are divided by `scale`."""
 
     @property
-    def labels(self) -> Labels: ...
+    def labels(self) -> PanelLabels: ...
 
-    def draw(self, key: Key) -> tuple[Sample, Floats]:
+    def draw(self, key: Seed) -> tuple[Sample, Floats]:
         """Return a panel, and the true effect in each of its cells."""
 
     @property
@@ -253,7 +253,7 @@ def treated_paths(
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
+class FactorModelProcess:
     """Panels from a factor model, over its last periods, with the real panel's gaps."""
 
     model: FactorModel
@@ -264,11 +264,11 @@ class Simulated:
     n_controls: int | None
     effect: float
     growing: bool
-    labels: Labels
+    labels: PanelLabels
     scale: float
     grid: Spacing | None = None
 
-    def draw(self, key: Key) -> tuple[Sample, Floats]:
+    def draw(self, key: Seed) -> tuple[Sample, Floats]:
         rng = np.random.default_rng(key)
         size, n_periods = self.paths.shape
         chosen = self.assignment.draw(rng, size)
@@ -293,7 +293,7 @@ class Simulated:
 
 
 @dataclass(frozen=True, eq=False)
-class RealControls:
+class PlaceboProcess:
     """The real controls, some of them given the treated paths. The true effect is zero.
 
     `study` holds the controls and, as its treated units, the paths to give out.
@@ -301,14 +301,14 @@ class RealControls:
 
     study: Study
     plan: Placebo
-    labels: Labels
+    labels: PanelLabels
     scale: float
 
     @property
     def paths(self) -> Mask:
         return self.study.sample.treated[self.study.sample.treated_units]
 
-    def draw(self, key: Key) -> tuple[Sample, Floats]:
+    def draw(self, key: Seed) -> tuple[Sample, Floats]:
         sample = self.plan.resamples(self.study, key[-1])[0].apply(self.study.sample)
         return sample, np.zeros(sample.outcome.shape)
 

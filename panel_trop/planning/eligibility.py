@@ -17,17 +17,20 @@ from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.exceptions import MissingDataWarning, PanelError, counted, emit, listed
 from panel_trop.inference.draws import indicator
 from panel_trop.inference.method import noun
-from panel_trop.planning import history as placing
-from panel_trop.planning.evidence import Money
-from panel_trop.planning.history import History
-from panel_trop.planning.search import Limits, unit_means
+from panel_trop.planning.history import UntreatedHistory
+from panel_trop.planning.plan import Money
+from panel_trop.planning.screening import Limits, unit_means
+from panel_trop.planning.windows import (
+    first_start,
+    shortest_past,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
     """`early` has a row for each candidate. `owners` gives the candidate of each of the units."""
 
-    early: History
+    early: UntreatedHistory
     owners: Positions
     limits: Limits
 
@@ -35,7 +38,7 @@ class Candidates:
         """Return the history's rows in each arm of a design."""
         return tuple(np.flatnonzero(np.isin(self.owners, arm)) for arm in design)
 
-    def require_percentages(self, history: History) -> None:
+    def require_percentages(self, history: UntreatedHistory) -> None:
         """Refuse candidates whose outcome is not positive where the search sees it."""
         sample = self.early.sample
         limits = self.limits
@@ -70,7 +73,7 @@ class Candidates:
             )
 
 
-def unit_shares(history: History) -> Floats:
+def unit_shares(history: UntreatedHistory) -> Floats:
     """Return each unit's share of the outcome; NaN where that has no meaning."""
     sample = history.sample
     scale = history.scale
@@ -81,7 +84,7 @@ def unit_shares(history: History) -> Floats:
     return shares
 
 
-def _range(history: History, share: Any) -> tuple[float, float]:
+def _range(history: UntreatedHistory, share: Any) -> tuple[float, float]:
     if share is None:
         return -np.inf, np.inf
     pair = tuple(share) if isinstance(share, Iterable) else ()
@@ -101,7 +104,7 @@ def _range(history: History, share: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def _named(history: History, option: str, names: Any) -> Positions:
+def _named(history: UntreatedHistory, option: str, names: Any) -> Positions:
     """Return the rows of some units or, if they are not all units' labels, of some clusters."""
     items = [] if names is None else [names] if history.is_label(names) else list(names)
     known = history.group_labels
@@ -119,7 +122,7 @@ def _named(history: History, option: str, names: Any) -> Positions:
     return history.find(option, items)
 
 
-def limits_of(history: History, include: Any, exclude: Any, share: Any) -> Limits:
+def limits_of(history: UntreatedHistory, include: Any, exclude: Any, share: Any) -> Limits:
     """Return the user's limits, over the history's clusters. A unit brings its whole cluster."""
     clusters = history.clusters
     units = _named(history, "include", include), _named(history, "exclude", exclude)
@@ -159,10 +162,10 @@ def _merged(sample: Sample, clusters: Positions) -> Sample:
     return replace(merged, covariates=covariates, weights=mass[:, None] * present)
 
 
-def _usable(history: History, split: int, n_post: int) -> Mask:
+def _usable(history: UntreatedHistory, split: int, n_post: int) -> Mask:
     """Flag the units that can be judged before `split`, and are still there at the end."""
     sample = history.sample
-    past = placing.shortest_past(n_post)
+    past = shortest_past(n_post)
     seen = sample.untreated
     values = np.ma.masked_array(sample.outcome, ~sample.untreated)[:, :split]
     usable: Mask = (seen[:, :split].sum(axis=1) > past) & seen[:, split - n_post : split].any(
@@ -173,7 +176,7 @@ def _usable(history: History, split: int, n_post: int) -> Mask:
     return usable
 
 
-def _totals(history: History, sample: Sample, n_post: int) -> Floats:
+def _totals(history: UntreatedHistory, sample: Sample, n_post: int) -> Floats:
     """Return what a small effect of one adds up to in each unit, over a study."""
     if not history.scale.is_log:
         return np.full(len(sample.outcome), float(n_post))
@@ -182,9 +185,11 @@ def _totals(history: History, sample: Sample, n_post: int) -> Floats:
     )
 
 
-def candidates_of(history: History, limits: Limits, n_post: int, money: Money | None) -> Candidates:
+def candidates_of(
+    history: UntreatedHistory, limits: Limits, n_post: int, money: Money | None
+) -> Candidates:
     """Return what the search may see. Later data set no order."""
-    split = placing.first_start(history.size, n_post, searched=1)
+    split = first_start(history.size, n_post, searched=1)
     clusters = history.clusters
     units = history.sample.until(split)
     sample = units if history.groups is None else _merged(units, clusters)

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
@@ -24,14 +21,17 @@ from panel_trop.exceptions import (
     PanelTropWarning,
     ScaleWarning,
     counted,
-    listed,
 )
 from panel_trop.inference.intervals import ALTERNATIVES
-from panel_trop.planning import history as placing
-from panel_trop.planning.history import Case, History, independent
-from panel_trop.planning.rehearsal import Reading, rehearse
+from panel_trop.planning.aa_tests import WindowResult, run_aa_tests
+from panel_trop.planning.history import Case, UntreatedHistory
+from panel_trop.planning.windows import (
+    FEWEST,
+    Size,
+    independent,
+)
 from panel_trop.runtime.arguments import check_choice, check_integer
-from panel_trop.simulation.trials import trouble
+from panel_trop.simulation.monte_carlo import failure_warnings
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Goal:
     alternative: str
 
     def __post_init__(self) -> None:
-        check_integer("windows", self.windows, placing.FEWEST)
+        check_integer("windows", self.windows, FEWEST)
         check_choice("alternative", self.alternative, ALTERNATIVES)
         if not isinstance(self.alpha, Real) or not 0.0 < self.alpha < 0.5:
             raise PanelError(f"alpha must lie between 0 and 0.5, such as 0.05, not {self.alpha!r}.")
@@ -62,62 +62,12 @@ class Goal:
         return -1.0 if self.alternative == "less" else 1.0
 
 
-def _positive(name: str, value: Any) -> float:
-    number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
-    if not number or not 0.0 < float(value) < np.inf:
-        raise PanelError(f"{name} must be a positive, finite number, not {value!r}.")
-    return float(value)
-
-
-@dataclass(frozen=True)
-class Money:
-    """What one more unit of the outcome costs in each arm, and the most that all may spend."""
-
-    costs: tuple[float, ...]
-    budget: float = np.inf
-
-    @classmethod
-    def read(
-        cls, cost: Any, budget: Any, arms: Sequence[str], obstacle: str | None
-    ) -> Money | None:
-        """Check the options ``cost_per_effect`` and ``budget``. With neither there is no money.
-
-        `obstacle` is the reason, if there is one, why the effects have no total.
-        """
-        if cost is None:
-            if budget is not None:
-                raise PanelError(
-                    "A budget needs cost_per_effect: what it costs to move the outcome by one."
-                )
-            return None
-        if obstacle is not None:
-            raise PanelError(f"cost_per_effect prices a total, and there is none: {obstacle}")
-        if isinstance(cost, Mapping | pd.Series):
-            if set(cost.keys()) != set(arms):
-                raise PanelError(f"cost_per_effect must have the keys {listed(arms, 12)}.")
-            cost = [cost[arm] for arm in arms]
-        cost = cost.tolist() if isinstance(cost, np.ndarray) else cost
-        several = isinstance(cost, Iterable) and not isinstance(cost, str | Set)  # sets lack order
-        costs = [_positive("cost_per_effect", c) for c in (cost if several else [cost] * len(arms))]
-        if len(costs) != len(arms):
-            raise PanelError(
-                f"cost_per_effect has {counted(len(costs), 'number')}, but the plan has "
-                f"{counted(len(arms), 'arm')}."
-            )
-        return cls(tuple(costs), np.inf if budget is None else _positive("budget", budget))
-
-
-def amount(value: float) -> str:
-    """Write a figure to four digits, and a large one with no exponent."""
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
-
-
 _DOUBLINGS = 60
 _TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class PowerCurve:
     """The chance that a test rejects on the effect's own side.
 
     The coming study is taken to be like one of the windows, picked by `weights`. It has that
@@ -190,36 +140,29 @@ def from_rate(chances: Floats, start: float, rate: float, power: float) -> Float
 
 
 # These were chosen on other outcomes than those of benchmarks/planning.py.
-_TRUST = 4.0  # windows' worth of belief that the test's standard error is right
+_PRIOR_WINDOWS = 4.0  # windows' worth of belief that the test's standard error is right
 _MEMORY = 2.0
 _SPAN_MEMORY = 0.5  # in lengths of the study, or of all the windows if that is more
-_WINDOW_NOISE = 0.3  # of one window's evidence on the log of the detectable effect
+_WINDOW_NOISE = 0.3  # of one window's estimate on the log of the detectable effect
 _DRIFT = 0.15  # of that logarithm, from the past to the study, however long the past is
 _FLAT = 3.0  # times the detectable effect
 INTERVAL_LEVEL = 0.95
 
 
-class Size(NamedTuple):
-    """The size of a study. With arms, `n_treated` is that of one arm."""
-
-    n_treated: int
-    n_post: int
-
-
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class PowerEstimate:
     """What the windows say of one arm. Effects are sizes, in the direction that is tested."""
 
     arm: int
     cases: Sequence[Case]
-    readings: Sequence[Reading]
+    results: Sequence[WindowResult]
     goal: Goal
     scale: Scale
     notices: tuple[PanelTropWarning, ...] = ()
 
     def column(self, name: str) -> Floats:
-        """Return a field of the readings."""
-        return np.array([getattr(reading, name) for reading in self.readings], float)
+        """Return a field of the results."""
+        return np.array([getattr(result, name) for result in self.results], float)
 
     @property
     def n_post(self) -> int:
@@ -246,7 +189,7 @@ class Evidence:
         return min(len(self.cases), self.independent * self._groups)
 
     @cached_property
-    def _worth(self) -> float:
+    def _sample_size(self) -> float:
         """The same, with credit for the part of a window that does not overlap."""
         return float(min(len(self.cases), (np.ptp(self.stops) / self.n_post + 1.0) * self._groups))
 
@@ -272,13 +215,13 @@ class Evidence:
         return lower, errors + (np.inf if side == "greater" else reach)
 
     @property
-    def false_alarms(self) -> float:
+    def false_positive_rate(self) -> float:
         """The share of the windows in which the test rejects."""
         lower, upper = self.bounds
         return float(np.mean((lower > 0.0) | (upper < 0.0)))
 
     @cached_property
-    def _added(self) -> Curve:
+    def _additive(self) -> PowerCurve:
         """The curve for the same amount in every cell.
 
         Errors count by their size alone, so a past bias in a lucky direction is not power.
@@ -286,25 +229,27 @@ class Evidence:
         errors = self.column("error")
         std_errors = self.column("std_error")
         ratios = np.divide(errors, std_errors, out=0.0 * errors, where=std_errors > 0.0)
-        seen = self._worth * (self._weights @ ratios**2)
-        df = self._worth + _TRUST
-        noise = np.where(std_errors > 0.0, std_errors * np.sqrt((seen + _TRUST) / df), abs(errors))
+        seen = self._sample_size * (self._weights @ ratios**2)
+        df = self._sample_size + _PRIOR_WINDOWS
+        noise = np.where(
+            std_errors > 0.0, std_errors * np.sqrt((seen + _PRIOR_WINDOWS) / df), abs(errors)
+        )
         ones = np.ones(len(errors))
         none = np.zeros(len(errors))
-        return Curve(self._weights, std_errors**2, self._critical, noise, df, ones, none, none)
+        return PowerCurve(self._weights, std_errors**2, self._critical, noise, df, ones, none, none)
 
     @cached_property
-    def _lifted(self) -> Curve | None:
+    def _proportional(self) -> PowerCurve | None:
         """The curve for the same share of every cell's outcome, where that has a meaning."""
         if self.scale.kind != "level" or not self.column("level").min() > 0.0:
             return None
         gain, cross, scatter = map(self.column, ("level", "cross", "scatter"))
-        return replace(self._added, gain=gain, cross=cross, scatter=scatter)
+        return replace(self._additive, gain=gain, cross=cross, scatter=scatter)
 
     @cached_property
     def mde(self) -> float:
         """The smallest amount that is found, with its own sign, as often as the goal asks."""
-        return self._added.effect(self.goal.power)
+        return self._additive.effect(self.goal.power)
 
     @cached_property
     def mde_percent(self) -> float:
@@ -317,11 +262,13 @@ class Evidence:
             signed = -abs(effect) if self.goal.sign < 0.0 else effect
             percent = 100.0 * np.expm1(self.scale.rate * signed)
             return float(np.copysign(percent, effect))
-        if self._lifted is None:
+        if self._proportional is None:
             return np.nan
         # Far up the curves every power rounds to one, and so tells no two effects apart.
         known = min(abs(effect), _FLAT * self.mde)
-        share = self._lifted.effect(float(self._added(known))) * (effect / known if known else 0.0)
+        share = self._proportional.effect(float(self._additive(known))) * (
+            effect / known if known else 0.0
+        )
         return np.nan if self.goal.sign < 0.0 and abs(share) > 1.0 else 100.0 * share
 
     @property
@@ -333,32 +280,36 @@ class Evidence:
     @property
     def uneven(self) -> float:
         """How many times more a percentage must add up to than equal amounts; inf if none does."""
-        if self._lifted is None or not self._lifted.scatter.any():
+        if self._proportional is None or not self._proportional.scatter.any():
             return 1.0
-        even = replace(self._lifted, cross=self._added.cross, scatter=self._added.scatter)
-        ratio = self._lifted.effect(self.goal.power) / max(even.effect(self.goal.power), 1e-300)
+        even = replace(
+            self._proportional, cross=self._additive.cross, scatter=self._additive.scatter
+        )
+        ratio = self._proportional.effect(self.goal.power) / max(
+            even.effect(self.goal.power), 1e-300
+        )
         return np.inf if np.isnan(ratio) else ratio
 
     @cached_property
-    def doubt(self) -> float:
+    def mde_factor(self) -> float:
         """The factor within which the study's own detectable effect should lie."""
-        curve = self._added
+        curve = self._additive
         logs = np.log(np.maximum(curve.critical * np.sqrt(curve.variances) + curve.noise, 1e-300))
         seen = self._weights @ (logs - self._weights @ logs) ** 2
         # Intervals that changed from window to window may change again, unless units were drawn.
         drift = _DRIFT**2 + seen / self._groups
-        variance = (_WINDOW_NOISE**2 + seen) / self._worth + drift
+        variance = (_WINDOW_NOISE**2 + seen) / self._sample_size + drift
         return float(np.exp(special.ndtri(0.5 + INTERVAL_LEVEL / 2.0) * np.sqrt(variance)))
 
     def power(self, effects: ArrayLike) -> Floats:
         """Return the power at some effects. At zero it is the share of false alarms."""
-        start = float(self._added(0.0))
-        return from_rate(self._added(effects), start, self.false_alarms, self.goal.power)
+        start = float(self._additive(0.0))
+        return from_rate(self._additive(effects), start, self.false_positive_rate, self.goal.power)
 
     def band(self, effects: ArrayLike) -> tuple[Floats, Floats]:
         """Return the curves that the two ends of the detectable effect's interval would give."""
         sizes = np.asarray(effects, float)
-        return self.power(sizes / self.doubt), self.power(sizes * self.doubt)
+        return self.power(sizes / self.mde_factor), self.power(sizes * self.mde_factor)
 
     def power_error(self, power: Floats) -> Floats:
         """Return the error of a share counted in these windows. It is not zero at 0 or 100%."""
@@ -376,36 +327,44 @@ class Evidence:
         return float(self.mde_percent / 100.0 * typical * cells)
 
 
-def _evidence(
-    history: History, goal: Goal, arm: int, cases: Sequence[Case], readings: list[Reading]
-) -> Evidence:
-    notices = trouble(history.estimator.traits.name, readings, "window")
-    doubts = Counter(doubt for reading in readings for doubt in reading.doubts)
-    kept = [k for k, r in enumerate(readings) if np.isfinite(r.error + r.std_error) and r.df > 0.0]
+def _power_estimate(
+    history: UntreatedHistory,
+    goal: Goal,
+    arm: int,
+    cases: Sequence[Case],
+    results: list[WindowResult],
+) -> PowerEstimate:
+    notices = failure_warnings(history.estimator.traits.name, results, "window")
+    cautions = Counter(caution for result in results for caution in result.cautions)
+    kept = [k for k, r in enumerate(results) if np.isfinite(r.error + r.std_error) and r.df > 0.0]
     if not kept:
-        raise PanelError(f"The test cannot run in any window. {next(iter(doubts), '')}")
-    notices += [InferenceWarning(f"In {counted(n, 'window')}: {why}") for why, n in doubts.items()]
-    lost = sum(np.isfinite(reading.error) for reading in readings) - len(kept)
+        raise PanelError(f"The test cannot run in any window. {next(iter(cautions), '')}")
+    notices += [
+        InferenceWarning(f"In {counted(n, 'window')}: {why}") for why, n in cautions.items()
+    ]
+    lost = sum(np.isfinite(result.error) for result in results) - len(kept)
     if lost:
         notices.append(FailedDrawsWarning(f"{counted(lost, 'window')} with no test, left out."))
     cases = [cases[k] for k in kept]
-    readings = [readings[k] for k in kept]
+    results = [results[k] for k in kept]
     scale = history.scale
     obstacle = history.obstacle(np.unique(np.concatenate([case.arms[arm] for case in cases])))
     if obstacle is not None:
         notices.append(ScaleWarning(f"There is no percentage: {obstacle}"))
         scale = replace(scale, kind="other")
-    return Evidence(arm, cases, readings, goal, scale, tuple(notices))
+    return PowerEstimate(arm, cases, results, goal, scale, tuple(notices))
 
 
-def gather(
-    history: History, goal: Goal, cases: Mapping[Size, Sequence[Case]]
-) -> dict[Size, list[Evidence]]:
-    """Run the user's test in every case, as one job. Each size has evidence for each arm."""
+def estimate_power(
+    history: UntreatedHistory, goal: Goal, cases: Mapping[Size, Sequence[Case]]
+) -> dict[Size, list[PowerEstimate]]:
+    """Run the user's test in every case, as one job. Each size has estimate for each arm."""
     everything = [case for some in cases.values() for case in some]
-    readings = iter(rehearse(history, everything, "Testing in past windows"))
+    results = iter(run_aa_tests(history, everything, "Testing in past windows"))
     found = {}
     for size, some in cases.items():
-        by_arm = zip(*(next(readings) for _ in some), strict=True)
-        found[size] = [_evidence(history, goal, k, some, list(own)) for k, own in enumerate(by_arm)]
+        by_arm = zip(*(next(results) for _ in some), strict=True)
+        found[size] = [
+            _power_estimate(history, goal, k, some, list(own)) for k, own in enumerate(by_arm)
+        ]
     return found

@@ -1,0 +1,79 @@
+"""How numbers are written, in summaries, tables, plots, the report, plans and studies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+_MOST_DECIMALS = 7  # beyond which a number is written with an exponent
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number for a table; NaN is blank."""
+    if math.isnan(value):
+        return ""
+    if value == 0.0 or math.isinf(value) or 10.0 ** (1 - digits) <= abs(value) < 1e7:
+        return f"{value:.{digits}f}"
+    return f"{value:.{max(digits - 1, 0)}e}"
+
+
+def decimals_for(value: float, significant: int) -> int:
+    return significant - 1 - math.floor(math.log10(value))
+
+
+def shared_decimals(rows: Iterable[pd.Series | None]) -> int:
+    """Return three decimals; fewer for large numbers, and more to give each error two digits."""
+    sizes = np.abs([row[["estimate", "std_error"]] for row in rows if row is not None])
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0).reshape(-1, 2)
+    if not sizes.any():
+        return 3
+    # An error that is rounding noise beside its estimate asks for no digits.
+    finest = np.where(sizes[:, 1] > 1e-6 * sizes[:, 0], sizes[:, 1], sizes[:, 0] / 10.0)
+    return max(0, min(3, decimals_for(sizes.max(), 3)), decimals_for(finest[finest > 0.0].min(), 2))
+
+
+def table_number(value: float, decimals: int, exact: bool) -> str:
+    if exact or not math.isfinite(value):
+        return number(value, decimals)
+    if decimals > _MOST_DECIMALS or abs(value) >= 1e12:
+        return f"{value:.2e}"
+    return f"{value:,.{decimals}f}"
+
+
+def table_estimate(row: pd.Series, decimals: int, exact: bool) -> str:
+    """Write an estimate. One near zero needs no exponent where its standard error has none."""
+    if abs(row["estimate"]) < 1.0 and row["std_error"] >= 10.0 ** (1 - decimals):
+        return f"{row['estimate']:.{decimals}f}"
+    return table_number(row["estimate"], decimals, exact)
+
+
+def significant(value: float) -> str:
+    """Write three significant digits, or all those before the point."""
+    if not math.isfinite(value):
+        return "none"
+    if value and not 1e-4 <= abs(value) < 1e15:
+        return f"{value:.2e}".replace("-", "−")
+    digits = max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0
+    return f"{value:,.{digits}f}".replace("-", "−")
+
+
+def between(lower: float, upper: float, unit: str = "") -> str:
+    if math.isinf(lower) or math.isinf(upper):
+        return "unbounded"
+    return (
+        "none"
+        if math.isnan(lower + upper)
+        else f"{significant(lower)}{unit} to {significant(upper)}{unit}"
+    )
+
+
+def p_value(value: float) -> str:
+    return "no p-value" if np.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def amount(value: float) -> str:
+    """Write a figure to four digits, and a large one with no exponent."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"

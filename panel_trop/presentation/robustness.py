@@ -1,0 +1,373 @@
+"""The report's robustness checks, and the objections that they raise to the finding.
+
+An objection is a sentence; `PASSED` if the check found nothing; or None if it could not tell.
+A finding of no clear effect is questioned by a poor comparison, or by signs of an effect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from panel_trop.checks import leads
+from panel_trop.checks.backdating import backdate, bias_bounds, reach_back
+from panel_trop.checks.leads import carryover_test
+from panel_trop.checks.leave_one_out import candidates, leave_one_out
+from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
+from panel_trop.exceptions import PanelError, counted
+from panel_trop.fitting import pipeline
+from panel_trop.fitting.catalogue import build
+from panel_trop.presentation.formatting import between, p_value, significant
+from panel_trop.presentation.naming import Noun, noun_of
+from panel_trop.presentation.opening import LARGE_SHARE, PASSED, Finding
+from panel_trop.presentation.page import paragraph, table
+from panel_trop.presentation.sections import Sections, aside
+from panel_trop.presentation.subject import (
+    interval,
+    joined,
+    stretch,
+)
+from panel_trop.presentation.summary import LEADS
+from panel_trop.tidy.contrasts import arm_of
+
+_SIZE = 0.05
+
+
+_COMMON = 0.1  # the share of placebos that must match an estimate to make it unremarkable
+
+
+_OTHER_ESTIMATORS = ("trop", "adaptive", "sdid", "sc", "did")
+
+
+_POOLED = 2000  # cells, beyond which TROP's local method would take longer than all the checks
+
+
+_QUICKER: dict[str, dict[str, Any]] = {"trop": {"method": "pooled"}}
+
+
+_FEWER_DRAWS = 50  # for the other estimators on such a panel; a standard error is then off by 10%
+
+
+_LINGERING = 3
+
+
+def n_as_large(test: PlaceboTest) -> int:
+    return int((np.abs(test.distribution) >= abs(test.stat) * (1.0 - 1e-9)).sum())
+
+
+def _common(test: PlaceboTest) -> bool:
+    return n_as_large(test) > _COMMON * len(test.distribution)
+
+
+def pretrend_objection(pvalue: float) -> str:
+    if pvalue >= _SIZE:
+        return PASSED
+    return (
+        "In the periods just before treatment, the treated units already differ from their "
+        f"comparison ({p_value(pvalue)})."
+    )
+
+
+def leave_one_out_objection(finding: Finding, estimates: dict[str, float]) -> str | None:
+    """`estimates` are by the control that is left out, with the largest change first."""
+    for unit, estimate in estimates.items():
+        if finding.contradicted_by(estimate):
+            return f"Much rests on one control: without {unit}, the estimate is {significant(estimate)}."
+    return PASSED if np.isfinite(list(estimates.values())).any() else None
+
+
+def placebo_objection(finding: Finding, size: PlaceboTest, ratio: PlaceboTest) -> str | None:
+    if not len(size.distribution):
+        return None
+    if finding.null:
+        stands_out = max(size.pvalue, ratio.pvalue) <= _SIZE
+        return (
+            f"The estimate does stand out among the placebos ({p_value(size.pvalue)})." * stands_out
+        )
+    if not _common(size) and not _common(ratio):
+        return PASSED
+    by_size, by_ratio = (f"{n_as_large(t):,} of {len(t.distribution):,}" for t in (size, ratio))
+    if not _common(size):
+        return (
+            f"Measured against how well each was predicted before, {by_ratio} placebos among "
+            f"untreated units show as much, though only {by_size} do by size alone."
+        )
+    allowing = f"{by_ratio} do" if _common(ratio) else f"only {by_ratio} do"
+    return (
+        f"Untreated units show an effect as large in {by_size} placebos. Allowing for how well "
+        f"each was predicted before, {allowing}."
+    )
+
+
+def backdate_objection(finding: Finding, earlier: Finding, periods: int) -> str | None:
+    share = earlier.estimate / finding.estimate if finding.estimate else np.inf
+    if not earlier.clear and (finding.null or abs(share) < LARGE_SHARE):
+        return PASSED if earlier.null or not finding.null else None
+    size = "more than" if abs(share) > 1.0 else f"{abs(share):.0%} of"
+    beside = f", which is {size} the estimate itself" + ", with the other sign" * bool(share < 0.0)
+    doubt = ", though that may be noise" * earlier.null
+    return (
+        f"At a false date, {counted(periods, 'period')} before the treatment began, the method "
+        f"finds an effect of {significant(earlier.estimate)}{beside * (not finding.null)}{doubt}."
+    )
+
+
+def in_time_objection(finding: Finding, test: PlaceboTest) -> str | None:
+    if finding.null or not len(test.distribution):
+        return None
+    return (
+        f"The same units show an effect as large at {n_as_large(test):,} of "
+        f"{counted(len(test.distribution), 'earlier start')}, when nothing had happened."
+    ) * _common(test)
+
+
+def bias_objection(finding: Finding, breakdown: float) -> str | None:
+    if not finding.clear:
+        return None
+    return (
+        "If we allow for a drift like that before treatment, and for the doubt about its size, "
+        "the effect cannot be told from zero."
+    ) * bool(breakdown < 1.0)
+
+
+def carryover_objection(estimate: float, pvalue: float) -> str | None:
+    if np.isnan(pvalue):
+        return None
+    return (
+        f"An effect of {significant(estimate)} lingers after the treatment ends ({p_value(pvalue)}), "
+        "in periods that the estimate takes to be free of it."
+    ) * bool(pvalue < _SIZE)
+
+
+def estimator_objection(finding: Finding, others: Sequence[tuple[str, Finding]]) -> str | None:
+    if not others:
+        return None
+    far = [
+        f"{n} gives {significant(o.estimate)}"
+        for n, o in others
+        if finding.contradicted_by(o.estimate)
+    ]
+    if far:
+        return f"Not every estimator agrees: {joined(far)}."
+    differ = [n for n, o in others if (o.null and finding.clear) or (o.clear and finding.null)]
+    if 2 * len(differ) <= len(others):
+        return PASSED
+    zero = "includes" if finding.clear else "excludes"
+    return f"With most of the other estimators ({joined(differ)}), the interval {zero} zero."
+
+
+class CheckSections(Sections):
+    """Adds the sections that run a check. Each records its objection, for the opening."""
+
+    def _record(self, name: str, objection: str | None) -> None:
+        """Keep a objection that holds no label, in the reader's nouns."""
+        self.objections[name] = objection and self.nouns.reword(objection)
+
+    @property
+    def _cohorts(self) -> int:
+        sample = self.fit.study.sample
+        return len(set(self.fit.panel.adoption[sample.rows[sample.treated_units]]))
+
+    def event_study(self) -> Iterator[str]:
+        fit = self.fit
+        drawn = not self.fit.traits.constant_effect
+        if drawn:
+            yield self._plot("event_study", "The effect in each period since the first treatment")
+        zero = leads.pretrend_test(fit, LEADS)
+        small = leads.equivalence_test(fit, LEADS, None)
+        if np.isnan(zero.pvalue):
+            raise PanelError("The periods before treatment have no standard error.")
+        self._record("event_study", pretrend_objection(zero.pvalue))
+        tested = stretch(zero.leads, fit.choices.anticipation, "before treatment", "anticipation")
+        tested = self.nouns.reword(tested)
+        effect = abs(fit.effects @ fit.study.shares)
+        beside = "more" if small.smallest_margin > effect else "less"
+        yield paragraph(
+            f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The data rule out "
+            f"effects there larger than {significant(small.smallest_margin)}, which is {beside} than "
+            f"the size of the average effect. For a margin of {significant(small.margin)}, the test of "
+            f"equivalence gives {p_value(small.pvalue)}."
+        )
+        yield self._reading(
+            "The periods before treatment are estimated as if they were treated, so their effects "
+            "should be near zero. A small first p-value says that they are not, and a large one "
+            "does not show that they are. A small second one says that they lie within the margin, "
+            "which is never wider than the estimated effect."
+            + (" The grey band covers all the periods at once." if drawn else "")
+        )
+
+    def leave_one_out(self) -> Iterator[str]:
+        found = leave_one_out(self.fit)
+        without = {self.labels(unit): estimate for unit, estimate in found["estimate"].items()}
+        self.objections["leave_one_out"] = leave_one_out_objection(self.finding, without)
+        which = f"{len(found):,} controls"
+        cluster = self.fit.choices.cluster
+        if cluster is not None:
+            which = f"{len(found):,} {noun_of(cluster, self.labels, Noun('cluster')).many}"
+            which += " that have controls"
+        if len(found) < len(candidates(self.fit)):
+            which = f"the {which} of most influence"
+        yield paragraph(
+            f"Without each of {which} in turn, the estimate runs from "
+            f"{between(found['estimate'].min(), found['estimate'].max())}. It moves most without "
+            f"{self.labels(found.index[0])}."
+        )
+        yield self._plot(
+            "leave_one_out", "The estimate without each of the controls that matter most"
+        )
+        yield self._reading(
+            "Moves that are small beside the interval mean that no one control decides it."
+        )
+
+    def placebo(self) -> Iterator[str]:
+        size = placebo_test(self.fit)
+        ratio = placebo_test(self.fit, "rmspe_ratio")
+        if np.isnan(size.pvalue):
+            raise PanelError("The placebos give no p-value.")
+        self._record("placebo", placebo_objection(self.finding, size, ratio))
+        yield paragraph(
+            f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
+            f"{p_value(size.pvalue)}. The gaps after treatment are {significant(ratio.stat)} times "
+            f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. With this many "
+            f"placebos, the best possible is {p_value(size.smallest_pvalue)}."
+        )
+        yield self._plot("placebo_paths", "The treated units' gaps among those of the placebos")
+        yield self._reading(
+            "Each grey line pretends that untreated units were treated. A real effect stands out "
+            "from them after the dashed line, and not before it."
+        )
+
+    def backdate(self) -> Iterator[str]:
+        periods = max(1, reach_back(self.fit)[1])
+        earlier = backdate(self.fit, periods)
+        self._record("backdate", backdate_objection(self.finding, Finding.of(earlier), periods))
+        moved = stretch(periods, self.fit.choices.anticipation, "before it", "anticipation")
+        yield paragraph(
+            f"With the treatment moved to {self.nouns.reword(moved)}, the estimate is "
+            f"{significant(earlier.att)} (95% interval: {interval(earlier)})."
+        )
+        yield self._reading(
+            "Nothing had happened yet, so this should be near zero. If it is not, the treated "
+            "units were already drifting from their comparison."
+        )
+
+    def earlier_starts(self) -> Iterator[str]:
+        test = placebo_test(self.fit, over="time")
+        if np.isnan(test.pvalue):
+            raise PanelError("The earlier starts give no p-value.")
+        self._record("earlier_starts", in_time_objection(self.finding, test))
+        starts = len(test.distribution)
+        large = n_as_large(test)
+        separate = round(1.0 / test.smallest_pvalue) - 1
+        shown = f"{large:,}" if large else "none"
+        worth = f" They overlap, and count as {counted(separate, 'separate trial')}."
+        best = f"; the best possible is {test.smallest_pvalue:.3f}"
+        yield paragraph(
+            f"The same {self.nouns.unit.many} were tried at {counted(starts, 'earlier start')}, "
+            f"and {shown} show{'s' * (large < 2)} an effect as large."
+            f"{worth if separate < starts else ''} That gives "
+            f"{p_value(test.pvalue)}{best if large else ', the best that this history allows'}."
+        )
+        yield self._reading(
+            "This compares the treated units with their own past. A short history cannot give a "
+            "small p-value, however large the effect, so the count says more."
+        )
+
+    def bias_bounds(self) -> Iterator[str]:
+        found = bias_bounds(self.fit, 1.0, 0.95)
+        breakdown = found.attrs["breakdown"]
+        lower, upper = found.iloc[0]
+        self.objections["bias_bounds"] = bias_objection(self.finding, breakdown)
+        objection = f"Zero enters at {significant(breakdown)} times that bias."
+        if breakdown in (0.0, np.inf):
+            objection = (
+                "No such bias brings zero in." if breakdown else "Zero is inside even with no bias."
+            )
+        source = "at each cohort's own false date" if self._cohorts > 1 else "at the false date"
+        yield paragraph(
+            f"Had the drift that shows {source} gone on, it would cause a bias of "
+            f"{significant(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about "
+            f"it, the interval becomes {between(lower, upper)}. {objection}"
+        )
+        yield self._plot("bias_bounds", "The interval as more bias is allowed")
+        yield self._reading(
+            "A multiple of one lets the drift after treatment be as bad as the drift before it. "
+            + (
+                "There is no clear effect to overturn, and bias only widens what is plausible."
+                if self.finding.null
+                else "The further right zero enters, the more bias the finding can bear."
+            )
+        )
+
+    def carryover(self) -> Iterator[str]:
+        fit = self.fit
+        masked = self.fit.choices.carryover
+        test = carryover_test(fit, _LINGERING)
+        if fit.traits.after_spells:
+            self._record("carryover", carryover_objection(test.estimate, test.pvalue))
+        else:  # the estimate holds either way
+            self.objections.pop("carryover", None)
+        after = stretch(_LINGERING, masked, "after a spell ends", "carryover")
+        yield paragraph(
+            f"In {self.nouns.reword(after)}, the average "
+            f"effect is {significant(test.estimate)} ({p_value(test.pvalue)})."
+        )
+        yield self._reading(
+            "The estimate assumes that this is zero. If it is not, fit again with "
+            f"carryover={masked + _LINGERING}."
+            if fit.traits.after_spells
+            else "The estimate never compares with these periods, so it holds either way. It "
+            "leaves out whatever effect lingers in them."
+        )
+
+    def estimators(self) -> Iterator[str]:
+        fit = self.fit.whole or self.fit
+        others = []
+        refusals = []
+        options = fit.variance.options
+        arm = self.fit.effect_names[0]
+        choices = replace(
+            fit.choices, time_distance=None, unit_distance=None, anticipation=0, carryover=0
+        )
+        alike: dict[str, Any] = {"relative": fit.traits.relative, "seed": options.seed}
+        alike |= {"covariate_method": "learnt"} if fit.traits.learnt_slopes else {}
+        pooled = fit.study.sample.outcome.size > _POOLED
+        fewer = pooled and fit.variance.kind == "bootstrap" and options.reps > _FEWER_DRAWS
+        if fewer:
+            options = replace(options, reps=_FEWER_DRAWS)
+        for key in _OTHER_ESTIMATORS:
+            estimator = build(key, **alike, **(_QUICKER.get(key, {}) if pooled else {}))
+            if estimator.traits.name != fit.traits.name:
+                name = estimator.traits.title if pooled else estimator.traits.name
+                run = partial(
+                    pipeline.run, fit.panel, pipeline.Request(estimator, choices, options, fit.run)
+                )
+                try:
+                    other = fit.remember(("rival", name), run)
+                    others.append(
+                        (name, Finding.of(arm_of(other, arm) if self.fit.whole else other))
+                    )
+                except PanelError as error:
+                    refusals.append(self.subject.message(str(error)))
+        self.objections["estimators"] = estimator_objection(self.finding, others)
+        found = [(f"{fit.traits.name} (this report)", self.finding), *others]
+        rows = [
+            (name, significant(own.estimate), between(own.lower, own.upper)) for name, own in found
+        ]
+        yield table(["Estimator", "Estimate", "95% interval"], rows)
+        yield from map(aside, refusals)
+        if fewer and others:
+            yield aside(
+                "The others' intervals are rough, since they rest on fewer bootstrap replications. "
+                "Fit an estimator by itself for an interval to quote."
+            )
+        yield self._reading(
+            "All have this fit's weights, clusters and covariates, if any, and each makes its own "
+            "comparison: TROP is the triply robust panel estimator, SC synthetic control, DID "
+            "difference in differences, and SDID a synthetic form of it. "
+            "A wide spread means that the answer depends on which comparison you trust."
+        )

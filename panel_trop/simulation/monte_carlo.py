@@ -1,0 +1,383 @@
+"""A Monte Carlo study: run several estimators on the same panels, and tabulate their errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from panel_trop.aliases import Floats, Mask
+from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.designs import objection_to_paths
+from panel_trop.estimators.lambdas import LAMBDA_NAMES
+from panel_trop.estimators.sample import Sample
+from panel_trop.estimators.study import Study
+from panel_trop.exceptions import (
+    ConvergenceWarning,
+    FailedDrawsWarning,
+    PanelError,
+    PanelTropWarning,
+    emit,
+    listed,
+    suggestion,
+)
+from panel_trop.fitting.catalogue import ESTIMATORS, NO_RANK, NO_TIME, NO_UNIT, build
+from panel_trop.fitting.pipeline import tune_fit_test
+from panel_trop.inference.intervals import half_widths
+from panel_trop.inference.options import InferenceOptions
+from panel_trop.presentation.style import BLUE, canvas, finished, styles, text
+from panel_trop.results.result import Result
+from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer
+from panel_trop.runtime.parallel import SERIAL, Runner, Workers
+from panel_trop.simulation.processes import DataGeneratingProcess
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_UNITS = "in standard deviations of the outcome"
+
+
+def _root_mean(squares: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Return it for each column, with its Monte Carlo error by the delta method."""
+    root = np.sqrt(squares.mean())
+    return root, squares.sem() / (2.0 * root)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult:
+    """Estimators compared on the same draws, in standard deviations of the outcome."""
+
+    _fields: Mapping[str, pd.DataFrame]
+    _lambdas: pd.DataFrame
+    _scale: float
+    _intervals: bool
+
+    @property
+    def scale(self) -> float:
+        """That standard deviation. Multiply by it for the outcome's own units."""
+        return self._scale
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The error of the average effect, with a row for each draw."""
+        return self._fields["error"].rename_axis("draw")
+
+    @property
+    def lambdas(self) -> pd.DataFrame:
+        """The λ of each TROP variant that was not tuned in every draw."""
+        return self._lambdas.copy()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """``rmse`` and ``bias`` of the average effect, and ``cell_rmse``, by estimator.
+
+        With intervals it adds their ``coverage`` and ``width``, and ``power``: how often they
+        exclude zero. A column that ends in ``_mcse`` is a Monte Carlo standard error.
+        """
+        errors = self._fields["error"]
+        half = self._fields["half_width"]
+        figures = {
+            "rmse": _root_mean(errors**2),
+            "bias": (errors.mean(), errors.sem()),
+            "cell_rmse": _root_mean(self._fields["cell_mse"]),
+        }
+        if self._intervals:
+            estimates = errors + self._fields["truth"]
+            known = half.notna()
+            covered = (errors.abs() <= half).astype(float).where(known)
+            rejected = (estimates.abs() > half).astype(float).where(known)
+            for name, values in (("coverage", covered), ("width", 2.0 * half), ("power", rejected)):
+                figures[name] = values.mean(), values.sem()
+        columns = {name: pair[0] for name, pair in figures.items()}
+        columns |= {f"{name}_mcse": pair[1] for name, pair in figures.items()}
+        return pd.DataFrame(columns | {"draws": errors.count()}).rename_axis("estimator")
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each RMSE, with two Monte Carlo errors on either side."""
+        ax = canvas(ax)
+        table = self.table.sort_values("rmse", ascending=False)
+        rows = np.arange(len(table))
+        ax.barh(rows, table["rmse"], xerr=2.0 * table["rmse_mcse"], color=BLUE, alpha=0.6)
+        ax.set_yticks(rows, [text(name) for name in table.index])
+        ax.set_xlabel(f"RMSE of the average effect, {_UNITS}")
+        return finished(ax)
+
+    def __repr__(self) -> str:
+        return f"Errors {_UNITS} ({self.scale:.4g})\n{self.table.round(4).to_string()}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult:
+    """Studies at several values of one option of a design."""
+
+    _table: pd.DataFrame
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The studies' tables, indexed by the option's value and the estimator."""
+        return self._table.copy()
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each estimator's RMSE against the option."""
+        ax = canvas(ax)
+        groups = self._table.groupby("estimator", sort=False)
+        for (name, rows), style in zip(groups, styles(), strict=False):
+            x = rows.index.get_level_values(0)
+            reach = 2.0 * rows["rmse_mcse"]
+            ax.errorbar(x, rows["rmse"], reach, label=" " + text(name), ms=4, **style)
+        ax.set(xlabel=text(self._table.index.names[0]), ylabel=f"RMSE, {_UNITS}", ylim=(0, None))
+        ax.legend(frameon=False, fontsize="small", ncols=2)
+        return finished(ax)
+
+    def __repr__(self) -> str:
+        return repr(self._table["rmse"].unstack(sort=False))
+
+
+Function: TypeAlias = Callable[[pd.DataFrame], Any]
+Spec: TypeAlias = str | Mapping[str, Any] | Function
+Specs: TypeAlias = Sequence[Spec] | Mapping[str, Spec] | None
+
+DEFAULT = ("trop", "sdid", "sc", "did", "mc", "difp")
+_VARIANTS: dict[str, dict[str, Any]] = {
+    "local": {},
+    "pooled": {"method": "pooled"},
+    "joint": {"method": "joint"},
+    "no_time": {**NO_TIME},
+    "no_unit": {**NO_UNIT},
+    "no_low_rank": {**NO_RANK},
+    "time_only": NO_UNIT | NO_RANK,
+    "unit_only": NO_TIME | NO_RANK,
+}
+_OPTIONS = ("method", *LAMBDA_NAMES, "cv", "cv_cells", "search")
+
+StudyEstimator: TypeAlias = Estimator | Function
+
+
+def _study_estimator(spec: Spec, seed: int) -> StudyEstimator:
+    if callable(spec):
+        return spec
+    if not isinstance(spec, Mapping):
+        check_choice("estimators", spec, [*ESTIMATORS, *_VARIANTS])
+        if spec in ESTIMATORS:
+            return build(spec, seed=seed)
+        spec = _VARIANTS[spec]
+    for name in spec:
+        if name not in _OPTIONS:
+            raise PanelError(f"A study's TROP has no option {name!r}. {suggestion(name, _OPTIONS)}")
+    return build("trop", seed=seed, **spec)
+
+
+def _named(specs: Specs) -> dict[str, Spec]:
+    if isinstance(specs, Mapping):
+        return {str(name): spec for name, spec in specs.items()}
+    items = [specs] if isinstance(specs, str) or callable(specs) else list(specs or ())
+    names = [s if isinstance(s, str) else getattr(s, "__name__", "trop") for s in items]
+    if len(set(names)) < len(names):
+        raise PanelError(f"Estimators share a name: {listed(names, 12)}. Name them in a dict.")
+    return dict(zip(names, items, strict=True))
+
+
+def build_estimators(specs: Specs, paths: Mask, seed: int) -> dict[str, StudyEstimator]:
+    """Return the estimators by name, checked against the treated paths."""
+    named = _named(DEFAULT if specs is None else specs)
+    estimators = {name: _study_estimator(spec, seed) for name, spec in named.items()}
+    if not estimators:
+        raise PanelError("estimators is empty.")
+    objections = {
+        name: reason
+        for name, estimator in estimators.items()
+        if not callable(estimator) and (reason := objection_to_paths(estimator.traits, paths))
+    }
+    for name, reason in objections.items() if specs is not None else ():
+        raise PanelError(f"{name!r} cannot take part. {reason}")
+    if objections:
+        *most, last = map(str.upper, objections)
+        reason = next(iter(objections.values()))
+        names = " and ".join(filter(None, [", ".join(most), last]))
+        emit([PanelTropWarning(f"{names} are left out. {reason}")])
+    return {name: one for name, one in estimators.items() if name not in objections}
+
+
+_LEVEL = 0.95
+_REMEDY = 'To make it faster, stop it and use fewer reps, or "pooled" in place of "trop".'
+
+
+@dataclass(frozen=True)
+class StudyOptions:
+    """`inference_reps` is the number of draws behind each interval; None for no intervals."""
+
+    reps: int
+    estimators: Specs
+    retune: bool
+    inference_reps: int | None
+    seed: int
+    run: RunOptions
+
+    def __post_init__(self) -> None:
+        check_integer("reps", self.reps, 2)
+        check_integer("seed", self.seed, 0)
+        if self.inference_reps is not None:
+            check_integer("inference_reps", self.inference_reps, 2)
+
+
+class Attempt(Protocol):
+    """A fit that may have failed, and then has no error."""
+
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def certified(self) -> bool: ...
+
+    @property
+    def failure(self) -> str: ...
+
+
+class Replication(NamedTuple):
+    """One estimator on one draw."""
+
+    error: float = np.nan
+    cell_mse: float = np.nan
+    truth: float = np.nan
+    half_width: float = np.nan
+    certified: bool = True
+    failure: str = "no treated cell had a comparison"
+
+
+def _scored(
+    effects: Floats,
+    truth: Floats,
+    half_width: float,
+    certified: bool,
+    weights: Floats | None = None,
+) -> Replication:
+    found = ~np.isnan(effects) & (True if weights is None else weights > 0.0)
+    if not found.any():
+        return Replication()
+    errors = (effects - truth)[found]
+    error = np.average(errors, weights=None if weights is None else weights[found])
+    return Replication(
+        float(error), float(np.mean(errors**2)), truth[found].mean(), half_width, certified
+    )
+
+
+def _replicate_function(
+    function: Function, process: DataGeneratingProcess, sample: Sample, truth: Floats
+) -> Replication:
+    try:
+        answer = function(process.labels.frame(sample))
+    except InterruptedError:
+        raise
+    except Exception as error:
+        return Replication(failure=f"{type(error).__name__}: {error}")
+    if isinstance(answer, Result):
+        units = process.labels.units[sample.rows]
+        cells = answer.cell_effects.index
+        i = units.get_indexer(cells.get_level_values(0))
+        t = process.labels.periods.get_indexer(cells.get_level_values(1))
+        half_width = answer.conf_int()["upper"].iloc[0] - answer.att
+        if min(i.min(), t.min()) >= 0:
+            scored = _scored(answer.cell_effects.to_numpy(), truth[i, t], half_width, True)
+            return scored._replace(error=answer.att - scored.truth)
+    att = getattr(answer, "att", answer)
+    if not isinstance(att, Real) or not np.isfinite(float(att)):
+        return Replication(
+            failure=f"it returned {att!r:.60}, and not a number or an object with .att"
+        )
+    mean = float(truth[sample.targets].mean())
+    return Replication(float(att) - mean, truth=mean)
+
+
+def _replicate(
+    estimator: Estimator, sample: Sample, truth: Floats, options: InferenceOptions
+) -> Replication:
+    _, estimate, variance = tune_fit_test(estimator, Study.of(sample), options)
+    half_width = np.nan
+    if variance.choice.runs:
+        found = variance.standard_errors(variance.overall(), SERIAL, as_asked=True)[0]
+        half_width = half_widths(found.errors, found.df, _LEVEL)[0]
+    return _scored(estimate.effects, truth, half_width, estimate.gap < np.inf, sample.weights)
+
+
+def _one_draw(
+    process: DataGeneratingProcess,
+    task: tuple[Mapping[str, StudyEstimator], int, int, InferenceOptions],
+) -> list[Replication]:
+    estimators, seed, index, test = task
+    sample, truth = process.draw((seed, 0, index))
+    if not sample.targets.any():
+        return [Replication()] * len(estimators)
+    test = replace(test, seed=index)
+    return [
+        _replicate_function(estimator, process, sample, truth)
+        if callable(estimator)
+        else _replicate(estimator, sample, truth, test)
+        for estimator in estimators.values()
+    ]
+
+
+def _run_replications(
+    process: DataGeneratingProcess,
+    estimators: Mapping[str, StudyEstimator],
+    test: InferenceOptions,
+    draws: range,
+    seed: int,
+    runner: Runner,
+) -> dict[str, list[Replication]]:
+    """Score every estimator on each of the draws."""
+    tasks = [(estimators, seed, index, test) for index in draws]
+    found = runner.map(_one_draw, process, tasks, [1.0] * len(tasks))
+    return {name: [draw[k] for draw in found] for k, name in enumerate(estimators)}
+
+
+def failure_warnings(
+    name: str, replications: Sequence[Attempt], what: str = "draw"
+) -> list[PanelTropWarning]:
+    """Return warnings of the replications that failed or were not certified. Raises if all failed."""
+    failed = [replication for replication in replications if np.isnan(replication.error)]
+    notices = list[PanelTropWarning]()
+    total = f"of {len(replications):,} {what}s"
+    if len(failed) == len(replications):
+        raise PanelError(f"{name!r} failed in every {what}: {failed[0].failure}")
+    if failed:
+        message = f"{name!r} failed in {len(failed):,} {total}, first because {failed[0].failure}."
+        notices.append(FailedDrawsWarning(message))
+    doubtful = sum(not replication.certified for replication in replications)
+    if doubtful:
+        notices.append(ConvergenceWarning(f"{name!r} was not certified in {doubtful:,} {total}."))
+    return notices
+
+
+def run_study(process: DataGeneratingProcess, options: StudyOptions) -> StudyResult:
+    """Tune once unless `retune` is set, and score every estimator on every draw."""
+    estimators = build_estimators(options.estimators, process.paths, options.seed)
+    ours = {name: c for name, c in estimators.items() if not callable(c)}
+    for estimator in ours.values():
+        estimator.load()
+    with Workers(options.run, process, _REMEDY) as workers:
+        if not options.retune and any(c.traits.tunable for c in ours.values()):
+            samples = [s for s in process.tuning_samples(options.seed) if s.targets.any()]
+            if not samples:
+                raise PanelError("The draws for tuning have no observed treated cell.")
+            ours = {name: c.tuned_once(samples, workers) for name, c in ours.items()}
+            estimators |= ours
+        workers.stage("Simulating", options.reps)
+        kind = "none" if options.inference_reps is None else "auto"
+        test = InferenceOptions(kind, options.inference_reps or 0)
+        by_name = _run_replications(
+            process, estimators, test, range(options.reps), options.seed, workers
+        )
+    for name, replications in by_name.items():
+        emit(failure_warnings(name, replications))
+    fields = {
+        field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
+        for field in ("error", "cell_mse", "truth", "half_width")
+    }
+    fixed = {name: c.penalties for name, c in ours.items() if c.penalties and not c.traits.tunable}
+    lambdas = pd.DataFrame(list(fixed.values()), list(fixed), list(LAMBDA_NAMES))
+    return StudyResult(fields, lambdas, process.scale, options.inference_reps is not None)

@@ -12,7 +12,7 @@ import pandas as pd
 from panel_trop.aliases import Floats, Mask
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import name_cells
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.suspects import missing_codes
 from panel_trop.estimators.base import Estimator

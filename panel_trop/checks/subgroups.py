@@ -12,7 +12,7 @@ import numpy as np
 
 from panel_trop.aliases import Mask, Positions
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.tables.labels import combine
+from panel_trop.data.tables.codes import combine
 from panel_trop.data.validation.screening import Cells
 from panel_trop.estimators.arms import ByArm
 from panel_trop.estimators.base import Estimator

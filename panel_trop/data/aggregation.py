@@ -130,7 +130,9 @@ class Aggregation:
 
 @dataclass(frozen=True)
 class Columns:
-    """The variables of a formula, over rows or over cells. `gaps` are the covariates', by term.
+    """The variables of a formula, over rows or over cells.
+
+    `missing` flags where each covariate's term has no value.
 
     With `of_cells`, each row holds its cell's outcome already.
     """
@@ -138,7 +140,7 @@ class Columns:
     outcome: Floats
     treatment: Floats
     covariates: Mapping[str, Floats]
-    gaps: Mapping[str, Mask]
+    missing: Mapping[str, Mask]
     of_cells: bool = False
 
 
@@ -184,13 +186,13 @@ def to_cells(
     """
     if options.how is None:
         covariates = {name: source.spread(values) for name, values in rows.covariates.items()}
-        gaps = {name: source.spread(gap, False) for name, gap in rows.gaps.items()}
+        missing = {name: source.spread(flags, False) for name, flags in rows.missing.items()}
         grids = source.spread(rows.outcome), source.spread(rows.treatment)
-        return Columns(*grids, covariates, gaps), [], []
+        return Columns(*grids, covariates, missing), [], []
     advice = " Make the unit finer, as in state:group, or the period shorter."
     treatment = source.shared(names[1], rows.treatment, advice)
     outcome = rows.outcome if rows.of_cells else np.where(source.added, 0.0, rows.outcome)
-    lacking = {names[0]: np.isnan(outcome), names[1]: np.isnan(rows.treatment), **rows.gaps}
+    lacking = {names[0]: np.isnan(outcome), names[1]: np.isnan(rows.treatment), **rows.missing}
     incomplete = np.any(list(lacking.values()), axis=0)
     notices: list[PanelTropWarning] = []
     left_out = incomplete & source.flags(~incomplete).ravel()[source.cells]
@@ -208,9 +210,9 @@ def to_cells(
         notices += short_sums(source, names[0], lacking[names[0]])
     if left_out.any():
         causes = [
-            f"{n!r} in {(gap & left_out).sum():,}"
-            for n, gap in lacking.items()
-            if (gap & left_out).any()
+            f"{n!r} in {(flags & left_out).sum():,}"
+            for n, flags in lacking.items()
+            if (flags & left_out).any()
         ]
         message = f"{counted(int(left_out.sum()), 'row')} with missing values ({', '.join(causes)})"
         message += f", left out of the cells' means: {source.where(left_out)}."
@@ -220,7 +222,7 @@ def to_cells(
         for name, values in rows.covariates.items()
     }
     unusable = np.any([np.isnan(grid) for grid in covariates.values()], axis=0)
-    gaps = {name: unusable & source.flags(gap) for name, gap in rows.gaps.items()}
+    missing = {name: unusable & source.flags(flags) for name, flags in rows.missing.items()}
     if covariates:  # rows of no weight give a sum, but no mean
-        combined = np.where(unusable & ~np.any(list(gaps.values()), axis=0), np.nan, combined)
-    return Columns(combined, treatment, covariates, gaps), notices, [_note(source, options)]
+        combined = np.where(unusable & ~np.any(list(missing.values()), axis=0), np.nan, combined)
+    return Columns(combined, treatment, covariates, missing), notices, [_note(source, options)]

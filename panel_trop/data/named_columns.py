@@ -13,7 +13,7 @@ import xarray as xr
 
 from panel_trop.aliases import Floats, Positions
 from panel_trop.data.panel_data import DIMS, PanelData
-from panel_trop.data.tables.labels import combine
+from panel_trop.data.tables.codes import combine
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import PanelError, PanelTropWarning, listed, settle

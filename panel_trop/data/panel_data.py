@@ -13,12 +13,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.data.arms import Arms
 from panel_trop.data.calendar.calendar import Calendar
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import Source
-from panel_trop.data.tables.labels import factorise
+from panel_trop.data.tables.codes import factorise
 from panel_trop.data.tables.values import read_numbers
+from panel_trop.data.treatments import Arms
 from panel_trop.data.validation.screening import Cells
 from panel_trop.exceptions import PanelError, PanelTropWarning, settle
 

@@ -12,7 +12,6 @@ from formulaic.parser.types import Factor, Term
 
 from panel_trop.aliases import Floats, Mask
 from panel_trop.data.aggregation import Aggregation, Columns, prepare, to_cells
-from panel_trop.data.arms import Arms, arms_of, second_treatments
 from panel_trop.data.formula.dose import MISPLACED, cell_doses
 from panel_trop.data.formula.evaluation import Names, caller_names
 from panel_trop.data.formula.roles import Roles, interaction_error, parse, term_name
@@ -22,6 +21,7 @@ from panel_trop.data.named_columns import with_strata
 from panel_trop.data.panel_data import PanelData, build_dataset
 from panel_trop.data.source import Source, read_source
 from panel_trop.data.tables.values import NotBinaryError, read_numbers, read_treatment
+from panel_trop.data.treatments import Arms, arms_of, second_treatments
 from panel_trop.data.validation.likeness import similar_units
 from panel_trop.data.validation.screening import screen
 from panel_trop.data.validation.suspects import missing_codes, redundant_term, suspects
@@ -125,7 +125,7 @@ def _assemble(
     notices += [*source.periods.notices, *doubts, *terms.notices, *combined]
     try:
         cells, screened = screen(
-            source, names, grids.outcome, grids.treatment, grids.gaps, treatment is not None
+            source, names, grids.outcome, grids.treatment, grids.missing, treatment is not None
         )
     except PanelError as error:  # a likely mistake is the likely cause
         raise PanelError(" ".join([str(error), *suspicions(notices)])) from None
@@ -160,16 +160,16 @@ def _untreated(outcome: Outcome, treatment: Variable | None) -> Mask:
 def _covariates(
     terms: Terms, given: Sequence[Term], untreated: Mask
 ) -> tuple[list[Variable], dict[str, Mask]]:
-    """Return the coded covariates and their gaps, less the terms that would only cost cells."""
+    """Return the coded covariates and their missing rows, less the terms that only cost cells."""
     if not given:
         return [], {}
-    variables, gaps = terms.covariates(given)
+    variables, missing = terms.covariates(given)
     by_period = {variable.term for variable in variables if variable.read_in is not None}
     plain = [variable for variable in variables if variable.term not in by_period]
-    own_gaps = {term: rows for term, rows in gaps.items() if term not in by_period}
-    redundant = redundant_term(terms.source, plain, own_gaps, untreated, terms.notices)
+    own_missing = {term: rows for term, rows in missing.items() if term not in by_period}
+    redundant = redundant_term(terms.source, plain, own_missing, untreated, terms.notices)
     if redundant is None:
-        return variables, gaps
+        return variables, missing
     return _covariates(terms, [term for term in given if term_name(term) != redundant], untreated)
 
 

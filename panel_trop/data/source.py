@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.calendar.calendar import Calendar
 from panel_trop.data.calendar.time_columns import read_time
+from panel_trop.data.tables.codes import alike, factorise, parts_of, read_units
 from panel_trop.data.tables.frames import (
     Index,
     column_of,
@@ -23,7 +24,6 @@ from panel_trop.data.tables.frames import (
     to_pandas,
     with_index,
 )
-from panel_trop.data.tables.labels import alike, factorise, parts_of, read_units
 from panel_trop.data.tables.values import distinct, is_missing
 from panel_trop.exceptions import PanelError, counted, listed
 from panel_trop.runtime.limits import check_cells

@@ -11,8 +11,8 @@ import pandas as pd
 
 from panel_trop.aliases import Positions
 from panel_trop.data.source import Source
+from panel_trop.data.tables.codes import factorise
 from panel_trop.data.tables.frames import Index, column_of, to_pandas
-from panel_trop.data.tables.labels import factorise
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import MissingDataWarning, PanelError, PanelTropWarning, counted, listed
 from panel_trop.runtime.limits import FITS

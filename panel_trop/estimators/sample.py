@@ -135,7 +135,7 @@ class Sample(Remembers):
 
     @property
     def unit_weights(self) -> Floats:
-        """Each unit's mean weight over its targets, which stands in at its untreated cells."""
+        """Each unit's mean weight over its targets, which is used at its untreated cells."""
         totals: Floats = np.where(self.targets, self.cell_weights, 0.0).sum(axis=1)
         return totals / np.maximum(self.targets.sum(axis=1), 1)
 
@@ -207,47 +207,51 @@ class Sample(Remembers):
     def until(self, stop: int) -> Sample:
         """Return the sample of the periods before `stop`."""
         columns = {name: values[:, :stop] for name, values in self.metric.columns.items()}
-        cells: Any = self.outcome, self.untreated, self.treated, self.targets, self.covariates
-        outcome, untreated, treated, targets, covariates = (a[..., :stop].copy() for a in cells)
-        weights = None if self.weights is None else self.weights[:, :stop]
-        rest = self.counts, self.rows, replace(self.metric, columns=columns), weights
-        grid = self.grid and self.grid[:stop]
-        more = grid, self.slopes, self.strata, None if self.arms is None else self.arms[:, :stop]
-        weighting = self.weighting and self.weighting.until(stop)
-        cut = Sample(outcome, untreated, treated, targets, covariates, *rest, *more, weighting)
-        return replace(cut, baseline=self.baseline)
+        return replace(
+            self,
+            outcome=self.outcome[:, :stop].copy(),
+            untreated=self.untreated[:, :stop].copy(),
+            treated=self.treated[:, :stop].copy(),
+            targets=self.targets[:, :stop].copy(),
+            covariates=self.covariates[..., :stop].copy(),
+            metric=replace(self.metric, columns=columns),
+            weights=None if self.weights is None else self.weights[:, :stop],
+            grid=self.grid and self.grid[:stop],
+            arms=None if self.arms is None else self.arms[:, :stop],
+            weighting=self.weighting and self.weighting.until(stop),
+        )
 
     def placebo_factors(self, units: Positions, other: Sample, treated: Positions) -> Floats:
         """Return what turns the weights of `treated` in `other` into those of the placebo `units`.
 
-        Under ``weights`` a placebo unit keeps its own, and divides it among those it stands for.
+        Under ``weights`` a placebo unit keeps its own, and divides it among its treated units.
         """
         if self.weighting is None or other.weighting is None:
             return np.ones(len(units))
         own = self.weighting.units[units] / np.bincount(units)[units]
         return own / other.weighting.units[treated]
 
-    def imitate(self, units: Positions, other: Sample, models: Positions) -> Sample:
-        """Give control `units` the treated cells, gaps and weights of `models` in `other`.
+    def imitate(self, units: Positions, other: Sample, originals: Positions) -> Sample:
+        """Give control `units` the masks and weights of the treated `originals` in `other`.
 
-        A unit may stand for several models that have the same cells.
+        They become placebo units. One may take the place of several that have the same cells.
         """
         weights = None
         if other.weights is not None or other.weighting or len(set(units.tolist())) < len(units):
             weights = np.zeros(self.outcome.shape)
-            factors = self.placebo_factors(units, other, models)
-            np.add.at(weights, units, other.cell_weights[models] * factors[:, None])
+            factors = self.placebo_factors(units, other, originals)
+            np.add.at(weights, units, other.cell_weights[originals] * factors[:, None])
         untreated = self.untreated.copy()
         treated = self.treated.copy()
         targets = self.targets.copy()
         free = untreated.take(units, 0)
-        treated[units] = other.treated.take(models, 0) & free
-        targets[units] = other.targets.take(models, 0) & free
-        untreated[units] = other.untreated.take(models, 0) & free
+        treated[units] = other.treated.take(originals, 0) & free
+        targets[units] = other.targets.take(originals, 0) & free
+        untreated[units] = other.untreated.take(originals, 0) & free
         arms = None
         if other.arms is not None:
             arms = np.full(self.outcome.shape, -1, np.intp)
-            arms[units] = other.arms[models]
+            arms[units] = other.arms[originals]
         return replace(
             self, untreated=untreated, treated=treated, targets=targets, weights=weights, arms=arms
         )
@@ -311,12 +315,12 @@ class Change:
         return sample
 
 
-def fill_missing(outcome: Floats, additive: Floats, known: Mask, gaps: Mask) -> Floats:
-    """Return the outcome with `additive` plus the unit's interpolated residual in the `gaps`."""
+def fill_missing(outcome: Floats, additive: Floats, known: Mask, missing: Mask) -> Floats:
+    """Return the outcome with `additive` plus the unit's interpolated residual where `missing`."""
     outcome = outcome.copy()
-    for unit in np.flatnonzero(gaps.any(axis=1)):
+    for unit in np.flatnonzero(missing.any(axis=1)):
         seen = np.flatnonzero(known[unit])
-        wanted = np.flatnonzero(gaps[unit])
+        wanted = np.flatnonzero(missing[unit])
         residual = (outcome[unit] - additive[unit])[seen]
         nearby = np.interp(wanted, seen, residual) if len(seen) else np.nan
         outcome[unit, wanted] = additive[unit, wanted] + nearby

@@ -191,7 +191,10 @@ def _to_baseline(names: list[str]) -> str:
 
 
 def _drop_covariates(study: Study) -> Study:
-    if not study.covariates or (stage := first_stage(study.sample)).kept.all():
+    if not study.covariates:
+        return study
+    stage = first_stage(study.sample)
+    if stage.kept.all():
         return study
     names = np.array(study.covariates, object)
     sample = study.sample

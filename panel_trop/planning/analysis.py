@@ -17,8 +17,8 @@ from panel_trop.data.calendar.adoption import place_dates
 from panel_trop.data.formula.roles import parse, parse_history
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import read_source
+from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.frames import Index
-from panel_trop.data.tables.labels import position
 from panel_trop.estimators.distances import Mahalanobis, Seasonal
 from panel_trop.exceptions import (
     PanelError,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.estimators.ordering import content_order
 from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.exceptions import MissingDataWarning, PanelError, counted, emit, listed

@@ -16,7 +16,7 @@ from panel_trop.data.formula.scale import Scale
 from panel_trop.data.named_columns import unit_groups, with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.data.validation.screening import Cells
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.designs import arranged

@@ -10,13 +10,13 @@ from panel_trop.exceptions import PanelTropWarning, UnevenSpacingWarning
 
 @dataclass(frozen=True, eq=False)
 class Spacing:
-    """Where the periods stand among those that the calendar would have with no holes.
+    """Where the periods stand among those that the calendar would have with none absent.
 
     Attributes
     ----------
     slots : (T,) array
-        Counts the holes, but not closures that recur, such as weekends. On an irregular calendar
-        it is the position.
+        Counts the absent periods, but not closures that recur, such as weekends. On an irregular
+        calendar it is the position.
     ticks : (T,) array
         Counts the closures too.
     cycles : pairs

@@ -76,8 +76,11 @@ class _Packer:
             raise TypeError(f"{path} is an array of {values.dtype}.")
         stored = _narrowed(np.atleast_1d(values)) if values.size else values  # no empty variable
         count = math.ceil(stored.nbytes / _LARGEST)
-        parts = np.array_split(stored.ravel(), count) if count > 1 else [stored] * count
-        names = [self._add(part, path + f".{k}" * (count > 1)) for k, part in enumerate(parts)]
+        if count > 1:
+            parts = np.array_split(stored.ravel(), count)
+            names = [self._add(part, f"{path}.{k}") for k, part in enumerate(parts)]
+        else:
+            names = [self._add(stored, path)] if count else []
         return {"array": names, "dtype": values.dtype.name, "shape": values.shape}
 
     def plain(self, item: Any, path: str) -> Any:

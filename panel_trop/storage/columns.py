@@ -18,7 +18,7 @@ from panel_trop.data.tables.values import distinct
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.runtime.limits import UNSTORED
 from panel_trop.storage.archive import Document
-from panel_trop.storage.labels import dump_index, dump_label, load_index, load_label
+from panel_trop.storage.indexes import dump_index, dump_label, load_index, load_label
 
 _UNSTORABLE = (TypeError, ValueError, NotImplementedError)  # as pandas refuses lists and the like
 
@@ -112,8 +112,11 @@ def dump_table(source: Source, needed: Iterable[Hashable], terms: Iterable[str])
                 message = f"The column {name!r} cannot be saved as numbers or labels: {error}"
                 raise PanelError(message) from error
     for name in dict.fromkeys(name for term in terms for name in _read_by(term, known)):
+        if name in columns:
+            continue
         with suppress(*_UNSTORABLE):
-            if name not in columns and (stored := column(name))["each"] == "cell":
+            stored = column(name)
+            if stored["each"] == "cell":
                 columns[name] = stored
     counts = np.bincount(source.cells[:size], minlength=np.prod(source.shape))
     return {

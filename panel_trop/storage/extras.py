@@ -1,4 +1,4 @@
-"""What tables and plots need beyond the fit: the weights, the one-step gaps, and the leads."""
+"""What tables and plots need beyond the fit: the weights, one-step forecast errors, and leads."""
 
 from __future__ import annotations
 

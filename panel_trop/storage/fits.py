@@ -22,7 +22,7 @@ from panel_trop.runtime.limits import DRAWS, UNSTORED
 from panel_trop.storage import archive
 from panel_trop.storage.archive import Document, Entries, dump_warnings, load_warnings
 from panel_trop.storage.extras import complete, dump_extras, load_extras
-from panel_trop.storage.labels import dump_label, load_label
+from panel_trop.storage.indexes import dump_label, load_label
 from panel_trop.storage.panels import dump_panel, load_panel
 from panel_trop.storage.resampling import dump_inference, load_inference
 from panel_trop.storage.settings import dump_settings, load_estimator, load_options

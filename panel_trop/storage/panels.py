@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 
-from panel_trop.data.arms import Arms
 from panel_trop.data.calendar.calendar import Calendar
 from panel_trop.data.calendar.spans import Spans
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.panel_data import PanelData, build_dataset
 from panel_trop.data.tables.frames import column_of, match_name, names_in
 from panel_trop.data.tables.values import distinct
+from panel_trop.data.treatments import Arms
 from panel_trop.data.validation.screening import Cells
 from panel_trop.runtime.spacing import Spacing
 from panel_trop.storage.archive import Document, Entries, dump_warnings, load_warnings
 from panel_trop.storage.columns import dump_table, load_table
-from panel_trop.storage.labels import dump_index, dump_label, load_index, load_label
+from panel_trop.storage.indexes import dump_index, dump_label, load_index, load_label
 
 _PANEL = Entries("outcome_name", "treatment_name", "aggregate", "notes")
 _CELLS = Entries("untreated", "treated", "targets")

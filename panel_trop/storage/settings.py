@@ -17,7 +17,7 @@ from panel_trop.inference.options import InferenceOptions
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import WORKERS
 from panel_trop.storage.archive import Document, Entries
-from panel_trop.storage.labels import dump_label, load_label
+from panel_trop.storage.indexes import dump_label, load_label
 
 _SEARCH = ("cv", "cv_cells", "search")
 _COMPARISON = asdict(Comparison())  # at their defaults, which a file of format 1 has
@@ -36,7 +36,7 @@ _RUN = Entries("n_jobs", "progress")
 
 @dataclass(frozen=True)
 class _Unsaved:
-    """Stands for a user's own distance, and objects only when it is needed."""
+    """Takes the place of a user's own distance, and raises only when it is called."""
 
     option: str
 

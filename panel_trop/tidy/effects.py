@@ -12,8 +12,8 @@ from scipy import sparse
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.subgroups import is_stratified_by, own_controls
+from panel_trop.data.tables.codes import combine, position
 from panel_trop.data.tables.frames import names_in
-from panel_trop.data.tables.labels import combine, position
 from panel_trop.exceptions import InferenceWarning, PanelError, emit, listed, suggestion
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Totals, by_arm, indicator

@@ -10,7 +10,7 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.refit import donor_weights
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.lambdas import LAMBDA_NAMES

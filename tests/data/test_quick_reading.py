@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop.data.tables.labels import factorise
+from panel_trop.data.tables.codes import factorise
 
 FORMULA = "packs ~ treated | state + year"
 GIVEN = {"lambda_time": 0.3, "lambda_unit": 0.05, "lambda_nn": np.inf, "cov_type": "none"}

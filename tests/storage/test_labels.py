@@ -15,7 +15,7 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.storage.archive import pack, unpack
-from panel_trop.storage.labels import dump_index, dump_label, load_index, load_label
+from panel_trop.storage.indexes import dump_index, dump_label, load_index, load_label
 from tests.helpers import generate
 from tests.storage.answers import answers, differing
 from tests.storage.cases import fit

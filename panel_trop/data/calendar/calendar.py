@@ -86,7 +86,7 @@ def _regular(spans: Spans, clock: Floats) -> Spacing | None:
         return None
     ticks = np.r_[0, np.cumsum(moves)]
     if are_years(clock) or (spans.counts == "months" and step % 12 == 0):
-        return Spacing(ticks, ticks)  # years that are absent are holes, however many there are
+        return Spacing(ticks, ticks)  # absent years are counted, however many there are
     closed, cycles = _closures(spans, step, ticks)
     slots = ticks - np.cumsum(closed)[ticks]
     if np.mean(np.diff(slots) == 1) < 0.5:
@@ -175,9 +175,9 @@ class Calendar:
         counts = [own.counts for own in self.dates]
         if meanings and (counts == ["seconds"] or set(counts) == {"weeks"}):
             notes.append(f"In {self.labels.name!r}, {meanings}.")
-        holes = np.diff(self.grid.slots) > 1
-        if holes.any():
-            after = listed(self.labels[:-1][holes])
+        skips = np.diff(self.grid.slots) > 1
+        if skips.any():
+            after = listed(self.labels[:-1][skips])
             notes.append(f"Event time counts the periods that no unit has, after {after}.")
         elif self.grid.doubt:
             notes.append(f"{self.grid.doubt}. Event time counts each as one step.")

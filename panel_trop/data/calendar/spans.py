@@ -191,7 +191,7 @@ def year_and_part(year: Floats, part: Floats, grain: str | None) -> list[Spans]:
 
 
 def _any_part(year: Floats, part: Floats, grain: str | None) -> list[Spans]:
-    """Read the parts as `grain`; or else as months, and as whatever else leaves few holes."""
+    """Read the parts as `grain`; or else as months, and as any other that skips few periods."""
     if not spans.are_years(year):
         return []
     others = year_and_part(year, part, "quarter") if np.ptp(year) else []
@@ -303,7 +303,7 @@ def _by_days(labels: Spans) -> list[Spans]:
     usual = _usual(steps)
     if usual == DAY or usual > (31 if (steps % usual).any() else 366) * DAY:
         return [replace(labels, start=day, end=day + DAY)]
-    lengths = np.where(steps < 1.5 * usual, steps, usual)  # a longer step is a hole
+    lengths = np.where(steps < 1.5 * usual, steps, usual)  # a longer one skips absent periods
     meaning = f"a label is the {{}} day of its {'week' if usual == 7 * DAY else 'period'}"
     start = day + DAY - np.r_[usual, lengths]
     return [

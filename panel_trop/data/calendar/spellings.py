@@ -20,7 +20,7 @@ from panel_trop.data.calendar.spans import DAY, Spans, as_dates, number_readings
 from panel_trop.data.tables.values import NUMBER, tidy
 
 _YEAR = r"(?P<year>\d{4}|'?(?<!\d)\d\d)"
-_GAP = r",?[-/ :_.]?"
+_BETWEEN = r",?[-/ :_.]?"
 _PARTS = [  # of a year, which may stand before or after
     ("quarter", r"(?:[qtk]|quarter |qtr ?)0?(?P<part>\d)"),
     ("quarter", r"(?P<part>\d) ?q"),
@@ -111,7 +111,9 @@ def _dates(texts: Sequence[str], every: bool) -> list[Spans]:
 def _parts_of_years(texts: Sequence[str], grain: str | None) -> list[Spans]:
     """Read 2019Q1, 2019m3, 2024-W13 and the like. In 2024-03, `grain` tells a week from a month."""
     for kind, pattern in _PARTS:
-        found = _matches(_YEAR + _GAP + pattern, texts) or _matches(pattern + _GAP + _YEAR, texts)
+        found = _matches(_YEAR + _BETWEEN + pattern, texts) or _matches(
+            pattern + _BETWEEN + _YEAR, texts
+        )
         if found:
             part = _group(found, "part")
             readings = year_and_part(_full_years(_group(found, "year")), part, kind)

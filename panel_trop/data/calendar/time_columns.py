@@ -14,7 +14,7 @@ from panel_trop.data.calendar import spans as codes
 from panel_trop.data.calendar.calendar import AmbiguousTimes, Calendar
 from panel_trop.data.calendar.spans import Spans, are_years, by_either_edge, extended
 from panel_trop.data.calendar.spellings import readings_of
-from panel_trop.data.tables.labels import as_tuples, combine
+from panel_trop.data.tables.codes import as_tuples, combine
 from panel_trop.exceptions import PanelError, SuspectDataWarning, label, listed
 
 _GRAINS = {  # from coarse to fine, by the words in a column's name
@@ -28,7 +28,7 @@ _GRAINS = {  # from coarse to fine, by the words in a column's name
     "hour": "hour|hr",
     "minute": "minute",
 }
-# The numbers in a year, and the longest step between two of them that is only a hole.
+# The numbers in a year, and the longest step between two of them that is only absent periods.
 _CYCLES = {"week": (53, 5), "month": (12, 2), "day": (366, 31), None: (53, 13)}
 
 
@@ -80,18 +80,18 @@ def _certain(labels: pd.Index, readings: list[Spans]) -> list[Spans]:
 def _starts_again(
     labels: pd.Index, numbers: Spans, grain: str | None, moves: Positions
 ) -> list[SuspectDataWarning]:
-    """Suspect numbers that start again at the new year: by a gap, or by the rows' order.
+    """Suspect numbers that start again at the new year: by a jump, or by the rows' order.
 
     `moves` has a column (from, to) for each two periods that follow each other in a unit's rows.
     """
     if re.match(r"w(k|eek)?[ _]?\d", str(labels[0]).casefold()):
         grain = "week"
-    cycle, hole = (100, 30) if numbers.at[-1] == 99 else _CYCLES.get(grain, _CYCLES[None])
+    cycle, allowed = (100, 30) if numbers.at[-1] == 99 else _CYCLES.get(grain, _CYCLES[None])
     *_, usual, longest = np.sort(np.diff(numbers.at, prepend=[numbers.at[0]] * 2))
     around = cycle + numbers.at[0] - numbers.at[-1]
     falls = moves[:, moves[1] < moves[0]].T
     wraps = len(falls) and (falls == (len(labels) - 1, 0)).all() and numbers.at[-1] in (12, 52, 53)
-    jumps = 0 <= around <= (4 if grain else 2) and longest > max(hole, around, 2 * usual)
+    jumps = 0 <= around <= (4 if grain else 2) and longest > max(allowed, around, 2 * usual)
     if numbers.counts != "numbers" or not 0 <= numbers.at[0] <= 3 or not (wraps or jumps):
         return []
     message = (

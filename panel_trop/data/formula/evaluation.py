@@ -147,7 +147,7 @@ def as_table(result: Any, size: int) -> np.ndarray | None:
 
 
 def same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
-    """Say whether two tables agree, up to rounding and with gaps in the same places."""
+    """Say whether two tables agree, up to rounding and with missing values in the same places."""
     if a is None or b is None or a.shape != b.shape:
         return a is b
     known = ~pd.isna(a)

@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from panel_trop.data.formula.comparisons import OPERATORS, among_times, compare_times
 from panel_trop.data.formula.evaluation import (
     ARRAYS,
     NAMES,
@@ -30,11 +29,12 @@ from panel_trop.data.formula.evaluation import (
     step_of,
 )
 from panel_trop.data.formula.operands import Operand, Origin, Scope, decoded, read_operand
+from panel_trop.data.formula.rules import OPERATORS, among_times, compare_times
 from panel_trop.data.formula.timing import adopted, baseline, lag
 from panel_trop.data.formula.totals import mentions_total, operation
 from panel_trop.data.tables import values as read
+from panel_trop.data.tables.codes import alike
 from panel_trop.data.tables.frames import names_in, no_column
-from panel_trop.data.tables.labels import alike
 from panel_trop.data.validation.likeness import similar_labels
 from panel_trop.exceptions import FormulaError, SuspectDataWarning
 
@@ -116,36 +116,36 @@ def _choose_readings(scope: Scope, node: ast.AST) -> None:
         raise next(iter(unread.values())).refusal(scope.source)
 
 
-def _way_with_gaps(scope: Scope, call: ast.Call, key: str) -> str | None:
-    """Say whether a call ``"finds"`` or ``"fills"`` the gaps of the operand `key`, if either.
+def _way_with_missing(scope: Scope, call: ast.Call, key: str) -> str | None:
+    """Say whether a call ``"finds"`` or ``"fills"`` what is missing in the operand `key`.
 
     The user's own code finds them if it flags just them, and fills them if it changes nothing
-    else. But ``x > 0`` does just that to a flag. So it must also tell a gap from an infinity.
+    else. But ``x > 0`` does just that to a flag. So it must also tell NaN from an infinity.
     """
     name = step_of(call, scope.names)[0]
     if name not in _OWN_CODE:
         return "finds" if name in _FINDING else "fills" if name in _FILLING else None
     columns = scope.columns(call, np.ones(scope.size, bool))
     values = columns[key].astype(object)
-    gaps = values.isna().to_numpy()
+    missing = values.isna().to_numpy()
     result = attempt(ast.unparse(call), columns, scope.names)
-    if result is None or set(map(str, result[gaps].ravel())) <= {"nan", "None", "<NA>", "NaT"}:
+    if result is None or set(map(str, result[missing].ravel())) <= {"nan", "None", "<NA>", "NaT"}:
         return None
-    finds = result.dtype == bool and (same(result[:, 0], gaps) or same(result[:, 0], ~gaps))
-    if not finds and not same(result[~gaps], values.to_numpy()[~gaps, None]):
+    finds = result.dtype == bool and (same(result[:, 0], missing) or same(result[:, 0], ~missing))
+    if not finds and not same(result[~missing], values.to_numpy()[~missing, None]):
         return None
     for end in (-np.inf, np.inf):
-        far = {**columns, key: values.mask(gaps, end).infer_objects()}
+        far = {**columns, key: values.mask(missing, end).infer_objects()}
         other = attempt(ast.unparse(call), far, scope.names)
-        if other is None or same(result[gaps], other[gaps]):
+        if other is None or same(result[missing], other[missing]):
             return None
     return "finds" if finds else "fills"
 
 
-def _settle_gaps(scope: Scope, node: ast.Call) -> ast.expr:
-    """Finish a call that fills or finds gaps. It answers for its own input's gaps only."""
+def _settle_missing(scope: Scope, node: ast.Call) -> ast.expr:
+    """Finish a call that fills or finds missing values. It answers for its own input's only."""
     subject = next((part for part in inputs_of(node) if scope.used(part)), None)
-    if subject is None or not scope.gaps(node) or mentions_total(scope, node):
+    if subject is None or not scope.missing(node) or mentions_total(scope, node):
         return node
     try:
         values = scope.series(subject)
@@ -156,13 +156,13 @@ def _settle_gaps(scope: Scope, node: ast.Call) -> ast.expr:
     text = scope.operands[finished.id].text
     if text and not read.is_numeric(values):
         scope.operands[finished.id] = text
-    way = _way_with_gaps(scope, call, finished.id)
+    way = _way_with_missing(scope, call, finished.id)
     if way is None:
         return node
     result = scope.derive(scope.series(call, np.ones(scope.size, bool)), node)
     if way == "fills":
         scope.origins[result.id] = Origin(node, subject)
-    for name, rows in scope.gaps(subject).items() if way == "finds" else ():
+    for name, rows in scope.missing(subject).items() if way == "finds" else ():
         scope.excuse(name, rows)
     return result
 
@@ -229,7 +229,8 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(node, ast.Call):
             return self._call(node)
         node = super().visit(node)
-        if isinstance(node, ast.Compare) and (finished := compare_times(self.scope, node)):
+        finished = compare_times(self.scope, node) if isinstance(node, ast.Compare) else None
+        if finished:
             return finished
         _choose_readings(self.scope, node)
         return node
@@ -283,7 +284,7 @@ class _Rewriter(ast.NodeTransformer):
         if found is not None:
             return found
         _choose_readings(self.scope, node)
-        return _settle_gaps(self.scope, node)
+        return _settle_missing(self.scope, node)
 
 
 def _trial(scope: Scope, quoted: dict[str, str], part: ast.expr) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """Columns as an expression sees them, and the rows on which its code may see them.
 
 Code sees only the rows where all its operands are present, so that ``I(x > 0)`` cannot turn a
-gap into False, nor ``scale(x)`` spread it. Gaps that the term deals with are `excused`.
+missing value into False, nor ``scale(x)`` spread it. Those that the term deals with are `excused`.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from panel_trop.data.calendar.time_columns import read_calendar
 from panel_trop.data.formula.evaluation import EXACT_FLOATS, Columns, Names, as_table, evaluate
 from panel_trop.data.source import Source
 from panel_trop.data.tables import values as read
-from panel_trop.data.tables.labels import factorise
+from panel_trop.data.tables.codes import factorise
 from panel_trop.data.tables.values import NUMBER, Parsed, parse_numbers
 from panel_trop.exceptions import PanelError, PanelTropWarning
 
@@ -44,7 +44,7 @@ class Operand:
 
     Attributes
     ----------
-    gaps : dict
+    missing : dict
         The rows that lack a value, by the column that is to blame.
     columns : set
         The columns of the data behind it.
@@ -60,7 +60,7 @@ class Operand:
 
     name: str
     values: pd.Series
-    gaps: Mapping[str, Mask] = field(default_factory=dict)
+    missing: Mapping[str, Mask] = field(default_factory=dict)
     columns: frozenset[str] = frozenset()
     text: Operand | None = None
     is_label: bool = False
@@ -129,11 +129,11 @@ def _moments(values: pd.Series, timeline: Timeline) -> pd.Series:
     return decoded(moments, codes)
 
 
-def _integers(values: pd.Series, gaps: Mask) -> pd.Series | None:
+def _integers(values: pd.Series, missing: Mask) -> pd.Series | None:
     """Return whole numbers of any size exactly; None if the column holds anything else."""
-    if values.dtype.kind in "iu" and (gaps.all() or values.max() < 2**63):
-        return values.astype("Int64" if gaps.any() else np.int64)
-    codes, items = read.distinct(values.astype(object).mask(gaps))
+    if values.dtype.kind in "iu" and (missing.all() or values.max() < 2**63):
+        return values.astype("Int64" if missing.any() else np.int64)
+    codes, items = read.distinct(values.astype(object).mask(missing))
     for item in items:
         if not isinstance(item, Integral) and not re.fullmatch(
             r"\s*[+-]?[0-9]{1,99}\s*", str(item)
@@ -141,7 +141,7 @@ def _integers(values: pd.Series, gaps: Mask) -> pd.Series | None:
             return None
     whole = decoded([int(item) for item in items], codes)
     fits = all(abs(int(item)) < 2**63 for item in items)
-    return whole.astype("Int64" if gaps.any() else np.int64) if fits else whole
+    return whole.astype("Int64" if missing.any() else np.int64) if fits else whole
 
 
 def _timeline(name: str, values: pd.Series) -> tuple[Timeline | None, PanelError | None]:
@@ -156,17 +156,17 @@ def _timeline(name: str, values: pd.Series) -> tuple[Timeline | None, PanelError
 def _from_text(plain: Operand, is_key: bool) -> Operand:
     values = plain.values
     name = plain.name
-    gaps = plain.gaps[plain.name]
+    missing = plain.missing[plain.name]
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     ordered = categorical and values.cat.ordered
-    values = (values if categorical else values.astype(object)).mask(gaps)
+    values = (values if categorical else values.astype(object)).mask(missing)
     parsed = read.parse_numbers(values)
     timeline = plain.timeline
     doubt = None
     numeric = not parsed.bad.any() and not (
         parsed.marks and (is_key or np.isnan(parsed.numbers).all())
     )
-    if timeline is None and not numeric and not ordered and not gaps.all():
+    if timeline is None and not numeric and not ordered and not missing.all():
         timeline, doubt = _timeline(name, values)
     shown = _moments(values, timeline) if timeline and not ordered else values
     text = replace(plain, values=shown, timeline=timeline, doubt=doubt)
@@ -182,7 +182,7 @@ def _from_text(plain: Operand, is_key: bool) -> Operand:
     return replace(
         plain,
         values=numbers,
-        gaps={name: absent},
+        missing={name: absent},
         text=text if has_text else None,
         is_label=(is_key or padded) and any(isinstance(item, str) for item in written),
         parsed=parsed,
@@ -191,17 +191,20 @@ def _from_text(plain: Operand, is_key: bool) -> Operand:
 
 def read_operand(name: str, values: pd.Series, source: Source | None = None) -> Operand:
     """Prepare a column. With `source`, `name` is one of its own."""
-    values, gaps, timeline = values.reset_index(drop=True), read.is_missing(values), None
+    missing = read.is_missing(values)
+    values = values.reset_index(drop=True)
+    timeline = None
     keys = (*source.keys[0], *source.keys[1]) if source else ()
     if source is not None and (source.find(name),) == source.keys[1]:
         timeline = Timeline(source.periods, source.cells % source.shape[1], True)
-    plain = Operand(name, values, {name: gaps}, frozenset([name]), timeline=timeline)
+    plain = Operand(name, values, {name: missing}, frozenset([name]), timeline=timeline)
     if values.dtype.kind == "b" or pd.api.types.infer_dtype(values) == "boolean":
         return replace(
-            plain, values=values.astype(object).mask(gaps) if gaps.any() else values.astype(bool)
+            plain,
+            values=values.astype(object).mask(missing) if missing.any() else values.astype(bool),
         )
     if values.dtype.kind in "iu":
-        return replace(plain, values=_integers(values, gaps))
+        return replace(plain, values=_integers(values, missing))
     if values.dtype.kind == "f":
         return replace(plain, values=pd.Series(read.as_floats(values)))
     if read.is_dated(values):
@@ -268,11 +271,11 @@ class Scope:
         names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return {name: self.operands[name] for name in names if name in self.operands}
 
-    def gaps(self, node: ast.AST) -> dict[str, Mask]:
-        """Return the gaps behind a node, by column."""
+    def missing(self, node: ast.AST) -> dict[str, Mask]:
+        """Return the rows that are missing behind a node, by column."""
         found: dict[str, Mask] = {}
         for operand in self.used(node).values():
-            for name, rows in operand.gaps.items():
+            for name, rows in operand.missing.items():
                 found[name] = found.get(name, False) | rows
         return {name: rows for name, rows in found.items() if rows.any()}
 
@@ -280,9 +283,9 @@ class Scope:
         self.excused[name] = self.excused.get(name, False) | rows
 
     def absent(self, node: ast.AST, strict: bool = False) -> Mask:
-        """Flag the rows with a gap that is not excused, or with any gap if `strict`."""
+        """Flag the rows with a missing value that is not excused, or with any if `strict`."""
         absent = np.zeros(self.size, bool)
-        for name, rows in self.gaps(node).items():
+        for name, rows in self.missing(node).items():
             absent |= rows if strict or name not in self.excused else rows & ~self.excused[name]
         return absent
 

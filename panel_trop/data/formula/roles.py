@@ -36,9 +36,11 @@ def outer_calls(text: str, name: str) -> list[Call]:
 
 def subtracts(text: str) -> bool:
     """Say whether a minus stands outside every call, where it would remove a term."""
-    while grouped := re.fullmatch(r"\s*\((_*)\)\s*", outline(text)):
+    while True:
+        grouped = re.fullmatch(r"\s*\((_*)\)\s*", outline(text))
+        if grouped is None:
+            return "-" in outline(text)
         text = text[slice(*grouped.span(1))]
-    return "-" in outline(text)
 
 
 def false_power(text: str) -> bool:

@@ -43,7 +43,8 @@ def _steps(term: str) -> tuple[int, Iterator[str]]:
 
 def check_outcomes(formula: object) -> None:
     """Refuse arithmetic before the ``~``, where formulaic would take ``a - b`` for ``a``."""
-    if not isinstance(formula, str) or len(sides := split(formula, "~")) != 2:
+    sides = split(formula, "~") if isinstance(formula, str) else []
+    if len(sides) != 2:
         return
     terms = split(sides[0], "+")
     if "-" in outline(sides[0]) or (len(terms) > 1 and any(map(_NUMBER.fullmatch, terms))):
@@ -68,9 +69,10 @@ def _outcomes(left: str) -> list[str]:
 
 def is_many(formula: object) -> bool:
     """Say whether a formula lists outcomes, or has steps."""
-    if not isinstance(formula, str) or len(sides := split(formula, "~")) != 2:
+    sides = split(formula, "~") if isinstance(formula, str) else []
+    if len(sides) != 2:
         return False
-    return len(split(sides[0], "+")) > 1 or bool(_STEPPER.search(unquoted(formula)))
+    return len(split(sides[0], "+")) > 1 or bool(_STEPPER.search(unquoted(str(formula))))
 
 
 def stepwise(formula: str) -> tuple[int, Iterator[str]]:

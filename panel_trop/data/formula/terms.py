@@ -272,8 +272,8 @@ class Terms:
         scopes = {text: Scope(self.source, self.names) for text in factors}
         nodes = {text: self._node(scopes[text], factor) for text, factor in factors.items()}
         inputs = {text: self._close(scope) for text, scope in scopes.items()}
-        gaps = {text: self._gaps(scopes[text], node) for text, node in nodes.items()}
-        absent = {term_name(t): np.any([gaps[f.expr] for f in t.factors], axis=0) for t in terms}
+        missing = {text: self._missing_rows(scopes[text], node) for text, node in nodes.items()}
+        absent = {term_name(t): np.any([missing[f.expr] for f in t.factors], axis=0) for t in terms}
         keep = ~np.any(list(absent.values()), axis=0)
         if not keep.any():
             raise PanelError(f"No row has a value for all of the covariates {listed(absent)}.")
@@ -299,8 +299,8 @@ class Terms:
             variables.append(Variable(name, column, columns, lagged, term, read_in))
         return variables, absent
 
-    def _gaps(self, scope: Scope, node: ast.expr) -> Mask:
-        """Flag the absent rows, and those where an excused gap reaches the result after all."""
+    def _missing_rows(self, scope: Scope, node: ast.expr) -> Mask:
+        """Flag the absent rows, and those where an excused missing value reaches the result."""
         absent = scope.absent(node)
         doubtful = scope.absent(node, strict=True) & ~absent
         if doubtful.any():

@@ -15,7 +15,7 @@ from panel_trop.exceptions import FormulaError, PanelError
 
 
 def lag(scope: Scope, node: ast.Call) -> ast.expr:
-    """Return each row's value some periods earlier in its unit, missing in a gap."""
+    """Return each row's value some periods earlier in its unit; NaN if that has no row."""
     source = scope.source
     given = [*node.args, *(keyword.value for keyword in node.keywords)]
     extra = [run(ast.unparse(part), {}, scope.names) for part in given[1:]] or [1]

@@ -219,7 +219,8 @@ def with_totals(scope: Scope, node: ast.expr, rows: Mask) -> ast.expr:
         if not isinstance(call, ast.Call) or not calls(call, "total"):
             continue
         nested = any(mentions_total(scope, part) for part in call.args)
-        if len(call.args) != 1 or nested or (values := numbers(scope, call.args[0])) is None:
+        values = numbers(scope, call.args[0]) if len(call.args) == 1 and not nested else None
+        if values is None:
             raise FormulaError(f"In {scope.text}, total() takes one column of numbers.")
         counted = rows & ~source.added
         bad = counted & ~np.isfinite(values)

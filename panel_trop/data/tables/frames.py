@@ -28,9 +28,9 @@ _CLIPPED = "CASE WHEN {0} IS NOT NULL THEN least(greatest({0}, '0001-01-01'), '9
 
 
 def _nullable(integers: Any) -> pd.Series:
-    """Return polars' or Arrow's integers with their gaps. As floats, long labels are rounded."""
-    gaps = integers.is_null().to_numpy()
-    return pd.Series(pd.arrays.IntegerArray(integers.fill_null(0).to_numpy(), gaps))
+    """Return polars' or Arrow's integers with their nulls. As floats, long labels are rounded."""
+    missing = integers.is_null().to_numpy()
+    return pd.Series(pd.arrays.IntegerArray(integers.fill_null(0).to_numpy(), missing))
 
 
 def _polars_column(column: Any) -> pd.Series:
@@ -55,8 +55,8 @@ def _from_arrow(table: Any) -> pd.DataFrame:
     columns = []
     for name, column in zip(table.column_names, table.columns, strict=True):
         with suppress(pa.ArrowException, ValueError, TypeError):  # pandas has no such values
-            gappy = pa.types.is_integer(column.type) and column.null_count
-            columns.append((_nullable(column) if gappy else column.to_pandas()).rename(name))
+            has_nulls = pa.types.is_integer(column.type) and column.null_count
+            columns.append((_nullable(column) if has_nulls else column.to_pandas()).rename(name))
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     noted = (table.schema.pandas_metadata or {}).get("index_columns", [])
     levels = [name for name in noted if name in table.column_names]
@@ -236,9 +236,10 @@ def with_index(frame: pd.DataFrame) -> tuple[pd.DataFrame, Index]:
     ]
     if dated == [True, False]:
         raise FormulaError("The index looks like (time, unit). Name the two after a bar.")
+    defaults = [f"{name}_" if name in frame.columns else name for name in ("unit", "time")]
     unit, time = (
-        str(name) if name is not None else default + "_" * (default in frame.columns)
-        for name, default in zip(frame.index.names, ("unit", "time"), strict=True)
+        default if name is None else str(name)
+        for name, default in zip(frame.index.names, defaults, strict=True)
     )
     return frame.rename_axis([unit, time]), ((unit,), (time,))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from panel_trop.aliases import Floats, Mask
 from panel_trop.data.source import Source
-from panel_trop.data.tables.labels import alike, folded, has_text, sharing_a_key
+from panel_trop.data.tables.codes import alike, folded, has_text, sharing_a_key
 from panel_trop.exceptions import PanelTropWarning, SimilarLabelsWarning, listed
 
 _DECORATION = re.compile(r"<[^>]*>|\x1b\[[\d;]*m|[\u0300-\u036f]")  # markup, colours, accents

@@ -79,7 +79,7 @@ def screen(
     names: tuple[str, str],
     outcome: Floats,
     treatment: Floats,
-    covariate_gaps: Mapping[str, Mask],
+    missing_covariates: Mapping[str, Mask],
     needs_treatment: bool = True,
 ) -> tuple[Cells, list[PanelTropWarning]]:
     """Return the usable cells and the notices about the rest. `names` are outcome, treatment."""
@@ -88,16 +88,16 @@ def screen(
         return name_cells(source.units, source.periods.labels, flagged)
 
     present = source.present
-    gaps = {names[0]: np.isnan(outcome), names[1]: np.isnan(treatment), **covariate_gaps}
-    gaps = {name: gap & present for name, gap in gaps.items()}
-    masked = functools.reduce(np.logical_or, gaps.values())
+    missing = {names[0]: np.isnan(outcome), names[1]: np.isnan(treatment), **missing_covariates}
+    missing = {name: flags & present for name, flags in missing.items()}
+    masked = functools.reduce(np.logical_or, missing.values())
     on = treatment == 1.0
     untreated = present & ~masked & ~on
     treated = on & ~masked
     notices: list[PanelTropWarning] = []
-    has_gaps = masked.any()
-    if has_gaps:
-        causes = [f"{name!r} in {gap.sum():,}" for name, gap in gaps.items() if gap.any()]
+    any_missing = masked.any()
+    if any_missing:
+        causes = [f"{name!r} in {flags.sum():,}" for name, flags in missing.items() if flags.any()]
         count = counted(int(masked.sum()), "cell")
         message = f"{count} masked for missing values ({', '.join(causes)}): {where(masked)}."
         notices.append(MissingDataWarning(message))
@@ -105,33 +105,33 @@ def screen(
         return Cells(untreated, treated, treated), notices
     if needs_treatment and not on.any():
         raise PanelError(f"There is no treated cell: {names[1]!r} is never 1.")
-    if needs_treatment and has_gaps and gaps[names[1]].any() and not (treatment == 0.0).any():
+    if needs_treatment and any_missing and missing[names[1]].any() and not (treatment == 0.0).any():
         raise PanelError(
             f"The treatment {names[1]!r} is 1 or blank, and a blank is never taken for untreated: "
-            f"{where(gaps[names[1]])}. If it is, fill the blanks with fillna(0)."
+            f"{where(missing[names[1]])}. If it is, fill the blanks with fillna(0)."
         )
-    measured = on & ~gaps[names[0]]
-    if has_gaps and not measured.any():
+    measured = on & ~missing[names[0]]
+    if any_missing and not measured.any():
         raise PanelError(f"{names[0]!r} is missing in every treated cell: {where(on)}.")
-    if has_gaps and 2 * treated.sum() < measured.sum():
+    if any_missing and 2 * treated.sum() < measured.sum():
         costs = [
-            f"{name!r} is missing in {(gap & measured).sum():,}"
-            for name, gap in covariate_gaps.items()
-            if (gap & measured).any()
+            f"{name!r} is missing in {(flags & measured).sum():,}"
+            for name, flags in missing_covariates.items()
+            if (flags & measured).any()
         ]
         raise PanelError(
             f"Covariates cost more than half of the {measured.sum():,} treated cells: "
             f"{', '.join(costs)}; see {where(measured & masked)}. What is left would not "
-            "estimate the same effect. Drop the covariate, or fill its gaps."
+            "estimate the same effect. Drop the covariate, or fill in its missing values."
         )
     cells = Cells(untreated, treated, treated & linked(untreated))
     if not cells.targets.any():
         raise _no_control(source, names[1], cells)
-    if has_gaps and (on & masked).any():
-        causes = [name for name, gap in gaps.items() if (gap & on).any()]
+    if any_missing and (on & masked).any():
+        causes = [name for name, flags in missing.items() if (flags & on).any()]
         message = (
             f"The average uses {cells.targets.sum():,} of {on.sum():,} treated cells, because "
-            f"{listed(causes)} has gaps at {where(on & masked)}."
+            f"{listed(causes)} is missing at {where(on & masked)}."
         )
         notices.append(TreatedCellsLostWarning(message))
     if (cells.targets != treated).any():

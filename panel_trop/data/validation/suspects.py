@@ -95,14 +95,14 @@ def _totals(source: Source, name: str, grid: Floats) -> Iterator[str]:
     whole = sums * np.abs(shares).sum() / (np.abs(shares) @ seen)  # with the missing cells' shares
     residuals = grid - np.outer(shares, whole)
     noise = np.linalg.norm(np.nan_to_num(_typical(residuals), posinf=0.0))
-    gaps = grid - sums / seen.sum(axis=0)
-    bends = min(np.median(_typical(np.diff(own, 2))) for own in (gaps, residuals))
+    from_mean = grid - sums / seen.sum(axis=0)
+    bends = min(np.median(_typical(np.diff(own, 2))) for own in (from_mean, residuals))
     chance = 1e-4 ** (2.0 / np.maximum(seen.sum(axis=1), 1))
     sizes = np.nan_to_num(_typical(grid), posinf=0.0)
     is_largest = sizes == sizes.max()
     parts = (2, 2 + 1 / (len(grid) - 2), 3, 4)
     tests = [("sum", grid - whole / k, noise) for k in parts if 2 * k <= len(grid)]
-    tests += [("sum", grid - sums / 2, noise), ("mean", gaps, 0.1 * bends)]
+    tests += [("sum", grid - sums / 2, noise), ("mean", from_mean, 0.1 * bends)]
     for kind, misses, usual in tests:
         miss = _typical(misses)
         found = (_NEARER * miss < np.partition(miss, 2)[2]) & (miss < 0.3 * chance * usual)
@@ -201,13 +201,13 @@ _NOTHING_LEFT = 1e-9  # of a covariate's variation
 def redundant_term(
     source: Source,
     covariates: Sequence[Variable],
-    gaps: Mapping[str, Mask],
+    missing: Mapping[str, Mask],
     untreated: Mask,
     notices: list[PanelTropWarning],
 ) -> str | None:
-    """Return the term with the most gaps among those that add nothing in the `untreated` rows."""
-    gappy = [term for term, rows in gaps.items() if rows.any()]
-    if not gappy or not covariates:
+    """Return the term most often missing, of those that add nothing in the `untreated` rows."""
+    incomplete = [term for term, rows in missing.items() if rows.any()]
+    if not incomplete or not covariates:
         return None
     grids = [source.average(np.where(untreated, own.values, np.nan)) for own in covariates]
     usable = ~np.isnan(np.sum(grids, axis=0))
@@ -220,10 +220,10 @@ def redundant_term(
         for covariate, grid, rest in zip(covariates, grids, unexplained, strict=True)
         if np.ptp(grid[usable]) and rest > _NOTHING_LEFT * np.std(grid[usable]) * np.sqrt(len(net))
     }
-    redundant = [term for term in gappy if term not in useful]
+    redundant = [term for term in incomplete if term not in useful]
     if not redundant:
         return None
-    term = max(redundant, key=lambda term: gaps[term].sum())
+    term = max(redundant, key=lambda term: missing[term].sum())
     message = (
         "A covariate is dropped as absorbed by the fixed effects, or collinear with earlier ones, "
         f"on the untreated cells: {term!r}. Its missing values cost no cells. To let trends "

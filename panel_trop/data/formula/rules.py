@@ -92,8 +92,8 @@ def _read_never(scope: Scope, key: str, time: Operand | None) -> None:
     operand = scope.operands[key]
     name = ", ".join(sorted(operand.columns))
     scope.dates |= operand.columns
-    for column, gaps in operand.gaps.items():
-        blank = np.bincount(unit, ~gaps) == 0
+    for column, missing in operand.missing.items():
+        blank = np.bincount(unit, ~missing) == 0
         if blank.any():
             scope.excuse(column, blank[unit])
             units = counted(blank.sum(), "unit")
@@ -102,9 +102,11 @@ def _read_never(scope: Scope, key: str, time: Operand | None) -> None:
                 "with no date of adoption is never treated."
             )
     codes, items = read.distinct(operand.values)
-    if time and (zero := stata_zeros(source.periods, items)[codes]).any():
-        scope.operands[key] = replace(operand, values=operand.values.mask(zero))
-        scope.notes.append(stata_note(name))
+    if time:
+        zero = stata_zeros(source.periods, items)[codes]
+        if zero.any():
+            scope.operands[key] = replace(operand, values=operand.values.mask(zero))
+            scope.notes.append(stata_note(name))
     if time and read.is_numeric(operand.values):
         dates = read.as_floats(operand.values)  # beside a period 0, a blank shows what never is
         if np.isfinite(dates).all() or not (time.values == 0).any():
@@ -293,4 +295,8 @@ def compare_times(scope: Scope, node: ast.Compare) -> ast.expr | None:
             result = _native(test, values, dated, scope.size) | begun
     elif dated is not None:
         result = _native(test, values, dated, scope.size)
-    return None if result is None else scope.derive(pd.Series(result), node, gaps=scope.gaps(node))
+    return (
+        None
+        if result is None
+        else scope.derive(pd.Series(result), node, missing=scope.missing(node))
+    )

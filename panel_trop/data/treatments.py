@@ -58,8 +58,10 @@ def second_treatments(covariates: Mapping[str, Floats]) -> list[str]:
         steady = changes.mean() <= max(2.0, _STEADY * values.shape[1])
         if steady and changes.any() and (on.any(axis=0) & off.any(axis=0)).any():
             suspects.append(name)
+    if not suspects:
+        return []
     note = (
         f"{listed(suspects)} may be a second treatment. As a covariate it has one constant effect, "
         "and its cells serve as controls. If it is one, list both treatments in arms(...)."
     )
-    return [note] * bool(suspects)
+    return [note]

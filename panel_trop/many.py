@@ -25,9 +25,9 @@ from panel_trop.exceptions import (
     label,
     listed,
     settle,
-    suggestion,
 )
 from panel_trop.fitting import pipeline
+from panel_trop.fitting.catalogue import read_specification
 from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.fitting.signatures import AllOptions, takes
 from panel_trop.model import OPTIONS_OF, Data, Reading, check_draws, request_of
@@ -47,17 +47,9 @@ _REMEDY = "To make it faster, stop it and use fewer fits or fewer reps."
 
 def _estimator(title: str, given: Any) -> tuple[str, dict[str, Any]]:
     """Return the name and the options of one entry of `estimators`."""
-    if not isinstance(given, str | Mapping | None):
-        raise PanelError(f"estimators[{title!r}] must be a dict of options, not {given!r}.")
-    own = {"estimator": given} if isinstance(given, str) else dict(given or {})
-    name = own.pop("estimator", title)
-    if not isinstance(name, str) or name.casefold() not in OPTIONS_OF:
-        raise PanelError(
-            f"There is no estimator {name!r}. {suggestion(name, OPTIONS_OF)} Under a title of "
-            'your own, name it among the options: {"Pooled": {"estimator": "trop", ...}}.'
-        )
-    check_names(name, own, OPTIONS_OF[name.casefold()])
-    return name.casefold(), own
+    name, own = read_specification({} if given is None else given, default=title)
+    check_names(name, own, OPTIONS_OF[name])
+    return name, own
 
 
 def _settings(

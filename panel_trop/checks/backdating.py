@@ -18,7 +18,7 @@ from panel_trop.checks.refit import refit
 from panel_trop.data.masking import before_adoption, with_cells
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator
-from panel_trop.estimators.cohorts import ByCohort
+from panel_trop.estimators.grouping import by_cohort
 from panel_trop.estimators.sample import Change, Sample
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import (
@@ -34,6 +34,7 @@ from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
 from panel_trop.runtime.arguments import check_integer, check_level
 from panel_trop.runtime.two_way import linked
+from panel_trop.tuning.tunable import fix_lambdas
 
 
 def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
@@ -82,7 +83,7 @@ def backdate(fit: Fit, periods: int) -> Fit:
         panel = _backdated(fit.panel, periods, fit.choices.anticipation)
         choices = fit.choices
         panel = _with_weights(fit, panel)
-        estimator = fit.estimator.fixed()
+        estimator = fix_lambdas(fit.estimator)
         choices = replace(choices, anticipation=0, carryover=0)
         return pipeline.run(
             panel, pipeline.Request(estimator, choices, fit.variance.options, fit.run)
@@ -195,7 +196,7 @@ def backdating(fit: Fit) -> Backdating:
     estimator = own = fit.estimator.flexible()
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
         # Later cohorts that drift alike would otherwise hide an earlier one's drift.
-        estimator = own.with_core(ByCohort)
+        estimator = by_cohort(own)
     onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
     steps = np.arange(len(fit.panel.periods))
     window = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
@@ -205,7 +206,7 @@ def backdating(fit: Fit) -> Backdating:
     change = Change(window, begun & window.any(axis=1, keepdims=True))
     earlier = change.apply(sample)
     if window.any():
-        window = estimator.reach(earlier).targets & linked(earlier.untreated)
+        window = estimator.estimable(earlier).targets & linked(earlier.untreated)
     if not window.any():
         raise PanelError(TOO_SHORT)
     steps = fit.panel.source.periods.grid.slots

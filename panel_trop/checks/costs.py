@@ -16,7 +16,7 @@ from panel_trop.data.tables.labels import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.suspects import missing_codes
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.relative import Relative, unit_sizes
+from panel_trop.estimators.preprocessing import absolute, relative, unit_sizes
 from panel_trop.estimators.study import draw_order, to_panel
 from panel_trop.exceptions import (
     PanelError,
@@ -149,15 +149,15 @@ def _for_costs(fit: Fit, costs: Floats, is_log: bool) -> Estimator | None:
     That needs a control that spends. It is None if no treated unit did, so that all is extra.
     """
     estimator = fit.estimator
-    if not is_log and not isinstance(estimator, Relative):
+    if not is_log and not estimator.traits.relative:
         return estimator
     sample = fit.study.sample
-    plain = estimator.inner if isinstance(estimator, Relative) else estimator
+    plain = absolute(estimator)
     spends = spent_before(fit, costs)[sample.rows]
     if not spends[sample.treated_units].any():
         return None
     compared = sample.untreated[spends] @ sample.targets[spends].any(axis=0)
-    return Relative(plain) if compared.any() else plain
+    return relative(plain) if compared.any() else plain
 
 
 def is_exact(fit: Fit) -> bool:

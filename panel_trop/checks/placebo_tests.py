@@ -147,7 +147,7 @@ def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
         for found in left_out(study, procedure, np.unique(study.clusters[placebo_units]), workers):
             errors = np.full(sample.outcome.shape, np.nan)
             errors[found.controls] = found.errors
-            for unit, k in zip(found.members, units.searchsorted(found.members), strict=True):
+            for unit, k in zip(found.treated, units.searchsorted(found.treated), strict=True):
                 placebo_errors = errors[placebo_units[:, k]][:, wanted[unit]]
                 drawn_errors[:, k, wanted[unit]] = sizes[unit] * placebo_errors
     treated = sample.take(units)

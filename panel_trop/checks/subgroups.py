@@ -14,12 +14,12 @@ from panel_trop.aliases import Mask, Positions
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.tables.labels import combine
 from panel_trop.data.validation.screening import Cells
-from panel_trop.estimators.arms import ByArm
-from panel_trop.estimators.base import Estimator
+from panel_trop.estimators.grouping import without_arms
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import PanelTropWarning
 from panel_trop.fitting import pipeline
 from panel_trop.fitting.fit import Fit
+from panel_trop.tuning.tunable import fix_lambdas
 
 FEWEST_CONTROLS = 3
 
@@ -86,11 +86,6 @@ def is_stratified_by(fit: Fit, column: Hashable) -> bool:
     return codes.min() >= 0 and all(np.ptp(codes[rows]) == 0 for rows in sample.by_stratum())
 
 
-def _without_arms(core: Estimator) -> Estimator:
-    """Strata go inside arms, so the pipeline has to arrange both again."""
-    return core.inner if isinstance(core, ByArm) else core
-
-
 def _with_own_baseline(panel: PanelData, groups: Positions) -> PanelData:
     """Give each group its own slopes on the terms ``baseline()``, since those are its trends."""
     covariates = dict(panel.covariates)
@@ -120,7 +115,7 @@ def _within(fit: Fit, traits: Sequence[Hashable], targets: Mask) -> OwnControls:
         strict=False,
     )
     panel = _with_own_baseline(panel, _unit_codes(panel, traits))
-    estimator = fit.estimator.fixed().with_core(_without_arms)
+    estimator = without_arms(fix_lambdas(fit.estimator))
     choices = replace(fit.choices, within=None, anticipation=0, carryover=0)
     request = pipeline.Request(estimator, choices, fit.variance.options, fit.run)
     refit = pipeline.run(panel, request, say=list)

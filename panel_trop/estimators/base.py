@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, cast
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.estimators.covariates import clustered_covariance
-from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import Sample
-from panel_trop.exceptions import PanelError, PanelTropWarning
-from panel_trop.runtime.arguments import check_choice
+from panel_trop.exceptions import PanelTropWarning
 from panel_trop.runtime.parallel import SERIAL, Runner
 
 
@@ -31,27 +29,23 @@ class Traits:
     constant_effect : bool
         It estimates one effect for all cells, and needs them to be one block.
     donors : str
-        What it calls the units that it compares with.
+        The units that it compares with: "untreated", "not-yet-treated" or "never-treated".
     unit_effects : bool
         It removes each unit's level.
     inner_covariates : bool
         It estimates the covariates' coefficients itself, and not only by the first stage.
     tunable : bool
-        `Estimator.tuned` has a search to run.
+        Some of its settings are left to cross-validation.
     apart : bool
         It predicts each treated unit by itself, and not its cohort as a whole.
     holds_errors : bool
         One fit holds every control's left-out error; see `Estimator.left_out`.
     relative, learnt_slopes : bool
         It has the option ``relative=True``, or ``covariate_method="learnt"``.
-    after_spells : bool
-        It compares with the untreated periods that follow a spell.
     one_step : bool
-        Its in-sample gaps say little, so earlier periods are predicted one step ahead.
+        Its in-sample residuals say little, so earlier periods are predicted one step ahead.
     from_last : bool
         It predicts from each unit's last untreated period alone, which no check can hide.
-    faster : str
-        An option that would shorten a long fit.
     """
 
     name: str
@@ -66,17 +60,20 @@ class Traits:
     holds_errors: bool = False
     relative: bool = False
     learnt_slopes: bool = False
-    after_spells: bool = True
     one_step: bool = False
-    faster: str = ""
     from_last: bool = False
 
     @property
     def title(self) -> str:
         return f"{self.name} ({self.variant})" if self.variant else self.name
 
+    @property
+    def after_spells(self) -> bool:
+        """Whether the untreated periods that follow a spell of treatment may serve to compare."""
+        return self.donors != "not-yet-treated"
 
-class Reach(NamedTuple):
+
+class EstimableCells(NamedTuple):
     """The targets that can be predicted, and the missing cells that are filled in for that."""
 
     targets: Mask
@@ -95,8 +92,8 @@ class Estimate:
         In a detailed fit it also covers the untreated cells of treated units.
     gap : float
         The worst relative duality gap; inf if a solve was not certified.
-    learnt : object
-        Whatever the estimator wants back in `Estimator.in_draws`.
+    state : object
+        Hyperparameters or starting values, which the estimator gets back in `Estimator.in_draws`.
     notes, notices : tuples
         Sentences for the summary, and warnings. Only a detailed fit needs them.
     """
@@ -106,7 +103,7 @@ class Estimate:
     coefficients: Floats
     gap: float = 0.0
     rank: float = np.nan
-    learnt: Any = None
+    state: Any = None
     notes: tuple[str, ...] = ()
     notices: tuple[PanelTropWarning, ...] = ()
 
@@ -162,49 +159,42 @@ class CellWeights:
 
 @dataclass(frozen=True)
 class LeftOut:
-    """What some controls show, each predicted from the others as the treated `members` are.
+    """Leave-one-unit-out errors: each control is predicted as the `treated` units of a cohort are.
 
     Attributes
     ----------
     errors : (controls, T) array
-        In the members' treated periods; NaN elsewhere, and where a control has none.
-    residuals : (members + controls, H) array
-        Each unit's gap from its donors in the members' history, less the gap that the time weights
-        expect. NaN where it was not observed.
+        In the cohort's treated periods; NaN elsewhere, and where a control has none.
+    residuals : (treated + controls, H) array
+        Each unit's difference from its synthetic control in the H periods before treatment, less
+        the difference that the time weights predict. NaN where it was not observed.
+    inflation : (treated,) array or 1
+        The factor by which a treated unit's missing periods raise its root mean squared error.
     one_step : bool
-        The residuals are the errors of a time model that forecasts the gap one period ahead.
+        The residuals are one-step forecast errors of that difference.
     contrasts : (controls, T) array, optional
         Under one constant effect, the errors less those of the pooled method.
-    misfit : (members, H) array, optional
-        The members' residuals when they are fitted together, less those when each is by itself.
-    handicaps : (members,) array or 1
-        How many times larger the mean of the errors would be with each member's gaps in history.
+    misfit : (treated, H) array, optional
+        The treated units' residuals when fitted together, less those when each is by itself.
     """
 
-    members: Positions
+    treated: Positions
     controls: Positions
     errors: Floats
     residuals: Floats
     certified: bool = True
-    handicaps: Floats | float = 1.0
+    inflation: Floats | float = 1.0
     one_step: bool = False
     contrasts: Floats | None = None
     misfit: Floats | None = None
 
 
-@dataclass(frozen=True)
-class Tuned:
-    """An estimator that is ready to fit, and each candidate as (time, unit, nn, score, cells)."""
-
-    estimator: Estimator
-    tried: tuple[tuple[float, float, float, float, int], ...] = ()
-    cv: str | None = None
-    notices: tuple[PanelTropWarning, ...] = ()
-    notes: tuple[str, ...] = ()
-
-
 class Estimator(ABC):
-    """An immutable estimator. A new one gives `traits`, `cost`, `fit` and `weights`."""
+    """An immutable estimator of the effect at each treated cell.
+
+    A new one gives `traits`, `fit` and `weights`. The other members have defaults. The last four
+    are overridden only by `Preprocessed`.
+    """
 
     @property
     @abstractmethod
@@ -212,72 +202,57 @@ class Estimator(ABC):
         """What it needs and what it offers."""
 
     @abstractmethod
-    def cost(self, sample: Sample) -> tuple[int, float]:
-        """Return the number of solves in one fit, and their rough work in cells swept."""
-
-    @abstractmethod
     def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
         """Estimate the effect at each target. `detailed` marks the fit that is reported."""
 
     @abstractmethod
     def weights(self, sample: Sample) -> Iterator[CellWeights]:
-        """Yield the weights behind all the targets."""
-
-    @property
-    def penalties(self) -> Lambdas | None:
-        """The three λ, if it has them."""
-        return None
+        """Yield the unit and time weights behind all the targets."""
 
     @property
     def settings(self) -> dict[str, float]:
         """The numbers that a summary shows for it, by the names of their options."""
         return {}
 
-    def given(self, covariate_method: str = "auto", seed: int = 0, **options: Any) -> Self:
-        """Return it with a user's options, which are its fields. It makes no random choice."""
-        check_choice("covariate_method", covariate_method, ["auto", "residualize", "learnt"])
-        return replace(cast(Any, self), **options)
+    def cost(self, sample: Sample) -> tuple[int, float]:
+        """Return the number of solves in one fit, and their rough work in cells swept."""
+        return 1, float(sample.outcome.size)
 
-    def reach(self, sample: Sample) -> Reach:
-        """Say, without fitting, what it can do with this sample."""
-        return Reach(sample.targets, np.zeros(sample.targets.shape, bool))
+    def estimable(self, sample: Sample) -> EstimableCells:
+        """Return the targets that it can predict, without fitting."""
+        return EstimableCells(sample.targets, np.zeros(sample.targets.shape, bool))
 
     def load(self) -> None:
-        """Compile what it will need, so that no forecast of the time counts that."""
+        """Compile what it will need, so that no forecast of the running time counts that."""
         return
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
-        """Choose whatever is left to the data."""
-        return Tuned(self)
+    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
+        """Return the estimator to refit in draws around `estimate`, which is its own.
 
-    def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
-        """Return an estimator with nothing left to tune, which suits all the samples."""
+        `hold` is set where a draw resamples the same treated units, and so should keep the
+        hyperparameters in ``estimate.state``.
+        """
         return self
 
-    def fixed(self) -> Estimator:
-        """Return a tuned estimator as one that is never tuned again."""
+    def flexible(self) -> Estimator:
+        """Return the nearest estimator that has an effect for each cell."""
         return self
-
-    def variants(
-        self, sample: Sample, tuned: Tuned, within: float, runner: Runner
-    ) -> dict[str, tuple[Estimator, float]]:
-        """Return other settings by name, with their scores; see `Result.sensitivity`."""
-        raise PanelError(f"{self.traits.name} has no lambda to vary, and so no sensitivity().")
 
     def left_out(self, sample: Sample, controls: Positions, folded: bool = True) -> list[LeftOut]:
-        """Return some units' errors for each cohort. Only one that `holds_errors` is asked.
+        """Return the leave-one-unit-out errors of `controls`, for each cohort.
 
-        Unless `folded`, a unit has helped to choose its own weights. That is quicker, and serves
-        to compare errors, but makes them all a little small.
+        Only an estimator that `holds_errors` is asked. Unless `folded`, a unit has helped to
+        choose its own weights. That is quicker, and serves to compare errors, but makes them all
+        a little small.
         """
         raise NotImplementedError
 
     def core(self, sample: Sample) -> tuple[Estimator, Sample]:
-        """Return the estimator that does the fitting, and the sample as that sees it."""
+        """Return the estimator inside any preprocessing, and the sample that it sees."""
         return self, sample
 
     def with_core(self, change: Callable[[Estimator], Estimator]) -> Estimator:
-        """Return it with that estimator changed."""
+        """Return the same preprocessing around ``change(core)``."""
         return change(self)
 
     def sizes(self, sample: Sample) -> Floats:
@@ -285,16 +260,5 @@ class Estimator(ABC):
         return np.ones(len(sample.outcome))
 
     def slope_covariance(self, sample: Sample, clusters: Positions) -> Floats:
-        """Return the covariance of the covariates' coefficients."""
+        """Return the cluster-robust covariance of the covariates' coefficients."""
         return clustered_covariance(sample, clusters)
-
-    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
-        """Return the estimator for draws around `estimate`.
-
-        `hold` is set where a draw resamples the same treated units and should not learn again.
-        """
-        return self
-
-    def flexible(self) -> Estimator:
-        """Return the nearest estimator that has an effect for each cell."""
-        return self

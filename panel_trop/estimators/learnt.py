@@ -13,22 +13,18 @@ from panel_trop.estimators.adaptive import patterns as spans
 from panel_trop.estimators.adaptive.block import FEWEST, teachers
 from panel_trop.estimators.adaptive.estimator import Adaptive, standardised
 from panel_trop.estimators.adaptive.time_model import TINY, TimeModel, fit_time_model
-from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
+from panel_trop.estimators.base import Estimate, Estimator, Traits
 from panel_trop.estimators.covariates import first_stage, in_changes, sandwich, slopes_do_harm
 from panel_trop.estimators.lambdas import NO_WEIGHTS
-from panel_trop.estimators.prepared import Prepared
+from panel_trop.estimators.preprocessing import Preprocessed, Preprocessing
 from panel_trop.estimators.sample import Sample
-from panel_trop.runtime.parallel import SERIAL, Runner
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.solver.simplex import stacked_shares
 
 _ROUNDS = 2
 _LONGEST = 400  # periods that are whitened; it costs their cube
 _PRIOR = 3  # surprises, by which a unit's noise is pulled towards the median
 _KINDS = ("none", "two-way", "whitened")
-_SWITCHED = (
-    "The covariates' two-way slopes fit trends, and add noise to the untreated outcomes, so learnt "
-    "slopes are used. covariate_method='residualize' keeps the two-way ones."
-)
 
 
 class _Whitened(NamedTuple):
@@ -41,12 +37,12 @@ class _Whitened(NamedTuple):
     units: Positions
 
 
-class Teaching(NamedTuple):
+class SlopeBlend(NamedTuple):
     """The share of each kind of slopes, and the controls' error over that with no covariates."""
 
     shares: Floats
     models: tuple[TimeModel, ...]
-    gain: float
+    error_ratio: float
 
 
 def _differenced(sample: Sample) -> _Whitened:
@@ -123,7 +119,7 @@ def _candidates(sample: Sample, whitened: _Whitened) -> Floats:
     return np.array([np.zeros(len(two_way)), two_way, whitened.slopes])
 
 
-def _teach(sample: Sample) -> Teaching:
+def _choose_blend(sample: Sample) -> SlopeBlend:
     """Stack the three kinds of slopes on the controls' left-out errors under adaptive weights."""
     whitened = _whitened(sample)
     units = np.flatnonzero(sample.untreated.any(axis=1))
@@ -135,7 +131,7 @@ def _teach(sample: Sample) -> Teaching:
     n = 1
     for same in zip(*passes, strict=True):
         errors = np.array([found.errors for found in same])
-        k = len(same[0].members)
+        k = len(same[0].treated)
         surprises = np.hstack([found.residuals[k:] for found in same])
         cells = (~np.isnan(surprises)).sum(axis=1)
         noise = np.nansum(surprises**2, axis=1) / np.maximum(cells, 1)
@@ -146,9 +142,9 @@ def _teach(sample: Sample) -> Teaching:
     table = np.vstack([np.empty((0, len(_KINDS))), *rows])
     if n < FEWEST or not (base := np.linalg.norm(table[:, 0])) > 0.0:
         kind = "whitened" if whitened.models or slopes_do_harm(sample) else "two-way"
-        return Teaching(np.eye(len(_KINDS))[_KINDS.index(kind)], whitened.models, np.nan)
+        return SlopeBlend(np.eye(len(_KINDS))[_KINDS.index(kind)], whitened.models, np.nan)
     shares = stacked_shares(table / base, 3.0 / n)
-    return Teaching(shares, whitened.models, float(np.linalg.norm(table @ shares) / base))
+    return SlopeBlend(shares, whitened.models, float(np.linalg.norm(table @ shares) / base))
 
 
 def _without_strata(sample: Sample) -> Sample:
@@ -161,59 +157,62 @@ def _without_strata(sample: Sample) -> Sample:
 
 
 @dataclass(frozen=True)
-class Learnt(Prepared):
-    """The option ``covariate_method="learnt"``. Draws hold the `teaching`, and refit the slopes."""
+class LearntSlopes(Preprocessing):
+    """The option ``covariate_method="learnt"``. Draws hold the `blend`, and refit the slopes."""
 
-    teaching: Teaching | None = field(default=None, compare=False)
+    blend: SlopeBlend | None = field(default=None, compare=False)
 
-    @property
-    def traits(self) -> Traits:
-        return replace(self.inner.traits, learnt_slopes=True)
+    def traits(self, inner: Traits) -> Traits:
+        return replace(inner, learnt_slopes=True)
 
-    def _taught(self, sample: Sample) -> tuple[Teaching, _Whitened, Sample]:
-        def build() -> tuple[Teaching, _Whitened, Sample]:
+    def _fitted(self, sample: Sample) -> tuple[SlopeBlend, _Whitened, Sample]:
+        """Return the blend, the whitened regression, and the sample with the blended slopes."""
+
+        def build() -> tuple[SlopeBlend, _Whitened, Sample]:
             common = _without_strata(sample)
-            teaching = self.teaching or _teach(common)
-            whitened = _whitened(common, teaching.models)
-            slopes = teaching.shares @ _candidates(sample, whitened)
-            return teaching, whitened, replace(sample, slopes=slopes)
+            blend = self.blend or _choose_blend(common)
+            whitened = _whitened(common, blend.models)
+            slopes = blend.shares @ _candidates(sample, whitened)
+            return blend, whitened, replace(sample, slopes=slopes)
 
-        return sample.remember(("learnt", self.teaching and self.teaching.shares.tobytes()), build)
+        return sample.remember(("learnt", self.blend and self.blend.shares.tobytes()), build)
 
-    def prepare(self, sample: Sample) -> Sample:
-        return self._taught(sample)[2] if len(sample.covariates) else sample
+    def apply(self, sample: Sample) -> Sample:
+        return self._fitted(sample)[2] if len(sample.covariates) else sample
 
-    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
-        found = super().fit(sample, runner, detailed)
+    def held(self, sample: Sample) -> Preprocessing:
+        return LearntSlopes(self._fitted(sample)[0] if len(sample.covariates) else None)
+
+    def restore(self, estimate: Estimate, sample: Sample) -> Estimate:
         if not len(sample.covariates):
-            return replace(found, learnt=(None, found.learnt))
-        teaching = self._taught(sample)[0]
-        shares = ", ".join(
-            f"{s:.0%} {kind}" for s, kind in zip(teaching.shares, _KINDS, strict=True)
-        )
-        verdict = "There are too few controls to score them."
-        gain = teaching.gain
-        if not np.isnan(gain):
-            way = "lower" if gain <= 1.0 else "raise"
-            verdict = f"They {way} the controls' error by {abs(1.0 - gain):.0%}."
+            return estimate
+        blend = self._fitted(sample)[0]
+        shares = ", ".join(f"{s:.0%} {kind}" for s, kind in zip(blend.shares, _KINDS, strict=True))
+        gain = "There are too few controls to score them."
+        if not np.isnan(blend.error_ratio):
+            way = "lower" if blend.error_ratio <= 1.0 else "raise"
+            gain = f"They {way} the controls' error by {abs(1.0 - blend.error_ratio):.0%}."
         note = (
-            f"The covariates' slopes are learnt for prediction: {shares}. {verdict} Their standard "
+            f"The covariates' slopes are learnt for prediction: {shares}. {gain} Their standard "
             "errors count their distance from the whitened slopes."
         )
-        return replace(found, learnt=(teaching, found.learnt), notes=(*found.notes, note))
-
-    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
-        teaching, learnt = estimate.learnt
-        return Learnt(self.inner.in_draws(replace(estimate, learnt=learnt), hold), teaching)
+        return replace(estimate, notes=(*estimate.notes, note))
 
     def slope_covariance(self, sample: Sample, clusters: Positions) -> Floats:
-        """The stack is shrunk on purpose, so its error is the best estimate's plus the gap."""
-        _, whitened, prepared = self._taught(sample)
-        assert prepared.slopes is not None
-        gap = prepared.slopes - whitened.slopes
-        return sandwich(whitened.design, whitened.residuals, clusters[whitened.units]) + np.outer(
-            gap, gap
-        )
+        """Return ``V + d d'``, since the blend is shrunk on purpose.
+
+        V is the clustered covariance of the whitened slopes, and d the blend less those slopes.
+        """
+        _, whitened, preprocessed = self._fitted(sample)
+        assert preprocessed.slopes is not None
+        bias = preprocessed.slopes - whitened.slopes
+        covariance = sandwich(whitened.design, whitened.residuals, clusters[whitened.units])
+        return covariance + np.outer(bias, bias)
+
+
+@dataclass(frozen=True)
+class AutoSlopes(Preprocessing):
+    """Marks ``covariate_method="auto"`` until `choose_slopes` replaces it."""
 
 
 def harmed(estimator: Estimator, sample: Sample) -> bool:
@@ -221,24 +220,19 @@ def harmed(estimator: Estimator, sample: Sample) -> bool:
     traits = estimator.traits
     if not len(sample.covariates) or traits.learnt_slopes or traits.inner_covariates:
         return False
-    return estimator.penalties != NO_WEIGHTS and slopes_do_harm(estimator.core(sample)[1])
+    return lambdas_of(estimator) != NO_WEIGHTS and slopes_do_harm(estimator.core(sample)[1])
 
 
-@dataclass(frozen=True)
-class LearntIfHarmed(Prepared):
-    """The option ``covariate_method="auto"``.
+def choose_slopes(estimator: Estimator, samples: Sequence[Sample]) -> Estimator:
+    """Settle ``covariate_method="auto"``: learnt slopes, if two-way ones harm most samples.
 
-    Tuning turns it into `inner`, or `Learnt` around that. So draws, checks and saved files hold
-    the choice, and never make it again.
+    Draws, checks and saved files hold the result, and so never make the choice again.
     """
-
-    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
-        if not harmed(self.inner, sample):
-            return self.inner.tuned(sample, runner)
-        tuned = Learnt(self.inner).tuned(sample, runner)
-        return replace(tuned, notes=(*tuned.notes, _SWITCHED))
-
-    def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
-        n_harmed = sum(harmed(self.inner, sample) for sample in samples)
-        chosen = Learnt(self.inner) if 2 * n_harmed > len(samples) else self.inner
-        return chosen.tuned_once(samples, runner)
+    if not isinstance(estimator, Preprocessed):
+        return estimator
+    inner = estimator.inner
+    if not isinstance(estimator.step, AutoSlopes):
+        preprocessed = [estimator.step.apply(sample) for sample in samples]
+        return Preprocessed(choose_slopes(inner, preprocessed), estimator.step)
+    n_harmed = sum(harmed(inner, sample) for sample in samples)
+    return Preprocessed(inner, LearntSlopes()) if 2 * n_harmed > len(samples) else inner

@@ -12,7 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.estimators.base import CellWeights, Estimate, Estimator, Profile, Reach, Traits
+from panel_trop.estimators.base import (
+    CellWeights,
+    EstimableCells,
+    Estimate,
+    Estimator,
+    Profile,
+    Traits,
+)
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Sample, as_units, fill_missing
 from panel_trop.runtime.parallel import SERIAL, Runner
@@ -147,14 +154,14 @@ class Synthetic(Estimator):
     def traits(self) -> Traits:
         return Traits(self.name, stays_on=True, donors="never-treated", unit_effects=self.intercept)
 
-    def reach(self, sample: Sample) -> Reach:
+    def estimable(self, sample: Sample) -> EstimableCells:
         outcome = _completed(sample)
         reached = np.zeros_like(sample.targets)
         for cohort in _cohorts(sample):
             donors, known = _cast(sample, outcome, cohort)
             if len(donors) and (_masses(sample, cohort)[0] * known).any():
                 reached[cohort.members[known]] = cohort.after
-        return Reach(reached & sample.targets, _gaps_to_fill(sample))
+        return EstimableCells(reached & sample.targets, _gaps_to_fill(sample))
 
     def cost(self, sample: Sample) -> tuple[int, float]:
         cohorts = max(1, len(list(_cohorts(sample))))

@@ -10,9 +10,17 @@ from functools import cached_property, partial
 import numpy as np
 
 from panel_trop.aliases import Floats
-from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Reach, Traits
+from panel_trop.estimators.base import (
+    CellWeights,
+    EstimableCells,
+    Estimate,
+    Estimator,
+    LogProfile,
+    Traits,
+)
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.grouping import innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
 from panel_trop.estimators.layout import Layout, pose, target_layout
 from panel_trop.estimators.sample import Sample
@@ -125,20 +133,14 @@ class Trop(Estimator):
                 apart=True,
                 from_last=self.comparison.from_last,
             )
-        whole = self.name == "TROP"
         return Traits(
             self.name,
-            self.method * whole,
+            self.method if self.name == "TROP" else "",
             constant_effect=self.method == "joint",
             inner_covariates=self.simultaneous,
             apart=self.method == "local",
             one_step=not self._is_did,
-            faster='method="pooled"' * (whole and self.method == "local"),
         )
-
-    @property
-    def penalties(self) -> Lambdas:
-        return self.lambdas
 
     @property
     def settings(self) -> dict[str, float]:
@@ -151,8 +153,8 @@ class Trop(Estimator):
     def _is_did(self) -> bool:
         return self.lambdas == NO_WEIGHTS and self.method != "joint"
 
-    def reach(self, sample: Sample) -> Reach:
-        found = super().reach(sample)
+    def estimable(self, sample: Sample) -> EstimableCells:
+        found = super().estimable(sample)
         if self.comparison is None:
             return found
         return found._replace(targets=np.isfinite(self.comparison.fit(sample).effects))
@@ -164,7 +166,7 @@ class Trop(Estimator):
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         """Start from the fit's factors if they are over the periods, which draws leave alone."""
         n_units, n_periods = estimate.effects.shape
-        start = estimate.learnt if n_units > n_periods else None
+        start = estimate.state if n_units > n_periods else None
         return self if start is self.start else replace(self, start=start)
 
     def flexible(self) -> Estimator:
@@ -272,3 +274,9 @@ def _solve_part(sample: Sample, task: tuple[Trop, bool, int, int]) -> Solutions:
     problems = pose(sample, part, estimator.lambdas)
     accuracy = EXACT if detailed else RESAMPLING
     return estimator.solve(sample, problems, accuracy, estimator.start)
+
+
+def lambdas_of(estimator: Estimator) -> Lambdas | None:
+    """Return the three λ of TROP or a special case of it, however it is wrapped; else None."""
+    inner = innermost(estimator)
+    return inner.lambdas if isinstance(inner, Trop) else None

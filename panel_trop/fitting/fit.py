@@ -11,7 +11,7 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Positions
 from panel_trop.data.panel_data import PanelData
-from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
+from panel_trop.estimators.base import Estimate, Estimator, Traits
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import Choices, Study
 from panel_trop.exceptions import PanelError, PanelTropWarning
@@ -21,6 +21,7 @@ from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.memory import Remembers
 from panel_trop.runtime.parallel import Workers
+from panel_trop.tuning.search import Tuned
 
 
 def target_doses(panel: PanelData, study: Study) -> Floats | None:

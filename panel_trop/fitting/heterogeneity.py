@@ -9,7 +9,7 @@ import numpy as np
 from panel_trop.aliases import Floats
 from panel_trop.estimators.base import Estimate
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.relative import unit_sizes
+from panel_trop.estimators.preprocessing import unit_sizes
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConstantEffectWarning, PanelTropWarning
 from panel_trop.inference.clusters import MIN_CLUSTERS, treatment_groups, units_of

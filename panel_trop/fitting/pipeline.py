@@ -10,11 +10,9 @@ import numpy as np
 from panel_trop.data.groups import with_strata
 from panel_trop.data.masking import mask_edges, without_weightless
 from panel_trop.data.panel_data import PanelData
-from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
-from panel_trop.estimators.cautions import covariate_harm, outsized
-from panel_trop.estimators.designs import arranged, locate, suit
+from panel_trop.estimators.base import Estimate, Estimator, Traits
+from panel_trop.estimators.grouping import arranged
 from panel_trop.estimators.ordering import DrawOrder
-from panel_trop.estimators.relative import sized
 from panel_trop.estimators.study import Choices, Study, build_study, draw_order, follow
 from panel_trop.exceptions import (
     ConvergenceWarning,
@@ -26,12 +24,16 @@ from panel_trop.exceptions import (
 )
 from panel_trop.fitting.fit import Fit, target_doses
 from panel_trop.fitting.heterogeneity import constancy_notices, heterogeneity_notes
+from panel_trop.fitting.requirements import covariate_harm, locate, outsized, suit
+from panel_trop.fitting.sizes import sized
 from panel_trop.inference.covariance import covariance
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
+from panel_trop.tuning.search import Tuned
+from panel_trop.tuning.tunable import tune
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def tune_fit_test(
     if choice.runs:
         methods[choice.kind] = METHODS[choice.kind].of(study, options, estimator.traits)
     n_draws = sum(method.size for method in methods.values())
-    tuned = estimator.tuned(sample, runner)
+    tuned = tune(estimator, sample, runner)
     solves = tuned.estimator.cost(sample)[0]
     runner.stage("Fitting", solves, n_draws * solves)
     estimate = tuned.estimator.fit(sample, runner, detailed)
@@ -81,7 +83,7 @@ def require_treatment(panel: PanelData) -> None:
 
 
 def _remedy(traits: Traits, options: InferenceOptions) -> str:
-    ways = [traits.faster, "retune=False" * options.retune]
+    ways = ['method="pooled"' if traits.variant == "local" else "", "retune=False" * options.retune]
     return f"To make it faster, stop it and use {' or '.join(filter(None, [*ways, 'fewer reps']))}."
 
 

@@ -16,6 +16,7 @@ from panel_trop.estimators.sample import Change, Sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import ConvergenceWarning, FailedDrawsWarning, PanelTropWarning
 from panel_trop.inference.options import PLACEBOS
+from panel_trop.tuning.tunable import tune
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def refit(
     assumes a constant effect, which they serve to test.
     """
     if retune:
-        estimator = estimator.tuned(sample).estimator
+        estimator = tune(estimator, sample).estimator
     estimate = estimator.fit(sample)
     if not estimator.traits.constant_effect:
         return estimator, estimate, None

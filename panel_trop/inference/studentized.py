@@ -51,7 +51,7 @@ def _usable(found: LeftOut, sample: Sample) -> Positions:
     """
     cells = (~np.isnan(found.errors)).sum(axis=1)
     outcome = np.ma.masked_array(sample.outcome, ~sample.untreated)
-    if np.ma.ptp(outcome[found.members], axis=1).filled(0.0).any():
+    if np.ma.ptp(outcome[found.treated], axis=1).filled(0.0).any():
         cells[np.ma.ptp(outcome[found.controls], axis=1).filled(0.0) == 0.0] = 0
     usable = cells >= _COMPLETE * cells.max()
     usable[np.argsort(-cells, kind="stable")[:MIN_CLUSTERS]] = True
@@ -89,12 +89,12 @@ def _misfit(found: LeftOut, sample: Sample, error_sizes: Floats) -> Floats:
     It cancels in the cohort's average. It is in units of the size of each unit's drawn errors, and
     not of its residuals, which are zero where its donors fit a short history exactly.
     """
-    own = np.nan_to_num(found.residuals[: len(found.members)])
+    own = np.nan_to_num(found.residuals[: len(found.treated)])
     if found.misfit is None or not own.size:
         return own[:, :0]
     misfit = np.nan_to_num(found.misfit)
     misfit -= misfit.mean(axis=1, keepdims=True)
-    weights = (sample.cell_weights * sample.targets)[found.members].sum(axis=1)
+    weights = (sample.cell_weights * sample.targets)[found.treated].sum(axis=1)
     misfit -= weights @ misfit / (weights.sum() or 1.0)
     sizes = error_sizes[:, None] * np.sqrt(misfit.shape[1])
     matters = np.abs(misfit).max() > 1e-6 * np.abs(own).max()
@@ -141,9 +141,9 @@ def _standardize(cohort: LeftOut, sample: Sample, clusters: Positions) -> _Stand
     controls = cohort.controls[usable]
     if len(np.unique(clusters[controls])) < 2:
         return None
-    n_treated = len(cohort.members)
+    n_treated = len(cohort.treated)
     control_rows = n_treated + usable  # the residuals list the treated units first
-    horizon = int(sample.targets[cohort.members].any(axis=0).sum())
+    horizon = int(sample.targets[cohort.treated].any(axis=0).sum())
 
     forecasts = [cohort.residuals]
     if not cohort.one_step:
@@ -277,7 +277,7 @@ class Studentized(Method):
             if scaled is None:
                 continue
             # Pick a control for each draw and treated unit, and read it in that unit's periods.
-            treated = cohort.members
+            treated = cohort.treated
             columns = groups.treated.searchsorted(study.clusters[treated])
             placebos = self._placebos(
                 study, treated, scaled.controls, places[:, columns], turns[:, columns]
@@ -288,7 +288,7 @@ class Studentized(Method):
             errors = scaled.errors[picked, period[cells]]
 
             # Missing cells in a treated unit's history leave its level unsure.
-            excess = (cohort.handicaps - np.ones(len(treated)))[owner]
+            excess = (cohort.inflation - np.ones(len(treated)))[owner]
             levels = np.nanmean(scaled.errors, axis=1)[picked]
             unit_factors = signs[:, columns] * scaled.scales * scaled.likeness * sizes[treated]
             factors = unit_factors[:, owner]

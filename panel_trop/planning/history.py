@@ -19,9 +19,9 @@ from panel_trop.data.source import name_cells
 from panel_trop.data.tables.labels import position
 from panel_trop.data.validation.screening import Cells
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.designs import arranged
+from panel_trop.estimators.grouping import arranged
 from panel_trop.estimators.ordering import content_order
-from panel_trop.estimators.relative import Relative, closed_periods, sized, unit_sizes
+from panel_trop.estimators.preprocessing import relative, unit_sizes
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study, build_study
 from panel_trop.exceptions import (
@@ -34,11 +34,12 @@ from panel_trop.exceptions import (
     listed,
     settle,
 )
-from panel_trop.fitting.catalogue import ESTIMATORS
+from panel_trop.fitting.catalogue import ESTIMATORS, read_specification
+from panel_trop.fitting.sizes import closed_periods, sized
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.planning.analysis import Analysis
 from panel_trop.results.panel import Panel, panel_of
-from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
+from panel_trop.runtime.arguments import RunOptions, check_integer, check_names
 from panel_trop.runtime.two_way import linked
 from panel_trop.simulation.worlds import Labels
 
@@ -199,7 +200,7 @@ class History:
         )
         if sizable:
             analysis = self.analysis.with_option("relative", True)
-            return replace(self, estimator=Relative(self.estimator), analysis=analysis)
+            return replace(self, estimator=relative(self.estimator), analysis=analysis)
         inference = replace(self.inference, cov_type="studentized")
         analysis = self.analysis.with_option("cov_type", "studentized")
         return replace(self, inference=inference, analysis=analysis)
@@ -240,15 +241,15 @@ class History:
             sample = sample.take(content_order(sample, (), groups))
             if sample.strata is not None:
                 sample = replace(sample, strata=pd.factorize(sample.strata)[0])
-            targets = arranged(self.estimator, sample).reach(sample).targets
+            targets = arranged(self.estimator, sample).estimable(sample).targets
             sample = replace(sample, targets=targets & sample.cell_weights[targets].any())
         return self._study(sample)
 
 
-def _estimator_name(estimator: Any) -> str:
-    name = next((name for name in ESTIMATORS if estimator is getattr(model, name, ...)), estimator)
-    check_choice("estimator", name, list(ESTIMATORS))
-    return str(name)
+def _specification(estimator: Any) -> tuple[str, dict[str, Any]]:
+    """Return the estimator's name and options. A plan also takes its function, as ``pt.sdid``."""
+    named = (name for name in ESTIMATORS if estimator is getattr(model, name, ...))
+    return read_specification(next(named, estimator))
 
 
 def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]]:
@@ -303,7 +304,8 @@ def read_history(
     options: Mapping[str, Any],
 ) -> History:
     """Check the options and read the data. `options` are those of the estimator's function."""
-    name = _estimator_name(estimator)
+    name, own = _specification(estimator)
+    options = {**options, **own}
     for option in _SPREADING & options.keys():
         raise TypeError(
             f"{function}() has no option {option!r}: a plan takes the effect to fall in the n_post "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panel_trop.aliases import Floats
-from panel_trop.estimators.designs import arranged
+from panel_trop.estimators.grouping import arranged
 from panel_trop.exceptions import counted
 from panel_trop.fitting.pipeline import tune_fit_test
 from panel_trop.inference.draws import Averages, Draws, by_arm, deviations

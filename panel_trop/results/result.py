@@ -18,6 +18,7 @@ from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
 from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.estimators.lambdas import Lambdas
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import adapters, plots
@@ -152,7 +153,7 @@ class Result:
     @property
     def lambdas(self) -> Lambdas:
         """``.time``, ``.unit`` and ``.nn``. NaN for an estimator that has none."""
-        return self._fit.estimator.penalties or Lambdas(np.nan, np.nan, np.nan)
+        return lambdas_of(self._fit.estimator) or Lambdas(np.nan, np.nan, np.nan)
 
     @property
     def tuning(self) -> pd.DataFrame:

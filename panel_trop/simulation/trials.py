@@ -12,10 +12,10 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.designs import objection_to_paths
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FailedDrawsWarning,
@@ -25,15 +25,24 @@ from panel_trop.exceptions import (
     listed,
     suggestion,
 )
-from panel_trop.fitting.catalogue import ESTIMATORS, NO_RANK, NO_TIME, NO_UNIT, build
+from panel_trop.fitting.catalogue import (
+    ESTIMATORS,
+    NO_RANK,
+    NO_TIME,
+    NO_UNIT,
+    build,
+    read_specification,
+)
 from panel_trop.fitting.pipeline import tune_fit_test
+from panel_trop.fitting.requirements import objection_to_paths
 from panel_trop.inference.intervals import half_widths
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.results.result import Result
-from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer
+from panel_trop.runtime.arguments import RunOptions, check_integer
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
 from panel_trop.simulation.report import StudyResult
 from panel_trop.simulation.worlds import World
+from panel_trop.tuning.tunable import tune_once
 
 Function: TypeAlias = Callable[[pd.DataFrame], Any]
 Spec: TypeAlias = str | Mapping[str, Any] | Function
@@ -50,7 +59,7 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "time_only": NO_UNIT | NO_RANK,
     "unit_only": NO_TIME | NO_RANK,
 }
-_OPTIONS = ("method", *LAMBDA_NAMES, "cv", "cv_cells", "search")
+
 
 Contestant: TypeAlias = Estimator | Function
 
@@ -58,22 +67,27 @@ Contestant: TypeAlias = Estimator | Function
 def _contestant(spec: Spec, seed: int) -> Contestant:
     if callable(spec):
         return spec
-    if not isinstance(spec, Mapping):
-        check_choice("estimators", spec, [*ESTIMATORS, *_VARIANTS])
-        if spec in ESTIMATORS:
-            return build(spec, seed=seed)
-        spec = _VARIANTS[spec]
-    for name in spec:
-        if name not in _OPTIONS:
-            raise PanelError(f"A study's TROP has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    return build("trop", seed=seed, **spec)
+    name, options = read_specification(spec, aliases=_VARIANTS)
+    allowed = ESTIMATORS[name].options
+    for option in options:
+        if option not in allowed:
+            hint = suggestion(option, allowed) if allowed else "It takes none."
+            raise PanelError(f"A study's {name.upper()} has no option {option!r}. {hint}")
+    return build(name, seed=seed, **options)
+
+
+def _title(spec: Spec) -> str:
+    """Return the name under which an estimator in a list is reported."""
+    if isinstance(spec, Mapping):
+        return str(spec.get("estimator", "trop"))
+    return spec if isinstance(spec, str) else getattr(spec, "__name__", "trop")
 
 
 def _named(specs: Specs) -> dict[str, Spec]:
     if isinstance(specs, Mapping):
         return {str(name): spec for name, spec in specs.items()}
     items = [specs] if isinstance(specs, str) or callable(specs) else list(specs or ())
-    names = [s if isinstance(s, str) else getattr(s, "__name__", "trop") for s in items]
+    names = [_title(item) for item in items]
     if len(set(names)) < len(names):
         raise PanelError(f"Estimators share a name: {listed(names, 12)}. Name them in a dict.")
     return dict(zip(names, items, strict=True))
@@ -252,7 +266,7 @@ def run_study(world: World, options: StudyOptions) -> StudyResult:
             samples = [s for s in world.tuning_samples(options.seed) if s.targets.any()]
             if not samples:
                 raise PanelError("The draws for tuning have no observed treated cell.")
-            ours = {name: c.tuned_once(samples, workers) for name, c in ours.items()}
+            ours = {name: tune_once(c, samples, workers) for name, c in ours.items()}
             contestants |= ours
         workers.stage("Simulating", options.reps)
         kind = "none" if options.inference_reps is None else "auto"
@@ -264,6 +278,8 @@ def run_study(world: World, options: StudyOptions) -> StudyResult:
         field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
         for field in ("error", "cell_mse", "truth", "half_width")
     }
-    fixed = {name: c.penalties for name, c in ours.items() if c.penalties and not c.traits.tunable}
+    fixed = {
+        name: lambdas_of(c) for name, c in ours.items() if lambdas_of(c) and not c.traits.tunable
+    }
     lambdas = pd.DataFrame(list(fixed.values()), list(fixed), list(LAMBDA_NAMES))
     return StudyResult(fields, lambdas, world.scale, options.inference_reps is not None)

@@ -15,7 +15,7 @@ from panel_trop.estimators.base import Estimate, Estimator
 from panel_trop.estimators.sample import Change, Sample
 from panel_trop.inference.draws import Procedure
 
-_KNOWN = ("traits", "penalties", "sizes")  # these do not depend on what was learnt
+_KNOWN = ("traits", "sizes")  # these do not depend on what was learnt
 
 
 @dataclass(eq=False)

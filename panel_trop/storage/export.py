@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from panel_trop.data.panel_data import plain
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.fitting.fit import Fit
 
 _EXACT_IN_A_FLOAT = 2**53
@@ -90,7 +91,7 @@ def to_xarray(fit: Fit) -> xr.Dataset:
         "std_error": float(np.sqrt(fit.covariance.matrix[0, 0])),
         "cov_type": fit.variance.kind,
     }
-    attributes |= dict(zip(LAMBDA_NAMES, fit.estimator.penalties or (), strict=False))
+    attributes |= dict(zip(LAMBDA_NAMES, lambdas_of(fit.estimator) or (), strict=False))
     return xr.Dataset(
         {name: (("unit", "time"), values) for name, values in arrays.items()},
         {"unit": _coordinate("unit", panel.units), "time": _coordinate("time", panel.periods)},

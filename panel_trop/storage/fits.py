@@ -11,8 +11,8 @@ from zoneinfo import ZoneInfoNotFoundError
 import numpy as np
 
 from panel_trop.data.panel_data import PanelData
-from panel_trop.estimators.base import Estimate, Tuned
-from panel_trop.estimators.designs import arranged
+from panel_trop.estimators.base import Estimate
+from panel_trop.estimators.grouping import arranged
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit, Fits, Key, target_doses
@@ -27,6 +27,7 @@ from panel_trop.storage.panels import dump_panel, load_panel
 from panel_trop.storage.resampling import dump_inference, load_inference
 from panel_trop.storage.settings import dump_settings, load_estimator, load_options, named_columns
 from panel_trop.tidy.contrasts import arm_of, each_effect
+from panel_trop.tuning.search import Tuned
 
 _KEY = ("outcome", "covariates", "sample", "estimator")
 _STUDY = Entries("clusters", "ranks", "covariates")

@@ -4,30 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
+from panel_trop.estimators.grouping import innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, Lambdas
 from panel_trop.estimators.study import Choices
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import PanelError
-from panel_trop.fitting.catalogue import build
+from panel_trop.fitting.catalogue import ESTIMATORS, SEARCH_OPTIONS, build
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import WORKERS
 from panel_trop.storage.archive import Document, Entries
 from panel_trop.storage.labels import dump_label, load_label
+from panel_trop.tuning.tunable import with_lambdas
 
-_SEARCH = ("cv", "cv_cells", "search")
 _COMPARISON = asdict(Comparison())  # at their defaults, which a file of format 1 has
-_OWN_OPTIONS: dict[str, tuple[str, ...]] = {
-    "trop": ("method", *LAMBDA_NAMES, *_SEARCH),
-    "mc": ("lambda_nn", *_SEARCH),
-    "adaptive": ("season",),
-    "did": tuple(_COMPARISON),
-} | dict.fromkeys(("sc", "difp", "sdid"), ())
 _COLUMNS = ("weights", "effect_weights", "cluster", "within")
 _DISTANCES = ("time_distance", "unit_distance")
 _MASKS = Entries("anticipation", "carryover")
@@ -73,27 +69,22 @@ def named_columns(choices: Choices) -> list[Hashable]:
     return [n for n in (*names, *getattr(choices.unit_distance, "columns", ())) if n is not None]
 
 
-def _core(estimator: Any) -> Any:
-    """Return what lies inside the estimators for sizes, slopes, strata and arms."""
-    return _core(estimator.inner) if hasattr(estimator, "inner") else estimator
-
-
 def _own_option(core: Any, name: str) -> Any:
     if name in _COMPARISON:
         return getattr(core.comparison or Comparison(), name)
     if name in LAMBDA_NAMES:
         return core.options.grids[LAMBDA_NAMES.index(name)]
-    return getattr(core.options if name in _SEARCH else core, name)
+    return getattr(core.options if name in SEARCH_OPTIONS else core, name)
 
 
 def dump_settings(fit: Fit) -> Document:
     """Return the estimator's name, the options, and the λ that were chosen."""
-    core = _core(fit.estimator)
+    core = innermost(fit.estimator)
     traits = fit.traits
     name = traits.name.lower()
     inside = "simultaneous" if traits.inner_covariates else "residualize"
     options = {
-        **{option: _own_option(core, option) for option in _OWN_OPTIONS[name]},
+        **{option: _own_option(core, option) for option in ESTIMATORS[name].options},
         "covariate_method": "learnt" if traits.learnt_slopes else inside,
         "relative": traits.relative,
         **{option: dump_label(getattr(fit.choices, option)) for option in _COLUMNS},
@@ -102,8 +93,8 @@ def dump_settings(fit: Fit) -> Document:
         **_INFERENCE.dump(fit.variance.options),
         **_RUN.dump(fit.run),
     }
-    stored = {"estimator": name, "options": options, "lambdas": core.penalties}
-    if _core(load_estimator(stored)) != core:  # or the checks would run another estimator
+    stored = {"estimator": name, "options": options, "lambdas": lambdas_of(core)}
+    if innermost(load_estimator(stored)) != core:  # or the checks would run another estimator
         raise NotImplementedError(f"The format cannot hold every option of {core}.")
     return stored
 
@@ -114,11 +105,11 @@ def load_estimator(stored: Document) -> Estimator:
     options = stored["options"]
     lambdas = stored["lambdas"]
     options = _COMPARISON | options
-    own = (*_OWN_OPTIONS[name], "covariate_method", "relative", "seed")
+    own = (*ESTIMATORS[name].options, "covariate_method", "relative", "seed")
     estimator = build(name, **{option: options[option] for option in own})
     if lambdas is None:
         return estimator
-    return estimator.with_core(lambda core: replace(cast(Any, core), lambdas=Lambdas(*lambdas)))
+    return with_lambdas(estimator, Lambdas(*lambdas))
 
 
 def load_options(stored: Document) -> tuple[Choices, InferenceOptions, RunOptions]:

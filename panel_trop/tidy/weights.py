@@ -15,6 +15,7 @@ from panel_trop.data.tables.values import read_numbers
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import (
     ConvergenceWarning,
     MissingDataWarning,
@@ -25,6 +26,7 @@ from panel_trop.exceptions import (
 )
 from panel_trop.fitting.fit import Fit
 from panel_trop.runtime.two_way import two_way_fit
+from panel_trop.tuning import tunable
 
 
 class Weights(NamedTuple):
@@ -217,7 +219,7 @@ def diagnostics(fit: Fit) -> pd.Series:
     mean_square = np.nan
     if fitted.any():
         mean_square = np.average(residuals[fitted] ** 2, weights=sample.cell_counts[fitted])
-    scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
+    scores = [row[3] for row in fit.tuned.tried if row[:3] == lambdas_of(fit.estimator)]
     figures = {
         "closest_5_periods": totals[3],
         "closest_5_units": totals[0],
@@ -241,11 +243,11 @@ def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
     rows = []
     doubtful = []
     with fit.workers() as workers:
-        variants = fit.estimator.variants(sample, fit.tuned, within, workers)
+        variants = tunable.variants(fit.tuned, sample, within, workers)
         for name, (estimator, score) in variants.items():
             estimate = estimator.fit(sample, workers, detailed=True)
             att = estimate.effects[sample.targets] @ fit.study.shares / fit.mean_dose
-            rows.append([*(estimator.penalties or ()), score, att])
+            rows.append([*(lambdas_of(estimator) or ()), score, att])
             doubtful += [name] * (not estimate.gap < np.inf)
     sample.forget()
     emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")] if doubtful else [])

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from panel_trop.aliases import Positions
+from panel_trop.estimators.grouping import stratum_samples
 from panel_trop.estimators.lambdas import Grid, Lambdas
 from panel_trop.estimators.layout import held_out_layout, pose, target_layout, time_distances
 from panel_trop.estimators.sample import Sample
-from panel_trop.estimators.strata import parts
 from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.runtime.memory import Remembers
 from panel_trop.solver.batch import Problems
@@ -249,4 +249,4 @@ def _strata_of(sample: Sample, units: Positions) -> list[tuple[Positions, Sample
     """Return the rows and the sample of each stratum that holds one of the units."""
     if sample.strata is None:
         return [(np.arange(len(sample.outcome)), sample)] if len(units) else []
-    return [parts(sample)[code] for code in dict.fromkeys(sample.strata[units].tolist())]
+    return [stratum_samples(sample)[code] for code in dict.fromkeys(sample.strata[units].tolist())]

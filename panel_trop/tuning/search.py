@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panel_trop.aliases import Floats
-from panel_trop.estimators.base import Tuned
+from panel_trop.estimators.base import Estimator
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, Grid, Lambdas
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.trop import Trop
@@ -26,6 +26,17 @@ from panel_trop.tuning.criteria import (
     placebo_units,
 )
 from panel_trop.tuning.scoring import Scorer
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """An estimator that is ready to fit, and each candidate as (time, unit, nn, score, cells)."""
+
+    estimator: Estimator
+    tried: tuple[tuple[float, float, float, float, int], ...] = ()
+    cv: str | None = None
+    notices: tuple[PanelTropWarning, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -165,8 +176,10 @@ def choose_criterion(sample: Sample, method: str, options: TuningOptions) -> Cri
     return Placebo.of(sample, method, options)
 
 
-def tune(sample: Sample, estimator: Trop, options: TuningOptions, runner: Runner) -> Tuned:
-    """Choose the λ that are not fixed."""
+def cross_validate(
+    sample: Sample, estimator: Trop, options: TuningOptions, runner: Runner
+) -> Tuned:
+    """Choose the λ that are not fixed, by the least mean squared error on held-out cells."""
     if options.fixed == estimator.lambdas:
         return Tuned(estimator)
     if options.fixed is not None:

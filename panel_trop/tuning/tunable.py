@@ -1,4 +1,4 @@
-"""TROP with the options for choosing its λ."""
+"""Tunes any estimator: its covariates' slopes, and the λ of a TROP inside it."""
 
 from __future__ import annotations
 
@@ -10,18 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from panel_trop.estimators.base import Estimator, Traits, Tuned
+from panel_trop.estimators.base import Estimator, Traits
 from panel_trop.estimators.comparisons import Comparison
+from panel_trop.estimators.grouping import innermost, with_innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Grid, Lambdas, read_lambda
+from panel_trop.estimators.learnt import choose_slopes
 from panel_trop.estimators.sample import Sample
-from panel_trop.estimators.trop import METHODS, Trop
+from panel_trop.estimators.trop import METHODS, Trop, lambdas_of
+from panel_trop.exceptions import PanelError
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.tuning.criteria import TuningOptions
 from panel_trop.tuning.scoring import Scorer
-from panel_trop.tuning.search import choose_criterion, tune
+from panel_trop.tuning.search import Tuned, choose_criterion, cross_validate
 
 _NEAR = 10  # candidates at most
+_LEARNT_SLOPES = (
+    "The covariates' two-way slopes fit trends, and add noise to the untreated outcomes, so learnt "
+    "slopes are used. covariate_method='residualize' keeps the two-way ones."
+)
 _SWITCHES = {
     "no time weights": (0,),
     "no unit weights": (1,),
@@ -32,7 +39,7 @@ _SWITCHES = {
 
 @dataclass(frozen=True)
 class Tunable(Trop):
-    """Its `lambdas` count once it has been `tuned`. It keeps `options`, and can be tuned again."""
+    """Its `lambdas` count once it has been tuned. It keeps `options`, and can be tuned again."""
 
     options: TuningOptions = field(default_factory=TuningOptions)
 
@@ -69,55 +76,104 @@ class Tunable(Trop):
     def traits(self) -> Traits:
         return super().traits if self.options.fixed else replace(super().traits, tunable=True)
 
-    def _search(self, sample: Sample, grids: Sequence[Grid], runner: Runner) -> Tuned:
-        time, unit, nn = grids
-        return tune(sample, self, replace(self.options, grids=(time, unit, nn)), runner)
 
-    def tuned(self, sample: Sample, runner: Runner = SERIAL) -> Tuned:
-        return tune(sample, self, self.options, runner)
+def tune(estimator: Estimator, sample: Sample, runner: Runner = SERIAL) -> Tuned:
+    """Choose whatever the estimator leaves to the data: the kind of slopes, and then the λ."""
+    chosen = choose_slopes(estimator, [sample])
+    trop = innermost(chosen)
+    tuned = Tuned(chosen)
+    if isinstance(trop, Tunable):
+        tuned = cross_validate(chosen.core(sample)[1], trop, trop.options, runner)
+        tuned = replace(tuned, estimator=with_innermost(chosen, tuned.estimator))
+    if chosen.traits.learnt_slopes != estimator.traits.learnt_slopes:
+        tuned = replace(tuned, notes=(*tuned.notes, _LEARNT_SLOPES))
+    return tuned
 
-    def tuned_once(self, samples: Sequence[Sample], runner: Runner) -> Estimator:
-        """Tune on each sample, and keep the winner that scores best on them all."""
-        found = (self.tuned(sample, runner).estimator.penalties for sample in samples)
-        winners = [lambdas for lambdas in dict.fromkeys(found) if lambdas is not None]
-        best = winners[0]
-        if len(winners) > 1:
-            totals = [sum(self._score(s, c, runner) for s in samples) for c in winners]
-            best = winners[int(np.argmin(np.nan_to_num(totals, nan=np.inf)))]
-        return replace(self, lambdas=best).fixed()
 
-    def _score(self, sample: Sample, candidate: Lambdas, runner: Runner) -> float:
-        return self._search(sample, [(value,) for value in candidate], runner).tried[0][3]
+def tune_once(estimator: Estimator, samples: Sequence[Sample], runner: Runner) -> Estimator:
+    """Tune on each sample, and fix the winner whose scores on all of them have the least sum."""
+    estimator = choose_slopes(estimator, samples)
+    trop = innermost(estimator)
+    if not isinstance(trop, Tunable):
+        return estimator
+    samples = [estimator.core(sample)[1] for sample in samples]
+    each = [_search(trop, sample, trop.options.grids, runner)[0] for sample in samples]
+    winners = list(dict.fromkeys(each))
+    best = winners[0]
+    if len(winners) > 1:
+        totals = [sum(_score(trop, s, winner, runner) for s in samples) for winner in winners]
+        best = winners[int(np.argmin(np.nan_to_num(totals, nan=np.inf)))]
+    return fix_lambdas(with_lambdas(estimator, best))
 
-    def fixed(self) -> Estimator:
-        time, unit, nn = map(float, self.lambdas)
-        return replace(self, options=replace(self.options, grids=(time, unit, nn)))
 
-    def variants(
-        self, sample: Sample, tuned: Tuned, within: float, runner: Runner
-    ) -> dict[str, tuple[Estimator, float]]:
-        scores = _scores(tuned)
-        dropped = [Lambdas(*row[:3]) for row in tuned.tried if math.isnan(row[3])]
-        if dropped:  # clearly behind the best, but perhaps by little
-            criterion = choose_criterion(sample, self.method, self.options)
-            scorer = Scorer(sample, criterion, self.options, runner)
-            for candidate in scorer.near(dropped, self.lambdas, 1.0 + within):
-                scores[candidate] = scorer.score(candidate)
-        limit = scores.get(self.lambdas, math.nan) * (1.0 + within)
-        near = [c for c in scores if scores[c] <= limit and c != self.lambdas]
-        near.sort(key=scores.__getitem__)
-        found = {"chosen": self.lambdas}
-        for k, candidate in enumerate(near[:_NEAR], 1):
-            found[f"near-optimal {k}"] = candidate
-        for name, off in _SWITCHES.items():
-            grids = list(self.options.grids)
-            for k in off:
-                # A grid of one value is scored, as a number is not. Untuned λ have no score.
-                grids[k] = (NO_WEIGHTS[k],) if tuned.tried else NO_WEIGHTS[k]
-            again = self._search(sample, grids, runner)
-            scores = _scores(again) | scores
-            found[name] = again.estimator.penalties or self.lambdas
-        return {k: (replace(self, lambdas=c), scores.get(c, math.nan)) for k, c in found.items()}
+def with_lambdas(estimator: Estimator, lambdas: Lambdas) -> Estimator:
+    """Return an estimator that has λ, as if tuning had chosen these."""
+    trop = innermost(estimator)
+    assert isinstance(trop, Trop)
+    return with_innermost(estimator, replace(trop, lambdas=lambdas))
+
+
+def fix_lambdas(estimator: Estimator) -> Estimator:
+    """Return a tuned estimator as one that is never tuned again."""
+    trop = innermost(estimator)
+    if not isinstance(trop, Tunable):
+        return estimator
+    time, unit, nn = map(float, trop.lambdas)
+    options = replace(trop.options, grids=(time, unit, nn))
+    return with_innermost(estimator, replace(trop, options=options))
+
+
+def variants(
+    tuned: Tuned, sample: Sample, within: float, runner: Runner
+) -> dict[str, tuple[Estimator, float]]:
+    """Return the estimator at other λ by name, with their scores; see `Result.sensitivity`.
+
+    They are those that score within ``1 + within`` times the best, and then the best with each of
+    TROP's parts switched off.
+    """
+    estimator = tuned.estimator
+    trop = innermost(estimator)
+    if not isinstance(trop, Tunable):
+        raise PanelError(f"{trop.traits.name} has no lambda to vary, and so no sensitivity().")
+    sample = estimator.core(sample)[1]
+    scores = _scores(tuned)
+    dropped = [Lambdas(*row[:3]) for row in tuned.tried if math.isnan(row[3])]
+    if dropped:  # clearly behind the best, but perhaps by little
+        criterion = choose_criterion(sample, trop.method, trop.options)
+        scorer = Scorer(sample, criterion, trop.options, runner)
+        for candidate in scorer.near(dropped, trop.lambdas, 1.0 + within):
+            scores[candidate] = scorer.score(candidate)
+    limit = scores.get(trop.lambdas, math.nan) * (1.0 + within)
+    near = [c for c in scores if scores[c] <= limit and c != trop.lambdas]
+    near.sort(key=scores.__getitem__)
+    by_name = {"chosen": trop.lambdas}
+    for k, candidate in enumerate(near[:_NEAR], 1):
+        by_name[f"near-optimal {k}"] = candidate
+    for name, off in _SWITCHES.items():
+        grids = list(trop.options.grids)
+        for k in off:
+            # A grid of one value is scored, as a number is not. Untuned λ have no score.
+            grids[k] = (NO_WEIGHTS[k],) if tuned.tried else NO_WEIGHTS[k]
+        by_name[name], again = _search(trop, sample, grids, runner)
+        scores = _scores(again) | scores
+    return {
+        name: (with_lambdas(estimator, lambdas), scores.get(lambdas, math.nan))
+        for name, lambdas in by_name.items()
+    }
+
+
+def _search(
+    trop: Tunable, sample: Sample, grids: Sequence[Grid], runner: Runner
+) -> tuple[Lambdas, Tuned]:
+    """Return the best λ on these grids, and the record of the search."""
+    time, unit, nn = grids
+    tuned = cross_validate(sample, trop, replace(trop.options, grids=(time, unit, nn)), runner)
+    return lambdas_of(tuned.estimator) or trop.lambdas, tuned
+
+
+def _score(trop: Tunable, sample: Sample, candidate: Lambdas, runner: Runner) -> float:
+    _, tuned = _search(trop, sample, [(value,) for value in candidate], runner)
+    return tuned.tried[0][3]
 
 
 def _scores(tuned: Tuned) -> dict[Lambdas, float]:

@@ -13,7 +13,7 @@ import panel_trop as pt
 from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import plain_sample
 from panel_trop.tuning.criteria import Placebo, TuningOptions
-from panel_trop.tuning.tunable import Tunable
+from panel_trop.tuning.tunable import Tunable, tune
 from tests.helpers import FORMULA, POINT, generate, long, wide
 
 
@@ -41,7 +41,7 @@ def test_paths_with_equal_unit_weights_share_a_solve_and_lose_nothing():
     assert len(fold.problems(Lambdas(0.2, 0.0, 1.0)).table) == 1
     assert len(fold.problems(Lambdas(0.2, 0.1, 1.0)).table) == len(fold.sample.treated_units) > 1
     shared, apart = (
-        Tunable.of(lambda_time=0.2, lambda_unit=unit, lambda_nn=[1.0]).tuned(sample).tried[0][3]
+        tune(Tunable.of(lambda_time=0.2, lambda_unit=unit, lambda_nn=[1.0]), sample).tried[0][3]
         for unit in (0.0, 1e-12)
     )
     assert shared == pytest.approx(apart, rel=2e-3)
@@ -83,7 +83,7 @@ def test_a_unit_counts_in_the_score_as_often_as_it_was_drawn(cv):
         squares.extend((y[hidden] - design[hidden] @ fit) ** 2)
         weights.extend(counts[unit[hidden]])
     estimator = Tunable.of(cv=cv, cv_cells="all", lambda_time=[0], lambda_unit=0, lambda_nn=np.inf)
-    tuned = estimator.tuned(replace(plain_sample(y, treated), counts=counts))
+    tuned = tune(estimator, replace(plain_sample(y, treated), counts=counts))
     assert tuned.tried[0][3] == pytest.approx(np.average(squares, weights=weights))
 
 
@@ -125,7 +125,7 @@ def test_controls_that_leave_before_the_treatment_are_no_placebos():
     y = np.random.default_rng(0).normal(size=(9, 10))
     y[4:, 7:] = np.nan
     sample = plain_sample(y, np.outer(np.arange(9) == 0, np.arange(10) >= 7))
-    assert Tunable.of().tuned(sample).cv == "loo"
+    assert tune(Tunable.of(), sample).cv == "loo"
 
 
 def test_a_users_distance_sees_every_period_and_tunes_as_the_default_does():

@@ -26,11 +26,11 @@ from panel_trop.estimators.adaptive.time_model import (
 )
 from panel_trop.estimators.base import (
     CellWeights,
+    EstimableCells,
     Estimate,
     Estimator,
     LeftOut,
     Profile,
-    Reach,
     Traits,
 )
 from panel_trop.estimators.covariates import first_stage
@@ -113,7 +113,6 @@ class Adaptive(Estimator):
             donors="not-yet-treated",
             apart=True,
             holds_errors=True,
-            after_spells=False,
             one_step=True,
         )
 
@@ -142,11 +141,11 @@ class Adaptive(Estimator):
             counts = any(map(self._finds_season, (sample, holes.with_holes(sample, slots))))
         return slots if counts else None
 
-    def reach(self, sample: Sample) -> Reach:
+    def estimable(self, sample: Sample) -> EstimableCells:
         slots = self._slots(sample)
         if slots is not None:
-            wide = self.reach(holes.with_holes(sample, slots))
-            return Reach(wide.targets[:, slots], wide.filled[:, slots])
+            wide = self.estimable(holes.with_holes(sample, slots))
+            return EstimableCells(wide.targets[:, slots], wide.filled[:, slots])
         if (self.season or 0) >= sample.outcome.shape[1]:
             raise PanelError(
                 f"season={self.season} does not repeat in {sample.outcome.shape[1]} periods."
@@ -155,7 +154,7 @@ class Adaptive(Estimator):
         for span, donors, members, cells in self._casts(sample):
             targets[members, span.start : span.stop] = cells
             needed[donors, span.entry : span.stop] = needed[members, span.entry : span.end] = True
-        return Reach(targets, needed & ~sample.untreated)
+        return EstimableCells(targets, needed & ~sample.untreated)
 
     def cost(self, sample: Sample) -> tuple[int, float]:
         blocks = max(1, len(self.lessons or list(spans.cut(sample, self.season or 0))))
@@ -185,12 +184,12 @@ class Adaptive(Estimator):
         slots = self._slots(sample)
         found = self._fit(sample if slots is None else holes.with_holes(sample, slots), detailed)
         found = found if slots is None else holes.estimate_at(found, slots)
-        lessons, model = found.learnt
+        lessons, model = found.state
         notices = list(found.notices)
         season = max((lesson.model.season for lesson in lessons.values() if lesson), default=0)
         if detailed and season and sample.grid:
             notices += sample.grid.notices(f"the season of {season}", self.season)
-        return replace(found, learnt=(lessons, model, slots is not None), notices=tuple(notices))
+        return replace(found, state=(lessons, model, slots is not None), notices=tuple(notices))
 
     def _fit(self, sample: Sample, detailed: bool) -> Estimate:
         stage = first_stage(sample)
@@ -219,7 +218,7 @@ class Adaptive(Estimator):
         effects = np.where(sample.targets, sample.outcome - counterfactual, np.nan)
         model = largest.block.lesson.model if largest and largest.block.lesson else None
         kept = model if paths.shape[1] > WINDOW else None
-        estimate = Estimate(effects, counterfactual, stage.coefficients, learnt=(lessons, kept))
+        estimate = Estimate(effects, counterfactual, stage.coefficients, state=(lessons, kept))
         if not detailed:
             return estimate
         notes = ["Adaptive weights are this package's own method, and not the paper's."]
@@ -266,7 +265,7 @@ class Adaptive(Estimator):
         return found
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
-        lessons, model, counts_holes = estimate.learnt
+        lessons, model, counts_holes = estimate.state
         return Adaptive(self.season, lessons if hold else None, model, counts_holes)
 
     def weights(self, sample: Sample) -> Iterator[CellWeights]:

@@ -1,8 +1,8 @@
-"""Effects in proportion to size: each unit is divided by its size, fitted, and multiplied back."""
+"""The panel under ``relative=True``: which cells and units have a size to divide by."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,58 +10,12 @@ from panel_trop.aliases import Floats, Mask
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.data.validation.screening import Cells, left_out
-from panel_trop.estimators.base import Estimate, Estimator, Reach, Traits
-from panel_trop.estimators.prepared import Prepared
-from panel_trop.estimators.sample import Sample, plain_sample
+from panel_trop.estimators.preprocessing import unit_sizes
+from panel_trop.estimators.sample import plain_sample
 from panel_trop.exceptions import PanelError, UnidentifiedCellsWarning, counted, listed
-from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.runtime.two_way import linked
 
-_SWEEPS = 500
 _CHANCE = 1e-3  # that an open unit has a run of zeros which is read as closed
-
-
-def _period_factors(values: Floats, usable: Floats, counts: Floats) -> Floats:
-    """Fit unit sizes times period factors, so that each unit's and each period's sum is met."""
-    factors = np.ones(values.shape[1])
-    by_unit = values.sum(axis=1)
-    by_period = counts @ values
-    for _ in range(_SWEEPS):
-        sizes = by_unit / np.maximum(usable @ factors, 1e-300)
-        last = factors
-        factors = by_period / np.maximum((counts * sizes) @ usable, 1e-300)
-        if np.abs(factors - last).max() <= 1e-12 * factors.max():
-            break
-    return factors
-
-
-def _stratum_sizes(outcome: Floats, usable: Mask, before: Mask, counts: Floats) -> Floats:
-    values = np.where(usable, outcome, 0.0)
-    early = before & usable.any(axis=0)
-    factors = np.ones(len(early))
-    if usable.any() and not (early.any() and usable[:, early].all()):
-        factors = _period_factors(values, usable.astype(float), counts)
-        typical = factors[early if factors[early].any() else usable.any(axis=0)].mean()
-        factors = factors / (typical or 1.0)
-    window = usable & (early | ~usable[:, early].any(axis=1, keepdims=True))
-    sums = (values * window).sum(axis=1)
-    sizes: Floats = sums / np.where(sums > 0.0, window @ factors, np.nan)
-    return sizes
-
-
-def unit_sizes(sample: Sample) -> Floats:
-    """Return each unit's mean before anyone is treated; NaN if that is zero.
-
-    With gaps, the periods that a unit has are corrected by a multiplicative two-way fit to its
-    stratum. A unit with none of those periods is sized on its other untreated ones.
-    """
-    before = ~np.logical_or.accumulate(sample.treated.any(axis=0))
-    sizes = np.empty(len(sample.outcome))
-    for rows in sample.by_stratum():
-        sizes[rows] = _stratum_sizes(
-            sample.outcome[rows], sample.untreated[rows], before, sample.counts[rows]
-        )
-    return sizes
 
 
 def closed_periods(outcome: Floats, untreated: Mask, treated: Mask) -> Mask:
@@ -148,56 +102,3 @@ def sized(panel: PanelData) -> PanelData:
         message += f" That leaves {counted(lost, 'treated cell')} out of the average."
     notices = (*panel.notices, UnidentifiedCellsWarning(message))
     return _without_closed(replace(panel, cells=left, notices=notices))
-
-
-@dataclass(frozen=True)
-class Relative(Prepared):
-    """The option ``relative=True``. A unit with no size takes no part."""
-
-    @property
-    def traits(self) -> Traits:
-        return replace(self.inner.traits, relative=True)
-
-    def sizes(self, sample: Sample) -> Floats:
-        return sample.remember("sizes", lambda: unit_sizes(sample))
-
-    def prepare(self, sample: Sample) -> Sample:
-        def divided() -> Sample:
-            sizes = self.sizes(sample)[:, None]
-            sized = ~np.isnan(sizes)
-            return replace(
-                sample,
-                outcome=sample.outcome / sizes,
-                untreated=sample.untreated & sized,
-                targets=sample.targets & sized,
-            )
-
-        return sample.remember("relative", divided)
-
-    def reach(self, sample: Sample) -> Reach:
-        divided = self.prepare(sample)
-        if not divided.targets.any():
-            return Reach(divided.targets, np.zeros_like(divided.targets))
-        return self.inner.reach(divided)
-
-    def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
-        unfitted = estimate.learnt is None and np.isnan(estimate.effects).all()
-        return self if unfitted else super().in_draws(estimate, hold)
-
-    def fit(self, sample: Sample, runner: Runner = SERIAL, detailed: bool = False) -> Estimate:
-        divided = self.prepare(sample)
-        sizes = self.sizes(sample)[:, None]
-        if not divided.targets.any():
-            none = np.full(sample.outcome.shape, np.nan)
-            return Estimate(none, none, np.full(len(sample.covariates), np.nan))
-        found = self.inner.fit(divided, runner, detailed)
-        note = (
-            "Each unit was divided by its size before treatment, and its predictions multiplied "
-            "back. Effects are in the outcome's units"
-        ) + ("; coefficients are shares of a unit's size." if len(sample.covariates) else ".")
-        return replace(
-            found,
-            effects=found.effects * sizes,
-            counterfactual=found.counterfactual * sizes,
-            notes=(*found.notes, note),
-        )

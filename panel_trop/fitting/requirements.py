@@ -1,4 +1,4 @@
-"""Checks a pattern of treatment against what an estimator needs, for fits and studies alike."""
+"""Checks of a design against what an estimator needs, and warnings of options that it may need."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ import numpy as np
 from panel_trop.aliases import Mask
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.estimators.arms import ByArm
 from panel_trop.estimators.base import Estimator, Traits
 from panel_trop.estimators.covariates import undetermined
+from panel_trop.estimators.learnt import harmed
 from panel_trop.estimators.sample import Sample
-from panel_trop.estimators.strata import ByStratum
 from panel_trop.estimators.study import Study, to_panel
 from panel_trop.exceptions import (
+    CovariateWarning,
+    InferenceWarning,
     MissingDataWarning,
     PanelError,
     PanelTropWarning,
@@ -76,24 +77,6 @@ def objection_to_paths(traits: Traits, paths: Mask) -> str | None:
     return objection(traits, paths, ~paths, reversals, some, lambda c: f"in {some(c)}")
 
 
-def arranged(estimator: Estimator, sample: Sample) -> Estimator:
-    """Return the estimator that respects the sample's strata and arms."""
-
-    def around(core: Estimator) -> Estimator:
-        if isinstance(core, ByArm | ByStratum):
-            return core
-        if sample.strata is not None and core.traits.constant_effect:
-            raise PanelError(
-                "method='joint' fits one effect in one problem, and strata are fitted apart. "
-                "Use method='pooled'."
-            )
-        core = core if sample.strata is None else ByStratum(core)
-        return core if sample.arms is None or core.traits.apart else ByArm(core)
-
-    plain = sample.strata is None and sample.arms is None
-    return estimator if plain else estimator.with_core(around)
-
-
 def _check_pattern(panel: PanelData, traits: Traits) -> None:
     """Raise any `objection` to the treatment, or to one of its arms."""
     if traits.constant_effect and panel.dose is not None:
@@ -139,7 +122,7 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     sample = study.sample
     _check_pattern(panel, traits)
     place = f" in their own stratum of {listed(panel.within)}" if panel.within else ""
-    targets, filled = estimator.reach(sample)
+    targets, filled = estimator.estimable(sample)
     if not targets.any():
         raise PanelError(
             f"{traits.name} needs {traits.donors} control units{place}, observed before and after "
@@ -167,3 +150,53 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
             )
         )
     return replace(study, sample=sample, notices=(*study.notices, *notices)) if notices else study
+
+
+_FEWEST_CONTROLS = 5
+_SHORTEST_HISTORY = 6
+_FAR = 3.0  # times the largest or the noisiest control
+_NOISIER = 1.5
+
+
+def covariate_harm(estimator: Estimator, sample: Sample) -> list[PanelTropWarning]:
+    """Warn where two-way slopes do harm, but were asked for, or are held in a check."""
+    if not harmed(estimator, sample):
+        return []
+    message = (
+        "The covariates' two-way slopes fit trends that the weights would have caught, and add "
+        "noise to the untreated outcomes. covariate_method='learnt' avoids that."
+    )
+    return [CovariateWarning(message)]
+
+
+def outsized(panel: PanelData, estimator: Estimator, sample: Sample) -> list[PanelTropWarning]:
+    """Warn of treated units far larger or noisier than any control, whose errors no draw shows."""
+    units = sample.treated_units
+    controls = sample.controls
+    if estimator.traits.relative or len(controls) < _FEWEST_CONTROLS:
+        return []
+    values = np.ma.masked_array(sample.outcome, ~sample.untreated)
+    early = ~np.logical_or.accumulate(sample.treated.any(axis=0))
+    values = values[:, early] if early.sum() >= _SHORTEST_HISTORY else values
+    changes = np.ma.diff(values, axis=1)
+    changes = changes - changes[controls].mean(axis=0)
+    noise = np.abs(changes - changes.mean(axis=1, keepdims=True)).mean(axis=1).filled(0.0)
+    sizes = values.mean(axis=1).filled(0.0)
+    loudest = noise[controls].max()
+    amounts = values.min() >= 0.0 and panel.scale.kind == "level"
+    far = noise[units] > _FAR * loudest
+    far |= (
+        amounts
+        & (sizes[units] > _FAR * sizes[controls].max())
+        & (noise[units] > _NOISIER * loudest)
+    )
+    far &= (changes[units].count(axis=1) >= _SHORTEST_HISTORY - 1) & (loudest > 1e-9 * sizes.std())
+    if not far.any():
+        return []
+    remedy = "pass relative=True" if amounts else "fit the quantity itself with relative=True"
+    message = (
+        "Far larger or noisier than every control: "
+        f"{listed(panel.units[np.sort(sample.rows[units[far]])])}. The controls then say little "
+        f"about the error, and the interval may be too narrow. If units differ in size, {remedy}."
+    )
+    return [InferenceWarning(message)]

@@ -146,8 +146,8 @@ def _stratum_sizes(outcome: Floats, usable: Mask, before: Mask, counts: Floats) 
 def unit_sizes(sample: Sample) -> Floats:
     """Return each unit's mean before anyone is treated; NaN if that is zero.
 
-    With missing cells, the periods that a unit has are corrected by a multiplicative two-way fit to its
-    stratum. A unit with none of those periods is sized on its other untreated ones.
+    With missing cells, the periods that a unit has are adjusted by a multiplicative two-way fit
+    to its stratum. A unit with none of those periods is sized on its other untreated ones.
     """
     before = ~np.logical_or.accumulate(sample.treated.any(axis=0))
     sizes = np.empty(len(sample.outcome))

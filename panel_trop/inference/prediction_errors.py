@@ -290,7 +290,7 @@ def _gather(
         residuals[units] = outcome.residuals
     controls = np.setdiff1d(np.concatenate(groups), cohort.units)
     return LeftOut(
-        members=cohort.units,
+        treated=cohort.units,
         controls=controls,
         errors=errors[controls],
         residuals=residuals[np.r_[cohort.units, controls]],

@@ -318,7 +318,7 @@ def reason_to_refuse(case, name):
     grouped = "by" in (CALLS[name][1] or ()) and row["by"] != "arm"
     if (grouped or what in ("event_study", "cumulative")) and row["estimator"] == "joint":
         return "no meaning for method='joint'"
-    if name == "event means" and not (truth.cells()["event_time"] == 0).any():
+    if name == "event means" and not row["arms"] and truth.cells()["event_time"].min() > 0:
         return "reference=0 has no estimate"
     if row["weights"] and (what == "cumulative" or name in ("totals", "report of costs")):
         return "do not add up"

@@ -346,6 +346,8 @@ def test_own_controls_are_strata(case):
     table = case.attempt(lambda: case.result.effects("zone")).value
     has_own = case.row["strata"] or case.row["controls"] == 8
     assert set(table["controls"]) == {"own" if has_own else "all"}
+    if has_own and not case.row["strata"] and case.row["covariate"] == "baseline(x)":
+        return  # strata share those slopes, and subgroups have their own: see test_subgroups.py
     other = refitted(case, case.written, within="zone") if has_own else case.result
     right = case.attempt(lambda: other.effects("zone", controls="all")).value
     assert_allclose(table["estimate"], right["estimate"], atol=1e-4 * case.truth.noise)

@@ -20,8 +20,8 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits - 1, 0)}e}"
 
 
-def decimals_for(value: float, significant: int) -> int:
-    return significant - 1 - math.floor(math.log10(value))
+def decimals_for(value: float, digits: int) -> int:
+    return digits - 1 - math.floor(math.log10(value))
 
 
 def shared_decimals(rows: Iterable[pd.Series | None]) -> int:
@@ -50,7 +50,7 @@ def table_estimate(row: pd.Series, decimals: int, exact: bool) -> str:
     return table_number(row["estimate"], decimals, exact)
 
 
-def significant(value: float) -> str:
+def rounded(value: float) -> str:
     """Write three significant digits, or all those before the point."""
     if not math.isfinite(value):
         return "none"
@@ -64,9 +64,7 @@ def between(lower: float, upper: float, unit: str = "") -> str:
     if math.isinf(lower) or math.isinf(upper):
         return "unbounded"
     return (
-        "none"
-        if math.isnan(lower + upper)
-        else f"{significant(lower)}{unit} to {significant(upper)}{unit}"
+        "none" if math.isnan(lower + upper) else f"{rounded(lower)}{unit} to {rounded(upper)}{unit}"
     )
 
 

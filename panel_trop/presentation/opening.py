@@ -15,7 +15,7 @@ import pandas as pd
 from panel_trop import exceptions as kinds
 from panel_trop.exceptions import counted
 from panel_trop.fitting.fit import Fit
-from panel_trop.presentation.formatting import between, significant
+from panel_trop.presentation.formatting import between, rounded
 from panel_trop.presentation.page import bullets, paragraph, table
 from panel_trop.presentation.subject import Subject, bounds, interval, joined
 
@@ -131,7 +131,7 @@ def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | 
             f"from {span}{each}." + f" But {checks} that reading." * bool(n_against)
         )
     verb = "lowered" if row["estimate"] < 0.0 else "raised"
-    claim = f"{treatment} {verb} {outcome} by about {significant(abs(row['estimate']))}{unit}{each}"
+    claim = f"{treatment} {verb} {outcome} by about {rounded(abs(row['estimate']))}{unit}{each}"
     if n_against:
         return f"The estimate is that {claim}, but {checks} it. Treat it with caution."
     firm = finding.clear and not in_doubt(subject.fit)
@@ -141,23 +141,23 @@ def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | 
 def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
     fit = subject.fit
     finding = Finding.of(subject.fit)
-    share = "" if np.isnan(percent) or is_log else f" ({significant(abs(percent))}%)"
+    share = "" if np.isnan(percent) or is_log else f" ({rounded(abs(percent))}%)"
     change = "fall" if percent < 0.0 else "rise"
     undone = ""
     if is_log and not np.isnan(percent):
-        undone = f" With the logarithm undone, that is a {change} of {significant(abs(percent))}%."
+        undone = f" With the logarithm undone, that is a {change} of {rounded(abs(percent))}%."
     doubt = "There is no interval, so how certain that is cannot be said."
     if finding.clear or finding.null:
         zero = "includes" if finding.null else "excludes"
         doubt = f"The 95% interval for the effect, {interval(fit)}, {zero} zero."
     if fit.panel.dose is not None:
         doubt = (
-            f"At a mean dose of {significant(fit.mean_dose)}, the effect is {significant(fit.att)} for "
+            f"At a mean dose of {rounded(fit.mean_dose)}, the effect is {rounded(fit.att)} for "
             f"each unit of dose, which is the estimate that the checks refer to. {doubt}"
         )
     effect = fit.mean_effect
     return (
-        f"While treated, {subject.outcome} in {subject.who} averaged {significant(abs(effect))}"
+        f"While treated, {subject.outcome} in {subject.who} averaged {rounded(abs(effect))}"
         f"{share} {'lower' if effect < 0.0 else 'higher'} than our estimate without the "
         f"treatment{', in logarithms' * is_log}.{undone} {doubt}"
     )
@@ -172,9 +172,9 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     outcome += ", with the logarithm undone" * bool(returns.attrs["log"])
     least, most = returns.loc["cost", ["lower", "upper"]]
     about = "an estimated " * bool(subject.baseline and least != most)
-    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{significant(spent)}."
+    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{rounded(spent)}."
     if spent < 0.0:
-        bill = f"The {name} was {about}{significant(-spent)} lower than it would have been."
+        bill = f"The {name} was {about}{rounded(-spent)} lower than it would have been."
     if np.isnan(returns["estimate"]["total"]):
         return f"{bill} There is no total effect to set against it."
     if np.isnan(ratio["estimate"]) and spent:
@@ -186,13 +186,13 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
             "is unbounded."
         )
     said = f"{bill} Each unit of it {'had been worth' if spent < 0.0 else 'returned'} "
-    said += f"an estimated {significant(ratio['estimate'])} in {outcome}"
+    said += f"an estimated {rounded(ratio['estimate'])} in {outcome}"
     if np.isnan(lower):
         return f"{said}."
     said += f" (95% interval: {between(lower, upper)})."
     if lower > 0.0 and upper < 1.0:  # as for conversions, which are counted and not money
         each = returns.loc["cost_per_effect"]
-        price = f"{significant(each['estimate'])} ({between(each['lower'], each['upper'])})"
+        price = f"{rounded(each['estimate'])} ({between(each['lower'], each['upper'])})"
         said += f" Put the other way, one more unit of {outcome} cost {price}."
     even = "that is more" if lower > 1.0 else "the return is less"
     even = "it is not clear whether that is more" if lower <= 1.0 <= upper else even
@@ -246,7 +246,7 @@ def _effects_table(subject: Subject, rows: pd.DataFrame) -> str:
     for key, row in rows.iterrows():
         sign = "%" if key == "percent" else ""
         span = between(row["lower"], row["upper"], sign)
-        lines.append((names[str(key)], significant(row["estimate"]) + sign, span))
+        lines.append((names[str(key)], rounded(row["estimate"]) + sign, span))
     return table(["Effect", "Estimate", "95% interval"], lines)
 
 

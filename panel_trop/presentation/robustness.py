@@ -21,7 +21,7 @@ from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.exceptions import PanelError, counted
 from panel_trop.fitting import pipeline
 from panel_trop.fitting.catalogue import build
-from panel_trop.presentation.formatting import between, p_value, significant
+from panel_trop.presentation.formatting import between, p_value, rounded
 from panel_trop.presentation.naming import Noun, noun_of
 from panel_trop.presentation.opening import LARGE_SHARE, PASSED, Finding
 from panel_trop.presentation.page import paragraph, table
@@ -76,7 +76,8 @@ def leave_one_out_objection(finding: Finding, estimates: dict[str, float]) -> st
     """`estimates` are by the control that is left out, with the largest change first."""
     for unit, estimate in estimates.items():
         if finding.contradicted_by(estimate):
-            return f"Much rests on one control: without {unit}, the estimate is {significant(estimate)}."
+            without = rounded(estimate)
+            return f"Much rests on one control: without {unit}, the estimate is {without}."
     return PASSED if np.isfinite(list(estimates.values())).any() else None
 
 
@@ -112,7 +113,7 @@ def backdate_objection(finding: Finding, earlier: Finding, periods: int) -> str 
     doubt = ", though that may be noise" * earlier.null
     return (
         f"At a false date, {counted(periods, 'period')} before the treatment began, the method "
-        f"finds an effect of {significant(earlier.estimate)}{beside * (not finding.null)}{doubt}."
+        f"finds an effect of {rounded(earlier.estimate)}{beside * (not finding.null)}{doubt}."
     )
 
 
@@ -138,7 +139,7 @@ def carryover_objection(estimate: float, pvalue: float) -> str | None:
     if np.isnan(pvalue):
         return None
     return (
-        f"An effect of {significant(estimate)} lingers after the treatment ends ({p_value(pvalue)}), "
+        f"An effect of {rounded(estimate)} lingers after the treatment ends ({p_value(pvalue)}), "
         "in periods that the estimate takes to be free of it."
     ) * bool(pvalue < _SIZE)
 
@@ -147,9 +148,7 @@ def estimator_objection(finding: Finding, others: Sequence[tuple[str, Finding]])
     if not others:
         return None
     far = [
-        f"{n} gives {significant(o.estimate)}"
-        for n, o in others
-        if finding.contradicted_by(o.estimate)
+        f"{n} gives {rounded(o.estimate)}" for n, o in others if finding.contradicted_by(o.estimate)
     ]
     if far:
         return f"Not every estimator agrees: {joined(far)}."
@@ -188,8 +187,8 @@ class CheckSections(Sections):
         beside = "more" if small.smallest_margin > effect else "less"
         yield paragraph(
             f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The data rule out "
-            f"effects there larger than {significant(small.smallest_margin)}, which is {beside} than "
-            f"the size of the average effect. For a margin of {significant(small.margin)}, the test of "
+            f"effects there larger than {rounded(small.smallest_margin)}, which is {beside} than "
+            f"the size of the average effect. For a margin of {rounded(small.margin)}, the test of "
             f"equivalence gives {p_value(small.pvalue)}."
         )
         yield self._reading(
@@ -231,7 +230,7 @@ class CheckSections(Sections):
         self._record("placebo", placebo_objection(self.finding, size, ratio))
         yield paragraph(
             f"Ranked by size among {len(size.distribution):,} placebos, the estimate has "
-            f"{p_value(size.pvalue)}. The gaps after treatment are {significant(ratio.stat)} times "
+            f"{p_value(size.pvalue)}. The gaps after treatment are {rounded(ratio.stat)} times "
             f"those before it; ranked by that ratio, {p_value(ratio.pvalue)}. With this many "
             f"placebos, the best possible is {p_value(size.smallest_pvalue)}."
         )
@@ -248,7 +247,7 @@ class CheckSections(Sections):
         moved = stretch(periods, self.fit.choices.anticipation, "before it", "anticipation")
         yield paragraph(
             f"With the treatment moved to {self.nouns.reword(moved)}, the estimate is "
-            f"{significant(earlier.att)} (95% interval: {interval(earlier)})."
+            f"{rounded(earlier.att)} (95% interval: {interval(earlier)})."
         )
         yield self._reading(
             "Nothing had happened yet, so this should be near zero. If it is not, the treated "
@@ -282,7 +281,7 @@ class CheckSections(Sections):
         breakdown = found.attrs["breakdown"]
         lower, upper = found.iloc[0]
         self.objections["bias_bounds"] = bias_objection(self.finding, breakdown)
-        objection = f"Zero enters at {significant(breakdown)} times that bias."
+        objection = f"Zero enters at {rounded(breakdown)} times that bias."
         if breakdown in (0.0, np.inf):
             objection = (
                 "No such bias brings zero in." if breakdown else "Zero is inside even with no bias."
@@ -290,7 +289,7 @@ class CheckSections(Sections):
         source = "at each cohort's own false date" if self._cohorts > 1 else "at the false date"
         yield paragraph(
             f"Had the drift that shows {source} gone on, it would cause a bias of "
-            f"{significant(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about "
+            f"{rounded(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about "
             f"it, the interval becomes {between(lower, upper)}. {objection}"
         )
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
@@ -314,7 +313,7 @@ class CheckSections(Sections):
         after = stretch(_LINGERING, masked, "after a spell ends", "carryover")
         yield paragraph(
             f"In {self.nouns.reword(after)}, the average "
-            f"effect is {significant(test.estimate)} ({p_value(test.pvalue)})."
+            f"effect is {rounded(test.estimate)} ({p_value(test.pvalue)})."
         )
         yield self._reading(
             "The estimate assumes that this is zero. If it is not, fit again with "
@@ -355,9 +354,7 @@ class CheckSections(Sections):
                     refusals.append(self.subject.message(str(error)))
         self.objections["estimators"] = estimator_objection(self.finding, others)
         found = [(f"{fit.traits.name} (this report)", self.finding), *others]
-        rows = [
-            (name, significant(own.estimate), between(own.lower, own.upper)) for name, own in found
-        ]
+        rows = [(name, rounded(own.estimate), between(own.lower, own.upper)) for name, own in found]
         yield table(["Estimator", "Estimate", "95% interval"], rows)
         yield from map(aside, refusals)
         if fewer and others:

@@ -12,7 +12,7 @@ import pandas as pd
 from panel_trop.exceptions import require
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import page, plots
-from panel_trop.presentation.formatting import between, significant
+from panel_trop.presentation.formatting import between, rounded
 from panel_trop.presentation.naming import capital, name_of
 from panel_trop.presentation.opening import Finding
 from panel_trop.presentation.page import paragraph, table
@@ -105,7 +105,7 @@ class Sections:
         lines = [
             (
                 name,
-                significant(row.estimate),
+                rounded(row.estimate),
                 "known" if row.lower == row.upper else between(row.lower, row.upper),
             )
             for name, row in zip(names, rows.itertuples(), strict=True)
@@ -144,7 +144,8 @@ class Sections:
         unused = len(panel.units) - len(sample.outcome)
         if unused:
             sentences.append(
-                f"It leaves out {unit.counted(unused)} with no usable untreated {self.nouns.period}."
+                f"It leaves out {unit.counted(unused)} with no usable untreated "
+                f"{self.nouns.period}."
             )
         if panel.within:
             within = joined([*map(self.labels, panel.within)])

@@ -12,10 +12,10 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.designs import objection_to_paths
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import (
     ConvergenceWarning,
     FailedDrawsWarning,
@@ -25,15 +25,24 @@ from panel_trop.exceptions import (
     listed,
     suggestion,
 )
-from panel_trop.fitting.catalogue import ESTIMATORS, NO_RANK, NO_TIME, NO_UNIT, build
+from panel_trop.fitting.catalogue import (
+    ESTIMATORS,
+    NO_RANK,
+    NO_TIME,
+    NO_UNIT,
+    build,
+    read_specification,
+)
 from panel_trop.fitting.pipeline import tune_fit_test
+from panel_trop.fitting.requirements import objection_to_paths
 from panel_trop.inference.intervals import half_widths
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.presentation.style import BLUE, canvas, finished, styles, text
 from panel_trop.results.result import Result
-from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer
+from panel_trop.runtime.arguments import RunOptions, check_integer
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
 from panel_trop.simulation.processes import DataGeneratingProcess
+from panel_trop.tuning.tunable import tune_once
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -153,7 +162,6 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "time_only": NO_UNIT | NO_RANK,
     "unit_only": NO_TIME | NO_RANK,
 }
-_OPTIONS = ("method", *LAMBDA_NAMES, "cv", "cv_cells", "search")
 
 StudyEstimator: TypeAlias = Estimator | Function
 
@@ -161,22 +169,27 @@ StudyEstimator: TypeAlias = Estimator | Function
 def _study_estimator(spec: Spec, seed: int) -> StudyEstimator:
     if callable(spec):
         return spec
-    if not isinstance(spec, Mapping):
-        check_choice("estimators", spec, [*ESTIMATORS, *_VARIANTS])
-        if spec in ESTIMATORS:
-            return build(spec, seed=seed)
-        spec = _VARIANTS[spec]
-    for name in spec:
-        if name not in _OPTIONS:
-            raise PanelError(f"A study's TROP has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    return build("trop", seed=seed, **spec)
+    name, options = read_specification(spec, aliases=_VARIANTS)
+    allowed = ESTIMATORS[name].options
+    for option in options:
+        if option not in allowed:
+            hint = suggestion(option, allowed) if allowed else "It takes none."
+            raise PanelError(f"A study's {name.upper()} has no option {option!r}. {hint}")
+    return build(name, seed=seed, **options)
+
+
+def _title(spec: Spec) -> str:
+    """Return the name under which an estimator in a list is reported."""
+    if isinstance(spec, Mapping):
+        return str(spec.get("estimator", "trop"))
+    return spec if isinstance(spec, str) else getattr(spec, "__name__", "trop")
 
 
 def _named(specs: Specs) -> dict[str, Spec]:
     if isinstance(specs, Mapping):
         return {str(name): spec for name, spec in specs.items()}
     items = [specs] if isinstance(specs, str) or callable(specs) else list(specs or ())
-    names = [s if isinstance(s, str) else getattr(s, "__name__", "trop") for s in items]
+    names = [_title(item) for item in items]
     if len(set(names)) < len(names):
         raise PanelError(f"Estimators share a name: {listed(names, 12)}. Name them in a dict.")
     return dict(zip(names, items, strict=True))
@@ -338,7 +351,7 @@ def _run_replications(
 def failure_warnings(
     name: str, replications: Sequence[Attempt], what: str = "draw"
 ) -> list[PanelTropWarning]:
-    """Return warnings of the replications that failed or were not certified. Raises if all failed."""
+    """Warn of the replications that failed or were not certified. Raise if all failed."""
     failed = [replication for replication in replications if np.isnan(replication.error)]
     notices = list[PanelTropWarning]()
     total = f"of {len(replications):,} {what}s"
@@ -364,7 +377,7 @@ def run_study(process: DataGeneratingProcess, options: StudyOptions) -> StudyRes
             samples = [s for s in process.tuning_samples(options.seed) if s.targets.any()]
             if not samples:
                 raise PanelError("The draws for tuning have no observed treated cell.")
-            ours = {name: c.tuned_once(samples, workers) for name, c in ours.items()}
+            ours = {name: tune_once(c, samples, workers) for name, c in ours.items()}
             estimators |= ours
         workers.stage("Simulating", options.reps)
         kind = "none" if options.inference_reps is None else "auto"
@@ -378,6 +391,8 @@ def run_study(process: DataGeneratingProcess, options: StudyOptions) -> StudyRes
         field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
         for field in ("error", "cell_mse", "truth", "half_width")
     }
-    fixed = {name: c.penalties for name, c in ours.items() if c.penalties and not c.traits.tunable}
+    fixed = {
+        name: lambdas_of(c) for name, c in ours.items() if lambdas_of(c) and not c.traits.tunable
+    }
     lambdas = pd.DataFrame(list(fixed.values()), list(fixed), list(LAMBDA_NAMES))
     return StudyResult(fields, lambdas, process.scale, options.inference_reps is not None)

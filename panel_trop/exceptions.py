@@ -87,7 +87,7 @@ def caller() -> tuple[FrameType, int]:
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "panel_trop":
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     return frame, depth
 
 

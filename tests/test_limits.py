@@ -14,7 +14,7 @@ import panel_trop as pt
 from benchmarks.limits import calls, saved
 from panel_trop.data.formula.steps import stepwise
 from panel_trop.runtime import limits
-from panel_trop.runtime.formula_limits import check_terms
+from panel_trop.runtime.limits import check_terms
 from panel_trop.simulation.design import Design
 from panel_trop.storage import archive
 from tests.helpers import FORMULA, ROOT, generate

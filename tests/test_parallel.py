@@ -24,7 +24,6 @@ import panel_trop as pt
 from panel_trop.runtime import parallel, progress
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import Workers
-from panel_trop.solver import signals
 from panel_trop.solver.entry import solve_batch
 from panel_trop.solver.jit import EntryPoint
 from tests.helpers import FORMULA, WITH_X, generate, run_python
@@ -107,7 +106,7 @@ def test_a_worker_that_comes_or_goes_between_two_counts_is_not_sent_the_panel(cl
 
     sent, held, counts = [], Held(), itertools.cycle([1, 2, 2, 1, 1, 2, 2])
     with joblib.parallel_config("dask"), Workers(RunOptions(-1, False), held) as workers:
-        monkeypatch.setattr(workers._backend, "effective_n_jobs", lambda _: next(counts))
+        monkeypatch.setattr(workers._config.backend, "effective_n_jobs", lambda _: next(counts))
         for _ in range(7):
             assert workers.map(lambda _, task: -task, held, [1, 2], [1, 1]) == [-1, -2]
     assert len(sent) == 1
@@ -145,8 +144,8 @@ def test_ctrl_c_ends_a_job_that_would_take_days():
 
 INTERRUPTED_ANYWHERE = """
 import itertools, os, sys, threading
-from panel_trop import parallel
-from panel_trop.options import RunOptions
+from panel_trop.runtime import parallel
+from panel_trop.runtime.arguments import RunOptions
 parallel._POLL = 1e-3
 for moment in range(150):
     before, end, moments = set(threading.enumerate()), threading.Event(), itertools.count()
@@ -202,18 +201,23 @@ def test_one_notice_comes_before_a_long_job(monkeypatch, capsys):
     assert errors.count("will take") == 1 and 'method="pooled"' in errors
 
 
-def test_tuning_does_not_forecast_the_draws_at_its_own_pace(monkeypatch):
-    later, stage = {}, progress.Progress.stage
+@pytest.mark.parametrize(
+    ("show", "terminal", "drawn"),
+    [("auto", True, True), ("auto", False, False), (True, False, True), (False, True, False)],
+)
+def test_a_bar_is_drawn_on_a_terminal_or_on_request(monkeypatch, capsys, show, terminal, drawn):
+    monkeypatch.setattr(progress, "BAR_DELAY", 0.0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    pt.did(FORMULA, DATA, reps=5, progress=show)
+    assert ("draws" in capsys.readouterr().err) == drawn
 
-    def record(self, label, steps, more=0.0):
-        later[label] = more
-        stage(self, label, steps, more)
 
-    monkeypatch.setattr(progress.Progress, "stage", record)
-    y, w = np.random.default_rng(0).normal(size=(200, 8)), np.zeros((200, 8))
-    w[:20, -1] = 1
-    pt.trop(pt.Panel.from_arrays(y, w), reps=5)
-    assert later["Tuning"] is None and later["Fitting"] > 0
+def test_the_pace_of_tuning_gives_only_a_bound_on_the_whole_fit(monkeypatch, capsys):
+    clock = itertools.count(0, 1000)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    pt.trop(FORMULA, DATA, reps=5, n_jobs=1)
+    assert "will take more than" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("later", "told"), [(60, "about 6 min"), (None, "more than 3 min")])
@@ -234,7 +238,7 @@ def test_short_work_prints_nothing(capsys):
 # The smallest entry point stands in for the solver, which would take 15 seconds to compile.
 FIRST_USE = """
 import numpy as np
-from panel_trop.solver import distances, entry, jit
+from panel_trop.solver import entry, jit, path_distances as distances
 kernel = distances.distance_kernel
 def use():
     distances.distance_kernel = jit.EntryPoint(kernel._function, kernel._signature, notice)
@@ -293,55 +297,51 @@ def test_overlapping_fits_restore_the_number_of_blas_threads():
         assert counts() == before == {2}
 
 
-def where_tasks_run(n_jobs=-1):
+def where_tasks_run(n_tasks, n_jobs=-1):
+    """The tasks wait for each other, so they end only if they all run at once."""
+    meeting = threading.Barrier(n_tasks)
+
+    def name(*_):
+        meeting.wait(60)
+        return threading.current_thread()
+
+    before = set(threading.enumerate())
     with Workers(RunOptions(n_jobs, False), None) as workers:
-        meeting = threading.Barrier(workers._most_threads if workers._backend is None else 1)
-
-        def name(*_):
-            meeting.wait(60)
-            return threading.current_thread()
-
-        return set(workers.map(name, None, range(meeting.parties), [1] * meeting.parties))
+        workers.map(name, None, range(n_tasks), [1] * n_tasks)
+        workers.map(max, 0, range(50), [1] * 50)
+        return set(threading.enumerate()) - before
 
 
 @pytest.mark.parametrize(
-    "config", [{"prefer": "threads"}, {"require": "sharedmem"}, {"backend": "threading"}]
+    "config",
+    [
+        {"prefer": "threads"},
+        {"require": "sharedmem"},
+        {"backend": "threading"},
+        {"backend": "loky", "require": "sharedmem"},
+    ],
 )
 def test_joblib_may_ask_for_threads(config):
     with joblib.parallel_config(**config):
-        assert len(where_tasks_run()) == joblib.cpu_count()
+        assert len(where_tasks_run(joblib.cpu_count())) == min(joblib.cpu_count(), 50)
     with joblib.parallel_config(n_jobs=3, **config):
-        assert len(where_tasks_run()) == 3 and len(where_tasks_run(2)) == 2
+        assert len(where_tasks_run(3)) == 3 and len(where_tasks_run(2, n_jobs=2)) == 2
 
 
-def test_a_job_that_was_interrupted_while_it_watched_this_thread_stops_no_later_solve(brief):
-    with Workers(RunOptions(1, False), None) as workers:
-        never_left = signals.watching(workers._signals)
-        never_left.__enter__()
+def test_an_interrupted_job_stops_no_later_solve(brief):
+    def interrupt(positions, target):
+        raise KeyboardInterrupt
+
+    with joblib.parallel_config("sequential"), pytest.raises(KeyboardInterrupt):
+        pt.trop(FORMULA, DATA, time_distance=interrupt)
     assert everything(n_jobs=1, **BRIEF).equals(brief)
-
-
-def test_a_solve_does_not_wait_for_ever_for_its_turn(brief):
-    shared, ended = signals.new_signals(), threading.Event()
-    signals.share_turns(shared, 2)
-
-    def greedy():
-        while not ended.wait(1e-4):
-            shared[signals.IN_PYTHON] = 1
-
-    with ThreadPoolExecutor(1) as other, signals.watching(shared):
-        other.submit(greedy)
-        try:
-            assert everything(n_jobs=1, **BRIEF).equals(brief)
-        finally:
-            ended.set()
 
 
 def test_joblib_may_ask_for_processes_or_for_no_workers():
     with joblib.parallel_config(prefer="processes"), Workers(RunOptions(2, False), None) as workers:
         assert os.getpid() not in workers.map(lambda *_: os.getpid(), None, range(2), [1, 1])
     with joblib.parallel_config("sequential"):
-        assert where_tasks_run() == {threading.current_thread()}
+        assert not where_tasks_run(1)
 
 
 def test_a_blas_with_a_limit_for_each_thread_is_held_in_the_workers(monkeypatch):

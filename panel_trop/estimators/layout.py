@@ -13,9 +13,7 @@ from panel_trop.estimators.distances import Seasonal, UnitView, checked
 from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import Sample
 from panel_trop.solver.batch import Problems
-from panel_trop.solver.distances import path_distances
-
-_FEW = 200  # values, which Python sorts sooner than NumPy is called
+from panel_trop.solver.path_distances import path_distances
 
 
 @dataclass(frozen=True)
@@ -70,16 +68,6 @@ def _positions(sample: Sample) -> Positions:
     return np.arange(sample.outcome.shape[1])
 
 
-def _distinct(values: Positions) -> tuple[Positions, Positions]:
-    """`np.unique` with the inverse, at a fraction of its overhead, which every draw pays."""
-    keys = (
-        np.array(sorted(set(values.tolist())), values.dtype)
-        if len(values) < _FEW
-        else np.unique(values)
-    )
-    return keys, keys.searchsorted(values)
-
-
 def _spells(sample: Sample, unit: Positions, period: Positions) -> tuple[Positions, Positions]:
     """Return the first and last period of each cell's spell. Only an untreated cell ends one."""
     i, t = np.nonzero(sample.treated)
@@ -113,7 +101,8 @@ def target_layout(
     n_periods = sample.targets.shape[1]
     places = _positions(sample)
     if method == "local":
-        units, block = _distinct(unit)
+        units = np.unique(unit)
+        block = units.searchsorted(unit)
         blocks = list(units[:, None])
         twice_centre = 2 * places[period]
         share = sample.counts[unit]
@@ -125,8 +114,9 @@ def target_layout(
         spell = first * n_periods + last
         if method == "paths":
             spell = spell * len(sample.outcome) + unit
-        spells, block = _distinct(spell)
-        blocks = [_distinct(unit[block == k])[0] for k in range(len(spells))]
+        spells = np.unique(spell)
+        block = spells.searchsorted(spell)
+        blocks = [np.unique(unit[block == k]) for k in range(len(spells))]
         twice_centre = places[first] + places[last] + 1
         share = 1.0 / np.bincount(block)[block]
     if lambdas is not None and lambdas.unit == 0.0:
@@ -136,9 +126,9 @@ def target_layout(
         twice_centre = 0 * twice_centre
     by_unit = lambdas is not None and lambdas.nn == np.inf  # there is nothing to start from
     centres = 2 * int(places[-1]) + 3
-    keys, owner = _distinct(
-        block * centres + twice_centre if by_unit else twice_centre * len(blocks) + block
-    )
+    key = block * centres + twice_centre if by_unit else twice_centre * len(blocks) + block
+    keys = np.unique(key)
+    owner = keys.searchsorted(key)
     block, twice_centre = (
         np.divmod(keys, centres) if by_unit else np.divmod(keys, len(blocks))[::-1]
     )

@@ -25,12 +25,11 @@ from panel_trop.solver.batch import (
     Accuracy,
     Problems,
     Solutions,
-    blank,
     solve,
 )
-from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
-from panel_trop.solver.windows import (
+from panel_trop.solver.path_distances import distance_kernel
+from panel_trop.solver.shortcuts import (
     Masks,
     NetPanel,
     find_masks,
@@ -232,7 +231,7 @@ class Trop(Estimator):
         slopes = solved.coefficients
         stage = first_stage(sample)
         shares = layout.merged / layout.merged.sum()
-        counterfactual = blank(*sample.outcome.shape)
+        counterfactual = np.full(sample.outcome.shape, np.nan)
         counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = solved.fitted
         if stage.adjusted is not sample.outcome:
             counterfactual += sample.outcome - stage.adjusted

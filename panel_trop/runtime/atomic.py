@@ -8,29 +8,6 @@ import secrets
 import shutil
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
-
-
-def _fill(file: BinaryIO, content: bytes) -> None:
-    file.write(content)
-    file.flush()
-    os.fsync(file.fileno())
-
-
-def _write_then_name(path: Path, content: bytes) -> None:
-    """Name the file only once it is whole, so that not even a killed process leaves a part."""
-    with open(os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
-        _fill(file, content)
-        # The path is absolute, so `src_dir_fd` only selects the call that follows links.
-        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
-
-
-def _write_new(path: Path, content: bytes) -> None:
-    try:
-        _write_then_name(path, content)
-    except (AttributeError, OSError):  # only Linux can, and not on every file system
-        with open(path, "xb") as file:
-            _fill(file, content)
 
 
 def target(name: str | os.PathLike[str]) -> Path:
@@ -51,9 +28,12 @@ def replace_file(path: Path, content: bytes) -> None:
     """Write beside `path`, and then rename. An old file's permissions carry over."""
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        _write_new(draft, content)
-        with suppress(OSError):  # there is no old file, or the file system has no permissions
-            shutil.copymode(path, draft)
+        with open(draft, "xb") as file:
+            with suppress(OSError):  # there is no old file, or the file system has no permissions
+                shutil.copymode(path, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)

@@ -12,25 +12,18 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from contextvars import ContextVar, copy_context
+from numbers import Integral
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import joblib
 import numpy as np
-from joblib.parallel import ThreadingBackend, get_active_backend
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.progress import progress_of
-from panel_trop.solver.signals import (
-    IN_PYTHON,
-    STOP,
-    Signals,
-    new_signals,
-    share_turns,
-    stop,
-    watching,
-)
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -41,6 +34,24 @@ _WORTH_SHARING = 3e5
 _WORTH_INTERRUPTING = 1e7  # compiled code on the main thread would hold up Ctrl-C
 _HEAVY_STEP = 3e5  # a larger solve can take a thousand times its count, if its rank is high
 _POLL = 0.1  # seconds between reports of progress
+
+
+# One integer, which a job sets when it ends. Compiled code can read that, and no `threading.Event`.
+StopFlag: TypeAlias = NDArray[np.int64]
+_NEVER_SET: StopFlag = np.zeros(1, np.int64)
+_STOP_FLAG: ContextVar[StopFlag] = ContextVar("stop_flag", default=_NEVER_SET)
+
+
+def stop_flag() -> StopFlag:
+    """Return the flag of the job that this thread works for. A long solve must watch it."""
+    return _STOP_FLAG.get()
+
+
+def _run_until(stopped: StopFlag, function: Callable[..., R], *arguments: Any) -> R:
+    """Call a function under a job's flag, in a context that Ctrl-C cannot leave in force."""
+    context = copy_context()
+    context.run(_STOP_FLAG.set, stopped)
+    return context.run(function, *arguments)
 
 
 class Runner:
@@ -59,8 +70,8 @@ class Runner:
     ) -> list[R]:
         """Return ``function(shared, task)`` for each task.
 
-        `shared` holds the panel. `steps` is each task's share of
-        the stage, and `work` the rough cost of them all.
+        `shared` holds the panel. `steps` is each task's share of the stage, and `work` the rough
+        cost of them all.
         """
         return [function(shared, task) for task in tasks]
 
@@ -111,13 +122,14 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
-def _guarded(
-    signals: Signals, function: Callable[[Any, T], R], shared: Any, task: T, part: str = ""
+def _joblib_task(
+    stopped: StopFlag, function: Callable[[Any, T], R], shared: Any, task: T, part: str
 ) -> R:
+    """Run one task on `shared`, or on its attribute `part`."""
     if type(shared).__module__.startswith("distributed"):  # joblib ran it here, not on Dask
         shared = shared.result()
-    with watching(np.require(signals, requirements="W")):  # joblib may have mapped it to a file
-        return function(getattr(shared, part) if part else shared, task)
+    writable = np.require(stopped, requirements="W")  # joblib may have mapped it to a file
+    return _run_until(writable, function, getattr(shared, part) if part else shared, task)
 
 
 def _serve(jobs: SimpleQueue[Callable[[], None] | None], owner: threading.Thread) -> None:
@@ -135,22 +147,25 @@ def _serve(jobs: SimpleQueue[Callable[[], None] | None], owner: threading.Thread
         job()
 
 
-def _prefers_processes() -> bool:
-    try:
-        get_active_backend(require="sharedmem")
-    except ValueError:  # joblib shows this preference only by refusing what contradicts it
-        return True
-    return False
+class _JoblibConfig(NamedTuple):
+    """What ``joblib.parallel_config`` asks for. `backend` and `n_jobs` are None if not given."""
 
+    own_threads: bool
+    backend: Any
+    n_jobs: int | None
 
-def _asked_of_joblib() -> tuple[Any, int | None]:
-    """Return the back end and n_jobs of ``joblib.parallel_config``; None for our own threads."""
-    backend = get_active_backend()[0]
-    # Under a preference for threads joblib reports one job, whatever was asked for.
-    unhinted, n_jobs = get_active_backend(prefer=None, require=None)
-    named = type(get_active_backend(prefer="threads", require=None)[0]) is type(unhinted)
-    elsewhere = type(backend) is not ThreadingBackend and (named or _prefers_processes())
-    return backend if elsewhere else None, n_jobs
+    @classmethod
+    def active(cls) -> _JoblibConfig:
+        """Read the settings in force. Where they ask for threads, or for nothing, ours serve."""
+        with joblib.parallel_config() as config:  # it changes nothing, and yields the settings
+            backend = config["backend"]
+        n_jobs = int(config["n_jobs"]) if isinstance(config["n_jobs"], Integral) else None
+        if not isinstance(backend, joblib.ParallelBackendBase):
+            return cls(config["prefer"] != "processes", None, n_jobs)
+        if getattr(backend, "supports_sharedmem", False):
+            sequential = backend.effective_n_jobs(2) == 1
+            return cls(not sequential, backend, n_jobs)
+        return cls(config["require"] == "sharedmem", backend, n_jobs)
 
 
 class Workers(Runner):
@@ -168,7 +183,7 @@ class Workers(Runner):
     ) -> None:
         self._holds = holds
         self._progress = progress_of(options.progress, remedy)
-        self._signals = new_signals()
+        self._stopped: StopFlag = np.zeros(1, np.int64)
         self._exit = ExitStack()
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._threads = 0
@@ -177,17 +192,13 @@ class Workers(Runner):
         self._given_jobs = options.n_jobs
 
     @functools.cached_property
-    def _asked(self) -> tuple[Any, int | None]:
-        return _asked_of_joblib()
-
-    @property
-    def _backend(self) -> Any:
-        return self._asked[0]
+    def _config(self) -> _JoblibConfig:
+        return _JoblibConfig.active()
 
     @property
     def _n_jobs(self) -> int:
         given = self._given_jobs
-        configured = self._asked[1]
+        configured = self._config.n_jobs
         return configured if given in (-1, None) and configured is not None else given or 1
 
     @functools.cached_property
@@ -199,7 +210,7 @@ class Workers(Runner):
         return self
 
     def __exit__(self, *error: object) -> None:
-        stop(self._signals)
+        self._stopped[0] = 1
         self._jobs.put(None)
         self._progress.close()
         self._exit.close()
@@ -220,7 +231,7 @@ class Workers(Runner):
         steps = list(steps)
         heavy = work > _HEAVY_STEP * sum(steps)
         slight = len(tasks) == 1 and work < _WORTH_SHARING  # not worth asking joblib about
-        elsewhere = not slight and self._backend is not None
+        elsewhere = not slight and not self._config.own_threads
         begun = time.monotonic()
         if elsewhere:
             outputs = self._on_backend(function, shared, tasks)
@@ -243,9 +254,7 @@ class Workers(Runner):
         """Let each thread take tasks until none is left. Waking for each task would cost more."""
         if not self._threads:
             self._exit.enter_context(_ONE_BLAS_THREAD)
-        signals = self._signals
         running = min(self._most_threads, len(tasks))
-        share_turns(signals, running)
         while self._threads < running:
             arguments = self._jobs, threading.current_thread()
             threading.Thread(target=_serve, args=arguments, name="panel-trop").start()
@@ -257,10 +266,10 @@ class Workers(Runner):
 
         def drain() -> None:
             try:
-                with watching(signals):
-                    while not signals[STOP] and (index := next(indices, None)) is not None:
-                        results[index] = function(shared, tasks[index])
-                signals[IN_PYTHON] = 0
+                for index in indices:  # shared by the threads, so each task is taken once
+                    if self._stopped[0]:
+                        break
+                    results[index] = _run_until(self._stopped, function, shared, tasks[index])
             except BaseException as error:
                 ended.put(error)
             else:
@@ -285,7 +294,8 @@ class Workers(Runner):
     def _on_backend(
         self, function: Callable[[S, T], R], shared: S, tasks: Sequence[T]
     ) -> Iterable[R]:
-        backend: Any = self._backend
+        """Hand the tasks to joblib. A Dask cluster is sent the panel once."""
+        backend = self._config.backend
         payload = shared
         part = ""
         if hasattr(backend, "client"):  # Dask
@@ -302,8 +312,8 @@ class Workers(Runner):
             if shared is self._holds or id(shared) in names:
                 payload = self._sent
                 part = names.get(id(shared), "")
-        streams = getattr(backend, "supports_return_generator", False)
+        streams = backend is None or backend.supports_return_generator
         run = joblib.Parallel(self._n_jobs, return_as="generator" if streams else "list")
-        calls = (joblib.delayed(_guarded)(self._signals, function, payload, t, part) for t in tasks)
-        outputs: Iterable[R] = run(calls)
+        call = joblib.delayed(_joblib_task)
+        outputs: Iterable[R] = run(call(self._stopped, function, payload, t, part) for t in tasks)
         return outputs

@@ -1,4 +1,4 @@
-"""The progress bar, and the one notice before a long job."""
+"""The progress bar, which is tqdm's, and the one notice before a long job."""
 
 from __future__ import annotations
 
@@ -13,10 +13,6 @@ BAR_DELAY = 2.0  # seconds of work before a bar appears or a forecast is believe
 LONG_JOB = 120.0
 
 
-def _has_a_viewer() -> bool:
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
-
-
 class Progress:
     """Counts the steps of a job that runs in stages of differing speed.
 
@@ -24,7 +20,7 @@ class Progress:
     """
 
     def __init__(self, show: bool | str, remedy: str) -> None:
-        self._show = _has_a_viewer() if show == "auto" else bool(show)
+        self._show = show
         self._delay = BAR_DELAY if show == "auto" else 0.0
         self._remedy = remedy
         self._started = self._stage_started = time.monotonic()
@@ -73,15 +69,17 @@ class Progress:
         print(f"panel-trop: this will take {bound} {span}. {self._remedy}", file=sys.stderr)
 
     def _draw(self) -> None:
-        if self._bar is None:
+        if self._bar is None:  # not sooner: in a notebook even a delayed bar builds its widgets
             from tqdm.auto import tqdm
 
-            layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+            # With disable=None tqdm draws only on a terminal, which a notebook's output is not.
+            always = self._show != "auto" or "ipykernel" in sys.modules
             self._bar = tqdm(
                 desc=self._label,
                 total=self._total,
                 initial=self._done,
-                bar_format=layout,
+                bar_format="{desc}: {percentage:3.0f}%|{bar}| {remaining} left",
+                disable=False if always else None,
                 leave=False,
             )
         self._bar.total = self._total
@@ -94,8 +92,8 @@ class Progress:
             self._bar = None
 
 
-class Part:
-    """Stands in for the `Progress` of one job among several, and fills `share` of their bar."""
+class ProgressShare:
+    """The progress of one job among several, which fills `share` of their bar."""
 
     def __init__(self, whole: Progress, share: float) -> None:
         self._whole = whole
@@ -122,13 +120,13 @@ class Part:
         self._whole.advance(self._left)
 
 
-_PART: ContextVar[Part | None] = ContextVar("part", default=None)
+_PART: ContextVar[ProgressShare | None] = ContextVar("part", default=None)
 
 
 @contextmanager
 def part_of(whole: Progress, share: float) -> Iterator[None]:
     """Make the work that begins inside report to `whole`, and show no bar of its own."""
-    part = Part(whole, share)
+    part = ProgressShare(whole, share)
     token = _PART.set(part)
     try:
         yield
@@ -137,6 +135,6 @@ def part_of(whole: Progress, share: float) -> Iterator[None]:
     part.finish()
 
 
-def progress_of(show: bool | str, remedy: str) -> Progress | Part:
+def progress_of(show: bool | str, remedy: str) -> Progress | ProgressShare:
     """Return what a new job reports to."""
     return _PART.get() or Progress(show, remedy)

@@ -39,7 +39,8 @@ def _fit_tall(values: Floats, weights: Floats) -> Floats:
 def two_way_fit(values: Floats, usable: NDArray[np.bool_], counts: Floats | None = None) -> Floats:
     """Return the least-squares unit plus period effects in every cell; NaN if undetermined.
 
-    `counts` weight the units, or the cells.
+    They are ``α_i + β_t`` at the minimum of ``Σ w (Y − α_i − β_t)²`` over the usable cells. The
+    weights w are `counts`, of the units or of the cells.
 
     Examples
     --------

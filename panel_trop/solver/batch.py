@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -12,8 +11,8 @@ from numpy.typing import NDArray
 
 from panel_trop.aliases import Floats
 from panel_trop.runtime.memory import Remembers
+from panel_trop.runtime.parallel import stop_flag
 from panel_trop.solver.entry import PROBE, REPORT_COLUMNS, Integers, solve_batch
-from panel_trop.solver.signals import raise_if_stopped, watched
 from panel_trop.solver.workspace import allocate
 
 __all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Solutions", "solve"]
@@ -21,7 +20,6 @@ __all__ = ["EXACT", "PROBE", "RESAMPLING", "ROUGH", "Accuracy", "Problems", "Sol
 # The order of the columns once units and periods have changed places.
 _TURNED_TABLE = np.array([1, 0, 3, 2, 4, 5])
 _TURNED_LAMBDAS = np.array([1, 0, 2])
-_ones = functools.lru_cache(maxsize=64)(np.ones)  # which nothing writes to
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class Accuracy:
     """When a solve stops: both the relative duality gap and the change in the fit are small.
 
     `change` is in standard deviations of the outcome net of its row and column means. A
-    positive `slack` lets far periods be merged; see `windows`.
+    positive `slack` lets far periods be merged; see `shortcuts`.
     """
 
     gap: float
@@ -116,18 +114,9 @@ def _starting_from(start: Floats | None, short: int) -> tuple[Floats, int]:
     return factors, len(start)
 
 
-def _own(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
-    """Return an array as compiled code takes it, which is the same one if it can be."""
-    flags = array.flags
-    fits = flags.c_contiguous and flags.writeable and flags.aligned and array.dtype == dtype
-    return array if fits else array.astype(dtype, order="C")
-
-
-def blank(*shape: int) -> Floats:
-    """Return NaNs, in half the time of `np.full`, which every small solve would pay."""
-    array = np.empty(shape)
-    array.fill(np.nan)
-    return array
+def _buffer(array: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
+    """Return a copy, which is contiguous, aligned and writable, as compiled code needs."""
+    return np.array(array, dtype, order="C")
 
 
 def solve(
@@ -168,45 +157,61 @@ def solve(
     """
     n_units, n_periods = shape = outcome.shape[-2:]
     x = np.empty((0, *shape)) if covariates is None else covariates
-    across = problems.unit_distances
-    along = problems.time_distances
-    shapes = x.shape[1:], (across.shape[1], along.shape[1])
-    if shapes != (shape, shape) or usable.shape != outcome.shape:
+    distances = (problems.unit_distances, problems.time_distances)
+    measured = (distances[0].shape[1], distances[1].shape[1])
+    if x.shape[1:] != shape or measured != shape or usable.shape != outcome.shape:
         raise ValueError("The panel, its mask, covariates and distances differ in shape.")
-    sizes = _ones(n_units) if counts is None else _own(counts), _ones(n_periods)
+    unit_counts = np.ones(n_units) if counts is None else _buffer(counts)
+    line_counts = (unit_counts, np.ones(n_periods))
     table = problems.table
     lambdas = problems.lambdas
     targets = problems.targets
-    if n_units < n_periods:
+    if n_units < n_periods:  # the kernels take the long side as rows
         outcome = outcome.swapaxes(-1, -2)
         usable = usable.swapaxes(-1, -2)
         x = x.swapaxes(1, 2)
-        sizes, across, along = sizes[::-1], along, across
+        line_counts = line_counts[::-1]
+        distances = distances[::-1]
         table = table.take(_TURNED_TABLE, 1)
         lambdas = lambdas.take(_TURNED_LAMBDAS, 1)
         targets = targets[:, ::-1]
     long, short = outcome.shape[-2:]
     panels = np.zeros(len(table), np.int64) if problems.panels is None else problems.panels
     factors, rank = _starting_from(start, short)
-    fitted = blank(len(targets))
-    report = blank(len(table), REPORT_COLUMNS + len(x))
+    fitted = np.full(len(targets), np.nan)
+    report = np.full((len(table), REPORT_COLUMNS + len(x)), np.nan)
     settings = np.array(
         [accuracy.gap, accuracy.change, accuracy.max_sweeps, accuracy.refinements, scale]
     )
     memory, addresses = allocate(long, short, len(x))
-    signals = watched()
-    mask = _own(usable, np.bool_).view(np.uint8)
+    stopped = stop_flag()
     rank = solve_batch.load()(
-        *(addresses, _own(outcome).reshape(-1, short), mask.reshape(-1, short)),
-        *(_own(x), *sizes, _own(across), _own(along)),
-        *(_own(table, np.int64), _own(panels, np.int64), _own(lambdas), _own(targets, np.int64)),
-        *(settings, signals, factors, rank, fitted, report),
+        addresses,
+        _buffer(outcome).reshape(-1, short),
+        _buffer(usable, np.bool_).view(np.uint8).reshape(-1, short),
+        _buffer(x),
+        *line_counts,
+        *map(_buffer, distances),
+        _buffer(table, np.int64),
+        _buffer(panels, np.int64),
+        _buffer(lambdas),
+        _buffer(targets, np.int64),
+        settings,
+        stopped,
+        factors,
+        rank,
+        fitted,
+        report,
     )
-    del memory
-    raise_if_stopped(signals)
-    gap = report[:, 0]
-    ranks = report[:, 1]
-    sweeps = report[:, 2]
-    lambda_max = report[:, 3]
-    coefficients = report[:, REPORT_COLUMNS:]
-    return Solutions(fitted, gap, ranks, sweeps, lambda_max, coefficients, factors[:rank])
+    del memory  # it had to outlive the call, which saw only its addresses
+    if stopped[0]:
+        raise InterruptedError
+    return Solutions(
+        fitted=fitted,
+        gap=report[:, 0],
+        rank=report[:, 1],
+        sweeps=report[:, 2],
+        lambda_max=report[:, 3],
+        coefficients=report[:, REPORT_COLUMNS:],
+        factors=factors[:rank],
+    )

@@ -7,8 +7,8 @@ from panel_trop.solver.simd import (
     LANES,
     Buffer,
     Vec,
+    has_avx512,
     load,
-    roomy,
     splat,
     store,
     stride,
@@ -34,9 +34,10 @@ def multiply(
 
     A sum waits for its last term, so eight are kept going where the registers allow it.
     """
-    down, along = (1, stride(a)) if flip else (stride(a), 1)
+    down = 1 if flip else stride(a)
+    along = stride(a) if flip else 1
     last = rows - 1
-    paired = padded(columns) & -(2 * LANES) if roomy() else 0
+    paired = padded(columns) & -(2 * LANES) if has_avx512() else 0
     for i0 in range(0, rows, 4):
         i1 = min(i0 + 1, last)
         i2 = min(i0 + 2, last)

@@ -22,9 +22,8 @@ from panel_trop.solver.fixed_effects import (
 from panel_trop.solver.jit import EntryPoint, kernel
 from panel_trop.solver.low_rank import SCALE, solve_one
 from panel_trop.solver.regression import apply_covariates, prepare_covariates
-from panel_trop.solver.signals import STOP, await_python, leave_python
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, splat, store, total, view, window
-from panel_trop.solver.workspace import READERS, Covariates, History, Links, Scratch, Side
+from panel_trop.solver.workspace import READERS, Covariates, Iterates, Links, Scratch, Side
 
 Integers = NDArray[np.int64]
 
@@ -35,7 +34,7 @@ _side = READERS[Side]
 _links = READERS[Links]
 _covariates = READERS[Covariates]
 _scratch = READERS[Scratch]
-_history = READERS[History]
+_history = READERS[Iterates]
 
 
 @kernel
@@ -77,7 +76,8 @@ def _read_panel(
     for j in range(n):
         store(by_row, j, padded(m) - LANES, splat(0.0))
         for s in range(m):
-            columns.mask[j, s], by_row[j, s] = (1.0, y[j, s]) if mask[j, s] else (0.0, 0.0)
+            columns.mask[j, s] = 1.0 if mask[j, s] else 0.0
+            by_row[j, s] = y[j, s] if mask[j, s] else 0.0
     for k in range(x.size):
         for j in range(n):
             for s in range(m):
@@ -102,6 +102,7 @@ def _read_panel(
 
 @kernel
 def _read_counts(side: Side, counts: Buffer) -> None:
+    """Copy in how many times each line stands in the panel."""
     for j in range(side.size):
         side.count[j] = counts[j]
         side.root[j] = math.sqrt(counts[j])
@@ -110,6 +111,7 @@ def _read_counts(side: Side, counts: Buffer) -> None:
 
 @kernel
 def _largest_gradient(rows: Side, columns: Side, scratch: Scratch) -> float:
+    """Return ``λ_max = ‖2 w∘residual‖₂``, the least λ_nn at which ``L = 0`` is optimal."""
     m = columns.size
     gradient(rows, columns, 1.0, scratch)
     multiply(scratch.square, scratch.tall, scratch.tall, m, rows.size, m, True)
@@ -133,12 +135,17 @@ def _solve_batch(
     rate_table: Floats,
     target_table: Integers,
     settings: Floats,
-    signal_table: Integers,
+    stop_flag: Integers,
     start: Floats,
     rank: int,
     fitted_out: Floats,
     report_out: Floats,
 ) -> int:
+    """Solve the problems of `batch.solve` in order, and return the rank left in `start`.
+
+    The n rows are the panel's long side, and `rate_table` holds their λ, the columns' and λ_nn.
+    Another thread can set `stop_flag`, after which the outputs mean nothing.
+    """
     n = len(row_counts)
     m = len(column_counts)
     problems = view(problem_table)
@@ -148,8 +155,7 @@ def _solve_batch(
     report = view(report_out)
     factor = view(start)
     table = view(addresses)
-    signals = view(signal_table)
-    leave_python(signals)
+    stopped = view(stop_flag)
     columns = _side(table)
     rows = _side(window(table, 1, 0))
     links = _links(window(table, 2, 0))
@@ -166,7 +172,7 @@ def _solve_batch(
         for s in range(m):
             columns.factor[k, s] = factor[k, s]
     for p in range(problem_table.shape[0]):
-        if signals[STOP]:
+        if stopped[0]:
             break
         fresh = panel_of[p] != current
         if fresh:
@@ -187,9 +193,10 @@ def _solve_batch(
             column_group = isolate(columns, s0)
         row_distance = window(view(row_distances), problems[p, 0], 0)
         column_distance = window(view(column_distances), problems[p, 1], 0)
-        lift = weigh_lines(rows, row_distance, rates[p, 0], scratch.line)
-        lift += weigh_lines(columns, column_distance, rates[p, 1], scratch.line)
-        penalty = math.inf if rates[p, 2] == PROBE else rates[p, 2] / scale * math.exp(lift)
+        # The largest weight is made 1, so the penalty grows by the same factor, exp(log_factor).
+        log_factor = weigh_lines(rows, row_distance, rates[p, 0], scratch.line)
+        log_factor += weigh_lines(columns, column_distance, rates[p, 1], scratch.line)
+        penalty = math.inf if rates[p, 2] == PROBE else rates[p, 2] / scale * math.exp(log_factor)
         weigh_cells(rows, columns, penalty, scratch)
         weigh_cells(columns, rows, penalty, scratch)
         prepare(rows, columns, links)
@@ -199,7 +206,7 @@ def _solve_batch(
                 clear(x.coefficient, 0, x.size)
                 apply_covariates(rows, columns, x, scratch)
             found, sweeps, gap = solve_one(
-                rows, columns, links, x, scratch, history, penalty, rank, view(settings), signals
+                rows, columns, links, x, scratch, history, penalty, rank, view(settings), stopped
             )
             if penalty < math.inf:
                 rank = found if gap < math.inf else 0
@@ -210,7 +217,8 @@ def _solve_batch(
             report[p, 1] = found
             report[p, 2] = sweeps
             if rates[p, 2] == PROBE:
-                report[p, 3] = _largest_gradient(rows, columns, scratch) * scale * math.exp(-lift)
+                largest = _largest_gradient(rows, columns, scratch)
+                report[p, 3] = largest * scale * math.exp(-log_factor)
             for k in range(x.size):
                 report[p, REPORT_COLUMNS + k] = x.coefficient[k] * scale
             for c in range(problems[p, 4], problems[p, 5]):
@@ -226,7 +234,6 @@ def _solve_batch(
     for k in range(rank):
         for s in range(m):
             factor[k, s] = columns.factor[k, s]
-    await_python(signals)
     return rank
 
 

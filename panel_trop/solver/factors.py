@@ -7,7 +7,7 @@ import math
 from panel_trop.solver.dense import accumulate, assign, dot, multiply, padded, transpose
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.simd import LANES, Buffer, load, splat, store, total, window
-from panel_trop.solver.workspace import DEPTH, History, Scratch, Side
+from panel_trop.solver.workspace import DEPTH, Iterates, Scratch, Side
 
 _ALIGNED = 0.04  # squared cosine above which two directions are rotated apart
 
@@ -41,7 +41,7 @@ def _cross_product(out: Buffer, side: Side, rank: int, scratch: Scratch) -> None
 
 @kernel
 def rebalance(
-    rows: Side, columns: Side, rank: int, boost: float, scratch: Scratch, history: History
+    rows: Side, columns: Side, rank: int, boost: float, scratch: Scratch, history: Iterates
 ) -> None:
     """Move V towards ``UᵀU = VᵀV``, without a rotation, and speed up the small directions.
 
@@ -84,7 +84,7 @@ def _rotate(values: Buffer, a: int, b: int, cosine: float, sine: float, size: in
 
 
 @kernel
-def align(columns: Side, rank: int, stored: int, scratch: Scratch, history: History) -> None:
+def align(columns: Side, rank: int, stored: int, scratch: Scratch, history: Iterates) -> None:
     """Keep V near its singular basis by Jacobi rotations, applied to the history too."""
     m = columns.size
     v = columns.factor
@@ -113,7 +113,7 @@ def align(columns: Side, rank: int, stored: int, scratch: Scratch, history: Hist
 
 
 @kernel
-def drop_dead(rows: Side, columns: Side, rank: int, floor: float, history: History) -> int:
+def drop_vanishing(rows: Side, columns: Side, rank: int, floor: float, history: Iterates) -> int:
     """Remove shrinking directions whose leverage is below `floor`; return the new rank."""
     m = columns.size
     width = padded(columns.size)

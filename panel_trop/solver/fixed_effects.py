@@ -277,18 +277,18 @@ def remove_effects(rows: Side, columns: Side, links: Links, values: Buffer) -> N
         links.mean[q] = 0.0
     for s in range(m):
         q = columns.group[s]
-        gap = 0.0
+        deviation = 0.0
         if columns.inverse_reach[s] > 0.0:
             sums = splat(0.0)
             for j in range(0, n, LANES):
                 weight = load(rows.weight, 0, j) * load(rows.mask, s, j)
                 sums += weight * (load(values, s, j) - load(alpha, 0, j))
-            gap = total(sums) * columns.inverse_reach[s]
+            deviation = total(sums) * columns.inverse_reach[s]
         else:
             for j in range(n):
-                gap += columns.share[j, s] * (values[s, j] - alpha[j])
-        beta[s] = gap
-        links.mean[q] += columns.within[s] * gap
+                deviation += columns.share[j, s] * (values[s, j] - alpha[j])
+        beta[s] = deviation
+        links.mean[q] += columns.within[s] * deviation
     if links.faint[0]:
         _faint_levels(rows, columns, links, values)
     else:

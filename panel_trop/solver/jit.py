@@ -54,7 +54,7 @@ def _teach_numba() -> None:
     """Register our types and kernels."""
     from numba.extending import register_jitable
 
-    import panel_trop.solver.records  # noqa: F401 (importing registers them)
+    import panel_trop.solver.lowering  # noqa: F401 (importing registers them)
 
     while _kernels:
         register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(_kernels.pop())

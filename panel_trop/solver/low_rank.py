@@ -6,20 +6,19 @@ import math
 
 from panel_trop.solver.certificate import duality_gap, grow
 from panel_trop.solver.dense import accumulate, assign, clear, dot, factorise, padded, substitute
-from panel_trop.solver.factors import align, centre, drop_dead, rebalance, squared_norm
+from panel_trop.solver.factors import align, centre, drop_vanishing, rebalance, squared_norm
 from panel_trop.solver.jit import kernel
 from panel_trop.solver.regression import apply_covariates, profile_step, regress, subtract_low_rank
 from panel_trop.solver.ridge import list_lacking, ridge_step
-from panel_trop.solver.signals import STOP
 from panel_trop.solver.simd import LANES, Buffer, load, maximum, peak, splat, store, window
-from panel_trop.solver.workspace import DEPTH, Covariates, History, Links, Scratch, Side
+from panel_trop.solver.workspace import DEPTH, Covariates, Iterates, Links, Scratch, Side
 
-INPUT = 2 * DEPTH  # rows of History.past
+INPUT = 2 * DEPTH  # rows of Iterates.past
 SAFE = 2 * DEPTH + 1
 
 
 @kernel
-def extrapolate(history: History, steps: int, size: int) -> None:
+def extrapolate(history: Iterates, steps: int, size: int) -> None:
     """Record the sweep's output, then replace it by the best mixture of the recent ones.
 
     `steps` is the number of sweeps recorded before this one.
@@ -61,8 +60,8 @@ _PATIENCE = 8  # or after this many sweeps
 _LOW_START = 2  # a start of at most this rank is tried only after L = 0
 BOOST = 0.7  # the share of a Newton step that `rebalance` gives the small directions
 BACK_OFF = 0.8  # what is left of that share after a step is taken back
-DEAD = 0.05  # the leverage below which `drop_dead` removes a direction that is shrinking
-REPRIEVE = 0.5  # what is left of that limit after the rank has grown
+DROP_BELOW = 0.05  # the leverage below which `drop_vanishing` removes a direction that is shrinking
+DROP_DECAY = 0.5  # what is left of that limit after the rank has grown
 _MARGIN = 0.1  # of the tolerance and of the last change: a smaller violation adds no direction
 _CURVATURE_SWEEPS = 4  # between updates of the covariates' curvature, which is slow to compute
 _ROUNDING = 1e-11  # a relative rise in the objective that is no rise
@@ -89,11 +88,11 @@ def solve_one(
     links: Links,
     x: Covariates,
     scratch: Scratch,
-    history: History,
+    history: Iterates,
     penalty: float,
     rank: int,
     settings: Buffer,
-    signals: Buffer,
+    stopped: Buffer,
 ) -> tuple[int, int, float]:
     """Solve from the first `rank` directions of V, leaving the answer in ``scratch.residual``.
 
@@ -110,8 +109,8 @@ def solve_one(
     steps = waited = 0  # sweeps in Anderson's history, and since the last certificate
     best = next_check = math.inf
     boost = BOOST
-    floor = DEAD
-    risky = False  # whether the point was extrapolated, and so may be worse than the last
+    floor = DROP_BELOW
+    extrapolated = False  # such a point may be worse than the last
     if penalty < math.inf:
         list_lacking(rows, columns)
         list_lacking(columns, rows)
@@ -129,10 +128,10 @@ def solve_one(
             for k in range(rank):
                 history.sigma[k] = squared_norm(columns, k)
                 objective += 0.5 * penalty * history.sigma[k]
-            if risky and not objective <= best * (1.0 + _ROUNDING):  # NaN is taken back too
+            if extrapolated and not objective <= best * (1.0 + _ROUNDING):  # NaN is taken back too
                 assign(state, 0, 1.0, past, SAFE, size)
                 steps = 0
-                risky = False
+                extrapolated = False
                 boost *= BACK_OFF
                 continue
             if not objective < math.inf:
@@ -151,20 +150,20 @@ def solve_one(
         change = _movement(rows, m, scratch)
         for k in range(x.size if rank else 0):  # L may hide a change in φ from the fit
             change = max(change, abs(x.coefficient[k] - past[INPUT, k]) * x.reach[k])
-        still = change <= settings[CHANGE] or rank == 0
-        last = sweep >= settings[MAX_SWEEPS] or signals[STOP] != 0
-        if last and not still:
+        settled = change <= settings[CHANGE] or rank == 0
+        last = sweep >= settings[MAX_SWEEPS] or stopped[0] != 0
+        if last and not settled:
             return rank, sweep, math.inf
         if rank == 0 and warm > _LOW_START:  # beside such a neighbour, L = 0 is not worth a test
             rank = warm
             warm = 0
             next_check = _EARLY
             continue
-        # The test costs about a sweep, so it is rare. But it cannot wait until the fit is still:
+        # The test costs about a sweep, so it is rare. But it cannot wait until the fit settles:
         # sweeps that polish a point of too low a rank are wasted.
-        if still or change < next_check or waited >= _PATIENCE:
+        if settled or change < next_check or waited >= _PATIENCE:
             # With −1 nothing is proved, and only the matrix that `grow` reads is computed.
-            refinements = int(settings[REFINEMENTS]) if still else -1
+            refinements = int(settings[REFINEMENTS]) if settled else -1
             gap = duality_gap(rows, columns, rank, penalty, settings[GAP], refinements, scratch)
             if gap < math.inf or last:
                 return rank, sweep, gap
@@ -180,8 +179,8 @@ def solve_one(
             if grown > rank:
                 rank = grown
                 steps = 0
-                risky = False  # the history lacks the new directions
-                floor *= REPRIEVE  # or one direction could be dropped and added for ever
+                extrapolated = False  # the history lacks the new directions
+                floor *= DROP_DECAY  # or one direction could be dropped and added for ever
                 continue
             if rank == 0:  # no proof and no direction, so a sweep would change nothing
                 return 0, sweep, math.inf
@@ -189,11 +188,11 @@ def solve_one(
         size = history.head + rank * padded(m)
         assign(past, SAFE, 1.0, state, 0, size)
         rebalance(rows, columns, rank, boost, scratch, history)
-        kept = drop_dead(rows, columns, rank, floor, history)
+        kept = drop_vanishing(rows, columns, rank, floor, history)
         if kept < rank:  # a drop may cost a little, and is not taken back for that
             rank = kept
             best = math.inf
         extrapolate(history, steps, history.head + rank * padded(m))
         steps += 1
-        risky = True
+        extrapolated = True
         align(columns, rank, min(steps, DEPTH), scratch, history)

@@ -1,4 +1,9 @@
-"""Teaches numba the types and functions of `simd`. It is imported only to compile."""
+"""Teaches numba the types of `simd` and the records of `workspace`. Imported only to compile.
+
+A record is a row of a table of addresses, built in Python and passed as one pointer. A tuple of
+twenty buffers would be copied at every call, which costs more than a small kernel and doubles the
+time to compile.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +14,19 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+    type_callable,
+)
 
 from panel_trop.solver import simd
 from panel_trop.solver.simd import LANES
+from panel_trop.solver.workspace import READERS
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
@@ -130,11 +144,7 @@ def _splice(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return _blend(builder, early, *args[:2])
 
 
-def _exchange(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.atomic_rmw("xchg", _element(builder, *args[:2]), args[2], "monotonic")
-
-
-def _roomy(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _has_avx512(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The processor's features are part of the key of numba's cache."""
     return context.get_constant(types.boolean, "+avx512f" in context.codegen().magic_tuple()[2])
 
@@ -223,8 +233,60 @@ define(simd.peak, lambda *_: types.float64, [_VecType], _reduction(_larger))
 for _key, _size in ((simd.trade_ones, 1), (simd.trade_twos, 2), (simd.trade_fours, 4)):
     define(_key, lambda *_: types.UniTuple(_VEC, 2), [_VecType, _VecType], _trade(_size))
 define(simd.splice, lambda *_: _VEC, [_VecType, _VecType, types.Integer], _splice)
-define(simd.exchange, lambda *_: types.int64, _AT, _exchange)
-define(simd.roomy, lambda: types.boolean, [], _roomy)
+define(simd.has_avx512, lambda: types.boolean, [], _has_avx512)
 define(simd.stride, lambda _: types.int64, [_BufferType], _stride)
 define(simd.window, lambda a, i, j: a, _AT, _window)
 define(simd.view, lambda a: _BufferType(a.dtype), [types.Array], _view)
+
+
+_KINDS = {"int": types.int64, "Buffer": REALS, "IntegerBuffer": INTEGERS}
+_WORD = ir.IntType(64)
+
+
+class _RecordType(types.Type):
+    def __init__(self, layout: type) -> None:
+        self.fields = {name: _KINDS[kind] for name, kind in layout.__annotations__.items()}
+        super().__init__(layout.__name__)
+
+
+@register_model(_RecordType)
+class _RecordModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@infer_getattr
+class _RecordAttributes(AttributeTemplate):
+    key = _RecordType
+
+    def generic_resolve(self, kind: _RecordType, name: str) -> Any:
+        return kind.fields.get(name)
+
+
+@lower_getattr_generic(_RecordType)
+def _field(context: Any, builder: Any, kind: _RecordType, record: Any, name: str) -> Any:
+    def word(index: int) -> Any:
+        value = builder.load(builder.gep(record, [_WORD(index)], inbounds=True))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    position = 2 * list(kind.fields).index(name)
+    if kind.fields[name] == types.int64:
+        return word(position + 1)
+    buffer = context.get_constant_undef(kind.fields[name])
+    data = builder.inttoptr(word(position), buffer.type.elements[0])
+    return builder.insert_value(builder.insert_value(buffer, data, 0), word(position + 1), 1)
+
+
+def _define_reader(layout: type, reader: Any) -> None:
+    kind = _RecordType(layout)
+    define(
+        reader,
+        lambda table: kind,
+        [type(INTEGERS)],
+        lambda context, builder, signature, args: builder.extract_value(args[0], 0),
+    )
+
+
+for _layout, _reader in READERS.items():
+    _define_reader(_layout, _reader)

@@ -141,11 +141,11 @@ def _moments(side: Side, other: Side, j: int, rank: int, scratch: Scratch) -> No
         mean += load(side.share, s, j) * (load(side.y, s, j) - other.effect[s])
         next_mean += load(side.share, s, k) * (load(side.y, s, k) - other.effect[s])
     for s in range(other.size):
-        gap = load(side.y, s, j) - other.effect[s] - mean
+        deviation = load(side.y, s, j) - other.effect[s] - mean
         next_gap = load(side.y, s, k) - other.effect[s] - next_mean
-        weighted = load(side.share, s, j) * gap
+        weighted = load(side.share, s, j) * deviation
         next_weighted = load(side.share, s, k) * next_gap
-        loss = loss + weighted * gap
+        loss = loss + weighted * deviation
         next_loss = next_loss + next_weighted * next_gap
         store(centred, s, 0, weighted)
         store(centred, s, LANES, next_weighted)

@@ -43,10 +43,8 @@ peak = builtin("peak")
 trade_ones, trade_twos, trade_fours = (builtin(f"trade_{k}") for k in ("ones", "twos", "fours"))
 #: ``splice(a, b, k)`` is `a` in the first `k` lanes, and `b` in the rest.
 splice = builtin("splice")
-#: ``exchange(a, i, value)`` sets ``a[i]`` in one step for all threads, and returns what it was.
-exchange = builtin("exchange")
-#: ``roomy()`` says whether the registers hold a dozen vectors. It is settled when compiling.
-roomy = builtin("roomy")
+#: ``has_avx512()`` is settled when compiling. With it the registers hold a dozen vectors.
+has_avx512 = builtin("has_avx512")
 #: ``stride(a)`` is the distance from one row to the next.
 stride = builtin("stride")
 #: ``window(a, i, j)`` is ``a[i:, j:]``.

@@ -29,15 +29,16 @@ def simplex_weights(
     n = donors.shape[1]
     counts = np.ones(n) if counts is None else counts
     equal = counts / counts.sum()
-    gaps = donors - target[:, None]
-    scale = float((gaps * gaps).sum(axis=0) @ equal)
+    errors = donors - target[:, None]
+    scale = float((errors * errors).sum(axis=0) @ equal)
     if n == 1 or scale <= 1e-26 * float(target @ target):  # all donors fit, up to rounding
         return equal, 0.0
-    gaps = gaps / np.sqrt(scale)
+    errors = errors / np.sqrt(scale)
     ridge = max(ridge / scale, _TIE_BREAK)
-    for method in (_active_set, _dual_newton)[n > _ACTIVE_SET_LIMIT :]:
-        weights = method(gaps, ridge, counts)
-        slope = gaps.T @ (gaps @ weights) + ridge * weights / counts
+    methods = [_dual_newton] if n > _ACTIVE_SET_LIMIT else [_active_set, _dual_newton]
+    for method in methods:
+        weights = method(errors, ridge, counts)
+        slope = errors.T @ (errors @ weights) + ridge * weights / counts
         gap = 2.0 * float(slope @ weights - slope.min()) / (1.0 + ridge / counts.sum())
         if gap < CERTIFIED:
             return weights, max(gap, 0.0)
@@ -53,12 +54,12 @@ def stacked_shares(errors: Floats, ridge: float) -> Floats:
     return _active_set(errors / np.sqrt(least + 1e-20), ridge, np.ones(errors.shape[1]))
 
 
-def _active_set(gaps: Floats, ridge: float, counts: Floats) -> Floats:
+def _active_set(errors: Floats, ridge: float, counts: Floats) -> Floats:
     """The point of a convex hull nearest to zero is a rescaled non-negative regression."""
     from scipy.optimize import nnls
 
     n = len(counts)
-    design = np.vstack([np.ones(n), gaps, np.diag(np.sqrt(ridge / counts))])
+    design = np.vstack([np.ones(n), errors, np.diag(np.sqrt(ridge / counts))])
     right = np.zeros(len(design))
     right[0] = 1.0
     solution: Floats = nnls(design, right, maxiter=50 * n)[0]
@@ -74,23 +75,24 @@ def _project(scores: Floats, counts: Floats) -> Floats:
     return weights / weights.sum()
 
 
-def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
+def _dual_newton(errors: Floats, ridge: float, counts: Floats) -> Floats:
     """Newton's method on the residual, which is short, while the ridge falls to its value.
 
     Each ridge starts from the residual that is optimal if the support stays as it was.
     """
 
     def dual(residual: Floats, rho: float) -> tuple[float, Floats]:
-        w = _project(-(residual @ gaps) / rho, counts)
-        return float(2.0 * residual @ (gaps @ w) + rho * w @ (w / counts) - residual @ residual), w
+        w = _project(-(residual @ errors) / rho, counts)
+        value = 2.0 * residual @ (errors @ w) + rho * w @ (w / counts) - residual @ residual
+        return float(value), w
 
     def curvature(active: NDArray[np.bool_], rho: float) -> tuple[Floats, Floats]:
         """Return the Hessian on a support, and the mean of the support's columns."""
-        block = gaps[:, active]
+        block = errors[:, active]
         mass = counts[active]
         mean = block @ mass / mass.sum()
         block = block - mean[:, None]
-        return np.eye(len(gaps)) + (block * mass) @ block.T / rho, mean
+        return np.eye(len(errors)) + (block * mass) @ block.T / rho, mean
 
     weights = counts / counts.sum()
     stages = max(1, int(np.ceil(np.log10(counts.sum() / ridge))) + 1)
@@ -102,7 +104,7 @@ def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
             continue
         for _ in range(100):
             active = weights > 0.0
-            step = np.linalg.solve(curvature(active, rho)[0], gaps @ weights - residual)
+            step = np.linalg.solve(curvature(active, rho)[0], errors @ weights - residual)
             for length in 0.5 ** np.arange(40.0):
                 trial, moved = dual(residual + length * step, rho)
                 if trial >= value - 1e-13 * abs(value):
@@ -112,12 +114,12 @@ def _dual_newton(gaps: Floats, ridge: float, counts: Floats) -> Floats:
             weights = moved
             if length == 1.0 and np.array_equal(weights > 0.0, active):
                 break
-    return _polish(gaps, ridge, counts, weights)
+    return _polish(errors, ridge, counts, weights)
 
 
-def _polish(gaps: Floats, ridge: float, counts: Floats, weights: Floats) -> Floats:
+def _polish(errors: Floats, ridge: float, counts: Floats, weights: Floats) -> Floats:
     """Solve again on a small support: the dual divides its rounding error by the ridge."""
     active = weights > 0.0
     if active.sum() <= _ACTIVE_SET_LIMIT:
-        weights[active] = _active_set(gaps[:, active], ridge, counts[active])
+        weights[active] = _active_set(errors[:, active], ridge, counts[active])
     return weights

@@ -97,7 +97,7 @@ class Scratch:
     previous: Buffer  # kept: the residual one sweep earlier
 
 
-class History:
+class Iterates:
     """The iterate ``(φ, β, V)`` as one vector, and its past."""
 
     head: int  # entries before V
@@ -107,7 +107,7 @@ class History:
     sigma: Buffer  # ‖V_k‖² before the sweep
 
 
-RECORDS = (Side, Side, Links, Covariates, Scratch, History)  # rows of the address table
+RECORDS = (Side, Side, Links, Covariates, Scratch, Iterates)  # rows of the address table
 #: Compiled functions that read a row as a record. A field is two words: an address and a stride,
 #: or nothing and a number.
 READERS: dict[type, Any] = {record: builtin(f"read_{record.__name__}") for record in RECORDS}

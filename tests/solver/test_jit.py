@@ -45,7 +45,7 @@ def test_a_failed_compilation_is_one_line_and_keeps_its_cause():
 
 FORK_WHILE_LOADING = """
 import os, signal, threading, time, numpy as np
-from panel_trop.solver import distances
+from panel_trop.solver import path_distances as distances
 
 entry, loading = distances.distance_kernel, threading.Event()
 build = entry._build

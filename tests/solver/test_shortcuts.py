@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import panel_trop as pt
 from panel_trop.solver.batch import EXACT, RESAMPLING, ROUGH, Problems, solve
-from panel_trop.solver.windows import NetPanel, find_masks, in_windows, solve_collapsed
+from panel_trop.solver.shortcuts import NetPanel, find_masks, in_windows, solve_collapsed
 from tests.helpers import FORMULA, generate
 
 

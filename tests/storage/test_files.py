@@ -32,30 +32,21 @@ def path(result, tmp_path):
     return tmp_path / "fit.nc"
 
 
-@pytest.mark.parametrize("unnamed", [True, False])
 @pytest.mark.parametrize("step", ["fsync", "replace"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(28, "No space left on device")])
-def test_an_interrupted_write_leaves_the_old_file_alone(
-    path, other, monkeypatch, unnamed, step, error
-):
+def test_an_interrupted_write_leaves_the_old_file_alone(path, other, monkeypatch, step, error):
     def fail(*arguments):
         raise error
 
     old = path.read_bytes()
     monkeypatch.setattr(os, step, fail)
-    if not unnamed:
-        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     with pytest.raises(type(error)):
         other.save(path)
     assert path.read_bytes() == old and list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_so_does_a_process_that_is_killed_while_it_writes(path):
-    try:
-        atomic._write_then_name(path.with_name("trial"), b"")
-        path.with_name("trial").unlink()
-    except (AttributeError, OSError):
-        pytest.skip("this system has no unnamed files")
     code = (
         "import os, pathlib, runpy, signal, sys\n"
         "os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL)\n"
@@ -66,7 +57,7 @@ def test_so_does_a_process_that_is_killed_while_it_writes(path):
         subprocess.run([sys.executable, "-c", code, atomic.__file__, path]),
     )
     assert done.returncode == -signal.SIGKILL
-    assert path.read_bytes() == old and list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == old
 
 
 def test_a_link_and_the_permissions_outlast_a_new_save(path, other):

@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from panel_trop.exceptions import FormulaError, PanelError, caller, listed
-from panel_trop.runtime.formula_limits import with_limit
+from panel_trop.runtime.limits import with_limit
 
 _PREFIX = "_built_in_"
 _WIDE = ("C", "poly", "bs", "cc", "cr", "cs", "hashed")  # an argument sets their number of columns

@@ -15,7 +15,7 @@ from panel_trop.data.tables.frames import Index
 from panel_trop.exceptions import FormulaError
 from panel_trop.runtime import limits
 from panel_trop.runtime.brackets import outline, split
-from panel_trop.runtime.formula_limits import check_terms
+from panel_trop.runtime.limits import check_terms
 
 
 class Call(NamedTuple):

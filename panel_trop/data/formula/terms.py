@@ -34,7 +34,7 @@ from panel_trop.exceptions import (
 )
 from panel_trop.runtime import limits
 from panel_trop.runtime.brackets import unquoted
-from panel_trop.runtime.formula_limits import check_columns
+from panel_trop.runtime.limits import check_columns
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Smaller problems with the same answer: units that share a mask, and periods that matter.
 
-So a tall problem equals, exactly, one with a row for each mask and one for the unit predicted.
+With no low-rank term, units that share a mask enter only through their weighted mean. So a tall
+problem equals, exactly, one with a row for each mask and one for the unit predicted.
 
-The far periods are merged into one, which keeps their first-order effect, on the units' levels.
-What is lost is their pull on the low-rank term. That is of the order of ``slack²``, where `slack`
-is their gradient as a share of ``λ_nn``. No reported effect is computed in this way.
+Under steep time weights the far periods are merged into one, which keeps their first-order effect,
+on the units' levels. What is lost is their pull on the low-rank term. That is of the order of
+``slack²``, where `slack` is their gradient as a share of ``λ_nn``. No reported effect is computed
+in this way.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from panel_trop.aliases import Floats
+from panel_trop.aliases import Floats, Mask
 from panel_trop.runtime.two_way import two_way_fit
 from panel_trop.solver.batch import Problems, Solutions, solve
 from panel_trop.solver.entry import Integers
@@ -52,20 +54,23 @@ def solve_collapsed(
     table = problems.table.copy()
     unit, period = problems.targets.T
     sizes = table[:, 5] - table[:, 4]
-    if not sizes.all() or (np.repeat(own := unit[table[:, 4]], sizes) != unit).any():
+    if not sizes.all():
+        return None
+    own = unit[table[:, 4]]
+    if (np.repeat(own, sizes) != unit).any():
         return None
     keys = np.column_stack([table[:, 0], own, problems.lambdas[:, 0]])
     fresh = np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)]
     panels = np.cumsum(fresh) - 1
     own = own[fresh]
-    rates = problems.lambdas[fresh, :1]
+    lambda_unit = problems.lambdas[fresh, :1]
     (n_panels,) = own.shape
     n_masks = len(masks.starts)
     paths = np.where(usable, outcome, 0.0)
     stack = np.empty((n_panels, n_masks + 1, outcome.shape[1]))
     seen = np.empty(stack.shape, bool)
     depths = np.empty(stack.shape[:2])
-    logs = problems.unit_distances[table[fresh, 0]] * -rates
+    logs = problems.unit_distances[table[fresh, 0]] * -lambda_unit
     each = np.arange(n_panels)
     stack[:, -1] = paths[own]
     seen[:, -1] = usable[own]
@@ -84,7 +89,8 @@ def solve_collapsed(
         stack[:, k] = sums[:, :-1] / sums[:, -1:]
         depths[:, k] = -top - np.log(sums[:, -1])
         seen[:, k] = masks.patterns[k] & ~empty[:, None]
-    table[:, 0], table[:, 2] = panels, np.where(table[:, 2] < 0, -1, n_masks)
+    table[:, 0] = panels
+    table[:, 2] = np.where(table[:, 2] < 0, -1, n_masks)
     lambdas = problems.lambdas.copy()
     targets = np.column_stack([np.full(len(unit), n_masks), period])
     lambdas[:, 0] = 1.0
@@ -92,8 +98,6 @@ def solve_collapsed(
         stack, seen, Problems(depths, problems.time_distances, table, lambdas, targets, panels)
     )
 
-
-Flags = NDArray[np.bool_]
 
 _WORTH_IT = 0.75  # of the periods
 _LARGEST_STACK = 4e6
@@ -107,17 +111,18 @@ class NetPanel(NamedTuple):
 
     additive: Floats
     residual: Floats  # T × N, and zero where it is not usable
-    usable: Flags  # T × N
+    usable: Mask  # T × N
     scale: float
 
     @classmethod
-    def of(cls, outcome: Floats, usable: Flags) -> NetPanel:
+    def of(cls, outcome: Floats, usable: Mask) -> NetPanel:
         """Fit the effects once, for all the problems on a panel."""
         additive = two_way_fit(outcome, usable)
         additive[np.isnan(additive)] = 0.0
         residual = np.where(usable, outcome - additive, 0.0)
         scale = math.sqrt((residual * residual).sum() / np.count_nonzero(usable))
-        scale *= scale > _ROUNDING * float(np.abs(additive).max())
+        if scale <= _ROUNDING * float(np.abs(additive).max()):
+            scale = 0.0
         return cls(additive, residual.T.copy(), usable.T.copy(), scale)
 
 
@@ -132,7 +137,7 @@ class _Ranking(NamedTuple):
     nearest: Floats  # the farthest that a target's unit must look for another usable period
 
     @classmethod
-    def of(cls, problems: Problems, usable: Flags) -> _Ranking:
+    def of(cls, problems: Problems, usable: Mask) -> _Ranking:
         distances = problems.time_distances[problems.table[:, 1]]
         fresh = np.append(True, (distances[1:] != distances[:-1]).any(axis=1))
         runs = np.cumsum(fresh) - 1
@@ -150,26 +155,28 @@ class _Ranking(NamedTuple):
         return cls(runs, order, places, np.sort(distances, axis=1), targets, nearest)
 
 
-def steep(rate: float, n_periods: int) -> bool:
+def steep(lambda_time: float, n_periods: int) -> bool:
     """Say whether some periods may be faint."""
-    return rate * n_periods >= _LEAST_FALL
+    return lambda_time * n_periods >= _LEAST_FALL
 
 
-def _width(ranking: _Ranking, rate: float, faint: float, slack: float) -> int:
+def _width(ranking: _Ranking, lambda_time: float, faint: float, slack: float) -> int:
     """Return how many periods to keep apart.
 
     The norm of the others' weights must be below `faint`, and far below the weight of each
     predicted unit's nearest period.
     """
-    limits = np.minimum(np.log(faint + 1e-300), math.log(0.1 * slack**2) - rate * ranking.nearest)
-    excess = np.clip(-rate * ranking.distances - limits[:, None], -20.0, 1.0)
+    limits = np.minimum(
+        np.log(faint + 1e-300), math.log(0.1 * slack**2) - lambda_time * ranking.nearest
+    )
+    excess = np.clip(-lambda_time * ranking.distances - limits[:, None], -20.0, 1.0)
     tails = np.exp(2.0 * excess)[:, ::-1].cumsum(axis=1)
     return int(max((tails > 1.0).sum(axis=1).max(), ranking.targets[:, 1].max() + 1))
 
 
 def in_windows(
     net: NetPanel, problems: Problems, counts: Floats, slack: float
-) -> tuple[Floats, Flags, Problems] | None:
+) -> tuple[Floats, Mask, Problems] | None:
     """Return a stack of small net panels, its masks and its problems; None if that cannot pay.
 
     The problems must share a finite λ_nn and a positive λ_time, list their targets in order, and
@@ -177,16 +184,16 @@ def in_windows(
     """
     if not net.scale or not len(problems.targets):
         return None
-    _, rate, penalty = problems.lambdas[0].tolist()
+    _, lambda_time, lambda_nn = problems.lambdas[0].tolist()
     ranking = problems.remember("ranking", lambda: _Ranking.of(problems, net.usable))
-    faint = slack * penalty / (2.0 * net.scale * math.sqrt(counts.sum()))
-    width = _width(ranking, rate, faint, slack)
+    faint = slack * lambda_nn / (2.0 * net.scale * math.sqrt(counts.sum()))
+    width = _width(ranking, lambda_time, faint, slack)
     n_periods, n_units = net.usable.shape
     if width + 1 > _WORTH_IT * n_periods or len(ranking.order) * n_units * width > _LARGEST_STACK:
         return None
 
     # The last period of a window is the weighted mean of all the far ones.
-    logs = rate * (ranking.distances[:, width, None] - ranking.distances)
+    logs = lambda_time * (ranking.distances[:, width, None] - ranking.distances)
     logs[:, :width] = -np.inf
     logs[logs < _UNDERFLOW] = -np.inf
     shares = np.take_along_axis(np.exp(logs), ranking.places, axis=1)
@@ -196,7 +203,7 @@ def in_windows(
     masks = net.usable[ranking.order[:, : width + 1]]
     masks[:, width] = mass > 0.0
     distances = ranking.distances[:, : width + 1].copy()
-    distances[:, width] -= np.log(shares.sum(axis=1)) / rate
+    distances[:, width] -= np.log(shares.sum(axis=1)) / lambda_time
 
     table = problems.table.copy()
     table[:, 1] = ranking.runs

@@ -20,9 +20,9 @@ def _path_distances(by_period: Floats, paths: Floats, cells: Floats, out: Floats
             own = paths[p, s]
             outcomes = by_period[s]
             for j in range(len(cells)):
-                gap = outcomes[j] - own
-                known = not math.isnan(gap)
-                squares[j] += gap * gap if known else 0.0
+                difference = outcomes[j] - own
+                known = not math.isnan(difference)
+                squares[j] += difference * difference if known else 0.0
                 cells[j] += 1.0 if known else 0.0
         for j in range(len(cells)):
             squares[j] = math.sqrt(squares[j] / cells[j])
@@ -32,7 +32,10 @@ distance_kernel = EntryPoint(_path_distances, "void(f8[:, ::1], f8[:, ::1], f8[:
 
 
 def path_distances(outcomes: Floats, paths: Floats) -> Floats:
-    """Return the (P, N) distances over the periods in which neither is NaN; NaN if none."""
+    """Return ``sqrt(mean_s (Y_js − path_ps)²)`` for each path p and unit j.
+
+    The mean is over the periods in which neither is NaN, and is NaN if there is none.
+    """
     out = np.empty((len(paths), len(outcomes)))
     arrays = (np.array(a, np.float64, order="C") for a in (outcomes.T, paths))
     distance_kernel.load()(*arrays, np.empty(len(outcomes)), out)

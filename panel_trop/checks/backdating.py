@@ -1,12 +1,13 @@
-"""Backdating.
+"""Backdating: the estimate at a false, earlier date, and the bounds on bias that follow from it.
 
-The bias is taken to be at most M times what the drift just before treatment would cause, were it
-to go on. That drift is measured by backdating each cohort.
+`backdate` fits the periods before treatment as if they were treated. `bias_bounds` asks how much
+bias would overturn the estimate. It takes the bias to be at most M times what the drift just before
+treatment would cause, were it to go on, and measures that drift by backdating each cohort.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -40,7 +41,8 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     """Treat the `periods` before each first treatment, and mask the cells that were treated."""
     window = before_adoption(panel, anticipation + 1, anticipation + periods)
     cells = panel.cells
-    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
+    # A treated unit with no data in the window is left out, and is no control either.
+    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)
     untreated = cells.untreated & ~window & ~idle[:, None]
     treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))
     note = (
@@ -60,7 +62,7 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
 
 
 def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
-    """A weight such as spend may exist only under treatment. Each unit's mean then stands in."""
+    """Give each unit its mean weight, if a weight such as spend exists only under treatment."""
     name = fit.choices.effect_weights
     if name is None:
         return panel
@@ -75,7 +77,7 @@ def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
 
 
 def backdate(fit: Fit, periods: int) -> Fit:
-    """See `Result.backdate`."""
+    """Refit with the treatment moved `periods` earlier. See `Result.backdate`."""
     periods = check_integer("periods", periods, 1)
 
     def run() -> Fit:
@@ -101,10 +103,10 @@ TOO_SHORT = (
 
 
 def _unit_shares(fit: Fit) -> Floats:
+    """Return each of the sample's units' share of the ATT."""
     sample = fit.study.sample
-    return np.bincount(np.nonzero(sample.targets)[0], fit.study.shares, len(sample.rows)).astype(
-        float
-    )
+    unit = np.nonzero(sample.targets)[0]
+    return np.bincount(unit, fit.study.shares, len(sample.rows)).astype(float)
 
 
 def reach_back(fit: Fit) -> tuple[Positions, int]:
@@ -116,13 +118,15 @@ def reach_back(fit: Fit) -> tuple[Positions, int]:
     shares = _unit_shares(fit)
     adoption = fit.panel.adoption[sample.rows]
     periods = np.zeros(len(shares), np.intp)
-    length = sample.targets.shape[1] - sample.targets[:, ::-1].argmax(axis=1) - adoption
+    stop = sample.targets.shape[1] - sample.targets[:, ::-1].argmax(axis=1)
+    length = stop - adoption
     history = adoption - fit.choices.anticipation - sample.untreated.argmax(axis=1)
     for first in np.unique(adoption[shares > 0.0]):
         cohort = (adoption == first) & (shares > 0.0)
         past = int(np.median(history[cohort]))
         wanted = round(np.average(length[cohort], weights=shares[cohort]))
-        periods[cohort] = max(0, min(wanted, past - min(_KEPT, (past + 1) // 2)))
+        kept = min(_KEPT, (past + 1) // 2)
+        periods[cohort] = max(0, min(wanted, past - kept))
     usable = shares * (periods > 0)
     return periods, round(float(periods @ usable / (usable.sum() or 1.0)))
 
@@ -160,7 +164,7 @@ def _responses(estimator: Estimator, sample: Sample, steps: Positions) -> Floats
 
 
 def _mean_residual(sample: Sample, estimate: Estimate, weights: Floats) -> float:
-    """Return the sum over the units of `weights` times their mean gap in untreated periods."""
+    """Return the sum over the units of `weights` times their mean untreated residual."""
     residuals = np.ma.masked_invalid(sample.outcome - estimate.counterfactual)
     residuals[~sample.untreated] = np.ma.masked
     return float(weights @ residuals.mean(axis=1).filled(0.0))
@@ -185,8 +189,26 @@ class Backdating:
     notices: list[PanelTropWarning]
 
 
+def _earlier_window(fit: Fit, periods: Positions) -> Change:
+    """Return the change that makes targets of each unit's last `periods` before treatment."""
+    sample = fit.study.sample
+    adoption = fit.panel.adoption[sample.rows]
+    onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
+    steps = np.arange(len(fit.panel.periods))
+    window = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
+    has_history = np.cumsum(sample.untreated & ~window, axis=1) > 0
+    window &= sample.untreated & has_history
+    # Periods after a spell go too: beside them a drift biases an early window the other way.
+    begun = steps >= adoption[:, None]
+    return Change(window, begun & window.any(axis=1, keepdims=True))
+
+
 def backdating(fit: Fit) -> Backdating:
-    """Backdate every cohort, and weight it as the estimate does, times its ratio of responses."""
+    """Backdate every cohort, and weight it as the estimate does, times its ratio of responses.
+
+    That ratio is how far a steady drift moves the cohort's real estimate, over how far it moves
+    the backdated one. It is at least one.
+    """
     sample = fit.study.sample
     periods, typical = reach_back(fit)
     adoption = fit.panel.adoption[sample.rows]
@@ -196,14 +218,9 @@ def backdating(fit: Fit) -> Backdating:
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
         # Later cohorts that drift alike would otherwise hide an earlier one's drift.
         estimator = own.with_core(ByCohort)
-    onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
-    steps = np.arange(len(fit.panel.periods))
-    window = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
-    window &= sample.untreated & (np.cumsum(sample.untreated & ~window, axis=1) > 0)
-    # Periods after a spell go too: beside them a drift biases an early window the other way.
-    begun = steps >= adoption[:, None]
-    change = Change(window, begun & window.any(axis=1, keepdims=True))
+    change = _earlier_window(fit, periods)
     earlier = change.apply(sample)
+    window = change.hidden
     if window.any():
         window = estimator.reach(earlier).targets & linked(earlier.untreated)
     if not window.any():
@@ -251,18 +268,41 @@ def backdating(fit: Fit) -> Backdating:
     )
 
 
-_NEVER = 1e6
+_NEVER = 1e6  # a multiple so large that the breakdown value counts as infinite
 
 
 def _multiples(given: float | Iterable[float]) -> list[float]:
+    """Check the multiples as users give them, and return them as a list."""
     items = list(given) if isinstance(given, Iterable) else [given]
     if not items or not all(isinstance(m, Real) and 0.0 <= m < np.inf for m in items):
         raise PanelError(f"multiples must be finite numbers of zero or more, not {given!r}.")
     return [float(m) for m in items]
 
 
+def _breakdown(interval: Callable[[float], tuple[float, float]]) -> float:
+    """Return the least multiple whose interval holds zero, by bisection: it only grows."""
+
+    def excludes_zero(multiple: float) -> bool:
+        lower, upper = interval(multiple)
+        return lower > 0.0 or upper < 0.0
+
+    if excludes_zero(_NEVER):
+        return np.inf
+    if not excludes_zero(0.0):
+        return 0.0
+    low = 0.0
+    high = _NEVER
+    for _ in range(60):
+        middle = (low + high) / 2.0
+        if excludes_zero(middle):
+            low = middle
+        else:
+            high = middle
+    return high
+
+
 def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> pd.DataFrame:
-    """See `Result.bias_bounds`."""
+    """Return the hull of the intervals of ``ATT ± M bias`` for each M. See `Result.bias_bounds`."""
     check_level(level)
     wanted = _multiples(multiples)
     if not np.isfinite(fit.covariance.df[0]):
@@ -290,23 +330,12 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
         errors = np.sqrt(np.nanmean((own.deviations + shifts * moves) ** 2, axis=0))
         share = 1.0 - 1.0 / (1.0 + (multiple * ratio) ** 2)  # of the variance, from backdating
         half = half_widths(errors, 1.0 / ((1.0 - share) / own.df + share / df), level)
-        return float((fit.att + shifts * bias - half).min()), float(
-            (fit.att + shifts * bias + half).max()
-        )
+        centres = fit.att + shifts * bias
+        return float((centres - half).min()), float((centres + half).max())
 
-    def clear(multiple: float) -> bool:
-        lower, upper = hull(multiple)
-        return lower > 0.0 or upper < 0.0
-
-    low = 0.0
-    high = _NEVER * clear(0.0)
-    for _ in range(60):  # the hull only grows with the multiple
-        middle = (low + high) / 2.0
-        low, high = (middle, high) if clear(middle) else (low, middle)
     table = pd.DataFrame(map(hull, wanted), pd.Index(wanted, name="multiple"), ["lower", "upper"])
-    breakdown = np.inf if clear(_NEVER) else high
     table.attrs = {
-        "breakdown": breakdown,
+        "breakdown": _breakdown(hull),
         "backdated": float(bias),
         "periods": periods,
         "scale": scale,

@@ -37,6 +37,7 @@ def is_amount(cost: object) -> bool:
 
 
 def _amount(value: object, what: str, may_be_free: bool) -> float:
+    """Check one cost as users give it. `what` names it in the message."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if 0.0 < number < np.inf or (may_be_free and number == 0.0):
         return number
@@ -72,14 +73,16 @@ def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
     if not isinstance(name, str):
         raise PanelError(f"The cost must be the name of a column, or a number, not {name!r}.")
     rows = np.where(source.added, 0.0, read_numbers(name, source.column(name), source.where))
-    for bad, problem in (
-        (np.isnan(rows), "missing at {}. Where nothing was spent, fill in 0."),
-        (rows < 0.0, "negative at {}."),
-    ):
-        flagged = source.flags(bad) & needed
-        if flagged.any():
-            place = name_cells(panel.units, panel.periods, flagged)
-            raise PanelError(f"The cost {name!r} is {problem.format(place)}")
+    missing = source.flags(np.isnan(rows)) & needed
+    if missing.any():
+        place = name_cells(panel.units, panel.periods, missing)
+        raise PanelError(
+            f"The cost {name!r} is missing at {place}. Where nothing was spent, fill in 0."
+        )
+    negative = source.flags(rows < 0.0) & needed
+    if negative.any():
+        place = name_cells(panel.units, panel.periods, negative)
+        raise PanelError(f"The cost {name!r} is negative at {place}.")
     emit(settle(missing_codes(source, name, rows, rows), panel.strict))
     if panel.aggregate != "sum":
         return source.average(rows)
@@ -106,17 +109,17 @@ def _repeated(fit: Fit, name: str, rows: Floats, needed: Mask) -> list[PanelTrop
 def used_cells(fit: Fit) -> tuple[Mask, Mask]:
     """Flag, in the panel's order, the fit's targets and its untreated cells."""
     sample = fit.study.sample
-    return to_panel(fit.panel, sample, sample.targets), to_panel(
-        fit.panel, sample, sample.untreated
-    )
+    targets = to_panel(fit.panel, sample, sample.targets)
+    untreated = to_panel(fit.panel, sample, sample.untreated)
+    return targets, untreated
 
 
 def lost_cells(fit: Fit) -> Mask:
     """Flag the cells that were treated, or may have been, and have no effect.
 
-    The treatment is unknown where there are no rows. Such a gap counts if it follows a treated
-    cell. It counts before one too, unless the dates or the other treated units show that treatment
-    had not begun; and so does all of a unit that has no rows from its date of adoption on.
+    The treatment is unknown where there are no rows. Such a missing cell counts if it follows a
+    treated one. It counts before one too, unless the dates or the other treated units show that
+    treatment had not begun; and so does all of a unit that has no rows from its adoption on.
     """
     panel = (fit.whole or fit).panel
     on = fit.panel.treatment == 1.0
@@ -170,7 +173,7 @@ def is_exact(fit: Fit) -> bool:
 def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
     """Fit a cost as the outcome was, on the same cells and draws; and return its unit in that fit.
 
-    It is given the outcome's spread, because any lambdas that the user fixed suit that one. In
+    It is rescaled to the outcome's standard deviation, which any fixed hyperparameters suit. In
     proportion to size, the units that spent nothing before treatment take no part.
     """
 
@@ -186,8 +189,9 @@ def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
         if fit.traits.relative and not estimator.traits.relative:  # or "auto" would change its kind
             options = replace(options, cov_type=fit.variance.kind)
         fitted = sample.outcome / fit.estimator.sizes(sample)[:, None]
-        ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
-        unit = float(ours / theirs) if ours and theirs else 1.0
+        cost_sd = np.nanstd(costs[sample.rows][sample.untreated])
+        outcome_sd = np.nanstd(fitted[sample.untreated])
+        unit = float(cost_sd / outcome_sd) if cost_sd and outcome_sd else 1.0
         choices = replace(fit.choices, anticipation=0, carryover=0)
         lineup = draw_order(panel, fit.study, choices.cluster)
         panel = replace(panel, outcome=costs / unit, outcome_name=name, scale=Scale(name))

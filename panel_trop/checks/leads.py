@@ -108,11 +108,12 @@ class _Hidden:
 
 def _reaching(fit: Fit, leads: int) -> int:
     """Return how far back the leads go. If none could be hidden, earlier periods serve."""
-    fixed = fit.choices.anticipation + int(fit.traits.from_last)
-    return leads + fixed if fixed >= leads else leads
+    unusable = fit.choices.anticipation + int(fit.traits.from_last)
+    return leads + unusable if unusable >= leads else leads
 
 
 def _refit(fit: Fit, leads: int, runner: Runner) -> _Hidden | None:
+    """Refit with the leads hidden. Return None if none of them can be predicted."""
     sample = fit.study.sample
     times = fit.panel.event_time[sample.rows]
     wanted = (times >= -leads) & (times < 0) & sample.untreated
@@ -195,6 +196,7 @@ def spliced_leads(
 
 
 def _required(fit: Fit, leads: int) -> tuple[Refit, list[PanelTropWarning]]:
+    """Return the leads' mean errors with any warnings, or raise if there are none."""
     notices: list[PanelTropWarning] = []
     with fit.workers() as workers:
         found = predict_leads(fit, check_integer("leads", leads, 1), notices, workers)
@@ -204,10 +206,12 @@ def _required(fit: Fit, leads: int) -> tuple[Refit, list[PanelTropWarning]]:
 
 
 def pretrend_test(fit: Fit, leads: int) -> PretrendTest:
-    """See `Result.pretrend_test`."""
+    """Test that every lead is zero, by the largest |t|. See `Result.pretrend_test`."""
     found, notices = _required(fit, leads)
     stat, pvalue = found.std_errors.joint_test(found.estimates)
-    emit([*notices, *[InferenceWarning(_NO_ERRORS)] * bool(np.isnan(pvalue))])
+    if np.isnan(pvalue):
+        notices.append(InferenceWarning(_NO_ERRORS))
+    emit(notices)
     return PretrendTest(stat, pvalue, int((found.n_cells > 0).sum()))
 
 
@@ -219,25 +223,26 @@ def _residual_sd(fit: Fit) -> float:
     outcome = first_stage(sample).adjusted
     usable = sample.untreated
     residuals = (outcome - sample.additive(outcome))[usable]
-    periods = sum(usable[rows].any(axis=0).sum() - 1 for rows in sample.by_stratum())
-    used = len(usable) + periods + len(sample.covariates)
-    used += len(fit.study.baseline) * (usable.any(axis=0).sum() - 1)
-    return float(size * np.sqrt(residuals @ residuals / max(len(residuals) - used, 1)))
+    n_period_effects = sum(usable[rows].any(axis=0).sum() - 1 for rows in sample.by_stratum())
+    n_baseline_slopes = len(fit.study.baseline) * (usable.any(axis=0).sum() - 1)
+    n_parameters = len(usable) + n_period_effects + len(sample.covariates) + n_baseline_slopes
+    return float(size * np.sqrt(residuals @ residuals / max(len(residuals) - n_parameters, 1)))
 
 
 def equivalence_test(fit: Fit, leads: int, margin: float | None) -> EquivalenceTest:
-    """See `Result.equivalence_test`."""
+    """Run two one-sided t tests on each lead. See `Result.equivalence_test`."""
     if margin is None:
         # Leads as large as the effect could explain all of it.
-        margin = min(_MARGIN * _residual_sd(fit), abs(float(fit.effects @ fit.study.shares)))
+        margin = min(_MARGIN * _residual_sd(fit), abs(fit.mean_effect))
     elif isinstance(margin, bool) or not isinstance(margin, Real) or not 0.0 < margin < np.inf:
         raise PanelError(
             f"margin must be a positive number in the outcome's units, not {margin!r}."
         )
     found, notices = _required(fit, leads)
     usable = ~np.isnan(found.estimates + found.std_errors.errors + found.std_errors.df)
-    emit([*notices, *[InferenceWarning(_NO_ERRORS)] * (not usable.any())])
+    emit(notices)
     if not usable.any():
+        emit([InferenceWarning(_NO_ERRORS)])
         return EquivalenceTest(np.nan, float(margin), np.nan, 0)
     sizes = np.abs(found.estimates)[usable]
     errors = found.std_errors.errors[usable]
@@ -268,7 +273,7 @@ class CarryoverTest(Record):
 
 
 def carryover_test(fit: Fit, periods: int) -> CarryoverTest:
-    """See `Result.carryover_test`."""
+    """Hide the periods after each spell, and test their mean error. See `Result.carryover_test`."""
     last = check_integer("periods", periods, 1) + fit.choices.carryover
     sample = fit.study.sample
     if not fit.panel.reversals.any():
@@ -282,8 +287,10 @@ def carryover_test(fit: Fit, periods: int) -> CarryoverTest:
         raise PanelError("No period after a spell is observed, with other units to compare with.")
     estimate = float(found.estimates[0])
     error = float(found.std_errors.errors[0])
-    message = "The test is NaN, because the periods after a spell have no standard error."
-    emit([*notices, *[InferenceWarning(message)] * bool(np.isnan(error))])
+    if np.isnan(error):
+        message = "The test is NaN, because the periods after a spell have no standard error."
+        notices.append(InferenceWarning(message))
+    emit(notices)
     (pvalue,) = p_values(found.estimates, found.std_errors.errors, found.std_errors.df)
     stat = estimate / max(error, 1e-300)
     return CarryoverTest(estimate, error, stat, float(pvalue), int(found.n_cells[0]))

@@ -13,7 +13,7 @@ from panel_trop.exceptions import PanelError, emit
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.method import noun
 
-MOST = 50
+MOST = 50  # clusters that are left out; of more, the most influential
 
 
 def _influence(fit: Fit) -> Floats:
@@ -74,7 +74,7 @@ def _labels(fit: Fit) -> pd.Index:
 
 
 def leave_one_out(fit: Fit) -> pd.DataFrame:
-    """See `Result.leave_one_out`."""
+    """Return the ATT without each control cluster in turn. See `Result.leave_one_out`."""
     clusters = fit.study.clusters
     tried = candidates(fit)
     if len(tried) > MOST:

@@ -1,4 +1,9 @@
-"""Placebo tests."""
+"""The placebo tests: where the estimate ranks among those of other units, or of other dates.
+
+The statistic is the ATT, or the ratio of the root mean squared prediction errors (RMSPE) after and
+before treatment, as in Abadie, Diamond and Hainmueller (2010). Where in-sample residuals would
+flatter an estimator, the errors before treatment are one-step forecast errors.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +26,9 @@ from panel_trop.inference.prediction_errors import NO_NOISE, left_out, rounding_
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.parallel import Workers
 
-DRAWN = 150
-RANKED = 30  # the latest one-step gaps, in a figure and in a placebo
-_VANISHED = 1e-3  # of the gaps after treatment
+DRAWN = 150  # the latest periods whose one-step forecast errors a figure shows
+RANKED = 30  # those that a placebo uses
+_VANISHED = 1e-3  # residuals below this share of the effects show an exact fit, and not a good one
 
 
 def event_times(sample: Sample) -> Positions:
@@ -37,7 +42,9 @@ def _steps_back(sample: Sample, most: int) -> range:
     back = -event_times(sample)[sample.treated_units]
     usable = back[sample.untreated[sample.treated_units] & (back > 0)]
     masked = int(usable.min()) - 1 if len(usable) else 0
-    return range(1, 1 + min(most + masked * (masked >= most), int(back.max())))
+    if masked >= most:
+        most += masked
+    return range(1, 1 + min(most, int(back.max()))))
 
 
 def _step_back(sample: Sample, back: int) -> Change | None:
@@ -50,13 +57,17 @@ def _step_back(sample: Sample, back: int) -> Change | None:
 
 
 def _one_step(sample: Sample, task: tuple[Estimator, int, bool]) -> tuple[Floats, Procedure | None]:
-    """Predict that period from those before it. If asked, keep the procedure for a pass."""
-    estimator = task[0].flexible()
-    change = _step_back(sample, task[1])
+    """Return each unit's error in that period, when it is predicted from those before it.
+
+    If asked, also return the procedure that gives the controls' errors at the same step.
+    """
+    estimator, back, with_procedure = task
+    estimator = estimator.flexible()
+    change = _step_back(sample, back)
     if change is None:
         return np.full(len(sample.outcome), np.nan), None
     estimate = estimator.fit(change.apply(sample))
-    procedure = Procedure.around(estimator, estimate, False, change) if task[2] else None
+    procedure = Procedure.around(estimator, estimate, False, change) if with_procedure else None
     return np.fmax.reduce(estimate.effects, axis=1), procedure
 
 
@@ -76,7 +87,7 @@ def _steps(fit: Fit, most: int) -> list[tuple[Floats, Procedure | None]]:
     tasks = [(fit.estimator, back, back in ranked) for back in wanted if back not in done]
     if tasks:
         with fit.workers() as workers:
-            workers.stage("One-step gaps", len(tasks))
+            workers.stage("One-step forecasts", len(tasks))
             work = len(tasks) * fit.estimator.cost(sample)[1]
             found = workers.map(_one_step, sample, tasks, [1.0] * len(tasks), work)
         done |= {back: step for (_, back, _), step in zip(tasks, found, strict=True)}
@@ -89,22 +100,21 @@ def one_step_errors(fit: Fit, most: int = DRAWN) -> Floats:
 
 
 def _by_event_time(sample: Sample, before: Floats, after: Floats) -> Floats:
-    """Return weighted sums of the gaps, and of the weights, at event times 1 − T to T − 1.
+    """Return weighted sums of the errors, and of the weights, at event times 1 − T to T − 1.
 
     These count steps of the calendar, so T includes the periods that no unit has.
     """
     steps = sample.positions(None)
     times = steps - steps[sample.treated.argmax(axis=1), None]
     size = steps[-1] + 1
-    errors = np.where(
-        sample.targets, after, np.where(sample.untreated & (times < 0), before, np.nan)
-    )
+    earlier = np.where(sample.untreated & (times < 0), before, np.nan)
+    errors = np.where(sample.targets, after, earlier)
     weights = np.where(sample.targets, sample.cell_weights, sample.unit_weights[:, None])
     seen = ~np.isnan(errors)
     slots = times[seen] + size - 1
-    return np.array(
-        [np.bincount(slots, v[seen], 2 * size - 1) for v in (weights * errors, weights)], float
-    )
+    sums = np.bincount(slots, (weights * errors)[seen], 2 * size - 1)
+    masses = np.bincount(slots, weights[seen], 2 * size - 1)
+    return np.array([sums, masses], float)
 
 
 def _mean(totals: Floats) -> Floats:
@@ -161,7 +171,7 @@ def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
 
 @dataclass(frozen=True)
 class Paths:
-    """The mean gap at each of the event `times`: the `real` one, and a row for each placebo.
+    """The mean error at each of the event `times`: the `real` one, and a row for each placebo.
 
     `mass` is the weight of the real cells behind each.
     """
@@ -174,7 +184,7 @@ class Paths:
 
 
 def placebo_paths(fit: Fit) -> Paths:
-    """Return the placebo draws' gaps, before treatment too."""
+    """Return the real and the placebo units' prediction errors, before treatment and after."""
     obstacle = Placebo.obstacle(fit.study, fit.variance.options)
     if obstacle:
         raise PanelError(obstacle)
@@ -184,8 +194,8 @@ def placebo_paths(fit: Fit) -> Paths:
         estimate = fit.estimate
         size = sample.positions(None)[-1] + 1
         totals = _by_event_time(sample, sample.outcome - estimate.counterfactual, estimate.effects)
-        sides = np.split(np.abs(np.nan_to_num(_mean(totals))), [size - 1])
-        one_step = bool(fit.traits.one_step or sides[0].max() <= _VANISHED * sides[1].max())
+        before, after = np.split(np.abs(np.nan_to_num(_mean(totals))), [size - 1])
+        one_step = bool(fit.traits.one_step or before.max() <= _VANISHED * after.max())
         if one_step:
             totals = _by_event_time(sample, one_step_errors(fit, RANKED), estimate.effects)
         plan = fit.variance.placebo
@@ -225,7 +235,7 @@ class PlaceboTest(Record):
     Attributes
     ----------
     stat : float
-        The estimated average effect, or the ratio of its gaps after and before treatment.
+        The estimated average effect, or the ratio of the RMSPE after treatment to that before.
     pvalue : float
         (1 + draws as extreme or more so) / (1 + draws). Over time the draws
         overlap, so together they count for as many as would fit side by side.
@@ -236,7 +246,7 @@ class PlaceboTest(Record):
     smallest_pvalue : float
         The least that `pvalue` could have been.
     table : DataFrame
-        The draws, by the units that stood in or by the false start, largest first.
+        The draws, by their placebo units or by the false start, largest first.
     """
 
     stat: float
@@ -256,10 +266,15 @@ def _ranked(
     values = found[column].to_numpy(copy=True)
     n = len(values) if independent is None else min(independent, len(values))
     size = _SIZES[alternative]
-    as_large = (size(values) >= size(stat) - 1e-9 * abs(stat)).sum() * n / max(len(values), 1)
-    ranked = found.sort_values(column, ascending=False, key=size, kind="stable")
+    as_extreme = size(values) >= size(stat) - 1e-9 * abs(stat)  # a tie survives rounding
+    n_extreme = as_extreme.sum() * n / max(len(values), 1)
     return PlaceboTest(
-        stat, float(1 + as_large) / (1 + n), values, len(table) - len(found), 1 / (1 + n), ranked
+        stat=stat,
+        pvalue=float(1 + n_extreme) / (1 + n),
+        distribution=values,
+        n_failed=len(table) - len(found),
+        smallest_pvalue=1 / (1 + n),
+        table=found.sort_values(column, ascending=False, key=size, kind="stable"),
     )
 
 
@@ -294,7 +309,7 @@ def _rmspe_ratios(fit: Fit) -> pd.DataFrame:
     """Return the root mean squared gaps before and after: the real ones, then each placebo's."""
     paths = placebo_paths(fit)
     if not (paths.times < 0).any():
-        raise PanelError("The ratio needs gaps before treatment, and so two earlier periods.")
+        raise PanelError("The ratio needs errors before treatment, and so two earlier periods.")
     squares = np.vstack([paths.real, paths.placebos]) ** 2
     masses = ~np.isnan(squares) * paths.mass
     with np.errstate(invalid="ignore"):  # a draw that failed has no mass
@@ -352,23 +367,21 @@ def _over_time(fit: Fit, alternative: str) -> PlaceboTest:
         )
     shifts = np.unique(np.linspace(nearest, furthest, _MOST_STARTS).round().astype(int))[::-1]
 
+    def earlier_by(shift: int) -> Change:
+        targets = np.roll(sample.targets, -shift, axis=1) & sample.untreated
+        later = (last >= 0)[:, None] & (steps > (last - shift)[:, None])
+        weights = None if sample.weights is None else np.roll(sample.weights, -shift, axis=1)
+        return Change(targets, later, weights=weights)
+
     def run() -> tuple[Floats, list[PanelTropWarning]]:
-        changes = [
-            Change(
-                np.roll(sample.targets, -shift, axis=1) & sample.untreated,
-                (last >= 0)[:, None] & (steps > (last - shift)[:, None]),
-                weights=None if sample.weights is None else np.roll(sample.weights, -shift, axis=1),
-            )
-            for shift in shifts
-        ]
-        return averages_after(fit, changes, "Earlier starts")
+        return averages_after(fit, [earlier_by(shift) for shift in shifts], "Earlier starts")
 
     values, notices = fit.remember("placebo in time", run)
     emit(notices)
-    table = pd.DataFrame(
-        {"estimate": values}, fit.panel.periods[first[units].min() - shifts], copy=True
-    )
-    return _ranked(fit.att, table, alternative, (furthest - nearest) // length + 1)
+    starts = fit.panel.periods[first[units].min() - shifts]
+    table = pd.DataFrame({"estimate": values}, starts, copy=True)
+    n_disjoint = (furthest - nearest) // length + 1
+    return _ranked(fit.att, table, alternative, n_disjoint)
 
 
 def placebo_test(
@@ -379,7 +392,7 @@ def placebo_test(
     check_choice("over", over, ("units", "time"))
     check_choice("alternative", alternative, list(_SIZES))
     if statistic != "average" and alternative != "two-sided":
-        raise PanelError("The ratio of gaps has no sign, so it has no one-sided test.")
+        raise PanelError("The RMSPE ratio has no sign, so it has no one-sided test.")
     if over == "time" and statistic != "average":
         raise PanelError("A placebo in time ranks the average effect only.")
     if over == "units":

@@ -1,4 +1,4 @@
-"""What the checks share: refits of a changed sample at the fit's λ, and how a test prints."""
+"""What the checks share: refits of a changed sample, the donors' weights, and how a test prints."""
 
 from __future__ import annotations
 
@@ -83,17 +83,18 @@ def refit(
 
 
 def _average(sample: Sample, task: tuple[Estimator, Change, Floats | None]) -> tuple[float, bool]:
-    sample = task[1].apply(sample)
+    """Return the ATT of a changed sample, for each unit of any dose, and if it is certified."""
+    estimator, change, doses = task
+    sample = change.apply(sample)
     if not sample.targets.any():
         return np.nan, True
-    estimate = task[0].fit(sample, detailed=True)
+    estimate = estimator.fit(sample, detailed=True)
     weights = np.where(np.isnan(estimate.effects), 0.0, sample.cell_weights)
     if not weights.any():
         return np.nan, True
-    doses = 1.0 if task[2] is None else task[2][sample.rows]
-    return float(
-        np.nansum(weights * estimate.effects) / np.sum(weights * doses)
-    ), estimate.gap < np.inf
+    total_dose = np.sum(weights if doses is None else weights * doses[sample.rows])
+    att = float(np.nansum(weights * estimate.effects) / total_dose)
+    return att, estimate.gap < np.inf
 
 
 def averages_after(
@@ -107,7 +108,9 @@ def averages_after(
         work = len(tasks) * fit.estimator.cost(fit.study.sample)[1]
         found = workers.map(_average, fit.study.sample, tasks, [1.0] * len(tasks), work)
     values, certified = np.array(found).T
-    return values, [ConvergenceWarning(UNCERTIFIED)] * (not certified.all())
+    if certified.all():
+        return values, []
+    return values, [ConvergenceWarning(UNCERTIFIED)]
 
 
 def donor_weights(fit: Fit) -> tuple[Floats, Floats]:
@@ -115,7 +118,8 @@ def donor_weights(fit: Fit) -> tuple[Floats, Floats]:
 
     def average() -> tuple[Floats, Floats]:
         sample = fit.study.sample
-        across, along = (np.zeros(size) for size in sample.outcome.shape)
+        across = np.zeros(sample.outcome.shape[0])
+        along = np.zeros(sample.outcome.shape[1])
         shares = sample.cell_weights / sample.cell_weights[sample.targets].sum()
         for part in fit.estimator.weights(sample):
             unit, period = part.targets_in(sample)

@@ -62,6 +62,7 @@ def _cohorts(sample: Sample) -> list[tuple[Positions, Mask]]:
 
 
 def _strata(sample: Sample) -> Positions:
+    """Return each unit's stratum, which is zero if there are none."""
     return np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
 
 
@@ -155,6 +156,7 @@ def _without_controls(fit: Fit, rate: float) -> Floats:
 
 
 def _smearing(fit: Fit, scale: Scale) -> Smearing:
+    """Predict the controls of each cohort fold by fold, and compare their sums with the truth."""
     sample = fit.study.sample
     unit, period = np.nonzero(sample.targets)
     strata = _strata(sample)

@@ -31,10 +31,10 @@ def target_doses(panel: PanelData, study: Study) -> Floats | None:
 
 @dataclass(frozen=True, eq=False)
 class Fit(Remembers):
-    """Arrays are in the sample's order of units; ``study.sample.rows`` maps it to the panel's.
+    """A finished fit, which remembers the refits of its checks.
 
+    Its arrays are in the sample's order of units, which ``study.sample.rows`` maps to the panel's.
     The fit of one arm is a view of the `whole` fit, with the arm's name as its treatment.
-    A fit remembers the refits of its checks.
     """
 
     panel: PanelData
@@ -96,6 +96,7 @@ class Fit(Remembers):
 
     @property
     def estimator(self) -> Estimator:
+        """The estimator, with the hyperparameters that were chosen."""
         return self.tuned.estimator
 
     @property
@@ -164,8 +165,10 @@ class Fits:
 
     @property
     def fitted(self) -> dict[Key, Fit]:
+        """The fits that succeeded."""
         return {key: fit for key, fit in self.members.items() if isinstance(fit, Fit)}
 
     @property
     def failures(self) -> dict[Key, str]:
+        """The reason for each one that did not."""
         return {key: why for key, why in self.members.items() if isinstance(why, str)}

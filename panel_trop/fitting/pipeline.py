@@ -81,11 +81,18 @@ def require_treatment(panel: PanelData) -> None:
 
 
 def _remedy(traits: Traits, options: InferenceOptions) -> str:
-    ways = [traits.faster, "retune=False" * options.retune]
-    return f"To make it faster, stop it and use {' or '.join(filter(None, [*ways, 'fewer reps']))}."
+    """Return the advice that is shown when a fit will take long."""
+    remedies = []
+    if traits.faster:
+        remedies.append(traits.faster)
+    if options.retune:
+        remedies.append("retune=False")
+    remedies.append("fewer reps")
+    return f"To make it faster, stop it and use {' or '.join(remedies)}."
 
 
 def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTropWarning]:
+    """Raise if some target has no effect, and warn if a solve was not certified."""
     failed = study.sample.targets & ~np.isfinite(estimate.effects)
     if failed.any():
         raise PanelError(
@@ -98,6 +105,7 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
 
 
 def _design_notes(panel: PanelData, study: Study) -> list[str]:
+    """Return the summary's notes on strata, arms and doses."""
     notes = []
     if study.sample.strata is not None:
         strata = len(study.sample.by_stratum())
@@ -116,6 +124,7 @@ def _design_notes(panel: PanelData, study: Study) -> list[str]:
 
 
 def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
+    """Return the panel without the cells that the options mask, and the study of it."""
     require_treatment(panel)
     panel = without_weightless(panel, request.choices.weights)
     if request.choices.within is not None:
@@ -130,13 +139,17 @@ def run(
     request: Request,
     say: Callable[[Iterable[PanelTropWarning]], object] = emit,
 ) -> Fit:
-    """Fit, and `say` the warnings."""
+    """Prepare the sample, tune, estimate and run the draws.
+
+    `say` is given the warnings about the data before any long work, and the others at the end.
+    """
     panel, study = _studied(panel, request)
     leaders = request.leaders
     if leaders is not None:
         own = draw_order(panel, study, request.choices.cluster)
         leader = next(filter(own.suits, leaders), own)
-        leaders += [own] * (leader is own)
+        if leader is own:
+            leaders.append(own)
         study = follow(study, own, leader)
     untuned = arranged(request.estimator, study.sample)
     options = request.inference
@@ -169,5 +182,14 @@ def run(
     metric = sample.metric
     if metric.time is not None or metric.unit is not None:  # these can be pickled
         choices = replace(choices, time_distance=metric.time, unit_distance=metric.unit)
-    parts = (tuned, estimate, variance, errors, choices)
-    return Fit(panel, study, *parts, (*study.notices, *notices), request.run)
+    return Fit(
+        panel=panel,
+        study=study,
+        tuned=tuned,
+        estimate=estimate,
+        variance=variance,
+        covariance=errors,
+        choices=choices,
+        notices=(*study.notices, *notices),
+        run=request.run,
+    )

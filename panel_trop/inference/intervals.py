@@ -16,7 +16,8 @@ from panel_trop.runtime.arguments import check_choice, check_level
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 COLUMNS = ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"]
-_SIMULATIONS = 20_000
+ESTIMATE, STD_ERROR, TSTAT, PVALUE, LOWER, UPPER = range(len(COLUMNS))
+_SIMULATIONS = 20_000  # of the largest |t|, for a band
 
 
 def p_values(estimates: Floats, errors: Floats, df: Floats) -> Floats:

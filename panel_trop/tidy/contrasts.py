@@ -30,6 +30,7 @@ from panel_trop.runtime.arguments import check_choice
 
 
 def _view(fit: Fit, name: str) -> Fit:
+    """Return one arm as a fit of its own, which every check can take. Nothing is refitted."""
     panel = fit.panel
     sample = fit.study.sample
     position = fit.effect_names.index(name)
@@ -65,12 +66,20 @@ def _view(fit: Fit, name: str) -> Fit:
         counterfactual=np.where(shown, fit.estimate.counterfactual, np.nan),
     )
     variance = ArmVariance(fit.variance, study, cells, kind)
-    parts = fit.tuned, estimate, variance, covariance, fit.choices, fit.notices, fit.run
-    return Fit(panel, study, *parts, whole=fit)
+    return replace(
+        fit,
+        panel=panel,
+        study=study,
+        estimate=estimate,
+        variance=variance,
+        covariance=covariance,
+        _memory={},
+        whole=fit,
+    )
 
 
 def arm_of(fit: Fit, name: str) -> Fit:
-    """See `Result.arm`."""
+    """Return the fit of the arm with this name. See `Result.arm`."""
     if fit.whole is not None and name in fit.effect_names:
         return fit
     if fit.panel.arms is None:
@@ -89,7 +98,7 @@ def each_effect(fit: Fit) -> dict[str, Fit]:
 
 
 def parameters(fit: Fit, level: float = 0.95, alternative: str = "two-sided") -> pd.DataFrame:
-    """See `Result.tidy`. The rows of `Fit.effect_names` come first."""
+    """Return a t test of each effect, and then of each slope. See `Result.tidy`."""
     estimates, covariance = fit.parameters
     errors = np.sqrt(np.diag(covariance.matrix))
     rows = tested(estimates, errors, covariance.df, level, alternative)
@@ -125,7 +134,8 @@ def _effects(fit: Fit, arms: bool) -> Statistics:
 def _dependence(a: Fit, b: Fit) -> Counterparts | Relation:
     """Return how two average effects go together; their relation, unless they share draws."""
     if a.whole is not None and a.whole is b.whole:
-        i, j = (a.whole.effect_names.index(fit.effect_names[0]) for fit in (a, b))
+        i = a.whole.effect_names.index(a.effect_names[0])
+        j = a.whole.effect_names.index(b.effect_names[0])
         matrix = a.whole.parameters[1].matrix
         if not np.isnan(matrix[i, j]):
             correlations = matrix[i, [j]] / max(np.sqrt(matrix[i, i] * matrix[j, j]), 1e-300)
@@ -146,8 +156,14 @@ def contrast(
     arms: tuple[str | None, str | None] = (None, None),
     alternative: str = "two-sided",
 ) -> pd.Series:
-    """See `ResultSet.contrast`."""
-    a, b = (fit if arm is None else arm_of(fit, arm) for fit, arm in zip((a, b), arms, strict=True))
+    """Test the difference of two ATTs. See `ResultSet.contrast`.
+
+    With standard errors s and correlation r, its variance is ``(s₁ − s₂)² + 2 (1 − r) s₁ s₂``.
+    """
+    if arms[0] is not None:
+        a = arm_of(a, arms[0])
+    if arms[1] is not None:
+        b = arm_of(b, arms[1])
     variances = np.array([fit.covariance.matrix[0, 0] for fit in (a, b)])
     freedom = np.array([fit.covariance.df[0] for fit in (a, b)])
     found = _dependence(a, b)
@@ -174,6 +190,19 @@ def contrast(
     return result
 
 
+def _families(effects: dict[int, Statistics]) -> list[list[int]]:
+    """Group the fits whose draws can be paired. Each joins the first group that can take it."""
+    groups: list[list[int]] = []
+    for k, found in effects.items():
+        for group in groups:
+            if relation(*(effects[j] for j in group), found) == "shared":
+                group.append(k)
+                break
+        else:
+            groups.append([k])
+    return groups
+
+
 def adjusted(fits: Sequence[Fit], method: str) -> Floats:
     """Return an adjusted two-sided p-value for each of the fits' effects, in order."""
     check_choice("adjust", method, ("holm", "romano-wolf"))
@@ -183,14 +212,7 @@ def adjusted(fits: Sequence[Fit], method: str) -> Floats:
         return stepdown(pvalues)
     places = np.split(np.arange(len(pvalues)), np.cumsum([len(p) for p in own])[:-1])
     effects = {k: _effects(fit, True) for k, fit in enumerate(fits) if not np.isnan(own[k]).all()}
-    groups: list[list[int]] = []
-    for k, found in effects.items():
-        for group in groups:
-            if relation(*(effects[j] for j in group), found) == "shared":
-                group.append(k)
-                break
-        else:
-            groups.append([k])
+    groups = _families(effects)
     pairs = (pair for two in combinations(groups, 2) for pair in product(*two))
     if any(relation(effects[j], effects[k]) != "independent" for j, k in pairs):
         emit([InferenceWarning(f"Some fits {UNSHARED} Between those, Holm's rule is used.")])

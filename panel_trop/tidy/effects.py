@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -14,7 +14,14 @@ from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.subgroups import is_stratified_by, own_controls
 from panel_trop.data.tables.frames import names_in
 from panel_trop.data.tables.labels import combine, position
-from panel_trop.exceptions import InferenceWarning, PanelError, emit, listed, suggestion
+from panel_trop.exceptions import (
+    InferenceWarning,
+    PanelError,
+    PanelTropWarning,
+    emit,
+    listed,
+    suggestion,
+)
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Totals, by_arm, indicator
 from panel_trop.inference.intervals import StandardErrors, half_widths, p_values
@@ -119,6 +126,7 @@ KEYWORDS = ("event_time", "period", "cohort", "unit")
 
 
 def _is_period(fit: Fit, by: Hashable) -> bool:
+    """Say whether a key names the period, by its keyword or by its column."""
     source = fit.panel.source
     return by in ("period", source.index[1]) or (
         by not in KEYWORDS and (source.find(by),) == source.keys[1]
@@ -134,6 +142,7 @@ def _is_dose(fit: Fit, by: Hashable) -> bool:
 
 
 def _keys(by: By) -> list[Hashable]:
+    """Check `by` as users give it, and return it as a list."""
     keys = list(by) if isinstance(by, list | tuple) else [by]
     if not keys or any(keys.count(key) > 1 for key in keys):
         raise PanelError(f"by must name at least one grouping, and each only once, not {by!r}.")
@@ -155,6 +164,7 @@ def check_groups(fit: Fit, by: By, what: str) -> None:
 
 
 def _grouping(fit: Fit, by: Hashable) -> tuple[Positions, pd.Index]:
+    """Return each target's group under one key, and the labels of the groups."""
     panel = fit.panel
     unit, period = fit.cells
     if _is_arm(fit, by):
@@ -221,9 +231,9 @@ def summed_over_time(fit: Fit, groups: Positions, by: By, total: bool) -> Averag
         others = [_grouping(fit, key)[0] for key in keys if key not in times]
         series = np.zeros(size, np.intp)
         series[groups] = combine([np.zeros_like(groups), *others])[0]
-        members = indicator(series, series.max() + 1)
+        in_series = indicator(series, series.max() + 1)
         parts = groups
-        sums = sparse.csr_array(sparse.tril(members.T @ members))
+        sums = sparse.csr_array(sparse.tril(in_series.T @ in_series))
     else:
         n_periods = len(fit.panel.periods)
         pairs, parts = np.unique(groups * n_periods + fit.cells[1], return_inverse=True)
@@ -257,7 +267,13 @@ def interval_table(
     return table
 
 
+def emit_once(notices: Iterable[PanelTropWarning]) -> None:
+    """Issue the warnings, leaving out any that repeats another."""
+    emit({str(notice): notice for notice in notices}.values())
+
+
 def _std_errors(fit: Fit, averages: Averages, reference: int | None = None) -> StandardErrors:
+    """Return the standard errors of some averages, and issue their warnings."""
     with fit.workers() as workers:
         std_errors, notices = fit.variance.standard_errors(averages, workers, reference=reference)
     emit(notices)
@@ -272,7 +288,7 @@ def _std_errors_across_fits(
     theirs = _std_errors(other, its_averages)
     pair = statistics(fit, averages, ours), statistics(other, its_averages, theirs)
     size = len(ours.errors)
-    correlations = np.full(size, -1.0)
+    correlations = np.full(size, -1.0)  # the least favourable, unless the draws can be paired
     if not (pair[0].kinds and pair[1].kinds):
         correlations[:] = np.nan
     elif relation(*pair) == "shared":
@@ -286,13 +302,11 @@ def _std_errors_across_fits(
         bound = "A difference between them has the sum of their standard errors, the most possible."
         emit([InferenceWarning(f"The comparisons with own and all controls {UNSHARED} {bound}")])
     error = theirs.errors[reference]
-    errors = np.sqrt(
-        (ours.errors - error) ** 2 + 2.0 * (1.0 - correlations.clip(max=1.0)) * ours.errors * error
-    )
+    unshared = 2.0 * (1.0 - correlations.clip(max=1.0)) * ours.errors * error
+    errors = np.sqrt((ours.errors - error) ** 2 + unshared)
     df = np.minimum(ours.df, theirs.df[reference])
-    return StandardErrors(
-        errors, df, np.where(np.isnan(errors), "none", ours.kinds), np.empty((0, size))
-    )
+    kinds = np.where(np.isnan(errors), "none", ours.kinds)
+    return StandardErrors(errors, df, kinds, np.empty((0, size)))
 
 
 def _estimates(
@@ -324,7 +338,7 @@ def effects(
     relative_to: Hashable = None,
     controls: str = "own",
 ) -> pd.DataFrame:
-    """See `Result.effects`."""
+    """Return the average or cumulative effect in each group. See `Result.effects`."""
     check_groups(fit, by, "effects(by=...)")
     check_level(level)
     total = isinstance(cumulative, str)

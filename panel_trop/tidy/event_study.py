@@ -13,14 +13,14 @@ from scipy import sparse
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.leads import NO_LEADS, holds_figure, predict_leads, spliced_leads
 from panel_trop.checks.refit import Refit
-from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, emit, listed
+from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, listed
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Splice
 from panel_trop.inference.intervals import StandardErrors, side_by_side
 from panel_trop.runtime.arguments import check_integer, check_level
 from panel_trop.runtime.parallel import Runner
 from panel_trop.tidy.contrasts import each_effect
-from panel_trop.tidy.effects import interval_table
+from panel_trop.tidy.effects import emit_once, interval_table
 
 
 def _is_whole(value: Any) -> bool:
@@ -83,12 +83,14 @@ class EventPath(Refit):
 
 
 def _joined(parts: list[EventPath]) -> EventPath:
+    """Return the rows of several paths, one after another."""
     names = ("labels", "estimates", "n_cells", "shares")
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return EventPath(**columns, std_errors=side_by_side([part.std_errors for part in parts]))
 
 
 def _some(std_errors: StandardErrors, rows: Mask) -> StandardErrors:
+    """Return the standard errors of some of the statistics."""
     deviations = std_errors.deviations[:, rows]
     return StandardErrors(
         std_errors.errors[rows], std_errors.df[rows], std_errors.kinds[rows], deviations
@@ -109,6 +111,7 @@ class _EventCells:
         self.counted = self._counted(~np.isnan(values))
 
     def _counted(self, known: Mask) -> Mask:
+        """Flag the `known` cells in the window or at the reference; if balanced, of whole units."""
         options = self.options
         present = np.unique(self.times[known])
         if options.reference is not None and options.reference not in present:
@@ -153,13 +156,14 @@ class _EventCells:
         is_reference = labels == reference
         if self.options.average:
             used = shown & ~is_reference & (mass > 0.0)
-            members = np.array([used & (labels < 0), used & (labels >= 0), is_reference])
-            present = members.any(axis=1)
-            members = members[present]
-            sums = members / members.sum(axis=1, keepdims=True)
+            # The rows become the mean before treatment, the mean after it, and the reference.
+            rows = np.array([used & (labels < 0), used & (labels >= 0), is_reference])
+            present = rows.any(axis=1)
+            rows = rows[present]
+            sums = rows / rows.sum(axis=1, keepdims=True)
             averages = replace(averages, sums=sparse.csr_array(sums))
-            n_cells = members @ n_cells
-            shares = members @ shares
+            n_cells = rows @ n_cells
+            shares = rows @ shares
             labels = np.array([-1, 0, 0])[present]
             is_reference = np.array([False, False, True])[present]
             shown = ~is_reference
@@ -177,6 +181,7 @@ class _EventCells:
 def _path(
     fit: Fit, leads: int, options: EventOptions, runner: Runner
 ) -> tuple[EventPath, list[PanelTropWarning]]:
+    """Return the leads, which are predicted out of sample, and then the fit's own effects."""
     notices: list[PanelTropWarning] = []
     parts = []
     splice = None
@@ -205,7 +210,7 @@ def _path(
 def event_study(
     fit: Fit, leads: int, level: float, options: EventOptions = WHOLE_PATH
 ) -> pd.DataFrame:
-    """See `Result.event_study`."""
+    """Return the path with its intervals and its sup-t band. See `Result.event_study`."""
     fit.refuse_joint("An event study")
     check_level(level)
     leads = options.leads(check_integer("leads", leads, 0))
@@ -218,7 +223,7 @@ def event_study(
     with fit.workers() as workers:
         key = "event study", leads, options
         path, notices = fit.remember(key, lambda: _path(fit, leads, options, workers))
-    emit({str(notice): notice for notice in notices}.values())
+    emit_once(notices)
     labels = np.where(path.labels < 0, "before", "after") if options.average else path.labels
     index = pd.Index(labels, name="event_time", copy=True)
     table = interval_table(path.estimates, path.std_errors, level, path.n_cells, path.shares, index)

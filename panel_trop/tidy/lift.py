@@ -6,7 +6,6 @@ percentage's interval is that of the average effect, carried through this identi
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +27,12 @@ from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages, Totals
 from panel_trop.inference.intervals import (
     COLUMNS,
+    ESTIMATE,
+    LOWER,
+    PVALUE,
+    STD_ERROR,
+    TSTAT,
+    UPPER,
     StandardErrors,
     one_sided,
     tested,
@@ -40,11 +45,12 @@ from panel_trop.tidy.effects import (
     check_groups,
     compared,
     effects,
+    emit_once,
     grouping,
     merged,
 )
 
-ENDS = [0, 4, 5]  # the columns of the estimate and its bounds
+ENDS = [ESTIMATE, LOWER, UPPER]
 
 
 class Means(NamedTuple):
@@ -73,18 +79,23 @@ def means_of(fit: Fit, averages: Averages, level: float, as_asked: bool = True) 
             return fit.variance.standard_errors(averages, workers, as_asked=whole and as_asked)
 
     # Each row of `lift` and `per`, at any level, starts from one of these.
-    key = "spread of the mean", averages.weights.tobytes(), as_asked
+    key = "standard error of the mean", averages.weights.tobytes(), as_asked
     std_errors, notices = fit.remember(key, run) if whole else run()
     rows = tested(averages.of(fit.effects), std_errors.errors, std_errors.df, level)
     return Means(averages, std_errors, rows, list(notices))
 
 
 def transformed(values: Floats, mean: Floats, slope: float) -> Floats:
-    """Return the row of a function of a `mean`, from its `values` at `ENDS` and its slope."""
-    if np.isnan(values[0]):
+    """Return the row of a monotone function of a `mean`, from its `values` at `ENDS`.
+
+    The standard error is the delta method's, from the function's `slope`. The test is the mean's.
+    """
+    estimate = values[0]
+    if np.isnan(estimate):
         return np.full(len(COLUMNS), np.nan)
-    stat = -mean[2] if slope < 0.0 else mean[2]
-    return np.array([values[0], abs(slope) * mean[1], stat, mean[3], *np.sort(values[1:])])
+    error = abs(slope) * mean[STD_ERROR]
+    tstat = -mean[TSTAT] if slope < 0.0 else mean[TSTAT]
+    return np.array([estimate, error, tstat, mean[PVALUE], *np.sort(values[1:])])
 
 
 def withheld(
@@ -132,15 +143,14 @@ def _smearing_errors(averages: Averages, found: Smearing) -> Floats:
     return errors
 
 
-def _averages(groups: Positions, weights: Floats, members: Any) -> Averages:
-    """Return the weighted mean in each group, or in each set of groups that `members` lists."""
-    if members is None:
-        return Averages(groups, weights / weights.sum())
+def _averages(groups: Positions, weights: Floats, sets: Any) -> Averages:
+    """Return the weighted mean in each group, or in each of the (sets × groups) `sets` of them."""
     shares = weights / weights.sum()
-    masses = members @ sparse.diags_array(np.bincount(groups, shares))
-    return Totals(
-        groups, shares, sparse.csr_array(sparse.diags_array(1 / masses.sum(axis=1)) @ masses)
-    )
+    if sets is None:
+        return Averages(groups, shares)
+    masses = sets @ sparse.diags_array(np.bincount(groups, shares))
+    normalized = sparse.diags_array(1 / masses.sum(axis=1)) @ masses
+    return Totals(groups, shares, sparse.csr_array(normalized))
 
 
 def _log_totals(
@@ -167,11 +177,8 @@ def _log_totals(
     if members is not None:
         amounts = members @ amounts
         bases = members @ bases
-    drawn = (
-        abs(scale.rate)
-        * means.std_errors.errors
-        * _curvature(fit, means, scale.rate, found.factors)
-    )
+    curvature = _curvature(fit, means, scale.rate, found.factors)
+    drawn = abs(scale.rate) * means.std_errors.errors * curvature
     errors = np.hypot(drawn, _smearing_errors(averages, found))
     logs = tested(np.log(amounts / bases), errors, means.std_errors.df, level)
     with np.errstate(over="ignore"):
@@ -226,11 +233,6 @@ def _percent(scale: Scale, mean: Floats, observed: float) -> Floats:
     return transformed(100.0 * ends / untreated, mean, 100.0 * observed / untreated[0] ** 2)
 
 
-def emit_once(notices: Iterable[PanelTropWarning]) -> None:
-    """Issue the notices, each once."""
-    emit({str(notice): notice for notice in notices}.values())
-
-
 def stacked(rows: dict[str, Floats], name: str, labels: pd.Index | None) -> pd.DataFrame:
     """Return the named rows of each group, one group after another."""
     index = pd.Index(list(rows), name=name)
@@ -244,6 +246,7 @@ def stacked(rows: dict[str, Floats], name: str, labels: pd.Index | None) -> pd.D
 def _lift(
     part: GroupedFit, scale: Scale, level: float, alternative: str, with_total: bool
 ) -> pd.DataFrame:
+    """Return the average, the total and the percentage in each group of one fit."""
     fit = part.fit
     groups = part.groups
     labels = part.labels

@@ -35,6 +35,12 @@ from panel_trop.exceptions import (
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import deviations, root_mean_square
 from panel_trop.inference.intervals import (
+    ESTIMATE,
+    LOWER,
+    PVALUE,
+    STD_ERROR,
+    TSTAT,
+    UPPER,
     draw_correlations,
     fieller,
     half_widths,
@@ -65,6 +71,7 @@ class _Costs:
 
     @classmethod
     def known(cls, values: Floats) -> _Costs:
+        """Return costs that have no sampling error."""
         none = np.full(len(values), np.nan)
         zero = np.zeros(len(values))
         rows = np.array([values, zero, none, none, values, values]).T
@@ -91,13 +98,17 @@ def check_cost(
     cells = cell_costs(fit, cost, targets | (untreated & (baseline is not None)))
     usual = bool((cells[untreated] > 0.0).any())
     if not cells[targets].any() and not (usual and baseline):
-        advice = " If spending was turned off, pass baseline='predict'." * usual
-        raise PanelError(f"The cost {cost!r} is zero in every treated cell.{advice}")
+        message = f"The cost {cost!r} is zero in every treated cell."
+        if usual:
+            message += " If spending was turned off, pass baseline='predict'."
+        raise PanelError(message)
+    if not usual or baseline is not None:
+        return cells, []
     note = (
         f"{cost!r} is not zero in the untreated cells. All of it is counted in the treated ones; "
         "baseline='predict' counts only the extra."
     )
-    return cells, [note] * (usual and baseline is None)
+    return cells, [note]
 
 
 def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Floats) -> None:
@@ -106,20 +117,24 @@ def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Float
     A unit that got more has more effect. That widens the total's interval, and cancels in a ratio.
     """
     whole = fit.whole or fit
-    kind = (fit.whole or fit).variance.kind
-    if kind in ("none", *PLACEBOS) or not (own := means.std_errors.kinds == kind).any():
+    kind = whole.variance.kind
+    resampled = means.std_errors.kinds == kind
+    if kind in ("none", *PLACEBOS) or not resampled.any():
         return
     with fit.workers() as workers:
         draws = whole.variance.draws(kind, workers)
     averages = statistics(fit, means.averages, means.std_errors).averages
-    n = len(own)
     values = np.broadcast_to(np.nan_to_num(cells[whole.cells]), draws.counts.shape)
-    theirs, ours = (deviations(kind, averages.of(v, draws.counts)) for v in (values, draws.effects))
-    widened = means.std_errors.errors / np.maximum(root_mean_square(ours), 1e-300)
-    errors = root_mean_square(theirs) * widened * np.bincount(means.averages.groups)
-    own &= errors * critical < costs.rows[:, 0]  # or else the total's own interval is divided
-    costs.errors = np.where(own, errors, 0.0)
-    costs.correlations = np.diag(draw_correlations(np.hstack([ours, theirs])), n)
+    cost_draws = deviations(kind, averages.of(values, draws.counts))
+    effect_draws = deviations(kind, averages.of(draws.effects, draws.counts))
+    # The effect's small-sample corrections carry over to the cost.
+    widened = means.std_errors.errors / np.maximum(root_mean_square(effect_draws), 1e-300)
+    errors = root_mean_square(cost_draws) * widened * np.bincount(means.averages.groups)
+    # Where the drawn cost could be zero, the total's own interval is divided by the known cost.
+    resampled &= errors * critical < costs.rows[:, ESTIMATE]
+    costs.errors = np.where(resampled, errors, 0.0)
+    both = draw_correlations(np.hstack([effect_draws, cost_draws]))
+    costs.correlations = np.diag(both, len(resampled))
 
 
 def _predicted(
@@ -150,18 +165,15 @@ def _predicted(
     )
     costs.errors[present] = errors
     costs.df[present] = found.std_errors.df
-    pair = statistics(fit, *means[:2]), statistics(other, *found[:2])
-    if fitted.all() and relation(*pair) == "shared":
+    of_effects = statistics(fit, means.averages, means.std_errors)
+    of_costs = statistics(other, found.averages, found.std_errors)
+    if fitted.all() and relation(of_effects, of_costs) == "shared":
         with fit.workers() as workers:
-            correlations, (own, its) = counterparts(*pair, workers)
-        costs.errors *= its / own
+            correlations, factors = counterparts(of_effects, of_costs, workers)
+        costs.errors *= factors[1] / factors[0]
         # What the smearing adds to the error of a logarithm's total is not in the draws.
-        drawn = np.divide(
-            means.std_errors.errors,
-            means.rows[:, 1],
-            where=means.rows[:, 1] > 0,
-            out=0 * correlations,
-        )
+        full = means.rows[:, STD_ERROR]
+        drawn = np.divide(means.std_errors.errors, full, where=full > 0, out=0 * correlations)
         costs.correlations = correlations * np.minimum(drawn, 1.0)
     else:  # the fits have different units, so take the correlation that is least favourable
         costs.correlations = -np.sign(means.rows[:, 0] * costs.rows[:, 0])
@@ -232,29 +244,43 @@ def _cells_left_out(fit: Fit, cells: Floats, baseline: str | None) -> list[Panel
 
 
 def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tuple[Floats, Floats]:
-    """Return the rows of the effect over the cost, and of the cost over the effect."""
-    forward, backward = np.full((2, *total.shape), np.nan)
-    for k, (row, cost) in enumerate(zip(total, costs.rows[:, 0], strict=True)):
-        if np.isnan(row[0]) or (cost == 0.0 and not costs.errors[k]):
+    """Return the rows of the effect over the cost, and of the cost over the effect.
+
+    The intervals are Fieller's. With a known cost they are the total's own ends, which for a
+    logarithm are uneven, divided through.
+    """
+    forward = np.full(total.shape, np.nan)
+    backward = np.full(total.shape, np.nan)
+    from_fieller = [ESTIMATE, STD_ERROR, LOWER, UPPER]
+    ends = [LOWER, UPPER]
+    for k, row in enumerate(total):
+        effect = row[ESTIMATE]
+        cost = costs.rows[k, ESTIMATE]
+        is_known = costs.errors[k] == 0.0
+        if np.isnan(effect) or (cost == 0.0 and is_known):
             continue
-        pair = np.array([row[0], cost])
-        errors = np.array([row[1], costs.errors[k]])
-        if scale.is_log and costs.errors[k]:
+        pair = np.array([effect, cost])
+        errors = np.array([row[STD_ERROR], costs.errors[k]])
+        if scale.is_log and not is_known:
             # The total's ends are uneven, and the one towards zero decides what is bounded.
-            errors[0] = abs(row[0] - row[4 if row[0] > 0.0 else 5]) / critical[k]
-        correlation = costs.correlations[k] * (-1.0 if scale.is_log and scale.rate < 0.0 else 1.0)
-        shown = [0, 1, 4, 5]
-        forward[k, shown] = fieller(pair, errors, correlation, critical[k])
-        backward[k, shown] = fieller(pair[::-1], errors[::-1], correlation, critical[k])
-        forward[k, 2:4] = row[2] * np.sign(cost), row[3]
-        if costs.errors[k] == 0.0:  # the total's own ends, which for a logarithm are uneven
-            forward[k, 4:] = np.sort(row[4:] / cost)
-            if row[4] * row[5] > 0.0:
-                backward[k, 1] = abs(cost) * row[1] / row[0] ** 2
-                backward[k, 4:] = np.sort(cost / row[4:])
-            elif not np.isnan(row[4]):
-                backward[k, 1] = np.nan
-                backward[k, 4:] = (-np.inf, np.inf)
+            towards_zero = row[LOWER] if effect > 0.0 else row[UPPER]
+            errors[0] = abs(effect - towards_zero) / critical[k]
+        correlation = costs.correlations[k]
+        if scale.is_log and scale.rate < 0.0:
+            correlation = -correlation
+        forward[k, from_fieller] = fieller(pair, errors, correlation, critical[k])
+        backward[k, from_fieller] = fieller(pair[::-1], errors[::-1], correlation, critical[k])
+        forward[k, TSTAT] = row[TSTAT] * np.sign(cost)
+        forward[k, PVALUE] = row[PVALUE]
+        if not is_known:
+            continue
+        forward[k, ends] = np.sort(row[ends] / cost)
+        if row[LOWER] * row[UPPER] > 0.0:
+            backward[k, STD_ERROR] = abs(cost) * row[STD_ERROR] / effect**2
+            backward[k, ends] = np.sort(cost / row[ends])
+        elif not np.isnan(row[LOWER]):
+            backward[k, STD_ERROR] = np.nan
+            backward[k, ends] = (-np.inf, np.inf)
     return forward, backward
 
 
@@ -269,6 +295,12 @@ def _inverse_one_sided(backward: Floats, forward: Floats) -> Floats:
     return rows
 
 
+def _unbounded(ratio: str, denominator: str, labels: pd.Index | None, groups: Mask) -> str:
+    """Return the note that a ratio's interval has no ends in some groups."""
+    place = "" if labels is None else f" for {listed(labels[groups])}"
+    return f"The interval of {ratio} is unbounded{place}: the {denominator} may be zero."
+
+
 def _per(
     part: GroupedFit,
     cost: Any,
@@ -278,7 +310,10 @@ def _per(
     level: float,
     alternative: str,
 ) -> pd.DataFrame:
-    """`cost` names the column behind `cells`; or without those, it holds every group's bill."""
+    """Return the total, the cost and their two ratios in each group of one fit.
+
+    `cost` names the column behind `cells`; or without those, it holds every group's bill.
+    """
     fit = part.fit
     groups = part.groups
     labels = part.labels
@@ -300,28 +335,23 @@ def _per(
         if baseline is not None and cells[untreated].any():
             costs = _predicted(fit, cost, cells, groups, means, level, scale.is_log)
         elif not scale.is_log:
-            _drawn(
-                fit,
-                costs,
-                cells,
-                means,
-                half_widths(np.ones(len(total)), means.std_errors.df, level),
-            )
+            critical = half_widths(np.ones(len(total)), means.std_errors.df, level)
+            _drawn(fit, costs, cells, means, critical)
     critical = half_widths(np.ones(len(total)), np.minimum(means.std_errors.df, costs.df), level)
     rising = not (scale.is_log and scale.rate < 0.0)
     forward, backward = _ratios(comparable, costs, critical, scale)
-    unbounded = {"effect_per_cost": np.isinf(forward[:, 4])}
+    unbounded_return = np.isinf(forward[:, LOWER])  # before a one-sided test opens an end
     if alternative != "two-sided":
-        forward = one_sided(forward, alternative, (costs.rows[:, 0] > 0.0) == rising)
+        forward = one_sided(forward, alternative, (costs.rows[:, ESTIMATE] > 0.0) == rising)
         backward = _inverse_one_sided(backward, forward)
-    unbounded["cost_per_effect"] = np.isinf(backward[:, 4])
-    for (name, which), what in zip(unbounded.items(), ("extra cost", "effect"), strict=True):
-        if which.any():
-            place = "" if labels is None else f" for {listed(labels[which])}"
-            notes.append(f"The interval of {name} is unbounded{place}: the {what} may be zero.")
-            if name == "effect_per_cost":
-                notices.append(InferenceWarning(notes[-1]))
-    if labels is not None and (free := costs.rows[:, 0] == 0.0).any():
+    unbounded_cost = np.isinf(backward[:, LOWER])
+    if unbounded_return.any():
+        notes.append(_unbounded("effect_per_cost", "extra cost", labels, unbounded_return))
+        notices.append(InferenceWarning(notes[-1]))
+    if unbounded_cost.any():
+        notes.append(_unbounded("cost_per_effect", "effect", labels, unbounded_cost))
+    free = costs.rows[:, ESTIMATE] == 0.0
+    if labels is not None and free.any():
         notes.append(f"There is no ratio for {listed(labels[free])}, whose cost is zero.")
     emit_once([*reasons, *notices, *costs.notices])
     rows = {
@@ -345,7 +375,7 @@ def per(
     log: bool | None = None,
     controls: str = "own",
 ) -> pd.DataFrame:
-    """See `Result.per`."""
+    """Return the total effect for each unit of cost, and its inverse. See `Result.per`."""
     level = two_sided_level(level, alternative)
     scale = fit.panel.scale.declared(log)
     cells, notes = check_cost(fit, cost, baseline, by)

@@ -59,16 +59,18 @@ class _Timeline:
         )
 
     def total(self, values: Floats, cells: Mask) -> Floats:
+        """Return the sum over some cells at each point of the axis."""
         cells = cells & self.shown
         return np.bincount(self.slot[cells], values[cells], len(self.index)).astype(float)
 
     def mean(self, values: Floats, cells: Mask) -> Floats:
+        """Return the weighted mean over some cells at each point of the axis."""
         cells = cells & ~np.isnan(values)
         mass = self.total(self.weights, cells)
         return self.total(values * self.weights, cells) / np.where(mass > 0.0, mass, np.nan)
 
     def extras(self, fit: Fit, in_sample: bool) -> dict[str, Floats]:
-        """Return the number of units, and the one-step gaps where those are drawn."""
+        """Return the number of units, and the one-step forecast errors where those are drawn."""
         columns = {"n_units": self.total(np.ones(self.shown.shape), self.shown).astype(int)}
         if fit.traits.one_step and not in_sample:
             columns["one_step"] = self.mean(one_step_errors(fit), self.shown)
@@ -76,6 +78,7 @@ class _Timeline:
 
 
 def _trajectory(fit: Fit, in_sample: bool) -> pd.DataFrame:
+    """Return the treated units' mean outcome and mean counterfactual."""
     line = _Timeline(fit)
     sample = fit.study.sample
     columns = {
@@ -87,6 +90,7 @@ def _trajectory(fit: Fit, in_sample: bool) -> pd.DataFrame:
 
 
 def _gap(fit: Fit, level: float, in_sample: bool) -> pd.DataFrame:
+    """Return the plot "gap": their mean residuals, and their effects with intervals."""
     line = _Timeline(fit)
     sample = fit.study.sample
     residuals = sample.outcome - fit.estimate.counterfactual
@@ -103,6 +107,7 @@ def _gap(fit: Fit, level: float, in_sample: bool) -> pd.DataFrame:
 
 
 def _weights(fit: Fit) -> pd.DataFrame:
+    """Return a row for each unit's weight, and then for each period's."""
     both = fit.remember("weights", lambda: weights(fit, None, None))
     on = fit.panel.treatment == 1.0
     parts = [
@@ -135,6 +140,7 @@ def _placebo_paths(fit: Fit) -> pd.DataFrame:
 
 
 def _bias_bounds(fit: Fit, level: float) -> pd.DataFrame:
+    """Return the bounds on a grid of multiples that reaches past the breakdown value."""
     breakdown = bias_bounds(fit, 0.0, level).attrs["breakdown"]
     return bias_bounds(fit, np.linspace(0.0, np.clip(1.25 * breakdown, 2.0, 10.0), 41), level)
 
@@ -153,7 +159,7 @@ def plot_data(
     in_sample: bool = False,
     events: EventOptions = WHOLE_PATH,
 ) -> pd.DataFrame:
-    """See `Result.plot_data`."""
+    """Return the frame that one kind of plot draws. See `Result.plot_data`."""
     check_choice("kind", kind, KINDS)
     events.check_kind(kind)
     builders = {

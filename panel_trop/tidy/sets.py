@@ -17,6 +17,7 @@ _MOST_LISTED = 12
 
 
 def _values(fits: Fits, part: str) -> list[Hashable]:
+    """Return the distinct values of one part of the keys, in order."""
     return list(dict.fromkeys(getattr(key, part) for key in fits.members))
 
 
@@ -58,7 +59,7 @@ def member(fits: Fits, key: Any) -> Fit:
 
 
 def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
-    """See `ResultSet.select`."""
+    """Return the fits whose keys have the given parts. See `ResultSet.select`."""
     members = dict(fits.members)
     for part, given in parts.items():
         if given is None:
@@ -76,7 +77,7 @@ def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
 
 
 def tidy(fits: Fits, level: float, adjust: str | None, alternative: str) -> pd.DataFrame:
-    """See `ResultSet.tidy`."""
+    """Return every fit's parameters in one frame. See `ResultSet.tidy`."""
     if adjust is not None and alternative != "two-sided":
         raise PanelError(f"adjust is two-sided, so it cannot go with alternative={alternative!r}.")
     fitted = fits.fitted

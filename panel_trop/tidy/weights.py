@@ -35,7 +35,7 @@ class Weights(NamedTuple):
 
 
 def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights:
-    """See `Result.weights`."""
+    """Return the mean weights over some targets, or one cell's raw ones. See `Result.weights`."""
     panel = fit.panel
     sample = fit.study.sample
     wanted = sample.targets.copy()
@@ -60,11 +60,12 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
 
 
 def donors(fit: Fit) -> Weights:
-    """See `Result.donors`."""
+    """Return the weights on the cells that the targets are compared with. See `Result.donors`."""
     return _labelled(fit, *donor_weights(fit))
 
 
 def _labelled(fit: Fit, across: Floats, along: Floats) -> Weights:
+    """Label the weights across the sample's units, and along its periods."""
     across = np.nan_to_num(to_panel(fit.panel, fit.study.sample, across))
     return Weights(
         pd.Series(across, fit.panel.units, name="weight"),
@@ -109,7 +110,7 @@ def _cohorts(fit: Fit) -> dict[int, Floats]:
 def _means(values: Floats, seen: Mask, counts: Floats) -> Floats:
     """Return each unit's mean over the same periods, or a trend would pass for an imbalance.
 
-    Its gaps are filled with unit and period effects.
+    Its missing cells are filled with unit and period effects.
     """
     if seen.any() and not seen[seen.any(axis=1)][:, seen.any(axis=0)].all():
         values = np.where(seen, values, two_way_fit(values, seen, counts))
@@ -119,6 +120,7 @@ def _means(values: Floats, seen: Mask, counts: Floats) -> Floats:
 
 
 def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
+    """Return one variable's row of the balance table: each cohort's means, averaged by weight."""
     sample = fit.study.sample
     values = _values(fit, name)
     waiting = (np.arange(values.shape[1]) < _starts(fit)[:, None]) & ~np.isnan(values)
@@ -133,8 +135,8 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
         sides = np.array([own, donors, controls * sample.counts]) * known
         lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)
         if (sides.sum(axis=1) > 0.0).all():
-            std_errors = float(np.cov(means[known], aweights=sample.counts[known]))
-            found.append([*(sides @ means / sides.sum(axis=1)), std_errors])
+            variance = float(np.cov(means[known], aweights=sample.counts[known]))
+            found.append([*(sides @ means / sides.sum(axis=1)), variance])
             masses.append(sides[0].sum())
     if not found:
         raise PanelError(
@@ -149,7 +151,7 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
 
 
 def balance(fit: Fit, columns: Hashable | Iterable[Hashable] | None) -> pd.DataFrame:
-    """See `Result.balance`."""
+    """Compare treated units, donors and controls before treatment. See `Result.balance`."""
     if columns is None:
         columns = [fit.panel.outcome_name, *fit.study.covariates, *fit.study.baseline]
     many = isinstance(columns, Iterable) and not isinstance(columns, str)
@@ -190,28 +192,34 @@ def _concentration(weights: Floats, available: int) -> list[float]:
 
 
 def diagnostics(fit: Fit) -> pd.Series:
-    """See `Result.diagnostics`."""
+    """Return how concentrated the weights are, and how well they fit. See `Result.diagnostics`.
+
+    The imbalances are ``‖Σ ω_j Γ_j − Γ_i‖`` and ``‖Σ θ_s Λ_s − Λ_t‖``, averaged over the targets.
+    """
     sample = fit.study.sample
     loadings, factors = _factors(fit)
-    totals = np.zeros(8)
-    mass = fit.study.sample.cell_weights[sample.targets].sum()
+    of_units = np.zeros(3)  # the figures of `_concentration`
+    of_periods = np.zeros(3)
+    unit_imbalance = 0.0
+    time_imbalance = 0.0
+    mass = sample.cell_weights[sample.targets].sum()
     for part in fit.estimator.weights(sample):
         unit, period = part.cells.T
-        shares = fit.study.sample.cell_weights[unit, period] / mass
+        shares = sample.cell_weights[unit, period] / mass
         for t in np.unique(period):
             donors = sample.untreated[:, t]
             here = period == t
             across = part.unit.shares(donors)
             imbalances = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
-            totals[:3] += shares[here].sum() * np.array(_concentration(across, donors.sum()))
-            totals[6] += shares[here] @ imbalances
+            of_units += shares[here].sum() * np.array(_concentration(across, donors.sum()))
+            unit_imbalance += shares[here] @ imbalances
         patterns, pattern = np.unique(sample.untreated[unit], axis=0, return_inverse=True)
         for k, usable in enumerate(patterns):
             along = part.time.shares(usable)
             here = pattern.ravel() == k
             imbalances = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
-            totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
-            totals[7] += shares[here] @ imbalances
+            of_periods += shares[here].sum() * np.array(_concentration(along, usable.sum()))
+            time_imbalance += shares[here] @ imbalances
     residuals = sample.outcome - fit.estimate.counterfactual
     fitted = sample.untreated & ~np.isnan(residuals)
     mean_square = np.nan
@@ -234,7 +242,7 @@ def diagnostics(fit: Fit) -> pd.Series:
 
 
 def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
-    """See `Result.sensitivity`."""
+    """Return the ATT under other hyperparameters. See `Result.sensitivity`."""
     if not within >= 0.0:
         raise PanelError(f"within must be a share of the best score, such as 0.1, not {within!r}.")
     sample = fit.study.sample
@@ -246,8 +254,10 @@ def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
             estimate = estimator.fit(sample, workers, detailed=True)
             att = estimate.effects[sample.targets] @ fit.study.shares / fit.mean_dose
             rows.append([*(estimator.penalties or ()), score, att])
-            doubtful += [name] * (not estimate.gap < np.inf)
+            if not estimate.gap < np.inf:
+                doubtful.append(name)
     sample.forget()
-    emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")] if doubtful else [])
+    if doubtful:
+        emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")])
     index = pd.Index(list(variants), name="variant")
     return pd.DataFrame(rows, index, [*LAMBDA_NAMES, "score", "estimate"])

@@ -14,7 +14,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from panel_trop.aliases import Floats, Positions
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.refit import refit
 from panel_trop.data.masking import before_adoption, with_cells
 from panel_trop.data.panel_data import PanelData
@@ -189,8 +189,8 @@ class Backdating:
     notices: list[PanelTropWarning]
 
 
-def _earlier_window(fit: Fit, periods: Positions) -> Change:
-    """Return the change that makes targets of each unit's last `periods` before treatment."""
+def _earlier_window(fit: Fit, periods: Positions) -> tuple[Mask, Mask]:
+    """Flag each unit's last `periods` before treatment, and the later cells that are masked."""
     sample = fit.study.sample
     adoption = fit.panel.adoption[sample.rows]
     onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
@@ -200,7 +200,7 @@ def _earlier_window(fit: Fit, periods: Positions) -> Change:
     window &= sample.untreated & has_history
     # Periods after a spell go too: beside them a drift biases an early window the other way.
     begun = steps >= adoption[:, None]
-    return Change(window, begun & window.any(axis=1, keepdims=True))
+    return window, begun & window.any(axis=1, keepdims=True)
 
 
 def backdating(fit: Fit) -> Backdating:
@@ -218,9 +218,9 @@ def backdating(fit: Fit) -> Backdating:
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
         # Later cohorts that drift alike would otherwise hide an earlier one's drift.
         estimator = own.with_core(ByCohort)
-    change = _earlier_window(fit, periods)
+    window, masked = _earlier_window(fit, periods)
+    change = Change(window, masked)
     earlier = change.apply(sample)
-    window = change.hidden
     if window.any():
         window = estimator.reach(earlier).targets & linked(earlier.untreated)
     if not window.any():
@@ -229,7 +229,7 @@ def backdating(fit: Fit) -> Backdating:
     real = _responses(own, sample, steps)
     early = _responses(estimator, replace(earlier, targets=window), steps)
     # A low-rank term fits the earlier drift, and so undoes some of what steep weights remove.
-    kinds = slice(2 if fit.estimate.rank > 0 else 1)
+    weightings = slice(2 if fit.estimate.rank > 0 else 1)
     masses = shares * window.any(axis=1)
     lost = []
     for first, cohort in sorted(cohorts.items()):
@@ -237,9 +237,13 @@ def backdating(fit: Fit) -> Backdating:
         if not reached.any():
             lost.append(first)
             continue
-        now = np.abs(real[kinds, cohort] @ shares[cohort])
-        then = np.maximum(np.abs(early[kinds, cohort] @ reached), _LEAST_RESPONSE * reached.sum())
-        masses[cohort] *= max(*(now / then), shares[cohort].sum() / reached.sum())
+        real_response = np.abs(real[weightings, cohort] @ shares[cohort])
+        early_response = np.maximum(
+            np.abs(early[weightings, cohort] @ reached), _LEAST_RESPONSE * reached.sum()
+        )
+        masses[cohort] *= max(
+            *(real_response / early_response), shares[cohort].sum() / reached.sum()
+        )
     scale = float(masses.sum())
     covered = ~np.isin(adoption, lost)
     notices = []
@@ -307,19 +311,21 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
     wanted = _multiples(multiples)
     if not np.isfinite(fit.covariance.df[0]):
         raise PanelError("Bounds need a standard error, and this fit has none.")
-    moved = fit.remember("backdating", lambda: backdating(fit))
+    backdated = fit.remember("backdating", lambda: backdating(fit))
     with fit.workers() as workers:
         own, notices = fit.variance.standard_errors(fit.variance.overall(), workers, as_asked=True)
-        before = refit(fit, moved.change, None, "bounds", notices, workers, moved.estimator)
+        before = refit(fit, backdated.change, None, "bounds", notices, workers, backdated.estimator)
     if before is None or np.isnan(before.std_errors.df[0]):
         raise PanelError(TOO_SHORT)
-    emit([*moved.notices, *notices])
-    scale = moved.scale
-    periods = moved.periods
-    drift = scale * (before.estimates[0] - moved.earlier_level_bias)
-    bias = drift + np.copysign(moved.level_bias, drift)  # the two cancel at one pace of drift only
+    emit([*backdated.notices, *notices])
+    scale = backdated.scale
+    periods = backdated.periods
+    drift = scale * (before.estimates[0] - backdated.earlier_level_bias)
+    bias = drift + np.copysign(
+        backdated.level_bias, drift
+    )  # the two cancel at one pace of drift only
     bias /= fit.mean_dose
-    noise_scale = moved.noise_scale / fit.mean_dose
+    noise_scale = backdated.noise_scale / fit.mean_dose
     df = np.minimum(own.df, before.std_errors.df)
     moves = noise_scale * np.nan_to_num(before.std_errors.deviations)
 

@@ -25,7 +25,7 @@ def _influence(fit: Fit) -> Floats:
     outcome = first_stage(sample).adjusted
     shares = sample.cell_weights * sample.targets
     residuals = np.where(sample.untreated, outcome - sample.additive(outcome), 0.0)
-    pulls, masses = np.zeros((2, len(outcome)))
+    contributions, masses = np.zeros((2, len(outcome)))
     for part in estimator.weights(sample):
         unit, period = part.targets_in(sample)
         own = shares[unit, period]
@@ -38,10 +38,10 @@ def _influence(fit: Fit) -> Floats:
         for t in np.unique(period):
             across = part.unit.on(sample.untreated[:, t])
             errors = residuals[:, t] - earlier
-            pulls += own[period == t].sum() * across * (errors - across @ errors)
+            contributions += own[period == t].sum() * across * (errors - across @ errors)
             masses += own[period == t].sum() * np.abs(across)
-    typical = np.median(np.abs(pulls[masses > 0.0] / masses[masses > 0.0]))
-    influence: Floats = np.hypot(pulls, typical * masses)
+    typical = np.median(np.abs(contributions[masses > 0.0] / masses[masses > 0.0]))
+    influence: Floats = np.hypot(contributions, typical * masses)
     return influence
 
 

@@ -44,7 +44,7 @@ def _steps_back(sample: Sample, most: int) -> range:
     masked = int(usable.min()) - 1 if len(usable) else 0
     if masked >= most:
         most += masked
-    return range(1, 1 + min(most, int(back.max()))))
+    return range(1, 1 + min(most, int(back.max())))
 
 
 def _step_back(sample: Sample, back: int) -> Change | None:
@@ -72,6 +72,7 @@ def _one_step(sample: Sample, task: tuple[Estimator, int, bool]) -> tuple[Floats
 
 
 def _placed(sample: Sample, steps: list[Floats]) -> Floats:
+    """Put each unit's errors at one, two and more steps back in their cells of an N × T array."""
     errors = np.full(sample.outcome.shape, np.nan)
     times = event_times(sample)
     for back, values in enumerate(steps, 1):
@@ -80,6 +81,7 @@ def _placed(sample: Sample, steps: list[Floats]) -> Floats:
 
 
 def _steps(fit: Fit, most: int) -> list[tuple[Floats, Procedure | None]]:
+    """Return `_one_step` for each step back. The fit remembers those that have been run."""
     sample = fit.study.sample
     done = fit.remember("one step", dict[int, Any])
     wanted = _steps_back(sample, most)
@@ -123,6 +125,7 @@ def _mean(totals: Floats) -> Floats:
 
 
 def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> Floats:
+    """Refit with some controls as placebo units, and return their mean errors by event time."""
     estimator, plan, index, one_step = task
     totals = np.zeros((2, 2 * study.sample.positions(None)[-1] + 1))
     for resample in plan.resamples(study, index):
@@ -144,7 +147,10 @@ def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> F
 
 
 def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
-    """Put the plan's paths together from one pass for the treatment, and one for each step back."""
+    """Return the placebo paths from leave-one-unit-out errors, with no refit for each draw.
+
+    It needs one set of those errors for the treated periods, and one for each step back.
+    """
     study = fit.study
     sample = fit.study.sample
     units = sample.treated_units
@@ -260,7 +266,7 @@ class PlaceboTest(Record):
 def _ranked(
     stat: float, table: pd.DataFrame, alternative: str = "two-sided", independent: int | None = None
 ) -> PlaceboTest:
-    """Rank `stat` in the table's last column."""
+    """Rank `stat` in the table's last column, whose draws count as so many `independent` ones."""
     column = table.columns[-1]
     found = table[table[column].notna()]
     values = found[column].to_numpy(copy=True)
@@ -279,7 +285,7 @@ def _ranked(
 
 
 def placebo_labels(fit: Fit) -> pd.Index:
-    """Name the unit that stood in for the treated one in each placebo draw, or the units."""
+    """Return the label of each draw's placebo unit, or a tuple of labels where it has several."""
     units = fit.panel.units
     rows = fit.study.sample.rows[fit.variance.placebo.placebo_units(fit.study)]
     if rows.shape[1] == 1:
@@ -306,7 +312,7 @@ def _exchangeable(fit: Fit) -> Positions:
 
 
 def _rmspe_ratios(fit: Fit) -> pd.DataFrame:
-    """Return the root mean squared gaps before and after: the real ones, then each placebo's."""
+    """Return the RMSPE before and after treatment: the real ones, and then each placebo's."""
     paths = placebo_paths(fit)
     if not (paths.times < 0).any():
         raise PanelError("The ratio needs errors before treatment, and so two earlier periods.")
@@ -322,6 +328,7 @@ def _rmspe_ratios(fit: Fit) -> pd.DataFrame:
 
 
 def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
+    """Rank the statistic among those of controls that are given the treatment."""
     obstacle = Placebo.obstacle(fit.study, fit.variance.options)
     if obstacle:
         raise PanelError(obstacle)
@@ -351,6 +358,7 @@ def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
 
 
 def _over_time(fit: Fit, alternative: str) -> PlaceboTest:
+    """Rank the ATT among the estimates with the treatment moved to earlier dates."""
     sample = fit.study.sample
     steps = np.arange(len(fit.panel.periods))
     units = sample.treated_units
@@ -387,7 +395,7 @@ def _over_time(fit: Fit, alternative: str) -> PlaceboTest:
 def placebo_test(
     fit: Fit, statistic: str = "average", over: str = "units", alternative: str = "two-sided"
 ) -> PlaceboTest:
-    """See `Result.placebo_test`."""
+    """Return the rank test of no effect. See `Result.placebo_test`."""
     check_choice("statistic", statistic, ("average", "rmspe_ratio"))
     check_choice("over", over, ("units", "time"))
     check_choice("alternative", alternative, list(_SIZES))

@@ -71,11 +71,10 @@ def refit(
         procedure = Procedure.around(chosen, estimate, fit.variance.options.retune, change, key)
         std_errors, more = fit.variance.standard_errors(averages, runner, procedure, labels is None)
         sizes = np.bincount(groups, found).astype(np.intp)
-        doubts = [ConvergenceWarning(UNCERTIFIED)] * (not estimate.gap < np.inf)
-        return Refit(names, averages.of(np.nan_to_num(effects)), sizes, std_errors), [
-            *doubts,
-            *more,
-        ]
+        if not estimate.gap < np.inf:
+            more = [ConvergenceWarning(UNCERTIFIED), *more]
+        estimates = averages.of(np.nan_to_num(effects))
+        return Refit(names, estimates, sizes, std_errors), more
 
     result, reported = fit.remember(("refit", key), run)
     notices += reported

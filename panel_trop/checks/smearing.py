@@ -70,10 +70,10 @@ def _folds(fit: Fit, rate: float, treated: Positions, periods: Mask) -> Iterator
     """Deal the cohort's controls into folds, by whole clusters and in the order of their size."""
     sample = fit.study.sample
     strata = _strata(sample)
-    able = sample.untreated[:, periods].any(axis=1) & np.isin(strata, strata[treated])
+    eligible = sample.untreated[:, periods].any(axis=1) & np.isin(strata, strata[treated])
     if fit.traits.stays_on:
-        able &= ~sample.treated.any(axis=1)
-    controls = np.flatnonzero(able)
+        eligible &= ~sample.treated.any(axis=1)
+    controls = np.flatnonzero(eligible)
     sizes = np.mean(rate * sample.outcome[controls], axis=1, where=sample.untreated[controls])
     controls = controls[np.lexsort((sizes, strata[controls]))]
     ranks = pd.factorize(fit.study.clusters[controls])[0]

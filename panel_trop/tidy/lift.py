@@ -154,7 +154,7 @@ def _averages(groups: Positions, weights: Floats, sets: Any) -> Averages:
 
 
 def _log_totals(
-    fit: Fit, scale: Scale, groups: Positions, level: float, members: Any = None
+    fit: Fit, scale: Scale, groups: Positions, level: float, sets: Any = None
 ) -> tuple[Floats, Means]:
     """Return ``Σ Y − Σ c exp(ŷ)``, with the smearing factors ``c``.
 
@@ -167,16 +167,16 @@ def _log_totals(
     predicted = found.factors * observed * np.exp(-scale.rate * fit.effects)
     # A few large units may carry the total, which the rule for "auto" then gives to the placebo.
     as_asked = fit.variance.options.cov_type != "auto"
-    averages = _averages(groups, predicted, members)
+    averages = _averages(groups, predicted, sets)
     if fit.traits.constant_effect:
         averages = Averages(groups, fit.study.shares)
         as_asked = True
     means = means_of(fit, averages, level, as_asked)
     amounts = np.bincount(groups, observed)
     bases = np.bincount(groups, predicted)
-    if members is not None:
-        amounts = members @ amounts
-        bases = members @ bases
+    if sets is not None:
+        amounts = sets @ amounts
+        bases = sets @ bases
     curvature = _curvature(fit, means, scale.rate, found.factors)
     drawn = abs(scale.rate) * means.std_errors.errors * curvature
     errors = np.hypot(drawn, _smearing_errors(averages, found))
@@ -184,7 +184,9 @@ def _log_totals(
     with np.errstate(over="ignore"):
         ends = -amounts[:, None] * np.expm1(-logs[:, ENDS])
     rows = [transformed(*parts) for parts in zip(ends, logs, bases, strict=True)]
-    own = tested(logs[:, 0] / scale.rate, errors / abs(scale.rate), means.std_errors.df, level)
+    own = tested(
+        logs[:, ESTIMATE] / scale.rate, errors / abs(scale.rate), means.std_errors.df, level
+    )
     return np.array(rows), means._replace(rows=own)
 
 
@@ -262,7 +264,7 @@ def _lift(
     unknown, reasons = withheld(fit, scale, groups, labels)
     total[unknown] = np.nan
     percent[unknown] = np.nan
-    lacking = np.isnan(percent[:, 0]) & np.isfinite(means.rows[:, 0]) & ~unknown
+    lacking = np.isnan(percent[:, ESTIMATE]) & np.isfinite(means.rows[:, ESTIMATE]) & ~unknown
     if lacking.any():
         place = "" if labels is None else f" for {listed(labels[lacking])}"
         message = (

@@ -52,8 +52,8 @@ from panel_trop.inference.options import PLACEBOS
 from panel_trop.inference.pairing import counterparts, relation
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.tidy.contrasts import arm_of, statistics
-from panel_trop.tidy.effects import By, GroupedFit, compared, merged
-from panel_trop.tidy.lift import Means, emit_once, groups_of, stacked, totals, withheld
+from panel_trop.tidy.effects import By, GroupedFit, compared, emit_once, merged
+from panel_trop.tidy.lift import Means, groups_of, stacked, totals, withheld
 
 
 @dataclass
@@ -156,12 +156,12 @@ def _predicted(
     grid[fit.cells] = groups
     present, its_groups = np.unique(grid[other.cells], return_inverse=True)
     rows, found = totals(other, Scale(name), its_groups, level)
-    errors = unit * rows[:, 1]
+    errors = unit * rows[:, STD_ERROR]
     if np.isnan(errors).all() and is_exact(other):
-        known[present] += unit * rows[:, 0]
+        known[present] += unit * rows[:, ESTIMATE]
         return _Costs.known(known)
     costs.rows[present] = tested(
-        known[present] + unit * rows[:, 0], errors, found.std_errors.df, level
+        known[present] + unit * rows[:, ESTIMATE], errors, found.std_errors.df, level
     )
     costs.errors[present] = errors
     costs.df[present] = found.std_errors.df
@@ -176,7 +176,7 @@ def _predicted(
         drawn = np.divide(means.std_errors.errors, full, where=full > 0, out=0 * correlations)
         costs.correlations = correlations * np.minimum(drawn, 1.0)
     else:  # the fits have different units, so take the correlation that is least favourable
-        costs.correlations = -np.sign(means.rows[:, 0] * costs.rows[:, 0])
+        costs.correlations = -np.sign(means.rows[:, ESTIMATE] * costs.rows[:, ESTIMATE])
     doubts = [n for n in other.notices if isinstance(n, ConvergenceWarning | FailedDrawsWarning)]
     costs.notices = [type(n)(f"In the fit of {name!r}: {n}") for n in (*doubts, *found.notices)]
     return costs
@@ -287,11 +287,11 @@ def _ratios(total: Floats, costs: _Costs, critical: Floats, scale: Scale) -> tup
 def _inverse_one_sided(backward: Floats, forward: Floats) -> Floats:
     """A return of at least r > 0 is a cost of at most 1 / r. No other half-line has an inverse."""
     rows = backward.copy()
-    lower, upper = forward[:, 4:].T
+    lower, upper = forward[:, LOWER:].T
     with np.errstate(divide="ignore"):
         ends = np.column_stack([1.0 / upper, 1.0 / lower]) + 0.0
-    rows[:, 4:] = np.where(((lower > 0.0) | (upper < 0.0))[:, None], ends, (-np.inf, np.inf))
-    rows[np.isnan(lower), 4:] = np.nan
+    rows[:, LOWER:] = np.where(((lower > 0.0) | (upper < 0.0))[:, None], ends, (-np.inf, np.inf))
+    rows[np.isnan(lower), LOWER:] = np.nan
     return rows
 
 

@@ -227,14 +227,14 @@ def diagnostics(fit: Fit) -> pd.Series:
         mean_square = np.average(residuals[fitted] ** 2, weights=sample.cell_counts[fitted])
     scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
     figures = {
-        "closest_5_periods": totals[3],
-        "closest_5_units": totals[0],
-        "closest_half_units": totals[1],
-        "effective_periods": totals[5],
-        "effective_units": totals[2],
+        "closest_5_periods": of_periods[0],
+        "closest_5_units": of_units[0],
+        "closest_half_units": of_units[1],
+        "effective_periods": of_periods[2],
+        "effective_units": of_units[2],
         "rank": fit.estimate.rank,
-        "unit_imbalance": totals[6],
-        "time_imbalance": totals[7],
+        "unit_imbalance": unit_imbalance,
+        "time_imbalance": time_imbalance,
         "in_sample_rmse": np.sqrt(mean_square),
         "cv_rmse": np.sqrt(scores[0]) if scores else np.nan,
     }

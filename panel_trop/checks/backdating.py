@@ -19,7 +19,7 @@ from panel_trop.checks.refit import refit
 from panel_trop.data.masking import before_adoption, with_cells
 from panel_trop.data.panel_data import PanelData
 from panel_trop.estimators.base import Estimate, Estimator
-from panel_trop.estimators.cohorts import ByCohort
+from panel_trop.estimators.grouping import by_cohort
 from panel_trop.estimators.sample import Change, Sample
 from panel_trop.estimators.study import to_panel
 from panel_trop.exceptions import (
@@ -35,6 +35,7 @@ from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
 from panel_trop.runtime.arguments import check_integer, check_level
 from panel_trop.runtime.two_way import linked
+from panel_trop.tuning.tunable import fix_lambdas
 
 
 def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
@@ -85,7 +86,7 @@ def backdate(fit: Fit, periods: int) -> Fit:
         panel = _backdated(fit.panel, periods, fit.choices.anticipation)
         choices = fit.choices
         panel = _with_weights(fit, panel)
-        estimator = fit.estimator.fixed()
+        estimator = fix_lambdas(fit.estimator)
         choices = replace(choices, anticipation=0, carryover=0)
         return pipeline.run(
             panel, pipeline.Request(estimator, choices, fit.variance.options, fit.run)
@@ -218,12 +219,12 @@ def backdating(fit: Fit) -> Backdating:
     estimator = own = fit.estimator.flexible()
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
         # Later cohorts that drift alike would otherwise hide an earlier one's drift.
-        estimator = own.with_core(ByCohort)
+        estimator = by_cohort(own)
     window, masked = _earlier_window(fit, periods)
     change = Change(window, masked)
     earlier = change.apply(sample)
     if window.any():
-        window = estimator.reach(earlier).targets & linked(earlier.untreated)
+        window = estimator.estimable(earlier).targets & linked(earlier.untreated)
     if not window.any():
         raise PanelError(TOO_SHORT)
     steps = fit.panel.calendar.grid.slots

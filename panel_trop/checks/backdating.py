@@ -1,19 +1,20 @@
-"""Backdating.
+"""Backdating: the estimate at a false, earlier date, and the bounds on bias that follow from it.
 
-The bias is taken to be at most M times what the drift just before treatment would cause, were it
-to go on. That drift is measured by backdating each cohort.
+`backdate` fits the periods before treatment as if they were treated. `bias_bounds` asks how much
+bias would overturn the estimate. It takes the bias to be at most M times what the drift just before
+treatment would cause, were it to go on, and measures that drift by backdating each cohort.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from panel_trop.aliases import Floats, Positions
+from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.refit import refit
 from panel_trop.data.masking import before_adoption, with_cells
 from panel_trop.data.panel_data import PanelData
@@ -41,7 +42,8 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
     """Treat the `periods` before each first treatment, and mask the cells that were treated."""
     window = before_adoption(panel, anticipation + 1, anticipation + periods)
     cells = panel.cells
-    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)  # and no control either
+    # A treated unit with no data in the window is left out, and is no control either.
+    idle = (panel.adoption >= 0) & ~(window & cells.untreated).any(axis=1)
     untreated = cells.untreated & ~window & ~idle[:, None]
     treatment = np.where(window, 1.0, np.where(untreated, 0.0, np.nan))
     note = (
@@ -62,7 +64,7 @@ def _backdated(panel: PanelData, periods: int, anticipation: int) -> PanelData:
 
 
 def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
-    """A weight such as spend may exist only under treatment. Each unit's mean then stands in."""
+    """Give each unit its mean weight, if a weight such as spend exists only under treatment."""
     name = fit.choices.effect_weights
     if name is None:
         return panel
@@ -77,7 +79,7 @@ def _with_weights(fit: Fit, panel: PanelData) -> PanelData:
 
 
 def backdate(fit: Fit, periods: int) -> Fit:
-    """See `Result.backdate`."""
+    """Refit with the treatment moved `periods` earlier. See `Result.backdate`."""
     periods = check_integer("periods", periods, 1)
 
     def run() -> Fit:
@@ -103,10 +105,10 @@ TOO_SHORT = (
 
 
 def _unit_shares(fit: Fit) -> Floats:
+    """Return each of the sample's units' share of the ATT."""
     sample = fit.study.sample
-    return np.bincount(np.nonzero(sample.targets)[0], fit.study.shares, len(sample.rows)).astype(
-        float
-    )
+    unit = np.nonzero(sample.targets)[0]
+    return np.bincount(unit, fit.study.shares, len(sample.rows)).astype(float)
 
 
 def reach_back(fit: Fit) -> tuple[Positions, int]:
@@ -118,13 +120,15 @@ def reach_back(fit: Fit) -> tuple[Positions, int]:
     shares = _unit_shares(fit)
     adoption = fit.panel.adoption[sample.rows]
     periods = np.zeros(len(shares), np.intp)
-    length = sample.targets.shape[1] - sample.targets[:, ::-1].argmax(axis=1) - adoption
+    stop = sample.targets.shape[1] - sample.targets[:, ::-1].argmax(axis=1)
+    length = stop - adoption
     history = adoption - fit.choices.anticipation - sample.untreated.argmax(axis=1)
     for first in np.unique(adoption[shares > 0.0]):
         cohort = (adoption == first) & (shares > 0.0)
         past = int(np.median(history[cohort]))
         wanted = round(np.average(length[cohort], weights=shares[cohort]))
-        periods[cohort] = max(0, min(wanted, past - min(_KEPT, (past + 1) // 2)))
+        kept = min(_KEPT, (past + 1) // 2)
+        periods[cohort] = max(0, min(wanted, past - kept))
     usable = shares * (periods > 0)
     return periods, round(float(periods @ usable / (usable.sum() or 1.0)))
 
@@ -162,7 +166,7 @@ def _responses(estimator: Estimator, sample: Sample, steps: Positions) -> Floats
 
 
 def _mean_residual(sample: Sample, estimate: Estimate, weights: Floats) -> float:
-    """Return the sum over the units of `weights` times their mean gap in untreated periods."""
+    """Return the sum over the units of `weights` times their mean untreated residual."""
     residuals = np.ma.masked_invalid(sample.outcome - estimate.counterfactual)
     residuals[~sample.untreated] = np.ma.masked
     return float(weights @ residuals.mean(axis=1).filled(0.0))
@@ -187,8 +191,26 @@ class Backdating:
     notices: list[PanelTropWarning]
 
 
+def _earlier_window(fit: Fit, periods: Positions) -> tuple[Mask, Mask]:
+    """Flag each unit's last `periods` before treatment, and the later cells that are masked."""
+    sample = fit.study.sample
+    adoption = fit.panel.adoption[sample.rows]
+    onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
+    steps = np.arange(len(fit.panel.periods))
+    window = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
+    has_history = np.cumsum(sample.untreated & ~window, axis=1) > 0
+    window &= sample.untreated & has_history
+    # Periods after a spell go too: beside them a drift biases an early window the other way.
+    begun = steps >= adoption[:, None]
+    return window, begun & window.any(axis=1, keepdims=True)
+
+
 def backdating(fit: Fit) -> Backdating:
-    """Backdate every cohort, and weight it as the estimate does, times its ratio of responses."""
+    """Backdate every cohort, and weight it as the estimate does, times its ratio of responses.
+
+    That ratio is how far a steady drift moves the cohort's real estimate, over how far it moves
+    the backdated one. It is at least one.
+    """
     sample = fit.study.sample
     periods, typical = reach_back(fit)
     adoption = fit.panel.adoption[sample.rows]
@@ -198,13 +220,8 @@ def backdating(fit: Fit) -> Backdating:
     if len(cohorts) > 1 and len(sample.controls) >= _FEWEST_CONTROLS:
         # Later cohorts that drift alike would otherwise hide an earlier one's drift.
         estimator = by_cohort(own)
-    onset = np.where(adoption < 0, -1, adoption - fit.choices.anticipation)
-    steps = np.arange(len(fit.panel.periods))
-    window = (steps < onset[:, None]) & (steps >= (onset - periods)[:, None])
-    window &= sample.untreated & (np.cumsum(sample.untreated & ~window, axis=1) > 0)
-    # Periods after a spell go too: beside them a drift biases an early window the other way.
-    begun = steps >= adoption[:, None]
-    change = Change(window, begun & window.any(axis=1, keepdims=True))
+    window, masked = _earlier_window(fit, periods)
+    change = Change(window, masked)
     earlier = change.apply(sample)
     if window.any():
         window = estimator.estimable(earlier).targets & linked(earlier.untreated)
@@ -214,7 +231,7 @@ def backdating(fit: Fit) -> Backdating:
     real = _responses(own, sample, steps)
     early = _responses(estimator, replace(earlier, targets=window), steps)
     # A low-rank term fits the earlier drift, and so undoes some of what steep weights remove.
-    kinds = slice(2 if fit.estimate.rank > 0 else 1)
+    weightings = slice(2 if fit.estimate.rank > 0 else 1)
     masses = shares * window.any(axis=1)
     lost = []
     for first, cohort in sorted(cohorts.items()):
@@ -222,9 +239,13 @@ def backdating(fit: Fit) -> Backdating:
         if not reached.any():
             lost.append(first)
             continue
-        now = np.abs(real[kinds, cohort] @ shares[cohort])
-        then = np.maximum(np.abs(early[kinds, cohort] @ reached), _LEAST_RESPONSE * reached.sum())
-        masses[cohort] *= max(*(now / then), shares[cohort].sum() / reached.sum())
+        real_response = np.abs(real[weightings, cohort] @ shares[cohort])
+        early_response = np.maximum(
+            np.abs(early[weightings, cohort] @ reached), _LEAST_RESPONSE * reached.sum()
+        )
+        masses[cohort] *= max(
+            *(real_response / early_response), shares[cohort].sum() / reached.sum()
+        )
     scale = float(masses.sum())
     covered = ~np.isin(adoption, lost)
     notices = []
@@ -253,35 +274,60 @@ def backdating(fit: Fit) -> Backdating:
     )
 
 
-_NEVER = 1e6
+_NEVER = 1e6  # a multiple so large that the breakdown value counts as infinite
 
 
 def _multiples(given: float | Iterable[float]) -> list[float]:
+    """Check the multiples as users give them, and return them as a list."""
     items = list(given) if isinstance(given, Iterable) else [given]
     if not items or not all(isinstance(m, Real) and 0.0 <= m < np.inf for m in items):
         raise PanelError(f"multiples must be finite numbers of zero or more, not {given!r}.")
     return [float(m) for m in items]
 
 
+def _breakdown(interval: Callable[[float], tuple[float, float]]) -> float:
+    """Return the least multiple whose interval holds zero, by bisection: it only grows."""
+
+    def excludes_zero(multiple: float) -> bool:
+        lower, upper = interval(multiple)
+        return lower > 0.0 or upper < 0.0
+
+    if excludes_zero(_NEVER):
+        return np.inf
+    if not excludes_zero(0.0):
+        return 0.0
+    low = 0.0
+    high = _NEVER
+    for _ in range(60):
+        middle = (low + high) / 2.0
+        if excludes_zero(middle):
+            low = middle
+        else:
+            high = middle
+    return high
+
+
 def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> pd.DataFrame:
-    """See `Result.bias_bounds`."""
+    """Return the hull of the intervals of ``ATT ± M bias`` for each M. See `Result.bias_bounds`."""
     check_level(level)
     wanted = _multiples(multiples)
     if not np.isfinite(fit.covariance.df[0]):
         raise PanelError("Bounds need a standard error, and this fit has none.")
-    moved = fit.remember("backdating", lambda: backdating(fit))
+    backdated = fit.remember("backdating", lambda: backdating(fit))
     with fit.workers() as workers:
         own, notices = fit.variance.standard_errors(fit.variance.overall(), workers, as_asked=True)
-        before = refit(fit, moved.change, None, "bounds", notices, workers, moved.estimator)
+        before = refit(fit, backdated.change, None, "bounds", notices, workers, backdated.estimator)
     if before is None or np.isnan(before.std_errors.df[0]):
         raise PanelError(TOO_SHORT)
-    emit([*moved.notices, *notices])
-    scale = moved.scale
-    periods = moved.periods
-    drift = scale * (before.estimates[0] - moved.earlier_level_bias)
-    bias = drift + np.copysign(moved.level_bias, drift)  # the two cancel at one pace of drift only
+    emit([*backdated.notices, *notices])
+    scale = backdated.scale
+    periods = backdated.periods
+    drift = scale * (before.estimates[0] - backdated.earlier_level_bias)
+    bias = drift + np.copysign(
+        backdated.level_bias, drift
+    )  # the two cancel at one pace of drift only
     bias /= fit.mean_dose
-    noise_scale = moved.noise_scale / fit.mean_dose
+    noise_scale = backdated.noise_scale / fit.mean_dose
     df = np.minimum(own.df, before.std_errors.df)
     moves = noise_scale * np.nan_to_num(before.std_errors.deviations)
 
@@ -292,23 +338,12 @@ def bias_bounds(fit: Fit, multiples: float | Iterable[float], level: float) -> p
         errors = np.sqrt(np.nanmean((own.deviations + shifts * moves) ** 2, axis=0))
         share = 1.0 - 1.0 / (1.0 + (multiple * ratio) ** 2)  # of the variance, from backdating
         half = half_widths(errors, 1.0 / ((1.0 - share) / own.df + share / df), level)
-        return float((fit.att + shifts * bias - half).min()), float(
-            (fit.att + shifts * bias + half).max()
-        )
+        centres = fit.att + shifts * bias
+        return float((centres - half).min()), float((centres + half).max())
 
-    def clear(multiple: float) -> bool:
-        lower, upper = hull(multiple)
-        return lower > 0.0 or upper < 0.0
-
-    low = 0.0
-    high = _NEVER * clear(0.0)
-    for _ in range(60):  # the hull only grows with the multiple
-        middle = (low + high) / 2.0
-        low, high = (middle, high) if clear(middle) else (low, middle)
     table = pd.DataFrame(map(hull, wanted), pd.Index(wanted, name="multiple"), ["lower", "upper"])
-    breakdown = np.inf if clear(_NEVER) else high
     table.attrs = {
-        "breakdown": breakdown,
+        "breakdown": _breakdown(hull),
         "backdated": float(bias),
         "periods": periods,
         "scale": scale,

@@ -8,9 +8,11 @@ from typing import Any, Unpack
 import pandas as pd
 import xarray as xr
 
+from panel_trop.fitting.combinations import Estimators
+from panel_trop.fitting.request import Data
 from panel_trop.fitting.signatures import AdaptiveOptions, AllOptions, TropOptions, takes
-from panel_trop.many import Estimators, fit_many
-from panel_trop.model import Data, adaptive, trop
+from panel_trop.many import fit_many
+from panel_trop.model import adaptive, trop
 from panel_trop.results.panel import Panel
 from panel_trop.results.result import Result
 from panel_trop.results.result_set import ResultSet

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Container, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, TypeAlias, Unpack, cast
+from collections.abc import Mapping
+from typing import Any, Unpack
 
-import numpy as np
-
-from panel_trop.data.aggregation import Aggregation
-from panel_trop.data.formula.steps import is_many
-from panel_trop.data.panel_data import PanelData
-from panel_trop.exceptions import FormulaError, PanelError
+from panel_trop.exceptions import PanelError
 from panel_trop.fitting import pipeline
-from panel_trop.fitting.catalogue import build
+from panel_trop.fitting.request import (
+    Data,
+    PanelReader,
+    check_draws,
+    fit_one,
+    request_of,
+    without,
+)
 from panel_trop.fitting.signatures import (
-    DEFAULTS,
-    GROUPS,
     AdaptiveOptions,
     DidOptions,
     FitOptions,
@@ -31,77 +30,13 @@ from panel_trop.fitting.signatures import (
     explains,
     takes,
 )
-from panel_trop.results.panel import Panel, panel_of
+from panel_trop.results.panel import Panel, unwrap
 from panel_trop.results.result import Result
-from panel_trop.runtime.limits import DRAWN, limited
-
-Data: TypeAlias = Any  # a frame of any library, a Dataset, or a dict of columns
-
-# Each group at its defaults, and its options. `cluster` is in two groups.
-_GROUPS = [(group(), [field.name for field in fields(group)]) for group in GROUPS]
-_SHARED = {*declared(ReadingOptions), *(name for _, names in _GROUPS for name in names)}
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The options that turn a formula and its data into a panel."""
-
-    aggregation: Aggregation
-    log: bool | None
-    max_cells: int
-    strict: bool
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Reading:
-        """Pick them out from among the others."""
-        given = DEFAULTS | dict(options)
-        aggregation = Aggregation(given["aggregate"], given["row_weights"], given["absent"])
-        return cls(aggregation, given["log"], given["max_cells"], given["strict"])
-
-    def panel(self, formula: str | Panel, data: Data) -> PanelData:
-        """Read the panel of one formula."""
-        try:
-            panel = panel_of(formula, data, self.max_cells, self.strict, self.aggregation)
-            return panel.declared(self.log)
-        except FormulaError:
-            if not is_many(formula):  # asked only now, as the caller may have a function `sw`
-                raise
-        raise FormulaError(
-            f"A single fit has exactly one outcome and one set of covariates, unlike {formula!r}. "
-            "For several, use pt.fit_many. For a sum of columns, write I(a + b)."
-        )
-
-
-def _without(options: Mapping[str, Any], names: Container[str]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in names}
-
-
-def request_of(name: str, options: Mapping[str, Any]) -> pipeline.Request:
-    """Sort the options into their groups. Those that are left are the estimator's own."""
-    # A row of a frame of settings holds NumPy's scalars.
-    options = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
-    groups = []
-    for default, names in _GROUPS:
-        given = {key: options[key] for key in names if key in options}
-        groups.append(type(default)(**given) if given else default)
-    own = _without(options, _SHARED)
-    estimator = build(name, seed=options.get("seed", DEFAULTS["seed"]), **own)
-    return pipeline.Request(estimator, *cast(Any, groups))
-
-
-def check_draws(panel: PanelData, request: pipeline.Request) -> None:
-    """Refuse more draws than can be kept: each has an effect for each treated cell."""
-    options = request.inference
-    if options.cov_type not in ("none", "jackknife"):
-        cells = np.count_nonzero(panel.cells.targets)
-        DRAWN.check(int(options.reps * cells), f"reps={options.reps}, for {cells:,} treated cells,")
+from panel_trop.runtime.limits import limited
 
 
 def _fit(name: str, formula: str | Panel, data: Data, options: Mapping[str, Any]) -> Result:
-    request = request_of(name, options)
-    panel = Reading.of(options).panel(formula, data)
-    check_draws(panel, request)
-    return Result(pipeline.run(panel, request))
+    return Result(fit_one(name, unwrap(formula), unwrap(data), options))
 
 
 @explains(ModelOptions)
@@ -152,8 +87,8 @@ class TROP:
         >>> pt.TROP.from_formula("packs ~ treated | state + year", data, method="pooled").panel
         <Panel of packs: 39 units x 31 periods, block>
         """
-        panel = Panel(Reading.of(options).panel(formula, data))
-        return cls(panel, **_without(options, declared(ReadingOptions)))
+        panel = Panel(PanelReader.of(options).panel(unwrap(formula), unwrap(data)))
+        return cls(panel, **without(options, declared(ReadingOptions)))
 
     @property
     def panel(self) -> Panel:

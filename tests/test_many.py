@@ -370,3 +370,10 @@ def test_an_array_from_outside_the_data_is_not_cut_by_split():
     outside = STACKED["a"].to_numpy()  # noqa: F841
     with pytest.raises(pt.FormulaError, match="make any other array a column"):
         pt.fit_many("y ~ treated + I(outside)" + BAR, STACKED, split="age", **QUICK)
+
+
+def test_a_fit_and_a_panel_read_the_data_with_the_same_defaults():
+    of_panel = inspect.signature(pt.Panel.from_formula).parameters
+    of_fit = inspect.signature(pt.fit_many).parameters
+    for name in of_panel.keys() - {"formula", "data"}:
+        assert of_fit[name].default == of_panel[name].default, name

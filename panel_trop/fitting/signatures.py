@@ -17,15 +17,15 @@ from panel_trop.estimators.lambdas import LAMBDA_NAMES, LambdaOption
 from panel_trop.estimators.study import Choices
 from panel_trop.fitting.catalogue import build
 from panel_trop.inference.options import InferenceOptions
-from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions, check_names
+from panel_trop.runtime.limits import MAX_CELLS
 from panel_trop.tuning.criteria import TuningOptions
 from panel_trop.tuning.tunable import Tunable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 GROUPS = (Choices, InferenceOptions, RunOptions)
-_READERS = (*GROUPS, Panel.from_formula, build, Tunable.of, TuningOptions, Adaptive)
+_READERS = (*GROUPS, build, Tunable.of, TuningOptions, Adaptive)
 _HEADING = "\n\nParameters\n----------\n"
 _WIDTH = 88  # of the text that `help` prints
 
@@ -242,7 +242,7 @@ class _Inference(TypedDict, total=False):
             errors to the treated units' own noise.""",
         ),
     ]
-    reps: Annotated[int, About("int", "The number of draws.")]
+    reps: Annotated[int, About("int", "The number of bootstrap or placebo replications.")]
     cluster: Annotated[
         Hashable | None, About(_COLUMN, "Groups whole units, which are then drawn together.")
     ]
@@ -356,7 +356,10 @@ def declared(options: type) -> dict[str, About]:
     return {name: hint.__metadata__[0] for name, hint in hints.items()}
 
 
-DEFAULTS: dict[str, Any] = dict.fromkeys(LAMBDA_NAMES) | {
+# The λ and the reading options default to None, but for these two, as in `Panel.from_formula`.
+DEFAULTS: dict[str, Any] = dict.fromkeys([*LAMBDA_NAMES, *declared(ReadingOptions)])
+DEFAULTS |= {"strict": True, "max_cells": MAX_CELLS}
+DEFAULTS |= {
     name: parameter.default
     for reader in reversed(_READERS)
     for name, parameter in inspect.signature(cast(Any, reader)).parameters.items()

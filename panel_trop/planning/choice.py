@@ -21,8 +21,8 @@ from panel_trop.exceptions import (
     counted,
     emit,
 )
+from panel_trop.fitting.request import Data
 from panel_trop.inference.method import noun
-from panel_trop.model import Data
 from panel_trop.planning.aa_tests import RESAMPLED
 from panel_trop.planning.eligibility import Candidates, candidates_of, limits_of, unit_shares
 from panel_trop.planning.history import Case, UntreatedHistory, read_history

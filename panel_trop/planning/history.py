@@ -35,10 +35,11 @@ from panel_trop.exceptions import (
     settle,
 )
 from panel_trop.fitting.catalogue import ESTIMATORS, read_specification
+from panel_trop.fitting.request import PanelReader, panel_of, request_of
 from panel_trop.fitting.sizes import closed_periods, sized
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.planning.analysis import Analysis
-from panel_trop.results.panel import Panel, panel_of
+from panel_trop.results.panel import Panel, unwrap
 from panel_trop.runtime.arguments import RunOptions, check_names
 from panel_trop.runtime.two_way import linked
 from panel_trop.simulation.processes import PanelLabels
@@ -239,13 +240,18 @@ def read_history(
         )
     allowed = getattr(model, name).__signature__.parameters.keys() - _SPREADING
     check_names(function, options, sorted(allowed))
-    request = model.request_of(name, options)
+    request = request_of(name, options)
     if request.inference.cov_type == "none":
         raise PanelError("Power is that of a test, and cov_type='none' has none.")
-    reading = model.Reading.of(options)
+    reader = PanelReader.of(options)
     try:
         whole = panel_of(
-            formula, data, reading.max_cells, reading.strict, reading.aggregation, parse_history
+            unwrap(formula),
+            unwrap(data),
+            reader.max_cells,
+            reader.strict,
+            reader.aggregation,
+            parse_history,
         )
     except PanelError as error:
         if isinstance(formula, Panel) or parse_history(formula).treatment is None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from panel_trop.exceptions import PanelError
-from panel_trop.model import Data
+from panel_trop.fitting.request import Data
 from panel_trop.planning.history import read_history
 from panel_trop.planning.plan import Money, Plan
 from panel_trop.planning.power_curve import Goal, estimate_power

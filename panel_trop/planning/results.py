@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.model import Data
+from panel_trop.fitting.request import Data
 from panel_trop.planning.plan import Plan, describe, draw_aa_tests, draw_power
 from panel_trop.planning.power_curve import PowerEstimate
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from panel_trop.data.aggregation import Aggregation
-from panel_trop.data.formula.roles import Roles, parse
 from panel_trop.data.panel_data import DIMS, PanelData
 from panel_trop.data.reading import read_columns, read_panel
 from panel_trop.data.tables.frames import long_table
@@ -259,23 +258,6 @@ class Panel:
         return f"<Panel of {data.outcome_name}: {size}, {data.design}>"
 
 
-def panel_of(
-    formula: str | Panel,
-    data: Any,
-    max_cells: int,
-    strict: bool,
-    aggregation: Aggregation | None = None,
-    parser: Callable[[str], Roles] = parse,
-) -> PanelData:
-    """Return what an estimator was given: a formula with its data, or a Panel alone."""
-    aggregation = aggregation or Aggregation()
-    if not isinstance(formula, Panel):
-        if isinstance(formula, str) and (data is None or isinstance(data, Panel)):
-            raise PanelError("Pass a formula with its data, or a Panel alone.")
-        return read_panel(formula, data, max_cells, aggregation, parser).settled(strict)
-    if data is not None or aggregation != Aggregation() or max_cells != MAX_CELLS:
-        raise PanelError(
-            "A Panel comes alone. The data, aggregate, row_weights, absent and max_cells belong "
-            "to Panel.from_formula."
-        )
-    return formula._data.settled(formula._data.strict and strict)
+def unwrap(argument: Any) -> Any:
+    """Return the `PanelData` inside a `Panel`, and any other argument as it is."""
+    return argument._data if isinstance(argument, Panel) else argument

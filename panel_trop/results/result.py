@@ -13,7 +13,6 @@ import xarray as xr
 
 from panel_trop.aliases import Floats
 from panel_trop.checks import backdating, leave_one_out
-from panel_trop.checks import leads as carryover
 from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
 from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
@@ -74,7 +73,7 @@ class Result:
 
     @property
     def att(self) -> float:
-        """The average effect on the treated, over all arms; under ``dose(x)``, per unit of dose."""
+        """The average effect on the treated (ATT), over all arms. Under a dose, per unit of it."""
         return self._fit.att
 
     @property
@@ -180,15 +179,11 @@ class Result:
     @property
     def cell_effects(self) -> pd.Series:
         """The effect in each treated cell, indexed by (unit, period)."""
-        panel = self._fit.panel
-        unit, period = self._fit.cells
-        order = np.lexsort((period, unit))
-        index = pd.MultiIndex.from_arrays([panel.units[unit[order]], panel.periods[period[order]]])
-        return pd.Series(self._fit.effects[order], index, name="effect")
+        return effects.cell_effects(self._fit)
 
     @property
     def draws(self) -> Floats:
-        """The average effect in each draw behind the standard error; NaN in one that failed."""
+        """The ATT in each bootstrap or placebo replication; NaN in one that failed."""
         return self._fit.covariance.draws.copy()
 
     @property
@@ -309,7 +304,7 @@ class Result:
         return event_study.event_study(self._fit, leads, level, events)
 
     def pretrend_test(self, leads: int = 5) -> PretrendTest:
-        """Test that all the leads are zero, as they are predicted from the periods before them.
+        """Test for pre-trends: that all the leads, predicted from earlier periods, are zero.
 
         Examples
         --------
@@ -497,7 +492,7 @@ class Result:
         >>> round(trial.carryover_test(periods=2).pvalue, 2)
         0.72
         """
-        return carryover.carryover_test(self._fit, periods)
+        return lead_tests.carryover_test(self._fit, periods)
 
     def report(
         self,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from panel_trop.exceptions import PanelError, counted
+from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.presentation.journal import journal
 from panel_trop.presentation.set_plots import draw
@@ -33,7 +33,7 @@ class ResultSet(Mapping[Key, Result]):
 
     A key is the named tuple ``(outcome, covariates, sample, estimator)``, and a plain tuple serves
     as well. `covariates` is text such as ``"x1 + x2"``, or ``""``, and `sample` is None without a
-    split. A value is an ordinary `Result`. Members that could not be fitted are in `failures`.
+    split. A value is an ordinary `Result`. Models that could not be fitted are in `failures`.
 
     Examples
     --------
@@ -132,14 +132,7 @@ class ResultSet(Mapping[Key, Result]):
     def _one(self, which: KeyLike | ResultSet) -> Fit:
         if not isinstance(which, ResultSet):
             return sets.member(self._fits, which)
-        keys = list(which) or list(which.failures)
-        if len(keys) != 1:
-            varying = [part for k, part in enumerate(Key._fields) if len({x[k] for x in keys}) > 1]
-            raise PanelError(
-                f"Each side of a contrast is one fit, but this set has {counted(len(keys), 'fit')}."
-                f" Also select by {' and '.join(varying)}."
-            )
-        return sets.member(which._fits, keys[0])
+        return sets.only_fit(which._fits)
 
     def contrast(
         self,
@@ -191,9 +184,9 @@ class ResultSet(Mapping[Key, Result]):
         keep: str | Sequence[str] | None = None,
         drop: str | Sequence[str] | None = None,
     ) -> Summary:
-        """Return a table with a column for each member, grouped by whatever varies.
+        """Return a table with a column for each model, grouped by whatever varies.
 
-        It has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``. A member that could not be
+        It has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``. A model that could not be
         fitted has a blank column.
 
         Parameters

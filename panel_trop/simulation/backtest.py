@@ -11,8 +11,8 @@ from panel_trop.aliases import Mask
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
+from panel_trop.fitting.request import Data
 from panel_trop.inference.placebo import Placebo
-from panel_trop.model import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import MAX_CELLS, limited

@@ -17,7 +17,7 @@ from panel_trop.data.tables.values import read_treatment
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
-from panel_trop.model import Data
+from panel_trop.fitting.request import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
 from panel_trop.runtime.limits import MAX_CELLS, limited

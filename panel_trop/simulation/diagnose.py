@@ -8,8 +8,8 @@ import pandas as pd
 from panel_trop.aliases import Floats, Mask
 from panel_trop.estimators.study import Choices, build_study
 from panel_trop.exceptions import PanelError, emit
+from panel_trop.fitting.request import Data
 from panel_trop.inference.intervals import p_values
-from panel_trop.model import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.limits import MAX_CELLS, limited

@@ -16,8 +16,9 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
+from panel_trop.fitting.request import panel_of
 from panel_trop.inference.placebo import Placebo
-from panel_trop.results.panel import Panel, panel_of
+from panel_trop.results.panel import Panel, unwrap
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.spacing import Spacing
 from panel_trop.solver.batch import PROBE, Problems, solve
@@ -210,7 +211,7 @@ def plain_panel(
     function: str, formula: str | Panel, data: Any, max_cells: int, strict: bool
 ) -> PanelData:
     """Read a study's panel, and refuse the designs that its draws would not follow."""
-    panel = panel_of(formula, data, max_cells, strict)
+    panel = panel_of(unwrap(formula), unwrap(data), max_cells, strict)
     if panel.arms is not None:
         raise PanelError(
             f"{function} takes one treatment, and not arms(...). Give it one arm and the controls, "

@@ -370,3 +370,12 @@ def effects(
         table.attrs["cumulative"] = "total" if total else "per unit"
         table.columns.name = f"cumulative, {table.attrs['cumulative']}"
     return table
+
+
+def cell_effects(fit: Fit) -> pd.Series:
+    """Return the effect in each treated cell, sorted by unit and period."""
+    panel = fit.panel
+    unit, period = fit.cells
+    order = np.lexsort((period, unit))
+    index = pd.MultiIndex.from_arrays([panel.units[unit[order]], panel.periods[period[order]]])
+    return pd.Series(fit.effects[order], index, name="effect")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.exceptions import PanelError, label, listed
+from panel_trop.exceptions import PanelError, counted, label, listed
 from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.tidy.contrasts import adjusted, parameters
 
@@ -95,3 +95,15 @@ def tidy(fits: Fits, level: float, adjust: str | None, alternative: str) -> pd.D
         table["pvalue_adjusted"] = np.nan
         table.loc[is_effect, "pvalue_adjusted"] = adjusted(list(fitted.values()), adjust)
     return table
+
+
+def only_fit(fits: Fits) -> Fit:
+    """Return the fit of a set of one, which serves as one side of a contrast."""
+    keys = list(fits.fitted) or list(fits.failures)
+    if len(keys) != 1:
+        varying = [part for k, part in enumerate(Key._fields) if len({x[k] for x in keys}) > 1]
+        raise PanelError(
+            f"Each side of a contrast is one fit, but this set has {counted(len(keys), 'fit')}."
+            f" Also select by {' and '.join(varying)}."
+        )
+    return member(fits, keys[0])

@@ -193,11 +193,11 @@ def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
         outcome_sd = np.nanstd(fitted[sample.untreated])
         unit = float(cost_sd / outcome_sd) if cost_sd and outcome_sd else 1.0
         choices = replace(fit.choices, anticipation=0, carryover=0)
-        lineup = draw_order(panel, fit.study, choices.cluster)
+        order = draw_order(panel, fit.study, choices.cluster)
         panel = replace(
             panel.assign({"outcome": costs / unit}), outcome_name=name, scale=Scale(name)
         )
-        request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
+        request = pipeline.Request(estimator, choices, options, fit.run, [order])
         return pipeline.run(replace(panel, notices=()), request, say=list), unit
 
     return fit.remember(("costs", name, is_log), run)

@@ -137,7 +137,7 @@ def _refit(fit: Fit, leads: int, runner: Runner) -> _Hidden | None:
     retune = fit.variance.options.retune
     procedure = Procedure.around(estimator, estimate, retune, change, ("leads", leads))
     notices: list[PanelTropWarning] = []
-    if not estimate.gap < np.inf:
+    if not estimate.certified:
         notices.append(ConvergenceWarning(UNCERTIFIED))
     return _Hidden(hidden, bases, estimate.effects, procedure, notices)
 

@@ -21,7 +21,7 @@ from panel_trop.estimators.study import Study
 from panel_trop.exceptions import InferenceWarning, PanelError, PanelTropWarning, counted, emit
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Procedure
-from panel_trop.inference.placebo import Placebo
+from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.inference.prediction_errors import NO_NOISE, left_out, rounding_error
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.parallel import Workers
@@ -124,7 +124,7 @@ def _mean(totals: Floats) -> Floats:
     return means
 
 
-def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> Floats:
+def _placebo_path(study: Study, task: tuple[Estimator, PlainPlacebo, int, bool]) -> Floats:
     """Refit with some controls as placebo units, and return their mean errors by event time."""
     estimator, plan, index, one_step = task
     totals = np.zeros((2, 2 * study.sample.positions(None)[-1] + 1))
@@ -146,7 +146,7 @@ def _placebo_path(study: Study, task: tuple[Estimator, Placebo, int, bool]) -> F
     return _mean(totals)
 
 
-def _composed_paths(fit: Fit, plan: Placebo, workers: Workers) -> Floats:
+def _composed_paths(fit: Fit, plan: PlainPlacebo, workers: Workers) -> Floats:
     """Return the placebo paths from leave-one-unit-out errors, with no refit for each draw.
 
     It needs one set of those errors for the treated periods, and one for each step back.
@@ -191,7 +191,7 @@ class Paths:
 
 def placebo_paths(fit: Fit) -> Paths:
     """Return the real and the placebo units' prediction errors, before treatment and after."""
-    obstacle = Placebo.obstacle(fit.study, fit.variance.options)
+    obstacle = PlainPlacebo.obstacle(fit.study, fit.variance.options)
     if obstacle:
         raise PanelError(obstacle)
 
@@ -329,7 +329,7 @@ def _rmspe_ratios(fit: Fit) -> pd.DataFrame:
 
 def _over_units(fit: Fit, statistic: str, alternative: str) -> PlaceboTest:
     """Rank the statistic among those of controls that are given the treatment."""
-    obstacle = Placebo.obstacle(fit.study, fit.variance.options)
+    obstacle = PlainPlacebo.obstacle(fit.study, fit.variance.options)
     if obstacle:
         raise PanelError(obstacle)
     with fit.workers() as workers:

@@ -71,7 +71,7 @@ def refit(
         procedure = Procedure.around(chosen, estimate, fit.variance.options.retune, change, key)
         std_errors, more = fit.variance.standard_errors(averages, runner, procedure, labels is None)
         sizes = np.bincount(groups, found).astype(np.intp)
-        if not estimate.gap < np.inf:
+        if not estimate.certified:
             more = [ConvergenceWarning(UNCERTIFIED), *more]
         estimates = averages.of(np.nan_to_num(effects))
         return Refit(names, estimates, sizes, std_errors), more
@@ -93,7 +93,7 @@ def _average(sample: Sample, task: tuple[Estimator, Change, Floats | None]) -> t
         return np.nan, True
     total_dose = np.sum(weights if doses is None else weights * doses[sample.rows])
     att = float(np.nansum(weights * estimate.effects) / total_dose)
-    return att, estimate.gap < np.inf
+    return att, estimate.certified
 
 
 def averages_after(

@@ -107,6 +107,11 @@ class Estimate:
     notes: tuple[str, ...] = ()
     notices: tuple[PanelTropWarning, ...] = ()
 
+    @property
+    def certified(self) -> bool:
+        """Whether every solve was certified optimal."""
+        return self.gap < np.inf
+
 
 @dataclass(frozen=True)
 class Profile:

@@ -26,7 +26,7 @@ from panel_trop.fitting.fit import Fit, target_doses
 from panel_trop.fitting.heterogeneity import constancy_notices, heterogeneity_notes
 from panel_trop.fitting.requirements import covariate_harm, locate, outsized, suit
 from panel_trop.fitting.sizes import sized
-from panel_trop.inference.covariance import covariance
+from panel_trop.inference.covariance import Covariance, covariance
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
@@ -58,7 +58,10 @@ def tune_fit_test(
     runner: Runner = SERIAL,
     detailed: bool = False,
 ) -> tuple[Tuned, Estimate, VarianceEstimator]:
-    """Do what a fit, a simulation and a plan all do. Draws run when an interval is asked for."""
+    """Tune, estimate and set up the variance estimator, for a fit, a simulation or a plan.
+
+    The draws run later, when a standard error is asked for.
+    """
     sample = study.sample
     choice = choose(study, options, estimator.traits)
     methods = {}
@@ -103,7 +106,7 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
             "lambda_unit, or covariate_method='residualize'."
         )
     message = "A solve stopped before it was certified optimal, so the estimate may be inexact."
-    return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
+    return [] if estimate.certified else [ConvergenceWarning(message)]
 
 
 def _design_notes(panel: PanelData, study: Study) -> list[str]:
@@ -137,6 +140,28 @@ def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     return panel, build_study(panel, request.choices)
 
 
+def _share_draws(
+    panel: PanelData, study: Study, request: Request, leaders: list[DrawOrder]
+) -> Study:
+    """Draw in the order of the first leader that suits, or else join the list as a leader."""
+    own = draw_order(panel, study, request.choices.cluster)
+    leader = next(filter(own.suits, leaders), own)
+    if leader is own:
+        leaders.append(own)
+    return follow(study, own, leader)
+
+
+def _notes(
+    panel: PanelData, variance: VarianceEstimator, estimate: Estimate, errors: Covariance
+) -> list[str]:
+    """Return the summary's notes on the design, and on heterogeneous effects."""
+    notes = _design_notes(panel, variance.study)
+    if variance.choice.runs and panel.dose is None:  # effects are meant to differ by dose
+        error = np.sqrt(errors.matrix[0, 0])
+        notes += heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
+    return notes
+
+
 def run(
     panel: PanelData,
     request: Request,
@@ -147,13 +172,8 @@ def run(
     `say` is given the warnings about the data before any long work, and the others at the end.
     """
     panel, study = _studied(panel, request)
-    leaders = request.leaders
-    if leaders is not None:
-        own = draw_order(panel, study, request.choices.cluster)
-        leader = next(filter(own.suits, leaders), own)
-        if leader is own:
-            leaders.append(own)
-        study = follow(study, own, leader)
+    if request.leaders is not None:
+        study = _share_draws(panel, study, request, request.leaders)
     untuned = arranged(request.estimator, study.sample)
     options = request.inference
     traits = untuned.traits
@@ -166,17 +186,12 @@ def run(
         variance.doses = target_doses(panel, study)
         estimator = tuned.estimator
         notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
-        notes = _design_notes(panel, study)
-        if notes:
-            estimate = replace(estimate, notes=(*estimate.notes, *notes))
         errors = covariance(variance, workers)
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
         if variance.choice.runs:
             notices += outsized(panel, estimator, sample)
-        if variance.choice.runs and panel.dose is None:  # effects are meant to differ by dose
-            error = np.sqrt(errors.matrix[0, 0])
-            more = heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
-            estimate = replace(estimate, notes=(*estimate.notes, *more))
+        notes = _notes(panel, variance, estimate, errors)
+        estimate = replace(estimate, notes=(*estimate.notes, *notes))
         if traits.constant_effect:
             notices += constancy_notices(variance, estimate, errors, workers)
     sample.forget()

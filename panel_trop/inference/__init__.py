@@ -28,7 +28,7 @@ How the default standard error is made
 6. `covariance.covariance` puts the ATT and the slopes in one matrix, and `intervals` makes
    t intervals and p-values.
 
-`placebo.Placebo` and `bootstrap.Jackknife` run on request. `pairing` gives the correlation of
+`placebo.PlainPlacebo` and `bootstrap.Jackknife` run on request. `pairing` gives the correlation of
 statistics from different fits.
 
 In the shapes of arrays, N counts units, T periods, C targets (the treated cells whose effects are

@@ -134,7 +134,7 @@ def _one_draw(sample: Sample, procedure: Procedure, resamples: list[Resample]) -
         if contrast is not None:
             contrasts[resample.treated] = scale * contrast[resample.positions]
         coefficients = estimate.coefficients
-        certified &= estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
+        certified &= estimate.certified or bool(np.isnan(estimate.effects).all())
     cells = sample.targets
     effects = effects[cells]
     counts = counts[cells]

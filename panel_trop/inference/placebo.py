@@ -27,7 +27,7 @@ _MUCH_NOISIER = 2.0
 
 
 @dataclass(frozen=True)
-class Placebo(Refitting):
+class PlainPlacebo(Refitting):
     """The variance is the mean square of the controls' estimated effects, over the assignments.
 
     `listed` holds every assignment, where there are few. A backtest may give out the treatment

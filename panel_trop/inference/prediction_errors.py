@@ -258,7 +258,7 @@ def _one_fit(sample: Sample, estimator: Estimator, retune: bool, job: _Job) -> _
     estimator, estimate, contrasts = refit(estimator, drawn, retune)
     residuals = residual_paths(estimator.in_draws(estimate, True), drawn)
     residuals = np.where(history(drawn), residuals, np.nan)[rows, : cohort.start]
-    certified = estimate.gap < np.inf or bool(np.isnan(estimate.effects).all())
+    certified = estimate.certified or bool(np.isnan(estimate.effects).all())
     contrasts = missing if contrasts is None else contrasts[rows]
     return _PlaceboFit(estimate.effects[rows], contrasts, residuals, certified)
 

@@ -17,7 +17,7 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.draws import Procedure, indicator, relative_to
 from panel_trop.inference.method import Estimand
-from panel_trop.inference.placebo import Placebo
+from panel_trop.inference.placebo import PlainPlacebo
 
 ORDINARY_SHIFT = 0.1  # of the variance: what the placebo units' own covariates may have put there
 _FAR_SHIFT = 9.0  # times the placebo units' mean square
@@ -53,7 +53,7 @@ class SlopeErrors:
     def beyond_placebos(self, estimand: Estimand, seed: int) -> Mask:
         """Flag the statistics whose covariates move far more than those of placebo units do."""
         study = estimand.study
-        placebos = Placebo.at_most(study, _ASSIGNMENTS, seed).placebo_units(study)
+        placebos = PlainPlacebo.at_most(study, _ASSIGNMENTS, seed).placebo_units(study)
         units = np.vstack([study.sample.treated_units, placebos])
         units = units[:, np.isin(units[0], estimand.sample.treated_units)]
         own, *theirs = (

@@ -35,7 +35,7 @@ from panel_trop.inference.draws import (
 from panel_trop.inference.intervals import StandardErrors
 from panel_trop.inference.method import Estimand, Method, noun
 from panel_trop.inference.options import PLACEBOS, InferenceOptions
-from panel_trop.inference.placebo import Placebo
+from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.inference.prediction_errors import NO_NOISE, move_as_one, rounding_error
 from panel_trop.inference.slopes import (
     FEWEST_CLUSTERS,
@@ -51,7 +51,7 @@ from panel_trop.runtime.parallel import Runner
 METHODS: dict[str, type[Method]] = {
     "bootstrap": Bootstrap,
     "jackknife": Jackknife,
-    "placebo": Placebo,
+    "placebo": PlainPlacebo,
     "studentized": Studentized,
 }
 
@@ -167,10 +167,10 @@ class VarianceEstimator:
         return self.methods[kind]
 
     @property
-    def placebo(self) -> Placebo:
+    def placebo(self) -> PlainPlacebo:
         """The plain placebo, whose draws the rank tests use."""
         method = self.method("placebo")
-        assert isinstance(method, Placebo)
+        assert isinstance(method, PlainPlacebo)
         return method
 
     def draws(self, kind: str, runner: Runner, procedure: Procedure | None = None) -> Draws:

@@ -11,7 +11,7 @@ from panel_trop.aliases import Mask
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
-from panel_trop.inference.placebo import Placebo
+from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.model import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions
@@ -95,9 +95,9 @@ def backtest(
         )
     scale = standardise(controls)[1]
     study = Study.of(_with_paths(replace(controls, outcome=controls.outcome / scale), paths))
-    plan = Placebo.at_most(study, reps, seed)
+    plan = PlainPlacebo.at_most(study, reps, seed)
     if n_treated is None and 2 * len(paths) > n_controls:
         n_parts = math.ceil(len(paths) / (n_controls // 2))
-        plan = Placebo(reps, seed, n_treated=math.ceil(len(paths) / n_parts))
+        plan = PlainPlacebo(reps, seed, n_treated=math.ceil(len(paths) / n_parts))
     world = RealControls(study, plan, Labels(panel.units, panel.periods, real.covariates), scale)
     return run_study(world, replace(options, reps=plan.size))

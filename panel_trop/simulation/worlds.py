@@ -16,7 +16,7 @@ from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
-from panel_trop.inference.placebo import Placebo
+from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.results.panel import Panel, panel_of
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.spacing import Spacing
@@ -300,7 +300,7 @@ class RealControls:
     """
 
     study: Study
-    plan: Placebo
+    plan: PlainPlacebo
     labels: Labels
     scale: float
 

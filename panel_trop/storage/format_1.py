@@ -17,13 +17,13 @@ from panel_trop.estimators.study import Study
 from panel_trop.inference.clusters import treatment_groups, units_of
 from panel_trop.inference.draws import Draws, deviations, relative_to
 from panel_trop.inference.method import Estimand
-from panel_trop.inference.placebo import Placebo, strata_factors
+from panel_trop.inference.placebo import PlainPlacebo, strata_factors
 from panel_trop.inference.prediction_errors import history
 from panel_trop.storage.archive import Document
 
 
 @dataclass(frozen=True)
-class ScaledPlacebo(Placebo):
+class ScaledPlacebo(PlainPlacebo):
     """A statistic's draws are scaled up if its units are clearly noisier than the controls.
 
     `noise` has each unit's variance over the controls', and then its degrees of freedom.

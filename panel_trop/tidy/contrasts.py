@@ -117,8 +117,8 @@ def statistics(fit: Fit, averages: Averages, std_errors: StandardErrors) -> Stat
     cluster = fit.choices.cluster
     if isinstance(fit.variance, ArmVariance):
         averages = averages.among(fit.variance.cells)
-    lineup = whole.remember("lineup", lambda: draw_order(whole.panel, whole.study, cluster))
-    return Statistics(whole.variance, averages, std_errors, lineup, whole.panel.periods, cluster)
+    order = whole.remember("draw order", lambda: draw_order(whole.panel, whole.study, cluster))
+    return Statistics(whole.variance, averages, std_errors, order, whole.panel.periods, cluster)
 
 
 def _effects(fit: Fit, arms: bool) -> Statistics:

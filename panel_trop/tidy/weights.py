@@ -95,7 +95,7 @@ def _starts(fit: Fit) -> Positions:
 
 
 def _cohorts(fit: Fit) -> dict[int, Floats]:
-    """Return the weights on the units of each cohort's treated side, and then of its donors."""
+    """Return the weights on the units of each cohort, and then on its donors."""
     sample = fit.study.sample
     first = _starts(fit)
     shares = sample.cell_weights * sample.targets
@@ -134,12 +134,12 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
         known = seen.any(axis=1)
         means = _means(values[:, :first], seen, sample.counts)
         controls = ~sample.treated.any(axis=1) if len(sample.controls) else donors != 0.0
-        sides = np.array([own, donors, controls * sample.counts]) * known
+        group_weights = np.array([own, donors, controls * sample.counts]) * known
         lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)
-        if (sides.sum(axis=1) > 0.0).all():
+        if (group_weights.sum(axis=1) > 0.0).all():
             variance = float(np.cov(means[known], aweights=sample.counts[known]))
-            found.append([*(sides @ means / sides.sum(axis=1)), variance])
-            masses.append(sides[0].sum())
+            found.append([*(group_weights @ means / group_weights.sum(axis=1)), variance])
+            masses.append(group_weights[0].sum())
     if not found:
         raise PanelError(
             f"{name!r} has no value before treatment, in treated units or in controls."
@@ -256,7 +256,7 @@ def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
             estimate = estimator.fit(sample, workers, detailed=True)
             att = estimate.effects[sample.targets] @ fit.study.shares / fit.mean_dose
             rows.append([*(lambdas_of(estimator) or ()), score, att])
-            if not estimate.gap < np.inf:
+            if not estimate.certified:
                 doubtful.append(name)
     sample.forget()
     if doubtful:

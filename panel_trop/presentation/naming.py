@@ -1,7 +1,8 @@
-"""The names that a reader sees in place of those in the data, also inside warnings and notes.
+"""The names that a reader sees in place of those in the data.
 
-These give a name in quotes, or within a term such as ``log(sales)``. Elsewhere a plain word is
-prose, even if a column is called ``treated``.
+`Labels` renames terms and columns. `Nouns` says "states" and "years" for "units" and "periods".
+`Renaming` applies labels inside warnings and notes, which give a name in quotes or within a term
+such as ``log(sales)``. Elsewhere a plain word is prose, even if a column is called ``treated``.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from panel_trop.runtime.brackets import split
 
 
 def name_of(item: object) -> str:
+    """Return a label as text, and a date without its midnight."""
     return str(item).removesuffix(" 00:00:00")
 
 
@@ -69,8 +71,10 @@ class Labels:
         terms = _terms(covariates)
         before = _terms(earlier[-1]) if earlier else []
         adds = bool(earlier) and terms[: len(before)] == before and len(terms) > len(before)
-        named = " + ".join(map(self, terms[len(before) * adds :]))
-        usual = "+ " * adds + named or "No covariates"
+        if adds:
+            usual = "+ " + " + ".join(map(self, terms[len(before) :]))
+        else:
+            usual = " + ".join(map(self, terms)) or "No covariates"
         return usual if len(terms) == 1 else self(covariates, usual)
 
 
@@ -105,7 +109,7 @@ def key_names(
         key: {
             "outcome": labels(key.outcome),
             "covariates": labels.covariates(
-                key.covariates, steps[: steps.index(key.covariates) * brief]
+                key.covariates, steps[: steps.index(key.covariates)] if brief else ()
             ),
             "sample": sample(key.sample),
             "estimator": estimator(key.estimator),
@@ -252,7 +256,10 @@ def _folded(name: str) -> str:
 
 
 class Renaming:
-    """`labels` go by the names that they replace. `units` are those whose names are text."""
+    """Puts labels into messages.
+
+    `labels` are keyed by the names that they replace. `units` are the units whose names are text.
+    """
 
     def __init__(self, labels: Mapping[str, str], units: Iterable[str]) -> None:
         self._labels = {name: label for name, label in labels.items() if name != label}
@@ -298,5 +305,5 @@ class Renaming:
         return self._code.sub(self._piece, text) if self._labels else text
 
     def message(self, text: str) -> str:
-        """The same for one that may. A unit's number cannot be told from a count, or replaced."""
+        """Label a text that may name a unit. Withhold it if a number in it is a labelled unit."""
         return self.note(text) if self._numbers.isdisjoint(_NUMBER.findall(text)) else _WITHHELD

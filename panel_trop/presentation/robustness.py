@@ -21,7 +21,13 @@ from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.exceptions import PanelError, counted
 from panel_trop.fitting import pipeline
 from panel_trop.fitting.catalogue import build
-from panel_trop.presentation.formatting import between, p_value, rounded
+from panel_trop.presentation.formatting import (
+    between,
+    fixed,
+    p_value,
+    percentage,
+    rounded,
+)
 from panel_trop.presentation.naming import Noun, noun_of
 from panel_trop.presentation.opening import LARGE_SHARE, PASSED, Finding
 from panel_trop.presentation.page import paragraph, table
@@ -56,14 +62,17 @@ _LINGERING = 3
 
 
 def n_as_large(test: PlaceboTest) -> int:
+    """Count the placebos whose statistic is at least as large as the treated units'."""
     return int((np.abs(test.distribution) >= abs(test.stat) * (1.0 - 1e-9)).sum())
 
 
 def _common(test: PlaceboTest) -> bool:
+    """Say whether so many placebos match the estimate that it is unremarkable."""
     return n_as_large(test) > _COMMON * len(test.distribution)
 
 
 def pretrend_objection(pvalue: float) -> str:
+    """Object if the pre-trend test rejects."""
     if pvalue >= _SIZE:
         return PASSED
     return (
@@ -73,7 +82,7 @@ def pretrend_objection(pvalue: float) -> str:
 
 
 def leave_one_out_objection(finding: Finding, estimates: dict[str, float]) -> str | None:
-    """`estimates` are by the control that is left out, with the largest change first."""
+    """Object if one control decides the finding. `estimates` come largest change first."""
     for unit, estimate in estimates.items():
         if finding.contradicted_by(estimate):
             without = rounded(estimate)
@@ -82,13 +91,13 @@ def leave_one_out_objection(finding: Finding, estimates: dict[str, float]) -> st
 
 
 def placebo_objection(finding: Finding, size: PlaceboTest, ratio: PlaceboTest) -> str | None:
+    """Object if the in-space placebo tests, by size and by RMSPE ratio, contradict the finding."""
     if not len(size.distribution):
         return None
     if finding.null:
-        stands_out = max(size.pvalue, ratio.pvalue) <= _SIZE
-        return (
-            f"The estimate does stand out among the placebos ({p_value(size.pvalue)})." * stands_out
-        )
+        if max(size.pvalue, ratio.pvalue) <= _SIZE:
+            return f"The estimate does stand out among the placebos ({p_value(size.pvalue)})."
+        return PASSED
     if not _common(size) and not _common(ratio):
         return PASSED
     by_size, by_ratio = (f"{n_as_large(t):,} of {len(t.distribution):,}" for t in (size, ratio))
@@ -105,46 +114,61 @@ def placebo_objection(finding: Finding, size: PlaceboTest, ratio: PlaceboTest) -
 
 
 def backdate_objection(finding: Finding, earlier: Finding, periods: int) -> str | None:
+    """Object if the backdated estimate is significant, or is large beside the real one."""
     share = earlier.estimate / finding.estimate if finding.estimate else np.inf
     if not earlier.clear and (finding.null or abs(share) < LARGE_SHARE):
         return PASSED if earlier.null or not finding.null else None
-    size = "more than" if abs(share) > 1.0 else f"{abs(share):.0%} of"
-    beside = f", which is {size} the estimate itself" + ", with the other sign" * bool(share < 0.0)
-    doubt = ", though that may be noise" * earlier.null
+    comparison = ""
+    if not finding.null:
+        size = "more than" if abs(share) > 1.0 else f"{percentage(abs(share))} of"
+        comparison = f", which is {size} the estimate itself"
+        if share < 0.0:
+            comparison += ", with the other sign"
+    doubt = ", though that may be noise" if earlier.null else ""
     return (
         f"At a false date, {counted(periods, 'period')} before the treatment began, the method "
-        f"finds an effect of {rounded(earlier.estimate)}{beside * (not finding.null)}{doubt}."
+        f"finds an effect of {rounded(earlier.estimate)}{comparison}{doubt}."
     )
 
 
 def in_time_objection(finding: Finding, test: PlaceboTest) -> str | None:
+    """Object if the in-time placebos often show an effect as large."""
     if finding.null or not len(test.distribution):
         return None
+    if not _common(test):
+        return PASSED
     return (
         f"The same units show an effect as large at {n_as_large(test):,} of "
         f"{counted(len(test.distribution), 'earlier start')}, when nothing had happened."
-    ) * _common(test)
+    )
 
 
 def bias_objection(finding: Finding, breakdown: float) -> str | None:
+    """Object if a bias no larger than the pre-trend brings zero into the interval."""
     if not finding.clear:
         return None
+    if not breakdown < 1.0:
+        return PASSED
     return (
         "If we allow for a drift like that before treatment, and for the doubt about its size, "
         "the effect cannot be told from zero."
-    ) * bool(breakdown < 1.0)
+    )
 
 
 def carryover_objection(estimate: float, pvalue: float) -> str | None:
+    """Object if the effect after the treatment ends is significant."""
     if np.isnan(pvalue):
         return None
+    if pvalue >= _SIZE:
+        return PASSED
     return (
         f"An effect of {rounded(estimate)} lingers after the treatment ends ({p_value(pvalue)}), "
         "in periods that the estimate takes to be free of it."
-    ) * bool(pvalue < _SIZE)
+    )
 
 
 def estimator_objection(finding: Finding, others: Sequence[tuple[str, Finding]]) -> str | None:
+    """Object if another estimator contradicts the estimate, or most differ on its significance."""
     if not others:
         return None
     far = [
@@ -192,10 +216,10 @@ class CheckSections(Sections):
             f"equivalence gives {p_value(small.pvalue)}."
         )
         yield self._reading(
-            "The periods before treatment are estimated as if they were treated, so their effects "
-            "should be near zero. A small first p-value says that they are not, and a large one "
-            "does not show that they are. A small second one says that they lie within the margin, "
-            "which is never wider than the estimated effect."
+            "The periods before treatment are estimated as if they were treated, so under parallel "
+            "trends their effects are near zero. A small first p-value says that they are not, and "
+            "a large one does not show that they are. A small second one says that they lie within "
+            "the margin, which is never wider than the estimated effect."
             + (" The grey band covers all the periods at once." if drawn else "")
         )
 
@@ -263,11 +287,12 @@ class CheckSections(Sections):
         large = n_as_large(test)
         separate = round(1.0 / test.smallest_pvalue) - 1
         shown = f"{large:,}" if large else "none"
+        verb = "shows" if large < 2 else "show"
         worth = f" They overlap, and count as {counted(separate, 'separate trial')}."
-        best = f"; the best possible is {test.smallest_pvalue:.3f}"
+        best = f"; the best possible is {fixed(test.smallest_pvalue, 3)}"
         yield paragraph(
             f"The same {self.nouns.unit.many} were tried at {counted(starts, 'earlier start')}, "
-            f"and {shown} show{'s' * (large < 2)} an effect as large."
+            f"and {shown} {verb} an effect as large."
             f"{worth if separate < starts else ''} That gives "
             f"{p_value(test.pvalue)}{best if large else ', the best that this history allows'}."
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import datetime as dt
 import itertools
+import math
 import re
 import textwrap
 import unicodedata
@@ -18,6 +19,9 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.exceptions import require
+from panel_trop.presentation.formatting import (
+    level_percent,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +75,12 @@ def text(item: object, width: int = 60, wrap: int | None = None) -> str:
 
 def percent(level: float) -> str:
     """Return the level of an interval as a label."""
-    return text(f"{100 * level:.4g}%")
+    return text(level_percent(level))
+
+
+def effect_label(data: pd.DataFrame, level: float) -> str:
+    """Name a series of effects, with the level of its intervals if it has any."""
+    return f"Effect, {percent(level)} interval" if data["lower"].notna().any() else "Effect"
 
 
 def spare_latex(labels: Iterable[Any]) -> None:
@@ -81,7 +90,11 @@ def spare_latex(labels: Iterable[Any]) -> None:
             label.set_usetex(False)
 
 
-BLACK, BLUE, ORANGE, GREY, LIGHT = "#000000", "#0072B2", "#D55E00", "#777777", "#D9D9D9"
+BLACK = "#000000"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#777777"
+LIGHT = "#D9D9D9"
 _COLOURS = (BLACK, BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _COUNTS = "panel_trop counts"
 _KEY_LETTERS = 15  # about what fits in an inch of the key
@@ -116,7 +129,7 @@ def canvas(ax: Axes | None, size: tuple[float, float] = (7.0, 4.2)) -> Axes:
 
 def in_key(shown: str) -> str:
     """Return a series' name. matplotlib would leave one that starts with ``_`` out of the key."""
-    return " " * shown.startswith("_") + shown
+    return f" {shown}" if shown.startswith("_") else shown
 
 
 def legend(ax: Axes, handles: list[Any] | None = None) -> None:
@@ -131,9 +144,9 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
     if not handles:
         return
     longest = max(len(line) for handle in handles for line in handle.get_label().split("\n"))
-    inches = ax.figure.figure.get_figwidth() / (
-        place.get_geometry()[1] if (place := ax.get_subplotspec()) else 1
-    )
+    place = ax.get_subplotspec()
+    n_columns = place.get_geometry()[1] if place else 1
+    inches = ax.figure.figure.get_figwidth() / n_columns
     fitting = max(1, int(_KEY_LETTERS * inches / (longest + 7)))
     if ax.figure.figure.get_layout_engine() is None:
         ax.legend(handles=handles, fontsize="small")
@@ -151,7 +164,9 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> None:
 
 def finished(ax: Axes) -> Axes:
     """Return the axes of a complete plot, with no label that LaTeX would refuse."""
-    for axes in (ax, *ax.child_axes) if ax.xaxis.label.get_usetex() else ():
+    if not ax.xaxis.label.get_usetex():
+        return ax
+    for axes in (ax, *ax.child_axes):
         key = axes.get_legend()
         spare_latex([axes.xaxis.label, axes.yaxis.label, *(key.get_texts() if key else ())])
         for axis in (axes.xaxis, axes.yaxis):
@@ -168,7 +183,7 @@ def label_positions(axis: Any, labels: pd.Index, most: int) -> None:
     """Put at most `most` of the labels at their positions, and fewer if they would touch."""
     if axis.axis_name == "x":
         most = min(most, _AXIS_LETTERS // (2 + min(24, max(map(_letters, labels)))))
-    ticks = np.arange(0, len(labels), -(-len(labels) // most))
+    ticks = np.arange(0, len(labels), math.ceil(len(labels) / most))
     axis.set_ticks(ticks, [text(item, 24) for item in labels[ticks]])
 
 
@@ -219,7 +234,7 @@ def count_units(ax: Axes, x: Any, counts: pd.Series, units: str = "units") -> No
             "ha": "center",
             "gid": _COUNTS,
         }
-        step = -(-len(x) // 20)
+        step = math.ceil(len(x) / 20)
         for at, count in zip(x[::step], counts.iloc[::step], strict=True):
             ax.text(at, 0.01, f"{count:,}", transform=ax.get_xaxis_transform(), va="bottom", **look)
         ax.set_xlabel(f"{ax.get_xlabel()} (grey: number of {text(units)})")

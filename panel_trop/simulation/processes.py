@@ -17,7 +17,7 @@ from panel_trop.estimators.sample import Sample, plain_sample
 from panel_trop.estimators.study import Study
 from panel_trop.exceptions import PanelError, listed
 from panel_trop.fitting.request import panel_of
-from panel_trop.inference.placebo import Placebo
+from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.results.panel import Panel, unwrap
 from panel_trop.runtime.arguments import check_integer
 from panel_trop.runtime.spacing import Spacing
@@ -301,7 +301,7 @@ class PlaceboProcess:
     """
 
     study: Study
-    plan: Placebo
+    plan: PlainPlacebo
     labels: PanelLabels
     scale: float
 

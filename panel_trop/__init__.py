@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface. Submodules other than ``datas
 
 from panel_trop import accessors as _accessors  # noqa: F401 (registers df.trop and ds.trop)
 from panel_trop import datasets
-from panel_trop.estimators.distances import UnitView, mahalanobis, seasonal
+from panel_trop.estimators.metrics import UnitView, mahalanobis, seasonal
 from panel_trop.exceptions import (
     ConstantEffectWarning,
     ConvergenceWarning,

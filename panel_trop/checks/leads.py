@@ -11,8 +11,8 @@ from scipy import special
 from panel_trop.aliases import Floats, Mask
 from panel_trop.checks.refit import UNCERTIFIED, Record, Refit, refit
 from panel_trop.data.masking import periods_since
-from panel_trop.estimators.comparisons import last_untreated
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.did import last_untreated
 from panel_trop.estimators.sample import Change, Sample
 from panel_trop.exceptions import (
     ConvergenceWarning,

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.formula.scale import Scale
-from panel_trop.estimators.distances import has_own_distance
+from panel_trop.estimators.metrics import has_own_distance
 from panel_trop.estimators.sample import Sample
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import indicator

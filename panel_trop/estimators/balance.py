@@ -1,4 +1,4 @@
-"""What a fit's weights imply: which donors are leaned on, and what is left unmatched."""
+"""What a fit's weights imply: the residuals, and the covariates' imbalance, that they leave."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def _too_large(sample: Sample) -> bool:
 
 
 def residual_paths(estimator: Estimator, sample: Sample) -> Floats:
-    """Return each treated unit's gap from its donors, less its mean under the time weights.
+    """Return ``d_is − Σ_r θ_r d_ir``, where ``d_is = Y_is − Σ_j ω_j Y_js``, for treated units i.
 
     The weights are those of the unit's middle target. It is NaN outside its untreated cells.
     """
@@ -39,11 +39,13 @@ def residual_paths(estimator: Estimator, sample: Sample) -> Floats:
                 paths = np.where(usable[donors], paths, additive[donors])
             synthetic = omega[donors] @ paths
             for unit in cells[cells[:, 1] == period, 0]:
-                gap = np.where(usable[unit], outcome[unit] - synthetic, np.nan)
-                seen = ~np.isnan(gap)
+                difference = np.where(usable[unit], outcome[unit] - synthetic, np.nan)
+                seen = ~np.isnan(difference)
                 theta = part.time.on(usable[unit])
-                level = gap[seen].mean() if seen.any() else 0.0  # for weights on missing cells
-                residuals[unit] = gap - theta @ np.where(seen, gap, level)
+                level = (
+                    difference[seen].mean() if seen.any() else 0.0
+                )  # for weights on missing cells
+                residuals[unit] = difference - theta @ np.where(seen, difference, level)
     return residuals
 
 
@@ -56,7 +58,9 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
     moves = np.array([x - sample.additive(x) for x in sample.covariates])
     shifts = np.nan_to_num(moves)
     known = np.where(usable, moves, 0.0)
-    for part in () if _too_large(sample) else estimator.weights(sample):
+    if _too_large(sample):
+        return shifts[:, sample.targets]
+    for part in estimator.weights(sample):
         unit, period = part.targets_in(sample)
         for i in np.unique(unit):
             mine = period[unit == i]
@@ -67,13 +71,13 @@ def covariate_shifts(estimator: Estimator, sample: Sample) -> Floats:
     return np.nan_to_num(shifts[:, sample.targets])
 
 
-def plain_shifts(sample: Sample, casts: Positions) -> Iterator[Floats]:
-    """Yield those moves under equal weights, with each row of `casts` as the treated units."""
+def plain_shifts(sample: Sample, placebos: Positions) -> Iterator[Floats]:
+    """Yield those moves under equal weights, with each row of `placebos` as the treated units."""
     usable = sample.untreated
     units = sample.treated_units
     moves = np.nan_to_num([x - sample.additive(x) for x in sample.covariates])
     moves *= usable | sample.targets
-    for cast in casts:
-        both = usable[cast] & usable[units]
-        earlier = (moves[:, cast] * both).sum(axis=2) / np.maximum(both.sum(axis=1), 1)
-        yield (moves[:, cast] - earlier[:, :, None])[:, sample.targets[units]]
+    for placebo in placebos:
+        both = usable[placebo] & usable[units]
+        earlier = (moves[:, placebo] * both).sum(axis=2) / np.maximum(both.sum(axis=1), 1)
+        yield (moves[:, placebo] - earlier[:, :, None])[:, sample.targets[units]]

@@ -90,6 +90,8 @@ class Estimate:
         NaN outside the targets, and at those that could not be predicted.
     counterfactual : (N, T) array
         In a detailed fit it also covers the untreated cells of treated units.
+    coefficients : (K,) array
+        The covariates' slopes.
     gap : float
         The worst relative duality gap; inf if a solve was not certified.
     state : object

@@ -1,4 +1,4 @@
-"""Which weighted problems a method poses, and the distances in each."""
+"""Which weighted problems a method solves, and the distances in each."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from panel_trop.aliases import Floats, Positions
 from panel_trop.estimators.covariates import first_stage
-from panel_trop.estimators.distances import Seasonal, UnitView, checked
 from panel_trop.estimators.lambdas import Lambdas
+from panel_trop.estimators.metrics import Seasonal, UnitView, checked
 from panel_trop.estimators.sample import Sample
 from panel_trop.solver.batch import Problems
 from panel_trop.solver.path_distances import path_distances
@@ -202,7 +202,7 @@ def time_distances(sample: Sample, centres: Floats) -> Floats:
     return np.array([checked("time_distance", row, len(positions)) for row in rows])[index]
 
 
-def pose(sample: Sample, layout: Layout, lambdas: Lambdas | None = None) -> Problems:
+def build_problems(sample: Sample, layout: Layout, lambdas: Lambdas | None = None) -> Problems:
     """Return the problems as the solver takes them. Without `lambdas`, those are left unset."""
     size = len(layout)
     table = np.empty((size, 6), np.int64)

@@ -1,4 +1,8 @@
-"""Covariates' slopes that are chosen by how well they predict the controls."""
+"""Covariates' slopes that are chosen by how well they predict the controls.
+
+The slopes are ``a₀ · 0 + a₁ b_two-way + a₂ b_whitened``. The shares a are not negative, sum to one,
+and minimise the controls' penalised leave-one-unit-out squared error under adaptive weights.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from panel_trop.aliases import Floats, Positions
-from panel_trop.estimators.adaptive import patterns as spans
-from panel_trop.estimators.adaptive.block import FEWEST, teachers
+from panel_trop.estimators.adaptive import patterns
+from panel_trop.estimators.adaptive.block import FEWEST, training_donors
 from panel_trop.estimators.adaptive.estimator import Adaptive, standardised
 from panel_trop.estimators.adaptive.time_model import TINY, TimeModel, fit_time_model
 from panel_trop.estimators.base import Estimate, Estimator, Traits
@@ -23,7 +27,7 @@ from panel_trop.solver.simplex import stacked_shares
 
 _ROUNDS = 2
 _LONGEST = 400  # periods that are whitened; it costs their cube
-_PRIOR = 3  # surprises, by which a unit's noise is pulled towards the median
+_PRIOR = 3  # observations, by which a unit's noise is pulled towards the median
 _KINDS = ("none", "two-way", "whitened")
 
 
@@ -63,21 +67,21 @@ def _differenced(sample: Sample) -> _Whitened:
 
 
 def _whitened(sample: Sample, models: tuple[TimeModel, ...] = ()) -> _Whitened:
-    """Regress one-step surprises, net of each period's mean, with each unit at its precision.
+    """Regress one-step forecast errors, net of period means, weighting units by precision.
 
     It starts from first differences: under slopes that fit trends, the time model would miss those.
     """
     stage = first_stage(sample)
     start = _differenced(sample)
     slopes = start.slopes
-    adoption = spans.first_treated(sample)
-    known = spans.history(sample)
+    adoption = patterns.first_treated(sample)
+    known = patterns.history(sample)
     window = slice(max(0, adoption.max() - _LONGEST), adoption.max())
     donors = np.flatnonzero((adoption == adoption.max()) & known.any(axis=1))
     if min(len(donors), known[:, window].any(axis=0).sum()) <= FEWEST:
         return start
     bare = replace(sample, covariates=sample.covariates[:0])
-    donors = donors[teachers(len(donors))]
+    donors = donors[training_donors(len(donors))]
     filled = (standardised(replace(bare, outcome=v)) for v in (sample.outcome, *sample.covariates))
     series, scales = zip(
         *((paths[:, window] * scale, scale) for paths, _, scale in filled), strict=True
@@ -115,32 +119,36 @@ def _whitened(sample: Sample, models: tuple[TimeModel, ...] = ()) -> _Whitened:
 
 
 def _candidates(sample: Sample, whitened: _Whitened) -> Floats:
+    """Return the slopes of each of `_KINDS`, one to a row."""
     two_way = np.nan_to_num(first_stage(sample).coefficients)
     return np.array([np.zeros(len(two_way)), two_way, whitened.slopes])
 
 
 def _choose_blend(sample: Sample) -> SlopeBlend:
-    """Stack the three kinds of slopes on the controls' left-out errors under adaptive weights."""
+    """Stack the three kinds of slopes on the controls' leave-one-unit-out errors."""
     whitened = _whitened(sample)
     units = np.flatnonzero(sample.untreated.any(axis=1))
-    passes = [
-        Adaptive().left_out(replace(sample, slopes=slopes), units[teachers(len(units))], False)
+    by_kind = [
+        Adaptive().left_out(
+            replace(sample, slopes=slopes), units[training_donors(len(units))], False
+        )
         for slopes in _candidates(sample, whitened)
     ]
     rows = []
     n = 1
-    for same in zip(*passes, strict=True):
+    for same in zip(*by_kind, strict=True):
         errors = np.array([found.errors for found in same])
         k = len(same[0].treated)
-        surprises = np.hstack([found.residuals[k:] for found in same])
-        cells = (~np.isnan(surprises)).sum(axis=1)
-        noise = np.nansum(surprises**2, axis=1) / np.maximum(cells, 1)
+        one_step = np.hstack([found.residuals[k:] for found in same])
+        cells = (~np.isnan(one_step)).sum(axis=1)
+        noise = np.nansum(one_step**2, axis=1) / np.maximum(cells, 1)
         noise = (cells * noise + _PRIOR * (np.median(noise) or 1.0)) / (cells + _PRIOR)
         errors *= np.sqrt(k) / noise[:, None] ** 0.25
         rows.append(errors[:, ~np.isnan(errors).any(axis=0)].T)
         n = max(n, len(noise))
     table = np.vstack([np.empty((0, len(_KINDS))), *rows])
-    if n < FEWEST or not (base := np.linalg.norm(table[:, 0])) > 0.0:
+    base = np.linalg.norm(table[:, 0])
+    if n < FEWEST or not base > 0.0:
         kind = "whitened" if whitened.models or slopes_do_harm(sample) else "two-way"
         return SlopeBlend(np.eye(len(_KINDS))[_KINDS.index(kind)], whitened.models, np.nan)
     shares = stacked_shares(table / base, 3.0 / n)
@@ -148,7 +156,7 @@ def _choose_blend(sample: Sample) -> SlopeBlend:
 
 
 def _without_strata(sample: Sample) -> Sample:
-    """Take out what sets each stratum's periods apart, so that all controls can teach at once."""
+    """Take out what sets each stratum's periods apart, so that all controls can be pooled."""
     if sample.strata is None:
         return sample
     covariates = np.array([sample.net_of_strata(values) for values in sample.covariates])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.estimators.distances import TimeDistance, UnitDistance
+from panel_trop.estimators.metrics import TimeDistance, UnitDistance
 from panel_trop.runtime.memory import Remembers
 from panel_trop.runtime.spacing import Spacing
 from panel_trop.runtime.two_way import two_way_fit

@@ -14,7 +14,7 @@ from panel_trop.data.named_columns import stratum_codes, unit_groups, with_colum
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
 from panel_trop.estimators.covariates import first_stage, standardised
-from panel_trop.estimators.distances import Seasonal, TimeDistance, UnitDistance
+from panel_trop.estimators.metrics import Seasonal, TimeDistance, UnitDistance
 from panel_trop.estimators.ordering import DrawOrder, content_order
 from panel_trop.estimators.sample import Metric, Sample, Weighting
 from panel_trop.exceptions import (

@@ -73,47 +73,51 @@ def forecast_rule(past: Floats, future: Floats, counts: Floats, level: Floats) -
 
 
 @dataclass(frozen=True)
-class _Cohort:
-    members: Positions
+class _AdoptionCohort:
+    """Treated units that adopt together, and the periods that they share with the controls."""
+
+    units: Positions
     before: Mask
     after: Mask
 
 
-def _cohorts(sample: Sample) -> Iterator[_Cohort]:
+def _cohorts(sample: Sample) -> Iterator[_AdoptionCohort]:
     """Yield the cohorts that have periods, before and after, in which a control is observed."""
     units = sample.treated_units
     compared = sample.untreated[sample.controls].any(axis=0)
     adoption = sample.treated[units].argmax(axis=1)
     for first in np.unique(adoption):
-        members = units[adoption == first]
-        before = compared & sample.untreated[members].any(axis=0)
-        after = compared & sample.treated[members].any(axis=0)
+        own = units[adoption == first]
+        before = compared & sample.untreated[own].any(axis=0)
+        after = compared & sample.treated[own].any(axis=0)
         if before.any() and after.any():
-            yield _Cohort(members, before, after)
+            yield _AdoptionCohort(own, before, after)
 
 
-def _gaps_to_fill(sample: Sample) -> Mask:
+def _cells_to_fill(sample: Sample) -> Mask:
     """Flag the missing cells that the weights need."""
     needed = np.zeros_like(sample.untreated)
     for cohort in _cohorts(sample):
         needed[sample.controls] |= cohort.before | cohort.after
-        needed[cohort.members] |= cohort.before
+        needed[cohort.units] |= cohort.before
     return needed & ~sample.untreated
 
 
 def _completed(sample: Sample) -> Floats:
-    """Fill each gap with the two-way fit plus the unit's interpolated residual."""
+    """Fill each missing cell with the two-way fit plus the unit's interpolated residual."""
     outcome = first_stage(sample).adjusted
-    gaps = _gaps_to_fill(sample) if not (sample.untreated | sample.treated).all() else None
-    if gaps is None or not gaps.any():
+    if (sample.untreated | sample.treated).all():
+        return outcome
+    missing = _cells_to_fill(sample)
+    if not missing.any():
         return outcome
     additive = two_way_fit(outcome, sample.untreated, sample.counts)
-    return fill_missing(outcome, additive, sample.untreated, gaps)
+    return fill_missing(outcome, additive, sample.untreated, missing)
 
 
 @dataclass(frozen=True)
 class _Balance:
-    """One cohort's weights on all units and periods, and each member's share of its path."""
+    """One cohort's weights on all units and periods, and each treated unit's share of its path."""
 
     donors: Positions
     unit: Floats
@@ -122,24 +126,26 @@ class _Balance:
     gap: float
 
 
-def _masses(sample: Sample, cohort: _Cohort) -> tuple[Floats, Floats, float]:
-    """Return the members' and the periods' weights in the average, and its effective cells."""
-    weights = sample.weights_per_copy[cohort.members]
-    counts = sample.counts[cohort.members]
-    wanted = sample.targets[cohort.members] & cohort.after
+def _masses(sample: Sample, cohort: _AdoptionCohort) -> tuple[Floats, Floats, float]:
+    """Return the units' and the periods' weights in the average, and its effective cells."""
+    weights = sample.weights_per_copy[cohort.units]
+    counts = sample.counts[cohort.units]
+    wanted = sample.targets[cohort.units] & cohort.after
     if not weights[wanted].any():
         weights = np.ones_like(weights)
     weights = weights / weights.max()
-    treated = weights * (sample.treated[cohort.members] & cohort.after)
+    treated = weights * (sample.treated[cohort.units] & cohort.after)
     cells = (counts @ treated).sum() ** 2 / (counts @ treated**2).sum()
     return counts * (weights * wanted).sum(axis=1), counts @ treated, float(cells)
 
 
-def _cast(sample: Sample, outcome: Floats, cohort: _Cohort) -> tuple[Positions, Mask]:
-    """Return the controls whose paths could be completed, and flags for such members."""
+def _complete_units(
+    sample: Sample, outcome: Floats, cohort: _AdoptionCohort
+) -> tuple[Positions, Mask]:
+    """Return the controls whose paths could be completed, and flags for such treated units."""
     used = cohort.before | cohort.after
     donors = sample.controls[np.isfinite(outcome[sample.controls][:, used]).all(axis=1)]
-    return donors, np.isfinite(outcome[cohort.members][:, cohort.before].sum(axis=1))
+    return donors, np.isfinite(outcome[cohort.units][:, cohort.before].sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -158,29 +164,35 @@ class Synthetic(Estimator):
         outcome = _completed(sample)
         reached = np.zeros_like(sample.targets)
         for cohort in _cohorts(sample):
-            donors, known = _cast(sample, outcome, cohort)
+            donors, known = _complete_units(sample, outcome, cohort)
             if len(donors) and (_masses(sample, cohort)[0] * known).any():
-                reached[cohort.members[known]] = cohort.after
-        return EstimableCells(reached & sample.targets, _gaps_to_fill(sample))
+                reached[cohort.units[known]] = cohort.after
+        return EstimableCells(reached & sample.targets, _cells_to_fill(sample))
 
     def cost(self, sample: Sample) -> tuple[int, float]:
         cohorts = max(1, len(list(_cohorts(sample))))
         return cohorts, cohorts * 50.0 * sample.outcome.size
 
-    def _balance(self, sample: Sample, outcome: Floats, cohort: _Cohort) -> _Balance | None:
+    def _balance(self, sample: Sample, outcome: Floats, cohort: _AdoptionCohort) -> _Balance | None:
         """Fit the path that the estimate averages; None if nothing connects the cohort."""
-        key = self, int(cohort.members[0])
+        key = self, int(cohort.units[0])
         return sample.remember(key, lambda: self._solve(sample, outcome, cohort))
 
-    def _solve(self, sample: Sample, outcome: Floats, cohort: _Cohort) -> _Balance | None:
-        donors, known = _cast(sample, outcome, cohort)
+    def _solve(self, sample: Sample, outcome: Floats, cohort: _AdoptionCohort) -> _Balance | None:
+        """Minimise ``‖ω₀ + Σ_j ω_j Y_j − Ȳ‖² + ridge ‖ω‖²`` before treatment, over the simplex.
+
+        Ȳ is the cohort's mean path, and ω₀ is zero without an `intercept`. SDID's time weights
+        match the donors' later mean in the same way, with no ridge.
+        """
+        donors, known = _complete_units(sample, outcome, cohort)
         size, later, cells = _masses(sample, cohort)
-        if not len(donors) or not (size := size * known).any():
+        size = size * known
+        if not len(donors) or not size.any():
             return None
         counts = sample.counts[donors]
         shares = size / size.sum()
         past = outcome[donors][:, cohort.before]
-        path = shares[known] @ outcome[cohort.members[known]][:, cohort.before]
+        path = shares[known] @ outcome[cohort.units[known]][:, cohort.before]
         unit = np.zeros(len(outcome))
         time = np.zeros(outcome.shape[1])
         n_before = past.shape[1]
@@ -208,7 +220,7 @@ class Synthetic(Estimator):
         for cohort in _cohorts(sample):
             balance = self._balance(sample, outcome, cohort)
             if balance is not None:
-                counterfactual[cohort.members] = _predict(sample, outcome, cohort, balance)
+                counterfactual[cohort.units] = _predict(sample, outcome, cohort, balance)
                 worst = max(worst, balance.gap)
         counterfactual += sample.outcome - stage.adjusted
         counterfactual[~(sample.untreated | sample.targets)] = np.nan
@@ -221,20 +233,20 @@ class Synthetic(Estimator):
             balance = self._balance(sample, outcome, cohort)
             if balance is None:
                 continue
-            i, t = np.nonzero(sample.targets[cohort.members])
-            cells = np.column_stack([cohort.members[i], t])
+            i, t = np.nonzero(sample.targets[cohort.units])
+            cells = np.column_stack([cohort.units[i], t])
             yield CellWeights(cells, Profile(balance.unit), Profile(balance.time))
 
 
-def _steady(sample: Sample, cohort: _Cohort, shares: Floats) -> bool:
-    """Say whether the members have the same `shares` of every period's average."""
-    members = cohort.members
-    mass = sample.counts[members, None] * (sample.weights_per_copy * sample.targets)[members]
+def _steady(sample: Sample, cohort: _AdoptionCohort, shares: Floats) -> bool:
+    """Say whether the units have the same `shares` of every period's average."""
+    units = cohort.units
+    mass = sample.counts[units, None] * (sample.weights_per_copy * sample.targets)[units]
     return bool(np.allclose(mass, np.outer(shares, mass.sum(axis=0)), rtol=1e-9, atol=0.0))
 
 
-def _predict(sample: Sample, outcome: Floats, cohort: _Cohort, balance: _Balance) -> Floats:
-    """Return the cohort's synthetic path, plus a forecast of each member's departure from it.
+def _predict(sample: Sample, outcome: Floats, cohort: _AdoptionCohort, balance: _Balance) -> Floats:
+    """Return the cohort's synthetic path, plus a forecast of each unit's departure from it.
 
     The forecasts are linear, so they average to zero with the weights of the fitted path. Where
     every period is averaged with those weights, an intercept is all the forecast that is needed.
@@ -242,7 +254,7 @@ def _predict(sample: Sample, outcome: Floats, cohort: _Cohort, balance: _Balance
     used = cohort.before | cohort.after
     time = balance.time[cohort.before]
     synthetic = np.where(used, balance.unit[balance.donors] @ outcome[balance.donors], np.nan)
-    past = outcome[cohort.members][:, cohort.before]
+    past = outcome[cohort.units][:, cohort.before]
     counted = balance.shares > 0.0
     path = balance.shares[counted] @ past[counted]
     paths = np.tile(synthetic + (path - synthetic[cohort.before]) @ time, (len(past), 1))

@@ -1,4 +1,10 @@
-"""The Triply Robust Panel estimator at fixed λ: local, pooled and joint."""
+"""The Triply Robust Panel estimator at fixed λ: local, pooled and joint.
+
+Each problem minimises ``Σ_js ω_j θ_s (Y_js − α_j − β_s − L_js)² + lambda_nn ‖L‖_*`` over the
+untreated cells, with ``ω_j = exp(−lambda_unit × distance)`` and
+``θ_s = exp(−lambda_time × distance)`` measured from the cells that it predicts. The effect at a
+treated cell is ``Y − α − β − L`` there.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +24,11 @@ from panel_trop.estimators.base import (
     LogProfile,
     Traits,
 )
-from panel_trop.estimators.comparisons import Comparison
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.did import DidComparison
 from panel_trop.estimators.grouping import innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
-from panel_trop.estimators.layout import Layout, pose, target_layout
+from panel_trop.estimators.layout import Layout, build_problems, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.runtime.two_way import two_way_fit
@@ -60,8 +66,8 @@ def solve_work(sample: Sample, lambda_nn: float) -> float:
 def _rough_effect(sample: Sample) -> float:
     """Return DID's estimate. Joint takes it out first, so a large effect costs no accuracy."""
     outcome = first_stage(sample).adjusted
-    gaps = (outcome - two_way_fit(outcome, sample.untreated))[sample.targets]
-    return float(np.nansum(gaps) / max((~np.isnan(gaps)).sum(), 1))
+    effects = (outcome - two_way_fit(outcome, sample.untreated))[sample.targets]
+    return float(np.nansum(effects) / max((~np.isnan(effects)).sum(), 1))
 
 
 def _masks(sample: Sample) -> Masks | None:
@@ -119,7 +125,7 @@ class Trop(Estimator):
     lambdas: Lambdas = NO_WEIGHTS
     name: str = "TROP"
     start: Floats | None = field(default=None, compare=False)
-    comparison: Comparison | None = None
+    comparison: DidComparison | None = None
 
     @cached_property
     def traits(self) -> Traits:
@@ -159,8 +165,9 @@ class Trop(Estimator):
         return found._replace(targets=np.isfinite(self.comparison.fit(sample).effects))
 
     def load(self) -> None:
-        for entry in () if self._is_did else (solve_batch, distance_kernel):
-            entry.load()
+        if not self._is_did:
+            solve_batch.load()
+            distance_kernel.load()
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         """Start from the fit's factors if they are over the periods, which draws leave alone."""
@@ -203,9 +210,8 @@ class Trop(Estimator):
             solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
         )
         if self.method != "joint":
-            if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
-                return solved
-            return run(stage.adjusted, sample.untreated, covariates=inside)
+            solved = None if len(inside) else _shortcut(sample, problems, accuracy, start)
+            return solved or run(stage.adjusted, sample.untreated, covariates=inside)
         rough = sample.remember("rough effect", lambda: _rough_effect(sample))
         solved = run(
             stage.adjusted - rough * sample.targets,
@@ -258,7 +264,7 @@ class Trop(Estimator):
         copies = np.log(sample.counts)
         for first in range(0, len(layout), size):
             part = layout.part(first, first + size)
-            problems = pose(sample, part, self.lambdas)
+            problems = build_problems(sample, part, self.lambdas)
             for across, along, _, _, start, stop in problems.table:
                 yield CellWeights(
                     part.cells[start:stop],
@@ -270,7 +276,7 @@ class Trop(Estimator):
 def _solve_part(sample: Sample, task: tuple[Trop, bool, int, int]) -> Solutions:
     estimator, detailed, start, stop = task
     part = estimator.layout(sample, detailed).part(start, stop)
-    problems = pose(sample, part, estimator.lambdas)
+    problems = build_problems(sample, part, estimator.lambdas)
     accuracy = EXACT if detailed else RESAMPLING
     return estimator.solve(sample, problems, accuracy, estimator.start)
 

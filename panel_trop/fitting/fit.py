@@ -21,7 +21,7 @@ from panel_trop.inference.variance import VarianceEstimator
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.memory import Remembers
 from panel_trop.runtime.parallel import Workers
-from panel_trop.tuning.search import Tuned
+from panel_trop.tuning.grid_search import Tuned
 
 
 def target_doses(panel: PanelData, study: Study) -> Floats | None:

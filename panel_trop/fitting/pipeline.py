@@ -32,7 +32,7 @@ from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
-from panel_trop.tuning.search import Tuned
+from panel_trop.tuning.grid_search import Tuned
 from panel_trop.tuning.tunable import tune
 
 

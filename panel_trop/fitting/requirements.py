@@ -68,7 +68,7 @@ def objection(
 
 
 def objection_to_paths(traits: Traits, paths: Mask) -> str | None:
-    """The same, for the treated paths that a study gives out."""
+    """Return any `objection` to the treated paths that a simulation assigns."""
 
     def some(flagged: Mask) -> str:
         return counted(int(flagged.any(axis=1).sum()), "path")
@@ -124,9 +124,10 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     place = f" in their own stratum of {listed(panel.within)}" if panel.within else ""
     targets, filled = estimator.estimable(sample)
     if not targets.any():
+        remedy = "" if place else " TROP (pt.trop) can compare with any untreated cells."
         raise PanelError(
             f"{traits.name} needs {traits.donors} control units{place}, observed before and after "
-            "treatment." + " TROP (pt.trop) can compare with any untreated cells." * (not place)
+            f"treatment.{remedy}"
         )
     _check_baseline(panel, replace(study, sample=replace(sample, targets=targets)), traits)
     notices: list[PanelTropWarning] = []
@@ -138,7 +139,8 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
                 f"{locate(panel, study, filled)}. TROP needs no filling."
             )
         )
-    if targets is not sample.targets and (lost := sample.targets & ~targets).any():
+    lost = sample.targets & ~targets
+    if lost.any():
         if not sample.cell_weights[targets].any():
             raise PanelError(f"No treated cell that {traits.name} can predict has any weight.")
         sample = replace(sample, targets=targets)

@@ -12,8 +12,8 @@ from collections.abc import Callable, Hashable
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast, get_type_hints
 
 from panel_trop.estimators.adaptive.estimator import Adaptive
-from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, LambdaOption
+from panel_trop.estimators.metrics import TimeDistance, UnitDistance
 from panel_trop.estimators.study import Choices
 from panel_trop.fitting.catalogue import build
 from panel_trop.inference.options import InferenceOptions

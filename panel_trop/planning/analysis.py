@@ -19,7 +19,7 @@ from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import read_source
 from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.frames import Index
-from panel_trop.estimators.distances import Mahalanobis, Seasonal
+from panel_trop.estimators.metrics import Mahalanobis, Seasonal
 from panel_trop.exceptions import (
     PanelError,
     SuspectDataWarning,

@@ -10,7 +10,7 @@ import numpy as np
 
 from panel_trop.checks import placebo_tests
 from panel_trop.checks.refit import Refit, donor_weights
-from panel_trop.estimators.distances import has_own_distance
+from panel_trop.estimators.metrics import has_own_distance
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import Averages
 from panel_trop.inference.intervals import StandardErrors

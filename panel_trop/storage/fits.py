@@ -27,7 +27,7 @@ from panel_trop.storage.panels import dump_panel, load_panel
 from panel_trop.storage.resampling import dump_inference, load_inference
 from panel_trop.storage.settings import dump_settings, load_estimator, load_options
 from panel_trop.tidy.contrasts import arm_of, each_effect
-from panel_trop.tuning.search import Tuned
+from panel_trop.tuning.grid_search import Tuned
 
 _KEY = ("outcome", "covariates", "sample", "estimator")
 _STUDY = Entries("clusters", "ranks", "covariates")

@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, NoReturn
 
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.comparisons import Comparison
-from panel_trop.estimators.distances import Mahalanobis, Seasonal, unwrapped
+from panel_trop.estimators.did import DidComparison
 from panel_trop.estimators.grouping import innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, Lambdas
+from panel_trop.estimators.metrics import Mahalanobis, Seasonal, unwrapped
 from panel_trop.estimators.study import Choices
 from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import PanelError
@@ -22,7 +22,7 @@ from panel_trop.storage.archive import Document, Entries
 from panel_trop.storage.indexes import dump_label, load_label
 from panel_trop.tuning.tunable import with_lambdas
 
-_COMPARISON = asdict(Comparison())  # at their defaults, which a file of format 1 has
+_COMPARISON = asdict(DidComparison())  # at their defaults, which a file of format 1 has
 _COLUMNS = ("weights", "effect_weights", "cluster", "within")
 _DISTANCES = ("time_distance", "unit_distance")
 _MASKS = Entries("anticipation", "carryover")
@@ -64,7 +64,7 @@ def _load_distance(stored: Document | None, option: str) -> Any:
 
 def _own_option(core: Any, name: str) -> Any:
     if name in _COMPARISON:
-        return getattr(core.comparison or Comparison(), name)
+        return getattr(core.comparison or DidComparison(), name)
     if name in LAMBDA_NAMES:
         return core.options.grids[LAMBDA_NAMES.index(name)]
     return getattr(core.options if name in SEARCH_OPTIONS else core, name)

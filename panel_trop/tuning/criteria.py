@@ -13,7 +13,12 @@ import numpy as np
 from panel_trop.aliases import Positions
 from panel_trop.estimators.grouping import stratum_samples
 from panel_trop.estimators.lambdas import Grid, Lambdas
-from panel_trop.estimators.layout import held_out_layout, pose, target_layout, time_distances
+from panel_trop.estimators.layout import (
+    build_problems,
+    held_out_layout,
+    target_layout,
+    time_distances,
+)
 from panel_trop.estimators.sample import Sample
 from panel_trop.runtime.arguments import check_choice, check_integer
 from panel_trop.runtime.memory import Remembers
@@ -74,8 +79,10 @@ class Fold(Remembers):
 
     def _build(self, lambdas: Lambdas) -> Problems:
         if self.held_out is not None:
-            return pose(self.sample, held_out_layout(self.held_out))
-        return pose(self.sample, target_layout(self.sample, self.method, lambdas), lambdas)
+            return build_problems(self.sample, held_out_layout(self.held_out))
+        return build_problems(
+            self.sample, target_layout(self.sample, self.method, lambdas), lambdas
+        )
 
     def clusters(self, units: Positions) -> Positions:
         """Number the cells of these `units`, so that those that err together share a number."""
@@ -139,7 +146,7 @@ class LeaveOneOut(Criterion):
 
 
 @dataclass(frozen=True)
-class Placebo(Criterion):
+class PlaceboCriterion(Criterion):
     """Give the treated units' paths to controls, and predict the cells that this hides.
 
     A round deals every control into one of `folds_per_round` folds. Each further round moves the
@@ -151,7 +158,7 @@ class Placebo(Criterion):
     shift: int
 
     @classmethod
-    def of(cls, sample: Sample, method: str, options: TuningOptions) -> Placebo:
+    def of(cls, sample: Sample, method: str, options: TuningOptions) -> PlaceboCriterion:
         """Choose the size and the number of the folds."""
         n_controls = len(placebo_units(sample))
         paths = sample.targets[sample.treated_units]
@@ -180,7 +187,7 @@ class Placebo(Criterion):
         if shift == 0 and (paths == paths[0]).all():  # another round would repeat the first
             rounds = 1
         n_folds = math.ceil(folds_per_round * min(n_paths / n_controls, rounds))
-        if options.cv_cells == "auto":  # large blocks reach the number in very few folds
+        if options.cv_cells == "auto":  # large blocks extent the number in very few folds
             n_folds = max(n_folds, min(_PLACEBO_FOLDS, folds_per_round * rounds))
         return cls(options.seed, n_folds, method, folds_per_round, shift)
 
@@ -213,7 +220,7 @@ def _fades(sample: Sample) -> bool:
 
 
 def _with_paths(sample: Sample, controls: Positions, treated: Positions, shift: int) -> Sample:
-    """Give `controls` the treated cells and the gaps of `treated`, `shift` periods earlier."""
+    """Give `controls` the treated and missing cells of `treated`, `shift` periods earlier."""
     end = sample.outcome.shape[1] - shift
     untreated = sample.untreated.copy()
     untreated[:, end:] = False

@@ -190,7 +190,7 @@ class Scorer:
             known.append(known[-1].joined(errors))
 
     def solves_in_a_fold(self, candidate: Lambdas) -> int:
-        """Return the number of problems that a candidate poses in the first fold."""
+        """Return the number of problems that a candidate solves in the first fold."""
         return sum(len(fold.problems(candidate).table) for fold in self.first_fold)
 
     def _mean(self, candidate: Lambdas, n_folds: int) -> float:
@@ -201,11 +201,11 @@ class Scorer:
             return math.inf
         return max(float(squares @ weights / weights.sum()), self.negligible**2)
 
-    def _behind(self, candidate: Lambdas, leader: Lambdas, factor: float, n_rivals: int) -> bool:
+    def _behind(self, candidate: Lambdas, leader: Lambdas, factor: float, n_tried: int) -> bool:
         """Say whether a candidate is clearly worse than `factor` times the leader.
 
         On the folds that both have, its score must be higher, and its absolute errors larger by
-        ``sqrt(2 log(n_rivals + 1))`` standard errors of their paired difference: about what luck
+        ``sqrt(2 log(n_tried + 1))`` standard errors of their paired difference: about what luck
         gives the leader of so many. Squared errors are too uneven for such a test.
         """
         n_folds = min(len(self._errors[candidate]), len(self._errors[leader])) - 1
@@ -220,4 +220,4 @@ class Scorer:
             return False
         excess = weights * (np.sqrt(own) - np.sqrt(factor * theirs))
         standard_error = excess.std(ddof=1) / math.sqrt(len(excess))
-        return bool(excess.mean() > math.sqrt(2.0 * math.log(n_rivals + 1)) * standard_error)
+        return bool(excess.mean() > math.sqrt(2.0 * math.log(n_tried + 1)) * standard_error)

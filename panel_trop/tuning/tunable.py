@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from panel_trop.estimators.base import Estimator, Traits
-from panel_trop.estimators.comparisons import Comparison
+from panel_trop.estimators.did import DidComparison
 from panel_trop.estimators.grouping import innermost, with_innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Grid, Lambdas, read_lambda
 from panel_trop.estimators.learnt import choose_slopes
@@ -21,8 +21,8 @@ from panel_trop.exceptions import PanelError
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.tuning.criteria import TuningOptions
+from panel_trop.tuning.grid_search import Tuned, choose_criterion, cross_validate
 from panel_trop.tuning.scoring import Scorer
-from panel_trop.tuning.search import Tuned, choose_criterion, cross_validate
 
 _NEAR = 10  # candidates at most
 _LEARNT_SLOPES = (
@@ -67,8 +67,8 @@ class Tunable(Trop):
         numbers = (g if isinstance(g, float) else 1.0 for g in options.grids)
         inside = covariate_method == "simultaneous"
         estimator = cls(method, inside, Lambdas(*numbers), name, options=options)
-        comparison = Comparison(base_period, control_group)
-        if comparison == Comparison():
+        comparison = DidComparison(base_period, control_group)
+        if comparison == DidComparison():
             return estimator
         return replace(estimator, simultaneous=False, comparison=comparison)
 

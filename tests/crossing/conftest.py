@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from panel_trop.checks import placebo_tests
-from panel_trop.estimators.adaptive import candidates
+from panel_trop.estimators.adaptive import unit_weights
 from panel_trop.presentation import sections
 from panel_trop.solver.batch import EXACT
 from tests.crossing import panels
@@ -30,8 +30,8 @@ def hasten(patch, row):
         patch.setattr("panel_trop.estimators.trop.EXACT", replace(EXACT, change=1e-7))
     # With these, adaptive weights are fitted many times over, so they get fewer candidates.
     if row["covariate_method"] in ("learnt", "auto") or row["cluster"] or row["retune"]:
-        every = candidates.families
-        patch.setattr(candidates, "families", lambda *given: itertools.islice(every(*given), 3))
+        every = unit_weights.families
+        patch.setattr(unit_weights, "families", lambda *given: itertools.islice(every(*given), 3))
 
 
 @pytest.fixture(

@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import runpy
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panel_trop as pt
-from panel_trop.estimators.adaptive import block, candidates
+from panel_trop.estimators.adaptive import block, time_model, unit_weights
 from panel_trop.estimators.adaptive.time_model import TimeModel
 from tests.helpers import FORMULA, WITH_X, corpus, data_file, generate, long, wide
 
@@ -29,8 +30,8 @@ def ragged(seed=0):
     return data.sample(frac=0.9, random_state=seed)
 
 
-def test_with_no_lean_it_equals_the_reference_on_real_blocks(monkeypatch):
-    monkeypatch.setattr(block, "MOST_LEAN", 0.0)
+def test_with_no_shrinkage_it_equals_the_reference_on_real_blocks(monkeypatch):
+    monkeypatch.setattr(block, "MOST_SHRINKAGE", 0.0)
     panels = corpus()
     path = data_file("reference", "adaptive.py")
     reference = runpy.run_path(str(path))
@@ -56,7 +57,7 @@ def test_noise_is_averaged_and_a_walk_is_carried_forward(part, expected):
 def test_a_ridge_candidate_leaves_each_donor_out(width):
     rng = np.random.default_rng(0)
     x, y, precision = rng.normal(size=(8, width)), rng.normal(size=(7, 1)), rng.random(7) + 0.1
-    ridge = candidates.Ridge("history", x, precision, np.array([0.7]))
+    ridge = unit_weights.Ridge("history", x, precision, np.array([0.7]))
     found = np.r_[ridge.apply(np.arange(7), y)[0], ridge.apply(np.array([7]), y)[0]]
     z, prior = np.c_[np.ones(8), x], np.diag(np.r_[0, np.full(width, 1 / 0.7)])
     for row in range(8):
@@ -70,7 +71,7 @@ def test_a_kernel_candidate_is_its_formula_and_leaves_each_donor_out():
     x = rng.normal(size=(305, 4))
     y = rng.normal(size=(300, 2))
     counts = rng.random(300) + 0.1
-    kernel = candidates.Kernel(x, counts, 1.7)
+    kernel = unit_weights.Kernel(x, counts, 1.7)
     found = np.hstack([kernel.apply(rows, y) for rows in np.split(np.arange(305), [300])])
     distances = np.linalg.norm(x[:, None] - x[:300], axis=2)
     for means, rate in zip(found, (3, 8), strict=True):
@@ -82,9 +83,9 @@ def test_a_kernel_candidate_is_its_formula_and_leaves_each_donor_out():
 def test_the_width_of_a_kernel_is_the_median_distance(n):
     x = np.random.default_rng(n).normal(size=(n, 3))
     distances = np.linalg.norm(x[:, None] - x, axis=2)
-    assert candidates.typical_distance(x) == pytest.approx(np.median(distances))
+    assert unit_weights.typical_distance(x) == pytest.approx(np.median(distances))
     x[1:] = 0
-    assert candidates.typical_distance(x) == pytest.approx(np.linalg.norm(x[0]))
+    assert unit_weights.typical_distance(x) == pytest.approx(np.linalg.norm(x[0]))
 
 
 def test_time_weights_do_not_depend_on_what_was_forecast_before():
@@ -95,14 +96,31 @@ def test_time_weights_do_not_depend_on_what_was_forecast_before():
         np.testing.assert_allclose(used.forecaster(12, horizon).weights, expected, atol=1e-12)
 
 
-def test_the_lean_helps_where_one_old_period_comes_back(monkeypatch):
+def test_memory_does_not_grow_with_the_adoption_dates_and_no_number_depends_on_that(monkeypatch):
+    monkeypatch.setattr(time_model, "_STEPS", 1)
+    y = np.random.default_rng(0).normal(size=(36, 150)).cumsum(axis=1)
+    starts = np.r_[120 + np.arange(30), np.full(6, 150)][:, None]
+    periods = np.arange(150)
+    panel = pt.Panel.from_arrays(np.where(periods > starts, np.nan, y), periods == starts)
+    roomy = pt.adaptive(panel, cov_type="studentized", n_jobs=1)
+    monkeypatch.setattr(time_model, "_CACHE_BYTES", 2**21)
+    tracemalloc.start()
+    bounded = pt.adaptive(panel, cov_type="studentized", n_jobs=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.6 * 30 * (6 * 135**2 * 8)  # of what one whitening for each date takes
+    np.testing.assert_allclose(bounded.cell_effects, roomy.cell_effects, rtol=1e-12)
+    np.testing.assert_allclose(bounded.std_errors, roomy.std_errors, rtol=1e-12)
+
+
+def test_shrinkage_helps_where_one_old_period_comes_back(monkeypatch):
     rng = np.random.default_rng(0)
     y, treated = rng.normal(size=(40, 31)), np.outer(np.arange(40) < 10, np.arange(31) == 30)
     y[:, 30] = y[:, 3]
-    leaning = point(long(y=y, treated=treated))
-    monkeypatch.setattr(block, "MOST_LEAN", 0.0)
+    shrunk = point(long(y=y, treated=treated))
+    monkeypatch.setattr(block, "MOST_SHRINKAGE", 0.0)
     plain = point(long(y=y, treated=treated))
-    np.testing.assert_allclose(leaning.cell_effects, 0.75 * plain.cell_effects, atol=1e-6)
+    np.testing.assert_allclose(shrunk.cell_effects, 0.75 * plain.cell_effects, atol=1e-6)
 
 
 def test_the_weights_give_the_counterfactual():
@@ -224,7 +242,7 @@ def test_counts_that_are_mostly_zero(n):
 def test_many_donors_give_nearly_the_exact_answer(monkeypatch):
     data = generate(n=1400, t=8, starts=(6,) * 100)
     exact = point(data).cell_effects
-    monkeypatch.setattr(candidates, "MANY", 1100)
+    monkeypatch.setattr(unit_weights, "MANY", 1100)
     result = point(data)
     assert 0 < (result.cell_effects - exact).std() < 0.15 * exact.std()
     assert result.weights().unit.sum() == pytest.approx(1)

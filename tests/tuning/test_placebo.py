@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import panel_trop as pt
 from panel_trop.estimators.lambdas import Lambdas
 from panel_trop.estimators.sample import plain_sample
-from panel_trop.tuning.criteria import Placebo, TuningOptions
+from panel_trop.tuning.criteria import PlaceboCriterion, TuningOptions
 from panel_trop.tuning.tunable import Tunable, tune
 from tests.helpers import FORMULA, POINT, generate, long, wide
 
@@ -37,7 +37,7 @@ def test_the_score_is_the_mean_squared_error_of_refits(method, distance, refit):
 def test_paths_with_equal_unit_weights_share_a_solve_and_lose_nothing():
     data = generate(n=22, starts=(7,))
     sample = plain_sample(wide(data, "y"), wide(data, "treated") > 0)
-    (fold,) = Placebo.of(sample, "local", TuningOptions()).fold(sample, 0)
+    (fold,) = PlaceboCriterion.of(sample, "local", TuningOptions()).fold(sample, 0)
     assert len(fold.problems(Lambdas(0.2, 0.0, 1.0)).table) == 1
     assert len(fold.problems(Lambdas(0.2, 0.1, 1.0)).table) == len(fold.sample.treated_units) > 1
     shared, apart = (
@@ -53,7 +53,7 @@ def test_a_fold_hides_only_controls_and_leaves_no_later_cell_of_theirs(seed, con
     rng = np.random.default_rng(seed)
     starts = np.r_[rng.integers(9, 19, 3), [20] * controls]
     sample = plain_sample(rng.normal(size=(len(starts), 20)), np.arange(20) >= starts[:, None])
-    criterion = Placebo.of(sample, method, TuningOptions(seed=seed))
+    criterion = PlaceboCriterion.of(sample, method, TuningOptions(seed=seed))
     for index in range(criterion.n_folds):
         (fold,) = criterion.fold(sample, index)
         hidden, seen = fold.sample.targets, fold.sample.untreated

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from panel_trop.aliases import Floats, Mask, Positions
-from panel_trop.estimators.adaptive.block import Block, Lesson
+from panel_trop.estimators.adaptive.block import DonorBlock, Hyperparameters
 from panel_trop.estimators.adaptive.time_model import TINY
 from panel_trop.estimators.base import CellWeights, Estimate, Profile
-from panel_trop.estimators.sample import Metric, Sample, fill_missing
+from panel_trop.estimators.sample import Sample, fill_missing
 
 
 def with_holes(sample: Sample, slots: Positions) -> Sample:
@@ -23,16 +23,21 @@ def with_holes(sample: Sample, slots: Positions) -> Sample:
         wide[..., slots] = values
         return wide
 
-    cells = sample.untreated, sample.treated, sample.targets, sample.covariates
-    untreated, treated, targets, covariates = map(spread, cells)
-    weights = None if sample.weights is None else spread(sample.weights)
-    rest = covariates, sample.counts, sample.rows, Metric(), weights, None, sample.slopes
     weighting = sample.weighting
     if weighting is not None:
         weighting = replace(weighting, cells=spread(weighting.cells))
-    outcome = spread(sample.outcome, np.nan)
     return Sample(
-        outcome, untreated, treated, targets, *rest, weighting=weighting, baseline=sample.baseline
+        outcome=spread(sample.outcome, np.nan),
+        untreated=spread(sample.untreated),
+        treated=spread(sample.treated),
+        targets=spread(sample.targets),
+        covariates=spread(sample.covariates),
+        counts=sample.counts,
+        rows=sample.rows,
+        weights=None if sample.weights is None else spread(sample.weights),
+        slopes=sample.slopes,
+        weighting=weighting,
+        baseline=sample.baseline,
     )
 
 
@@ -44,7 +49,7 @@ def estimate_at(estimate: Estimate, slots: Positions) -> Estimate:
 
 
 def weights_at(weights: CellWeights, slots: Positions) -> CellWeights:
-    """The same for weights. A hole is filled in from its neighbours, so they take its weight."""
+    """Return weights over the sample's own periods. A hole's goes to its neighbours."""
     cells = weights.cells
     every = np.arange(slots[-1] + 1)
     place = np.interp(every, slots, np.arange(len(slots)))
@@ -60,8 +65,8 @@ _KEPT = 0.8  # of the donors that a run of periods starts with
 _LONGEST_HISTORY = 400
 
 
-class Span(NamedTuple):
-    """The periods ``start:stop`` of the units first treated at `first`, and their history."""
+class Segment(NamedTuple):
+    """Periods ``start:stop`` of the cohort adopting at `first`, and its history ``entry:end``."""
 
     entry: int
     end: int
@@ -84,39 +89,41 @@ def history(sample: Sample) -> Mask:
     )
 
 
-def cut(sample: Sample, season: int) -> Iterator[Span]:
+def segments(sample: Sample, season: int) -> Iterator[Segment]:
     """Yield each cohort's runs of periods. A run ends before too many of its donors adopt."""
     adoption = first_treated(sample)
     known = history(sample)
     waiting = (adoption[:, None] > np.arange(known.shape[1])).sum(axis=0)
     for first in np.unique(adoption[sample.treated_units]).tolist():
-        members = sample.treated_units[adoption[sample.treated_units] == first]
-        wanted = np.flatnonzero(sample.targets[members].any(axis=0) & known.any(axis=0))
-        earlier = np.flatnonzero(known[members].any(axis=0))
+        treated = sample.treated_units[adoption[sample.treated_units] == first]
+        wanted = np.flatnonzero(sample.targets[treated].any(axis=0) & known.any(axis=0))
+        earlier = np.flatnonzero(known[treated].any(axis=0))
         while len(wanted) and len(earlier):
             end = int(earlier[-1]) + 1
             entry = max(int(earlier[0]), end - max(_LONGEST_HISTORY, 2 * season))
             run = wanted[waiting[wanted] >= _KEPT * waiting[wanted[0]]]
-            yield Span(entry, end, first, int(run[0]), int(run[-1]) + 1)
+            yield Segment(entry, end, first, int(run[0]), int(run[-1]) + 1)
             wanted = wanted[len(run) :]
 
 
-def cast(sample: Sample, span: Span) -> tuple[Positions, Positions, Mask]:
-    """Return a span's donors, its treated units, and the cells of its run that can be predicted."""
+def units_of(sample: Sample, segment: Segment) -> tuple[Positions, Positions, Mask]:
+    """Return a segment's donors, its treated units, and those units' estimable cells in it."""
     adoption = first_treated(sample)
     known = history(sample)
-    before = known[:, span.entry : span.end]
-    run = slice(span.start, span.stop)
-    donors = (adoption >= span.stop) & before.any(axis=1) & known[:, run].any(axis=1)
+    before = known[:, segment.entry : segment.end]
+    run = slice(segment.start, segment.stop)
+    donors = (adoption >= segment.stop) & before.any(axis=1) & known[:, run].any(axis=1)
     cells = sample.targets[:, run] & known[donors, run].any(axis=0)
-    members = (adoption == span.first) & cells.any(axis=1) & (before @ before[donors].any(axis=0))
-    return np.flatnonzero(donors), np.flatnonzero(members), cells[members]
+    treated = (
+        (adoption == segment.first) & cells.any(axis=1) & (before @ before[donors].any(axis=0))
+    )
+    return np.flatnonzero(donors), np.flatnonzero(treated), cells[treated]
 
 
-_STRAY = 0.1  # of the history: gaps that cost next to nothing, unless the last period is one
+_STRAY = 0.1  # of the history: so few missing periods cost nothing, unless the last is one
 _TRIALS = 2000
 _FEWEST_TRIED = 10
-_MOST_TRIED = 100  # in all, and donors for each set of gaps
+_MOST_TRIED = 100  # in all, and donors for each pattern of missing periods
 _FOLDS = 5
 _MOST_DONORS = 1000
 _CHUNK = 500_000  # numbers held at once
@@ -129,9 +136,9 @@ def _mean_errors(
     tried: Positions,
     masks: Mask,
     length: int,
-    lesson: Lesson | None,
+    parameters: Hyperparameters | None,
 ) -> Floats:
-    """Return (masks × tried) errors of some donors, predicted from the rest with those gaps."""
+    """Return (masks × tried) mean errors of some donors, seen only where each mask is true."""
     before = masks.shape[1]
     rest = np.setdiff1d(np.arange(len(paths)), tried)
     copies = np.tile(paths[tried], (len(masks), 1))
@@ -139,19 +146,26 @@ def _mean_errors(
     kept = np.pad(np.repeat(masks, len(tried), axis=0), ((0, 0), (0, paths.shape[1] - before)))
     common = np.broadcast_to(paths[rest].mean(axis=0), copies.shape)
     filled = fill_missing(copies, common, kept, ~kept & (np.arange(paths.shape[1]) < before))
-    cast = np.vstack([paths[rest], filled]), np.vstack([seen[rest], known & kept])
-    block = Block(*cast, counts[rest], before, length, lesson)
+    stacked = np.vstack([paths[rest], filled])
+    observed = np.vstack([seen[rest], known & kept])
+    block = DonorBlock(stacked, observed, counts[rest], before, length, parameters)
     errors = (copies - block.synthetic)[:, -length:] - block.offsets()
     means: Floats = errors.mean(axis=1).reshape(len(masks), -1)
     return means
 
 
-def handicaps(
-    paths: Floats, seen: Mask, counts: Floats, histories: Mask, length: int, lesson: Lesson | None
+def error_inflation(
+    paths: Floats,
+    seen: Mask,
+    counts: Floats,
+    histories: Mask,
+    length: int,
+    parameters: Hyperparameters | None,
 ) -> Floats:
-    """Return how many times larger the donors' errors are with each of the `histories`.
+    """Return ``RMSE(history) / RMSE(complete)``, at least 1, for each of the `histories`.
 
-    The first three arrays are the donors', as a `Block` takes them.
+    Each RMSE is that of donors as placebo units, with the history's missing periods hidden.
+    The first three arrays are the donors', as a `DonorBlock` takes them.
     """
     factors = np.ones(len(histories))
     short = ~histories[:, -1] | (histories.mean(axis=1) < 1.0 - _STRAY)
@@ -166,7 +180,10 @@ def handicaps(
     folds = np.array_split(np.arange(n), min(n, _FOLDS))
     parts = np.array_split(masks, min(len(masks), 1 + masks.size * len(folds[0]) // _CHUNK))
     errors = np.block(
-        [[_mean_errors(*donors, fold, part, length, lesson) for fold in folds] for part in parts]
+        [
+            [_mean_errors(*donors, fold, part, length, parameters) for fold in folds]
+            for part in parts
+        ]
     )
     # Each donor counts at its own noise, or the largest would decide alone.
     own = donors[0][:n] - np.median(donors[0], axis=0)

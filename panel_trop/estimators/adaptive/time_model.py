@@ -6,7 +6,8 @@ stationary under every part of the mixture, and one autocovariance describes eac
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ _WALK = 3
 _TREND = 5
 _STEPS = 25
 WINDOW = 200  # periods; a step costs their cube
+_CACHE_BYTES = 2**27  # a forecaster from 400 periods takes 8 MB, and each cohort has its own
 TINY = 1e-12  # outcomes are standardised
 
 # A unit may be noisier, or trend more, than the rest: the weight of the shared model, of white
@@ -66,7 +68,7 @@ class Forecaster(NamedTuple):
     Attributes
     ----------
     whiten : (V, P − 1, P) array
-        Maps a history to its standardised one-step surprises.
+        Maps a history to its standardised one-step forecast errors.
     log_sizes : (V,) array
         Half the log determinant of the changes' covariance.
     weights : (V, H, P) array
@@ -84,6 +86,39 @@ class Forecaster(NamedTuple):
         odds: Floats = np.exp(logs - logs.max(axis=0)) * _ODDS[:, None]
         return odds / odds.sum(axis=0)
 
+    @property
+    def nbytes(self) -> int:
+        return self.whiten.nbytes + self.weights.nbytes
+
+
+class ForecasterCache:
+    """The forecasters that the time models of one fit have computed, within `_CACHE_BYTES`.
+
+    When it is full, the newest entries make room. Draws go through the cohorts in a cycle, so
+    dropping the oldest would drop each entry just before it is needed again.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Forecaster] = {}
+        self._nbytes = 0
+        self._lock = threading.Lock()  # draws on several threads share it
+
+    def __reduce__(self) -> tuple[type[ForecasterCache], tuple[()]]:
+        """Pickle it empty."""
+        return ForecasterCache, ()
+
+    def get(self, key: Hashable) -> Forecaster | None:
+        return self._kept.get(key)
+
+    def put(self, key: Hashable, forecaster: Forecaster) -> None:
+        with self._lock:
+            if key in self._kept:
+                self._nbytes -= self._kept.pop(key).nbytes
+            self._nbytes += forecaster.nbytes
+            while self._kept and self._nbytes > _CACHE_BYTES:
+                self._nbytes -= self._kept.popitem()[1].nbytes
+            self._kept[key] = forecaster
+
 
 @dataclass(frozen=True, eq=False)
 class TimeModel:
@@ -91,10 +126,7 @@ class TimeModel:
 
     shares: Floats
     season: int
-    _forecasters: dict[int, Forecaster] = field(default_factory=dict, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_forecasters": {}}
+    cache: ForecasterCache = field(default_factory=ForecasterCache, repr=False)
 
     def kinds(self) -> Floats:
         """Return the shares of passing noise, a random walk, a trend and the season."""
@@ -104,9 +136,12 @@ class TimeModel:
     def forecaster(self, before: int, after: int) -> Forecaster:
         """Return the forecaster of `after` periods from the `before` that precede them.
 
-        A period's weights do not depend on how many follow it, so the longest serves for all.
+        With Σ the covariance of the past changes d, and C that of the later changes with them,
+        the forecast h periods ahead is the last value plus the sum of the first h entries of
+        ``C Σ⁻¹ d``. It does not depend on how many periods follow, so the longest serves for all.
         """
-        found = self._forecasters.get(before)
+        key = (self.shares.tobytes(), self.season, before)
+        found = self.cache.get(key)
         if found is None or found.weights.shape[1] < after:
             parts = _parts(before + after - 1, self.season)
             variants = _VARIANTS @ np.vstack([self.shares @ parts, parts[[_WHITE, _WALK, _TREND]]])
@@ -115,11 +150,13 @@ class TimeModel:
             inverse_roots = -np.cumsum(found.whiten, axis=2)[:, :, :-1]
             weights = np.cumsum(ahead, axis=1) @ inverse_roots.transpose(0, 2, 1) @ found.whiten
             weights[:, :, -1] += 1.0
-            found = self._forecasters[before] = found._replace(weights=weights)
+            found = found._replace(weights=weights)
+            self.cache.put(key, found)
         return found._replace(weights=found.weights[:, :after])
 
 
 def _whitening(variants: Floats, size: int) -> Forecaster:
+    """Return ``L⁻¹ D`` and ``log det L``, where D takes changes of covariance ``L L'``."""
     roots = np.linalg.cholesky(variants[:, _lags(range(size - 1), size - 1)])
     inverses = np.array([linalg.lapack.dtrtri(root, lower=True)[0] for root in roots])
     log_sizes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
@@ -127,6 +164,7 @@ def _whitening(variants: Floats, size: int) -> Forecaster:
 
 
 def _own_changes(paths: Floats) -> Floats:
+    """Return the one-period changes, net of the units' median path."""
     return np.diff(paths - median(paths - paths.mean(axis=1, keepdims=True)), axis=1)
 
 
@@ -208,8 +246,8 @@ def describe(model: TimeModel, kinds: Mapping[str, float], several: bool) -> lis
     names = ("passing noise", "lasting shocks", "trend", f"a season of {model.season} periods")
     time = _listed(dict(zip(names, model.kinds().tolist(), strict=True)))
     unit = _listed({text: kinds.get(kind, 0.0) for kind, text in _DONORS.items()})
+    which = " (for the largest cohort)" if several else ""
     return [
-        f"Time weights{' (for the largest cohort)' * several}: a control's own change from one "
-        f"period to the next is {time}.",
+        f"Time weights{which}: a control's own change from one period to the next is {time}.",
         f"Unit weights: {unit}.",
     ]

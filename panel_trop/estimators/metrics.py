@@ -80,8 +80,10 @@ class Mahalanobis:
         covariance = np.cov(means[known].T, aweights=view.counts[known], ddof=0)
         covariance *= n_units / (n_units - 1.0)
         precision = np.linalg.pinv(np.atleast_2d(covariance), 1e-12, hermitian=True)
-        gaps = means - np.average(means[target], axis=0, weights=view.counts[target])
-        return np.where(known, np.sqrt(np.abs((gaps @ precision * gaps).sum(axis=1))), np.nan)
+        differences = means - np.average(means[target], axis=0, weights=view.counts[target])
+        return np.where(
+            known, np.sqrt(np.abs((differences @ precision * differences).sum(axis=1))), np.nan
+        )
 
 
 def seasonal(period: float) -> TimeDistance:

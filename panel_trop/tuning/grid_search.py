@@ -21,7 +21,7 @@ from panel_trop.tuning.criteria import (
     Criterion,
     Fold,
     LeaveOneOut,
-    Placebo,
+    PlaceboCriterion,
     TuningOptions,
     placebo_units,
 )
@@ -54,15 +54,15 @@ class Axis:
 
 def _time_axis(distances: Floats) -> Axis:
     """Double from a rate that is barely felt across the panel, to 3.2 for each step and beyond."""
-    reach = float(np.median(np.ptp(distances, axis=1)))
+    extent = float(np.median(np.ptp(distances, axis=1)))
     steps = np.diff(np.sort(distances, axis=1), axis=1)
-    real = steps > 1e-9 * reach
-    if reach == 0.0 or not real.any():
+    real = steps > 1e-9 * extent
+    if extent == 0.0 or not real.any():
         return Axis((0.0,), 1)
     first_steps = steps[np.arange(len(steps)), real.argmax(axis=1)]
-    step = max(float(np.median(first_steps)), reach / distances.shape[1])
+    step = max(float(np.median(first_steps)), extent / distances.shape[1])
     rates = [3.2 * 2.0**k / step for k in range(-13, 3)]
-    values = (0.0, *(rate for rate in rates if rate * reach >= 0.45))
+    values = (0.0, *(rate for rate in rates if rate * extent >= 0.45))
     return Axis(values, len(values) - 2)
 
 
@@ -173,7 +173,7 @@ def choose_criterion(sample: Sample, method: str, options: TuningOptions) -> Cri
     """Return placebo cross-validation, unless leave-one-out is asked for or controls are few."""
     if options.cv == "loo" or len(placebo_units(sample)) < FEWEST_CONTROLS:
         return LeaveOneOut.of(sample, options)
-    return Placebo.of(sample, method, options)
+    return PlaceboCriterion.of(sample, method, options)
 
 
 def cross_validate(
@@ -212,7 +212,7 @@ def cross_validate(
     if not scorer.certified(chosen):
         notices.append(ConvergenceWarning("A solve behind the best tuning score is not certified."))
 
-    cv = "placebo" if isinstance(criterion, Placebo) else "loo"
+    cv = "placebo" if isinstance(criterion, PlaceboCriterion) else "loo"
     notes = []
     if cv == "loo" and options.cv == "placebo":
         notices.insert(0, TuningWarning(_too_few_controls(sample)))

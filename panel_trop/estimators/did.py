@@ -20,7 +20,7 @@ from panel_trop.runtime.two_way import two_way_fit
 
 
 @dataclass(frozen=True)
-class _Cohort:
+class _BaseCohort:
     """Some `units` that share a `base` period, and the cells of the `donors` that they use."""
 
     units: Positions
@@ -37,7 +37,7 @@ def last_untreated(sample: Sample) -> Positions:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class DidComparison:
     """Which periods and which units a treated cell is compared with."""
 
     base_period: str = "all"
@@ -67,7 +67,7 @@ class Comparison:
         others = "never treated" if self.never_treated else "never or not yet treated"
         return f"Each treated unit's change from {base} is compared with that of the {others}."
 
-    def _cohorts(self, sample: Sample) -> Iterator[_Cohort]:
+    def _cohorts(self, sample: Sample) -> Iterator[_BaseCohort]:
         """A treated cell before the base period is a hidden lead, and still serves to compare."""
         n_periods = sample.untreated.shape[1]
         base = last_untreated(sample)
@@ -84,7 +84,7 @@ class Comparison:
             eligible = never if self.never_treated else never | (adoption > adoption[own[0]])
             donors = np.flatnonzero(eligible & known[:, period])
             if len(donors):
-                yield _Cohort(own, period, donors, known[donors])
+                yield _BaseCohort(own, period, donors, known[donors])
 
     def _from_last(self, sample: Sample, outcome: Floats) -> Floats:
         fitted = np.full(outcome.shape, np.nan)
@@ -109,9 +109,9 @@ class Comparison:
         # Controls that no period links have paths at unrelated levels: take the longest.
         path = additive[np.isfinite(additive).sum(axis=1).argmax()] + slopes
         weights = counts * (sample.untreated & np.isfinite(path))
-        gaps = np.where(weights > 0.0, outcome - path, 0.0)
+        differences = np.where(weights > 0.0, outcome - path, 0.0)
         mass = weights.sum(axis=1)
-        levels = (weights * gaps).sum(axis=1) / np.where(mass > 0.0, mass, np.nan)
+        levels = (weights * differences).sum(axis=1) / np.where(mass > 0.0, mass, np.nan)
         fitted: Floats = path + levels[:, None]
         return fitted
 

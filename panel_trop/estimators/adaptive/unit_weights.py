@@ -33,7 +33,7 @@ class Family(Protocol):
 
 
 def noise(values: Floats, seen: Mask) -> Floats:
-    """Return each row's mean square over the cells that were observed."""
+    """Return each row's mean square over its observed cells, shrunk towards the median row's."""
     squares = (values * values * seen).sum(axis=1)
     n = seen.sum(axis=1)
     typical = median((squares / np.maximum(n, 1))[n > 0]) if n.any() else 1.0
@@ -54,7 +54,7 @@ class Ridge:
         self.size = len(strengths)
         features = features - self._shares @ features[:n]
         weighted = features[:n] * np.sqrt(precision)[:, None]
-        if features.shape[1] > n:  # only the donors' span matters
+        if features.shape[1] > n:  # only the donors' segment matters
             basis = np.linalg.qr(weighted.T)[0]
             features = features @ basis
             weighted = weighted @ basis
@@ -137,7 +137,7 @@ def typical_distance(features: Floats) -> float:
 
 
 def views(past: Floats, seen: Mask, whiten: Floats, horizon: int) -> list[tuple[Floats, Mask]]:
-    """Return the histories' one-step surprises, themselves and their recent shape."""
+    """Return the histories' one-step forecast errors, their levels and their recent shape."""
     recent = np.exp(-np.arange(past.shape[1])[::-1] / max(horizon, 3))
     shape = (past - (past @ recent / recent.sum())[:, None]) * np.sqrt(recent)
     return [(past @ whiten.T, seen[:, 1:] & seen[:, :-1]), (past, seen), (shape, seen)]

@@ -36,8 +36,7 @@ from panel_trop.results.result_set import ResultSet, load
 from panel_trop.simulation.backtest import backtest
 from panel_trop.simulation.design import calibrate, simulate
 from panel_trop.simulation.diagnose import diagnose
-
-__version__ = "0.3.0"
+from panel_trop.version import __version__ as __version__
 
 __all__ = [
     "TROP",

@@ -10,6 +10,7 @@ PACKAGE = Path(panel_trop.__file__).parent
 ORDER = [
     "exceptions",
     "aliases",
+    "version",
     "runtime",
     "data",
     "solver",

@@ -1,1 +1,1 @@
-"""Threads, a cluster, progress, limits and other plumbing."""
+"""What every layer shares: threads, progress, limits, checks of arguments and array helpers."""

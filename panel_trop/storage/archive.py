@@ -16,8 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-import panel_trop
-from panel_trop import exceptions
+from panel_trop import exceptions, version
 from panel_trop.exceptions import PanelError, PanelTropWarning
 from panel_trop.runtime.limits import UNSTORED
 
@@ -139,7 +138,7 @@ def pack(document: Document) -> bytes:
     variables = {"contents": np.frombuffer(text.encode("ascii"), "S1"), **packer.variables}
     with netcdf_file(buffer, "w", version=2) as file:
         setattr(file, _MARK, np.int32(FORMAT))
-        file.panel_trop_version = panel_trop.__version__
+        file.panel_trop_version = version.__version__
         file.checksum = _checksum(variables)
         sizes = {(k, size) for v in variables.values() for k, size in enumerate(v.shape)}
         for k, size in sorted(sizes):
@@ -206,14 +205,14 @@ def unpack(content: bytes, name: str) -> Document:
         with netcdf_file(_ReadOnce(content), mmap=False) as file:
             number = int(getattr(file, _MARK))
             checksum = getattr(file, "checksum", b"")
-            version = getattr(file, "panel_trop_version", b"").decode(errors="replace")
+            writer = getattr(file, "panel_trop_version", b"").decode(errors="replace")
             variables = {key: variable.data for key, variable in file.variables.items()}
     except Exception as error:  # SciPy raises whatever a bad header leads it to
         raise damaged(name, "it cannot be read as netCDF") from error
     if number > FORMAT:
         raise PanelError(
-            f"{name} has format {number}, from panel-trop {version}. This is panel-trop "
-            f"{panel_trop.__version__}, which reads formats up to {FORMAT}. Upgrade to open it."
+            f"{name} has format {number}, from panel-trop {writer}. This is panel-trop "
+            f"{version.__version__}, which reads formats up to {FORMAT}. Upgrade to open it."
         )
     if number < 1 or checksum != _checksum(variables).encode():
         raise damaged(name, "its contents do not match its checksum")

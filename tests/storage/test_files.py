@@ -115,7 +115,7 @@ def test_foreign_files(result, path):
 def test_a_later_format_asks_for_an_upgrade(result, path, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(archive, "FORMAT", archive.FORMAT + 1)
-        later.setattr(pt, "__version__", "9.1")
+        later.setattr("panel_trop.version.__version__", "9.1")
         result.save(path)
     with pytest.raises(pt.PanelError, match=r"has format \d+, from panel-trop 9\.1.*Upgrade"):
         pt.load(path)

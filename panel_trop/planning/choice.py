@@ -29,7 +29,7 @@ from panel_trop.planning.history import Case, UntreatedHistory, read_history
 from panel_trop.planning.plan import Money, Plan, investments, title
 from panel_trop.planning.power_curve import Goal, PowerEstimate, estimate_power
 from panel_trop.planning.results import ChoiceResult
-from panel_trop.planning.screening import (
+from panel_trop.planning.shortlist import (
     Screen,
     best_designs,
     overall,

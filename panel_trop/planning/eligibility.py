@@ -19,7 +19,7 @@ from panel_trop.inference.draws import indicator
 from panel_trop.inference.method import noun
 from panel_trop.planning.history import UntreatedHistory
 from panel_trop.planning.plan import Money
-from panel_trop.planning.screening import Limits, unit_means
+from panel_trop.planning.shortlist import Limits, unit_means
 from panel_trop.planning.windows import (
     first_start,
     shortest_past,

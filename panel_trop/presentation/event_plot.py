@@ -36,7 +36,7 @@ _RECORD = "_panel_trop_event_studies"
 
 
 @dataclass(frozen=True, eq=False)
-class EventPath:
+class EventCurve:
     """One event study. Among others on one axis, it goes by its `label` or else its `name`."""
 
     data: pd.DataFrame
@@ -52,7 +52,7 @@ class EventPath:
 class _Drawn:
     """What an axis holds so far. It rides on the zero line, so clearing the axis drops it."""
 
-    paths: list[EventPath] = field(default_factory=list)
+    paths: list[EventCurve] = field(default_factory=list)
     artists: list[Any] = field(default_factory=list)
     titles: tuple[str, str] = ("", "")
 
@@ -77,18 +77,18 @@ def supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
 
 def paths_of(
     fit: Fit, data: pd.DataFrame, level: float, labels: Labels, min_share: float
-) -> dict[str | None, EventPath]:
+) -> dict[str | None, EventCurve]:
     """Return the path of each arm, or the fit's one path under None."""
     outcome = labels(fit.panel.outcome_name)
     name = labels(fit.traits.name)
     nouns = Nouns.of(fit.panel, labels)
     return {
-        arm: EventPath(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
+        arm: EventCurve(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
         for arm, rows in by_arm(data)
     }
 
 
-def _alone(ax: Axes, path: EventPath) -> None:
+def _alone(ax: Axes, path: EventCurve) -> None:
     """Draw one event study, with its simultaneous band and the counts of units."""
     data = path.data
     x = path.data.index.to_numpy(float)
@@ -112,7 +112,7 @@ def _alone(ax: Axes, path: EventPath) -> None:
     count_units(ax, x, data["n_cells"], path.nouns.unit.many)
 
 
-def _names(paths: Sequence[EventPath]) -> list[str]:
+def _names(paths: Sequence[EventCurve]) -> list[str]:
     """Tell the paths apart by their labels, or else by estimator, outcome and number."""
     several = len({path.outcome for path in paths}) > 1
     names = [f"{path.outcome}, {path.name}" if several else path.name for path in paths]
@@ -122,7 +122,7 @@ def _names(paths: Sequence[EventPath]) -> list[str]:
     ]
 
 
-def _together(ax: Axes, paths: Sequence[EventPath]) -> None:
+def _together(ax: Axes, paths: Sequence[EventCurve]) -> None:
     """Draw several event studies, each shifted a little within the period."""
     step = min(0.22, _SLOT / len(paths))
     n_marks = len(paths) * max(len(path.data) for path in paths)
@@ -137,7 +137,7 @@ def _together(ax: Axes, paths: Sequence[EventPath]) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()} (bars: {levels} intervals)")
 
 
-def draw(ax: Axes, paths: Sequence[EventPath]) -> None:
+def draw(ax: Axes, paths: Sequence[EventCurve]) -> None:
     """Add some paths. Those that the axis has are drawn again, to make room for them."""
     zero = next((line for line in ax.lines if hasattr(line, _RECORD)), None)
     if zero is None:

@@ -10,7 +10,7 @@ import panel_trop as pt
 from panel_trop.estimators.adaptive.estimator import Adaptive
 from panel_trop.estimators.sample import plain_sample
 from panel_trop.planning import choice as selection
-from panel_trop.planning import screening as search
+from panel_trop.planning import shortlist as search
 from tests.helpers import corpus, long
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*independent window")
@@ -173,7 +173,7 @@ def test_the_smallest_units_are_left_as_controls_unless_the_budget_needs_them():
 
 
 def test_a_budget_that_nothing_fits_is_refused_before_any_refit(past, monkeypatch):
-    monkeypatch.delattr("panel_trop.planning.screening.run_aa_tests")
+    monkeypatch.delattr("panel_trop.planning.shortlist.run_aa_tests")
     with pytest.raises(pt.PanelError, match=r"fits the budget of 0\.01: two quick fits put the"):
         pt.choose_units(PAST, past, **QUICK, cost_per_effect=5, budget=0.01)
 
@@ -234,6 +234,6 @@ def test_clusters_are_chosen_whole_and_by_their_shared_noise():
     ],
 )
 def test_bad_input_is_refused_before_any_fit(past, monkeypatch, options, message):
-    monkeypatch.delattr("panel_trop.planning.screening.unit_errors")
+    monkeypatch.delattr("panel_trop.planning.shortlist.unit_errors")
     with pytest.raises(pt.PanelError, match=message):
         pt.choose_units(PAST, past, **QUICK | options)

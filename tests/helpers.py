@@ -85,3 +85,14 @@ def run_python(code, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def treatment_of(panel):
+    """Return a panel's treatment, the last variable of its Dataset, as units × periods."""
+    return list(panel.dataset.values())[-1].to_numpy()
+
+
+def adoption_of(panel):
+    """Return the position of each unit's first treated period, or −1."""
+    on = treatment_of(panel) == 1.0
+    return np.where(on.any(axis=1), on.argmax(axis=1), -1)

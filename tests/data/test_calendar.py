@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
+from tests.helpers import adoption_of
 
 pytestmark = pytest.mark.filterwarnings("error::panel_trop.PanelTropWarning")
 
@@ -31,7 +32,7 @@ def shops(labels, launch, name="when"):
 
 def starts(data, rule="adopted(launch)", name="when"):
     """Return the position of the first shop's first treated period."""
-    return pt.Panel.from_formula(f"y ~ {rule} | shop + {name}", data)._data.adoption[0]
+    return adoption_of(pt.Panel.from_formula(f"y ~ {rule} | shop + {name}", data))[0]
 
 
 def first_days(periods):
@@ -126,7 +127,7 @@ def test_launches_with_one_reading(labels, launch, expected):
     data = shops(labels, launch)
     assert [starts(data, rule) for rule in RULES] == [expected] * 3
     table = data.pivot(index="when", columns="shop", values="y").rename(columns=str)
-    assert pt.Panel.from_wide(table, {"0": launch})._data.adoption[0] == expected
+    assert adoption_of(pt.Panel.from_wide(table, {"0": launch}))[0] == expected
 
 
 def test_polars_dates():
@@ -212,8 +213,8 @@ def test_a_name_tells_weeks_from_months(form):
 def test_weeks_as_programs_write_them(form):
     labels = [form.format(week.start_time, week.end_time) for week in WEEKS]
     data = shops(labels, pd.Timestamp("2025-01-05 18:00")).iloc[::-1]
-    panel = pt.Panel.from_formula("y ~ adopted(launch) | shop + when", data)._data
-    assert list(panel.periods) == labels and panel.adoption[0] == 9
+    panel = pt.Panel.from_formula("y ~ adopted(launch) | shop + when", data)
+    assert list(panel.periods) == labels and adoption_of(panel)[0] == 9
 
 
 def test_a_year_and_a_week_in_two_columns():
@@ -276,7 +277,7 @@ def test_a_launch_far_outside_the_calendar_is_refused(labels, right, wrong, rule
         starts(data, rule)
     with pytest.warns(pt.SuspectDataWarning, match="far outside"):
         panel = pt.Panel.from_formula(f"y ~ {rule} | shop + when", data, strict=False)
-    assert panel._data.adoption[:2].tolist() == [9, -1]
+    assert adoption_of(panel)[:2].tolist() == [9, -1]
 
 
 @pytest.mark.parametrize("late", [2019, 9999, 10000])
@@ -373,7 +374,7 @@ def test_a_day_of_any_type_is_found_among_periods_of_any_type(labels, day):
     data = shops(labels, None)
     for rule in ("when >= day", "when == day", "~(when != day)", "when.isin([day])"):
         panel = pt.Panel.from_formula(f"y ~ I((shop == 0) & ({rule})) | shop + when", data)
-        assert panel._data.adoption[0] == 6
+        assert adoption_of(panel)[0] == 6
 
 
 @pytest.mark.parametrize(
@@ -408,7 +409,7 @@ def test_counting_from_a_date_inside_a_period_is_refused(rule):
 def test_a_blank_date_never_comes_whichever_way_it_is_subtracted(rule):
     data = shops(range(2005, 2023), [2011, 2015, None, None, None])
     panel = pt.Panel.from_formula(f"y ~ I({rule}) | shop + when", data)
-    assert panel._data.adoption.tolist() == [6, 10, -1, -1, -1]
+    assert adoption_of(panel).tolist() == [6, 10, -1, -1, -1]
 
 
 @pytest.mark.parametrize("rule", RULES)

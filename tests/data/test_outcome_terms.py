@@ -121,7 +121,7 @@ SUMS = BASKETS.groupby(["shop", "t"]).sum()
 )
 def test_a_summed_outcome_follows_the_table(outcome, right):
     panel = pt.Panel.from_formula(f"{outcome} ~ on | shop + t", BASKETS, aggregate="sum")
-    np.testing.assert_allclose(panel._data.outcome, right.unstack())
+    np.testing.assert_allclose(next(iter(panel.dataset.values())), right.unstack())
 
 
 @pytest.mark.parametrize("outcome", ["own_cap(items)", "own_log(large)", "own_share(size)"])

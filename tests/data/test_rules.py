@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from tests.helpers import FORMULA, generate, public, wide
+from tests.helpers import FORMULA, generate, public, treatment_of, wide
 
 CLEAN = generate(t=12, starts=(8, 8))
 NUMBER, STEP = CLEAN["unit"].str[1:].astype(int), CLEAN["time"] - 2000
@@ -14,7 +14,7 @@ LAW = pd.DataFrame({"code": ["00", "01"], "big": [10**17, 10**17 + 1]})
 
 
 def treatment(rule, data, index="unit + time"):
-    return pt.Panel.from_formula(f"y ~ {rule} | {index}", data)._data.treatment
+    return treatment_of(pt.Panel.from_formula(f"y ~ {rule} | {index}", data))
 
 
 def covariate(term, data):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from tests.helpers import POINT, generate
+from tests.helpers import POINT, generate, treatment_of
 
 
 def covariates(terms, data):
@@ -159,7 +159,7 @@ def test_a_term_that_tells_two_spellings_apart_is_suspect(terms, dtype):
 def test_a_term_that_treats_two_spellings_alike_is_taken(who, dtype):
     data = retyped(generate(starts=(7, 7)), dtype)
     found = pt.Panel.from_formula(f"y ~ I(({who}) & post) | unit + time", data)
-    np.testing.assert_array_equal(found._data.treatment.ravel(), data["treated"])
+    np.testing.assert_array_equal(treatment_of(found).ravel(), data["treated"])
 
 
 def filled(values):
@@ -225,7 +225,8 @@ def test_numbers_as_text_are_what_the_step_needs(term, right, data):
 def test_a_lambda_sees_the_callers_names(data):
     power = 3  # noqa: F841 (the formula reads it)
     formula = "y ~ treated + x.map(lambda v: np.abs(v) ** power) | unit + time"
-    [found] = pt.Panel.from_formula(formula, data)._data.covariates.values()
+    _, found, _ = pt.Panel.from_formula(formula, data).dataset.values()
+    found = found.to_numpy()
     np.testing.assert_allclose(found.ravel(), data["x"].abs() ** 3)
 
 

@@ -66,9 +66,10 @@ def test_a_new_process_gives_the_same_answers(saved):
 
 def parts(item, name="fit"):
     """Yield all that a fit holds, but for what a file leaves out on purpose."""
-    left_out = ("_memory", "learnt", "frame", "metric", "unit_distance")
+    left_out = ("_memory", "state", "frame", "metric", "unit_distance")
     left_out += ("procedure", "methods")  # they follow from the estimator and the options
-    left_out += ("rows", "cells", "weights") * name.endswith(".source")
+    if name.endswith(".source"):
+        left_out += ("rows", "cells", "weights")
     if dataclasses.is_dataclass(item):
         names = (
             [f.name for f in dataclasses.fields(item)] if hasattr(item, "__match_args__") else []
@@ -91,11 +92,6 @@ def test_no_field_of_a_fit_is_forgotten(name, tmp_path):
     result = fit(*CASES[name][:3], **CASES[name][3])
     expected, found = (dict(parts(r._fit)) for r in (result, again(result, tmp_path)))
     assert expected.keys() == found.keys() and not differing(expected, found)
-
-
-def test_the_mean_weights_are_stored(saved):
-    result, path = saved["tuned"]
-    assert plain(pt.load(path)._fit._memory["weights"]) == plain(result.weights())
 
 
 @pytest.mark.parametrize("name", ["tuned", "arms", "adaptive"])

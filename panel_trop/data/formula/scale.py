@@ -89,7 +89,8 @@ def scale_of_column(source: Source, name: str, values: Floats) -> Scale:
     """Suspect a column that is another's logarithm to two decimals, or is named like one."""
     rows = np.flatnonzero(np.isfinite(values[: len(source.rows)]))
     rows = rows[:: 1 + len(rows) // 200]
-    others = source.frame.iloc[source.rows[rows]].select_dtypes("number", ["timedelta", "complex"])
+    numeric = [k for k, dtype in enumerate(source.frame.dtypes) if dtype.kind in "iuf"]
+    others = source.frame.take(source.rows[rows]).take(numeric, axis=1)
     table = others.to_numpy(float, na_value=np.nan).clip(min=0.0)
     own = values[rows, None]
     for function, rate in _RATES.items() if len(np.unique(own)) > 2 else ():

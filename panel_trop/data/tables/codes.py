@@ -13,6 +13,8 @@ from panel_trop.aliases import Positions
 from panel_trop.data.tables.values import tidy
 from panel_trop.exceptions import PanelError, label, suggestion
 
+_PADDED = re.compile(r"^0*(\d+)(\.0)?$")
+
 
 def factorise(values: pd.Series) -> tuple[Positions, pd.Index]:
     """Return codes and sorted labels. A missing or blank label has the code −1."""
@@ -74,8 +76,8 @@ def has_text(label: object) -> bool:
 
 def folded(label: object) -> tuple[str, ...]:
     """Return a label without letter case, spare spaces, Unicode variants and leading zeros."""
-    texts = (" ".join(tidy(str(part)).casefold().split()) for part in parts_of(label))
-    return tuple(re.sub(r"^0*(\d+)(\.0)?$", r"\1", text) for text in texts)
+    texts = [" ".join(tidy(str(part)).casefold().split()) for part in parts_of(label)]
+    return tuple(_PADDED.sub(r"\1", text) if text[:1].isdigit() else text for text in texts)
 
 
 def sharing_a_key(keyed: Iterable[tuple[Hashable, int]]) -> list[list[int]]:

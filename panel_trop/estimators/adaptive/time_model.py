@@ -25,7 +25,7 @@ _WALK = 3
 _TREND = 5
 _STEPS = 25
 WINDOW = 200  # periods; a step costs their cube
-_CACHE_BYTES = 2**27  # a forecaster from 400 periods takes 8 MB, and each cohort has its own
+_CACHE_BYTES = 2**28  # a forecaster from 400 periods takes 8 MB, and each cohort has its own
 TINY = 1e-12  # outcomes are standardised
 
 # A unit may be noisier, or trend more, than the rest: the weight of the shared model, of white

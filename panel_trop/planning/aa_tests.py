@@ -1,4 +1,8 @@
-"""One past window: the user's estimate and test, and how a planted effect would move them."""
+"""A/A tests: the planned analysis, run in past windows in which nothing was treated.
+
+The true effect there is zero, so the estimate is the estimator's error. Each test also records how
+a planted effect would move the estimate and its variance, so that power needs no refit.
+"""
 
 from __future__ import annotations
 
@@ -45,17 +49,22 @@ def _variance_of_lift(
     draws: Draws, averages: Averages, std_errors: Floats, outcomes: Floats
 ) -> tuple[Floats, Floats]:
     """Return `cross` and `scatter`: a lift moves each draw by that draw's mean of the outcomes."""
-    errors, levels = (
-        np.ma.masked_invalid(deviations(draws.kind, averages.of(values, draws.counts)))
-        for values in (draws.effects, outcomes)
-    )
+
+    def deviations_of(values: Floats) -> np.ma.MaskedArray:
+        by_draw = averages.of(values, draws.counts)
+        return np.ma.MaskedArray(np.ma.masked_invalid(deviations(draws.kind, by_draw)))
+
+    errors = deviations_of(draws.effects)
+    levels = deviations_of(outcomes)
     # Whatever the test multiplies its draws by, it would multiply the lift's part of them by too.
     factors = (std_errors**2 / (errors**2).mean(axis=0)).filled(1.0)
-    cross, scatter = ((levels * other).mean(axis=0).filled(0.0) for other in (errors, levels))
+    cross = (levels * errors).mean(axis=0).filled(0.0)
+    scatter = (levels * levels).mean(axis=0).filled(0.0)
     return factors * cross, factors * scatter
 
 
 def _aa_test(history: UntreatedHistory, case: Case) -> list[WindowResult]:
+    """Estimate and test in one window, and return a result for each arm."""
     study = history.study(case)
     n_arms = len(case.arms)
     options = history.inference
@@ -72,28 +81,38 @@ def _aa_test(history: UntreatedHistory, case: Case) -> list[WindowResult]:
     std_errors, df = np.full((2, len(present)), np.nan)
     cross, scatter = np.zeros((2, len(present)))
     lost = sample.treated.any(axis=1) & ~sample.targets.any(axis=1)
-    cautions = (
-        [f"{counted(int(lost.sum()), 'treated unit')} had no comparison."] if lost.any() else []
-    )
+    cautions = []
+    if lost.any():
+        cautions.append(f"{counted(int(lost.sum()), 'treated unit')} had no comparison.")
     if variance.choice.obstacle:
         cautions.append(f"The standard error is NaN. {variance.choice.obstacle}")
     if variance.choice.runs and np.isfinite(errors).all():
         kind = variance.kind
-        spread, notices = variance.standard_errors(averages, SERIAL, as_asked=n_arms == 1)
-        std_errors = spread.errors
-        df = spread.df
+        inferred, notices = variance.standard_errors(averages, SERIAL, as_asked=n_arms == 1)
+        std_errors = inferred.errors
+        df = inferred.df
         cautions += variance.method(kind).cautions(study, options, variance.procedure)
         cautions += map(str, notices)
-        resampled = spread.kinds == kind
+        resampled = inferred.kinds == kind
         if kind in RESAMPLED and resampled.any():
             found = _variance_of_lift(variance.draws(kind, SERIAL), averages, std_errors, outcomes)
             cross, scatter = (np.where(resampled, values, 0.0) for values in found)
     amounts = history.scale.amounts(outcomes)
     results = [WindowResult()] * n_arms
     for k, arm in enumerate(present):
-        test = errors[k], std_errors[k], df[k], levels[k], cross[k], scatter[k]
-        size = int((arms == arm).sum()), amounts[arms == arm].sum()
-        results[arm] = WindowResult(*test, *size, estimate.gap < np.inf, cautions=tuple(cautions))
+        in_arm = arms == arm
+        results[arm] = WindowResult(
+            error=errors[k],
+            std_error=std_errors[k],
+            df=df[k],
+            level=levels[k],
+            cross=cross[k],
+            scatter=scatter[k],
+            cells=int(in_arm.sum()),
+            base=amounts[in_arm].sum(),
+            certified=estimate.gap < np.inf,
+            cautions=tuple(cautions),
+        )
     return results
 
 

@@ -60,7 +60,7 @@ def _around_treatment(formula: str) -> tuple[str, str]:
 
 
 def _around_columns(panel: PanelData) -> tuple[str, str] | None:
-    """The same for a `Panel`, unless it was made in a way that its names do not tell."""
+    """Return that text for a `Panel`, or None if its columns' names do not give its formula."""
     source = panel.source
     outcome = panel.outcome_name
     if source.repeated or any(source.find(name) is None for name in panel.covariates):

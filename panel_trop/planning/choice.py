@@ -53,11 +53,11 @@ from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import check_choice
 from panel_trop.runtime.limits import limited
 
-_SHORTLIST = 8
+_SHORTLIST = 8  # designs that are refitted
 _QUICK_WINDOWS = 2
-_SCREENED = 24
+_SCREENED = 24  # windows
 _REFITTED = 6  # windows
-_QUICK_ERROR = 4.0  # the most by which a glance overstates a cost; twice what real panels showed
+_QUICK_ERROR = 4.0  # the most by which quick fits overstate a cost; twice what real panels showed
 _SCREEN_ERROR = 2.0  # the same, for the screen's guess at one design against another
 _TRIES = 4  # designs that are judged against a budget
 _HEADROOM = 0.9  # of the budget, that a further try aims at
@@ -82,7 +82,7 @@ class OverBudget(Exception):
 
 
 class Pick(NamedTuple):
-    """The best designs' rows and scores by arm, and the later estimate on the first of them."""
+    """The best designs' rows and scores by arm, and the first one's power in later windows."""
 
     designs: list[tuple[Positions, ...]]
     scores: Floats
@@ -90,7 +90,10 @@ class Pick(NamedTuple):
 
 
 class UnitSearch:
-    """One search. Making it checks all that can be checked without a fit."""
+    """The search for one size of study: screen all designs, refit the best, test the winner.
+
+    Making it checks all that can be checked without a fit.
+    """
 
     def __init__(
         self,
@@ -118,17 +121,20 @@ class UnitSearch:
         self.resampled = kind in RESAMPLED and size.n_treated > 1
 
     def _later(self, design: Positions) -> list[Case]:
+        """Return a design's A/A tests in the windows that the search does not see."""
         arms = self.candidates.arms(design)
         split = self.candidates.early.size
         return named_cases(self.history, arms, self.size.n_post, split, self.goal.windows)
 
     def _earlier(self, most: int) -> Positions:
+        """Return the ends of up to `most` windows that the search may see."""
         n_post = self.size.n_post
         split = self.candidates.early.size
         first = max(shortest_past(n_post), min(split // 3, split - n_post))
         return stops(first, split, n_post, most)
 
     def _screen(self, ends: Positions) -> Screen:
+        """Return the screen, from leave-one-unit-out errors in the windows with these ends."""
         early = self.candidates.early
         errors = unit_errors(early, self.size.n_post, ends)
         if np.isnan(errors).all():
@@ -145,9 +151,10 @@ class UnitSearch:
         designs = best_designs(screen, limits, self.shape, keep, self.history.inference.seed)
         if not len(designs):
             wanted = counted(self.size.n_treated, noun(self.history.inference))
+            each = " for each arm" if self.shape[0] > 1 else ""
             raise PanelError(
                 f"The search found no set of {wanted} with a share from {limits.low:g} to "
-                f"{limits.high:g}{' for each arm' * (self.shape[0] > 1)}. Widen the range."
+                f"{limits.high:g}{each}. Widen the range."
             )
         return designs, limits.spending(designs, screen.needed(designs))
 
@@ -199,7 +206,9 @@ class UnitSearch:
             if expected[kept[place]] > cap and needed > _SCREEN_ERROR * self.budget:
                 break  # that was the cheapest, and it is far off
             tried.append(np.sort(designs[kept[place]]).tobytes())
-            cap = _HEADROOM * expected[kept[place]] * self.budget / needed * (turn < _TRIES - 1)
+            cap = _HEADROOM * expected[kept[place]] * self.budget / needed
+            if turn >= _TRIES - 1:
+                cap = 0.0  # the last try takes the cheapest design
         raise OverBudget(self.size, self.budget, least)
 
 
@@ -232,7 +241,7 @@ def _table(plan: Plan, picks: Mapping[Size, Pick]) -> pd.DataFrame:
     for size, pick in picks.items():
         for rank, (arms, scores) in enumerate(zip(pick.designs, pick.scores, strict=True), 1):
             for name, units, score in zip(plan.arms, arms, scores, strict=True):
-                key = *size, rank, *[name] * plan.has_arms
+                key = (*size, rank, name) if plan.has_arms else (*size, rank)
                 rows[key] = plan.history.names(units), shares[units].sum(), score
     index = pd.MultiIndex.from_tuples(rows, names=[*plan.levels[:2], "rank", *plan.levels[2:]])
     return pd.DataFrame(list(rows.values()), index, ["units", "share", "score"])

@@ -1,4 +1,4 @@
-"""Who may be treated, as the search sees them: units or whole clusters, in the earlier periods."""
+"""The units or clusters that may be treated, over the earlier periods that the search sees."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ from panel_trop.planning.windows import (
     first_start,
     shortest_past,
 )
+from panel_trop.presentation.formatting import general
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,9 @@ class Candidates:
         """Refuse limits that no design of this size can meet."""
         limits = self.limits
         what = noun(self.early.inference)
-        asked = f"n_treated={n_treated}" + f" in each of {n_arms} arms" * (n_arms > 1)
+        asked = f"n_treated={n_treated}"
+        if n_arms > 1:
+            asked += f" in each of {n_arms} arms"
         wanted = n_arms * n_treated - len(limits.included)
         if wanted < 0:
             raise PanelError(f"include names {counted(len(limits.included), what)}, but {asked}.")
@@ -64,12 +67,14 @@ class Candidates:
             raise PanelError(f"{asked}, but only {most} may be treated.")
         shares = np.sort(limits.shares[limits.free])
         own = limits.shares[limits.included].sum()
-        least, largest = ((own + some[:wanted].sum()) / n_arms for some in (shares, shares[::-1]))
+        least = (own + shares[:wanted].sum()) / n_arms
+        largest = (own + shares[::-1][:wanted].sum()) / n_arms
         if least > limits.high + 1e-12 or largest < limits.low - 1e-12:
+            each = " in each arm" if n_arms > 1 else ""
             raise PanelError(
-                f"No set of {counted(n_treated, what)}{' in each arm' * (n_arms > 1)} has a share "
-                f"from {limits.low:g} to {limits.high:g}. Their shares run from {least:.3g} to "
-                f"{largest:.3g}."
+                f"No set of {counted(n_treated, what)}{each} has a share from {limits.low:g} to "
+                f"{limits.high:g}. Their shares run from {general(least, 3)} to "
+                f"{general(largest, 3)}."
             )
 
 
@@ -85,6 +90,7 @@ def unit_shares(history: UntreatedHistory) -> Floats:
 
 
 def _range(history: UntreatedHistory, share: Any) -> tuple[float, float]:
+    """Return the option ``share`` as its two limits."""
     if share is None:
         return -np.inf, np.inf
     pair = tuple(share) if isinstance(share, Iterable) else ()
@@ -106,7 +112,9 @@ def _range(history: UntreatedHistory, share: Any) -> tuple[float, float]:
 
 def _named(history: UntreatedHistory, option: str, names: Any) -> Positions:
     """Return the rows of some units or, if they are not all units' labels, of some clusters."""
-    items = [] if names is None else [names] if history.is_label(names) else list(names)
+    if names is None:
+        names = []
+    items = [names] if history.is_label(names) else list(names)
     known = history.group_labels
     groups = history.groups
     if isinstance(names, Mapping) or not all(map(history.is_label, items)):
@@ -130,7 +138,7 @@ def limits_of(history: UntreatedHistory, include: Any, exclude: Any, share: Any)
     both = np.intersect1d(included, excluded)
     if len(both):
         names = listed(history.names(np.flatnonzero(np.isin(clusters, both))))
-        whole = " A cluster is treated whole." * (history.groups is not None)
+        whole = " A cluster is treated whole." if history.groups is not None else ""
         raise PanelError(f"{names}: both in include and in exclude.{whole}")
     free = np.setdiff1d(np.arange(clusters.max() + 1), np.r_[included, excluded])
     shares = np.bincount(clusters, np.nan_to_num(unit_shares(history))).astype(float)
@@ -138,23 +146,25 @@ def limits_of(history: UntreatedHistory, include: Any, exclude: Any, share: Any)
 
 
 def _merged(sample: Sample, clusters: Positions) -> Sample:
-    """Return the sample of the clusters' mean paths. A unit's gaps are bridged first."""
+    """Return the sample of the clusters' mean paths. Missing cells are interpolated first."""
     steps = np.arange(sample.outcome.shape[1])
     seen = sample.untreated
     weights = unit_means(sample, sample.cell_weights) * seen.any(axis=1)
     mass = np.bincount(clusters, weights)
     weights = np.where(mass[clusters] > 0.0, weights, seen.any(axis=1))
-    members = indicator(clusters, len(mass), weights)
+    membership = indicator(clusters, len(mass), weights)
 
     def mean(values: Floats) -> Floats:
         rows = zip(values, seen, strict=True)
         whole = [
             np.interp(steps, steps[on], row[on]) if on.any() else 0 * steps for row, on in rows
         ]
-        means: Floats = members @ np.array(whole) / np.maximum(members.sum(axis=1), 1e-300)[:, None]
+        means: Floats = (
+            membership @ np.array(whole) / np.maximum(membership.sum(axis=1), 1e-300)[:, None]
+        )
         return means
 
-    present = members @ (1.0 * seen) > 0.0
+    present = membership @ (1.0 * seen) > 0.0
     merged = plain_sample(
         np.where(present, mean(sample.outcome), np.nan), present & False, sample.grid
     )
@@ -168,11 +178,12 @@ def _usable(history: UntreatedHistory, split: int, n_post: int) -> Mask:
     past = shortest_past(n_post)
     seen = sample.untreated
     values = np.ma.masked_array(sample.outcome, ~sample.untreated)[:, :split]
-    usable: Mask = (seen[:, :split].sum(axis=1) > past) & seen[:, split - n_post : split].any(
-        axis=1
-    )
-    usable &= seen[:, -n_post:].any(axis=1) & (unit_means(sample, sample.cell_weights) > 0.0)
-    usable &= (values.max(axis=1) > values.min(axis=1)).filled(False)
+    long_enough = seen[:, :split].sum(axis=1) > past
+    seen_before_split = seen[:, split - n_post : split].any(axis=1)
+    seen_at_end = seen[:, -n_post:].any(axis=1)
+    weighted = unit_means(sample, sample.cell_weights) > 0.0
+    varies = (values.max(axis=1) > values.min(axis=1)).filled(False)
+    usable: Mask = long_enough & seen_before_split & seen_at_end & weighted & varies
     return usable
 
 

@@ -1,4 +1,4 @@
-"""The untreated history that a plan reads, and the windows of its placebo tests."""
+"""The untreated history that a plan reads, and the study that a fit would make of each window."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ from panel_trop.exceptions import (
     settle,
 )
 from panel_trop.fitting.catalogue import ESTIMATORS, read_specification
+from panel_trop.fitting.pipeline import Request
 from panel_trop.fitting.request import PanelReader, panel_of, request_of
 from panel_trop.fitting.sizes import closed_periods, sized
 from panel_trop.inference.options import InferenceOptions
@@ -58,7 +59,7 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class UntreatedHistory:
-    """An untreated sample, and the analysis that is rehearsed on it.
+    """An untreated sample, and the analysis that is planned for it.
 
     `groups` holds the cluster of each of the panel's rows, and `group_labels` their names.
     """
@@ -194,6 +195,7 @@ def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]
 
 
 def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
+    """Warn if the first covariate looks like a treatment: binary, and never switched off."""
     for name, values in list(panel.covariates.items())[:1]:
         on = values == 1.0
         off = values == 0.0
@@ -208,6 +210,7 @@ def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
 
 
 def _weights(panel: PanelData, name: Hashable) -> Floats:
+    """Return the effect weights, which must be known wherever a window may fall."""
     weights = panel.array(("weights", name))
     used = panel.cells.untreated
     bad = used & ~(weights >= 0.0)
@@ -217,17 +220,8 @@ def _weights(panel: PanelData, name: Hashable) -> Floats:
     return np.where(used, weights, 0.0)
 
 
-def read_history(
-    function: str,
-    formula: str | Panel,
-    data: Any,
-    estimator: Any,
-    log: bool | None,
-    options: Mapping[str, Any],
-) -> UntreatedHistory:
-    """Check the options and read the data. `options` are those of the estimator's function."""
-    name, own = _specification(estimator)
-    options = {**options, **own}
+def _checked_request(function: str, name: str, options: Mapping[str, Any]) -> Request:
+    """Return the planned analysis, or refuse an option that a plan cannot honour."""
     for option in _SPREADING & options.keys():
         raise TypeError(
             f"{function}() has no option {option!r}: a plan takes the effect to fall in the n_post "
@@ -243,6 +237,11 @@ def read_history(
     request = request_of(name, options)
     if request.inference.cov_type == "none":
         raise PanelError("Power is that of a test, and cov_type='none' has none.")
+    return request
+
+
+def _read_panel(formula: str | Panel, data: Any, options: Mapping[str, Any]) -> PanelData:
+    """Read a panel whose formula needs no treatment, and may have no arms."""
     reader = PanelReader.of(options)
     try:
         whole = panel_of(
@@ -265,7 +264,22 @@ def read_history(
             "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it "
             "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
         )
-    panel, size, notices = _untreated(whole)
+    return whole
+
+
+def read_history(
+    function: str,
+    formula: str | Panel,
+    data: Any,
+    estimator: Any,
+    log: bool | None,
+    options: Mapping[str, Any],
+) -> UntreatedHistory:
+    """Check the options and read the data. `options` are those of the estimator's function."""
+    name, own = _specification(estimator)
+    options = {**options, **own}
+    request = _checked_request(function, name, options)
+    panel, size, notices = _untreated(_read_panel(formula, data, options))
     if panel.baseline:
         raise PanelError(
             f"{function}() takes no baseline(), since a plan merges units, and a merged one has no "
@@ -273,7 +287,9 @@ def read_history(
         )
     within = [] if request.choices.within is None else [request.choices.within]
     panel = with_strata(request.choices.read(panel.declared(log)), within)
-    panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
+    scale = panel.scale
+    if request.estimator.traits.relative:
+        panel = sized(panel)
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *settle(notices, panel.strict)])
     sample = study.sample
@@ -288,5 +304,15 @@ def read_history(
         names = panel.codes(("cluster", choices.cluster))[1]
     labels = PanelLabels(panel.units, panel.periods[:size], study.covariates)
     analysis = Analysis.of(name, formula, panel, {"log": log, **options})
-    rest = scale, request.estimator, request.inference, request.run, analysis, groups, names
-    return UntreatedHistory(sample.until(size), labels, *rest)
+
+    return UntreatedHistory(
+        sample.until(size),
+        labels,
+        scale,
+        request.estimator,
+        request.inference,
+        request.run,
+        analysis,
+        groups,
+        names,
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
@@ -30,7 +29,7 @@ from panel_trop.planning.windows import (
     draw_assignments,
     enough_history,
 )
-from panel_trop.presentation.formatting import amount
+from panel_trop.presentation.formatting import amount, fixed, level_percent, percentage
 from panel_trop.presentation.style import GREY, canvas, finished, legend, styles, text, time_axis
 
 if TYPE_CHECKING:
@@ -99,7 +98,7 @@ def investments(arms: Sequence[PowerEstimate], money: Money) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The estimate for each size of study and each arm. With `several`, sizes came as lists."""
+    """The power estimates for each size of study and arm. With `several`, sizes came as lists."""
 
     history: UntreatedHistory
     goal: Goal
@@ -116,7 +115,7 @@ class Plan:
     @property
     def levels(self) -> list[str]:
         """The names of the parts of a key."""
-        return [*Size._fields, *["arm"] * self.has_arms]
+        return [*Size._fields, "arm"] if self.has_arms else list(Size._fields)
 
     def items(self) -> Iterator[tuple[RowKey, Size, PowerEstimate]]:
         """Yield each arm of each size of study."""
@@ -124,7 +123,8 @@ class Plan:
             for name, own in zip(self.arms, arms, strict=True):
                 named = self.origin == "named"  # such arms may differ in size
                 count = len(own.cases[0].arms[own.arm]) if named else size.n_treated
-                yield (count, size.n_post, *[name] * self.has_arms), size, own
+                key = (count, size.n_post, name) if self.has_arms else (count, size.n_post)
+                yield key, size, own
 
     def tidied(self, table: Any) -> Any:
         """Drop the levels of a size that was not given as a list."""
@@ -141,6 +141,7 @@ class Plan:
         return self.tidied(column) if self.several or self.has_arms else column.item()
 
     def summary(self) -> pd.DataFrame:
+        """Tabulate the minimum detectable effects, and the A/A tests behind them."""
         rows: dict[RowKey, dict[str, Any]] = {}
         for key, size, estimate in self.items():
             rows[key] = {
@@ -168,8 +169,9 @@ class Plan:
             k = int(n * rate)
             if k and special.bdtrc(k - 1, n, self.goal.alpha) < 0.05:
                 yield (
-                    f"With {title(key)} and no effect, the test rejected in {rate:.0%} of the "
-                    "windows. It does not suit these units: what it finds need not be an effect."
+                    f"With {title(key)} and no effect, the test rejected in {percentage(rate)} of "
+                    "the windows. It does not suit these units: what it finds need not be an "
+                    "effect."
                 )
 
     def rough(self) -> Iterator[str]:
@@ -181,7 +183,7 @@ class Plan:
         remedy = ""
         capped = self.goal.windows < ENOUGH
         if self.history.size < enough:
-            also = f", with windows={ENOUGH} or more" * capped
+            also = f", with windows={ENOUGH} or more" if capped else ""
             remedy = f" A history of {enough:,} periods would give {ENOUGH}{also}."
         elif capped:
             remedy = f" Pass windows={ENOUGH} or more."
@@ -198,7 +200,8 @@ class Plan:
 
     def finds_less_than(self, other: Plan) -> bool:
         """Say whether the largest of its detectable percentages is below that of another plan."""
-        ours, theirs = (plan.summary()["mde_percent"].fillna(np.inf) for plan in (self, other))
+        ours = self.summary()["mde_percent"].fillna(np.inf)
+        theirs = other.summary()["mde_percent"].fillna(np.inf)
         return bool(ours.max() < theirs.max())
 
     def uneven(self) -> Iterator[str]:
@@ -208,7 +211,7 @@ class Plan:
         worst = max(estimate.uneven for *_, estimate in self.items())
         need = "no percentage, however large, is found often enough"
         if worst < np.inf:
-            need = f"a percentage must add up to {worst:.1f} times as much as equal amounts"
+            need = f"a percentage must add up to {fixed(worst, 1)} times as much as equal amounts"
         yield (
             "The treated units differ in size, and a test that resamples them counts their "
             f"unequal gains as noise: {need}. The mde, and any investment, are for the same "
@@ -236,11 +239,12 @@ class Plan:
                 )
 
     def warn(self) -> None:
-        """Issue the doubts. Those on the effect's size warn only where money rests on them."""
+        """Issue the warnings. Those on the effect's size are given only if there is a cost."""
         emit({str(n): n for *_, estimate in self.items() for n in estimate.notices}.values())
-        doubts = self.uneven(), self.impossible(), self._unaffordable()
-        priced = itertools.chain(*doubts) if self.money is not None else ()
-        emit(map(InferenceWarning, (*self._over_rejections(), *self.rough(), *priced)))
+        messages = [*self._over_rejections(), *self.rough()]
+        if self.money is not None:
+            messages += [*self.uneven(), *self.impossible(), *self._unaffordable()]
+        emit(map(InferenceWarning, messages))
 
     def treated(self, n_treated: Any, n_post: Any) -> tuple[dict[str, list[Hashable]], int]:
         """Return each arm's units, and the study's length, for the one size that is meant."""
@@ -249,7 +253,7 @@ class Plan:
         for size, arms in self.estimates.items():
             if all(given is None or given == own for given, own in zip(wanted, size, strict=True)):
                 rows: Sequence[Any] = arms[0].cases[0].arms
-                if self.origin == "drawn":  # afresh, so that no rehearsal favours the draw
+                if self.origin == "drawn":  # afresh, so that no A/A test favours the draw
                     rows = draw_assignments(
                         self.history, size.n_treated, len(self.arms), 1, stream=11
                     )[0]
@@ -268,7 +272,7 @@ _MOST_BANDS = 3  # more would hide the curves
 _SUBJECTS = {"two-sided": "effect on", "greater": "rise in", "less": "fall in"}
 _HEADS = {
     "mde_percent": "percent",
-    "false_positive_rate": "false alarms",
+    "false_positive_rate": "false positives",
     "independent_windows": "independent",
     "within_budget": "in budget",
 }
@@ -280,7 +284,7 @@ def _table(plan: Plan) -> str:
     ends = zip(table.pop("mde_lower"), table.pop("mde_upper"), strict=True)
     table = table.apply(lambda column: column.map(amount) if column.dtype == float else column)
     ranges = [f"{amount(low)} to {amount(high)}" for low, high in ends]
-    table.insert(1, f"{INTERVAL_LEVEL:.0%} interval", ranges)
+    table.insert(1, f"{percentage(INTERVAL_LEVEL)} interval", ranges)
     table = table.rename(columns=_HEADS).reset_index()
     if plan.several:
         return table.drop(columns=["windows", "bias"]).to_string(index=False)
@@ -289,6 +293,7 @@ def _table(plan: Plan) -> str:
 
 
 def _next_steps(plan: Plan) -> list[str]:
+    """Return the lines that say how to analyse the finished test."""
     call = plan.history.analysis.call(plan.arms if plan.has_arms else None)
     goal = plan.goal
     if call is None:
@@ -333,10 +338,11 @@ def describe(plan: Plan) -> str:
         )
         if plan.money is not None and plan.money.budget < np.inf:
             notes[-1] += " They were kept for fitting the budget in those windows: leave a margin."
+    sides = "" if goal.alternative == "two-sided" else ", one-sided"
     head = (
         f"Smallest {_SUBJECTS[goal.alternative]} {history.outcome_name} found with "
-        f"{goal.power:.0%} power at the {100 * goal.alpha:.3g}% level"
-        f"{', one-sided' * (goal.alternative != 'two-sided')} ({history.estimator.traits.title})"
+        f"{percentage(goal.power)} power at the {level_percent(goal.alpha, 3)} level{sides} "
+        f"({history.estimator.traits.title})"
     )
     wrapped = [textwrap.fill(note, _WIDTH) for note in notes]
     return "\n".join([*lines, head, _table(plan), *wrapped, *_next_steps(plan)])

@@ -1,4 +1,4 @@
-"""Power as a smooth function of the effect, estimated from placebo tests in a few windows."""
+"""Power as a smooth function of the effect, estimated from A/A tests in a few windows."""
 
 from __future__ import annotations
 
@@ -103,9 +103,8 @@ class PowerCurve:
         x = np.abs(np.asarray(effects, float))[..., None] * self._outgrows
         chances = np.zeros(x.shape)
         for sign in (1.0, -1.0):  # the past errors could as well have had the other sign
-            variances = np.maximum(
-                self.variances + x * (2 * sign * self.cross + x * self.scatter), 0
-            )
+            added = x * (2 * sign * self.cross + x * self.scatter)
+            variances = np.maximum(self.variances + added, 0)
             margins = x * self.gain - self.critical * np.sqrt(variances)
             with np.errstate(over="ignore"):
                 chances += special.stdtr(self.df, margins / np.maximum(self.noise, _TINY)) / 2.0
@@ -127,7 +126,7 @@ class PowerCurve:
 
 
 def from_rate(chances: Floats, start: float, rate: float, power: float) -> Floats:
-    """Bend a curve that begins at `start` to begin at the false alarms' observed `rate`.
+    """Bend a curve that begins at `start` to begin at the observed false-positive `rate`.
 
     It stays smooth and rising, and is left alone from `power` on.
     """
@@ -141,9 +140,9 @@ def from_rate(chances: Floats, start: float, rate: float, power: float) -> Float
 
 # These were chosen on other outcomes than those of benchmarks/planning.py.
 _PRIOR_WINDOWS = 4.0  # windows' worth of belief that the test's standard error is right
-_MEMORY = 2.0
-_SPAN_MEMORY = 0.5  # in lengths of the study, or of all the windows if that is more
-_WINDOW_NOISE = 0.3  # of one window's estimate on the log of the detectable effect
+_MEMORY = 2.0  # a window's weight falls by 1/e over this many lengths of the study
+_SPAN_MEMORY = 0.5  # or over this share of the windows' span, if that is longer
+_WINDOW_NOISE = 0.3  # standard deviation of one window's log detectable effect
 _DRIFT = 0.15  # of that logarithm, from the past to the study, however long the past is
 _FLAT = 3.0  # times the detectable effect
 INTERVAL_LEVEL = 0.95
@@ -151,7 +150,7 @@ INTERVAL_LEVEL = 0.95
 
 @dataclass(frozen=True, eq=False)
 class PowerEstimate:
-    """What the windows say of one arm. Effects are sizes, in the direction that is tested."""
+    """One arm's power, from its A/A tests. Effects are sizes, in the direction that is tested."""
 
     arm: int
     cases: Sequence[Case]
@@ -190,7 +189,7 @@ class PowerEstimate:
 
     @cached_property
     def _sample_size(self) -> float:
-        """The same, with credit for the part of a window that does not overlap."""
+        """The effective number of windows, with credit for the parts that do not overlap."""
         return float(min(len(self.cases), (np.ptp(self.stops) / self.n_post + 1.0) * self._groups))
 
     @cached_property
@@ -202,6 +201,7 @@ class PowerEstimate:
 
     @cached_property
     def _critical(self) -> Floats:
+        """Each window's critical value, from its own t distribution."""
         values: Floats = special.stdtrit(self.column("df"), self.goal.quantile)
         return values
 
@@ -222,9 +222,12 @@ class PowerEstimate:
 
     @cached_property
     def _additive(self) -> PowerCurve:
-        """The curve for the same amount in every cell.
+        """The power curve for the same amount in every cell.
 
-        Errors count by their size alone, so a past bias in a lucky direction is not power.
+        A window's error has the scale ``se × √((n z² + n₀) / (n + n₀))``, on ``n + n₀`` degrees of
+        freedom. ``z²`` is the weighted mean squared t-statistic of the A/A tests, ``n`` their
+        effective number, and ``n₀`` the prior weight on a correct standard error. Errors count by
+        their size alone, so a past bias in a lucky direction is not power.
         """
         errors = self.column("error")
         std_errors = self.column("std_error")
@@ -248,7 +251,7 @@ class PowerEstimate:
 
     @cached_property
     def mde(self) -> float:
-        """The smallest amount that is found, with its own sign, as often as the goal asks."""
+        """The minimum detectable effect: the amount at which power reaches the goal."""
         return self._additive.effect(self.goal.power)
 
     @cached_property
@@ -292,7 +295,7 @@ class PowerEstimate:
 
     @cached_property
     def mde_factor(self) -> float:
-        """The factor within which the study's own detectable effect should lie."""
+        """The factor ``f`` of the log-normal interval ``(mde / f, mde × f)``."""
         curve = self._additive
         logs = np.log(np.maximum(curve.critical * np.sqrt(curve.variances) + curve.noise, 1e-300))
         seen = self._weights @ (logs - self._weights @ logs) ** 2
@@ -302,7 +305,7 @@ class PowerEstimate:
         return float(np.exp(special.ndtri(0.5 + INTERVAL_LEVEL / 2.0) * np.sqrt(variance)))
 
     def power(self, effects: ArrayLike) -> Floats:
-        """Return the power at some effects. At zero it is the share of false alarms."""
+        """Return the power at some effects. At zero it is the false-positive rate."""
         start = float(self._additive(0.0))
         return from_rate(self._additive(effects), start, self.false_positive_rate, self.goal.power)
 
@@ -334,6 +337,7 @@ def _power_estimate(
     cases: Sequence[Case],
     results: list[WindowResult],
 ) -> PowerEstimate:
+    """Return one arm's power from the windows whose test ran, with warnings for the others."""
     notices = failure_warnings(history.estimator.traits.name, results, "window")
     cautions = Counter(caution for result in results for caution in result.cautions)
     kept = [k for k, r in enumerate(results) if np.isfinite(r.error + r.std_error) and r.df > 0.0]
@@ -358,7 +362,7 @@ def _power_estimate(
 def estimate_power(
     history: UntreatedHistory, goal: Goal, cases: Mapping[Size, Sequence[Case]]
 ) -> dict[Size, list[PowerEstimate]]:
-    """Run the user's test in every case, as one job. Each size has estimate for each arm."""
+    """Run all the A/A tests as one job, and return each size's power estimates by arm."""
     everything = [case for some in cases.values() for case in some]
     results = iter(run_aa_tests(history, everything, "Testing in past windows"))
     found = {}

@@ -23,8 +23,8 @@ from panel_trop.planning.history import Case, UntreatedHistory
 from panel_trop.planning.power_curve import Goal
 from panel_trop.runtime.parallel import Workers
 
-_EXTREME = 0.15
-_UNLIKE = 1.5  # the share of the units at one end, and their ratio to the median
+_EXTREME = 0.15  # the share of the units at one end of the sizes that may be penalised
+_UNLIKE = 1.5  # the ratio to the median size beyond which they are
 _LARGE_PENALTY = 1.5
 _SMALL_PENALTY = 8.0  # the smallest have far more to gain, in amounts
 
@@ -41,7 +41,7 @@ def _left_out(history: UntreatedHistory, task: tuple[int, int]) -> Floats:
     both &= ~np.isnan(estimator.sizes(sample.until(start)))
     if both.sum() < FEWEST:
         return errors
-    fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it plays the treated
+    fullest = np.argmax(both * sample.untreated.sum(axis=1))  # a copy of it is the treated unit
     sample = sample.take(np.r_[np.arange(n), fullest])
     hidden = np.arange(n + 1) == n
     sample = sample.hiding(np.outer(hidden, np.arange(stop) >= start) & sample.untreated)
@@ -86,7 +86,11 @@ def _size_penalties(history: UntreatedHistory) -> Floats | None:
 
 
 def screen_of(history: UntreatedHistory, errors: Floats, goal: Goal, relative: bool) -> Screen:
-    """Blend two views of a unit's variance: its few errors, and its many one-period changes."""
+    """Return the screen for some leave-one-unit-out errors.
+
+    A unit's variance is the mean of two estimates: its mean squared error in the few windows, and
+    its noise in the many one-period changes, rescaled to match those errors on average.
+    """
     sample = history.sample
     seen = ~np.isnan(errors)
     squares = np.nansum(errors**2, axis=1) / np.maximum(seen.sum(axis=1), 1)
@@ -103,9 +107,9 @@ def screen_of(history: UntreatedHistory, errors: Floats, goal: Goal, relative: b
     ones = np.ones(len(errors))
     levels = unit_means(sample, sample.outcome) if relative else ones
     critical, margin = special.ndtri([goal.quantile, goal.power])
-    filled = (
-        np.where(seen, errors, 0.0) * np.sqrt(seen.shape[1] / np.maximum(seen.sum(1), 1))[:, None]
-    )
+    # A missing window counts as zero, and the others are scaled up to keep the mean square.
+    scaling = np.sqrt(seen.shape[1] / np.maximum(seen.sum(axis=1), 1))
+    filled = np.where(seen, errors, 0.0) * scaling[:, None]
     return Screen(
         filled, variances, weights, levels, critical, margin, penalties=_size_penalties(history)
     )
@@ -137,7 +141,10 @@ _HOPELESS = 0.1  # of the room that a bootstrap leaves a percentage; below it, n
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """Scores a set as the effect that it needs: its interval's half-width, and then its own error.
+    """Scores a set by its approximate minimum detectable effect, with no refit.
+
+    That is ``critical × √v + margin × √((v + e) / 2)``, where ``v`` is the variance of the set's
+    average as a test would estimate it, and ``e`` its mean squared error in the windows.
 
     Attributes
     ----------
@@ -176,9 +183,8 @@ class Screen:
         judged = (shares**2 * self.variances[sets]).sum(axis=-1)
         if seen is None:
             seen = (np.einsum("...k,...kw->...w", shares, self.errors[sets]) ** 2).mean(axis=-1)
-        needed: Floats = self.critical * np.sqrt(judged) + self.margin * np.sqrt(
-            (judged + seen) / 2
-        )
+        half_width = self.critical * np.sqrt(judged)
+        needed: Floats = half_width + self.margin * np.sqrt((judged + seen) / 2)
         return needed
 
     def scores(self, sets: Positions, needed: Floats) -> Floats:
@@ -198,7 +204,7 @@ class Screen:
 
 
 def overall(scores: Floats) -> Floats:
-    """Return each design's score, from those of its arms."""
+    """Return each design's score: the power mean of its arms' scores, of order `_WEAKEST`."""
     worst = np.maximum(scores.max(axis=-1), 1e-300)
     with np.errstate(invalid="ignore"):
         ratios = np.nan_to_num(scores / worst[..., None], nan=1.0)
@@ -263,8 +269,8 @@ def _moves(limits: Limits, design: Positions, arm: int, place: int) -> Positions
 def _descend(screen: Screen, limits: Limits, design: Positions, keep: int) -> Positions:
     """Swap one candidate at a time while that helps. Returns the best designs near the last."""
     visited = set()
-    while (mark := np.sort(design).tobytes()) not in visited:
-        visited.add(mark)
+    while np.sort(design).tobytes() not in visited:
+        visited.add(np.sort(design).tobytes())
         near = []
         for arm, place in np.ndindex(design.shape):
             near.append(_ranked(screen, limits, _moves(limits, design, arm, place))[:keep])

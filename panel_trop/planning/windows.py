@@ -1,4 +1,4 @@
-"""The studies that are rehearsed: named or drawn units, in their windows."""
+"""Where the A/A tests fall: their windows in time, and their named or randomly drawn units."""
 
 from __future__ import annotations
 
@@ -42,12 +42,11 @@ def require_length(size: int, n_post: int, searched: int = 0) -> None:
     least = shortest_past(n_post) + k * n_post
     if size < least:
         longest = min(size // (k + 1), (size - _SHORTEST_PAST) // k)
+        remedy = f" The longest study that it can plan has n_post={longest}." if longest > 0 else ""
         raise PanelError(
             f"The history has {counted(size, 'period')}. With n_post={n_post} it needs at least "
             f"{least:,}: {shortest_past(n_post):,} to predict from, and {k} windows that do not "
-            "overlap."
-            + f" The longest study that it can plan has n_post={longest}."
-            * (longest > 0)
+            f"overlap.{remedy}"
         )
 
 
@@ -73,7 +72,7 @@ def stops(first: int, size: int, n_post: int, most: int) -> Positions:
 
 
 def reported_stops(first: int, size: int, n_post: int, most: int) -> Positions:
-    """The same, but moved where that keeps them from falling short of `ENOUGH` by rounding."""
+    """Return `stops`, moved where rounding would leave fewer than `ENOUGH` disjoint windows."""
     ends = stops(first, size, n_post, most)
     wanted = min(ENOUGH, len(ends), (size - first) // n_post)
     if independent(ends.tolist(), n_post) >= wanted:
@@ -130,14 +129,14 @@ def named_arms(history: UntreatedHistory, units: Any, arms: Any) -> dict[str, Po
     if isinstance(units, Mapping):
         if arms is not None and arms not in (len(units), list(units)):
             raise PanelError(f"units names the arms {listed(units)}, but arms={arms!r}.")
-        units, arms = list(units.values()), list(units)
+        arms = list(units)
+        units = list(units.values())
     items = [units] if history.is_label(units) else list(units)
     nested = [not history.is_label(item) for item in items]
     if any(nested) and not all(nested) and arms is None:
         raise PanelError("units must be labels, or a list of labels for each arm, and not both.")
-    lists = (
-        items if any(nested) or (isinstance(arms, list) and len(items) == len(arms)) else [items]
-    )
+    one_label_per_arm = isinstance(arms, list) and len(items) == len(arms)
+    lists = items if any(nested) or one_label_per_arm else [items]
     names = arm_names(len(lists) if arms is None else arms)
     if len(names) != len(lists):
         raise PanelError(
@@ -147,7 +146,8 @@ def named_arms(history: UntreatedHistory, units: Any, arms: Any) -> dict[str, Po
     found = {name: history.find("units", own) for name, own in zip(names, lists, strict=True)}
     empty = [name for name, rows in found.items() if not len(rows)]
     if empty:
-        raise PanelError("units is empty" + f" for {listed(empty)}" * (len(names) > 1) + ".")
+        which = f" for {listed(empty)}" if len(names) > 1 else ""
+        raise PanelError(f"units is empty{which}.")
     rows, counts = np.unique(np.concatenate(list(found.values())), return_counts=True)
     if (counts > 1).any():
         shared = listed(history.names(rows[counts > 1]))
@@ -181,7 +181,11 @@ def require_test(history: UntreatedHistory, cases: Sequence[Case]) -> Choice:
 def draw_assignments(
     history: UntreatedHistory, n_treated: int, n_arms: int, count: int, stream: int
 ) -> list[list[Positions]]:
-    """Deal the clusters out like cards, so that each is treated about equally often."""
+    """Draw `count` assignments of clusters to arms, and return each arm's rows.
+
+    Each permutation of the clusters is cut into as many assignments as it holds, so that every
+    cluster is treated about equally often. `stream` keeps the draws for different purposes apart.
+    """
     groups = history.clusters
     rng = np.random.default_rng([history.inference.seed, stream, n_treated])
     total = int(groups.max()) + 1

@@ -1,4 +1,4 @@
-"""The comparison with no model: real controls are given the treated paths."""
+"""A placebo study with no model: real controls are given the treated units' treatment paths."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _FEWEST_CONTROLS = 3
 
 
 def _with_paths(controls: Sample, paths: Mask) -> Sample:
-    """Add a stand-in treated unit for each path. Draws remove them, and copy only their masks."""
+    """Add a row for each treatment path. A draw copies its mask to a control, and drops it."""
     n = len(controls.outcome)
     sample = controls.take(np.r_[np.arange(n), np.zeros(len(paths), int)])
     treated = np.vstack([controls.treated, paths])

@@ -73,6 +73,7 @@ DESIGN_OPTIONS = tuple(field.name for field in fields(DesignOptions))
 
 
 def _flagged(panel: PanelData, sample: Sample, policy: Hashable | None, kind: str) -> Mask:
+    """Flag the units on which assignment is modelled: those with the policy, or the treated."""
     flagged: Mask = sample.targets.sum(axis=1) > 0
     if policy is not None:
         source = panel.source
@@ -87,15 +88,17 @@ def _flagged(panel: PanelData, sample: Sample, policy: Hashable | None, kind: st
 
 
 def _shut_down(model: FactorModel, options: DesignOptions) -> FactorModel:
+    """Return the model without the components that the options switch off."""
     return replace(
         model,
-        additive=model.additive * bool(options.additive),
-        interactive=model.interactive * bool(options.interactive),
+        additive=model.additive if options.additive else np.zeros_like(model.additive),
+        interactive=model.interactive if options.interactive else np.zeros_like(model.interactive),
         ar=model.ar if options.autocorrelation else (0.0, 0.0),
     )
 
 
 def _process(panel: PanelData, sample: Sample, options: DesignOptions) -> FactorModelProcess:
+    """Fit the outcome model and the assignment model, and size the panels as the options ask."""
     outcome, scale = standardise(sample)
     if options.rank >= min(outcome.shape):
         raise PanelError(
@@ -236,7 +239,7 @@ def calibrate(
     """Fit the paper's data-generating process to a panel's untreated cells.
 
     The standardised outcome, net of covariates, is split into a low-rank signal and AR(2)
-    noise. FactorModelProcess panels have the real panel's gaps.
+    noise. FactorModelProcess panels have the real panel's missing cells.
 
     Parameters
     ----------

@@ -54,7 +54,11 @@ def _rmse(errors: Floats) -> float:
 
 
 def _rejections(residual: Floats, usable: Mask) -> tuple[float, float]:
-    """Return the shares of units whose mean differs between the halves of their periods."""
+    """Return the shares of units whose mean residual differs between their two halves, at 5%.
+
+    The first is by a two-sample t-test. The second widens its standard error by ``√((1 + ρ) / (1 −
+    ρ))``, where ρ is the pooled first-order autocorrelation.
+    """
     first = usable & (np.cumsum(usable, axis=1) <= usable.sum(axis=1, keepdims=True) // 2)
     testable = first.sum(axis=1) >= 2
     if not testable.any():
@@ -126,6 +130,6 @@ def diagnose(
     figures["decrease"] = (
         0.0 if additive else 1.0 - figures["factor_out_of_sample"] / figures["twfe_out_of_sample"]
     )
-    residual = (outcome - two_way_fit(outcome, usable)) * (not additive)
+    residual = np.zeros_like(outcome) if additive else outcome - two_way_fit(outcome, usable)
     figures["rejected"], figures["rejected_ar1"] = _rejections(residual, usable)
     return pd.Series(figures, name=panel.outcome_name)

@@ -37,7 +37,9 @@ from panel_trop.fitting.pipeline import tune_fit_test
 from panel_trop.fitting.requirements import objection_to_paths
 from panel_trop.inference.intervals import half_widths
 from panel_trop.inference.options import InferenceOptions
+from panel_trop.presentation.formatting import general
 from panel_trop.presentation.style import BLUE, canvas, finished, styles, text
+from panel_trop.presentation.subject import joined
 from panel_trop.results.result import Result
 from panel_trop.runtime.arguments import RunOptions, check_integer
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
@@ -52,7 +54,7 @@ _UNITS = "in standard deviations of the outcome"
 
 
 def _root_mean(squares: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    """Return it for each column, with its Monte Carlo error by the delta method."""
+    """Return each column's root mean, and its Monte Carlo error by the delta method."""
     root = np.sqrt(squares.mean())
     return root, squares.sem() / (2.0 * root)
 
@@ -117,7 +119,7 @@ class StudyResult:
         return finished(ax)
 
     def __repr__(self) -> str:
-        return f"Errors {_UNITS} ({self.scale:.4g})\n{self.table.round(4).to_string()}"
+        return f"Errors {_UNITS} ({general(self.scale, 4)})\n{self.table.round(4).to_string()}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,6 +169,7 @@ StudyEstimator: TypeAlias = Estimator | Function
 
 
 def _study_estimator(spec: Spec, seed: int) -> StudyEstimator:
+    """Build the estimator that a specification names. A user's function is taken as it is."""
     if callable(spec):
         return spec
     name, options = read_specification(spec, aliases=_VARIANTS)
@@ -201,17 +204,16 @@ def build_estimators(specs: Specs, paths: Mask, seed: int) -> dict[str, StudyEst
     estimators = {name: _study_estimator(spec, seed) for name, spec in named.items()}
     if not estimators:
         raise PanelError("estimators is empty.")
-    objections = {
-        name: reason
-        for name, estimator in estimators.items()
-        if not callable(estimator) and (reason := objection_to_paths(estimator.traits, paths))
-    }
-    for name, reason in objections.items() if specs is not None else ():
-        raise PanelError(f"{name!r} cannot take part. {reason}")
+    objections = {}
+    for name, estimator in estimators.items():
+        reason = None if callable(estimator) else objection_to_paths(estimator.traits, paths)
+        if reason and specs is not None:
+            raise PanelError(f"{name!r} cannot take part. {reason}")
+        if reason:
+            objections[name] = reason
     if objections:
-        *most, last = map(str.upper, objections)
         reason = next(iter(objections.values()))
-        names = " and ".join(filter(None, [", ".join(most), last]))
+        names = joined([name.upper() for name in objections])
         emit([PanelTropWarning(f"{names} are left out. {reason}")])
     return {name: one for name, one in estimators.items() if name not in objections}
 
@@ -269,6 +271,7 @@ def _scored(
     certified: bool,
     weights: Floats | None = None,
 ) -> Replication:
+    """Compare estimated cell effects with the true ones: the ATT's error, and the cells' MSE."""
     found = ~np.isnan(effects) & (True if weights is None else weights > 0.0)
     if not found.any():
         return Replication()
@@ -282,6 +285,7 @@ def _scored(
 def _replicate_function(
     function: Function, process: DataGeneratingProcess, sample: Sample, truth: Floats
 ) -> Replication:
+    """Score a user's function on one panel. An exception in it is a failed replication."""
     try:
         answer = function(process.labels.frame(sample))
     except InterruptedError:
@@ -309,6 +313,7 @@ def _replicate_function(
 def _replicate(
     estimator: Estimator, sample: Sample, truth: Floats, options: InferenceOptions
 ) -> Replication:
+    """Tune, fit and test one of the package's estimators on one panel, and score it."""
     _, estimate, variance = tune_fit_test(estimator, Study.of(sample), options)
     half_width = np.nan
     if variance.choice.runs:
@@ -321,6 +326,7 @@ def _one_draw(
     process: DataGeneratingProcess,
     task: tuple[Mapping[str, StudyEstimator], int, int, InferenceOptions],
 ) -> list[Replication]:
+    """Draw one panel, and score every estimator on it."""
     estimators, seed, index, test = task
     sample, truth = process.draw((seed, 0, index))
     if not sample.targets.any():
@@ -391,8 +397,8 @@ def run_study(process: DataGeneratingProcess, options: StudyOptions) -> StudyRes
         field: pd.DataFrame({n: [getattr(t, field) for t in ts] for n, ts in by_name.items()})
         for field in ("error", "cell_mse", "truth", "half_width")
     }
-    fixed = {
+    untuned = {
         name: lambdas_of(c) for name, c in ours.items() if lambdas_of(c) and not c.traits.tunable
     }
-    lambdas = pd.DataFrame(list(fixed.values()), list(fixed), list(LAMBDA_NAMES))
+    lambdas = pd.DataFrame(list(untuned.values()), list(untuned), list(LAMBDA_NAMES))
     return StudyResult(fields, lambdas, process.scale, options.inference_reps is not None)

@@ -1,4 +1,4 @@
-"""Where a study's panels come from: the paper's factor model, or the real controls."""
+"""Data-generating processes: the paper's factor model, and placebos among the real controls."""
 
 from __future__ import annotations
 
@@ -47,6 +47,7 @@ class Assignment:
 
 
 def _logistic(loadings: Floats, flagged: Mask) -> Floats:
+    """Return propensity scores: a logit of the flags on the loadings, by damped Newton steps."""
     design = np.column_stack([np.ones(len(flagged)), loadings])
     slopes = np.zeros(design.shape[1])
     ridge = _RIDGE * np.eye(design.shape[1])
@@ -147,7 +148,12 @@ def _fit_ar2(residual: Floats, usable: Mask) -> tuple[float, float]:
 
 
 def fit_factor_model(outcome: Floats, usable: Mask, rank: int) -> FactorModel:
-    """Fit the model to a standardised outcome, from its usable cells alone."""
+    """Fit the model to a standardised outcome, from its usable cells alone.
+
+    The signal is the truncated SVD, split into two-way effects and the interactive rest. The noise
+    is an AR(2) fitted to the residuals, scaled so that its covariance over time has the Frobenius
+    norm of theirs.
+    """
     filled = _complete(outcome, usable)
     left, values, right = np.linalg.svd(filled, full_matrices=False)
     signal = (left[:, :rank] * values[:rank]) @ right[:rank]
@@ -184,7 +190,8 @@ class PanelLabels:
             "treated": sample.treated[i, t].astype(int),
         }
         extra = dict(zip(self.covariates, sample.covariates[:, i, t], strict=True))
-        return pd.DataFrame(columns | {k + "_" * (k in columns): v for k, v in extra.items()})
+        renamed = {f"{name}_" if name in columns else name: x for name, x in extra.items()}
+        return pd.DataFrame(columns | renamed)
 
 
 class DataGeneratingProcess(Protocol):
@@ -240,7 +247,7 @@ def treated_paths(
     """Return the real treated paths, or as many as asked for, or a block at the end."""
     n_units, n_periods = sample.outcome.shape
     status = pd.DataFrame(panel.treatment[sample.rows[sample.treated_units]])
-    paths = status.ffill(axis=1).to_numpy() == 1.0  # a gap does not end a spell
+    paths = status.ffill(axis=1).to_numpy() == 1.0  # a missing cell does not end a spell
     if n_treated is None:
         n_treated = len(paths) or max(1, min(10, n_units // 4))
     n_treated = check_integer("n_treated", n_treated, 1)
@@ -255,7 +262,7 @@ def treated_paths(
 
 @dataclass(frozen=True, eq=False)
 class FactorModelProcess:
-    """Panels from a factor model, over its last periods, with the real panel's gaps."""
+    """Panels from a factor model, over its last periods, with the real panel's missing cells."""
 
     model: FactorModel
     assignment: Assignment
@@ -270,6 +277,7 @@ class FactorModelProcess:
     grid: Spacing | None = None
 
     def draw(self, key: Seed) -> tuple[Sample, Floats]:
+        """Assign the treatment, and return signal plus noise plus effect, with the true effects."""
         rng = np.random.default_rng(key)
         size, n_periods = self.paths.shape
         chosen = self.assignment.draw(rng, size)
@@ -290,6 +298,7 @@ class FactorModelProcess:
         return replace(sample, rows=self.rows[units], grid=self.grid), truth
 
     def tuning_samples(self, seed: int) -> list[Sample]:
+        """Return three panels from a stream of seeds that no replication uses."""
         return [self.draw((seed, 1, index))[0] for index in range(3)]
 
 

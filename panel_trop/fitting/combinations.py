@@ -12,7 +12,7 @@ from formulaic.parser.types import Term
 from panel_trop.data.formula.roles import is_column, parse
 from panel_trop.data.formula.steps import expand, stepwise
 from panel_trop.data.panel_data import PanelData
-from panel_trop.data.reader import source_of
+from panel_trop.data.reading import source_of
 from panel_trop.data.splitting import split_table
 from panel_trop.estimators.ordering import DrawOrder
 from panel_trop.estimators.study import Choices

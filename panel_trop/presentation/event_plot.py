@@ -18,6 +18,7 @@ from panel_trop.presentation.style import (
     LIGHT,
     bars,
     count_units,
+    effect_label,
     in_key,
     percent,
     styles,
@@ -35,8 +36,8 @@ _RECORD = "_panel_trop_event_studies"
 
 
 @dataclass(frozen=True, eq=False)
-class EventPath:
-    """One event study. `name` stands in for a `label` once there are others on the axis."""
+class EventCurve:
+    """One event study. Among others on one axis, it goes by its `label` or else its `name`."""
 
     data: pd.DataFrame
     outcome: str
@@ -51,7 +52,7 @@ class EventPath:
 class _Drawn:
     """What an axis holds so far. It rides on the zero line, so clearing the axis drops it."""
 
-    paths: list[EventPath] = field(default_factory=list)
+    paths: list[EventCurve] = field(default_factory=list)
     artists: list[Any] = field(default_factory=list)
     titles: tuple[str, str] = ("", "")
 
@@ -66,7 +67,7 @@ def by_arm(data: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
 
 
 def supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
-    """Leave out the event times behind which few of the units stand."""
+    """Drop the event times that are observed for under `min_share` of the treated units."""
     counts = data["n_units" if "n_units" in data else "n_cells"]
     if fit.panel.design != "staggered":
         return data.iloc[: np.flatnonzero(counts)[-1] + 1]
@@ -76,18 +77,19 @@ def supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
 
 def paths_of(
     fit: Fit, data: pd.DataFrame, level: float, labels: Labels, min_share: float
-) -> dict[str | None, EventPath]:
+) -> dict[str | None, EventCurve]:
     """Return the path of each arm, or the fit's one path under None."""
     outcome = labels(fit.panel.outcome_name)
     name = labels(fit.traits.name)
     nouns = Nouns.of(fit.panel, labels)
     return {
-        arm: EventPath(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
+        arm: EventCurve(supported(fit, rows, min_share), outcome, name, level, nouns=nouns)
         for arm, rows in by_arm(data)
     }
 
 
-def _alone(ax: Axes, path: EventPath) -> None:
+def _alone(ax: Axes, path: EventCurve) -> None:
+    """Draw one event study, with its simultaneous band and the counts of units."""
     data = path.data
     x = path.data.index.to_numpy(float)
     level = percent(path.level)
@@ -103,24 +105,25 @@ def _alone(ax: Axes, path: EventPath) -> None:
             "mfc": "white",
         }
         bars(ax, x[lead], data[lead], "estimate", label="Before treatment", **style)
-    label = f"Effect, {level} interval" if data["lower"].notna().any() else "Effect"
+    label = effect_label(data, path.level)
     label = label if path.label is None else in_key(text(path.label))
     color = BLACK if path.color is None else path.color
     bars(ax, x[~lead], data[~lead], "estimate", color=color, marker="o", label=label)
     count_units(ax, x, data["n_cells"], path.nouns.unit.many)
 
 
-def _names(paths: Sequence[EventPath]) -> list[str]:
+def _names(paths: Sequence[EventCurve]) -> list[str]:
     """Tell the paths apart by their labels, or else by estimator, outcome and number."""
     several = len({path.outcome for path in paths}) > 1
-    names = [f"{path.outcome}, " * several + path.name for path in paths]
+    names = [f"{path.outcome}, {path.name}" if several else path.name for path in paths]
     names = [f"{name} ({k})" if names.count(name) > 1 else name for k, name in enumerate(names, 1)]
     return [
         own if path.label is None else path.label for path, own in zip(paths, names, strict=True)
     ]
 
 
-def _together(ax: Axes, paths: Sequence[EventPath]) -> None:
+def _together(ax: Axes, paths: Sequence[EventCurve]) -> None:
+    """Draw several event studies, each shifted a little within the period."""
     step = min(0.22, _SLOT / len(paths))
     n_marks = len(paths) * max(len(path.data) for path in paths)
     size = float(np.clip(400 / n_marks, 2.5, 5.0))
@@ -134,7 +137,7 @@ def _together(ax: Axes, paths: Sequence[EventPath]) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()} (bars: {levels} intervals)")
 
 
-def draw(ax: Axes, paths: Sequence[EventPath]) -> None:
+def draw(ax: Axes, paths: Sequence[EventCurve]) -> None:
     """Add some paths. Those that the axis has are drawn again, to make room for them."""
     zero = next((line for line in ax.lines if hasattr(line, _RECORD)), None)
     if zero is None:

@@ -11,6 +11,38 @@ import pandas as pd
 _MOST_DECIMALS = 7  # beyond which a number is written with an exponent
 
 
+def fixed(value: float, decimals: int) -> str:
+    """Write a number with this many decimals."""
+    return f"{value:.{decimals}f}"
+
+
+def general(value: float, digits: int) -> str:
+    """Write at most this many significant digits, with an exponent where one is needed."""
+    return f"{value:.{digits}g}"
+
+
+def whole(value: float) -> str:
+    """Round to a whole number, with commas between thousands."""
+    return f"{value:,.0f}"
+
+
+def percentage(share: float, decimals: int = 0) -> str:
+    """Write a share as a percentage: 0.25 is "25%"."""
+    return f"{share:.{decimals}%}"
+
+
+def level_percent(level: float, digits: int = 4) -> str:
+    """Write a confidence or significance level: 0.975 is "97.5%"."""
+    return f"{general(100 * level, digits)}%"
+
+
+def duality_gap(gap: float) -> str:
+    """Write the solver's relative duality gap, which is infinite if it has no certificate."""
+    if gap == math.inf:
+        return "not certified"
+    return f"{gap:.1e}" if gap else "0"
+
+
 def number(value: float, digits: int = 4) -> str:
     """Write a number for a table; NaN is blank."""
     if math.isnan(value):
@@ -21,6 +53,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def decimals_for(value: float, digits: int) -> int:
+    """Return the decimals that show this many significant digits of a positive number."""
     return digits - 1 - math.floor(math.log10(value))
 
 
@@ -36,6 +69,7 @@ def shared_decimals(rows: Iterable[pd.Series | None]) -> int:
 
 
 def table_number(value: float, decimals: int, exact: bool) -> str:
+    """Write a number in a regression table. `exact` says that the user chose the decimals."""
     if exact or not math.isfinite(value):
         return number(value, decimals)
     if decimals > _MOST_DECIMALS or abs(value) >= 1e12:
@@ -46,7 +80,7 @@ def table_number(value: float, decimals: int, exact: bool) -> str:
 def table_estimate(row: pd.Series, decimals: int, exact: bool) -> str:
     """Write an estimate. One near zero needs no exponent where its standard error has none."""
     if abs(row["estimate"]) < 1.0 and row["std_error"] >= 10.0 ** (1 - decimals):
-        return f"{row['estimate']:.{decimals}f}"
+        return fixed(row["estimate"], decimals)
     return table_number(row["estimate"], decimals, exact)
 
 
@@ -61,17 +95,21 @@ def rounded(value: float) -> str:
 
 
 def between(lower: float, upper: float, unit: str = "") -> str:
+    """Write an interval in a sentence, as in "1.20 to 3.45"."""
     if math.isinf(lower) or math.isinf(upper):
         return "unbounded"
-    return (
-        "none" if math.isnan(lower + upper) else f"{rounded(lower)}{unit} to {rounded(upper)}{unit}"
-    )
+    if math.isnan(lower + upper):
+        return "none"
+    return f"{rounded(lower)}{unit} to {rounded(upper)}{unit}"
 
 
 def p_value(value: float) -> str:
-    return "no p-value" if np.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+    """Write a p-value in a sentence, as in "p = 0.026"."""
+    if math.isnan(value):
+        return "no p-value"
+    return "p < 0.001" if value < 0.001 else f"p = {fixed(value, 3)}"
 
 
 def amount(value: float) -> str:
     """Write a figure to four digits, and a large one with no exponent."""
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+    return whole(value) if 1e3 <= abs(value) < 1e15 else general(value, 4)

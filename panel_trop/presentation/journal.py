@@ -15,6 +15,7 @@ from panel_trop.exceptions import PanelError, collecting, suggestion
 from panel_trop.fitting.fit import Fit, Fits
 from panel_trop.presentation.formatting import (
     decimals_for,
+    fixed,
     shared_decimals,
     table_estimate,
     table_number,
@@ -146,10 +147,11 @@ def _spans(columns: Sequence[Column], depth: int) -> list[ColumnHead]:
 
 
 def _fact(key: str, value: Any, decimals: int, exact: bool, labels: Labels) -> str:
+    """Write one statistic under the estimates, such as a count, a mean or a column's name."""
     if value is None:
         return "None" if key in ("weights", "effect_weights") else ""
     if key == "pretrend" and isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.3f}"
+        return "" if math.isnan(value) else fixed(value, 3)
     if isinstance(value, float):
         if math.isfinite(value) and value and not exact:  # from two digits to five
             decimals = max(
@@ -205,6 +207,48 @@ def _controls_name(columns: Sequence[Column], hidden: Sequence[Sequence[str]]) -
     return "Other controls" if some_shown and any(hidden) else NAMES["controls"]
 
 
+def _decimals(columns: Sequence[Column], column: Column, term: Hashable) -> int:
+    """Return a term's decimals. Columns of one outcome share them; a small coefficient has more."""
+    alike = [c for c in columns if c.facts.get("outcome") == column.facts.get("outcome")]
+    of_effects = shared_decimals(c.row(name) for c in alike for name in c.effects)
+    if term in column.effects:
+        return of_effects
+    return max(min(of_effects, 3), shared_decimals(c.row(term) for c in alike))
+
+
+def _estimate_rows(
+    columns: Sequence[Column],
+    terms: Sequence[str],
+    labels: Labels,
+    digits: int | None,
+    stars: bool,
+    below: str,
+) -> tuple[list[list[str]], dict[tuple[Any, Hashable], int]]:
+    """Return two rows for each term, and the decimals used for each outcome and term."""
+    exact = digits is not None
+    places: dict[tuple[Any, Hashable], int] = {}
+    rows = []
+    for shared in shared_rows(terms, [column.terms for column in columns], labels):
+        upper = [labels(shared[0])]
+        lower = [""]
+        for column in columns:
+            estimate = beneath = ""
+            term = next((term for term in shared if term in column.terms), None)
+            row = column.row(term)
+            if row is not None:
+                where = (column.facts.get("outcome"), term)
+                if where not in places:
+                    places[where] = _decimals(columns, column, term) if digits is None else digits
+                estimate = table_estimate(row, places[where], exact)
+                if stars:
+                    estimate += "".join("*" for size in _STARS if row["pvalue"] < size)
+                beneath = table_number(row[below], places[where], exact)
+            upper.append(estimate)
+            lower.append(f"({beneath})" if beneath else "")
+        rows += [upper, lower]
+    return rows, places
+
+
 def side_by_side(
     columns: Sequence[Column],
     title: str,
@@ -229,37 +273,9 @@ def side_by_side(
         stats = {**stats} if "controls" in stats else {"controls": "", **stats}
         stats["controls"] = _controls_name(columns, hidden)
 
-    def decimals(column: Column, term: Hashable = None) -> int:
-        """Columns of one outcome share their decimals, and a small coefficient gets more."""
-        if digits is not None:
-            return digits
-        alike = [c for c in columns if c.facts.get("outcome") == column.facts.get("outcome")]
-        own = shared_decimals(c.row(name) for c in alike for name in c.effects)
-        if term is None or term in column.effects:
-            return own
-        return max(min(own, 3), shared_decimals(c.row(term) for c in alike))
-
-    places: dict[tuple[Any, Hashable], int] = {}
-    rows = [["", *(column.heads[-1] for column in columns)]]
     with_numbers = [term for term in terms if term not in many_slopes]
-    for shared in shared_rows(with_numbers, [column.terms for column in columns], labels):
-        upper = [labels(shared[0])]
-        lower = [""]
-        for column in columns:
-            estimate = beneath = ""
-            term = next((term for term in shared if term in column.terms), None)
-            row = column.row(term)
-            if row is not None:
-                where = (column.facts.get("outcome"), term)
-                if where not in places:
-                    places[where] = decimals(column, term)
-                estimate = table_estimate(row, places[where], exact)
-                if stars:
-                    estimate += "*" * sum(row["pvalue"] < size for size in _STARS)
-                beneath = table_number(row[below], places[where], exact)
-            upper.append(estimate)
-            lower.append(f"({beneath})" if beneath else "")
-        rows += [upper, lower]
+    estimates, places = _estimate_rows(columns, with_numbers, labels, digits, stars, below)
+    rows = [["", *(column.heads[-1] for column in columns)], *estimates]
     rule = len(rows)
     for term in terms:
         if term in many_slopes:
@@ -378,7 +394,9 @@ def journal(
         [_method(fit, label, headed, chosen) for fit in fitted.values()],
     )
     everywhere = ", ".join(numbers[key] for key in fitted)
-    notes = [f"{what}{f' in {where}' * (where != everywhere)}." for what, where in said.items()]
+    notes = [
+        f"{what}." if where == everywhere else f"{what} in {where}." for what, where in said.items()
+    ]
     if "sample" not in fields and keys[0].sample is not None:
         notes.append(f"Sample: {names[keys[0]]['sample']}.")
     if "pre_mean" in chosen:

@@ -1,8 +1,4 @@
-"""The report's first lines: the answer, and the checks and warnings that go against it.
-
-Each function returns that sentence; `PASSED`; or None if the check could not tell either way.
-A finding of no clear effect is questioned by a poor comparison, or by signs of an effect.
-"""
+"""The report's first lines: the answer, and the checks and warnings that go against it."""
 
 from __future__ import annotations
 
@@ -39,6 +35,7 @@ _MEANINGS: dict[type[Warning], str] = {
 
 
 def _meanings(fit: Fit) -> list[str]:
+    """Return what the fit's warnings mean for a reader who is not the analyst."""
     given = {_MEANINGS.get(type(notice)) for notice in (fit.whole or fit).notices}
     if np.isnan(fit.covariance.df[0]):  # the opening says that there is no interval
         given.discard(_SHAKY)
@@ -62,7 +59,7 @@ def caution(fit: Fit, log: bool | None) -> str:
     return " ".join([*said, f"See the {HEADING.lower()}, at the end."]) if said else ""
 
 
-PASSED = ""
+PASSED = ""  # the objection of a check that found nothing; one that could not tell gives None
 LARGE_SHARE = 0.5  # the share of the estimate that a check must lose, or find where there is none
 
 
@@ -114,7 +111,7 @@ def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | 
     treatment = subject.treatment
     is_share = np.isfinite(rows["estimate"].get("percent", np.nan))
     row = rows.loc["percent" if is_share else "average"]
-    unit = "%" * bool(is_share)
+    unit = "%" if is_share else ""
     each = f" in the average treated {subject.nouns.unit} and {subject.nouns.period}"
     if is_share:
         each = ", with the logarithm undone" if rows.attrs["log"] else ""
@@ -126,9 +123,10 @@ def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | 
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:
         span = between(row["lower"], row["upper"], unit)
+        but = f" But {checks} that reading." if n_against else ""
         return (
             f"The data show no clear effect of {treatment} on {outcome}: plausible values run "
-            f"from {span}{each}." + f" But {checks} that reading." * bool(n_against)
+            f"from {span}{each}.{but}"
         )
     verb = "lowered" if row["estimate"] < 0.0 else "raised"
     claim = f"{treatment} {verb} {outcome} by about {rounded(abs(row['estimate']))}{unit}{each}"
@@ -139,6 +137,7 @@ def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | 
 
 
 def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
+    """State the ATT in words, with its percentage and its interval."""
     fit = subject.fit
     finding = Finding.of(subject.fit)
     share = "" if np.isnan(percent) or is_log else f" ({rounded(abs(percent))}%)"
@@ -156,10 +155,11 @@ def _estimate(subject: Subject, percent: float, is_log: bool) -> str:
             f"each unit of dose, which is the estimate that the checks refer to. {doubt}"
         )
     effect = fit.mean_effect
+    scale = ", in logarithms" if is_log else ""
     return (
         f"While treated, {subject.outcome} in {subject.who} averaged {rounded(abs(effect))}"
         f"{share} {'lower' if effect < 0.0 else 'higher'} than our estimate without the "
-        f"treatment{', in logarithms' * is_log}.{undone} {doubt}"
+        f"treatment{scale}.{undone} {doubt}"
     )
 
 
@@ -169,10 +169,12 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
     ratio = returns.loc["effect_per_cost"]
     name = subject.cost_name
     outcome = subject.outcome
-    outcome += ", with the logarithm undone" * bool(returns.attrs["log"])
+    if returns.attrs["log"]:
+        outcome += ", with the logarithm undone"
     least, most = returns.loc["cost", ["lower", "upper"]]
-    about = "an estimated " * bool(subject.baseline and least != most)
-    bill = f"The {'extra ' * bool(subject.baseline)}{name} came to {about}{rounded(spent)}."
+    about = "an estimated " if subject.baseline and least != most else ""
+    extra = "extra " if subject.baseline else ""
+    bill = f"The {extra}{name} came to {about}{rounded(spent)}."
     if spent < 0.0:
         bill = f"The {name} was {about}{rounded(-spent)} lower than it would have been."
     if np.isnan(returns["estimate"]["total"]):
@@ -230,6 +232,7 @@ def _tally(subject: Subject, objections: Mapping[str, str | None]) -> str:
 
 
 def _effects_table(subject: Subject, rows: pd.DataFrame) -> str:
+    """Tabulate the average, total and percentage effects."""
     nouns = subject.nouns
     names = {
         "average": f"Average per {nouns.unit} and {nouns.period}",

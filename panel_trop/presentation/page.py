@@ -100,7 +100,8 @@ def bullets(title: str, items: Iterable[str]) -> str:
 
 
 def heading(title: str, level: int = 2) -> str:
-    return f"<h{level}>{html.escape(title)}</h{level}>" * bool(title)
+    """Return a heading, or nothing for an empty title."""
+    return f"<h{level}>{html.escape(title)}</h{level}>" if title else ""
 
 
 def section(title: str, parts: Iterable[str], above: str = "", inner: bool = False) -> str:
@@ -108,12 +109,13 @@ def section(title: str, parts: Iterable[str], above: str = "", inner: bool = Fal
 
     An `inner` section is one of a group, and the group's first has its name `above` it.
     """
-    return f"<section>{heading(above)}{heading(title, 2 + inner)}{''.join(parts)}</section>"
+    level = 3 if inner else 2
+    return f"<section>{heading(above)}{heading(title, level)}{''.join(parts)}</section>"
 
 
 def footer(title: str, parts: Sequence[str]) -> str:
     """Return the small print under a heading, or nothing if there is none."""
-    return f"<footer>{heading(title)}{''.join(parts)}</footer>" * bool(parts)
+    return f"<footer>{heading(title)}{''.join(parts)}</footer>" if parts else ""
 
 
 def page(title: str, sections: Iterable[str]) -> Report:

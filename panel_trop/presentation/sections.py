@@ -1,4 +1,4 @@
-"""What the report says: each section's finding, its figure or table, and how to read it."""
+"""The report's descriptive sections: each has a finding, a figure or table, and how to read it."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ import pandas as pd
 from panel_trop.exceptions import require
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import page, plots
-from panel_trop.presentation.formatting import between, rounded
+from panel_trop.presentation.formatting import (
+    between,
+    percentage,
+    rounded,
+)
 from panel_trop.presentation.naming import capital, name_of
 from panel_trop.presentation.opening import Finding
 from panel_trop.presentation.page import paragraph, table
@@ -58,7 +62,7 @@ TITLES = {
 class Sections:
     """Each section yields finished pieces of HTML, and raises `PanelError` if it cannot go on.
 
-    A check also leaves its objection, by the section's name, for the opening.
+    `objections` holds what each check has against the finding, by the section's name.
     """
 
     def __init__(self, subject: Subject) -> None:
@@ -96,11 +100,12 @@ class Sections:
         rows = self.returns
         outcome = subject.outcome
         cost = subject.cost_name
+        undone = ", with the logarithm undone" if rows.attrs["log"] else ""
         names = [
-            f"Total effect on {outcome}" + ", with the logarithm undone" * rows.attrs["log"],
+            f"Total effect on {outcome}{undone}",
             f"{'Extra' if subject.baseline else 'Total'} {cost}",
             f"Effect for each unit of {cost}",
-            f"{cost[:1].upper()}{cost[1:]} for each unit of effect",
+            f"{capital(cost)} for each unit of effect",
         ]
         lines = [
             (
@@ -172,12 +177,12 @@ class Sections:
     def donors(self) -> Iterator[str]:
         ranked = donors(self.fit).unit.sort_values(ascending=False, kind="stable")
         named = ", ".join(
-            f"{self.labels(unit)} ({weight:.0%})" for unit, weight in ranked[:3].items()
+            f"{self.labels(unit)} ({percentage(weight)})" for unit, weight in ranked[:3].items()
         )
         tied = int(np.isclose(ranked, ranked.iloc[0]).sum())
         noun = self.nouns.unit
         which = f"No {noun} stands out: {tied:,}" if 2 * tied > len(ranked) else noun.counted(tied)
-        even = f"{which} have the largest weight, {ranked.iloc[0]:.1%} each."
+        even = f"{which} have the largest weight, {percentage(ranked.iloc[0], 1)} each."
         yield paragraph(even if tied > 3 else f"The {noun.many} of most weight are {named}.")
         yield self._plot("weights", "The weights on the control units and the untreated periods")
         yield self._reading(

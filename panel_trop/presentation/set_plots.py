@@ -14,6 +14,11 @@ import pandas as pd
 from panel_trop.exceptions import PanelError, PanelTropWarning, emit, require
 from panel_trop.fitting.fit import Fit, Fits
 from panel_trop.presentation import event_plot
+from panel_trop.presentation.formatting import (
+    general,
+    level_percent,
+    whole,
+)
 from panel_trop.presentation.naming import Labels, key_names, varying
 from panel_trop.presentation.style import (
     BLACK,
@@ -81,12 +86,12 @@ def _units(outcomes: Sequence[str], tables: Sequence[Any]) -> dict[str, float]:
 
 
 def _in_units(outcome: str, unit: float) -> str:
-    size = f"{unit:,.0f}" if 1.0 < unit < 1e10 else f"{unit:g}"
+    size = whole(unit) if 1.0 < unit < 1e10 else general(unit, 6)
     return outcome if unit == 1.0 else f"{outcome} (in units of {size})"
 
 
 def _named(plotted: PlottedFit, unit: float, arm: str | None) -> dict[str, str]:
-    """Return a plotted's choices, with its arm, and its unit where it was rescaled."""
+    """Return a fit's choices, with its arm, and its unit where it was rescaled."""
     choices = dict(plotted.choices)
     if unit != 1.0:
         field = "outcome" if "outcome" in choices else next(iter(choices))
@@ -118,12 +123,13 @@ def _estimates(
 def _effect_title(drawn_fits: Sequence[PlottedFit], values: pd.DataFrame, level: float) -> str:
     outcomes = {plotted.outcome for plotted in drawn_fits}
     on = f" on {outcomes.pop()}" if len(outcomes) == 1 else ""
-    return f"Effect{on}" + f", with {100 * level:.4g}% interval" * bool(
-        values["lower"].notna().any()
-    )
+    if values["lower"].isna().all():
+        return f"Effect{on}"
+    return f"Effect{on}, with {level_percent(level)} interval"
 
 
 def _reach(values: pd.DataFrame) -> Any:
+    """Return the distances from each estimate to its bounds, as `errorbar` takes them."""
     return np.array([values["estimate"] - values["lower"], values["upper"] - values["estimate"]])
 
 
@@ -242,7 +248,7 @@ def _specifications(
     for row in (k for k, (_, heads) in enumerate(lines) if not heads):
         grid.axhline(row, color=LIGHT, lw=0.6, zorder=0)
     _outline(grid, lines)
-    left_out = f" ({failed:,} more could not be fitted)" * bool(failed)
+    left_out = f" ({failed:,} more could not be fitted)" if failed else ""
     grid.set(xlabel=f"Specifications, by estimate{left_out}", xlim=(0.3, len(x) + 0.7))
     grid.locator_params(axis="x", integer=True)
     ax.tick_params(axis="x", bottom=False, labelbottom=False)

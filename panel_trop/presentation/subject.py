@@ -1,4 +1,4 @@
-"""What a report is about, and how it writes numbers and labels."""
+"""What a report is about: the fit, the reader's labels, and sentences that describe the design."""
 
 from __future__ import annotations
 
@@ -27,12 +27,13 @@ def joined(items: Sequence[str]) -> str:
 
 
 def bounds(fit: Fit, level: float = 0.95) -> tuple[float, float]:
-    """Return the interval for the average effect."""
+    """Return the confidence interval for the ATT."""
     (half,) = half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], level)
     return fit.att - half, fit.att + half
 
 
 def interval(fit: Fit) -> str:
+    """Write the 95% confidence interval for the ATT."""
     return between(*bounds(fit))
 
 
@@ -51,7 +52,7 @@ def pattern(fit: Fit) -> str:
 
 def stretch(length: int, skipped: int, side: str, option: str) -> str:
     """Name some periods on one `side` of the treatment, beyond those that an option masks."""
-    masked = f", beyond the {skipped:,} masked for {option}" * bool(skipped)
+    masked = f", beyond the {skipped:,} masked for {option}" if skipped else ""
     return f"the {counted(length, 'period')} {side}{masked}"
 
 
@@ -65,10 +66,11 @@ def assumption(fit: Fit) -> str:
         edges.append("those after a unit's first spell, which are not used")
     elif fit.panel.reversals.any() and choices.carryover:
         edges.append(f"the {counted(choices.carryover, 'period')} after a spell")
-    but = f", other than {' and '.join(edges)}" * bool(edges)
+    but = f", other than {' and '.join(edges)}" if edges else ""
     return (
         "It assumes that, left untreated, the treated units would have moved as their comparison "
-        f"did, and that the treatment reaches no other unit and no untreated period{but}."
+        "did (parallel trends, after any weighting), and that the treatment reaches no other unit "
+        f"and no untreated period{but}."
     )
 
 
@@ -168,6 +170,7 @@ class Subject:
 
     @property
     def who(self) -> str:
+        """The treated units in a sentence: by name if they are few, and otherwise counted."""
         units = self.units
         noun = self.nouns.unit
         if len(units) > _NAMED:

@@ -16,7 +16,12 @@ from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.clusters import treatment_groups
 from panel_trop.inference.method import noun
-from panel_trop.presentation.formatting import number
+from panel_trop.presentation.formatting import (
+    duality_gap,
+    fixed,
+    general,
+    number,
+)
 from panel_trop.presentation.table import Summary, TableBlock
 
 LEADS = 5
@@ -57,7 +62,7 @@ def earlier_mean(fit: Fit) -> float:
 
 def settings(fit: Fit) -> dict[str, str]:
     """Return the estimator's own settings as text."""
-    return {name: f"{value:.4g}" for name, value in fit.estimator.settings.items()}
+    return {name: general(value, 4) for name, value in fit.estimator.settings.items()}
 
 
 def pretrend(fit: Fit) -> float:
@@ -106,6 +111,7 @@ _CRITERIA = {None: "fixed", "loo": "leave-one-out", "placebo": "placebo"}
 
 
 def _design(fit: Fit) -> dict[str, str]:
+    """Return the summary's left column: the outcome, and the size of the sample."""
     panel = fit.panel
     sample = fit.study.sample
     used = int(sample.targets.sum())
@@ -124,6 +130,7 @@ def _design(fit: Fit) -> dict[str, str]:
 
 
 def _estimation(fit: Fit) -> dict[str, str]:
+    """Return the summary's right column: the estimator, its tuning and its inference."""
     facts = {"Estimator": fit.traits.title, **settings(fit)}
     if fit.estimator.settings:
         facts["Tuning"] = _CRITERIA[fit.tuned.cv]
@@ -132,12 +139,12 @@ def _estimation(fit: Fit) -> dict[str, str]:
     if len(draws):
         done = int((~np.isnan(draws)).sum())
         facts["Draws"] = f"{done:,}" if done == len(draws) else f"{done:,} of {len(draws):,}"
-    gap = fit.estimate.gap
-    facts["Duality gap"] = "not certified" if gap == np.inf else f"{gap:.1e}" if gap else "0"
+    facts["Duality gap"] = duality_gap(fit.estimate.gap)
     return facts
 
 
 def _inference_notes(fit: Fit) -> list[str]:
+    """State the reference distribution, and what the standard error assumes."""
     options = fit.variance.options
     kind = fit.variance.kind
     df = fit.covariance.df[0]
@@ -149,7 +156,7 @@ def _inference_notes(fit: Fit) -> list[str]:
         notes.append(
             f"Clustered by {options.cluster!r}: {treatment_groups(fit.study).total:,} clusters."
         )
-    tuning = "chosen again in each draw" if options.retune else "held fixed"
+    tuning = "chosen again in each replication" if options.retune else "held fixed"
     held = f" The tuned values are {tuning}." if fit.tuned.tried else ""
     notes.append(
         f"Intervals use t({round(df, 1):g}), and assume that {what}s are independent.{held}"
@@ -188,16 +195,20 @@ def notes(fit: Fit) -> list[str]:
     return [*lines, *_inference_notes(fit)]
 
 
+def _entry(name: str, value: str) -> list[str]:
+    return [f"{name}:" if name else "", value]
+
+
 def summarise(fit: Fit, tidy: pd.DataFrame) -> Summary:
     """Return the summary, given the table of coefficients."""
     pairs = itertools.zip_longest(
         _design(fit).items(), _estimation(fit).items(), fillvalue=("", "")
     )
-    facts = [[a + ":" * bool(a), b, c + ":" * bool(c), d] for (a, b), (c, d) in pairs]
+    facts = [[*_entry(*left), *_entry(*right)] for left, right in pairs]
     rows = [["", "Parameter", "Std. Err.", "T-stat", "P-value", "Lower CI", "Upper CI"]]
     for name, values in zip(tidy.index, tidy.to_numpy(), strict=True):
         cells = [number(value) or "NaN" for value in values]
-        cells[3] = "NaN" if np.isnan(values[3]) else f"{values[3]:.4f}"
+        cells[3] = "NaN" if np.isnan(values[3]) else fixed(values[3], 4)
         rows.append([str(name), *cells])
     blocks = TableBlock(facts, "lrlr"), TableBlock(rows, "lrrrrrr", header=True)
     return Summary(
@@ -237,7 +248,8 @@ def table_stat(fit: Fit, key: str) -> Any:
 def fixed_effects(fit: Fit) -> list[str]:
     """Name the effects that the estimator removes. Plain synthetic control has no unit effect."""
     unit, period = fit.panel.index
-    return [*[unit] * fit.traits.unit_effects, ":".join([*map(str, fit.panel.within), period])]
+    time_effect = ":".join([*map(str, fit.panel.within), period])
+    return [unit, time_effect] if fit.traits.unit_effects else [time_effect]
 
 
 def to_linearmodels(fit: Fit, tidy: pd.DataFrame) -> Any:

@@ -1,4 +1,4 @@
-"""The comparison with no model: real controls are given the treated paths."""
+"""A placebo study with no model: real controls are given the treated units' treatment paths."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from panel_trop.aliases import Mask
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
+from panel_trop.fitting.request import Data
 from panel_trop.inference.placebo import PlainPlacebo
-from panel_trop.model import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import MAX_CELLS, limited
@@ -29,7 +29,7 @@ _FEWEST_CONTROLS = 3
 
 
 def _with_paths(controls: Sample, paths: Mask) -> Sample:
-    """Add a stand-in treated unit for each path. Draws remove them, and copy only their masks."""
+    """Add a row for each treatment path. A draw copies its mask to a control, and drops it."""
     n = len(controls.outcome)
     sample = controls.take(np.r_[np.arange(n), np.zeros(len(paths), int)])
     treated = np.vstack([controls.treated, paths])

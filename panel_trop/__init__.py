@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface. Submodules other than ``datas
 
 from panel_trop import accessors as _accessors  # noqa: F401 (registers df.trop and ds.trop)
 from panel_trop import datasets
-from panel_trop.estimators.distances import UnitView, mahalanobis, seasonal
+from panel_trop.estimators.metrics import UnitView, mahalanobis, seasonal
 from panel_trop.exceptions import (
     ConstantEffectWarning,
     ConvergenceWarning,
@@ -36,8 +36,7 @@ from panel_trop.results.result_set import ResultSet, load
 from panel_trop.simulation.backtest import backtest
 from panel_trop.simulation.design import calibrate, simulate
 from panel_trop.simulation.diagnose import diagnose
-
-__version__ = "0.3.0"
+from panel_trop.version import __version__ as __version__
 
 __all__ = [
     "TROP",

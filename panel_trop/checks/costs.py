@@ -12,11 +12,11 @@ import pandas as pd
 from panel_trop.aliases import Floats, Mask
 from panel_trop.data.formula.scale import Scale
 from panel_trop.data.source import name_cells
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.data.validation.suspects import missing_codes
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.relative import Relative, unit_sizes
+from panel_trop.estimators.preprocessing import absolute, relative, unit_sizes
 from panel_trop.estimators.study import draw_order, to_panel
 from panel_trop.exceptions import (
     PanelError,
@@ -37,6 +37,7 @@ def is_amount(cost: object) -> bool:
 
 
 def _amount(value: object, what: str, may_be_free: bool) -> float:
+    """Check one cost as users give it. `what` names it in the message."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if 0.0 < number < np.inf or (may_be_free and number == 0.0):
         return number
@@ -72,14 +73,16 @@ def cell_costs(fit: Fit, name: Hashable, needed: Mask) -> Floats:
     if not isinstance(name, str):
         raise PanelError(f"The cost must be the name of a column, or a number, not {name!r}.")
     rows = np.where(source.added, 0.0, read_numbers(name, source.column(name), source.where))
-    for bad, problem in (
-        (np.isnan(rows), "missing at {}. Where nothing was spent, fill in 0."),
-        (rows < 0.0, "negative at {}."),
-    ):
-        flagged = source.flags(bad) & needed
-        if flagged.any():
-            place = name_cells(panel.units, panel.periods, flagged)
-            raise PanelError(f"The cost {name!r} is {problem.format(place)}")
+    missing = source.flags(np.isnan(rows)) & needed
+    if missing.any():
+        place = name_cells(panel.units, panel.periods, missing)
+        raise PanelError(
+            f"The cost {name!r} is missing at {place}. Where nothing was spent, fill in 0."
+        )
+    negative = source.flags(rows < 0.0) & needed
+    if negative.any():
+        place = name_cells(panel.units, panel.periods, negative)
+        raise PanelError(f"The cost {name!r} is negative at {place}.")
     emit(settle(missing_codes(source, name, rows, rows), panel.strict))
     if panel.aggregate != "sum":
         return source.average(rows)
@@ -106,17 +109,17 @@ def _repeated(fit: Fit, name: str, rows: Floats, needed: Mask) -> list[PanelTrop
 def used_cells(fit: Fit) -> tuple[Mask, Mask]:
     """Flag, in the panel's order, the fit's targets and its untreated cells."""
     sample = fit.study.sample
-    return to_panel(fit.panel, sample, sample.targets), to_panel(
-        fit.panel, sample, sample.untreated
-    )
+    targets = to_panel(fit.panel, sample, sample.targets)
+    untreated = to_panel(fit.panel, sample, sample.untreated)
+    return targets, untreated
 
 
 def lost_cells(fit: Fit) -> Mask:
     """Flag the cells that were treated, or may have been, and have no effect.
 
-    The treatment is unknown where there are no rows. Such a gap counts if it follows a treated
-    cell. It counts before one too, unless the dates or the other treated units show that treatment
-    had not begun; and so does all of a unit that has no rows from its date of adoption on.
+    The treatment is unknown where there are no rows. Such a missing cell counts if it follows a
+    treated one. It counts before one too, unless the dates or the other treated units show that
+    treatment had not begun; and so does all of a unit that has no rows from its adoption on.
     """
     panel = (fit.whole or fit).panel
     on = fit.panel.treatment == 1.0
@@ -149,15 +152,15 @@ def _for_costs(fit: Fit, costs: Floats, is_log: bool) -> Estimator | None:
     That needs a control that spends. It is None if no treated unit did, so that all is extra.
     """
     estimator = fit.estimator
-    if not is_log and not isinstance(estimator, Relative):
+    if not is_log and not estimator.traits.relative:
         return estimator
     sample = fit.study.sample
-    plain = estimator.inner if isinstance(estimator, Relative) else estimator
+    plain = absolute(estimator)
     spends = spent_before(fit, costs)[sample.rows]
     if not spends[sample.treated_units].any():
         return None
     compared = sample.untreated[spends] @ sample.targets[spends].any(axis=0)
-    return Relative(plain) if compared.any() else plain
+    return relative(plain) if compared.any() else plain
 
 
 def is_exact(fit: Fit) -> bool:
@@ -170,7 +173,7 @@ def is_exact(fit: Fit) -> bool:
 def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
     """Fit a cost as the outcome was, on the same cells and draws; and return its unit in that fit.
 
-    It is given the outcome's spread, because any lambdas that the user fixed suit that one. In
+    It is rescaled to the outcome's standard deviation, which any fixed hyperparameters suit. In
     proportion to size, the units that spent nothing before treatment take no part.
     """
 
@@ -186,12 +189,15 @@ def fit_of_costs(fit: Fit, name: str, is_log: bool) -> tuple[Fit, float] | None:
         if fit.traits.relative and not estimator.traits.relative:  # or "auto" would change its kind
             options = replace(options, cov_type=fit.variance.kind)
         fitted = sample.outcome / fit.estimator.sizes(sample)[:, None]
-        ours, theirs = (np.nanstd(v[sample.untreated]) for v in (costs[sample.rows], fitted))
-        unit = float(ours / theirs) if ours and theirs else 1.0
+        cost_sd = np.nanstd(costs[sample.rows][sample.untreated])
+        outcome_sd = np.nanstd(fitted[sample.untreated])
+        unit = float(cost_sd / outcome_sd) if cost_sd and outcome_sd else 1.0
         choices = replace(fit.choices, anticipation=0, carryover=0)
-        lineup = draw_order(panel, fit.study, choices.cluster)
-        panel = replace(panel, outcome=costs / unit, outcome_name=name, scale=Scale(name))
-        request = pipeline.Request(estimator, choices, options, fit.run, [lineup])
+        order = draw_order(panel, fit.study, choices.cluster)
+        panel = replace(
+            panel.assign({"outcome": costs / unit}), outcome_name=name, scale=Scale(name)
+        )
+        request = pipeline.Request(estimator, choices, options, fit.run, [order])
         return pipeline.run(replace(panel, notices=()), request, say=list), unit
 
     return fit.remember(("costs", name, is_log), run)

@@ -13,7 +13,7 @@ from panel_trop.exceptions import PanelError, emit
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.method import noun
 
-MOST = 50
+MOST = 50  # clusters that are left out; of more, the most influential
 
 
 def _influence(fit: Fit) -> Floats:
@@ -25,7 +25,7 @@ def _influence(fit: Fit) -> Floats:
     outcome = first_stage(sample).adjusted
     shares = sample.cell_weights * sample.targets
     residuals = np.where(sample.untreated, outcome - sample.additive(outcome), 0.0)
-    pulls, masses = np.zeros((2, len(outcome)))
+    contributions, masses = np.zeros((2, len(outcome)))
     for part in estimator.weights(sample):
         unit, period = part.targets_in(sample)
         own = shares[unit, period]
@@ -38,10 +38,10 @@ def _influence(fit: Fit) -> Floats:
         for t in np.unique(period):
             across = part.unit.on(sample.untreated[:, t])
             errors = residuals[:, t] - earlier
-            pulls += own[period == t].sum() * across * (errors - across @ errors)
+            contributions += own[period == t].sum() * across * (errors - across @ errors)
             masses += own[period == t].sum() * np.abs(across)
-    typical = np.median(np.abs(pulls[masses > 0.0] / masses[masses > 0.0]))
-    influence: Floats = np.hypot(pulls, typical * masses)
+    typical = np.median(np.abs(contributions[masses > 0.0] / masses[masses > 0.0]))
+    influence: Floats = np.hypot(contributions, typical * masses)
     return influence
 
 
@@ -69,12 +69,12 @@ def _labels(fit: Fit) -> pd.Index:
     rows = fit.study.sample.rows[np.unique(fit.study.clusters, return_index=True)[1]]
     if fit.choices.cluster is None:
         return fit.panel.units[rows]
-    codes, labels = fit.panel.categories(fit.choices.cluster)
+    codes, labels = fit.panel.codes(("cluster", fit.choices.cluster))
     return labels[codes.max(axis=1)[rows]]
 
 
 def leave_one_out(fit: Fit) -> pd.DataFrame:
-    """See `Result.leave_one_out`."""
+    """Return the ATT without each control cluster in turn. See `Result.leave_one_out`."""
     clusters = fit.study.clusters
     tried = candidates(fit)
     if len(tried) > MOST:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.data.formula.scale import Scale
-from panel_trop.estimators.distances import has_own_distance
+from panel_trop.estimators.metrics import has_own_distance
 from panel_trop.estimators.sample import Sample
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.draws import indicator
@@ -62,6 +62,7 @@ def _cohorts(sample: Sample) -> list[tuple[Positions, Mask]]:
 
 
 def _strata(sample: Sample) -> Positions:
+    """Return each unit's stratum, which is zero if there are none."""
     return np.zeros(len(sample.outcome), np.intp) if sample.strata is None else sample.strata
 
 
@@ -69,10 +70,10 @@ def _folds(fit: Fit, rate: float, treated: Positions, periods: Mask) -> Iterator
     """Deal the cohort's controls into folds, by whole clusters and in the order of their size."""
     sample = fit.study.sample
     strata = _strata(sample)
-    able = sample.untreated[:, periods].any(axis=1) & np.isin(strata, strata[treated])
+    eligible = sample.untreated[:, periods].any(axis=1) & np.isin(strata, strata[treated])
     if fit.traits.stays_on:
-        able &= ~sample.treated.any(axis=1)
-    controls = np.flatnonzero(able)
+        eligible &= ~sample.treated.any(axis=1)
+    controls = np.flatnonzero(eligible)
     sizes = np.mean(rate * sample.outcome[controls], axis=1, where=sample.untreated[controls])
     controls = controls[np.lexsort((sizes, strata[controls]))]
     ranks = pd.factorize(fit.study.clusters[controls])[0]
@@ -155,6 +156,7 @@ def _without_controls(fit: Fit, rate: float) -> Floats:
 
 
 def _smearing(fit: Fit, scale: Scale) -> Smearing:
+    """Predict the controls of each cohort fold by fold, and compare their sums with the truth."""
     sample = fit.study.sample
     unit, period = np.nonzero(sample.targets)
     strata = _strata(sample)

@@ -1,4 +1,10 @@
-"""The Triply Robust Panel estimator at fixed λ: local, pooled and joint."""
+"""The Triply Robust Panel estimator at fixed λ: local, pooled and joint.
+
+Each problem minimises ``Σ_js ω_j θ_s (Y_js − α_j − β_s − L_js)² + lambda_nn ‖L‖_*`` over the
+untreated cells, with ``ω_j = exp(−lambda_unit × distance)`` and
+``θ_s = exp(−lambda_time × distance)`` measured from the cells that it predicts. The effect at a
+treated cell is ``Y − α − β − L`` there.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +16,19 @@ from functools import cached_property, partial
 import numpy as np
 
 from panel_trop.aliases import Floats
-from panel_trop.estimators.base import CellWeights, Estimate, Estimator, LogProfile, Reach, Traits
-from panel_trop.estimators.comparisons import Comparison
+from panel_trop.estimators.base import (
+    CellWeights,
+    EstimableCells,
+    Estimate,
+    Estimator,
+    LogProfile,
+    Traits,
+)
 from panel_trop.estimators.covariates import first_stage
+from panel_trop.estimators.did import DidComparison
+from panel_trop.estimators.grouping import innermost
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, NO_WEIGHTS, Lambdas
-from panel_trop.estimators.layout import Layout, pose, target_layout
+from panel_trop.estimators.layout import Layout, build_problems, target_layout
 from panel_trop.estimators.sample import Sample
 from panel_trop.runtime.parallel import SERIAL, Runner
 from panel_trop.runtime.two_way import two_way_fit
@@ -25,12 +39,11 @@ from panel_trop.solver.batch import (
     Accuracy,
     Problems,
     Solutions,
-    blank,
     solve,
 )
-from panel_trop.solver.distances import distance_kernel
 from panel_trop.solver.entry import solve_batch
-from panel_trop.solver.windows import (
+from panel_trop.solver.path_distances import distance_kernel
+from panel_trop.solver.shortcuts import (
     Masks,
     NetPanel,
     find_masks,
@@ -53,8 +66,8 @@ def solve_work(sample: Sample, lambda_nn: float) -> float:
 def _rough_effect(sample: Sample) -> float:
     """Return DID's estimate. Joint takes it out first, so a large effect costs no accuracy."""
     outcome = first_stage(sample).adjusted
-    gaps = (outcome - two_way_fit(outcome, sample.untreated))[sample.targets]
-    return float(np.nansum(gaps) / max((~np.isnan(gaps)).sum(), 1))
+    effects = (outcome - two_way_fit(outcome, sample.untreated))[sample.targets]
+    return float(np.nansum(effects) / max((~np.isnan(effects)).sum(), 1))
 
 
 def _masks(sample: Sample) -> Masks | None:
@@ -112,7 +125,7 @@ class Trop(Estimator):
     lambdas: Lambdas = NO_WEIGHTS
     name: str = "TROP"
     start: Floats | None = field(default=None, compare=False)
-    comparison: Comparison | None = None
+    comparison: DidComparison | None = None
 
     @cached_property
     def traits(self) -> Traits:
@@ -125,20 +138,14 @@ class Trop(Estimator):
                 apart=True,
                 from_last=self.comparison.from_last,
             )
-        whole = self.name == "TROP"
         return Traits(
             self.name,
-            self.method * whole,
+            self.method if self.name == "TROP" else "",
             constant_effect=self.method == "joint",
             inner_covariates=self.simultaneous,
             apart=self.method == "local",
             one_step=not self._is_did,
-            faster='method="pooled"' * (whole and self.method == "local"),
         )
-
-    @property
-    def penalties(self) -> Lambdas:
-        return self.lambdas
 
     @property
     def settings(self) -> dict[str, float]:
@@ -151,20 +158,21 @@ class Trop(Estimator):
     def _is_did(self) -> bool:
         return self.lambdas == NO_WEIGHTS and self.method != "joint"
 
-    def reach(self, sample: Sample) -> Reach:
-        found = super().reach(sample)
+    def estimable(self, sample: Sample) -> EstimableCells:
+        found = super().estimable(sample)
         if self.comparison is None:
             return found
         return found._replace(targets=np.isfinite(self.comparison.fit(sample).effects))
 
     def load(self) -> None:
-        for entry in () if self._is_did else (solve_batch, distance_kernel):
-            entry.load()
+        if not self._is_did:
+            solve_batch.load()
+            distance_kernel.load()
 
     def in_draws(self, estimate: Estimate, hold: bool) -> Estimator:
         """Start from the fit's factors if they are over the periods, which draws leave alone."""
         n_units, n_periods = estimate.effects.shape
-        start = estimate.learnt if n_units > n_periods else None
+        start = estimate.state if n_units > n_periods else None
         return self if start is self.start else replace(self, start=start)
 
     def flexible(self) -> Estimator:
@@ -202,9 +210,8 @@ class Trop(Estimator):
             solve, problems=problems, counts=sample.counts, accuracy=accuracy, start=start
         )
         if self.method != "joint":
-            if not len(inside) and (solved := _shortcut(sample, problems, accuracy, start)):
-                return solved
-            return run(stage.adjusted, sample.untreated, covariates=inside)
+            solved = None if len(inside) else _shortcut(sample, problems, accuracy, start)
+            return solved or run(stage.adjusted, sample.untreated, covariates=inside)
         rough = sample.remember("rough effect", lambda: _rough_effect(sample))
         solved = run(
             stage.adjusted - rough * sample.targets,
@@ -232,7 +239,7 @@ class Trop(Estimator):
         slopes = solved.coefficients
         stage = first_stage(sample)
         shares = layout.merged / layout.merged.sum()
-        counterfactual = blank(*sample.outcome.shape)
+        counterfactual = np.full(sample.outcome.shape, np.nan)
         counterfactual[layout.cells[:, 0], layout.cells[:, 1]] = solved.fitted
         if stage.adjusted is not sample.outcome:
             counterfactual += sample.outcome - stage.adjusted
@@ -257,7 +264,7 @@ class Trop(Estimator):
         copies = np.log(sample.counts)
         for first in range(0, len(layout), size):
             part = layout.part(first, first + size)
-            problems = pose(sample, part, self.lambdas)
+            problems = build_problems(sample, part, self.lambdas)
             for across, along, _, _, start, stop in problems.table:
                 yield CellWeights(
                     part.cells[start:stop],
@@ -269,6 +276,12 @@ class Trop(Estimator):
 def _solve_part(sample: Sample, task: tuple[Trop, bool, int, int]) -> Solutions:
     estimator, detailed, start, stop = task
     part = estimator.layout(sample, detailed).part(start, stop)
-    problems = pose(sample, part, estimator.lambdas)
+    problems = build_problems(sample, part, estimator.lambdas)
     accuracy = EXACT if detailed else RESAMPLING
     return estimator.solve(sample, problems, accuracy, estimator.start)
+
+
+def lambdas_of(estimator: Estimator) -> Lambdas | None:
+    """Return the three λ of TROP or a special case of it, however it is wrapped; else None."""
+    inner = innermost(estimator)
+    return inner.lambdas if isinstance(inner, Trop) else None

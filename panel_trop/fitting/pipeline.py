@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panel_trop.data.groups import with_strata
 from panel_trop.data.masking import mask_edges, without_weightless
+from panel_trop.data.named_columns import with_strata
 from panel_trop.data.panel_data import PanelData
-from panel_trop.estimators.base import Estimate, Estimator, Traits, Tuned
-from panel_trop.estimators.cautions import covariate_harm, outsized
-from panel_trop.estimators.designs import arranged, locate, suit
+from panel_trop.estimators.base import Estimate, Estimator, Traits
+from panel_trop.estimators.grouping import arranged
 from panel_trop.estimators.ordering import DrawOrder
-from panel_trop.estimators.relative import sized
 from panel_trop.estimators.study import Choices, Study, build_study, draw_order, follow
 from panel_trop.exceptions import (
     ConvergenceWarning,
@@ -26,12 +24,16 @@ from panel_trop.exceptions import (
 )
 from panel_trop.fitting.fit import Fit, target_doses
 from panel_trop.fitting.heterogeneity import constancy_notices, heterogeneity_notes
-from panel_trop.inference.covariance import covariance
+from panel_trop.fitting.requirements import covariate_harm, locate, outsized, suit
+from panel_trop.fitting.sizes import sized
+from panel_trop.inference.covariance import Covariance, covariance
 from panel_trop.inference.draws import Procedure
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.variance import METHODS, VarianceEstimator, choose
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.parallel import SERIAL, Runner, Workers
+from panel_trop.tuning.grid_search import Tuned
+from panel_trop.tuning.tunable import tune
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,17 @@ def tune_fit_test(
     runner: Runner = SERIAL,
     detailed: bool = False,
 ) -> tuple[Tuned, Estimate, VarianceEstimator]:
-    """Do what a fit, a simulation and a plan all do. Draws run when an interval is asked for."""
+    """Tune, estimate and set up the variance estimator, for a fit, a simulation or a plan.
+
+    The draws run later, when a standard error is asked for.
+    """
     sample = study.sample
     choice = choose(study, options, estimator.traits)
     methods = {}
     if choice.runs:
         methods[choice.kind] = METHODS[choice.kind].of(study, options, estimator.traits)
     n_draws = sum(method.size for method in methods.values())
-    tuned = estimator.tuned(sample, runner)
+    tuned = tune(estimator, sample, runner)
     solves = tuned.estimator.cost(sample)[0]
     runner.stage("Fitting", solves, n_draws * solves)
     estimate = tuned.estimator.fit(sample, runner, detailed)
@@ -81,11 +86,18 @@ def require_treatment(panel: PanelData) -> None:
 
 
 def _remedy(traits: Traits, options: InferenceOptions) -> str:
-    ways = [traits.faster, "retune=False" * options.retune]
-    return f"To make it faster, stop it and use {' or '.join(filter(None, [*ways, 'fewer reps']))}."
+    """Return the advice that is shown when a fit will take long."""
+    remedies = []
+    if traits.variant == "local":
+        remedies.append('method="pooled"')
+    if options.retune:
+        remedies.append("retune=False")
+    remedies.append("fewer reps")
+    return f"To make it faster, stop it and use {' or '.join(remedies)}."
 
 
 def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTropWarning]:
+    """Raise if some target has no effect, and warn if a solve was not certified."""
     failed = study.sample.targets & ~np.isfinite(estimate.effects)
     if failed.any():
         raise PanelError(
@@ -94,10 +106,11 @@ def _check(panel: PanelData, study: Study, estimate: Estimate) -> list[PanelTrop
             "lambda_unit, or covariate_method='residualize'."
         )
     message = "A solve stopped before it was certified optimal, so the estimate may be inexact."
-    return [] if estimate.gap < np.inf else [ConvergenceWarning(message)]
+    return [] if estimate.certified else [ConvergenceWarning(message)]
 
 
 def _design_notes(panel: PanelData, study: Study) -> list[str]:
+    """Return the summary's notes on strata, arms and doses."""
     notes = []
     if study.sample.strata is not None:
         strata = len(study.sample.by_stratum())
@@ -116,7 +129,9 @@ def _design_notes(panel: PanelData, study: Study) -> list[str]:
 
 
 def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
+    """Return the panel without the cells that the options mask, and the study of it."""
     require_treatment(panel)
+    panel = request.choices.read(panel)
     panel = without_weightless(panel, request.choices.weights)
     if request.choices.within is not None:
         panel = with_strata(panel, [request.choices.within])
@@ -125,19 +140,40 @@ def _studied(panel: PanelData, request: Request) -> tuple[PanelData, Study]:
     return panel, build_study(panel, request.choices)
 
 
+def _share_draws(
+    panel: PanelData, study: Study, request: Request, leaders: list[DrawOrder]
+) -> Study:
+    """Draw in the order of the first leader that suits, or else join the list as a leader."""
+    own = draw_order(panel, study, request.choices.cluster)
+    leader = next(filter(own.suits, leaders), own)
+    if leader is own:
+        leaders.append(own)
+    return follow(study, own, leader)
+
+
+def _notes(
+    panel: PanelData, variance: VarianceEstimator, estimate: Estimate, errors: Covariance
+) -> list[str]:
+    """Return the summary's notes on the design, and on heterogeneous effects."""
+    notes = _design_notes(panel, variance.study)
+    if variance.choice.runs and panel.dose is None:  # effects are meant to differ by dose
+        error = np.sqrt(errors.matrix[0, 0])
+        notes += heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
+    return notes
+
+
 def run(
     panel: PanelData,
     request: Request,
     say: Callable[[Iterable[PanelTropWarning]], object] = emit,
 ) -> Fit:
-    """Fit, and `say` the warnings."""
+    """Prepare the sample, tune, estimate and run the draws.
+
+    `say` is given the warnings about the data before any long work, and the others at the end.
+    """
     panel, study = _studied(panel, request)
-    leaders = request.leaders
-    if leaders is not None:
-        own = draw_order(panel, study, request.choices.cluster)
-        leader = next(filter(own.suits, leaders), own)
-        leaders += [own] * (leader is own)
-        study = follow(study, own, leader)
+    if request.leaders is not None:
+        study = _share_draws(panel, study, request, request.leaders)
     untuned = arranged(request.estimator, study.sample)
     options = request.inference
     traits = untuned.traits
@@ -150,17 +186,12 @@ def run(
         variance.doses = target_doses(panel, study)
         estimator = tuned.estimator
         notices = [*tuned.notices, *estimate.notices, *_check(panel, study, estimate)]
-        notes = _design_notes(panel, study)
-        if notes:
-            estimate = replace(estimate, notes=(*estimate.notes, *notes))
         errors = covariance(variance, workers)
         notices += [*errors.notices, *covariate_harm(estimator, sample)]
         if variance.choice.runs:
             notices += outsized(panel, estimator, sample)
-        if variance.choice.runs and panel.dose is None:  # effects are meant to differ by dose
-            error = np.sqrt(errors.matrix[0, 0])
-            more = heterogeneity_notes(variance, estimate, error, panel.scale.is_log)
-            estimate = replace(estimate, notes=(*estimate.notes, *more))
+        notes = _notes(panel, variance, estimate, errors)
+        estimate = replace(estimate, notes=(*estimate.notes, *notes))
         if traits.constant_effect:
             notices += constancy_notices(variance, estimate, errors, workers)
     sample.forget()
@@ -169,5 +200,14 @@ def run(
     metric = sample.metric
     if metric.time is not None or metric.unit is not None:  # these can be pickled
         choices = replace(choices, time_distance=metric.time, unit_distance=metric.unit)
-    parts = (tuned, estimate, variance, errors, choices)
-    return Fit(panel, study, *parts, (*study.notices, *notices), request.run)
+    return Fit(
+        panel=panel,
+        study=study,
+        tuned=tuned,
+        estimate=estimate,
+        variance=variance,
+        covariance=errors,
+        choices=choices,
+        notices=(*study.notices, *notices),
+        run=request.run,
+    )

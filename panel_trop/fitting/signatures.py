@@ -12,20 +12,20 @@ from collections.abc import Callable, Hashable
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar, cast, get_type_hints
 
 from panel_trop.estimators.adaptive.estimator import Adaptive
-from panel_trop.estimators.distances import TimeDistance, UnitDistance
 from panel_trop.estimators.lambdas import LAMBDA_NAMES, LambdaOption
+from panel_trop.estimators.metrics import TimeDistance, UnitDistance
 from panel_trop.estimators.study import Choices
 from panel_trop.fitting.catalogue import build
 from panel_trop.inference.options import InferenceOptions
-from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions, check_names
+from panel_trop.runtime.limits import MAX_CELLS
 from panel_trop.tuning.criteria import TuningOptions
 from panel_trop.tuning.tunable import Tunable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 GROUPS = (Choices, InferenceOptions, RunOptions)
-_READERS = (*GROUPS, Panel.from_formula, build, Tunable.of, TuningOptions, Adaptive)
+_READERS = (*GROUPS, build, Tunable.of, TuningOptions, Adaptive)
 _HEADING = "\n\nParameters\n----------\n"
 _WIDTH = 88  # of the text that `help` prints
 
@@ -119,7 +119,7 @@ class _Distances(TypedDict, total=False):
     ]
 
 
-class _Cells(TypedDict, total=False):
+class _CellOptions(TypedDict, total=False):
     weights: Annotated[
         Hashable | None,
         About(
@@ -242,7 +242,7 @@ class _Inference(TypedDict, total=False):
             errors to the treated units' own noise.""",
         ),
     ]
-    reps: Annotated[int, About("int", "The number of draws.")]
+    reps: Annotated[int, About("int", "The number of bootstrap or placebo replications.")]
     cluster: Annotated[
         Hashable | None, About(_COLUMN, "Groups whole units, which are then drawn together.")
     ]
@@ -309,7 +309,7 @@ class ReadingOptions(TypedDict, total=False):
     max_cells: Annotated[int, About("int", "The largest unit × period grid to accept.")]
 
 
-class ModelOptions(_Method, _SolvedCovariates, _Scale, _Distances, _Cells, total=False):
+class ModelOptions(_Method, _SolvedCovariates, _Scale, _Distances, _CellOptions, total=False):
     """Those of `TROP`."""
 
 
@@ -326,18 +326,18 @@ class TropOptions(ModelOptions, FitOptions, ReadingOptions, total=False):
 
 
 class McOptions(
-    _SolvedCovariates, _Scale, _Cells, _Tuning, _Inference, ReadingOptions, total=False
+    _SolvedCovariates, _Scale, _CellOptions, _Tuning, _Inference, ReadingOptions, total=False
 ):
     """Those of `mc`."""
 
 
 class DidOptions(
-    _Comparison, _SolvedCovariates, _Scale, _Cells, _Inference, ReadingOptions, total=False
+    _Comparison, _SolvedCovariates, _Scale, _CellOptions, _Inference, ReadingOptions, total=False
 ):
     """Those of `did`."""
 
 
-class Options(_Covariates, _Scale, _Cells, _Inference, ReadingOptions, total=False):
+class Options(_Covariates, _Scale, _CellOptions, _Inference, ReadingOptions, total=False):
     """Those of every estimator."""
 
 
@@ -356,7 +356,10 @@ def declared(options: type) -> dict[str, About]:
     return {name: hint.__metadata__[0] for name, hint in hints.items()}
 
 
-DEFAULTS: dict[str, Any] = dict.fromkeys(LAMBDA_NAMES) | {
+# The λ and the reading options default to None, but for these two, as in `Panel.from_formula`.
+DEFAULTS: dict[str, Any] = dict.fromkeys([*LAMBDA_NAMES, *declared(ReadingOptions)])
+DEFAULTS |= {"strict": True, "max_cells": MAX_CELLS}
+DEFAULTS |= {
     name: parameter.default
     for reader in reversed(_READERS)
     for name, parameter in inspect.signature(cast(Any, reader)).parameters.items()

@@ -17,9 +17,9 @@ from panel_trop.data.calendar.adoption import place_dates
 from panel_trop.data.formula.roles import parse, parse_history
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import read_source
+from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.frames import Index
-from panel_trop.data.tables.labels import position
-from panel_trop.estimators.distances import Mahalanobis, Seasonal
+from panel_trop.estimators.metrics import Mahalanobis, Seasonal
 from panel_trop.exceptions import (
     PanelError,
     SuspectDataWarning,
@@ -60,7 +60,7 @@ def _around_treatment(formula: str) -> tuple[str, str]:
 
 
 def _around_columns(panel: PanelData) -> tuple[str, str] | None:
-    """The same for a `Panel`, unless it was made in a way that its names do not tell."""
+    """Return that text for a `Panel`, or None if its columns' names do not give its formula."""
     source = panel.source
     outcome = panel.outcome_name
     if source.repeated or any(source.find(name) is None for name in panel.covariates):

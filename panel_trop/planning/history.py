@@ -1,4 +1,4 @@
-"""The untreated history that a plan reads, and the windows of its placebo tests."""
+"""The untreated history that a plan reads, and the study that a fit would make of each window."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from panel_trop import model
 from panel_trop.aliases import Floats, Positions
 from panel_trop.data.formula.roles import parse_history
 from panel_trop.data.formula.scale import Scale
-from panel_trop.data.groups import unit_groups, with_strata
+from panel_trop.data.named_columns import unit_groups, with_strata
 from panel_trop.data.panel_data import PanelData
 from panel_trop.data.source import name_cells
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.data.validation.screening import Cells
 from panel_trop.estimators.base import Estimator
-from panel_trop.estimators.designs import arranged
+from panel_trop.estimators.grouping import arranged
 from panel_trop.estimators.ordering import content_order
-from panel_trop.estimators.relative import Relative, closed_periods, sized, unit_sizes
+from panel_trop.estimators.preprocessing import relative, unit_sizes
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study, build_study
 from panel_trop.exceptions import (
@@ -34,92 +34,16 @@ from panel_trop.exceptions import (
     listed,
     settle,
 )
-from panel_trop.fitting.catalogue import ESTIMATORS
+from panel_trop.fitting.catalogue import ESTIMATORS, read_specification
+from panel_trop.fitting.pipeline import Request
+from panel_trop.fitting.request import PanelReader, panel_of, request_of
+from panel_trop.fitting.sizes import closed_periods, sized
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.planning.analysis import Analysis
-from panel_trop.results.panel import Panel, panel_of
-from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
+from panel_trop.results.panel import Panel, unwrap
+from panel_trop.runtime.arguments import RunOptions, check_names
 from panel_trop.runtime.two_way import linked
-from panel_trop.simulation.worlds import Labels
-
-FEWEST = 2  # windows that share no treated period
-ENOUGH = 4  # with fewer of those, a plan warns
-_SOUGHT = 3  # for so many, windows start before the middle of the history
-_SHORTEST_PAST = 4
-
-
-def whole_numbers(name: str, value: Any) -> list[int]:
-    """Return one positive whole number, or several, as a sorted list."""
-    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not values:
-        raise PanelError(f"{name} is empty.")
-    return sorted({check_integer(name, item, 1) for item in values})
-
-
-def shortest_past(n_post: int) -> int:
-    """Return the fewest periods that a window is predicted from."""
-    return max(n_post, _SHORTEST_PAST)
-
-
-def require_length(size: int, n_post: int, searched: int = 0) -> None:
-    """Refuse a history that cannot hold two windows after the `searched` ones."""
-    k = FEWEST + searched
-    least = shortest_past(n_post) + k * n_post
-    if size < least:
-        longest = min(size // (k + 1), (size - _SHORTEST_PAST) // k)
-        raise PanelError(
-            f"The history has {counted(size, 'period')}. With n_post={n_post} it needs at least "
-            f"{least:,}: {shortest_past(n_post):,} to predict from, and {k} windows that do not "
-            "overlap."
-            + f" The longest study that it can plan has n_post={longest}."
-            * (longest > 0)
-        )
-
-
-def enough_history(n_post: int, searched: int = 0) -> int:
-    """Return the fewest periods whose later half holds `ENOUGH` windows, after all else."""
-    return max(2 * ENOUGH * n_post, shortest_past(n_post) + (searched + ENOUGH) * n_post)
-
-
-def first_start(size: int, n_post: int, searched: int = 0) -> int:
-    """Return the first period that a reported window treats.
-
-    It is the middle, since the real study will have all the history and not a sliver of it, unless
-    that leaves too few windows.
-    """
-    earliest = shortest_past(n_post) + searched * n_post
-    return max(earliest, min(size // 2, size - _SOUGHT * n_post))
-
-
-def stops(first: int, size: int, n_post: int, most: int) -> Positions:
-    """Return the ends of up to `most` windows, evenly spread over ``first:size``."""
-    count = min(most, size - first - n_post + 1)
-    return np.linspace(size, first + n_post, count).round().astype(np.intp)[::-1]
-
-
-def reported_stops(first: int, size: int, n_post: int, most: int) -> Positions:
-    """The same, but moved where that keeps them from falling short of `ENOUGH` by rounding."""
-    ends = stops(first, size, n_post, most)
-    wanted = min(ENOUGH, len(ends), (size - first) // n_post)
-    if independent(ends.tolist(), n_post) >= wanted:
-        return ends
-    apart = stops(first, size, n_post, wanted)
-    others = ends.tolist()
-    for end in apart:
-        others.remove(min(others, key=lambda other: abs(other - end)))
-    return np.unique(np.r_[apart, others].astype(np.intp))
-
-
-def independent(ends: Iterable[int], n_post: int) -> int:
-    """Count the most windows, among those with these ends, that share no treated period."""
-    count = 0
-    free = -np.inf
-    for end in sorted(ends):
-        if end - n_post >= free:
-            count = count + 1
-            free = end
-    return count
-
+from panel_trop.simulation.processes import PanelLabels
 
 _SPREADING = frozenset({"anticipation", "carryover"})
 _ON_THE_SCALE = frozenset({"lambda_unit", "lambda_nn", "unit_distance"})
@@ -134,14 +58,14 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """An untreated sample, and the analysis that is rehearsed on it.
+class UntreatedHistory:
+    """An untreated sample, and the analysis that is planned for it.
 
     `groups` holds the cluster of each of the panel's rows, and `group_labels` their names.
     """
 
     sample: Sample
-    labels: Labels
+    labels: PanelLabels
     scale: Scale
     estimator: Estimator
     inference: InferenceOptions
@@ -182,7 +106,7 @@ class History:
         unit, period = np.nonzero(self.sample.untreated[units])
         return self.scale.obstacle(self.sample.rows[units][unit], period)
 
-    def for_percentages(self) -> History | None:
+    def for_percentages(self) -> UntreatedHistory | None:
         """Return the analysis whose test does not count unequal gains as noise.
 
         That is ``relative=True``, if every unit has a size and no option is on the outcome's
@@ -199,7 +123,7 @@ class History:
         )
         if sizable:
             analysis = self.analysis.with_option("relative", True)
-            return replace(self, estimator=Relative(self.estimator), analysis=analysis)
+            return replace(self, estimator=relative(self.estimator), analysis=analysis)
         inference = replace(self.inference, cov_type="studentized")
         analysis = self.analysis.with_option("cov_type", "studentized")
         return replace(self, inference=inference, analysis=analysis)
@@ -240,15 +164,15 @@ class History:
             sample = sample.take(content_order(sample, (), groups))
             if sample.strata is not None:
                 sample = replace(sample, strata=pd.factorize(sample.strata)[0])
-            targets = arranged(self.estimator, sample).reach(sample).targets
+            targets = arranged(self.estimator, sample).estimable(sample).targets
             sample = replace(sample, targets=targets & sample.cell_weights[targets].any())
         return self._study(sample)
 
 
-def _estimator_name(estimator: Any) -> str:
-    name = next((name for name in ESTIMATORS if estimator is getattr(model, name, ...)), estimator)
-    check_choice("estimator", name, list(ESTIMATORS))
-    return str(name)
+def _specification(estimator: Any) -> tuple[str, dict[str, Any]]:
+    """Return the estimator's name and options. A plan also takes its function, as ``pt.sdid``."""
+    named = (name for name in ESTIMATORS if estimator is getattr(model, name, ...))
+    return read_specification(next(named, estimator))
 
 
 def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]]:
@@ -267,10 +191,11 @@ def _untreated(panel: PanelData) -> tuple[PanelData, int, list[PanelTropWarning]
     none = np.zeros_like(panel.cells.treated)
     if not kept.any():
         raise PanelError(f"{message} If it is a covariate, write ~ 1 + {panel.treatment_name}.")
-    return replace(panel, cells=Cells(kept, none, none)), first, [PanelTropWarning(message)]
+    return panel.with_masks(Cells(kept, none, none)), first, [PanelTropWarning(message)]
 
 
 def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
+    """Warn if the first covariate looks like a treatment: binary, and never switched off."""
     for name, values in list(panel.covariates.items())[:1]:
         on = values == 1.0
         off = values == 0.0
@@ -285,7 +210,8 @@ def _treatment_among_covariates(panel: PanelData) -> list[PanelTropWarning]:
 
 
 def _weights(panel: PanelData, name: Hashable) -> Floats:
-    weights = panel.sizes(name)
+    """Return the effect weights, which must be known wherever a window may fall."""
+    weights = panel.array(("weights", name))
     used = panel.cells.untreated
     bad = used & ~(weights >= 0.0)
     if bad.any():
@@ -294,16 +220,8 @@ def _weights(panel: PanelData, name: Hashable) -> Floats:
     return np.where(used, weights, 0.0)
 
 
-def read_history(
-    function: str,
-    formula: str | Panel,
-    data: Any,
-    estimator: Any,
-    log: bool | None,
-    options: Mapping[str, Any],
-) -> History:
-    """Check the options and read the data. `options` are those of the estimator's function."""
-    name = _estimator_name(estimator)
+def _checked_request(function: str, name: str, options: Mapping[str, Any]) -> Request:
+    """Return the planned analysis, or refuse an option that a plan cannot honour."""
     for option in _SPREADING & options.keys():
         raise TypeError(
             f"{function}() has no option {option!r}: a plan takes the effect to fall in the n_post "
@@ -316,13 +234,23 @@ def read_history(
         )
     allowed = getattr(model, name).__signature__.parameters.keys() - _SPREADING
     check_names(function, options, sorted(allowed))
-    request = model.request_of(name, options)
+    request = request_of(name, options)
     if request.inference.cov_type == "none":
         raise PanelError("Power is that of a test, and cov_type='none' has none.")
-    reading = model.Reading.of(options)
+    return request
+
+
+def _read_panel(formula: str | Panel, data: Any, options: Mapping[str, Any]) -> PanelData:
+    """Read a panel whose formula needs no treatment, and may have no arms."""
+    reader = PanelReader.of(options)
     try:
         whole = panel_of(
-            formula, data, reading.max_cells, reading.strict, reading.aggregation, parse_history
+            unwrap(formula),
+            unwrap(data),
+            reader.max_cells,
+            reader.strict,
+            reader.aggregation,
+            parse_history,
         )
     except PanelError as error:
         if isinstance(formula, Panel) or parse_history(formula).treatment is None:
@@ -336,15 +264,32 @@ def read_history(
             "A plan's formula has a 1 in the treatment's place, and not arms(...). Give it "
             "the periods before the test, and the arms as units=[[...], [...]] or arms=2."
         )
-    panel, size, notices = _untreated(whole)
+    return whole
+
+
+def read_history(
+    function: str,
+    formula: str | Panel,
+    data: Any,
+    estimator: Any,
+    log: bool | None,
+    options: Mapping[str, Any],
+) -> UntreatedHistory:
+    """Check the options and read the data. `options` are those of the estimator's function."""
+    name, own = _specification(estimator)
+    options = {**options, **own}
+    request = _checked_request(function, name, options)
+    panel, size, notices = _untreated(_read_panel(formula, data, options))
     if panel.baseline:
         raise PanelError(
             f"{function}() takes no baseline(), since a plan merges units, and a merged one has no "
             f"first value. Drop {', '.join(panel.baseline)}, or use within= for a trait in groups."
         )
     within = [] if request.choices.within is None else [request.choices.within]
-    panel = with_strata(panel.declared(log), within)
-    panel, scale = sized(panel) if request.estimator.traits.relative else panel, panel.scale
+    panel = with_strata(request.choices.read(panel.declared(log)), within)
+    scale = panel.scale
+    if request.estimator.traits.relative:
+        panel = sized(panel)
     study = build_study(panel, replace(request.choices, effect_weights=None))
     emit([*study.notices, *settle(notices, panel.strict)])
     sample = study.sample
@@ -355,9 +300,19 @@ def read_history(
         sample = replace(sample, weights=_weights(panel, choices.effect_weights)[sample.rows])
     groups = names = None
     if choices.cluster is not None:
-        groups = unit_groups(panel, choices.cluster, "cluster")[0]
-        names = panel.categories(choices.cluster)[1]
-    labels = Labels(panel.units, panel.periods[:size], study.covariates)
+        groups = unit_groups(panel, "cluster", choices.cluster)[0]
+        names = panel.codes(("cluster", choices.cluster))[1]
+    labels = PanelLabels(panel.units, panel.periods[:size], study.covariates)
     analysis = Analysis.of(name, formula, panel, {"log": log, **options})
-    rest = scale, request.estimator, request.inference, request.run, analysis, groups, names
-    return History(sample.until(size), labels, *rest)
+
+    return UntreatedHistory(
+        sample.until(size),
+        labels,
+        scale,
+        request.estimator,
+        request.inference,
+        request.run,
+        analysis,
+        groups,
+        names,
+    )

@@ -1,4 +1,4 @@
-"""Draws the tables that `plot_data` makes."""
+"""The plots of one fit, drawn from the tables that `plot_data` makes."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ import pandas as pd
 from panel_trop.exceptions import PanelError, require
 from panel_trop.fitting.fit import Fit
 from panel_trop.presentation import event_plot
-from panel_trop.presentation.labels import Labels, Nouns, name_of
+from panel_trop.presentation.formatting import (
+    general,
+    whole,
+)
+from panel_trop.presentation.naming import Labels, Nouns, name_of
 from panel_trop.presentation.style import (
     BLACK,
     BLUE,
@@ -23,6 +27,7 @@ from panel_trop.presentation.style import (
     bars,
     canvas,
     count_units,
+    effect_label,
     finished,
     in_key,
     legend,
@@ -48,7 +53,7 @@ def _earlier(ax: Axes) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Look:
+class PlotOptions:
     """How to draw a fit. `label` and `color` are those of the series that is the fit's own."""
 
     level: float
@@ -100,7 +105,8 @@ def _edges(x: Any) -> Any:
     return np.r_[x[0] - steps[0] / 2, x[:-1] + np.diff(x) / 2, x[-1] + steps[-1] / 2]
 
 
-def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
+def _shade(ax: Axes, x: Any, shares: Any, look: PlotOptions) -> None:
+    """Shade the treated periods, darker where a larger share of the units is treated."""
     edges = _edges(x)
     shares = np.nan_to_num(shares)
     starts = np.flatnonzero(np.r_[True, shares[1:] != shares[:-1]])
@@ -116,18 +122,20 @@ def _shade(ax: Axes, x: Any, shares: Any, look: Look) -> None:
             ax.axvspan(edges[start], edges[stop], label=label if first_darkest else None, **style)
 
 
-def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the treated units' mean outcome and its counterfactual."""
     x = look.time_axis(ax, data.index)
     treated = (data["treated_share"] > 0.0).to_numpy()
     _shade(ax, x, data["treated_share"].to_numpy(), look)
     units = fit.study.sample.rows[fit.study.sample.treated_units]
-    up_to = "up to " * bool(data["n_units"].min() < len(units))
+    up_to = "up to " if data["n_units"].min() < len(units) else ""
     who = (
         text(look.labels(fit.panel.units[units[0]]), 40)
         if len(units) == 1
         else look.reworded(f"mean of {up_to}{len(units):,} units")
     )
     ax.plot(x, data["observed"], color=BLACK, label=f"Observed, {who}")
+    # The dotted line runs one period into each spell, so that it meets the counterfactual.
     beside = ~treated | np.r_[False, ~treated[:-1]] | np.r_[~treated[1:], False]
     fitted = data["counterfactual"]
     style = look.own(ax, f"Counterfactual ({fit.traits.name})", ORANGE)
@@ -142,38 +150,41 @@ def _trajectory(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     count_units(ax, x, data["n_units"], look.nouns.unit.many)
 
 
-def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _gap(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the prediction errors before treatment, and the effects after it."""
     x = look.time_axis(ax, data.index)
     ax.axhline(0.0, color=GREY, lw=0.8)
     column, name = ("one_step", "One-step") if "one_step" in data else ("in_sample", "In-sample")
-    label = f"Effect, {percent(look.level)} interval" if data["lower"].notna().any() else "Effect"
+    label = effect_label(data, look.level)
     style = look.own(ax, label, BLACK)
     ax.plot(x, data[column], ls=":", marker=".", **look.beside(ax, style, f"{name} gap"))
     earlier = len(_earlier(ax))
+    # Later fits on the same axes are shifted right and left in turn, so that no bars overlap.
     aside = 0.2 * (-1) ** (earlier + 1) * ((earlier + 1) // 2) * np.diff(_edges(x)).min()
     bars(ax, x + aside, data, "effect", marker="os^Dv"[earlier % 5], **style)
     ax.set_ylabel(look.title(_GAP))
     count_units(ax, x, data["n_units"], look.nouns.unit.many)
 
 
-def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _event_study(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
     paths = event_plot.paths_of(fit, data, look.level, look.labels, look.min_share)
     named = [replace(path, label=look.of_arm(arm), color=look.color) for arm, path in paths.items()]
     event_plot.draw(ax, named)
 
 
-def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _cumulative(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the running total of the effect, with its interval."""
     ax.axhline(0.0, color=GREY, lw=0.8)
     x = look.time_axis(ax, data.index.rename(fit.panel.periods.name))
     style = look.own(ax, "Total so far", BLUE)
     if 1e4 <= data["estimate"].abs().max() < 1e10:
-        ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.0f}".replace("-", "−"))
+        ax.yaxis.set_major_formatter(lambda value, _: whole(value).replace("-", "−"))
     ax.plot(x, data["estimate"], marker="o", ms=4 if len(x) <= 60 else 2, **style)
     if data["lower"].notna().any():
         band = {"color": style["color"], "alpha": 0.18, "lw": 0 if len(x) > 1 else 8}
         name = f"{percent(look.level)} interval"
         ax.fill_between(x, data["lower"], data["upper"], label=name, **band)
-    undone = ", with the logarithm undone" * fit.panel.scale.is_log
+    undone = ", with the logarithm undone" if fit.panel.scale.is_log else ""
     ax.set_ylabel(look.title("Cumulative effect on {}" + undone))
 
 
@@ -182,19 +193,21 @@ def _estimated(fit: Fit, binary: str = "Average effect on {}") -> str:
     return binary if fit.panel.dose is None else "Effect on {}, per unit of dose"
 
 
-def _dose(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _dose(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the effect by dose, with the line that the estimate per unit of dose implies."""
     ax.axhline(0.0, color=GREY, lw=0.8)
-    label = f"Effect, {percent(look.level)} interval" if data["lower"].notna().any() else "Effect"
+    label = effect_label(data, look.level)
     style = look.own(ax, label, BLACK)
     ends = np.array([0.0, data["mean_dose"].loc[data["mean_dose"].abs().idxmax()]])
-    line = look.beside(ax, style, f"{fit.att:.3g} per unit of dose")
+    line = look.beside(ax, style, f"{general(fit.att, 3)} per unit of dose")
     ax.plot(ends, fit.att * ends, ls="--", **line)
     bars(ax, data["mean_dose"].to_numpy(), data, "estimate", marker="o", **style)
     ax.set_xlabel(text(look.labels(fit.panel.treatment_name)))
     ax.set_ylabel(look.title("Effect on {}"))
 
 
-def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the largest unit weights, with the time weights in an inset."""
     data = data.assign(weight=data["donor_weight"].where(data["donor_weight"].abs() > 1e-9, 0.0))
     units = data[(data["side"] == "unit") & (data["weight"] != 0.0)]
     top = units.sort_values("weight", ascending=False, kind="stable", key=abs).head(_UNITS_SHOWN)
@@ -206,7 +219,7 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
             label = "Treated at another time" if treated else in_key(text(look.label or "Control"))
             ax.barh(rows, top["weight"].iloc[rows], edgecolor=colour, label=label, **style)
     ax.set_yticks(range(len(top)), look.units(top["label"]), fontsize="small")
-    shown = f" (largest {len(top)} of {len(units):,})" * (len(top) < len(units))
+    shown = f" (largest {len(top)} of {len(units):,})" if len(top) < len(units) else ""
     left = min(0.0, 1.05 * top["weight"].min())
     right = top["weight"].max()
     ax.set(xlabel=look.reworded(f"Unit weight{shown}"), xlim=(left, left + 2.3 * (right - left)))
@@ -222,15 +235,17 @@ def _weights(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
         inset.set_xlabel("")
 
 
-def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _placebo(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the distribution of the placebo estimates, and the ATT."""
     label = f"{len(data):,} placebo estimates"
     ax.hist(data["estimate"], 20, color=LIGHT, edgecolor=GREY, label=label)
-    ax.axvline(fit.att, lw=2, ls="--", **look.own(ax, f"Estimate, {fit.att:.3g}", ORANGE))
+    ax.axvline(fit.att, lw=2, ls="--", **look.own(ax, f"Estimate, {general(fit.att, 3)}", ORANGE))
     ax.set(xlabel=look.title(_estimated(fit)), ylabel="Draws")
     ax.locator_params(axis="y", integer=True)
 
 
-def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw each candidate's cross-validated RMSE against the first λ that varies."""
     data = data.dropna()
     if data.empty:
         ax.text(0.5, 0.5, "Nothing was tuned.", ha="center", transform=ax.transAxes)
@@ -247,14 +262,15 @@ def _tuning(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     pairs = fit.estimator.settings.items()
     own = np.all([data[setting] == value for setting, value in pairs], axis=0)
     best = int(np.argmin(np.where(own, -1.0, error)))  # a margin can beat the lowest score
-    chosen = ", ".join(f"{text(name)} {value:.3g}" for name, value in pairs)
+    chosen = ", ".join(f"{text(name)} {general(value, 3)}" for name, value in pairs)
     at = x[best] + (-0.08 if off[best] else 0.08)
     ax.plot(at, error[best], "*", ms=15, mec=BLACK, **look.own(ax, f"Chosen: {chosen}", ORANGE))
-    ax.set_xticks(range(len(values)), [f"{value:.3g}" for value in values])
+    ax.set_xticks(range(len(values)), [general(value, 3) for value in values])
     ax.set(xlabel=text(name), ylabel="Cross-validated RMSE")
 
 
-def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the treated units' gaps among those of the placebo units."""
     x = look.time_axis(ax, data.index)
     values = data.to_numpy()
     before = sum(time < 0 for time in data.attrs["event_times"])
@@ -266,7 +282,8 @@ def _placebo_paths(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set_ylabel(look.title(_GAP))
 
 
-def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the ATT without each of the most influential controls."""
     top = data.head(_UNITS_SHOWN)
     lower, upper = bounds(fit, look.level)
     if np.isfinite(lower):
@@ -278,7 +295,8 @@ def _leave_one_out(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.set(xlabel=look.title(_estimated(fit)), ylim=(len(top) - 0.4, -0.6))
 
 
-def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
+def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> None:
+    """Draw the bounds on the ATT as larger violations of parallel trends are allowed."""
     ax.fill_between(
         data.index, data["lower"], data["upper"], color=LIGHT, label=f"{percent(look.level)} bounds"
     )
@@ -286,13 +304,15 @@ def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: Look) -> None:
     ax.plot(data.index, np.full(len(data), fit.att), **look.own(ax, "Estimate", BLUE))
     breakdown = data.attrs["breakdown"]
     if 0.0 < breakdown <= data.index[-1]:
-        ax.axvline(breakdown, color=ORANGE, ls="--", label=f"Zero enters at {breakdown:.2g}")
+        ax.axvline(
+            breakdown, color=ORANGE, ls="--", label=f"Zero enters at {general(breakdown, 2)}"
+        )
     ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
     ax.set_ylabel(look.title(_estimated(fit, "Effect on {}")))
 
 
 def _well_supported(fit: Fit, data: pd.DataFrame, min_share: float) -> pd.DataFrame:
-    """Leave out the event times behind which few of the units stand."""
+    """Drop the event times that are observed for under `min_share` of the treated units."""
     if "shares" not in data.attrs:
         return event_plot.supported(fit, data, min_share)
     kept = np.array(data.attrs["shares"]) >= min_share  # the placebo paths
@@ -340,7 +360,7 @@ def draw(
     names = Labels(labels)
     label = None if label is None else name_of(label)
     nouns = Nouns.of(fit.panel, names)
-    look = Look(level, names, names(fit.panel.outcome_name), label, color, min_share, nouns)
+    look = PlotOptions(level, names, names(fit.panel.outcome_name), label, color, min_share, nouns)
     _DRAW[kind](ax, fit, data, look)
     legend(ax)
     return finished(ax)

@@ -14,12 +14,12 @@ import numpy as np
 from panel_trop.checks.costs import is_amount
 from panel_trop.exceptions import PanelError, collecting
 from panel_trop.fitting.fit import Fit
-from panel_trop.presentation import opening as cautions
 from panel_trop.presentation import page
-from panel_trop.presentation.labels import Renaming, check_text
-from panel_trop.presentation.opening import CHECKS, answer, opening, payoff
+from panel_trop.presentation.naming import Renaming, check_text
+from panel_trop.presentation.opening import CHECKS, HEADING, answer, caution, opening, payoff
 from panel_trop.presentation.page import Report, paragraph
-from panel_trop.presentation.sections import TITLES, Sections
+from panel_trop.presentation.robustness import CheckSections
+from panel_trop.presentation.sections import TITLES
 from panel_trop.presentation.subject import Subject, report_labels
 from panel_trop.runtime import atomic
 from panel_trop.runtime.arguments import check_choice
@@ -95,7 +95,9 @@ def _arms(whole: Subject, fit: Fit) -> list[Subject]:
     return arms
 
 
-def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple[Sections, str]]:
+def _plan(
+    whole: CheckSections, arms: list[CheckSections], names: list[str]
+) -> list[tuple[CheckSections, str]]:
     """Return the sections in order: those that the arms share stand before and after theirs."""
     if not arms:
         return [(whole, name) for name in names]
@@ -107,33 +109,65 @@ def _plan(whole: Sections, arms: list[Sections], names: list[str]) -> list[tuple
         if name not in _OF_ALL_ARMS and (name != "return" or arm.returns is not None)
     ]
     first = [(whole, name) for name in shared if name != "method"]
-    return [*first, *own, *[(whole, "method")] * ("method" in shared)]
+    last = [(whole, name) for name in shared if name == "method"]
+    return [*first, *own, *last]
 
 
-def _openings(whole: Sections, arms: list[Sections]) -> list[str]:
+def _openings(whole: CheckSections, arms: list[CheckSections]) -> list[str]:
     """Return the finding of the fit or of each arm, and then what holds for all of them."""
     fit = whole.fit
     findings = arms or [whole]
-    parts = [[paragraph(answer(s.subject, s.lift, s.verdicts), "answer") for s in findings]]
-    caution = cautions.caution(fit, whole.subject.log)
-    if caution:
-        parts[0].append(paragraph(whole.subject.nouns.reword(caution), "caution"))
+    parts = [[paragraph(answer(s.subject, s.lift, s.objections), "answer") for s in findings]]
+    warning = caution(fit, whole.subject.log)
+    if warning:
+        parts[0].append(paragraph(whole.subject.nouns.reword(warning), "caution"))
     for own in findings:
-        parts += [[page.heading(own.subject.treatment)]] * bool(arms)
-        parts[-1] += opening(own.subject, own.lift, own.returns, own.verdicts)
+        if arms:
+            parts.append([page.heading(own.subject.treatment)])
+        parts[-1] += opening(own.subject, own.lift, own.returns, own.objections)
     if arms and whole.returns is not None:
         together = paragraph(payoff(whole.subject, whole.returns), "return")
         parts.append([page.heading("All arms together"), together])
-    limits = "The interval allows for noise, and not for bias. " * bool(
-        np.isfinite(fit.covariance.df[0])
-    )
-    if any(own.verdicts for own in findings):
-        limits += (
+    limits = []
+    if np.isfinite(fit.covariance.df[0]):
+        limits.append("The interval allows for noise, and not for bias.")
+    if any(own.objections for own in findings):
+        limits.append(
             "The checks below each probe one way in which the comparison could mislead. None of "
             "them alone confirms or refutes it."
         )
-    parts[-1] += [paragraph(limits.strip(), "reading")] * bool(limits)
+    if limits:
+        parts[-1].append(paragraph(" ".join(limits), "reading"))
     return [page.section("", own) for own in parts]
+
+
+def _write_sections(
+    whole: CheckSections,
+    arms: list[CheckSections],
+    names: list[str],
+    said: set[str],
+    show: bool | str,
+) -> list[str]:
+    """Run the sections in order, and return their HTML. `said` collects the quoted warnings."""
+    plan = _plan(whole, arms, names)
+    written = []
+    previous = whole
+    hint = "Each check is also a method of the result."
+    with contextlib.closing(Progress(show, hint)) as progress:
+        progress.stage("Report", len(plan))
+        for own, name in plan:
+            if name in CHECKS and (name != "carryover" or own.fit.panel.reversals.any()):
+                own.objections[name] = None  # stays None if the check cannot run
+            parts = _written(own.write(name), said, whole.subject)
+            of_arm = own is not whole
+            above = own.subject.treatment if of_arm and own is not previous else ""
+            heading = whole.subject.nouns.reword(TITLES[name])
+            if arms and not of_arm and name == "return":
+                heading = "What did the arms return together?"
+            written.append(page.section(heading, parts, above, of_arm))
+            previous = own
+            progress.advance(1)
+    return written
 
 
 def _target(path: str | PathLike[str]) -> Path:
@@ -175,31 +209,12 @@ def report(
     subject = Subject(quiet, log, named, renaming, cost, baseline, total)
     subjects = [subject, *([] if fit.panel.arms is None else _arms(subject, fit))]
     said = {str(notice) for notice in fit.notices}
-    written = []
     with _warned(said) as doubts:
-        whole, *arms = map(Sections, subjects)
-    plan = _plan(whole, arms, names)
-    last = whole
-    progress = Progress(fit.run.progress, "Each check is also a method of the result.")
-    progress.stage("Report", len(plan))
-    try:
-        for own, name in plan:
-            if name in CHECKS and (name != "carryover" or own.fit.panel.reversals.any()):
-                own.verdicts[name] = None  # until it gives one
-            parts = _written(own.write(name), said, subject)
-            inner = own is not whole
-            above = own.subject.treatment if inner and own is not last else ""
-            together = bool(arms) and not inner and name == "return"
-            heading = subject.nouns.reword(TITLES[name])
-            heading = "What did the arms return together?" if together else heading
-            written.append(page.section(heading, parts, above, inner))
-            last = own
-            progress.advance(1)
-    finally:
-        progress.close()
+        whole, *arms = map(CheckSections, subjects)
+    written = _write_sections(whole, arms, names, said, fit.run.progress)
     top = _openings(whole, arms)
     title = title or f"Did {subject.treatment} change {subject.outcome}?"
-    small_print = page.footer(cautions.HEADING, _quoted([*fit.notices, *doubts], renaming))
+    small_print = page.footer(HEADING, _quoted([*fit.notices, *doubts], renaming))
     text = page.page(title, [*top, *written, small_print])
     if target is not None:
         atomic.replace_file(target, text.encode("utf-8"))

@@ -1,9 +1,8 @@
-"""What a report is about, and how it writes numbers and labels."""
+"""What a report is about: the fit, the reader's labels, and sentences that describe the design."""
 
 from __future__ import annotations
 
 import difflib
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,27 +15,10 @@ from panel_trop.data.tables.frames import names_in
 from panel_trop.exceptions import PanelError, counted, suggestion
 from panel_trop.fitting.fit import Fit
 from panel_trop.inference.intervals import half_widths
-from panel_trop.presentation.labels import Labels, Nouns, Renaming, name_of
+from panel_trop.presentation.formatting import between
+from panel_trop.presentation.naming import Labels, Nouns, Renaming, name_of
 from panel_trop.tidy.lift import lift
 from panel_trop.tidy.per import per
-
-
-def figure(value: float) -> str:
-    """Write three significant digits, or all those before the point."""
-    if not math.isfinite(value):
-        return "none"
-    if value and not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.2e}".replace("-", "−")
-    digits = max(0, 2 - math.floor(math.log10(abs(value)))) if value else 0
-    return f"{value:,.{digits}f}".replace("-", "−")
-
-
-def between(lower: float, upper: float, unit: str = "") -> str:
-    if math.isinf(lower) or math.isinf(upper):
-        return "unbounded"
-    return (
-        "none" if math.isnan(lower + upper) else f"{figure(lower)}{unit} to {figure(upper)}{unit}"
-    )
 
 
 def joined(items: Sequence[str]) -> str:
@@ -44,17 +26,14 @@ def joined(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def p_value(value: float) -> str:
-    return "no p-value" if np.isnan(value) else "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
-
-
 def bounds(fit: Fit, level: float = 0.95) -> tuple[float, float]:
-    """Return the interval for the average effect."""
+    """Return the confidence interval for the ATT."""
     (half,) = half_widths(np.sqrt(fit.covariance.matrix[0, :1]), fit.covariance.df[:1], level)
     return fit.att - half, fit.att + half
 
 
 def interval(fit: Fit) -> str:
+    """Write the 95% confidence interval for the ATT."""
     return between(*bounds(fit))
 
 
@@ -73,7 +52,7 @@ def pattern(fit: Fit) -> str:
 
 def stretch(length: int, skipped: int, side: str, option: str) -> str:
     """Name some periods on one `side` of the treatment, beyond those that an option masks."""
-    masked = f", beyond the {skipped:,} masked for {option}" * bool(skipped)
+    masked = f", beyond the {skipped:,} masked for {option}" if skipped else ""
     return f"the {counted(length, 'period')} {side}{masked}"
 
 
@@ -87,10 +66,11 @@ def assumption(fit: Fit) -> str:
         edges.append("those after a unit's first spell, which are not used")
     elif fit.panel.reversals.any() and choices.carryover:
         edges.append(f"the {counted(choices.carryover, 'period')} after a spell")
-    but = f", other than {' and '.join(edges)}" * bool(edges)
+    but = f", other than {' and '.join(edges)}" if edges else ""
     return (
         "It assumes that, left untreated, the treated units would have moved as their comparison "
-        f"did, and that the treatment reaches no other unit and no untreated period{but}."
+        "did (parallel trends, after any weighting), and that the treatment reaches no other unit "
+        f"and no untreated period{but}."
     )
 
 
@@ -116,13 +96,13 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
         "treatment": str(panel.treatment_name),
         "cost": cost if isinstance(cost, str) else "cost",
     }
-    used = [*roles.values(), *roles, *fit.effect_names, *panel.source.index, *panel.units]
+    used = [*roles.values(), *roles, *fit.effect_names, *panel.index, *panel.units]
     used = [name_of(item) for item in used]
     known = {*used, *map(name_of, names_in(panel.source.frame))}
-    strangers = [key for key in labels.given if key not in known]
+    unknown = [key for key in labels.given if key not in known]
     bare = [name for name in used if name not in labels.given]
-    for key in strangers:
-        if len(strangers) == len(labels.given) or difflib.get_close_matches(key, bare, 1, _SLIP):
+    for key in unknown:
+        if len(unknown) == len(labels.given) or difflib.get_close_matches(key, bare, 1, _SLIP):
             raise PanelError(
                 f"labels has {key!r}, which is no outcome, treatment, arm, unit or cost of this "
                 f"fit. {suggestion(key, used)}"
@@ -130,7 +110,7 @@ def report_labels(fit: Fit, given: Mapping[Any, str] | None, cost: Any) -> tuple
     by_role = {name: labels.given[role] for role, name in roles.items() if role in labels.given}
     chosen = by_role | dict(given or {})
     renaming = Renaming.of(fit, Labels(chosen))
-    terms = {name: renaming.term(name) for name in (panel.outcome_name, *panel.source.index)}
+    terms = {name: renaming.term(name) for name in (panel.outcome_name, *panel.index)}
     if panel.arms is not None:
         terms |= {name: renaming.term(name) for name in fit.effect_names}
     return Labels(terms | chosen).with_arms([fit]), renaming
@@ -190,6 +170,7 @@ class Subject:
 
     @property
     def who(self) -> str:
+        """The treated units in a sentence: by name if they are few, and otherwise counted."""
         units = self.units
         noun = self.nouns.unit
         if len(units) > _NAMED:

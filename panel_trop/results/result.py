@@ -13,17 +13,24 @@ import xarray as xr
 
 from panel_trop.aliases import Floats
 from panel_trop.checks import backdating, leave_one_out
-from panel_trop.checks import leads as carryover
 from panel_trop.checks import leads as lead_tests
 from panel_trop.checks.leads import CarryoverTest, EquivalenceTest, PretrendTest
 from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.estimators.lambdas import Lambdas
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import PanelTropWarning, require
 from panel_trop.fitting.fit import Fit
-from panel_trop.presentation import adapters, plots
-from panel_trop.presentation.facts import n_observations
+from panel_trop.presentation import plots
 from panel_trop.presentation.report import Report, report
-from panel_trop.presentation.summary import summarise
+from panel_trop.presentation.summary import (
+    STAT_LABELS,
+    default_stats,
+    fixed_effects,
+    n_observations,
+    summarise,
+    table_stat,
+    to_linearmodels,
+)
 from panel_trop.presentation.table import Summary
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.limits import limited
@@ -66,7 +73,7 @@ class Result:
 
     @property
     def att(self) -> float:
-        """The average effect on the treated, over all arms; under ``dose(x)``, per unit of dose."""
+        """The average effect on the treated (ATT), over all arms. Under a dose, per unit of it."""
         return self._fit.att
 
     @property
@@ -152,7 +159,7 @@ class Result:
     @property
     def lambdas(self) -> Lambdas:
         """``.time``, ``.unit`` and ``.nn``. NaN for an estimator that has none."""
-        return self._fit.estimator.penalties or Lambdas(np.nan, np.nan, np.nan)
+        return lambdas_of(self._fit.estimator) or Lambdas(np.nan, np.nan, np.nan)
 
     @property
     def tuning(self) -> pd.DataFrame:
@@ -172,15 +179,11 @@ class Result:
     @property
     def cell_effects(self) -> pd.Series:
         """The effect in each treated cell, indexed by (unit, period)."""
-        panel = self._fit.panel
-        unit, period = self._fit.cells
-        order = np.lexsort((period, unit))
-        index = pd.MultiIndex.from_arrays([panel.units[unit[order]], panel.periods[period[order]]])
-        return pd.Series(self._fit.effects[order], index, name="effect")
+        return effects.cell_effects(self._fit)
 
     @property
     def draws(self) -> Floats:
-        """The average effect in each draw behind the standard error; NaN in one that failed."""
+        """The ATT in each bootstrap or placebo replication; NaN in one that failed."""
         return self._fit.covariance.draws.copy()
 
     @property
@@ -301,7 +304,7 @@ class Result:
         return event_study.event_study(self._fit, leads, level, events)
 
     def pretrend_test(self, leads: int = 5) -> PretrendTest:
-        """Test that all the leads are zero, as they are predicted from the periods before them.
+        """Test for pre-trends: that all the leads, predicted from earlier periods, are zero.
 
         Examples
         --------
@@ -489,7 +492,7 @@ class Result:
         >>> round(trial.carryover_test(periods=2).pvalue, 2)
         0.72
         """
-        return carryover.carryover_test(self._fit, periods)
+        return lead_tests.carryover_test(self._fit, periods)
 
     def report(
         self,
@@ -661,7 +664,7 @@ class Result:
         >>> compare({"TROP": result.to_linearmodels()}).params.round(2).to_dict()
         {'TROP': {'treated': -19.89}}
         """
-        return adapters.to_linearmodels(self._fit, self.tidy())
+        return to_linearmodels(self._fit, self.tidy())
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -673,7 +676,7 @@ class Result:
 
     @property
     def __maketables_fixef_string__(self) -> str:
-        return "+".join(adapters.fixed_effects(self._fit))
+        return "+".join(fixed_effects(self._fit))
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -681,14 +684,14 @@ class Result:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(adapters.STAT_LABELS)
+        return dict(STAT_LABELS)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return adapters.default_stats(self._fit)
+        return default_stats(self._fit)
 
     def __maketables_stat__(self, key: str) -> Any:
-        return adapters.table_stat(self._fit, key)
+        return table_stat(self._fit, key)
 
     def __repr__(self) -> str:
         return self.summary.as_text()

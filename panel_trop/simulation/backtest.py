@@ -1,4 +1,4 @@
-"""The comparison with no model: real controls are given the treated paths."""
+"""A placebo study with no model: real controls are given the treated units' treatment paths."""
 
 from __future__ import annotations
 
@@ -11,16 +11,15 @@ from panel_trop.aliases import Mask
 from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Choices, Study, build_study
 from panel_trop.exceptions import PanelError, emit
-from panel_trop.inference.placebo import Placebo
-from panel_trop.model import Data
+from panel_trop.fitting.request import Data
+from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.simulation.report import StudyResult
-from panel_trop.simulation.trials import Specs, StudyOptions, run_study
-from panel_trop.simulation.worlds import (
-    Labels,
-    RealControls,
+from panel_trop.simulation.monte_carlo import Specs, StudyOptions, StudyResult, run_study
+from panel_trop.simulation.processes import (
+    PanelLabels,
+    PlaceboProcess,
     plain_panel,
     standardise,
     treated_paths,
@@ -30,7 +29,7 @@ _FEWEST_CONTROLS = 3
 
 
 def _with_paths(controls: Sample, paths: Mask) -> Sample:
-    """Add a stand-in treated unit for each path. Draws remove them, and copy only their masks."""
+    """Add a row for each treatment path. A draw copies its mask to a control, and drops it."""
     n = len(controls.outcome)
     sample = controls.take(np.r_[np.arange(n), np.zeros(len(paths), int)])
     treated = np.vstack([controls.treated, paths])
@@ -95,9 +94,11 @@ def backtest(
         )
     scale = standardise(controls)[1]
     study = Study.of(_with_paths(replace(controls, outcome=controls.outcome / scale), paths))
-    plan = Placebo.at_most(study, reps, seed)
+    plan = PlainPlacebo.at_most(study, reps, seed)
     if n_treated is None and 2 * len(paths) > n_controls:
         n_parts = math.ceil(len(paths) / (n_controls // 2))
-        plan = Placebo(reps, seed, n_treated=math.ceil(len(paths) / n_parts))
-    world = RealControls(study, plan, Labels(panel.units, panel.periods, real.covariates), scale)
-    return run_study(world, replace(options, reps=plan.size))
+        plan = PlainPlacebo(reps, seed, n_treated=math.ceil(len(paths) / n_parts))
+    process = PlaceboProcess(
+        study, plan, PanelLabels(panel.units, panel.periods, real.covariates), scale
+    )
+    return run_study(process, replace(options, reps=plan.size))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panel_trop.exceptions import PanelError, label, listed
+from panel_trop.exceptions import PanelError, counted, label, listed
 from panel_trop.fitting.fit import Fit, Fits, Key
 from panel_trop.tidy.contrasts import adjusted, parameters
 
@@ -17,6 +17,7 @@ _MOST_LISTED = 12
 
 
 def _values(fits: Fits, part: str) -> list[Hashable]:
+    """Return the distinct values of one part of the keys, in order."""
     return list(dict.fromkeys(getattr(key, part) for key in fits.members))
 
 
@@ -58,7 +59,7 @@ def member(fits: Fits, key: Any) -> Fit:
 
 
 def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
-    """See `ResultSet.select`."""
+    """Return the fits whose keys have the given parts. See `ResultSet.select`."""
     members = dict(fits.members)
     for part, given in parts.items():
         if given is None:
@@ -76,7 +77,7 @@ def select(fits: Fits, parts: Mapping[str, Any]) -> Fits:
 
 
 def tidy(fits: Fits, level: float, adjust: str | None, alternative: str) -> pd.DataFrame:
-    """See `ResultSet.tidy`."""
+    """Return every fit's parameters in one frame. See `ResultSet.tidy`."""
     if adjust is not None and alternative != "two-sided":
         raise PanelError(f"adjust is two-sided, so it cannot go with alternative={alternative!r}.")
     fitted = fits.fitted
@@ -94,3 +95,15 @@ def tidy(fits: Fits, level: float, adjust: str | None, alternative: str) -> pd.D
         table["pvalue_adjusted"] = np.nan
         table.loc[is_effect, "pvalue_adjusted"] = adjusted(list(fitted.values()), adjust)
     return table
+
+
+def only_fit(fits: Fits) -> Fit:
+    """Return the fit of a set of one, which serves as one side of a contrast."""
+    keys = list(fits.fitted) or list(fits.failures)
+    if len(keys) != 1:
+        varying = [part for k, part in enumerate(Key._fields) if len({x[k] for x in keys}) > 1]
+        raise PanelError(
+            f"Each side of a contrast is one fit, but this set has {counted(len(keys), 'fit')}."
+            f" Also select by {' and '.join(varying)}."
+        )
+    return member(fits, keys[0])

@@ -10,11 +10,12 @@ import pandas as pd
 
 from panel_trop.aliases import Floats, Mask, Positions
 from panel_trop.checks.refit import donor_weights
-from panel_trop.data.tables.labels import position
+from panel_trop.data.tables.codes import position
 from panel_trop.data.tables.values import read_numbers
 from panel_trop.estimators.covariates import first_stage
 from panel_trop.estimators.lambdas import LAMBDA_NAMES
 from panel_trop.estimators.study import to_panel
+from panel_trop.estimators.trop import lambdas_of
 from panel_trop.exceptions import (
     ConvergenceWarning,
     MissingDataWarning,
@@ -25,6 +26,7 @@ from panel_trop.exceptions import (
 )
 from panel_trop.fitting.fit import Fit
 from panel_trop.runtime.two_way import two_way_fit
+from panel_trop.tuning import tunable
 
 
 class Weights(NamedTuple):
@@ -35,7 +37,7 @@ class Weights(NamedTuple):
 
 
 def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights:
-    """See `Result.weights`."""
+    """Return the mean weights over some targets, or one cell's raw ones. See `Result.weights`."""
     panel = fit.panel
     sample = fit.study.sample
     wanted = sample.targets.copy()
@@ -60,11 +62,12 @@ def weights(fit: Fit, unit: Hashable | None, period: Hashable | None) -> Weights
 
 
 def donors(fit: Fit) -> Weights:
-    """See `Result.donors`."""
+    """Return the weights on the cells that the targets are compared with. See `Result.donors`."""
     return _labelled(fit, *donor_weights(fit))
 
 
 def _labelled(fit: Fit, across: Floats, along: Floats) -> Weights:
+    """Label the weights across the sample's units, and along its periods."""
     across = np.nan_to_num(to_panel(fit.panel, fit.study.sample, across))
     return Weights(
         pd.Series(across, fit.panel.units, name="weight"),
@@ -92,7 +95,7 @@ def _starts(fit: Fit) -> Positions:
 
 
 def _cohorts(fit: Fit) -> dict[int, Floats]:
-    """Return the weights on the units of each cohort's treated side, and then of its donors."""
+    """Return the weights on the units of each cohort, and then on its donors."""
     sample = fit.study.sample
     first = _starts(fit)
     shares = sample.cell_weights * sample.targets
@@ -109,7 +112,7 @@ def _cohorts(fit: Fit) -> dict[int, Floats]:
 def _means(values: Floats, seen: Mask, counts: Floats) -> Floats:
     """Return each unit's mean over the same periods, or a trend would pass for an imbalance.
 
-    Its gaps are filled with unit and period effects.
+    Its missing cells are filled with unit and period effects.
     """
     if seen.any() and not seen[seen.any(axis=1)][:, seen.any(axis=0)].all():
         values = np.where(seen, values, two_way_fit(values, seen, counts))
@@ -119,6 +122,7 @@ def _means(values: Floats, seen: Mask, counts: Floats) -> Floats:
 
 
 def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
+    """Return one variable's row of the balance table: each cohort's means, averaged by weight."""
     sample = fit.study.sample
     values = _values(fit, name)
     waiting = (np.arange(values.shape[1]) < _starts(fit)[:, None]) & ~np.isnan(values)
@@ -130,12 +134,12 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
         known = seen.any(axis=1)
         means = _means(values[:, :first], seen, sample.counts)
         controls = ~sample.treated.any(axis=1) if len(sample.controls) else donors != 0.0
-        sides = np.array([own, donors, controls * sample.counts]) * known
+        group_weights = np.array([own, donors, controls * sample.counts]) * known
         lacking |= ~known & ((own > 0.0) | (donors != 0.0) | controls)
-        if (sides.sum(axis=1) > 0.0).all():
-            std_errors = float(np.cov(means[known], aweights=sample.counts[known]))
-            found.append([*(sides @ means / sides.sum(axis=1)), std_errors])
-            masses.append(sides[0].sum())
+        if (group_weights.sum(axis=1) > 0.0).all():
+            variance = float(np.cov(means[known], aweights=sample.counts[known]))
+            found.append([*(group_weights @ means / group_weights.sum(axis=1)), variance])
+            masses.append(group_weights[0].sum())
     if not found:
         raise PanelError(
             f"{name!r} has no value before treatment, in treated units or in controls."
@@ -149,7 +153,7 @@ def _row(fit: Fit, name: Hashable, cohorts: dict[int, Floats]) -> list[float]:
 
 
 def balance(fit: Fit, columns: Hashable | Iterable[Hashable] | None) -> pd.DataFrame:
-    """See `Result.balance`."""
+    """Compare treated units, donors and controls before treatment. See `Result.balance`."""
     if columns is None:
         columns = [fit.panel.outcome_name, *fit.study.covariates, *fit.study.baseline]
     many = isinstance(columns, Iterable) and not isinstance(columns, str)
@@ -190,43 +194,49 @@ def _concentration(weights: Floats, available: int) -> list[float]:
 
 
 def diagnostics(fit: Fit) -> pd.Series:
-    """See `Result.diagnostics`."""
+    """Return how concentrated the weights are, and how well they fit. See `Result.diagnostics`.
+
+    The imbalances are ``‖Σ ω_j Γ_j − Γ_i‖`` and ``‖Σ θ_s Λ_s − Λ_t‖``, averaged over the targets.
+    """
     sample = fit.study.sample
     loadings, factors = _factors(fit)
-    totals = np.zeros(8)
-    mass = fit.study.sample.cell_weights[sample.targets].sum()
+    of_units = np.zeros(3)  # the figures of `_concentration`
+    of_periods = np.zeros(3)
+    unit_imbalance = 0.0
+    time_imbalance = 0.0
+    mass = sample.cell_weights[sample.targets].sum()
     for part in fit.estimator.weights(sample):
         unit, period = part.cells.T
-        shares = fit.study.sample.cell_weights[unit, period] / mass
+        shares = sample.cell_weights[unit, period] / mass
         for t in np.unique(period):
             donors = sample.untreated[:, t]
             here = period == t
             across = part.unit.shares(donors)
             imbalances = np.linalg.norm(across @ loadings - loadings[unit[here]], axis=1)
-            totals[:3] += shares[here].sum() * np.array(_concentration(across, donors.sum()))
-            totals[6] += shares[here] @ imbalances
+            of_units += shares[here].sum() * np.array(_concentration(across, donors.sum()))
+            unit_imbalance += shares[here] @ imbalances
         patterns, pattern = np.unique(sample.untreated[unit], axis=0, return_inverse=True)
         for k, usable in enumerate(patterns):
             along = part.time.shares(usable)
             here = pattern.ravel() == k
             imbalances = np.linalg.norm(along @ factors - factors[period[here]], axis=1)
-            totals[3:6] += shares[here].sum() * np.array(_concentration(along, usable.sum()))
-            totals[7] += shares[here] @ imbalances
+            of_periods += shares[here].sum() * np.array(_concentration(along, usable.sum()))
+            time_imbalance += shares[here] @ imbalances
     residuals = sample.outcome - fit.estimate.counterfactual
     fitted = sample.untreated & ~np.isnan(residuals)
     mean_square = np.nan
     if fitted.any():
         mean_square = np.average(residuals[fitted] ** 2, weights=sample.cell_counts[fitted])
-    scores = [row[3] for row in fit.tuned.tried if row[:3] == fit.estimator.penalties]
+    scores = [row[3] for row in fit.tuned.tried if row[:3] == lambdas_of(fit.estimator)]
     figures = {
-        "closest_5_periods": totals[3],
-        "closest_5_units": totals[0],
-        "closest_half_units": totals[1],
-        "effective_periods": totals[5],
-        "effective_units": totals[2],
+        "closest_5_periods": of_periods[0],
+        "closest_5_units": of_units[0],
+        "closest_half_units": of_units[1],
+        "effective_periods": of_periods[2],
+        "effective_units": of_units[2],
         "rank": fit.estimate.rank,
-        "unit_imbalance": totals[6],
-        "time_imbalance": totals[7],
+        "unit_imbalance": unit_imbalance,
+        "time_imbalance": time_imbalance,
         "in_sample_rmse": np.sqrt(mean_square),
         "cv_rmse": np.sqrt(scores[0]) if scores else np.nan,
     }
@@ -234,20 +244,22 @@ def diagnostics(fit: Fit) -> pd.Series:
 
 
 def sensitivity(fit: Fit, within: float) -> pd.DataFrame:
-    """See `Result.sensitivity`."""
+    """Return the ATT under other hyperparameters. See `Result.sensitivity`."""
     if not within >= 0.0:
         raise PanelError(f"within must be a share of the best score, such as 0.1, not {within!r}.")
     sample = fit.study.sample
     rows = []
     doubtful = []
     with fit.workers() as workers:
-        variants = fit.estimator.variants(sample, fit.tuned, within, workers)
+        variants = tunable.variants(fit.tuned, sample, within, workers)
         for name, (estimator, score) in variants.items():
             estimate = estimator.fit(sample, workers, detailed=True)
             att = estimate.effects[sample.targets] @ fit.study.shares / fit.mean_dose
-            rows.append([*(estimator.penalties or ()), score, att])
-            doubtful += [name] * (not estimate.gap < np.inf)
+            rows.append([*(lambdas_of(estimator) or ()), score, att])
+            if not estimate.certified:
+                doubtful.append(name)
     sample.forget()
-    emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")] if doubtful else [])
+    if doubtful:
+        emit([ConvergenceWarning(f"Not certified: {', '.join(doubtful)}.")])
     index = pd.Index(list(variants), name="variant")
     return pd.DataFrame(rows, index, [*LAMBDA_NAMES, "score", "estimate"])

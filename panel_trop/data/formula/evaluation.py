@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from panel_trop.exceptions import FormulaError, PanelError, caller, listed
-from panel_trop.runtime.formula_limits import with_limit
+from panel_trop.runtime.limits import with_limit
 
 _PREFIX = "_built_in_"
 _WIDE = ("C", "poly", "bs", "cc", "cr", "cs", "hashed")  # an argument sets their number of columns
@@ -147,7 +147,7 @@ def as_table(result: Any, size: int) -> np.ndarray | None:
 
 
 def same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
-    """Say whether two tables agree, up to rounding and with gaps in the same places."""
+    """Say whether two tables agree, up to rounding and with missing values in the same places."""
     if a is None or b is None or a.shape != b.shape:
         return a is b
     known = ~pd.isna(a)

@@ -132,6 +132,8 @@ def points(at: Floats) -> Spans:
 def instants(items: Sequence[Any], zone: Any = None) -> list[Spans]:
     """Read dates on a wall clock in `zone`. There is no reading if only some have a time zone."""
     stamps = [pd.Timestamp(item) for item in items]
+    # As a float, a day's last nanosecond would round up to the next day.
+    stamps = [stamp.replace(nanosecond=0) if stamp.nanosecond else stamp for stamp in stamps]
     if len({stamp.tz is None for stamp in stamps}) > 1:
         return []
     if stamps[0].tz is None:

@@ -66,7 +66,7 @@ def test_a_new_process_gives_the_same_answers(saved):
 
 def parts(item, name="fit"):
     """Yield all that a fit holds, but for what a file leaves out on purpose."""
-    left_out = ("_memory", "learnt", "frame", "metric", "unit_distance")
+    left_out = ("_memory", "state", "frame", "metric", "unit_distance")
     left_out += ("procedure", "methods")  # they follow from the estimator and the options
     left_out += ("rows", "cells", "weights") * name.endswith(".source")
     if dataclasses.is_dataclass(item):

@@ -51,7 +51,7 @@ def case(fitted, monkeypatch):
     hasten(monkeypatch, fitted.row)
     number = fitted.truth.seed
     rivals = ("adaptive", "sdid", "did") if number in WHOLE else ("did",)
-    monkeypatch.setattr(sections, "_RIVALS", rivals)
+    monkeypatch.setattr("panel_trop.presentation.robustness._OTHER_ESTIMATORS", rivals)
     if number not in WHOLE:
         monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
         monkeypatch.setattr(placebo_tests, "RANKED", 2)  # each one-step error costs a fit

@@ -147,13 +147,13 @@ def test_rows_with_no_sample_get_a_warning():
     assert [result.nobs for result in fits.values()] == [120, 120]
 
 
-def test_a_failure_costs_no_other_member():
+def test_a_failure_costs_no_other_model():
     def broken(view):
         raise ZeroDivisionError("no distance")
 
     data = pd.concat([STACKED, DATA.assign(age="none", treated=0)])
     estimators = {"trop": {"unit_distance": broken, **FIXED}, "did": {}}
-    with pytest.warns(pt.PanelTropWarning, match="4 of 6 members.*sample='none'") as caught:
+    with pytest.warns(pt.PanelTropWarning, match="4 of 6 models.*sample='none'") as caught:
         fits = pt.fit_many(FORMULA, data, estimators, "age", cov_type="none")
     assert len(caught) == 1 and caught[0].filename == __file__
     assert list(fits) == [("y", "", "old", "did"), ("y", "", "young", "did")]

@@ -21,6 +21,7 @@ from panel_trop.checks.placebo_tests import PlaceboTest, placebo_test
 from panel_trop.exceptions import PanelError, counted
 from panel_trop.fitting import pipeline
 from panel_trop.fitting.catalogue import build
+from panel_trop.inference.options import InferenceOptions
 from panel_trop.presentation.formatting import (
     between,
     fixed,
@@ -348,35 +349,43 @@ class CheckSections(Sections):
             "leaves out whatever effect lingers in them."
         )
 
-    def estimators(self) -> Iterator[str]:
+    def _other_findings(
+        self, options: InferenceOptions, pooled: bool
+    ) -> tuple[list[tuple[str, Finding]], list[str]]:
+        """Fit the other estimators to the same data. Return their findings, and any refusals."""
         fit = self.fit.whole or self.fit
-        others = []
-        refusals = []
-        options = fit.variance.options
-        arm = self.fit.effect_names[0]
         choices = replace(
             fit.choices, time_distance=None, unit_distance=None, anticipation=0, carryover=0
         )
-        alike: dict[str, Any] = {"relative": fit.traits.relative, "seed": options.seed}
-        alike |= {"covariate_method": "learnt"} if fit.traits.learnt_slopes else {}
+        shared: dict[str, Any] = {"relative": fit.traits.relative, "seed": options.seed}
+        if fit.traits.learnt_slopes:
+            shared["covariate_method"] = "learnt"
+        findings = []
+        refusals = []
+        for key in _OTHER_ESTIMATORS:
+            quicker = _QUICKER.get(key, {}) if pooled else {}
+            estimator = build(key, **shared, **quicker)
+            if estimator.traits.name == fit.traits.name:
+                continue
+            name = estimator.traits.title if pooled else estimator.traits.name
+            request = pipeline.Request(estimator, choices, options, fit.run)
+            try:
+                other = fit.remember(("rival", name), partial(pipeline.run, fit.panel, request))
+                if self.fit.whole:
+                    other = arm_of(other, self.fit.effect_names[0])
+                findings.append((name, Finding.of(other)))
+            except PanelError as error:
+                refusals.append(self.subject.message(str(error)))
+        return findings, refusals
+
+    def estimators(self) -> Iterator[str]:
+        fit = self.fit.whole or self.fit
+        options = fit.variance.options
         pooled = fit.study.sample.outcome.size > _POOLED
         fewer = pooled and fit.variance.kind == "bootstrap" and options.reps > _FEWER_DRAWS
         if fewer:
             options = replace(options, reps=_FEWER_DRAWS)
-        for key in _OTHER_ESTIMATORS:
-            estimator = build(key, **alike, **(_QUICKER.get(key, {}) if pooled else {}))
-            if estimator.traits.name != fit.traits.name:
-                name = estimator.traits.title if pooled else estimator.traits.name
-                run = partial(
-                    pipeline.run, fit.panel, pipeline.Request(estimator, choices, options, fit.run)
-                )
-                try:
-                    other = fit.remember(("rival", name), run)
-                    others.append(
-                        (name, Finding.of(arm_of(other, arm) if self.fit.whole else other))
-                    )
-                except PanelError as error:
-                    refusals.append(self.subject.message(str(error)))
+        others, refusals = self._other_findings(options, pooled)
         self.objections["estimators"] = estimator_objection(self.finding, others)
         found = [(f"{fit.traits.name} (this report)", self.finding), *others]
         rows = [(name, rounded(own.estimate), between(own.lower, own.upper)) for name, own in found]

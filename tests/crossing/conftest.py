@@ -8,7 +8,7 @@ import pytest
 
 from panel_trop.checks import placebo_tests
 from panel_trop.estimators.adaptive import unit_weights
-from panel_trop.presentation import sections
+from panel_trop.presentation import robustness, sections
 from panel_trop.solver.batch import EXACT
 from tests.crossing import panels
 from tests.crossing.calls import Case
@@ -51,7 +51,7 @@ def case(fitted, monkeypatch):
     hasten(monkeypatch, fitted.row)
     number = fitted.truth.seed
     rivals = ("adaptive", "sdid", "did") if number in WHOLE else ("did",)
-    monkeypatch.setattr(sections, "_RIVALS", rivals)
+    monkeypatch.setattr(robustness, "_OTHER_ESTIMATORS", rivals)
     if number not in WHOLE:
         monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
         monkeypatch.setattr(placebo_tests, "RANKED", 2)  # each one-step error costs a fit

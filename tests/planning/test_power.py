@@ -118,13 +118,13 @@ def test_the_curve_rises_through_the_minimum_inside_its_band(seed, alternative):
         for k, (error, v) in enumerate(zip(errors, scatter, strict=True))
     ]
     cases = [Case((np.arange(2),), 3, stop) for stop in range(10, 22, 2)]
-    evidence = PowerEstimate(0, cases, results, goal, Scale("y"))
-    effects = np.linspace(0, 3 * evidence.mde, 300)
-    power, (lower, upper) = evidence.power(effects), evidence.band(effects)
+    estimate = PowerEstimate(0, cases, results, goal, Scale("y"))
+    effects = np.linspace(0, 3 * estimate.mde, 300)
+    power, (lower, upper) = estimate.power(effects), estimate.band(effects)
     assert 0 <= np.diff(power).min() <= np.diff(power).max() < 0.03
     assert (lower <= power).all() and (power <= upper).all()
-    assert evidence.power(evidence.mde) == pytest.approx(max(0.8, evidence.false_positive_rate))
-    assert np.diff(evidence._lifted(effects / 10)).min() > -1e-12
+    assert estimate.power(estimate.mde) == pytest.approx(max(0.8, estimate.false_positive_rate))
+    assert np.diff(estimate._proportional(effects / 10)).min() > -1e-12
 
 
 def test_the_band_meets_the_goal_at_the_ends_of_the_interval(past):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import panel_trop as pt
-from panel_trop.presentation import sections
+from panel_trop.presentation import robustness
 from panel_trop.presentation.naming import Labels, Noun, Nouns
 from tests.helpers import generate
 
@@ -31,7 +31,7 @@ def weighted():
 
 
 def test_the_page_speaks_of_counties_and_years_and_claims_nothing_of_a_null(weighted, monkeypatch):
-    monkeypatch.setattr(sections, "_RIVALS", ("sdid",))
+    monkeypatch.setattr(robustness, "_OTHER_ESTIMATORS", ("sdid",))
     said = text(weighted.report())
     assert not re.findall(r"(?i).{20}\b(?:unit|period)s?\b", said)
     assert "24 counties over 12 years" in said and "weighted by adults" in said
@@ -40,7 +40,7 @@ def test_the_page_speaks_of_counties_and_years_and_claims_nothing_of_a_null(weig
 
 
 def test_other_estimators_have_the_weights_and_the_clusters(weighted, monkeypatch):
-    monkeypatch.setattr(sections, "_RIVALS", ("sdid",))
+    monkeypatch.setattr(robustness, "_OTHER_ESTIMATORS", ("sdid",))
     sdid = pt.sdid(FORMULA, DATA, weights="adults", cluster="state", reps=20)
     row = re.search(r"SDID +(\S+) +(\S+) to (\S+)", text(weighted.report(sections="estimators")))
     found = [float(number.replace("−", "-")) for number in row.groups()]
@@ -48,8 +48,8 @@ def test_other_estimators_have_the_weights_and_the_clusters(weighted, monkeypatc
 
 
 def test_on_a_large_panel_they_have_fewer_draws_and_the_page_says_so(monkeypatch):
-    monkeypatch.setattr(sections, "_RIVALS", ("sc",))
-    monkeypatch.setattr(sections, "_POOLED", 100)
+    monkeypatch.setattr(robustness, "_OTHER_ESTIMATORS", ("sc",))
+    monkeypatch.setattr(robustness, "_POOLED", 100)
     said = text(pt.did(FORMULA, DATA, reps=60).report(sections="estimators"))
     upper = float(re.search(r"SC +\S+ +\S+ to (\S+)", said)[1].replace("−", "-"))
     assert upper == pytest.approx(pt.sc(FORMULA, DATA, reps=50).conf_int().iloc[0, 1], rel=6e-3)

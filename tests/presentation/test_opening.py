@@ -9,7 +9,7 @@ import pytest
 
 import panel_trop as pt
 from panel_trop.checks.placebo_tests import PlaceboTest
-from panel_trop.presentation import sections
+from panel_trop.presentation import robustness, sections
 from panel_trop.presentation.opening import PASSED, Finding
 from panel_trop.presentation.report import report
 from panel_trop.presentation.robustness import (
@@ -60,7 +60,7 @@ def test_a_drift_before_treatment_is_named_at_the_top():
 
 def test_no_check_is_said_to_pass_that_did_not_run(monkeypatch):
     result = market()
-    monkeypatch.setattr(sections, "backdate", None)
+    monkeypatch.setattr(robustness, "backdate", None)
     assert "runs no check" in text(result, sections=[])
     said = text(result, sections=["leave_one_out", "design"])
     assert re.search(r"check of leaving out a control\. Not checked .*a false date", said)
@@ -160,7 +160,7 @@ def test_a_bad_option_is_refused_before_any_work(options, message, monkeypatch):
 
 
 def test_each_arm_has_its_finding_its_return_and_its_sections(monkeypatch):
-    monkeypatch.setattr(sections, "_RIVALS", ("sdid",))
+    monkeypatch.setattr(robustness, "_OTHER_ESTIMATORS", ("sdid",))
     result = market("y ~ arms(tv, radio) | unit + time", y=lambda d: d["y"] + 3 * d["tv"])
     options = {"sections": ["design", "estimators"], "labels": {"tv": "TV"}}
     said = text(result, cost={"tv": 10, "radio": 0}, **options)

@@ -40,7 +40,9 @@ from panel_trop.inference.prediction_errors import (
 from panel_trop.runtime.parallel import Runner
 
 _MOST_IN_ONE_FIT = 2000  # placebo units, where one fit holds all their errors
-_LIKENESS = 1.25  # a control counts as the ratio of the lesser noise to the greater, to this power
+# A control counts as the ratio of the lesser noise to the greater, to this power. It was chosen by
+# coverage on real panels, in benchmarks/studentized.py.
+_LIKENESS = 1.25
 _COMPLETE = 0.8  # of the longest path of errors
 
 
@@ -196,7 +198,8 @@ class Studentized(Method):
         most = _MOST_IN_ONE_FIT if at_once else max(options.n_draws, FEWEST_FITS)
         pool = np.random.default_rng([options.seed, 9]).permutation(groups.placebos)[:most]
         n = len(groups.treated)
-        size = 0 if at_once else len(pool) // n  # a placebo fit predicts one cluster, and not n
+        # The work, in fits of the whole sample: a placebo fit predicts one cluster, and not n.
+        size = 0 if at_once else len(pool) // n
         places = tuple(sorted(pool.tolist()))
         return cls(size, options.n_draws, options.seed, places, tuple(range(n)), n)
 

@@ -275,7 +275,7 @@ class Case:
 
 
 def lacks_placebos(truth):
-    return truth.stand_ins <= truth.clusters[0]
+    return truth.n_placebo_clusters <= truth.clusters[0]
 
 
 def expected_inference(truth):

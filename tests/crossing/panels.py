@@ -216,7 +216,7 @@ class Truth:
         return np.average(weights, axis=1, weights=self.used & (self.start[:, None] > STEPS))
 
     @property
-    def stand_ins(self):
+    def n_placebo_clusters(self):
         """The number of control clusters that can take a treated one's place in a placebo."""
         weights = self.weights
         seen = self.used[:, (self.targets & (weights > 0)).any(axis=0)].any(axis=1)

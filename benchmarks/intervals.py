@@ -128,7 +128,6 @@ DESIGNS = {
     "few": [
         *(Design(n, s, events=True) for n in (1, 3) for s in (False, True)),
         Design(3, case="anticipation", events=True),
-        Design(3, retuned=True),
         Design(6, case="a group of four", controls=6),
         Design(23, case="clusters of 20, 1, 1 and 1", cluster="group", controls=60),
         Design(3, case="confounded"),
@@ -139,6 +138,7 @@ DESIGNS = {
         ),
         *(Design(4, case="shared shocks", cluster=c) for c in (None, "group")),
     ],
+    "retuned": [Design(3, retuned=True), Design(10, True, retuned=True)],
     "many": [
         *(Design(n, s, events=n < 30) for n in (10, 30) for s in (False, True)),
         Design(10, case="anticipation", events=True),

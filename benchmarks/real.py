@@ -114,7 +114,8 @@ def _defaults(name: str, y: np.ndarray, count: int) -> Iterator[dict]:
     """The λ are tuned once, on the periods that no case hides."""
     for scale, values in (("levels", y[:, -32:]), ("logs", logged(y)[:, -32:])):
         early = values[:, : -values.shape[1] * 3 // 8]
-        last = np.outer(np.arange(len(y)) == 0, np.arange(early.shape[1]) == early.shape[1] - 1)
+        late = np.arange(early.shape[1]) >= 0.75 * early.shape[1]  # tuning forecasts that far
+        last = np.outer(np.arange(len(y)) == 0, late)
         past = pt.Panel.from_arrays(np.where(last, 0.0, early), last)
         chosen = {
             f"lambda_{k}": v for k, v in pt.trop(past, cov_type="none").lambdas._asdict().items()

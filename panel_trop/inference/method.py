@@ -24,6 +24,11 @@ _PYTHON_WORK = 1e5  # around each draw. It holds the GIL, so lighter draws gain 
 _RETUNING_WORK = 1e4  # solves, roughly
 
 
+def shareable_work(n_fits: int, work: float) -> float:
+    """Return the work that threads can share in some fits, each of which costs `work`."""
+    return n_fits * work if work > _PYTHON_WORK else 0.0
+
+
 @dataclass(frozen=True)
 class Estimand:
     """Some `averages` of the targets of a `sample`, each less any `reference` among them."""
@@ -101,8 +106,7 @@ class Refitting(Method):
         tasks = [(self, procedure, batch) for batch in batches]
         steps = [len(batch) * solves for batch in batches]
         runner.stage(f"{self.kind.capitalize()} draws", self.size * solves)
-        shareable = self.size * work if work > _PYTHON_WORK else 0.0
-        parts = runner.map(_some_draws, study, tasks, steps, shareable)
+        parts = runner.map(_some_draws, study, tasks, steps, shareable_work(self.size, work))
         columns = zip(*(draw for part in parts for draw in part), strict=True)
         return Draws(self.kind, *(np.array(column) for column in columns))
 

@@ -24,6 +24,7 @@ from panel_trop.estimators.sample import Sample
 from panel_trop.estimators.study import Study
 from panel_trop.inference.clusters import treatment_groups, units_of
 from panel_trop.inference.draws import Procedure, refit
+from panel_trop.inference.method import shareable_work
 from panel_trop.runtime.parallel import Runner
 
 _SHORTEST_MEMORY = 8  # periods over which the weight of a residual falls by a factor of e
@@ -320,7 +321,7 @@ def _by_refitting(
             plans.append((cohort, _treated_jobs(study, cohort, estimator.traits) + placebos))
     jobs = [(cohort, units) for cohort, groups in plans for units in groups]
     tasks = [(procedure, jobs[k : k + _FITS_A_TASK]) for k in range(0, len(jobs), _FITS_A_TASK)]
-    work = len(jobs) * estimator.cost(sample)[1] / len(sample.treated_units)
+    work = shareable_work(len(jobs), estimator.cost(sample)[1] / len(sample.treated_units))
     runner.stage("Placebo fits", len(jobs))
     parts = runner.map(_some_fits, study, tasks, [len(task[1]) for task in tasks], work)
     outcomes = (outcome for part in parts for outcome in part)

@@ -211,7 +211,7 @@ def _covariates(name: str, found: list[np.ndarray], count: int, keys: tuple) -> 
         (size // 2 + 2, max(2, min(10, size // 6))),
     )
     for kept, length in cuts:
-        tuning = {"cv": "loo", "cv_cells": 60}
+        tuning: dict = {}
         covariates = {f"x{k}": x[:, :kept] for k, x in enumerate(others)}
         for unit in np.random.default_rng(kept).permutation(n)[:count]:
             treated = np.outer(np.arange(n) == unit, np.arange(kept) >= kept - length)

@@ -31,6 +31,7 @@ _NEARER = 20.0  # times as near to a total as the third nearest unit is
 _LONGEST_LAG = 12
 _ROUNDING = 0.02
 _MOSTLY = 0.8
+_NOTHING_LEFT = 1e-9  # of a covariate's variation
 
 
 def _is_code(value: float, values: Floats) -> bool:
@@ -61,6 +62,8 @@ def _codes(values: Floats) -> list[float]:
 def missing_codes(source: Source, name: str, raw: Floats, values: Floats) -> list[PanelTropWarning]:
     """Suspect a code in a column, if it gives `values` their extremes, unlike in ``I(x == 99)``."""
     codes = _codes(raw)
+    if not codes:
+        return []
     flagged = np.isin(raw, codes) & ~np.isnan(values)
     rest = values[~flagged & ~np.isnan(values)]
     if not flagged.any() or len(np.unique(rest)) < 2:
@@ -193,9 +196,6 @@ def suspects(
         totals = [text for name, own in grids.items() for text in _totals(source, name, own)]
     messages = [*_swapped(source), *totals[:1], *_own_lags(source, outcome, covariates, grid)]
     return [*notices, *map(SuspectDataWarning, messages)]
-
-
-_NOTHING_LEFT = 1e-9  # of a covariate's variation
 
 
 def redundant_term(

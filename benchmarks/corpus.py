@@ -105,7 +105,7 @@ def draws(design: str, y: np.ndarray, post: int, name: str) -> Iterator[Draw]:
 
 def ours(function: Callable[..., pt.Result], **options: object) -> Rival:
     def fit(y: np.ndarray, hidden: np.ndarray) -> float:
-        panel = pt.Panel.from_arrays(y, hidden)
+        panel = pt.Panel.from_arrays(y, hidden, strict=False)
         return function(panel, cov_type="none", n_jobs=1, **options).att
 
     return fit
@@ -184,7 +184,6 @@ def compared(part: str, tables: dict[str, pd.DataFrame], jobs: int, most: int) -
 if __name__ == "__main__":
     parts = {
         "accuracy": lambda given: compared("accuracy", corpus(), given.jobs, given.most),
-        "adaptive": lambda given: compared("adaptive", corpus(), given.jobs, given.most),
         "rivals": lambda given: compared("rivals", corpus(), given.jobs, min(given.most, 10)),
         "series": lambda given: compared("series", series(True), given.jobs, given.most),
         "series_levels": lambda given: compared(
@@ -194,6 +193,5 @@ if __name__ == "__main__":
         "relative": real.relative,
         "covariates": real.covariates,
         "covariates_trop": lambda given: real.covariates(given, ("trop",)),
-        "harm_test": real.harm_test,
     }
     main(__doc__, parts, jobs=-1, most=GROUPS, draws=100)

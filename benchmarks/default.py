@@ -1,73 +1,29 @@
-"""TROP's default call beside that of release 0.3.0, on every real panel in raw units.
+"""The error of TROP's default call, on every real panel in raw units and on generated markets.
 
-Each package runs in a process of its own, on one thread, and is timed in processor seconds.
 Every fit is tuned on its own panel, with the treated cells hidden.
 """
 
 from __future__ import annotations
 
 import argparse
-import pickle
-import statistics
-import tempfile
+import warnings
 import zlib
-from pathlib import Path
+from collections.abc import Callable
 
+import joblib
 import numpy as np
 import pandas as pd
-from common import ROOT, STUDIES, corpus, data_folder, main, panel, report
+from common import corpus, data_folder, main, report
 from corpus import SERIES
-from earlier import SCRATCH, installed, python
-from release import drawn
 
-RELEASE = "a1d79d0"
+import panel_trop as pt
+
 OUTCOMES = SERIES | {
     "artist_streams": "listeners",
     "state_economy": "jobs",
     "web_searches": "site_a",
 }
 Cases = dict[tuple, tuple[np.ndarray, np.ndarray]]  # outcomes and hidden cells, by (panel, ...)
-CALLS = """
-import pickle, resource, time, warnings, numpy as np, pandas as pd, panel_trop as pt
-warnings.simplefilter("ignore")
-cases, estimator, options = pickle.load(open("calls.pickle", "rb"))
-pt.trop("log_wage ~ treated | state + year", pt.datasets.load_cps().assign(
-    treated=lambda d: d.index == d.index[-1]), n_jobs=1)  # so that no timed call compiles
-rows = {}
-for key, (y, hidden) in cases.items():
-    unit, period = np.indices(y.shape).reshape(2, -1)
-    data = pd.DataFrame({"unit": unit, "time": period, "y": y.ravel(), "d": hidden.ravel() * 1})
-    start = time.process_time()
-    result = getattr(pt, estimator)("y ~ d | unit + time", data, n_jobs=1, **options)
-    rows[key] = {
-        "seconds": time.process_time() - start,
-        "megabytes": resource.getrusage(0).ru_maxrss / 1024,
-        "square": (result.effects("unit")["estimate"] ** 2).mean(),
-        "lambdas": result.lambdas and tuple(result.lambdas),
-    }
-pickle.dump(rows, open("results.pickle", "wb"))
-"""
-ONE_CALL = """
-import resource, sys, time, pandas as pd, panel_trop as pt
-data = pd.read_pickle("data.pickle")
-pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), n_jobs=1)
-start = time.process_time()
-pt.trop(sys.argv[1], data, n_jobs=1)
-print(f"{time.process_time() - start:.1f}", resource.getrusage(0).ru_maxrss // 1024)
-"""
-FIRST_CALL = """
-import time, panel_trop as pt
-pt.trop("packs ~ treated | state + year", pt.datasets.load_prop99(), n_jobs=1)
-print(time.process_time())
-"""
-
-
-def calls(package: Path, cases: Cases, estimator: str = "trop", **options: object) -> pd.DataFrame:
-    """Return each call's seconds, peak memory, and mean square of the treated units' effects."""
-    Path(SCRATCH.name, "calls.pickle").write_bytes(pickle.dumps((cases, estimator, options)))
-    python(package, CALLS)
-    rows = pickle.loads(Path(SCRATCH.name, "results.pickle").read_bytes())
-    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def tables() -> dict[str, np.ndarray]:
@@ -133,85 +89,41 @@ def markets(seed: int) -> Cases:
     return cases
 
 
-def log_errors(results: pd.DataFrame) -> pd.Series:
+def mean_square(estimator: Callable, y: np.ndarray, hidden: np.ndarray, options: dict) -> float:
+    warnings.simplefilter("ignore", pt.PanelTropWarning)
+    panel = pt.Panel.from_arrays(y, hidden, strict=False)
+    result = estimator(panel, cov_type="none", n_jobs=1, **options)
+    return (result.effects("unit")["estimate"] ** 2).mean()
+
+
+def log_errors(cases: Cases, jobs: int, estimator: Callable, **options: object) -> pd.Series:
     """Return each panel's log RMSE, averaged over its cuts."""
-    by_cut = results["square"].groupby(level=[0, 1]).mean()
+    calls = (joblib.delayed(mean_square)(estimator, *case, options) for case in cases.values())
+    squares = pd.Series(joblib.Parallel(jobs)(calls), pd.MultiIndex.from_tuples(cases))
+    by_cut = squares.groupby(level=[0, 1]).mean()
     return 0.5 * np.log(by_cut).groupby(level=0).mean()
 
 
-def error(arguments: argparse.Namespace) -> None:
-    """The error in each treated unit's average effect."""
+def error(given: argparse.Namespace) -> None:
+    """The error in each treated unit's average effect, over SDID's."""
     designs = {"A fifth treated": fifths, "One, six donors": six_donors, "Markets": markets}
     rows = []
     for label, design in designs.items():
-        cases = design(arguments.seed)
-        sdid = log_errors(calls(installed(RELEASE), cases, "sdid", cov_type="none"))
-        old = log_errors(calls(installed(RELEASE), cases, cov_type="none"))
-        new = log_errors(calls(ROOT, cases, cov_type="none"))
-        row = {"Design": label, "Panels": len(new)}
-        ratio = np.exp((new - old).mean())
-        row["Over 0.3.0's"] = f"{ratio:.3f} ± {ratio * (new - old).sem():.3f}"
-        for name, logs in (("0.3.0", old), ("Default", new)):
-            ratios = np.exp(logs - sdid)
-            row[f"{name} over SDID's"] = f"{statistics.geometric_mean(ratios):.3f}"
-            row[f"{name}: above 1.25; worst"] = f"{(ratios > 1.25).sum()}; {ratios.max():.2f}"
+        if not (cases := design(given.seed)):
+            continue
+        sdid = log_errors(cases, given.jobs, pt.sdid)
+        row = {"Design": label, "Panels": len(sdid)}
+        for cv in ("placebo", "loo"):
+            logs = log_errors(cases, given.jobs, pt.trop, cv=cv) - sdid
+            ratio = np.exp(logs.mean())
+            row[cv] = f"{ratio:.2f} ± {ratio * logs.sem():.2f}"
+            row[f"{cv}: above 1.25; worst"] = (
+                f"{(logs > np.log(1.25)).sum()}; {np.exp(logs.max()):.2f}"
+            )
         rows.append(row)
+        print(row, flush=True)
     report("default_error", rows)
 
 
-def timed_cases(treated: int) -> Cases:
-    return {(name, treated): hiding(y, treated, horizon(y)) for name, y in tables().items()}
-
-
-def compared(label: str, old: pd.DataFrame, new: pd.DataFrame) -> dict[str, object]:
-    ratios = old["seconds"] / new["seconds"]
-    slow = ratios[old["seconds"] >= 1.0]
-    return {
-        "Call": label,
-        "Seconds": f"{statistics.geometric_mean(new['seconds']):.2f}",
-        "Longest": f"{new['seconds'].max():.1f}",
-        "Times as fast": f"{statistics.geometric_mean(ratios):.2f}",
-        "Least": f"{ratios.min():.2f}",
-        "Where 0.3.0 takes a second": f"{np.exp(np.log(slow).mean()):.2f} ({len(slow)} calls)",
-        "Peak MB": round(new["megabytes"].max()),
-    }
-
-
-def speed(_: argparse.Namespace) -> None:
-    """The whole call, with its tuning and standard error, beside the release's default."""
-    rows = []
-    for treated in (1, 3):
-        cases = timed_cases(treated)
-        old = calls(installed(RELEASE), cases)
-        rows.append(compared(f"Default, {treated} treated", old, calls(ROOT, cases)))
-        if treated == 1:
-            rows.append(compared('cv="loo", 1 treated', old, calls(ROOT, cases, cv="loo")))
-    report("default_speed", rows)
-
-
-def studies(_: argparse.Namespace) -> None:
-    """The default call on published studies, and on a long and a ragged generated panel."""
-    names = ("teen_jobs", "kansas", "market_test", "naturalization", "seattle")
-    jobs = {name: (STUDIES[name], panel(name)) for name in names}
-    jobs["50 × 730"] = ("y ~ treated | unit + time", drawn(50, 730))
-    jobs["100 × 100, a tenth missing"] = ("y ~ treated | unit + time", drawn(100, 100, 0.1))
-    rows = []
-    for name, (formula, data) in jobs.items():
-        if data is not None:
-            data.to_pickle(Path(SCRATCH.name, "data.pickle"))
-            seconds, megabytes = python(ROOT, ONE_CALL, formula).split()
-            rows.append({"Panel": name, "Seconds": seconds, "Peak MB": megabytes})
-    report("default_studies", rows)
-
-
-def first_call(_: argparse.Namespace) -> None:
-    """Proposition 99 with nothing compiled, imports included."""
-    row = {}
-    for name, package in (("0.3.0, s", installed(RELEASE)), ("Now, s", ROOT)):
-        with tempfile.TemporaryDirectory() as cache:
-            row[name] = f"{float(python(package, FIRST_CALL, NUMBA_CACHE_DIR=cache)):.1f}"
-    report("default_first_call", [row])
-
-
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (error, speed, studies, first_call)}, seed=0)
+    main(__doc__, {"error": error}, seed=0, jobs=-1)

@@ -96,7 +96,7 @@ def share(values: pd.Series) -> str:
 def study(design: Design, arguments: argparse.Namespace) -> dict[str, object]:
     lambdas = {}
     if not design.retuned:  # once, on a panel that is not scored
-        chosen = pt.trop(FORMULA, generate(design, 10**6)[0], cov_type="none", cv="loo").lambdas
+        chosen = pt.trop(FORMULA, generate(design, 10**6)[0], cov_type="none").lambdas
         lambdas = {f"lambda_{name}": value for name, value in chosen._asdict().items()}
     calls = (
         joblib.delayed(one_run)(design, lambdas, seed, arguments.draws)

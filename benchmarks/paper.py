@@ -65,8 +65,7 @@ def table1(arguments: argparse.Namespace) -> None:
             options = {"policy": how}
         if (simulated := design(name, **options)) is None:
             continue
-        estimators = {"local": {"cv": "loo"}, "pooled": "pooled", "joint": "joint", **RIVALS}
-        estimators["mc"] = {"cv": "loo", "lambda_time": 0, "lambda_unit": 0}
+        estimators = {"local": "trop", "pooled": "pooled", "joint": "joint", **RIVALS}
         estimators["adaptive"] = "adaptive"
         rmse = simulated.run(arguments.runs // 2, estimators).table["rmse"]
         ratios = rmse / rmse["sdid"]

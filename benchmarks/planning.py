@@ -10,19 +10,16 @@ With ``--others 1`` the outcomes are other columns of the series, on which the s
 from __future__ import annotations
 
 import argparse
-import time
 import warnings
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import joblib
 import numpy as np
 import pandas as pd
-from common import OUTPUT, ROOT, STUDIES, corpus, data_folder, main, panel, report
+from common import OUTPUT, corpus, data_folder, main, report
 from corpus import INDICES, SERIES
-from earlier import LAST_RELEASE, SCRATCH, installed, python
 
 import panel_trop as pt
 
@@ -48,13 +45,6 @@ OTHERS = {
     "state_energy": ("commercial_gas", "transport_diesel"),
     "tourism_regions": ("visiting", "business"),
 }
-TIMED = """
-import sys, time, warnings, pandas as pd, panel_trop as pt
-warnings.simplefilter("ignore")
-data, start = pd.read_pickle("data.pickle"), time.process_time()
-pt.choose_units("y ~ 1 | unit + time", data, n_treated=3, n_post=14, n_jobs=1, **eval(sys.argv[1]))
-print(time.process_time() - start)
-"""
 
 
 class Setting(NamedTuple):
@@ -217,48 +207,6 @@ def tabulate(found: pd.DataFrame) -> None:
     report("planning", rows, note)
 
 
-def seconds(call, *arguments: object, **options: object) -> float:
-    start = time.process_time()
-    call(*arguments, n_jobs=1, **options)
-    return time.process_time() - start
-
-
-def market_history() -> pd.DataFrame | None:
-    if (market := panel("market_test")) is None:
-        return None
-    market = market[market["date"] < market.loc[market["treated"] == 1, "date"].min()]
-    return market.set_axis(["unit", "time", "y", "treated"], axis=1)
-
-
-def arms(_: argparse.Namespace) -> None:
-    """Choose three of 40 cities on 90 days: one arm in the last release, and two arms now."""
-    if (history := market_history()) is None:
-        return
-    history.to_pickle(Path(SCRATCH.name, "data.pickle"))
-    before, rows = float(python(installed(LAST_RELEASE), TIMED, "{}")), []
-    for options in ({}, {"arms": 2}, {"arms": 2, "budget": 100_000, "cost_per_effect": 5.0}):
-        now = float(python(ROOT, TIMED, repr(options)))
-        rows.append({"Options": options, "Seconds": f"{now:.1f}", "Ratio": f"{now / before:.3f}"})
-    report("planning_arms", rows, f"One arm at {LAST_RELEASE}: {before:.1f} s.")
-
-
-def cost(_: argparse.Namespace) -> None:
-    smoking, rng = (STUDIES["prop99"], panel("prop99")), np.random.default_rng(0)
-    unit, market = min(seconds(pt.trop, *smoking) for _ in range(3)), market_history()
-    frames = {} if market is None else {"market_test, 40 × 90": market}
-    for n, size in ((200, 90), (40, 365), (200, 365)):
-        week = np.resize(rng.normal(size=7), size) * rng.normal(size=(n, 1))
-        noise = rng.normal(size=(n, size)) + 0.2 * rng.normal(size=(n, size)).cumsum(axis=1)
-        frames[f"Generated, {n} × {size}"] = long(week + noise * rng.lognormal(0, 0.5, (n, 1)))
-    rows = []
-    for name, frame in frames.items():
-        took = seconds(pt.choose_units, PAST, frame, n_treated=3, n_post=14)
-        rows.append({"Panel": name, "Seconds": f"{took:.0f}", "Calls": f"{took / unit:.0f}"})
-        print(rows[-1], flush=True)
-    report("planning_cost", rows, f"A call is pt.trop on Proposition 99: {unit:.2f} s.")
-
-
 if __name__ == "__main__":
-    parts = {"promises": promises, "arms": arms, "cost": cost}
     limits = {"panels": 99, "first": 0, "last": len(SETTINGS)}  # to run some of the settings
-    main(__doc__, parts, sets=2, others=0, windows=8, draws=40, jobs=-1, **limits)
+    main(__doc__, {"promises": promises}, sets=2, others=0, windows=8, draws=40, jobs=-1, **limits)

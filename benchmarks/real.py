@@ -7,7 +7,6 @@ of the panel and one window earlier. A series has at most 50 units and its last 
 from __future__ import annotations
 
 import argparse
-import time
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,7 +17,6 @@ import pandas as pd
 from common import corpus, data_folder, report
 
 import panel_trop as pt
-from panel_trop.estimators.covariates import first_stage, slopes_do_harm
 
 MODELS = {  # file: the outcome, and then its covariates
     "airport_flights": "delayed flights weather_delays",
@@ -258,28 +256,3 @@ def covariates(given: argparse.Namespace, keys: tuple = ("adaptive", "sdid")) ->
         )
         rows.append(row)
     report(f"corpus_covariates_{keys[0]}", rows)
-
-
-def harm_test(given: argparse.Namespace) -> None:
-    """The CPU time of the default's test of the slopes, as a share of a default call's."""
-    rows = []
-    for name in ("baseball_teams", "card_spending", "grocery_stores"):
-        if not (found := columns(name)):
-            continue
-        y, *others = found if name in INDICES else map(logged, found)
-        treated = np.zeros(y.shape, bool)
-        treated[0, -6:] = True
-        panel = pt.Panel.from_arrays(y, treated, {f"x{k}": x for k, x in enumerate(others)})
-        row = {"Panel": name}
-        for key in ("adaptive", "sdid", "trop"):
-            getattr(pt, key)(panel, n_jobs=1)
-            start = time.process_time()
-            result = getattr(pt, key)(panel, n_jobs=1)
-            call = time.process_time() - start
-            sample = result._fit.study.sample
-            first_stage(sample)
-            start = time.process_time()
-            slopes_do_harm(sample)
-            row[key] = f"{(time.process_time() - start) / call:.1%}"
-        rows.append(row)
-    report("corpus_harm_test", rows)

@@ -10,11 +10,11 @@ import argparse
 import warnings
 from collections.abc import Callable
 
+import common
 import numpy as np
 import pandas as pd
 
 import panel_trop as pt
-from benchmarks import common
 
 UNITS = 80
 PERIODS = 8

@@ -212,7 +212,7 @@ def adaptive(formula: str | Panel, data: Data = None, **options: Unpack[Adaptive
     """Estimate the effect with time and unit weights whose shapes are learnt from the controls.
 
     The prediction is ``Σ_s θ_ts Y_is + Σ_j ω_ij (Y_jt − Σ_s θ_ts Y_js)``, where both sets of
-    weights sum to one and may be negative. The method is this package's own, not the paper's.
+    weights sum to one and may be negative. The method is this package's own.
 
     Parameters
     ----------

@@ -134,7 +134,7 @@ def suit(panel: PanelData, study: Study, estimator: Estimator) -> Study:
     if filled.any():
         notices.append(
             MissingDataWarning(
-                f"{traits.name} needs complete paths, so "
+                f"{traits.name} needs a balanced panel, so "
                 f"{counted(int(filled.sum()), 'untreated cell')} had to be filled in: "
                 f"{locate(panel, study, filled)}. TROP needs no filling."
             )

@@ -81,7 +81,7 @@ def _moving_means(values: Floats, length: int) -> Floats:
 
 
 def forecast_errors(residuals: Floats, horizon: int, controls: Positions) -> list[Floats]:
-    """Return the residuals' changes, which show passing noise, and their levels, which show drift.
+    """Return the residuals' changes, for transitory noise, and their levels, for drift.
 
     A change is from the last period that was observed. A season mostly cancels in an effect. So
     where there is one, the changes are over a season, and the levels are averaged over the

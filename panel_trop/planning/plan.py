@@ -271,9 +271,8 @@ _WIDTH = 88
 _MOST_BANDS = 3  # more would hide the curves
 _SUBJECTS = {"two-sided": "effect on", "greater": "rise in", "less": "fall in"}
 _HEADS = {
-    "mde_percent": "percent",
-    "false_positive_rate": "false positives",
-    "independent_windows": "independent",
+    "false_positive_rate": "false positive rate",
+    "independent_windows": "independent windows",
     "within_budget": "in budget",
 }
 

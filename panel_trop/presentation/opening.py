@@ -95,9 +95,9 @@ class Finding:
 CHECKS = {
     "event_study": "the periods before treatment",
     "leave_one_out": "leaving out a control",
-    "placebo": "untreated units",
+    "placebo": "placebos among untreated units",
     "backdate": "a false date",
-    "earlier_starts": "earlier starts",
+    "earlier_starts": "placebos at earlier starts",
     "bias_bounds": "a continued drift",
     "carryover": "a lingering effect",
     "estimators": "other estimators",
@@ -187,7 +187,7 @@ def payoff(subject: Subject, returns: pd.DataFrame) -> str:
             f"{bill} That cannot be told from zero, so the return is not known: its 95% interval "
             "is unbounded."
         )
-    said = f"{bill} Each unit of it {'had been worth' if spent < 0.0 else 'returned'} "
+    said = f"{bill} Each 1 spent {'had been worth' if spent < 0.0 else 'returned'} "
     said += f"an estimated {rounded(ratio['estimate'])} in {outcome}"
     if np.isnan(lower):
         return f"{said}."
@@ -223,7 +223,9 @@ def _tally(subject: Subject, objections: Mapping[str, str | None]) -> str:
     elif passed:
         parts.append(f"Nothing against it came from the {checks} of {joined(passed)}.")
     if mute:
-        parts.append(f"No verdict came from {joined(mute)}.")
+        parts.append(
+            f"No verdict came from the {'checks' if mute[1:] else 'check'} of {joined(mute)}."
+        )
     if not objections:
         parts.append("This report runs no check of the finding.")
     elif unrun:

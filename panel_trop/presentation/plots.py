@@ -305,7 +305,7 @@ def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> N
     breakdown = data.attrs["breakdown"]
     if 0.0 < breakdown <= data.index[-1]:
         ax.axvline(
-            breakdown, color=ORANGE, ls="--", label=f"Zero enters at {general(breakdown, 2)}"
+            breakdown, color=ORANGE, ls="--", label=f"Reaches zero at {general(breakdown, 2)}"
         )
     ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
     ax.set_ylabel(look.title(_estimated(fit, "Effect on {}")))

@@ -33,33 +33,21 @@ from panel_trop.presentation.naming import Noun, noun_of
 from panel_trop.presentation.opening import LARGE_SHARE, PASSED, Finding
 from panel_trop.presentation.page import paragraph, table
 from panel_trop.presentation.sections import Sections, aside
-from panel_trop.presentation.subject import (
-    interval,
-    joined,
-    stretch,
-)
+from panel_trop.presentation.subject import are_codes, interval, joined, stretch
 from panel_trop.presentation.summary import LEADS
 from panel_trop.tidy.contrasts import arm_of
 
 _SIZE = 0.05
-
-
 _COMMON = 0.1  # the share of placebos that must match an estimate to make it unremarkable
-
-
 _OTHER_ESTIMATORS = ("trop", "adaptive", "sdid", "sc", "did")
-
-
 _POOLED = 2000  # cells, beyond which TROP's local method would take longer than all the checks
-
-
 _QUICKER: dict[str, dict[str, Any]] = {"trop": {"method": "pooled"}}
-
-
 _FEWER_DRAWS = 50  # for the other estimators on such a panel; a standard error is then off by 10%
-
-
 _LINGERING = 3
+_BESIDE_THE_TESTS = (
+    " The equivalence test is one-sided at each end, and takes the prediction errors as they are,"
+    " so its margins need not match the figure. The grey band covers all the periods at once."
+)
 
 
 def n_as_large(test: PlaceboTest) -> int:
@@ -70,6 +58,11 @@ def n_as_large(test: PlaceboTest) -> int:
 def _common(test: PlaceboTest) -> bool:
     """Say whether so many placebos match the estimate that it is unremarkable."""
     return n_as_large(test) > _COMMON * len(test.distribution)
+
+
+def _passed(test: PlaceboTest) -> str | None:
+    """Return the verdict of a rank test that found nothing: none, if it had too few trials."""
+    return PASSED if test.smallest_pvalue <= _COMMON else None
 
 
 def pretrend_objection(pvalue: float) -> str:
@@ -100,7 +93,7 @@ def placebo_objection(finding: Finding, size: PlaceboTest, ratio: PlaceboTest) -
             return f"The estimate does stand out among the placebos ({p_value(size.pvalue)})."
         return PASSED
     if not _common(size) and not _common(ratio):
-        return PASSED
+        return _passed(size)
     by_size, by_ratio = (f"{n_as_large(t):,} of {len(t.distribution):,}" for t in (size, ratio))
     if not _common(size):
         return (
@@ -137,7 +130,7 @@ def in_time_objection(finding: Finding, test: PlaceboTest) -> str | None:
     if finding.null or not len(test.distribution):
         return None
     if not _common(test):
-        return PASSED
+        return _passed(test)
     return (
         f"The same units show an effect as large at {n_as_large(test):,} of "
         f"{counted(len(test.distribution), 'earlier start')}, when nothing had happened."
@@ -188,7 +181,7 @@ class CheckSections(Sections):
     """Adds the sections that run a check. Each records its objection, for the opening."""
 
     def _record(self, name: str, objection: str | None) -> None:
-        """Keep a objection that holds no label, in the reader's nouns."""
+        """Keep an objection that holds no label, in the reader's nouns."""
         self.objections[name] = objection and self.nouns.reword(objection)
 
     @property
@@ -211,34 +204,40 @@ class CheckSections(Sections):
         effect = abs(fit.effects @ fit.study.shares)
         beside = "more" if small.smallest_margin > effect else "less"
         yield paragraph(
-            f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The data rule out "
-            f"effects there larger than {rounded(small.smallest_margin)}, which is {beside} than "
-            f"the size of the average effect. For a margin of {rounded(small.margin)}, the test of "
-            f"equivalence gives {p_value(small.pvalue)}."
+            f"For {tested}, the test of no effect gives {p_value(zero.pvalue)}. The test that all "
+            f"lie within {rounded(small.margin)} of zero, an equivalence test, gives "
+            f"{p_value(small.pvalue)}. It would pass with a margin of "
+            f"{rounded(small.smallest_margin)}, which is {beside} than the size of the average "
+            "effect."
         )
         yield self._reading(
             "The periods before treatment are estimated as if they were treated, so under parallel "
             "trends their effects are near zero. A small first p-value says that they are not, and "
             "a large one does not show that they are. A small second one says that they lie within "
             "the margin, which is never wider than the estimated effect."
-            + (" The grey band covers all the periods at once." if drawn else "")
+            + (_BESIDE_THE_TESTS if drawn else "")
         )
 
     def leave_one_out(self) -> Iterator[str]:
         found = leave_one_out(self.fit)
-        without = {self.labels(unit): estimate for unit, estimate in found["estimate"].items()}
+        cluster = self.fit.choices.cluster
+        noun = (
+            self.nouns.unit if cluster is None else noun_of(cluster, self.labels, Noun("cluster"))
+        )
+        names = [self.labels(unit) for unit in found.index]
+        if are_codes(names):
+            names = [f"{noun} {name}" for name in names]
+        without = dict(zip(names, found["estimate"], strict=True))
         self.objections["leave_one_out"] = leave_one_out_objection(self.finding, without)
         which = f"{len(found):,} controls"
-        cluster = self.fit.choices.cluster
         if cluster is not None:
-            which = f"{len(found):,} {noun_of(cluster, self.labels, Noun('cluster')).many}"
-            which += " that have controls"
+            which = f"{len(found):,} {noun.many} that have controls"
         if len(found) < len(candidates(self.fit)):
             which = f"the {which} of most influence"
         yield paragraph(
             f"Without each of {which} in turn, the estimate runs from "
             f"{between(found['estimate'].min(), found['estimate'].max())}. It moves most without "
-            f"{self.labels(found.index[0])}."
+            f"{names[0]}."
         )
         yield self._plot(
             "leave_one_out", "The estimate without each of the controls that matter most"
@@ -307,16 +306,15 @@ class CheckSections(Sections):
         breakdown = found.attrs["breakdown"]
         lower, upper = found.iloc[0]
         self.objections["bias_bounds"] = bias_objection(self.finding, breakdown)
-        objection = f"Zero enters at {rounded(breakdown)} times that bias."
-        if breakdown in (0.0, np.inf):
-            objection = (
-                "No such bias brings zero in." if breakdown else "Zero is inside even with no bias."
-            )
+        reach = {
+            0.0: "It includes zero even with no allowance.",
+            np.inf: "It excludes zero under any multiple of that allowance.",
+        }.get(breakdown, f"It excludes zero up to {rounded(breakdown)} times that allowance.")
         source = "at each cohort's own false date" if self._cohorts > 1 else "at the false date"
         yield paragraph(
             f"Had the drift that shows {source} gone on, it would cause a bias of "
-            f"{rounded(abs(found.attrs['backdated']))}. Allowing for that, and for the doubt about "
-            f"it, the interval becomes {between(lower, upper)}. {objection}"
+            f"{rounded(abs(found.attrs['backdated']))}. Allowing for that bias and for its "
+            f"sampling error, the interval becomes {between(lower, upper)}. {reach}"
         )
         yield self._plot("bias_bounds", "The interval as more bias is allowed")
         yield self._reading(
@@ -324,7 +322,7 @@ class CheckSections(Sections):
             + (
                 "There is no clear effect to overturn, and bias only widens what is plausible."
                 if self.finding.null
-                else "The further right zero enters, the more bias the finding can bear."
+                else "The later the interval reaches zero, the more bias the finding can bear."
             )
         )
 

@@ -111,6 +111,12 @@ def check_cost(
     return cells, [note]
 
 
+_DRAWN_WITH_COSTS = (
+    "The interval of effect_per_cost is not the total's divided by the cost. The total's counts "
+    "unequal spending as noise, while the ratio's resamples each unit's cost with its effect."
+)
+
+
 def _drawn(fit: Fit, costs: _Costs, cells: Floats, means: Means, critical: Floats) -> None:
     """Let a known cost vary with the units that a bootstrap or a jackknife draws.
 
@@ -337,6 +343,8 @@ def _per(
         elif not scale.is_log:
             critical = half_widths(np.ones(len(total)), means.std_errors.df, level)
             _drawn(fit, costs, cells, means, critical)
+            if costs.errors.any():
+                notes.append(_DRAWN_WITH_COSTS)
     critical = half_widths(np.ones(len(total)), np.minimum(means.std_errors.df, costs.df), level)
     rising = not (scale.is_log and scale.rate < 0.0)
     forward, backward = _ratios(comparable, costs, critical, scale)

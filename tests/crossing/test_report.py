@@ -143,7 +143,7 @@ def bounds(case, text):
     if case["bias_bounds"] is None:
         return None
     table = case["bias_bounds"] if case.row["level"] == 0.95 else case.result.bias_bounds(1)
-    breakdown = table.attrs["breakdown"] or "Zero is inside"
+    breakdown = table.attrs["breakdown"] or "includes zero even"
     return [abs(table.attrs["backdated"]), *table.loc[1], breakdown]
 
 

@@ -184,13 +184,13 @@ def test_own_trends_and_seasons_are_extended_and_named():
     noise = 0.05 * rng.normal(size=treated.shape)
     for signal, options, words in (
         (rng.normal(size=(20, 1)) * steps, {}, "% trend"),
-        (rng.normal(size=(20, 12))[:, steps % 12], {}, "a season of 12"),
-        (rng.normal(size=(20, 9))[:, steps % 9], {"season": 9}, "a season of 9"),
+        (rng.normal(size=(20, 12))[:, steps % 12], {}, "seasonality (12 periods)"),
+        (rng.normal(size=(20, 9))[:, steps % 9], {"season": 9}, "seasonality (9 periods)"),
     ):
         result = point(long(y=signal + noise, treated=treated), **options)
         assert result.cell_effects.abs().max() < 0.6
         text = " ".join(str(result.summary).split())
-        assert words in text and "not the paper's" in text
+        assert words in text and "not the TROP paper's" in text
 
 
 @pytest.mark.parametrize("season", [1, -2, 2.5, "weekly", 10])

@@ -66,7 +66,10 @@ def test_no_check_is_said_to_pass_that_did_not_run(monkeypatch):
     assert re.search(r"check of leaving out a control\. Not checked .*a false date", said)
     short = pt.did(FORMULA, generate(t=6, starts=(3,)), reps=10)
     said = text(short, sections="earlier_starts")
-    assert "No verdict came from earlier starts" in said and "Nothing against" not in said
+    assert (
+        "No verdict came from the check of placebos at earlier starts" in said
+        and "Nothing against" not in said
+    )
 
 
 CLEAR, NULL = Finding(10.0, 4.0, 16.0), Finding(1.0, -5.0, 7.0)
@@ -95,6 +98,9 @@ def ranked(n_larger, n=40):
         (placebo_objection(CLEAR, ranked(2), ranked(7)), "7 of 40.*only 2 of 40"),
         (placebo_objection(NULL, ranked(0), ranked(1)), "does stand out"),
         (in_time_objection(CLEAR, ranked(0, 73)), PASSED),
+        (in_time_objection(CLEAR, ranked(0, 8)), None),
+        (placebo_objection(CLEAR, ranked(0, 8), ranked(0, 8)), None),
+        (placebo_objection(CLEAR, ranked(0, 9), ranked(0, 9)), PASSED),
         (in_time_objection(CLEAR, ranked(20, 73)), "20 of 73"),
         (bias_objection(CLEAR, 0.4), "cannot be told from zero"),
         (bias_objection(CLEAR, 1.5), PASSED),

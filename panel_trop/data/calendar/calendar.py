@@ -251,8 +251,9 @@ class Calendar:
                     f"{name} {label(items[k])}, which has two readings in {self.labels.name!r}: "
                     f"its period is {periods[places[key][k]]}, but {periods[found[k]]} if "
                     f"{meaning}. Give the period's own label in place of the date. Or name the "
-                    "column for what it holds (week_start, week_end, year_end, month, week), or "
-                    "convert it with dt.to_period, dt.tz_convert or pd.to_datetime(format=...)."
+                    "column for what it holds: week_start, week_end or year_end for dates, and "
+                    "month or week for codes such as 202401. Or convert it with dt.to_period, "
+                    "dt.tz_convert or pd.to_datetime(format=...)."
                 )
         return places
 

@@ -282,7 +282,7 @@ class Adaptive(Estimator):
         estimate = Estimate(effects, counterfactual, stage.coefficients, state=state)
         if not detailed:
             return estimate
-        notes = ["Adaptive weights are this package's own method, and not the paper's."]
+        notes = ["Adaptive weights are this package's own method, and not the TROP paper's."]
         if largest and model:
             notes += describe(model, largest.block.kinds(), len({s.first for s in held}) > 1)
         if (sample.untreated & ~patterns.history(sample)).any():

@@ -129,7 +129,7 @@ class TimeModel:
     cache: ForecasterCache = field(default_factory=ForecasterCache, repr=False)
 
     def kinds(self) -> Floats:
-        """Return the shares of passing noise, a random walk, a trend and the season."""
+        """Return the shares of transitory noise, a random walk, a trend and the season."""
         ends = [_WALK, _WALK + 1, _WALK + len(_LASTING)]
         return np.array([part.sum() for part in np.split(self.shares, ends)])
 
@@ -230,8 +230,8 @@ def fit_time_model(paths: Floats, seen: Mask, counts: Floats, season: int | None
 
 _DONORS = {
     "mean": "plain averages",
-    "level": "regressions on the level",
-    "history": "regressions on the history",
+    "level": "regressions on past levels",
+    "history": "regressions on past paths",
     "similar": "the most similar units",
 }
 
@@ -243,11 +243,16 @@ def _listed(shares: Mapping[str, float]) -> str:
 
 def describe(model: TimeModel, kinds: Mapping[str, float], several: bool) -> list[str]:
     """Return the sentences for the summary. With `several` blocks, they are about the largest."""
-    names = ("passing noise", "lasting shocks", "trend", f"a season of {model.season} periods")
+    names = (
+        "transitory noise",
+        "permanent shocks",
+        "trend",
+        f"seasonality ({model.season} periods)",
+    )
     time = _listed(dict(zip(names, model.kinds().tolist(), strict=True)))
     unit = _listed({text: kinds.get(kind, 0.0) for kind, text in _DONORS.items()})
     which = " (for the largest cohort)" if several else ""
     return [
-        f"Time weights{which}: a control's own change from one period to the next is {time}.",
-        f"Unit weights: {unit}.",
+        f"Time weights{which} assume that the controls' changes are {time}.",
+        f"Unit weights are a blend of {unit}.",
     ]

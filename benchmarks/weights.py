@@ -54,6 +54,7 @@ class Design:
     treated: int
     rates: bool
     cluster_size: int = 1
+    history: int = PERIODS - 3
 
 
 DESIGNS = [
@@ -61,6 +62,7 @@ DESIGNS = [
     for units, treated, size in [(100, 50, 1), (100, 12, 1), (40, 3, 1), (160, 80, 4), (160, 12, 4)]
     for rates in (False, True)
 ]
+DESIGNS += [Design(40, 3, rates, history=1) for rates in (False, True)]
 
 
 def generate(design: Design, seed: int) -> pd.DataFrame:
@@ -79,7 +81,8 @@ def generate(design: Design, seed: int) -> pd.DataFrame:
     unit, time = np.indices(outcome.shape).reshape(2, -1)
     treated = (unit < design.treated) & (time >= PERIODS - 3)
     columns = {"unit": unit, "time": time, "y": outcome.ravel(), "treated": treated}
-    return pd.DataFrame(columns | {"people": people[unit], "cluster": cluster[unit]})
+    data = pd.DataFrame(columns | {"people": people[unit], "cluster": cluster[unit]})
+    return data[time >= PERIODS - 3 - design.history]
 
 
 def coverage(arguments: argparse.Namespace) -> None:
@@ -99,6 +102,7 @@ def coverage(arguments: argparse.Namespace) -> None:
         rows.append(
             {
                 "Treated units": f"{design.treated} of {design.units}{clusters}",
+                "Earlier periods": design.history,
                 "Noise": "Falls with weight" if design.rates else "Equal",
                 "Bootstrap, %": f"{100 * table['bootstrap'].mean():.0f}",
                 "Coverage, %": f"{100 * covered.mean():.1f}",

@@ -371,7 +371,7 @@ def _over_time(fit: Fit, alternative: str) -> PlaceboTest:
         raise PanelError(
             f"A placebo in time needs {nearest + _SHORTEST_HISTORY} periods before every treated "
             f"unit's treatment, and one has {furthest + _SHORTEST_HISTORY}. A p-value of 0.05 "
-            f"would need {nearest + 18 * length + _SHORTEST_HISTORY}."
+            f"would need {nearest + 18 * length + _SHORTEST_HISTORY} periods."
         )
     shifts = np.unique(np.linspace(nearest, furthest, _MOST_STARTS).round().astype(int))[::-1]
 

@@ -99,18 +99,38 @@ def forecast_errors(residuals: Floats, horizon: int, controls: Positions) -> lis
     return [changes, np.where(alone, np.nan, residuals)]
 
 
-def noise(errors: list[Floats], horizon: int, controls: Positions) -> Floats:
+def noise(
+    errors: list[Floats], horizon: int, controls: Positions, prior: Floats | float = 1.0
+) -> Floats:
     """Return each row's noise, where that of the median one of the `controls` is about one.
 
     For each table of forecast errors, let v be the square of a row's recent mean absolute error,
-    over the controls' median. With n errors it is shrunk to (n v + 1) / (n + 1). The noise is the
-    root of the mean of those.
+    over the controls' median. With n errors it is shrunk to (n v + prior) / (n + 1). The noise is
+    the root of the mean of those.
     """
     variances = np.zeros(len(errors[0]))
     for table in errors:
         n = (~np.isnan(table)).sum(axis=1)
-        variances += (n * _variances(table, horizon, controls) + 1.0) / (n + 1.0)
+        variances += (n * _variances(table, horizon, controls) + prior) / (n + 1.0)
     return np.sqrt(variances / len(errors))
+
+
+def variance_by_weight(weights: Floats, controls: Positions, errors: Floats) -> Floats:
+    """Return the variance that each row's weight predicts, over that of the median control.
+
+    A rate is less noisy where more people stand behind it, which a short history cannot show. So
+    the log mean square of the `controls`' `errors` is regressed on their log weight. The slope b
+    is shrunk by b² / (b² + its variance), and is not extended past the controls' weights.
+    """
+    squares = np.nanmean(errors**2, axis=1)
+    known = (squares > 0.0) & (weights[controls] > 0.0)
+    theirs = weights[controls][known]
+    if len(theirs) < 3 or np.allclose(theirs, theirs[0], atol=0.0):
+        return np.ones(len(weights))
+    (slope, _), covariance = np.polyfit(np.log(theirs), np.log(squares[known]), 1, cov=True)
+    slope *= slope**2 / max(slope**2 + covariance[0, 0], 1e-300)
+    variances: Floats = (np.clip(weights, theirs.min(), theirs.max()) / np.median(theirs)) ** slope
+    return variances
 
 
 def residual_noise(residuals: Floats, horizon: int, controls: Positions) -> Floats:

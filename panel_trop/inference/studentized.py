@@ -36,6 +36,7 @@ from panel_trop.inference.prediction_errors import (
     left_out,
     noise,
     recency,
+    variance_by_weight,
 )
 from panel_trop.runtime.parallel import Runner
 
@@ -150,7 +151,11 @@ def _standardize(cohort: LeftOut, sample: Sample, clusters: Positions) -> _Stand
     forecasts = [cohort.residuals]
     if not cohort.one_step:
         forecasts = forecast_errors(cohort.residuals, horizon, control_rows)
-    scales = noise(forecasts, horizon, control_rows)
+    prior: Floats | float = 1.0
+    if sample.weighting is not None:
+        weights = sample.weighting.units[np.r_[cohort.treated, cohort.controls]]
+        prior = variance_by_weight(weights, control_rows, cohort.errors[usable])
+    scales = noise(forecasts, horizon, control_rows, prior)
     treated_scales = scales[:n_treated]
     control_scales = scales[control_rows]
 

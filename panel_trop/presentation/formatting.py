@@ -40,7 +40,7 @@ def duality_gap(gap: float) -> str:
     """Write the solver's relative duality gap, which is infinite if it has no certificate."""
     if gap == math.inf:
         return "not certified"
-    return f"{gap:.1e}" if gap else "0"
+    return f"{gap:.1e}"
 
 
 def number(value: float, digits: int = 4) -> str:

@@ -307,7 +307,7 @@ def _bias_bounds(ax: Axes, fit: Fit, data: pd.DataFrame, look: PlotOptions) -> N
         ax.axvline(
             breakdown, color=ORANGE, ls="--", label=f"Reaches zero at {general(breakdown, 2)}"
         )
-    ax.set(xlabel="Bias allowed, in multiples of the backdated estimate", xlim=data.index[[0, -1]])
+    ax.set(xlabel="Bias allowed, in multiples of the earlier drift", xlim=data.index[[0, -1]])
     ax.set_ylabel(look.title(_estimated(fit, "Effect on {}")))
 
 

@@ -144,7 +144,7 @@ def bias_objection(finding: Finding, breakdown: float) -> str | None:
     if not breakdown < 1.0:
         return PASSED
     return (
-        "If we allow for a drift like that before treatment, and for the doubt about its size, "
+        "If we allow for a drift like that before treatment, and for its sampling error, "
         "the effect cannot be told from zero."
     )
 
@@ -212,10 +212,10 @@ class CheckSections(Sections):
         )
         yield self._reading(
             "The periods before treatment are estimated as if they were treated, so under parallel "
-            "trends their effects are near zero. A small first p-value says that they are not, and "
-            "a large one does not show that they are. A small second one says that they lie within "
-            "the margin, which is never wider than the estimated effect."
-            + (_BESIDE_THE_TESTS if drawn else "")
+            "trends their effects are near zero. A small p-value in the first test says that they "
+            "are not, and a large one does not show that they are. A small p-value in the "
+            "equivalence test says that they lie within its margin, which is never wider than the "
+            "estimated effect." + (_BESIDE_THE_TESTS if drawn else "")
         )
 
     def leave_one_out(self) -> Iterator[str]:

@@ -193,11 +193,14 @@ class Sections:
     def method(self) -> Iterator[str]:
         fit = self.fit
         kind = self.fit.variance.kind
-        inference = (
-            "with no interval" if np.isnan(fit.covariance.df[0]) else f"and the inference is {kind}"
-        )
+        inference = "with no interval"
+        if not np.isnan(fit.covariance.df[0]):
+            inference = (
+                f"with a {kind} standard error of {rounded(fit.covariance.matrix[0, 0] ** 0.5)}"
+            )
         yield paragraph(
-            f"The estimator is {fit.traits.title}, from panel-trop, {inference}. "
+            f"The estimator is {fit.traits.title}, from panel-trop. The average treatment effect "
+            f"on the treated (ATT) is {rounded(fit.att)}, {inference}. "
             + self.nouns.reword(assumption(fit))
         )
         renaming = self.subject.renaming

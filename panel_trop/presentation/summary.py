@@ -134,12 +134,13 @@ def _estimation(fit: Fit) -> dict[str, str]:
     facts = {"Estimator": fit.traits.title, **settings(fit)}
     if fit.estimator.settings:
         facts["Tuning"] = _CRITERIA[fit.tuned.cv]
-    facts["Cov. Estimator"] = fit.variance.kind
+    facts["Inference"] = fit.variance.kind
     draws = fit.covariance.draws
     if len(draws):
         done = int((~np.isnan(draws)).sum())
         facts["Draws"] = f"{done:,}" if done == len(draws) else f"{done:,} of {len(draws):,}"
-    facts["Duality gap"] = duality_gap(fit.estimate.gap)
+    if fit.estimate.gap:  # a closed form has none
+        facts["Duality gap"] = duality_gap(fit.estimate.gap)
     return facts
 
 
@@ -159,7 +160,8 @@ def _inference_notes(fit: Fit) -> list[str]:
     tuning = "chosen again in each replication" if options.retune else "held fixed"
     held = f" The tuned values are {tuning}." if fit.tuned.tried else ""
     notes.append(
-        f"Intervals use t({round(df, 1):g}), and assume that {what}s are independent.{held}"
+        f"The ATT's interval uses t({round(df, 1):g}), and assumes that {what}s are "
+        f"independent.{held}"
     )
     if kind == "placebo" and options.cov_type == "placebo":
         notes.append("The placebo assumes that treated and control units are equally noisy.")
@@ -186,8 +188,10 @@ def notes(fit: Fit) -> list[str]:
             "if the effect varies."
         )
     if fit.study.covariates and not fit.traits.learnt_slopes:
-        inside = fit.traits.inner_covariates
-        lines.append(f"Covariates are {'estimated simultaneously' if inside else 'residualized'}.")
+        source = "a two-way fixed-effects regression on the untreated cells"
+        if fit.traits.inner_covariates:
+            source = "the fit itself"
+        lines.append(f"The covariates' slopes come from {source}.")
     if fit.choices.weights is not None:
         lines.append(f"The fit and every average are weighted by {fit.choices.weights!r}.")
     if fit.choices.effect_weights is not None:

@@ -174,7 +174,10 @@ def _grouping(fit: Fit, by: Hashable) -> tuple[Positions, pd.Index]:
     known = by in (*KEYWORDS, *panel.index) if isinstance(by, str | int) else False
     if not known and (not isinstance(by, str | int) or panel.source.find(by) is None):
         hint = suggestion(by, [*KEYWORDS, *names_in(panel.source.frame)])
-        raise PanelError(f"by={by!r} is not one of {listed(KEYWORDS)} or a column. {hint}")
+        raise PanelError(
+            f"by={by!r} is not one of {listed(KEYWORDS)} or a column that the data had when they "
+            f"were fitted. {hint}"
+        )
     if by == "event_time":
         values, groups = np.unique(panel.event_time[unit, period], return_inverse=True)
         return groups, pd.Index(values, name=by)

@@ -416,4 +416,4 @@ def test_a_blank_date_never_comes_whichever_way_it_is_subtracted(rule):
 def test_the_summary_names_a_date_after_the_last_period(rule):
     data = shops(range(2005, 2023), [2015, 2071, 9999, None, None])
     summary = pt.did(f"y ~ {rule} | shop + when", data, cov_type="none").summary
-    assert "'launch' has 2071, after the last period" in " ".join(str(summary).split())
+    assert "'launch' is after the last period are controls: 2071" in " ".join(str(summary).split())

@@ -263,3 +263,20 @@ def test_every_way_in_takes_them_and_a_file_keeps_them(tmp_path):
     assert loaded.summary().as_text() == result.summary().as_text()
     assert_allclose(loaded.backdate(2).tidy(), result.backdate(2).tidy())
     assert_allclose(loaded.event_study(), result.event_study())
+
+
+@pytest.mark.parametrize("power", [-1.0, 0.0, 1.0])
+def test_without_a_history_the_noise_of_a_unit_is_read_from_its_weight(power):
+    """One earlier period shows no noise, as when an event study hides all the others."""
+    rng = np.random.default_rng(0)
+    people = np.r_[12.0, rng.lognormal(0.0, 1.4, 400)]
+    variances = people**power
+    unit, time = np.indices((len(people), 2)).reshape(2, -1)
+    y = rng.normal(size=len(unit)) * np.sqrt(variances[unit])
+    columns = {"unit": unit, "time": time, "y": y, "treated": (unit == 0) & (time == 1)}
+    data = pd.DataFrame(columns | {"people": people[unit]})
+    shares = people[1:] / people[1:].sum()
+    exact = np.sqrt(2.0 * (variances[0] + shares**2 @ variances[1:]))
+    result = pt.did(FORMULA, data, weights="people")
+    assert result.cov_type == "studentized"
+    assert result.std_errors.iloc[0] == pytest.approx(exact, rel=0.2)

@@ -73,8 +73,8 @@ class Dates:
         late = (self.places["holding"] == len(self.calendar.labels)) & ~self.never
         if late.any():
             notes.append(
-                f"{self.name!r} has {self._listed(late)}, after the last period, so those units "
-                "are controls."
+                f"Units whose date in {self.name!r} is after the last period are controls: "
+                f"{self._listed(late)}."
             )
         if stata_zeros(self.calendar, self.items).any():
             notes.append(stata_note(self.name))

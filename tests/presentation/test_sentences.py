@@ -96,7 +96,7 @@ CASES = [  # the section, the fit, what it must say, and what it must not
     ("carryover", {"change": spell}, "3 periods after a spell ends, the.*carryover=3", "masked"),
     ("carryover", {"change": spell, "carryover": 2}, "beyond the 2 masked.*carryover=5", "=3"),
     ("carryover", {"change": spell, "fit": pt.adaptive}, "holds either way", "assumes"),
-    ("method", {}, r"inference is studentized.*no untreated period\.", "other than"),
+    ("method", {}, r"studentized standard error of.*no untreated period\.", "other than"),
     ("method", {"cov_type": "none", "carryover": 2}, "with no interval", "other than"),
     (
         "method",

@@ -34,7 +34,7 @@ print(study.table[["rmse", "rmse_mcse", "bias"]])
 study.plot()
 
 # %% [markdown]
-# TROP's joint method assumes a constant effect. Plant one that grows to see its price.
+# TROP's joint method assumes a constant effect. Plant one that grows to see its bias.
 
 # %%
 growing = design.replace(effect=1.0, effect_shape="growing")

@@ -124,8 +124,8 @@ class _CellOptions(TypedDict, total=False):
         Hashable | None,
         About(
             _COLUMN,
-            """Regression weights, such as population. A unit of weight 2 counts as two copies, in
-            the fit, in tuning and in every average. Only ratios matter, and a zero drops the cell.
+            """Regression weights, such as population. They enter the fit, the tuning and every
+            average. Only ratios matter, and a zero drops the cell.
             If they vary over time, DID fits with each cell's own, and the other estimators with
             the unit's mean before treatment.""",
         ),

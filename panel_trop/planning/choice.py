@@ -287,7 +287,7 @@ def choose_units(
         `cost_per_effect`.
     include, exclude : labels, optional
         Units that must be treated, in any arm, and units that must stay controls. A unit stands
-        for its whole cluster. PanelLabels that are not those of units may be those of clusters.
+        for its whole cluster. Labels that are not those of units may be those of clusters.
     share : (low, high), optional
         The range for each arm's share of the outcome, such as ``(0.05, 0.2)``.
     minimize : {"mde", "mde_percent"}

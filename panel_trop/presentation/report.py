@@ -203,7 +203,7 @@ def report(
     if total not in (True, False):
         raise PanelError(f"total must be True or False, not {total!r}.")
     if total:
-        fit.refuse_weights("A total")
+        fit.refuse_weights("total=True")
     # No data show whether an outcome adds up. Asking for a return or a running total says so.
     total = bool(total) or cost is not None or "cumulative" in names
     subject = Subject(quiet, log, named, renaming, cost, baseline, total)

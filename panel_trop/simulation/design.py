@@ -239,7 +239,7 @@ def calibrate(
     """Fit the paper's data-generating process to a panel's untreated cells.
 
     The standardised outcome, net of covariates, is split into a low-rank signal and AR(2)
-    noise. FactorModelProcess panels have the real panel's missing cells.
+    noise. Simulated panels have the real panel's missing cells.
 
     Parameters
     ----------

@@ -157,6 +157,17 @@ def two_way_residuals(sample: Sample, stop: int) -> Floats:
     return residuals * np.sqrt(n / np.maximum(n - 1.0, 1.0))
 
 
+def changes_about_trend(sample: Sample, stop: int) -> Floats:
+    """Return the changes in `two_way_residuals`, less each unit's mean change.
+
+    They show a unit's noise, but not a steady drift, which a test of its leads is there to find.
+    """
+    changes = np.ma.masked_invalid(np.diff(two_way_residuals(sample, stop)))
+    changes[changes.count(axis=1) < 2] = np.ma.masked
+    demeaned: Floats = (changes - changes.mean(axis=1, keepdims=True)).filled(np.nan)
+    return demeaned
+
+
 def first_start(sample: Sample) -> tuple[int, int]:
     """Return the first period of treatment, and the number of periods that have a target."""
     start = sample.treated[sample.treated_units].argmax(axis=1).min()

@@ -8,7 +8,7 @@ outcome enters.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -31,6 +31,7 @@ from panel_trop.inference.method import Estimand, Method, noun
 from panel_trop.inference.options import InferenceOptions
 from panel_trop.inference.prediction_errors import (
     FEWEST_FITS,
+    changes_about_trend,
     forecast_errors,
     in_one_fit,
     left_out,
@@ -138,8 +139,31 @@ class _Standardized:
     misfit: Floats
 
 
-def _standardize(cohort: LeftOut, sample: Sample, clusters: Positions) -> _Standardized | None:
+def _prior(
+    cohort: LeftOut, usable: Positions, study: Study, procedure: Procedure, horizon: int
+) -> Floats:
+    """Return the variances towards which those of the cohort's units and controls are shrunk.
+
+    A check may hide so much of the history that no noise shows in it. The whole history then
+    tells a noisy unit from a quiet one.
+    """
+    units = np.r_[cohort.treated, cohort.controls]
+    controls = len(cohort.treated) + usable
+    sample = study.sample
+    prior = np.ones(len(units))
+    if sample.weighting is not None:
+        prior = variance_by_weight(sample.weighting.units[units], controls, cohort.errors[usable])
+    if procedure.change is None:
+        return prior
+    stop = int(sample.treated[cohort.treated].argmax(axis=1).max())
+    changes = changes_about_trend(replace(procedure, change=None).rescaled(study), stop)
+    return noise([changes[units]], horizon, controls, prior) ** 2
+
+
+def _standardize(cohort: LeftOut, study: Study, procedure: Procedure) -> _Standardized | None:
     """Divide a cohort's leave-one-unit-out errors by the noise; None without two clusters."""
+    sample = procedure.sample(study)
+    clusters = study.clusters
     usable = _usable(cohort, sample)
     controls = cohort.controls[usable]
     if len(np.unique(clusters[controls])) < 2:
@@ -151,10 +175,7 @@ def _standardize(cohort: LeftOut, sample: Sample, clusters: Positions) -> _Stand
     forecasts = [cohort.residuals]
     if not cohort.one_step:
         forecasts = forecast_errors(cohort.residuals, horizon, control_rows)
-    prior: Floats | float = 1.0
-    if sample.weighting is not None:
-        weights = sample.weighting.units[np.r_[cohort.treated, cohort.controls]]
-        prior = variance_by_weight(weights, control_rows, cohort.errors[usable])
+    prior = _prior(cohort, usable, study, procedure, horizon)
     scales = noise(forecasts, horizon, control_rows, prior)
     treated_scales = scales[:n_treated]
     control_scales = scales[control_rows]
@@ -281,7 +302,7 @@ class Studentized(Method):
         shocks = []
         misfits = []
         for cohort in cohorts:
-            scaled = _standardize(cohort, sample, study.clusters)
+            scaled = _standardize(cohort, study, procedure)
             if scaled is None:
                 continue
             # Pick a control for each draw and treated unit, and read it in that unit's periods.

@@ -264,3 +264,22 @@ def test_a_contrast_counts_opposed_shocks_and_little_of_a_shared_one():
         < result.effects("period", relative_to=2035)["std_error"].iloc[1:].mean() / 18**0.5
         < 1.4
     )
+
+
+@pytest.mark.parametrize("scale", [0.3, 4.0])
+@pytest.mark.parametrize("base_period", ["all", "last"])
+def test_leads_that_use_up_the_history_allow_for_the_units_noise(scale, base_period):
+    """Four treated units, 200 controls, and white noise, so the last lead's variance is known."""
+    unit, time = np.indices((204, 16)).reshape(2, -1)
+    y = np.random.default_rng(0).normal(size=len(unit)) * np.where(unit < 4, scale, 1.0)
+    data = pd.DataFrame({"unit": unit, "time": time, "y": y, "treated": (unit < 4) & (time >= 14)})
+    result = pt.did("y ~ treated | unit + time", data, base_period=base_period)
+    table = result.event_study(leads=14)
+    of_a_cell = scale**2 / 4 + 1 / 200
+    exact = np.sqrt(of_a_cell * (2.0 if base_period == "last" else 13 / 14))
+    leads = table.loc[-12:-2, "std_error"]
+    assert np.sqrt((leads**2).mean()) == pytest.approx(exact, rel=0.35)
+    assert result.pretrend_test(leads=14).pvalue > 0.01
+    drifting = data.assign(y=y + 2.0 * scale * time * (unit < 4))
+    result = pt.did("y ~ treated | unit + time", drifting, base_period=base_period)
+    assert result.pretrend_test(leads=14).pvalue < 0.01

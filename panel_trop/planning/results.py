@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from panel_trop.fitting.request import Data
-from panel_trop.planning.plan import Plan, describe, draw_aa_tests, draw_power
+from panel_trop.planning.display import describe, draw_aa_tests, draw_power
+from panel_trop.planning.plan import Plan
 from panel_trop.planning.power_curve import PowerEstimate
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from panel_trop.inference.placebo import PlainPlacebo
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.simulation.monte_carlo import Specs, StudyOptions, StudyResult, run_study
+from panel_trop.simulation.monte_carlo import Specs, StudyOptions, run_study
 from panel_trop.simulation.processes import (
     PanelLabels,
     PlaceboProcess,
@@ -24,6 +24,7 @@ from panel_trop.simulation.processes import (
     standardise,
     treated_paths,
 )
+from panel_trop.simulation.study_results import StudyResult
 
 _FEWEST_CONTROLS = 3
 

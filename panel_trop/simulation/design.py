@@ -21,13 +21,7 @@ from panel_trop.fitting.request import Data
 from panel_trop.results.panel import Panel
 from panel_trop.runtime.arguments import RunOptions, check_choice, check_integer, check_names
 from panel_trop.runtime.limits import MAX_CELLS, limited
-from panel_trop.simulation.monte_carlo import (
-    Specs,
-    StudyOptions,
-    StudyResult,
-    SweepResult,
-    run_study,
-)
+from panel_trop.simulation.monte_carlo import Specs, StudyOptions, run_study
 from panel_trop.simulation.processes import (
     KINDS,
     FactorModel,
@@ -39,6 +33,7 @@ from panel_trop.simulation.processes import (
     standardise,
     treated_paths,
 )
+from panel_trop.simulation.study_results import StudyResult, SweepResult
 
 
 @dataclass(frozen=True)

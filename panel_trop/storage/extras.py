@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from panel_trop.checks import placebo_tests
+from panel_trop.checks import placebo_paths
 from panel_trop.checks.refit import Refit, donor_weights
 from panel_trop.estimators.metrics import has_own_distance
 from panel_trop.fitting.fit import Fit
@@ -45,7 +45,7 @@ def complete(fit: Fit) -> None:
     own = has_own_distance(fit.choices.time_distance, fit.choices.unit_distance)
     steps: dict[Callable[[Fit], object], bool] = {
         _mean_weights: True,
-        placebo_tests.one_step_errors: fit.traits.one_step,
+        placebo_paths.one_step_errors: fit.traits.one_step,
         _draw_for_groups: own and not fit.traits.constant_effect,
     }
     for step in filter(steps.get, steps):
@@ -112,9 +112,9 @@ def _load_steps(stored: Document, fit: Fit) -> dict[int, Any]:
     sample = fit.study.sample
     estimator = fit.estimator.flexible()
     steps = {}
-    ranked = placebo_tests._steps_back(sample, placebo_tests.RANKED)
+    ranked = placebo_paths.steps_back(sample, placebo_paths.RANKED)
     for back, values in zip(stored["steps"], stored["gaps"], strict=True):
-        change = placebo_tests._step_back(sample, back) if back in ranked else None
+        change = placebo_paths.step_back(sample, back) if back in ranked else None
         steps[back] = values, change and deferred_procedure(estimator, sample, False, change)
     return steps
 

@@ -8,12 +8,8 @@ import pandas as pd
 from panel_trop.aliases import Floats, Mask
 from panel_trop.checks.backdating import bias_bounds
 from panel_trop.checks.leave_one_out import leave_one_out
-from panel_trop.checks.placebo_tests import (
-    one_step_errors,
-    placebo_labels,
-    placebo_paths,
-    placebo_test,
-)
+from panel_trop.checks.placebo_paths import one_step_errors, placebo_paths
+from panel_trop.checks.placebo_tests import placebo_labels, placebo_test
 from panel_trop.exceptions import PanelError
 from panel_trop.fitting.fit import Fit
 from panel_trop.runtime.arguments import check_choice

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from panel_trop.checks import placebo_tests
+from panel_trop.checks import placebo_paths
 from panel_trop.estimators.adaptive import unit_weights
 from panel_trop.presentation import sections
 from panel_trop.solver.batch import EXACT
@@ -54,5 +54,5 @@ def case(fitted, monkeypatch):
     monkeypatch.setattr("panel_trop.presentation.robustness._OTHER_ESTIMATORS", rivals)
     if number not in WHOLE:
         monkeypatch.setattr(sections.Sections, "_plot", lambda *_: "")
-        monkeypatch.setattr(placebo_tests, "RANKED", 2)  # each one-step error costs a fit
+        monkeypatch.setattr(placebo_paths, "RANKED", 2)  # each one-step error costs a fit
     return fitted

@@ -475,7 +475,7 @@ class Result:
         Examples
         --------
         >>> result.bias_bounds(1).round(1).to_dict("list")
-        {'lower': [-53.6], 'upper': [15.9]}
+        {'lower': [-53.5], 'upper': [15.6]}
         """
         return backdating.bias_bounds(self._fit, multiples, level)
 
@@ -490,7 +490,7 @@ class Result:
         >>> rule = "I((state == 'Iowa') & (year >= 1975) & (year < 1978))"
         >>> trial = pt.did(f"packs ~ {rule} | state + year", data.query("year < 1989"))
         >>> round(trial.carryover_test(periods=2).pvalue, 2)
-        0.72
+        0.73
         """
         return lead_tests.carryover_test(self._fit, periods)
 

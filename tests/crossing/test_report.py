@@ -91,8 +91,9 @@ def leads(case, text):
     zero, small, masked = case["pretrend_test"], case["equivalence_test"], case.row["anticipation"]
     if np.isnan(zero.pvalue):
         return None
-    margins = [small.smallest_margin, small.margin]
-    return [zero.leads, masked or np.nan, zero.pvalue, *margins, small.pvalue]
+    beside = "more than" if small.smallest_margin > abs(case.result.att) else "less than"
+    equivalence = [small.margin, small.pvalue, small.smallest_margin, beside]
+    return [zero.leads, masked or np.nan, zero.pvalue, *equivalence]
 
 
 def donors(case, text):
@@ -171,8 +172,9 @@ def method(case, text):
     lingers = case.row["design"] == "on and off" and case.row["estimator"] != "adaptive"
     inference = case["cov_type"] if calls.expected_inference(case.truth) else "no interval"
     if case.row["arms"] and case.row["cov_type"] in ("bootstrap", "jackknife"):
-        inference = "panel-trop"  # the report is on one arm, which is studentized if it is small
-    return [inference, *filter(None, [case.row["anticipation"], lingers * case.row["carryover"]])]
+        inference = "with"  # the report is on one arm, which is studentized if it is small
+    masked = filter(None, [case.row["anticipation"], lingers * case.row["carryover"]])
+    return [case.result.att, inference, case.result.std_errors.iloc[0], *masked]
 
 
 # Each returns what its section must say, or None if it must say why it cannot.

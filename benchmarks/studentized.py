@@ -65,10 +65,15 @@ def cases(given: argparse.Namespace, estimator: str) -> Iterator[dict[str, objec
         if y.min() >= 0.0:
             for unit in rng.permutation(middle)[: given.runs]:
                 designs.append(("large", y * np.where(noise.index == unit, 5, 1)[:, None], [unit]))
+        largest = [past.mean(axis=1).argmax()]
+        designs += [("largest", y, largest), ("short", y[:, -length - 3 :], largest)]
+        if y.min() > 0.0:
+            designs.append(("relative", y[:, -length - 3 :], largest))
         for design, outcome, units in designs:
-            treated = marked(y.shape, np.array(units), length)
+            treated = marked(outcome.shape, np.array(units), length)
             panel = pt.Panel.from_arrays(outcome, treated, strict=False)
-            interval = getattr(pt, estimator)(panel, n_jobs=1, progress=False, **lambdas).conf_int()
+            options = {"relative": True} if design == "relative" else lambdas
+            interval = getattr(pt, estimator)(panel, n_jobs=1, progress=False, **options).conf_int()
             covered = interval["lower"].iloc[0] <= 0.0 <= interval["upper"].iloc[0]
             yield {"design": design, "noise": noise[list(units)].mean(), "covered": covered}
 
@@ -82,6 +87,9 @@ def summarise(fits: pd.DataFrame) -> dict[str, str]:
         "Two to four": fits["design"] == "several",
         "Weekly season": fits["design"] == "season",
         "Five times the size": fits["design"] == "large",
+        "The largest": fits["design"] == "largest",
+        "The largest, three earlier periods": fits["design"] == "short",
+        "The same, relative": fits["design"] == "relative",
     }
     return {
         f"{label} ({rows.sum()})": f"{100 * fits.loc[rows, 'covered'].mean():.1f}"

@@ -198,8 +198,7 @@ def tabulate(found: pd.DataFrame) -> None:
         )
         ratio = np.exp((logs[index, way] - logs[index, NAMED]).mean())
         rows[-1]["Percent / named"] = f"{ratio:.2f}" * (way in (PERCENT, AMOUNT))
-    chosen = found["way"].isin([PERCENT, AMOUNT])
-    for way, some in ((NAMED, found[found["way"] == NAMED]), (PERCENT, found[chosen])):
+    for way, some in found.groupby(found["way"].replace(AMOUNT, PERCENT), sort=False):
         rows.append({"Estimator": "all", "Units": way} | figures(some))
     by_panel = 100 * found.groupby("panel")[["found", "added", "false", "held"]].mean()
     factor = np.sqrt(found["high"] / found["low"]).median()

@@ -71,7 +71,6 @@ def studies(_: argparse.Namespace) -> None:
     """Published studies, and generated panels that are long, ragged or tall."""
     names = ("prop99", "market_test", "kansas", "teen_jobs", "naturalization", "seattle")
     jobs = {name: (STUDIES[name], panel(name), MAIN, {}) for name in names}
-    jobs["naturalization"] = (*jobs["naturalization"][:2], MAIN[:3] + MAIN[4:], {})
     jobs |= {
         "medicaid": (COUNTIES, panel("medicaid"), (*MAIN, "Report"), {"cluster": "state"}),
         "50 × 730": (GENERATED, block((50, 730), 1, 10), MAIN, {}),

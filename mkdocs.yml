@@ -5,7 +5,7 @@ use_directory_urls: false # so that the built pages open from the disk
 exclude_docs: tools/
 hooks:
   - docs/tools/hooks.py
-watch: [panel_trop, tutorials, CHANGELOG.md, CONTRIBUTING.md]
+watch: [panel_trop, tutorials, CHANGELOG.md, CONTRIBUTING.md, FORMAT.md, benchmarks/README.md]
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -92,5 +92,8 @@ nav:
       - reference/paper.md
       - reference/migrating.md
       - changelog.md
+  - Contributors:
       - contributing.md
       - reference/architecture.md
+      - format.md
+      - benchmarks.md

@@ -22,6 +22,13 @@ ROOT = Path(__file__).resolve().parents[2]
 # An example, and the output that the Markdown may already show under it.
 EXAMPLE = re.compile(r"(?ms)^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?")
 MATH = re.compile(r'(?s)(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](</\2>)')
+# Pages that the repository keeps outside docs/, and their names in the site.
+ELSEWHERE = {
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "FORMAT.md": "format.md",
+    "benchmarks/README.md": "benchmarks.md",
+}
 _outputs: dict[tuple[str, ...], list] = {}  # `mkdocs serve` reruns only the examples that change
 _pages: dict[str, str] = {}
 
@@ -71,9 +78,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for script in sorted((ROOT / "tutorials").glob("*.py")):
         name = f"tutorials/{script.stem}.md"
         files.append(File.generated(config, name, content=_tutorial(script)))
-    for name in ("CHANGELOG.md", "CONTRIBUTING.md"):
-        content = (ROOT / name).read_text(encoding="utf-8").replace("](docs/", "](")
-        files.append(File.generated(config, name.lower(), content=content))
+    for path, name in ELSEWHERE.items():
+        content = re.sub(r"\]\((?:\.\./)?docs/", "](", (ROOT / path).read_text(encoding="utf-8"))
+        files.append(File.generated(config, name, content=content))
     pages = files.documentation_pages()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for page, text in zip(pages, pool.map(_with_outputs, pages), strict=True):
@@ -82,8 +89,10 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(_: str, page, **__: object) -> str:
-    """Adapt what is written for the repository: links to tutorials, and bars in a table's code."""
+    """Adapt what is written for the repository: links out of docs/, and bars in a table's code."""
     text = re.sub(r"(?m)^\| .*", _bare_bars, _pages[page.file.src_uri])
+    for path, name in ELSEWHERE.items():
+        text = re.sub(rf"\]\((?:\.\./)?((?:\.\./)*){re.escape(path)}", rf"](\1{name}", text)
     return re.sub(r"\]\(\.\./((?:\.\./)*tutorials/\w+)\.py\)", r"](\1.md)", text)
 
 

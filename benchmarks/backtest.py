@@ -16,12 +16,13 @@ PANELS = {  # name: (file, formula, the column that marks really treated units)
     "Basque": ("basque", "gdpcap ~ 1 | region + year", "treated"),
     "Boatlift": ("boatlift", "log_wage ~ 1 | city + year", "treated"),
     "Penn": ("penn", "log_gdp ~ 1 | country + year", None),
-    "Turnout": ("turnout", "turnout ~ 1 | abb + year", None),
+    "Turnout": ("turnout", "turnout ~ 1 | abb + year", "policy_edr"),
     "CPS log wage": ("cps", "log_wage ~ 1 | state + year", None),
     "CPS unemployment": ("cps", "urate ~ 1 | state + year", None),
     "CPS hours": ("cps", "hours ~ 1 | state + year", None),
 }
-ESTIMATORS = ["trop", "pooled", "sdid", "sc", "did", "mc", "difp"]
+ESTIMATORS = ["trop", "pooled", "sdid", "sc", "did", "mc", "difp", "adaptive"]
+TOTAL = "Spain (Espana)"  # the mean of the other regions
 
 
 def backtest(arguments: argparse.Namespace) -> None:
@@ -32,6 +33,7 @@ def backtest(arguments: argparse.Namespace) -> None:
         if treated:
             unit = formula.split("|")[1].split()[0]
             data = data[data.groupby(unit)[treated].transform("max") == 0]
+            data = data[data[unit] != TOTAL]
         with joblib.parallel_config("loky", n_jobs=arguments.jobs):
             study = pt.backtest(
                 formula, data, n_treated=1, reps=arguments.units, estimators=ESTIMATORS

@@ -13,7 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import corpus, data_folder, main, report
+from common import main, report
+from default import tables
 
 import panel_trop as pt
 
@@ -23,12 +24,8 @@ ESTIMATORS = {"trop": "TROP", "sdid": "SDID", "did": "DID", "adaptive": "Adaptiv
 
 def panels(given: argparse.Namespace) -> Iterator[tuple[str, np.ndarray]]:
     """Yield a sample of each panel's units over its last periods."""
-    tables = corpus()
-    for path in sorted((data_folder() / "series").glob("*.csv")):
-        data = pd.read_csv(path)
-        tables[path.stem] = data.pivot(index="unit", columns="period", values=data.columns[-1])
-    for name, table in tables.items():
-        table = table.iloc[:, -given.periods :].dropna()
+    for name, y in tables().items():
+        table = pd.DataFrame(y[:, -given.periods :]).dropna()
         if len(table) >= 12:
             sample = table.sample(min(len(table), given.units), random_state=given.seed)
             yield name, sample.to_numpy(float)

@@ -94,7 +94,7 @@ class Finding:
 
 CHECKS = {
     "event_study": "the periods before treatment",
-    "leave_one_out": "leaving out a control",
+    "leave_one_out": "single controls",
     "placebo": "placebos among untreated units",
     "backdate": "a false date",
     "earlier_starts": "placebos at earlier starts",
@@ -113,12 +113,14 @@ def answer(subject: Subject, rows: pd.DataFrame, objections: Mapping[str, str | 
     row = rows.loc["percent" if is_share else "average"]
     unit = "%" if is_share else ""
     each = f" in the average treated {subject.nouns.unit} and {subject.nouns.period}"
-    if is_share:
-        each = ", with the logarithm undone" if rows.attrs["log"] else ""
     if subject.fit.panel.dose is not None:
         row = pd.Series(asdict(finding))
         unit = ""
         each = " for each unit of dose"
+    elif is_share:
+        each = ""
+        if rows.attrs["log"]:
+            outcome = f"the quantity behind {outcome}"
     n_against = sum(map(bool, objections.values()))
     checks = f"{counted(n_against, 'check')} {'goes' if n_against == 1 else 'go'} against"
     if finding.null:

@@ -45,8 +45,8 @@ _QUICKER: dict[str, dict[str, Any]] = {"trop": {"method": "pooled"}}
 _FEWER_DRAWS = 50  # for the other estimators on such a panel; a standard error is then off by 10%
 _LINGERING = 3
 _BESIDE_THE_TESTS = (
-    " The equivalence test is one-sided at each end, and takes the prediction errors as they are,"
-    " so its margins need not match the figure. The grey band covers all the periods at once."
+    " The equivalence test is one-sided, and measures from before the periods that it tests, so its"
+    " margins need not match the figure's intervals. The grey band covers all the periods at once."
 )
 
 
@@ -94,16 +94,18 @@ def placebo_objection(finding: Finding, size: PlaceboTest, ratio: PlaceboTest) -
         return PASSED
     if not _common(size) and not _common(ratio):
         return _passed(size)
-    by_size, by_ratio = (f"{n_as_large(t):,} of {len(t.distribution):,}" for t in (size, ratio))
+    by_size, by_ratio = (
+        f"{f'{n:,}' if (n := n_as_large(test)) else 'none'} of {len(test.distribution):,}"
+        for test in (size, ratio)
+    )
     if not _common(size):
         return (
             f"Measured against how well each was predicted before, {by_ratio} placebos among "
-            f"untreated units show as much, though only {by_size} do by size alone."
+            f"untreated units show as much, though {by_size} do by size alone."
         )
-    allowing = f"{by_ratio} do" if _common(ratio) else f"only {by_ratio} do"
     return (
         f"Untreated units show an effect as large in {by_size} placebos. Allowing for how well "
-        f"each was predicted before, {allowing}."
+        f"each was predicted before, {by_ratio} do."
     )
 
 

@@ -63,7 +63,7 @@ def test_no_check_is_said_to_pass_that_did_not_run(monkeypatch):
     monkeypatch.setattr(robustness, "backdate", None)
     assert "runs no check" in text(result, sections=[])
     said = text(result, sections=["leave_one_out", "design"])
-    assert re.search(r"check of leaving out a control\. Not checked .*a false date", said)
+    assert re.search(r"check of single controls\. Not checked .*a false date", said)
     short = pt.did(FORMULA, generate(t=6, starts=(3,)), reps=10)
     said = text(short, sections="earlier_starts")
     assert (
@@ -94,8 +94,9 @@ def ranked(n_larger, n=40):
         (leave_one_out_objection(NULL, {"a": -1.0}), PASSED),
         (leave_one_out_objection(CLEAR, {"a": np.nan}), None),
         (placebo_objection(CLEAR, ranked(4), ranked(0)), PASSED),
-        (placebo_objection(CLEAR, ranked(9), ranked(1)), "in 9 of 40.*only 1 of 40"),
-        (placebo_objection(CLEAR, ranked(2), ranked(7)), "7 of 40.*only 2 of 40"),
+        (placebo_objection(CLEAR, ranked(9), ranked(1)), "in 9 of 40.*, 1 of 40 do"),
+        (placebo_objection(CLEAR, ranked(9), ranked(0)), "in 9 of 40.*, none of 40 do"),
+        (placebo_objection(CLEAR, ranked(2), ranked(7)), "7 of 40.*though 2 of 40"),
         (placebo_objection(NULL, ranked(0), ranked(1)), "does stand out"),
         (in_time_objection(CLEAR, ranked(0, 73)), PASSED),
         (in_time_objection(CLEAR, ranked(0, 8)), None),
@@ -221,3 +222,9 @@ def test_cells_under_two_arms_take_their_labels():
     labels = {"tv": "TV", "radio": "Radio"}
     assert "TV &amp; Radio" in titles(result, sections=[], labels=labels)
     assert "TV & Radio" in str(pt.compare([result], labels=labels))
+
+
+def test_the_percentage_of_a_log_outcome_is_said_of_the_quantity():
+    said = text(market("log(y) ~ treated | unit + time"), sections=[])
+    assert re.search(r"the quantity behind log\(y\)(: plausible| by about)", said)
+    assert "quantity behind" not in text(market(), sections=[])

@@ -10,9 +10,7 @@ import pytest
 import panel_trop as pt
 from panel_trop.checks.placebo_tests import PlaceboTest
 from panel_trop.presentation import robustness, sections
-from panel_trop.presentation.opening import PASSED, Finding
-from panel_trop.presentation.report import report
-from panel_trop.presentation.robustness import (
+from panel_trop.presentation.objections import (
     backdate_objection,
     bias_objection,
     carryover_objection,
@@ -22,6 +20,8 @@ from panel_trop.presentation.robustness import (
     placebo_objection,
     pretrend_objection,
 )
+from panel_trop.presentation.opening import PASSED, Finding
+from panel_trop.presentation.report import report
 from tests.helpers import FORMULA, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::panel_trop.PanelTropWarning")

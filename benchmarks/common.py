@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import panel_trop as pt
@@ -55,6 +56,14 @@ def panel(name: str) -> pd.DataFrame | None:
         return getattr(pt.datasets, f"load_{name}")()
     print(f"Skipping {name}: it is not bundled, and {folder} does not have it. See --data.")
     return None
+
+
+def frame(**arrays: np.ndarray) -> pd.DataFrame:
+    """Return a row for each unit and time, from arrays that broadcast to that shape."""
+    shape = np.broadcast_shapes(*(np.shape(values) for values in arrays.values()))
+    unit, period = np.indices(shape).reshape(2, -1)
+    columns = {name: np.broadcast_to(values, shape).ravel() for name, values in arrays.items()}
+    return pd.DataFrame({"unit": unit, "time": period, **columns})
 
 
 def report(name: str, rows: list[dict[str, object]], note: str = "") -> None:

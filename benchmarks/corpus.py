@@ -16,7 +16,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import real
-from common import OUTPUT, corpus, data_folder, main, report
+from common import OUTPUT, corpus, data_folder, frame, main, report
 
 import panel_trop as pt
 
@@ -111,18 +111,15 @@ def ours(function: Callable[..., pt.Result], **options: object) -> Rival:
     return fit
 
 
-def long(y: np.ndarray, hidden: np.ndarray) -> pd.DataFrame:
-    unit, time = np.indices(y.shape).reshape(2, -1)
-    return pd.DataFrame({"unit": unit, "time": time, "y": y.ravel(), "d": hidden.ravel() * 1})
-
-
 def augmented_sc(y: np.ndarray, hidden: np.ndarray) -> float:
     from mlsynth import VanillaSC
 
     names = {"outcome": "y", "treat": "d", "unitid": "unit", "time": "time"}
     quiet = {"display_graphs": False, "inference": False}
     return (
-        VanillaSC({"df": long(y, hidden), "augment": "ridge", **names, **quiet}).fit().effects.att
+        VanillaSC({"df": frame(y=y, d=1 * hidden), "augment": "ridge", **names, **quiet})
+        .fit()
+        .effects.att
     )
 
 
@@ -130,7 +127,9 @@ def generalized_sc(y: np.ndarray, hidden: np.ndarray) -> float:
     from pyfector import fect
 
     ranks = (0, min(3, int((~hidden.any(axis=0)).sum()) - 3))
-    return fect(long(y, hidden), "y", "d", ("unit", "time"), r=ranks, n_jobs=1, seed=0).att_avg
+    return fect(
+        frame(y=y, d=1 * hidden), "y", "d", ("unit", "time"), r=ranks, n_jobs=1, seed=0
+    ).att_avg
 
 
 def errors(name: str, table: pd.DataFrame, part: str, most: int) -> list[dict[str, object]]:

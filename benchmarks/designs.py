@@ -14,7 +14,7 @@ from collections.abc import Callable
 import joblib
 import numpy as np
 import pandas as pd
-from common import main, report
+from common import frame, main, report
 from intervals import PERIODS, persistent
 
 import panel_trop as pt
@@ -28,13 +28,6 @@ Trial = Callable[..., dict[str, float]]
 def outcome(rng: np.random.Generator, n: int) -> np.ndarray:
     factors = rng.standard_normal((n, 2)) @ persistent(rng, 2, 0.9)
     return factors + persistent(rng, n, 0.5) + rng.standard_normal((n, 1))
-
-
-def frame(**arrays: np.ndarray) -> pd.DataFrame:
-    shape = np.broadcast_shapes(*(np.shape(values) for values in arrays.values()))
-    unit, period = np.indices(shape).reshape(2, -1)
-    columns = {name: np.broadcast_to(values, shape).ravel() for name, values in arrays.items()}
-    return pd.DataFrame({"unit": unit, "time": period, **columns})
 
 
 def block(n: int, first: int, stop: int) -> np.ndarray:

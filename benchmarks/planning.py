@@ -18,7 +18,7 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 import pandas as pd
-from common import OUTPUT, corpus, data_folder, main, report
+from common import OUTPUT, corpus, data_folder, frame, main, report
 from corpus import INDICES, SERIES
 
 import panel_trop as pt
@@ -67,11 +67,6 @@ SETTINGS = (
 )
 
 
-def long(y: np.ndarray) -> pd.DataFrame:
-    unit, period = np.indices(y.shape).reshape(2, -1)
-    return pd.DataFrame({"unit": unit, "time": period, "y": y.ravel()})
-
-
 def unequal_panels(others: bool) -> dict[str, np.ndarray]:
     tables = {name: table for name, table in corpus().items() if name in CORPUS and not others}
     for name, column in sorted(AMOUNTS.items()):
@@ -108,8 +103,8 @@ def tested(plan, data: pd.DataFrame, start: int, arms: list[str]) -> Iterator[di
     promises = pd.DataFrame({"mde": plan.mde, "percent": plan.mde_percent}, arms)
     lifts = data[arms].to_numpy() @ promises["percent"].fillna(0.0).to_numpy() / 100.0
     null, lifted = (
-        eval(plan.call, {"pt": pt, "data": frame}).tidy()
-        for frame in (data, data.assign(y=data["y"] * (1.0 + lifts)))
+        eval(plan.call, {"pt": pt, "data": version}).tidy()
+        for version in (data, data.assign(y=data["y"] * (1.0 + lifts)))
     )
     ranges = plan.mde_interval if len(arms) > 1 else {arms[0]: plan.mde_interval}
     for k, arm in enumerate(arms):
@@ -127,7 +122,7 @@ def tested(plan, data: pd.DataFrame, start: int, arms: list[str]) -> Iterator[di
 
 def trials(name: str, y: np.ndarray, setting: Setting, given: argparse.Namespace) -> list[dict]:
     warnings.simplefilter("ignore")
-    post, data, rows = int(np.clip(y.shape[1] // 12, 2, 8)), long(y), []
+    post, data, rows = int(np.clip(y.shape[1] // 12, 2, 8)), frame(y=y), []
     known = y.shape[1] - LATER * post
     options = {"estimator": setting.estimator, "relative": setting.relative, "n_post": post}
     options |= {"windows": given.windows, "reps": given.draws, "n_jobs": 1}

@@ -61,13 +61,6 @@ def amounts() -> dict[str, np.ndarray]:
     return {name: found[0] for name in MODELS if name not in INDICES and (found := columns(name))}
 
 
-def everything() -> dict[str, np.ndarray]:
-    """Return the corpus, and each series in levels (``s_``) and in logarithms (``l_``)."""
-    panels = {name: table.to_numpy(float) for name, table in corpus().items()}
-    panels |= {f"s_{name}": found[0] for name in MODELS if (found := columns(name))}
-    return panels | {f"l_{name}": logged(y) for name, y in amounts().items()}
-
-
 def cases(name: str, y: np.ndarray, design: str, count: int) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield outcomes, and the cells that count as treated."""
     (n, size), rng = y.shape, np.random.default_rng(zlib.crc32((name + design).encode()))

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import STUDIES, main, panel, report
+from common import STUDIES, frame, main, panel, report
 from default import hiding, horizon, tables
 from timing import in_new_process, peak_megabytes, rounded, timed, warm_up
 
@@ -32,9 +32,7 @@ MAIN = ("TROP", "Pooled", "Adaptive", "SDID", "DID")
 
 
 def long(y: np.ndarray, treated: np.ndarray) -> pd.DataFrame:
-    unit, period = np.indices(y.shape).reshape(2, -1)
-    columns = {"unit": unit, "time": period, "y": y.ravel(), "treated": treated.ravel()}
-    return pd.DataFrame(columns).dropna()
+    return frame(y=y, treated=treated).dropna()
 
 
 def block(shape: tuple[int, int], units: int, periods: int, missing: float = 0.0) -> pd.DataFrame:

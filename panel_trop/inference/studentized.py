@@ -160,9 +160,10 @@ def _prior(
     return noise([changes[units]], horizon, controls, prior) ** 2
 
 
-def _standardize(cohort: LeftOut, study: Study, procedure: Procedure) -> _Standardized | None:
+def _standardize(
+    cohort: LeftOut, sample: Sample, study: Study, procedure: Procedure
+) -> _Standardized | None:
     """Divide a cohort's leave-one-unit-out errors by the noise; None without two clusters."""
-    sample = procedure.sample(study)
     clusters = study.clusters
     usable = _usable(cohort, sample)
     controls = cohort.controls[usable]
@@ -302,7 +303,7 @@ class Studentized(Method):
         shocks = []
         misfits = []
         for cohort in cohorts:
-            scaled = _standardize(cohort, study, procedure)
+            scaled = _standardize(cohort, sample, study, procedure)
             if scaled is None:
                 continue
             # Pick a control for each draw and treated unit, and read it in that unit's periods.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,6 @@ from panel_trop.planning.windows import (
     enough_history,
 )
 from panel_trop.presentation.formatting import amount, fixed, percentage
-
-if TYPE_CHECKING:
-    pass
-
 
 _UNEVEN = 1.25  # times the total of equal amounts, from which a percentage's total gets a word
 RowKey = tuple[Any, ...]  # n_treated, n_post and, if there are several, the arm

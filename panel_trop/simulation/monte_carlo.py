@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -44,10 +44,6 @@ from panel_trop.runtime.parallel import SERIAL, Runner, Workers
 from panel_trop.simulation.processes import DataGeneratingProcess
 from panel_trop.simulation.study_results import StudyResult
 from panel_trop.tuning.tunable import tune_once
-
-if TYPE_CHECKING:
-    pass
-
 
 Function: TypeAlias = Callable[[pd.DataFrame], Any]
 Spec: TypeAlias = str | Mapping[str, Any] | Function
